@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint docs bench
+
+.venv/.runtime: setup.cfg pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -e .
+	touch $@
+
+.venv/.dev: .venv/.runtime
+	$(BIN)/pip install --quiet -e ".[dev]"
+	touch $@
+
+.venv/.bench: .venv/.runtime
+	$(BIN)/pip install --quiet -e ".[bench]"
+	touch $@
+
+demo: .venv/.runtime
+	$(BIN)/python examples/munnell.py
+
+test: .venv/.dev
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: .venv/.dev
+	$(BIN)/sphinx-build -q -W -b html docs docs/_build
+
+bench: .venv/.bench
+	$(BIN)/python -m benchmarks

@@ -1,0 +1,1 @@
+"""Monte Carlo tables and timings; see docs/benchmarks.rst."""

@@ -1,0 +1,39 @@
+"""The C-Lasso solver against cvxpy, and the whole fit against one PanelOLS."""
+
+from collections.abc import Iterator
+
+import panelgroups.formula.api as smf
+from benchmarks import baselines
+from benchmarks.common import KEYS, Figure, at_least, at_most, in_new_process, seconds, shown, yardstick
+from panelgroups import simulate
+from panelgroups.solvers.classo import classo
+from panelgroups.solvers.problem import Curvature, Quadratic
+
+TERMS = ["x1", "x2"]
+SMALL_FIT = """
+import panelgroups.formula.api as smf
+from panelgroups import simulate
+smf.classo("y ~ x1 + x2", simulate.su_shi_phillips().data, "entity", "time").fit()
+"""
+
+
+def run() -> Iterator[Figure]:
+    ours = theirs = 0.0
+    for seed in range(5):
+        y, x = baselines.demeaned(simulate.su_shi_phillips(1, 200, 50, rng=seed).data, TERMS)
+
+        def solve(y=y, x=x) -> None:  # type: ignore[no-untyped-def]
+            transposed = x.transpose(0, 2, 1) / 50
+            problem = Quadratic(Curvature(transposed @ x), (transposed @ y[:, :, None])[:, :, 0])
+            classo(problem, 3, 0.5 * y.var() * 50 ** (-1 / 3))
+
+        ours += seconds(solve, 20) / 5
+        theirs += seconds(lambda y=y, x=x: baselines.classo(y, x, 3), 1, warm=seed == 0) / 5
+    yield shown("Solver at (200, 50), K = 3, moments included: milliseconds", 1000 * ours)
+    yield at_least("The same: times faster than cvxpy", theirs / ours, 200)
+
+    data = simulate.su_shi_phillips(1, 10_000, 50).data
+    whole = seconds(lambda: smf.classo("y ~ x1 + x2", data, **KEYS).fit())
+    yield shown("Default fit at (10,000, 50): seconds", whole)
+    yield at_most("The same: in clustered PanelOLS fits", whole / yardstick(data, TERMS), 5)
+    yield at_most("Compilations in a second process", in_new_process(SMALL_FIT).stderr.count("compiling"), 0)

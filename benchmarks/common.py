@@ -1,0 +1,124 @@
+"""Replication, timing and the comparison with a target."""
+
+import os
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from panelgroups import simulate
+
+KEYS = {"entity": "entity", "time": "time"}
+
+
+@dataclass(frozen=True)
+class Figure:
+    what: str
+    measured: str
+    target: str = ""
+    verdict: str = ""
+
+
+def _text(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.4g}"
+
+
+def _mean(values: Any) -> tuple[float, float, str]:
+    values = np.atleast_1d(np.asarray(values, float))
+    if len(values) == 1:
+        return values[0], 0.0, _text(values[0])
+    error = values.std(ddof=1) / np.sqrt(len(values))
+    return values.mean(), error, f"{values.mean():.4f} ± {error:.4f}"
+
+
+def shown(what: str, values: Any, reference: str = "") -> Figure:
+    return Figure(what, _mean(values)[2], reference)
+
+
+def at_least(what: str, values: Any, target: float) -> Figure:
+    mean, _, text = _mean(values)
+    return Figure(what, text, f"≥ {_text(target)}", "yes" if mean >= target else "NO")
+
+
+def at_most(what: str, values: Any, target: float) -> Figure:
+    mean, _, text = _mean(values)
+    return Figure(what, text, f"≤ {_text(target)}", "yes" if mean <= target else "NO")
+
+
+def like_paper(what: str, values: Any, published: float, better: int = 1, rounding: float = 0) -> Figure:
+    """Met within three standard errors. ``better`` is +1, -1, or 0 for a two-sided match."""
+    mean, error, text = _mean(values)
+    shortfall = better * (published - mean) if better else abs(published - mean)
+    verdict = "yes" if shortfall <= 3 * error + rounding else "NO"
+    return Figure(what, text, f"paper: {published:g}", verdict)
+
+
+def rmse_like_paper(what: str, squares: Any, published: float) -> Figure:
+    root = np.sqrt(np.mean(squares))
+    return like_paper(what, root + (np.asarray(squares) - root**2) / (2 * root), published, -1)
+
+
+def replicate(draw: Callable[[int], Any], reps: int) -> np.ndarray:
+    """``draw(seed)`` for seeds 0 to ``reps - 1``, a row per returned figure."""
+
+    def quietly(seed: int) -> Any:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return draw(seed)
+
+    return np.array(Parallel(n_jobs=-1)(delayed(quietly)(seed) for seed in range(reps)), float).T
+
+
+def seconds(work: Callable[[], Any], repeats: int = 5, warm: bool = True) -> float:
+    """The best of several runs, after one that warms up."""
+    if warm:
+        work()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def yardstick(data: pd.DataFrame, terms: list[str], outcome: str = "y", repeats: int = 5, **effects: bool) -> float:
+    """Seconds for one clustered fixed-effects fit by linearmodels, on a frame already indexed."""
+    from linearmodels import PanelOLS
+
+    frame = data.set_index(["entity", "time"])
+
+    def fit() -> None:
+        model = PanelOLS(frame[outcome], frame[terms], entity_effects=True, **effects)
+        model.fit(cov_type="clustered", cluster_entity=True)
+
+    return seconds(fit, repeats)
+
+
+def first_coefficient(results: Any, truth: simulate.SimulatedPanel) -> tuple[float, float, float]:
+    """Bias, squared error and 95% coverage of the first term, averaged by true group size."""
+    term, limits = truth.params.columns[0], results.conf_int()
+    shares, rows = truth.groups.value_counts(normalize=True), []
+    for ours, theirs in simulate.match_groups(results.groups, truth.groups).items():
+        name, value = f"g{ours}:{term}", truth.params.loc[theirs, term]
+        error = results.params[name] - value
+        rows.append([error, error**2, limits.loc[name, 0] <= value <= limits.loc[name, 1], shares[theirs]])
+    table = np.array(rows, float)
+    bias, square = np.average(table[:, :2], axis=0, weights=table[:, 3])
+    return bias, square, table[:, 2] @ table[:, 3]
+
+
+def replication_data(name: str) -> pd.DataFrame | None:
+    folder = os.environ.get("PANELGROUPS_DATA")
+    return pd.read_csv(Path(folder) / name) if folder else None
+
+
+def in_new_process(code: str) -> subprocess.CompletedProcess[str]:
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)

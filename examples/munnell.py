@@ -1,0 +1,17 @@
+"""Which US states share a production function? Munnell's panel, 1970-1986."""
+
+from linearmodels.datasets import munnell
+
+import panelgroups.formula.api as smf
+
+model = smf.classo(
+    "np.log(GSP) ~ np.log(P_CAP) + np.log(PC) + np.log(EMP) + UNEMP",
+    munnell.load(),
+    entity="STATE",
+    time="YR",
+)
+print(model.test_homogeneity(), end="\n\n")
+
+results = model.fit()
+print(results.summary(), end="\n\n")
+print(results.conf_set_membership().summary(max_rows=10))

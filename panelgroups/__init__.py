@@ -1,0 +1,33 @@
+"""Panel data models whose entities fall into unknown groups."""
+
+from panelgroups._version import __version__
+from panelgroups.exceptions import (
+    BootstrapWarning,
+    FewClustersWarning,
+    IdentificationWarning,
+    PanelDataError,
+    PanelGroupsWarning,
+    PersistenceWarning,
+    SelectionWarning,
+)
+from panelgroups.models.classo import CLasso
+from panelgroups.models.kmeans import GroupedKMeans
+from panelgroups.results.grouped import GroupedResults
+from panelgroups.results.membership import MembershipSet
+from panelgroups.results.tests import HomogeneityTest
+
+__all__ = [
+    "BootstrapWarning",
+    "CLasso",
+    "FewClustersWarning",
+    "GroupedKMeans",
+    "GroupedResults",
+    "HomogeneityTest",
+    "IdentificationWarning",
+    "MembershipSet",
+    "PanelDataError",
+    "PanelGroupsWarning",
+    "PersistenceWarning",
+    "SelectionWarning",
+    "__version__",
+]

@@ -1,0 +1,91 @@
+"""Checks of options, worded alike everywhere."""
+
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Collection, Iterable
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from panelgroups.exceptions import PanelDataError
+
+
+def plain(value: Any) -> Any:
+    """A value that prints without numpy's type wrapper."""
+    if isinstance(value, tuple):
+        return tuple(plain(part) for part in value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def listing(items: Collection[Any], most: int = 5) -> str:
+    """The first few items, quoted, and a count of the rest."""
+    shown = ", ".join(repr(plain(item)) for item in islice(items, most))
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that offers the closest known name, or lists them."""
+    names = [str(item) for item in known]
+    close = difflib.get_close_matches(str(name), names, n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from {listing(names, 15)}."
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
+    value = plain(value)
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        raise ValueError(f"{name}={value!r} is not an option. Use one of {listing(choices, 9)}.")
+
+
+def flag(name: str, value: Any) -> None:
+    one_of(name, value, (True, False))
+
+
+def integer(name: str, value: Any, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {plain(value)!r}.")
+    return int(value)
+
+
+def non_negative(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, not {plain(value)!r}.")
+    if value < 0:
+        raise ValueError(f"{name} cannot be negative, but is {plain(value)!r}.")
+    return float(value)
+
+
+def probability(name: str, value: Any) -> float:
+    if not 0 < non_negative(name, value) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {plain(value)!r}.")
+    return float(value)
+
+
+def as_list(name: str, value: Any) -> list[Any]:
+    """One value or several, as a list that is not empty."""
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    values = list(value) if several else [value]
+    if not values:
+        raise ValueError(f"{name} is empty. Give at least one value, or None for the default.")
+    return values
+
+
+def known_keys(what: str, given: Iterable[str], known: Collection[str]) -> None:
+    for key in given:
+        if key not in known:
+            raise TypeError(f"{what} has no option {key!r}. {suggestion(key, known)}")
+
+
+def require_memory(n_bytes: float, what: str, alternative: str) -> None:
+    """Refuse an allocation of more than half of the machine's memory."""
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # Windows has no sysconf
+        total = 16 * 2**30
+    if n_bytes > total / 2:
+        raise PanelDataError(
+            f"{what} would need {n_bytes / 2**30:,.1f} GB of memory, and this machine has "
+            f"{total / 2**30:,.1f} GB. {alternative}"
+        )

@@ -1,0 +1,38 @@
+"""The one decorator for compiled kernels."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Reordered sums let loops vectorise; NaN and infinity keep their meaning.
+_FAST = {"contract", "reassoc", "arcp", "nsz"}
+
+
+def kernel(function: Function) -> Function:
+    return numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FAST)(function)
+
+
+class _CompileNotice(event.Listener):
+    """Explains the pause, once, when a kernel is not in the cache yet."""
+
+    shown = False
+
+    def on_start(self, started: Any) -> None:
+        module = started.data["dispatcher"].py_func.__module__ or ""
+        if not self.shown and module.startswith("panelgroups"):
+            self.shown = True
+            print(
+                "panelgroups: compiling kernels. This takes some seconds and happens once.",
+                file=sys.stderr,
+            )
+
+    def on_end(self, ended: Any) -> None:
+        """The listener protocol requires this method."""
+
+
+event.register("numba:compile", _CompileNotice())

@@ -1,0 +1,109 @@
+"""Small linear algebra that does not depend on units of measurement."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelgroups._jit import kernel
+from panelgroups._typing import Array
+
+RANK_TOLERANCE = 1e-11
+
+
+@dataclass(frozen=True)
+class Inverse:
+    """A generalised inverse, and which coefficients the matrix determines."""
+
+    matrix: Array
+    identified: Array
+    rank: Array
+
+
+def invert(gram: Array, reference: Array | None = None) -> Inverse:
+    """Invert positive semi-definite matrices, one or a stack.
+
+    Rank is judged after dividing by ``reference``, the diagonal before anything was
+    partialled out, so that what cancellation leaves behind counts as zero.
+    """
+    diagonal = np.einsum("...ii->...i", gram) if reference is None else reference
+    unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    outer = unit[..., :, None] * unit[..., None, :]
+    values, vectors = np.linalg.eigh(gram * outer)
+    kept = values > RANK_TOLERANCE
+    weighted = vectors / np.where(kept, values, np.inf)[..., None, :]
+    in_null_space = (vectors**2 * ~kept[..., None, :]).sum(-1)
+    matrix = weighted @ np.swapaxes(vectors, -1, -2) * outer
+    return Inverse(matrix, in_null_space < 1e-8, kept.sum(-1))
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """Matrix times vector, over any leading axes."""
+    return np.einsum("...ij,...j->...i", matrices, vectors)
+
+
+def sum_by(values: Array, codes: Array, count: int) -> Array:
+    """Sums of the leading axis of ``values`` by code."""
+    flat = np.ascontiguousarray(values, dtype=float).reshape(len(values), values[:1].size)
+    return _sum_by(flat, np.asarray(codes, dtype=np.int64), count).reshape(count, *values.shape[1:])
+
+
+@kernel
+def _sum_by(values: Array, codes: Array, count: int) -> Array:
+    sums = np.zeros((count, values.shape[1]))
+    for row in range(len(codes)):
+        for column in range(values.shape[1]):
+            sums[codes[row], column] += values[row, column]
+    return sums
+
+
+@kernel
+def block_grams(values: Array, starts: Array) -> Array:
+    """Cross-products of the columns within each run of rows."""
+    width = values.shape[1]
+    grams = np.zeros((len(starts) - 1, width, width))
+    for block in range(len(starts) - 1):
+        for j in range(width):
+            for k in range(j + 1):
+                total = 0.0
+                for row in range(starts[block], starts[block + 1]):
+                    total += values[row, j] * values[row, k]
+                grams[block, j, k] = total
+                grams[block, k, j] = total
+    return grams
+
+
+@kernel
+def cholesky(matrix: Array, floor: float) -> None:
+    """Overwrite the lower triangle with its factor, holding pivots above ``floor``."""
+    size = len(matrix)
+    for j in range(size):
+        for i in range(j, size):
+            total = matrix[i, j]
+            for k in range(j):
+                total -= matrix[i, k] * matrix[j, k]
+            matrix[i, j] = np.sqrt(max(total, floor)) if i == j else total / matrix[j, j]
+
+
+@kernel
+def forward_solve(factor: Array, vector: Array) -> float:
+    """Overwrite ``vector`` with ``factor^-1 vector`` and return its squared length."""
+    length = 0.0
+    for i in range(len(vector)):
+        total = vector[i]
+        for k in range(i):
+            total -= factor[i, k] * vector[k]
+        vector[i] = total / factor[i, i]
+        length += vector[i] ** 2
+    return length
+
+
+@kernel
+def cholesky_solve(factor: Array, vector: Array) -> float:
+    """Overwrite ``vector`` with the solution ``x`` and return ``x'vector``."""
+    product = forward_solve(factor, vector)
+    for i in range(len(vector) - 1, -1, -1):
+        total = vector[i]
+        for k in range(i + 1, len(vector)):
+            total -= factor[k, i] * vector[k]
+        vector[i] = total / factor[i, i]
+    return product

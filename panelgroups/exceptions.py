@@ -1,0 +1,42 @@
+"""Errors and warnings."""
+
+import inspect
+import os
+import warnings
+
+
+class PanelDataError(ValueError):
+    """The data cannot support the model. The message names the cause and a remedy."""
+
+
+class PanelGroupsWarning(UserWarning):
+    """Base class of this package's warnings."""
+
+
+class SelectionWarning(PanelGroupsWarning):
+    """The chosen number of groups is at the edge of the search, or a group came out empty."""
+
+
+class FewClustersWarning(PanelGroupsWarning):
+    """A group has too few clusters for its clustered errors to be trusted."""
+
+
+class IdentificationWarning(PanelGroupsWarning):
+    """A group's data do not determine one of its coefficients."""
+
+
+class BootstrapWarning(PanelGroupsWarning):
+    """Many bootstrap draws failed."""
+
+
+class PersistenceWarning(PanelGroupsWarning):
+    """The panel is too short to estimate the long-run variances of such persistent series."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the first frame outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,27 @@
+"""Formula interface: ``import panelgroups.formula.api as smf``.
+
+statsmodels' own formula functions, such as ``smf.ols``, are passed through.
+"""
+
+from typing import Any
+
+import statsmodels.formula.api as _statsmodels
+
+import panelgroups as _models
+
+classo = _models.CLasso.from_formula
+kmeans = _models.GroupedKMeans.from_formula
+
+_PASSED_THROUGH = [name for name in dir(_statsmodels) if not name.startswith("_")]
+__all__ = ["classo", "kmeans"]
+__all__ += getattr(_statsmodels, "__all__", _PASSED_THROUGH)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PASSED_THROUGH:
+        return getattr(_statsmodels, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

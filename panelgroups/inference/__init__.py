@@ -1,0 +1,1 @@
+"""Covariances, bias corrections, the bootstrap and membership tests."""

@@ -1,0 +1,85 @@
+"""Corrections for the bias of order 1/T that estimated entity effects cause."""
+
+import numpy as np
+
+from panelgroups._jit import kernel
+from panelgroups._typing import Array
+from panelgroups.losses.base import Loss, Pooled, compact
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.panel.arrays import Panel
+
+
+def jackknife(loss: Loss, pooled: Pooled) -> Array:
+    """Twice the estimate less the mean of two halves (Dhaene and Jochmans, 2015).
+
+    Each entity's first half is its first ``floor(T_i / 2)`` rows. A parameter that a half
+    does not determine comes back as NaN.
+    """
+    panel, n_slopes = loss.panel, loss.panel.x.shape[1]
+    middle = np.repeat(panel.starts[:-1] + panel.lengths // 2, panel.lengths)
+    early = np.arange(panel.n_rows) < middle
+    halves = [_fit_part(loss, pooled, half) for half in (early, ~early)]
+    return 2 * pooled.params(n_slopes) - (halves[0] + halves[1]) / 2
+
+
+def _fit_part(loss: Loss, pooled: Pooled, rows: Array) -> Array:
+    n_slopes = loss.panel.x.shape[1]
+    slopes = np.full((pooled.n_groups, n_slopes), np.nan)
+    if not rows.any():
+        return np.append(slopes, np.full(len(pooled.common), np.nan))
+    labels = pooled.labels[np.add.reduceat(rows, loss.panel.unit_starts[:-1], dtype=int) > 0]
+    fit = loss.on(loss.panel.keep(rows)).pool(compact(labels))
+    params, count = fit.params(n_slopes), fit.n_groups * n_slopes
+    slopes[np.unique(labels)] = params[:count].reshape(fit.n_groups, n_slopes)
+    return np.append(slopes, params[count:])
+
+
+def analytical(loss: Loss, pooled: Pooled) -> Array:
+    """The estimate less a plug-in estimate of its bias (Su, Shi and Phillips, S2.1).
+
+    The bias comes from covariances between today's error and later regressors, which are
+    summed over a window of ``sqrt(T)`` lags and tapered to zero over as many again.
+    """
+    assert isinstance(loss, LeastSquares)
+    params = pooled.params(loss.panel.x.shape[1])
+    for piece in loss.influence(pooled):
+        params[piece.columns] += feedback(
+            piece.directions, piece.residuals, loss.within.basis, loss.panel, piece.rows
+        )
+    return params
+
+
+def feedback(directions: Array, residuals: Array, basis: Array, panel: Panel, rows: Array) -> Array:
+    """Minus the bias from regressors that respond to past errors."""
+    entity = panel.entity[rows]
+    starts = np.flatnonzero(np.r_[True, entity[1:] != entity[:-1], True])
+    return _feedback(directions, residuals, basis[rows], panel.time[rows], starts)
+
+
+@kernel
+def _feedback(
+    directions: Array, residuals: Array, basis: Array, time: Array, starts: Array
+) -> Array:
+    total, part = np.zeros(directions.shape[1]), np.empty(directions.shape[1])
+    for entity in range(len(starts) - 1):
+        start, stop = starts[entity], starts[entity + 1]
+        window = np.sqrt(stop - start)
+        part[:] = 0.0
+        lost = rank = 0.0
+        for row in range(start, stop):
+            for k in range(basis.shape[1]):
+                rank += basis[row, k] ** 2
+            for later in range(row + 1, stop):
+                weight = min(1.0, 2 - (time[later] - time[row]) / window)
+                if weight <= 0:
+                    break
+                hat = 0.0
+                for k in range(basis.shape[1]):
+                    hat += basis[row, k] * basis[later, k]
+                lost += weight * hat**2
+                for column in range(len(part)):
+                    part[column] += weight * hat * directions[later, column] * residuals[row]
+        if rank > 0:  # removing the effects shrinks each sample covariance by this share
+            for column in range(len(part)):
+                total[column] += part[column] / (1 - lost / rank)
+    return total

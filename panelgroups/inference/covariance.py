@@ -1,0 +1,146 @@
+"""Sandwich covariances of the refit, given the groups."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelgroups._linalg import sum_by
+from panelgroups._typing import Array
+from panelgroups.inference.dependence import (
+    andrews_width,
+    autoregression,
+    kernel_weights,
+    lag_moments,
+    runs,
+    smooth,
+)
+from panelgroups.losses.base import Influence
+from panelgroups.panel.arrays import Panel
+
+FEW_CLUSTERS = 5
+
+
+@dataclass(frozen=True)
+class Covariance:
+    matrix: Array
+    bandwidths: tuple[float, ...] = ()
+    n_clusters: tuple[int, ...] = ()  # by group
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """A choice of covariance. ``clusters`` holds codes by row; entities if empty."""
+
+    kind: str
+    clusters: Sequence[Array] = ()
+    kernel: str = "bartlett"
+    bandwidth: float | None = None
+
+    def estimate(
+        self, pieces: Iterable[Influence], panel: Panel, labels: Array, size: int
+    ) -> Covariance:
+        matrix, bandwidths = np.zeros((size, size)), []
+        codes, signs = self._codes(panel)
+        totals = [np.zeros((int(code.max()) + 1, size)) for code in codes]
+        n_clusters = self._count_clusters(panel, labels)
+        alone = np.flatnonzero(np.array(n_clusters) == 1)
+        for piece in pieces:
+            block = np.ix_(piece.columns, piece.columns)
+            factor = self._small_sample(piece, panel, len(alone) > 0)
+            if self.kind == "unadjusted":
+                matrix[block] = _unadjusted(piece, factor)
+                continue
+            scores = piece.directions * (piece.residuals * np.sqrt(factor))[:, None]
+            if self.kind == "robust":
+                matrix[block] = scores.T @ scores
+                continue
+            rows = piece.rows
+            serial = np.full(len(rows), self.kind == "hac")
+            if len(alone):
+                serial = np.isin(panel.per_row(labels)[rows], alone)
+            if serial.any():
+                part, bandwidth = self._hac(scores[serial], panel, rows[serial])
+                matrix[block] += part
+                bandwidths.append(bandwidth)
+                scores, rows = scores[~serial], rows[~serial]
+            for code, total in zip(codes, totals):
+                total[:, piece.columns] += sum_by(scores, code[rows], len(total))
+        if self.kind == "driscoll-kraay":
+            (total,) = totals
+            bandwidth = self._lags_over_time(len(total))
+            weights = self._weights(bandwidth, len(total))
+            whole = np.array([0, len(total)])
+            matrix += total.T @ smooth(total, np.arange(len(total)), whole, weights)
+            bandwidths.append(bandwidth)
+        else:
+            for sign, total in zip(signs, totals):
+                matrix += sign * total.T @ total
+        return Covariance((matrix + matrix.T) / 2, tuple(bandwidths), n_clusters)
+
+    def _codes(self, panel: Panel) -> tuple[list[Array], list[int]]:
+        """The sets of rows whose scores are summed, and the sign of each set's part."""
+        if self.kind == "driscoll-kraay":
+            return [panel.period], [1]
+        if self.kind != "cluster":
+            return [], []
+        if len(self.clusters) < 2:
+            return list(self.clusters) or [panel.entity], [1]
+        first, second = self.clusters
+        both = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
+        return [first, second, both], [1, 1, -1]
+
+    def _count_clusters(self, panel: Panel, labels: Array) -> tuple[int, ...]:
+        if self.kind != "cluster":
+            return ()
+        if not self.clusters:
+            return tuple(np.bincount(labels[panel.unit]).tolist())
+        n_groups, group = int(labels.max()) + 1, panel.per_row(labels)
+        counts = [np.bincount(np.unique(c * n_groups + group) % n_groups) for c in self.clusters]
+        return tuple(np.min(counts, axis=0).tolist())
+
+    def _small_sample(self, piece: Influence, panel: Panel, any_alone: bool) -> float:
+        """``n / (n - coefficients - effects)``, counted as linearmodels' PanelOLS does."""
+        used = piece.n_coefs + piece.n_time_terms + piece.n_entity_terms
+        if len(piece.rows) <= used:
+            return np.nan
+        clustered = self.kind == "cluster" and not (any_alone and self._is_one_cluster(piece, panel))
+        if clustered and piece.n_time_terms == 0 and self._nests_entities(panel):
+            used -= piece.n_entity_terms
+        return len(piece.rows) / (len(piece.rows) - used)
+
+    def _nests_entities(self, panel: Panel) -> bool:
+        first = panel.starts[:-1]
+        return not self.clusters or any(
+            np.array_equal(np.repeat(code[first], panel.lengths), code) for code in self.clusters
+        )
+
+    def _is_one_cluster(self, piece: Influence, panel: Panel) -> bool:
+        return any(np.ptp(code[piece.rows]) == 0 for code in self.clusters or [panel.entity])
+
+    def _lags_over_time(self, n_periods: int) -> float:
+        rule = np.floor(4 * (n_periods / 100) ** (2 / 9))
+        return float(rule if self.bandwidth is None else self.bandwidth)
+
+    def _weights(self, bandwidth: float, n_lags: int) -> Array:
+        width = bandwidth if self.kernel == "qs" else int(bandwidth) + 1
+        return kernel_weights(self.kernel, width, n_lags)
+
+    def _hac(self, scores: Array, panel: Panel, rows: Array) -> tuple[Array, float]:
+        time, starts = panel.time[rows], runs(panel.entity[rows])
+        bandwidth = self.bandwidth
+        if bandwidth is None:
+            moments = lag_moments(scores, time, starts).sum(axis=1)
+            rho, variance = autoregression(moments)
+            variance = variance / np.where(moments[3] > 0, moments[3], np.inf)  # free of units
+            width = andrews_width(self.kernel, rho, variance, len(rows))
+            width = min(width, np.diff(starts).max())
+            bandwidth = width if self.kernel == "qs" else max(np.ceil(width) - 1, 0.0)
+        weights = self._weights(bandwidth, int(np.ptp(time)))
+        return scores.T @ smooth(scores, time, starts, weights), float(bandwidth)
+
+
+def _unadjusted(piece: Influence, factor: float) -> Array:
+    if piece.model_based is not None:
+        return piece.model_based
+    return piece.directions.T @ piece.directions * np.mean(piece.residuals**2) * factor

@@ -1,0 +1,141 @@
+"""Serial dependence: kernels, bandwidths and long-run variances within entities."""
+
+import numpy as np
+
+from panelgroups._jit import kernel
+from panelgroups._typing import Array
+from panelgroups.panel.arrays import Panel
+
+KERNELS = {
+    "bartlett": "bartlett",
+    "newey-west": "bartlett",
+    "parzen": "parzen",
+    "gallant": "parzen",
+    "qs": "qs",
+    "quadratic-spectral": "qs",
+    "andrews": "qs",
+}
+_MOST_PERSISTENT = 0.97
+
+
+def kernel_weights(name: str, width: float, n_lags: int) -> Array:
+    """``k(j / width)`` for lags 0 to ``n_lags``, without trailing zeros."""
+    if width <= 0:
+        return np.ones(1)
+    z = np.arange(1, n_lags + 1) / width
+    if name == "qs":
+        angle = 6 * np.pi * z / 5
+        return np.append(1.0, 3 * (np.sin(angle) / angle - np.cos(angle)) / angle**2)
+    z = z[z < 1]
+    if name == "bartlett":
+        return np.append(1.0, 1 - z)
+    return np.append(1.0, np.where(z <= 0.5, 1 - 6 * z**2 + 6 * z**3, 2 * (1 - z) ** 3))
+
+
+def andrews_width(name: str, rho: Array, variance: Array, length: float) -> float:
+    """Andrews' (1991) AR(1) rule, from each series' coefficient and innovation variance."""
+    rho = np.clip(rho, -_MOST_PERSISTENT, _MOST_PERSISTENT)
+    weight = variance**2 / (1 - rho) ** 4
+    if not weight.sum() > 0:
+        return 0.0
+    if name == "bartlett":
+        alpha = weight @ (2 * rho / (1 - rho**2)) ** 2 / weight.sum()
+        return float(1.1447 * (alpha * length) ** (1 / 3))
+    alpha = weight @ (2 * rho / (1 - rho) ** 2) ** 2 / weight.sum()
+    return float((1.3221 if name == "qs" else 2.6614) * (alpha * length) ** (1 / 5))
+
+
+def runs(codes: Array) -> Array:
+    """Where each run of equal codes starts, then the total length."""
+    return np.flatnonzero(np.r_[True, codes[1:] != codes[:-1], True])
+
+
+@kernel
+def smooth(values: Array, time: Array, starts: Array, weights: Array) -> Array:
+    """Each row's sum of its entity's rows, weighted by their distance in time."""
+    smoothed = values * weights[0]
+    for entity in range(len(starts) - 1):
+        for row in range(starts[entity], starts[entity + 1]):
+            for other in range(row + 1, starts[entity + 1]):
+                lag = time[other] - time[row]
+                if lag >= len(weights):
+                    break
+                for column in range(values.shape[1]):
+                    smoothed[row, column] += weights[lag] * values[other, column]
+                    smoothed[other, column] += weights[lag] * values[row, column]
+    return smoothed
+
+
+@kernel
+def lag_moments(values: Array, time: Array, starts: Array) -> Array:
+    """Per entity and column, over consecutive periods: count, then sums of
+    lagged squares, of products with the lag, and of current squares."""
+    sums = np.zeros((4, len(starts) - 1, values.shape[1]))
+    for entity in range(len(starts) - 1):
+        for row in range(starts[entity] + 1, starts[entity + 1]):
+            if time[row] == time[row - 1] + 1:
+                for column in range(values.shape[1]):
+                    now, before = values[row, column], values[row - 1, column]
+                    sums[0, entity, column] += 1
+                    sums[1, entity, column] += before * before
+                    sums[2, entity, column] += now * before
+                    sums[3, entity, column] += now * now
+    return sums
+
+
+def autoregression(moments: Array) -> tuple[Array, Array]:
+    """AR(1) coefficients and innovation variances from ``lag_moments`` or sums of them."""
+    count, before, product, now = moments
+    rho = product / np.where(before > 0, before, np.inf)
+    return rho, np.maximum(now - rho * product, 0) / np.maximum(count, 1)
+
+
+def noise_inflation(regressors: Array, residuals: Array, panel: Panel, own_fit: bool) -> float:
+    """The scores' long-run variance over its value under independent errors, at least one.
+
+    Scores are taken to be AR(1). The coefficient is the larger of their own autocorrelation
+    and the product of the regressor's and the error's, which short panels estimate better.
+    The worst regressor counts, because noise is sorted along its widest direction.
+    """
+    plain, squares, products = _score_moments(regressors, residuals, panel.time, panel.starts)
+    usable = squares > 0
+    if not usable.any():
+        return 1.0
+    length = panel.lengths.mean()
+    direct = (products[usable] / squares[usable]).max()
+    rho_x = max(_autocorrelation(regressors, panel).max(), 0.0)
+    rho_e = _autocorrelation(residuals[:, None], panel)[0]
+    # Each smooth column fitted within an entity drags rho down by about (1 + 3 rho) / T.
+    fitted = panel.entity_effects + panel.own.shape[1] + own_fit * regressors.shape[1] * rho_x
+    rho_e = min(rho_e + fitted * (1 + 3 * max(rho_e, 0)) / length, 1.0)
+    rho = np.clip(max(direct + own_fit / length, rho_x * rho_e), 0, 0.9)
+    unequal_variances = max(1.0, squares[usable].sum() / plain[usable].sum())
+    return float(min(unequal_variances * (1 + rho) / (1 - rho), length))
+
+
+def _autocorrelation(values: Array, panel: Panel) -> Array:
+    _, before, product, now = lag_moments(values, panel.time, panel.starts).sum(axis=1)
+    return product / np.sqrt(np.where(before * now > 0, before * now, np.inf))
+
+
+@kernel
+def _score_moments(regressors: Array, residuals: Array, time: Array, starts: Array) -> Array:
+    """Sums over entities of error variance, score variance and score autocovariance."""
+    sums = np.zeros((3, regressors.shape[1]))
+    for entity in range(len(starts) - 1):
+        start, stop = starts[entity], starts[entity + 1]
+        for column in range(regressors.shape[1]):
+            length = errors = squares = products = before = 0.0
+            for row in range(start, stop):
+                score = regressors[row, column] * residuals[row]
+                length += regressors[row, column] ** 2
+                errors += residuals[row] ** 2
+                squares += score**2
+                if row > start and time[row] == time[row - 1] + 1:
+                    products += score * before
+                before = score
+            if length > 0:
+                sums[0, column] += errors / (stop - start)
+                sums[1, column] += squares / length
+                sums[2, column] += products / length
+    return sums

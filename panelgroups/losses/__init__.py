@@ -1,0 +1,1 @@
+"""What each unit pays for a coefficient vector."""

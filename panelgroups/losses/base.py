@@ -1,0 +1,222 @@
+"""What a loss must provide to be classified, selected and refitted."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from panelgroups._typing import Array
+from panelgroups.panel.arrays import Panel
+from panelgroups.solvers.problem import Classify, Partition, Quadratic
+
+_MOST_ROUNDS = 50
+
+# For a group, by row and rival group: evidence against it that has mean zero for its members,
+# and the plain difference in loss.
+Evidence = Callable[[int], tuple[Array, Array]]
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """The unpenalised fit at given labels, in the units of the data."""
+
+    labels: Array  # per unit, 0 to K - 1, none unused
+    centers: Array  # a row per group: slopes, then any time path
+    common: Array
+    effects: Array  # of the panel's shared dummies
+    objective: float  # sum of squares, or minus twice the log-likelihood
+    identified: Array  # marks the flattened centres, then the common coefficients
+    converged: bool = True
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.centers)
+
+    def reported(self, n_slopes: int) -> Array:
+        """Positions of the slopes and common coefficients in ``identified``."""
+        grid = np.arange(self.centers.size).reshape(self.centers.shape)
+        return np.append(grid[:, :n_slopes], grid.size + np.arange(len(self.common)))
+
+    def params(self, n_slopes: int) -> Array:
+        """Slopes by group, then common coefficients; NaN where undetermined."""
+        every = np.where(self.identified, np.append(self.centers, self.common), np.nan)
+        return every[self.reported(n_slopes)]
+
+    def predictor(self, panel: Panel, labels: Array) -> Array:
+        """The linear predictor on ``panel``, without the entities' own terms."""
+        group, n_slopes = panel.per_row(labels), panel.x.shape[1]
+        total = panel.common @ self.common
+        for column in range(n_slopes):
+            total += panel.x[:, column] * self.centers[group, column]
+        if panel.time_effects == "group":
+            total += self.centers[group, n_slopes + panel.period]
+        if panel.dummies is not None:
+            total += panel.dummies @ self.effects
+        return total if panel.offset is None else total + panel.offset
+
+
+@dataclass(frozen=True)
+class Influence:
+    """Estimation error of some parameters, as the sum of ``directions * residuals`` by row."""
+
+    rows: Array
+    columns: Array  # positions among the reported parameters
+    directions: Array
+    residuals: Array
+    # Degrees of freedom that the small-sample factor counts.
+    n_coefs: int = 0
+    n_entity_terms: int = 0
+    n_time_terms: int = 0
+    model_based: Array | None = None  # the covariance if the model is exactly right
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """A classifier's coefficients ``b`` stand for ``origin + basis @ b`` in the data's units."""
+
+    origin: Array
+    basis: Array
+
+    def to_data(self, coefs: Array) -> Array:
+        return self.origin + coefs @ self.basis.T
+
+    def from_data(self, coefs: Array) -> Array:
+        units = np.diagonal(self.basis)
+        return np.linalg.solve(self.basis / units, (coefs - self.origin).T).T / units
+
+
+class Loss(ABC):
+    """A panel with a way to score coefficients on it."""
+
+    def __init__(self, panel: Panel, scaled: bool = True) -> None:
+        self.panel = panel
+        self.scaled = scaled
+
+    @abstractmethod
+    def on(self, panel: Panel) -> "Loss":
+        """The same loss on another panel."""
+
+    @cached_property
+    @abstractmethod
+    def coordinates(self) -> Coordinates:
+        """The units in which the classifiers work."""
+
+    @cached_property
+    @abstractmethod
+    def start(self) -> Quadratic:
+        """The problem with everything else set as if each unit were a group of its own."""
+
+    @property
+    @abstractmethod
+    def penalty_unit(self) -> float:
+        """The C-Lasso's lambda per unit of its constant c."""
+
+    @abstractmethod
+    def pool(self, labels: Array) -> Pooled:
+        """Fit one coefficient vector per group."""
+
+    @abstractmethod
+    def around(self, pooled: Pooled) -> Quadratic:
+        """The problem with everything else held at a pooled fit."""
+
+    @abstractmethod
+    def misfit(self, pooled: Pooled) -> float:
+        """The first term of the information criteria."""
+
+    @abstractmethod
+    def index(self, pooled: Pooled) -> Array:
+        """The linear predictor of each row, entity terms included."""
+
+    @abstractmethod
+    def influence(self, pooled: Pooled) -> Iterator[Influence]:
+        """The pieces from which every sandwich covariance is built."""
+
+    @abstractmethod
+    def scores(self, pilot: Pooled | None) -> tuple[Array, Array]:
+        """Regressors and residuals whose products are the scores; own fits without a pilot."""
+
+    @abstractmethod
+    def own_estimates(self, pooled: Pooled) -> Array:
+        """Each unit's unpenalised slopes, NaN where its data do not determine them."""
+
+    @abstractmethod
+    def evidence(self, pooled: Pooled) -> Evidence:
+        """What the membership tests average; raises where their theory does not hold."""
+
+    def n_fitted(self, pooled: Pooled) -> int:
+        """Coefficients and effects in all."""
+        return sum(p.n_coefs + p.n_entity_terms + p.n_time_terms for p in self.influence(pooled))
+
+    @property
+    def default_penalties(self) -> tuple[float, ...]:
+        """The paper's grid, or a wider one on standardised data, where distances are smaller."""
+        return (0.5, 2.0, 4.0, 8.0) if self.scaled else (0.125, 0.25, 0.5, 1.0, 2.0)
+
+    @property
+    def mean_length(self) -> float:
+        return self.panel.n_rows / self.panel.n_units
+
+    @property
+    def depends_on_fit(self) -> bool:
+        """Whether ``around`` differs from ``start``."""
+        return self.panel.common.shape[1] > 0 or self.panel.dummies is not None
+
+    @property
+    def paper_rho(self) -> float:
+        """The charge per coefficient in the criterion of Su, Shi and Phillips."""
+        return 2 / 3 / np.sqrt(self.panel.n_rows)
+
+    @cached_property
+    def single_group(self) -> Pooled:
+        return self.pool(np.zeros(self.panel.n_units, np.int64))
+
+    def unit_losses(self, pooled: Pooled) -> Array:
+        """What each unit would pay in each group, up to a constant per unit."""
+        return self.around(pooled).losses(self.coordinates.from_data(pooled.centers))
+
+    def better_labels(self, pooled: Pooled) -> Array:
+        """Each unit's best group; it stays unless another is better beyond rounding."""
+        losses = self.unit_losses(pooled)
+        current = np.take_along_axis(losses, pooled.labels[:, None], 1)[:, 0]
+        margin = 1e-10 * np.abs(losses).max(axis=1)
+        return np.where(losses.min(axis=1) < current - margin, losses.argmin(axis=1), pooled.labels)
+
+    def settle(self, classify: Classify) -> tuple[Partition, Pooled]:
+        """Classify and refit what the units share, in turns, until a partition repeats."""
+        partition = classify(self.start, None)
+        visited: list[tuple[Partition, Pooled]] = []
+        for _ in range(_MOST_ROUNDS):
+            labels = compact(partition.labels)
+            for at, (_, pooled) in enumerate(visited):
+                if np.array_equal(pooled.labels, labels):
+                    return min(visited[at:], key=lambda pair: pair[1].objective)
+            visited.append((partition, self.pool(labels)))
+            if not self.depends_on_fit:
+                return visited[0]
+            partition = classify(self.around(visited[-1][1]), partition)
+        return replace(visited[-1][0], converged=False), visited[-1][1]
+
+    def holding(self, pooled: Pooled, params: Array) -> Pooled:
+        """The fit with its slopes and common coefficients held at ``params``."""
+        panel, n_slopes = self.panel, self.panel.x.shape[1]
+        every = np.append(pooled.centers, pooled.common)
+        reported = pooled.reported(n_slopes)
+        every[reported] = np.where(np.isnan(params), every[reported], params)
+        slopes = every[: pooled.centers.size].reshape(pooled.centers.shape)[:, :n_slopes]
+        common = every[pooled.centers.size :]
+        known = np.einsum("ij,ij->i", panel.x, panel.per_row(slopes[pooled.labels]))
+        known += panel.common @ common + (0 if panel.offset is None else panel.offset)
+        nothing = panel.x[:, :0]
+        rest = panel.replace(
+            x=nothing, common=nothing, offset=known, instruments=None, endogenous=None
+        )
+        nuisance = self.on(rest).pool(pooled.labels)
+        centers = np.hstack([slopes, nuisance.centers])
+        return replace(nuisance, centers=centers, common=common, identified=pooled.identified)
+
+
+def compact(labels: Array) -> Array:
+    """The labels renumbered in order, so that none is unused."""
+    return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]

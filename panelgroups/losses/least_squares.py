@@ -1,0 +1,56 @@
+"""The weighted sum of squared residuals."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from panelgroups._linalg import Inverse, invert
+from panelgroups._typing import Array
+from panelgroups.losses.base import Evidence, Pooled
+from panelgroups.losses.linear import LinearLoss, System
+from panelgroups.panel.arrays import Panel
+from panelgroups.solvers.problem import Coupling, Quadratic
+
+
+class LeastSquares(LinearLoss):
+    def on(self, panel: Panel) -> "LeastSquares":
+        return LeastSquares(panel, self.scaled)
+
+    @cached_property
+    def projections(self) -> None:
+        return None
+
+    def loadings(self, system: System, labels: Array) -> tuple[Array, Inverse]:
+        inverse = invert(system.block(system.x, system.x), system.reference[:, system.x])
+        loadings = np.zeros((*system.grams.shape[:2], len(system.x)))
+        loadings[:, system.x] = inverse.matrix
+        return loadings, inverse
+
+    def problem(self, common: Array, effects: Array) -> Quadratic:
+        problem = super().problem(common, effects)
+        if len(self.w) == 0:
+            return problem
+        # Telling a classifier how the common coefficients respond lets it search jointly.
+        total = self.grams.sum(axis=0)[self.w]
+        slack = total[:, self.y] - total[:, self.w] @ common
+        slack -= total[:, self.x] @ self.coordinates.origin
+        if self.shared is not None:
+            slack -= self.data[:, self.w].T @ (self.shared.weighted @ effects)
+        root = np.sqrt(np.maximum(total[:, self.w].diagonal(), 1e-300))
+        values, vectors = np.linalg.eigh(total[:, self.w] / np.outer(root, root))
+        whiten = vectors / np.sqrt(np.where(values > 1e-11, values, np.inf)) / root[:, None]
+        whiten /= self.outcome_unit * np.sqrt(self.mean_length)
+        cross = self.coordinates.basis.T @ self.grams[:, self.x[:, None], self.w] @ whiten
+        return replace(problem, coupling=Coupling(cross, slack @ whiten))
+
+    def evidence(self, pooled: Pooled) -> Evidence:
+        nobody = np.zeros((self.panel.n_units, len(self.x)))
+        outcome = self.residuals(nobody, pooled.common, pooled.effects)
+        residuals = outcome[:, None] - self.data[:, self.x] @ pooled.centers.T
+
+        def against(group: int) -> tuple[Array, Array]:
+            own, rivals = residuals[:, [group]], np.delete(residuals, group, axis=1)
+            return own * (own - rivals), own**2 - rivals**2
+
+        return against

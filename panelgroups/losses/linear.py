@@ -1,0 +1,314 @@
+"""What the linear losses share: per-unit moments, and pooled systems built from them."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from panelgroups._checks import require_memory
+from panelgroups._linalg import Inverse, apply, block_grams, invert, sum_by
+from panelgroups._typing import Array
+from panelgroups.losses.base import Coordinates, Influence, Loss, Pooled
+from panelgroups.panel.arrays import Panel
+from panelgroups.panel.effects import SharedEffects, Within, cross
+from panelgroups.solvers.problem import Curvature, Quadratic
+
+
+@dataclass(frozen=True)
+class System:
+    """Gram matrices of pooled regressions, and which columns play which role.
+
+    Groups that share nothing give a matrix each. Otherwise there is one, of the groups'
+    columns side by side with the shared dummies partialled out.
+    """
+
+    grams: Array
+    reference: Array  # the diagonals before partialling
+    x: Array
+    z: Array
+    y: int
+    stacking: Array | None = None  # group, data column, system column
+    with_dummies: Array | None = None  # system column, dummy
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        return self.grams[:, rows[:, None], columns]
+
+
+class LinearLoss(Loss):
+    """Columns of ``data``: grouped, common, the outcome, then excluded instruments."""
+
+    def __init__(self, panel: Panel, scaled: bool = True) -> None:
+        super().__init__(panel, scaled)
+        n_grouped, n_common = panel.n_grouped, panel.common.shape[1]
+        excluded = panel.x[:, :0] if panel.instruments is None else panel.instruments
+        self.y = n_grouped + n_common
+        width = self.y + 1 + excluded.shape[1]
+        require_memory(
+            8.0 * width * (2 * panel.n_rows + 4 * panel.n_units * width),
+            f"Holding {width:,} columns and their products for {panel.n_units:,} entities",
+            "Use fewer terms, absorb= for categories, or time_effects=True instead of 'group'.",
+        )
+        self.x, self.w = np.arange(n_grouped), np.arange(n_grouped, self.y)
+        self.excluded = np.arange(self.y + 1, width)
+        self.z = self.x
+        if panel.endogenous is not None:
+            self.z = np.append(np.delete(self.x, np.flatnonzero(panel.endogenous)), self.excluded)
+        self.within = Within(panel)
+        outcome = panel.y if panel.offset is None else panel.y - panel.offset
+        self.data = self.within.remove(panel.grouped(), panel.common, outcome, excluded)
+        self.grams = block_grams(self.data, panel.unit_starts)
+        self.shared = None if panel.dummies is None else SharedEffects(panel.dummies, self.within)
+
+    @abstractmethod
+    def loadings(self, system: System, labels: Array) -> tuple[Array, Inverse]:
+        """Weights on the system's columns whose products with the outcome are the estimates."""
+
+    @cached_property
+    @abstractmethod
+    def projections(self) -> Array | None:
+        """Per unit, the map from moments with the instruments to moments with the regressors."""
+
+    # Pooled fits
+
+    @cached_property
+    def dummy_moments(self) -> sparse.csr_array:
+        """A row per unit and data column, a column per shared dummy."""
+        assert self.shared is not None
+        return self.shared.moments(self.data, self.panel.unit_starts)
+
+    def system(self, labels: Array) -> System:
+        n_groups, width = int(labels.max()) + 1, self.grams.shape[1]
+        sums = sum_by(self.grams, labels, n_groups)
+        if not self.depends_on_fit:
+            return System(sums, np.einsum("kjj->kj", sums), self.x, self.z, self.y)
+        apart, together = np.append(self.x, self.excluded), np.append(self.w, self.y)
+        place = np.empty((n_groups, width), int)
+        place[:, apart] = np.arange(n_groups * len(apart)).reshape(n_groups, len(apart))
+        place[:, together] = n_groups * len(apart) + np.arange(len(together))
+        stacking = np.eye(place.max() + 1)[place]
+        flat = stacking.reshape(n_groups * width, -1)
+        gram = flat.T @ (sums @ stacking).reshape(flat.shape)
+        reference, with_dummies = gram.diagonal().copy(), None
+        if self.shared is not None:
+            targets = place[labels].ravel()
+            gather = sparse.csc_array(
+                (np.ones(len(targets)), targets, np.arange(len(targets) + 1)),
+                (len(gram), len(targets)),
+            )
+            with_dummies = (gather.tocsr() @ self.dummy_moments).toarray()
+            explained = self.shared.whiten(with_dummies.T)
+            gram -= explained.T @ explained
+        x, z = (np.append(place[:, role], place[0, self.w]) for role in (self.x, self.z))
+        return System(gram[None], reference[None], x, z, place[0, self.y], stacking, with_dummies)
+
+    def pool(self, labels: Array) -> Pooled:
+        system = self.system(labels)
+        loadings, inverse = self.loadings(system, labels)
+        n_groups, n_grouped = int(labels.max()) + 1, len(self.x)
+        coefs = np.zeros((len(system.grams), len(system.x)))
+        if n_groups > 1 and not inverse.identified.all():
+            # What a group does not determine stays at the pooled value.
+            anchor = self.single_group
+            start = np.append(np.tile(anchor.centers[0], n_groups), anchor.common)
+            coefs = start.reshape(coefs.shape)
+        slack = system.grams[:, :, system.y] - apply(system.grams[:, :, system.x], coefs)
+        coefs = coefs + np.einsum("bmp,bm->bp", loadings, slack)
+        contrast = np.zeros(system.grams.shape[:2])
+        contrast[:, system.x], contrast[:, system.y] = -coefs, 1.0
+        ssr = np.einsum("bi,bij,bj->", contrast, system.grams, contrast)
+        effects = np.zeros(0)
+        if self.shared is not None and system.with_dummies is not None:
+            effects = self.shared.solve(contrast[0] @ system.with_dummies)
+        flat = coefs.ravel()
+        return Pooled(
+            labels=labels,
+            centers=flat[: n_groups * n_grouped].reshape(n_groups, n_grouped),
+            common=flat[n_groups * n_grouped :],
+            effects=effects,
+            # Below this floor the sum of squares is rounding, and must not choose K.
+            objective=max(float(ssr), 1e-13 * float(system.reference[:, system.y].sum()), 1e-300),
+            identified=inverse.identified.ravel(),
+        )
+
+    def residuals(self, coefs: Array, common: Array, effects: Array) -> Array:
+        """Weighted, transformed residuals at a row of coefficients per unit."""
+        residuals = self.data[:, self.y] - self.data[:, self.w] @ common
+        for column in self.x:
+            residuals -= self.data[:, column] * self.panel.per_row(coefs[:, column])
+        if self.panel.dummies is not None:
+            residuals -= self.within.remove(self.panel.dummies @ effects)[:, 0]
+        return residuals
+
+    def pooled_residuals(self, pooled: Pooled) -> Array:
+        return self.residuals(pooled.centers[pooled.labels], pooled.common, pooled.effects)
+
+    def index(self, pooled: Pooled) -> Array:
+        return self.panel.y - self.within.unweigh(self.pooled_residuals(pooled))
+
+    def misfit(self, pooled: Pooled) -> float:
+        return float(np.log(pooled.objective / self.panel.n_rows))
+
+    def influence(self, pooled: Pooled) -> Iterator[Influence]:
+        panel, n_slopes = self.panel, self.panel.x.shape[1]
+        system = self.system(pooled.labels)
+        loadings, inverse = self.loadings(system, pooled.labels)
+        residuals, group = self.pooled_residuals(pooled), panel.per_row(pooled.labels)
+        reported = pooled.reported(n_slopes)
+        if system.stacking is None:
+            entity_terms = np.bincount(pooled.labels[panel.unit], self.within.ranks)
+            for k in range(pooled.n_groups):
+                rows = np.flatnonzero(group == k)
+                n_coefs = int(inverse.identified[k, :n_slopes].sum())
+                yield Influence(
+                    rows,
+                    k * n_slopes + np.arange(n_slopes),
+                    self.data.take(rows, axis=0) @ loadings[k, :, :n_slopes],
+                    residuals[rows],
+                    n_coefs,
+                    int(entity_terms[k]),
+                    int(inverse.rank[k]) - n_coefs,
+                )
+            return
+        directions = self.stacked(system, group, loadings[0][:, reported])
+        n_coefs = int(inverse.identified[0, reported].sum())
+        yield Influence(
+            np.arange(panel.n_rows),
+            np.arange(len(reported)),
+            directions,
+            residuals,
+            n_coefs,
+            int(self.within.ranks.sum()),
+            int(inverse.rank[0]) - n_coefs + (0 if self.shared is None else self.shared.rank),
+        )
+
+    def stacked(self, system: System, group: Array, weights: Array) -> Array:
+        """Row by row, combinations of a coupled system's columns."""
+        assert system.stacking is not None
+        values = np.empty((self.panel.n_rows, weights.shape[1]))
+        for k, columns in enumerate(system.stacking):
+            values[group == k] = self.data[group == k] @ (columns @ weights)
+        return values if self.shared is None else self.shared.remove(values)
+
+    # The classifiers' view
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        """Pooled means and standard deviations of the data's columns."""
+        n_rows, root = self.panel.n_rows, self.within.root_weights
+        squares = np.einsum("ijj->j", self.grams) / n_rows
+        means = np.zeros(len(squares))
+        if not self.panel.entity_effects and not self.panel.differenced:
+            root = np.ones(n_rows) if root is None else root
+            means = root @ self.data / (root @ root)
+            centred = squares - means**2 * (root @ root) / n_rows
+            squares = np.where(centred > 1e-12 * squares, centred, squares)
+        return means, np.sqrt(np.where(squares > 0, squares, 1.0))
+
+    @property
+    def outcome_spread(self) -> float:
+        return float(self._moments[1][self.y])
+
+    @property
+    def outcome_unit(self) -> float:
+        return self.outcome_spread if self.scaled else 1.0
+
+    @property
+    def penalty_unit(self) -> float:
+        return (self.outcome_spread / self.outcome_unit) ** 2 * self.mean_length ** (-1 / 3)
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        size, n_slopes = len(self.x), self.panel.x.shape[1]
+        if not self.scaled:
+            return Coordinates(np.zeros(size), np.eye(size))
+        means, spreads = self._moments
+        basis = np.diag(self.outcome_spread / spreads[:size])
+        # Intercepts and time paths are measured at the regressors' means, from the pooled fit.
+        level = self.x >= n_slopes
+        level[: int(self.panel.intercept)] = True
+        origin = np.zeros(size)
+        if level.any():
+            basis[np.ix_(level, ~level)] = -means[:size][~level] * basis.diagonal()[~level]
+            center = self.single_group.centers[0]
+            origin[level] = center[level] + means[:size][~level] @ center[~level]
+        return Coordinates(origin, basis)
+
+    def reduce(self, moments: Array) -> Array:
+        """Each unit's normal equations, from its moments with every data column (axis 1)."""
+        return moments[:, self.z] if self.projections is None else self.projections @ moments[:, self.z]
+
+    @cached_property
+    def hessians(self) -> Array:
+        return self.reduce(self.grams[:, :, self.x])
+
+    def right_sides(self, common: Array, effects: Array) -> Array:
+        moments = self.grams[:, :, self.y] - self.grams[:, :, self.w] @ common
+        if self.shared is not None:
+            moments -= (self.dummy_moments @ effects).reshape(moments.shape)
+        return self.reduce(moments[:, :, None])[:, :, 0]
+
+    @cached_property
+    def _curvature(self) -> Curvature:
+        basis = self.coordinates.basis / self.outcome_unit
+        return Curvature(basis.T @ self.hessians @ basis / self.mean_length)
+
+    def problem(self, common: Array, effects: Array) -> Quadratic:
+        slack = self.right_sides(common, effects) - self.hessians @ self.coordinates.origin
+        norm = self.outcome_unit**2 * self.mean_length
+        return Quadratic(self._curvature, slack @ self.coordinates.basis / norm)
+
+    def around(self, pooled: Pooled) -> Quadratic:
+        return self.problem(pooled.common, pooled.effects) if self.depends_on_fit else self.start
+
+    @cached_property
+    def start(self) -> Quadratic:
+        return self.problem(*self.shared_start)
+
+    @cached_property
+    def shared_start(self) -> tuple[Array, Array]:
+        """Common coefficients and effects when each unit has its own, slightly shrunk, slopes."""
+        if not self.depends_on_fit:
+            return np.zeros(0), np.zeros(0)
+        pooled, (n_units, width) = self.single_group, self.grams.shape[:2]
+        mean = self.hessians.mean(axis=0)
+        shrunk = invert(self.hessians + 0.02 * mean).matrix
+        gain = shrunk @ self.reduce(np.broadcast_to(np.eye(width), self.grams.shape))
+        through = np.zeros(self.grams.shape)  # moments in, the unit's refitted slopes out
+        through[:, self.x] = gain
+        pointers = np.arange(n_units + 1)
+        through = sparse.bsr_array((through, pointers[:-1], pointers)).tocsr()
+        moments = sparse.csr_array(self.grams[:, :, self.w].reshape(n_units * width, len(self.w)))
+        gram = self.grams.sum(axis=0)[np.ix_(self.w, self.w)]
+        if self.shared is not None:
+            between = self.shared.weighted.T @ self.data[:, self.w]
+            gram = np.block([[gram, between.T], [between, self.shared.gram]])
+            moments = sparse.hstack([moments, self.dummy_moments], format="csr")
+        slack = self.right_sides(pooled.common, pooled.effects) - self.hessians @ pooled.centers[0]
+        deviations = np.zeros((n_units, width))
+        deviations[:, self.x] = apply(shrunk, slack)
+        lengths = gram.diagonal()[: len(self.w)]
+        root = np.sqrt(np.append(lengths, [] if self.shared is None else self.shared.lengths))
+        root[root == 0] = 1.0
+        system = (gram - cross(moments, through @ moments)) / np.outer(root, root)
+        factors = linalg.lu_factor(system + 1e-8 * np.eye(len(root)))
+        change = linalg.lu_solve(factors, -(moments.T @ deviations.ravel()) / root) / root
+        return pooled.common + change[: len(self.w)], pooled.effects + change[len(self.w) :]
+
+    def scores(self, pilot: Pooled | None) -> tuple[Array, Array]:
+        if pilot is None:
+            own = self.coordinates.to_data(self.start.own)
+            residuals = self.residuals(own, *self.shared_start)
+        else:
+            residuals = self.pooled_residuals(pilot)
+        return self.data[:, : self.panel.x.shape[1]], residuals
+
+    def own_estimates(self, pooled: Pooled) -> Array:
+        n_slopes = self.panel.x.shape[1]
+        paths = pooled.centers[pooled.labels, n_slopes:]  # held at the group's
+        sides = self.right_sides(pooled.common, pooled.effects)[:, :n_slopes]
+        sides = sides - apply(self.hessians[:, :n_slopes, n_slopes:], paths)
+        inverse = invert(self.hessians[:, :n_slopes, :n_slopes])
+        return np.where(inverse.identified, apply(inverse.matrix, sides), np.nan)

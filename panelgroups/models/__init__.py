@@ -1,0 +1,1 @@
+"""The public models, which wire the other parts together."""

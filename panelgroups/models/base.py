@@ -1,0 +1,299 @@
+"""The pipeline that every grouped model shares."""
+
+from dataclasses import fields, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import Model
+from statsmodels.stats.base import HolderTuple
+
+from panelgroups import _checks
+from panelgroups._typing import Array
+from panelgroups.exceptions import PanelDataError, SelectionWarning
+from panelgroups.inference.homogeneity import dispersion_test
+from panelgroups.losses.base import Loss
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.linear import LinearLoss
+from panelgroups.models import screening
+from panelgroups.models.classifier import Classifier
+from panelgroups.models.known_groups import known_labels, labelled_entities
+from panelgroups.models.refit import Refit
+from panelgroups.options import FitOptions
+from panelgroups.panel.arrays import Panel
+from panelgroups.panel.frame import as_frame
+from panelgroups.panel.from_arrays import gather
+from panelgroups.panel.keys import default_keys, name_levels
+from panelgroups.panel.sample import Sample
+from panelgroups.panel.source import Source, mentioned
+from panelgroups.panel.terms import Spec, Terms, parse
+from panelgroups.results.grouped import GroupedResults
+from panelgroups.results.tests import HomogeneityTest
+from panelgroups.selection import MOST_GROUPS, Criteria, Search, measure_inflation, refine
+
+Self = TypeVar("Self", bound="GroupedModel")
+
+
+class GroupedModel(Model):
+    """Base of the models whose entities fall into groups."""
+
+    _title = "Grouped panel"
+    _results = GroupedResults
+
+    def __init__(
+        self, endog: Any, exog: Any = None, entity: Any = None, time: Any = None, **options: Any
+    ) -> None:
+        frame, terms, options = gather(endog, exog, {"entity": entity, "time": time, **options})
+        self._prepare(None, frame, terms, {}, options)
+
+    @classmethod
+    def from_formula(
+        cls: type[Self],
+        formula: str,
+        data: Any,
+        entity: Any = None,
+        time: Any = None,
+        *,
+        common: str | None = None,
+        individual: str | None = None,
+        eval_env: int | dict[str, Any] = 0,
+        **options: Any,
+    ) -> Self:
+        """Create the model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula whose right-hand terms have group-specific coefficients.
+            ``L(x, k)``, ``D(x, k)`` and ``F(x, k)`` are the lag, difference and lead within
+            an entity, and respect gaps in time.
+        data : DataFrame
+            One row per entity and period. It is never changed.
+        entity, time : str, optional
+            Names of columns or index levels; ``entity`` may be a list. A two-level index
+            supplies both. Without ``time``, row order within an entity is time order.
+        common : str, optional
+            Terms with one coefficient for all entities, such as ``"w1 + w2"``.
+        individual : str, optional
+            Terms with a free coefficient per entity.
+        eval_env : int or dict, default 0
+            How many frames above the caller to look for names, or the names themselves.
+        entity_effects : bool, default True
+            False gives each group an intercept instead.
+        time_effects : bool or "group", default False
+            Period effects common to all entities, or one path per group.
+        absorb : str or list of str, optional
+            Categorical columns whose effects, common to all groups, are removed.
+        trend : bool, default False
+            An entity-specific linear trend.
+        weights : str, optional
+            Column of observation weights. Rows of weight zero are dropped.
+        classify_by : str, optional
+            Column that nests the entities: effects per entity, one label per nest.
+        transform : {"within", "difference"}, optional
+            How entity effects are removed; by default "within".
+        scale : {"pooled", "entity", None}, default "pooled"
+            "pooled" classifies on standardised variables and reports in the original units.
+            None classifies on raw variables. "entity" divides each entity's variables by its
+            own standard deviations, and coefficients are then in those units.
+        missing : {"drop", "raise"}, default "drop"
+            What to do about incomplete rows.
+
+        Returns
+        -------
+        Model
+            The model, ready for ``fit``.
+
+        Raises
+        ------
+        PanelDataError
+            If the data cannot support the model.
+        """
+        frame, terms = as_frame(data), parse(formula, common, individual)
+        scope = eval_env
+        if not isinstance(scope, dict):
+            scope = patsy.EvalEnvironment.capture(eval_env, reference=1).namespace
+        model = cls.__new__(cls)
+        options = {"entity": entity, "time": time, **options}
+        model._prepare(formula, frame, terms, mentioned(terms, scope, frame), options)
+        return model
+
+    # From data to a loss
+
+    def _prepare(
+        self, formula: str | None, data: Any, terms: Terms, namespace: dict, options: dict
+    ) -> None:
+        frame = name_levels(as_frame(data))
+        options["entity"], options["time"] = default_keys(frame, options["entity"], options["time"])
+        source = Source(self._specify(terms, options), frame, namespace)
+        if not terms.grouped and not source.spec.has_intercept and source.spec.time_effects != "group":
+            raise PanelDataError(
+                "Nothing differs between groups. Put a regressor in the formula, or pass "
+                "time_effects='group' or entity_effects=False."
+            )
+        self._attach(formula, source)
+        sample = self._transform(source.read())
+        linear = self._linear_loss(sample.panel)
+        screening.check_identified(linear, sample.names)
+        short, flat = screening.too_short(linear), screening.unclassifiable(linear)
+        self._usable = sample.drop(short, screening.TOO_SHORT)
+        self._unclassifiable = flat[~short]
+        self._adopt(self._usable.drop(self._unclassifiable, screening.NO_VARIATION))
+        if self._sample is sample:
+            self.__dict__["_loss"] = self._loss_on(sample.panel, linear)
+
+    def _specify(self, terms: Terms, options: dict[str, Any]) -> Spec:
+        known = [item.name for item in fields(Spec)][1:] + ["common", "individual"]
+        _checks.known_keys(type(self).__name__, options, known)
+        if terms.endogenous or terms.instruments:
+            raise ValueError("Instruments are not supported.")
+        absorb = options.get("absorb")
+        if isinstance(absorb, str):
+            absorb = [name.strip() for name in absorb.split(" + ")]
+        options["absorb"] = () if absorb is None else tuple(absorb)
+        options["transform"] = options.get("transform") or "within"
+        return Spec(terms, **options)
+
+    def _attach(self, formula: str | None, source: Source) -> None:
+        self.formula, self._source, self._spec = formula, source, source.spec
+
+    def _adopt(self, sample: Sample) -> None:
+        """Take ``sample`` as the default estimation sample, and tell statsmodels about it."""
+        self._sample, panel = sample, sample.panel
+        Model.__init__(self, panel.y, panel.x if panel.x.shape[1] else None, hasconst=False)
+        self.data.ynames, self.data.xnames = sample.names.outcome, list(sample.names.grouped)
+
+    def _transform(self, sample: Sample) -> Sample:
+        """Changes to the variables that come before any loss, for new data too."""
+        if self._spec.scale != "entity":
+            return sample
+        spreads = sample.own_spreads()
+        constant = (spreads[:, 0] == 0) & (sample.panel.lengths > 1)
+        reason = "its outcome is constant, so scale='entity' cannot divide by its spread"
+        return sample.drop(constant, reason).divided_by(spreads[~constant])
+
+    def _linear_loss(self, panel: Panel) -> LinearLoss:
+        return LeastSquares(panel, self._spec.scale == "pooled")
+
+    def _loss_on(self, panel: Panel, linear: LinearLoss | None = None) -> Loss:
+        return linear or self._linear_loss(panel)
+
+    @cached_property
+    def _loss(self) -> Loss:
+        return self._loss_on(self._sample.panel)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_loss"}
+
+    # From a loss to results
+
+    def _fit(self, classifier: Classifier, groups: Any = None, **given: Any) -> Any:
+        options = FitOptions.read(**given)
+        sample = self._sample
+        if groups is not None and self._unclassifiable.any():
+            # Told its group, such an entity still informs variances and shared terms.
+            unlabelled = self._unclassifiable & ~labelled_entities(groups, self._usable)
+            sample = self._usable.drop(unlabelled, screening.NO_VARIATION)
+        loss = self._loss if sample is self._sample else self._loss_on(sample.panel)
+        self._check_options(options, loss)
+        options = self._with_cluster_codes(options, sample)
+        paper = classifier.paper_criterion(loss, options.ic_penalty)
+        criteria = Criteria(loss, paper, measure_inflation(loss))
+        if groups is not None:
+            labels = known_labels(groups, sample, options, classifier)
+            pooled = loss.pool(labels)
+            pooled = refine(loss, pooled)[0] if options.refine else pooled
+            candidates = [criteria.judge(pooled, pooled.n_groups, np.nan, pooled.centers, True)]
+        else:
+            candidates = classifier.search(loss, options, criteria)
+        search = Search(tuple(candidates), options.ic, criteria.inflation, options.n_groups)
+        used = classifier if groups is None else None
+        return self._finish(sample, loss, used, options, search, search.best(), searched=True)
+
+    def _check_options(self, options: FitOptions, loss: Loss) -> None:
+        panel = loss.panel
+        if options.n_groups is not None and max(options.n_groups) > panel.n_units:
+            what = "entities" if self._spec.classify_by is None else "nests"
+            raise PanelDataError(
+                f"n_groups={max(options.n_groups)} exceeds the {panel.n_units} usable {what}. "
+                "Ask for fewer groups."
+            )
+        if options.cov_type == "driscoll-kraay" and self._spec.time is None:
+            raise ValueError("Driscoll-Kraay errors need to know the periods. Pass time=.")
+        if options.bias_correction is not None and panel.differenced:
+            raise ValueError(
+                "bias_correction is not supported with transform='difference', whose bias does "
+                "not shrink with T. Use the within transform, or instruments."
+            )
+
+    def _with_cluster_codes(self, options: FitOptions, sample: Sample) -> FitOptions:
+        if options.cov_type != "cluster":
+            return options
+        clusters = options.cov_kwds.get("clusters")
+        if clusters is None:
+            return replace(options, cov_kwds={})
+        names = clusters if isinstance(clusters, (list, tuple)) and len(clusters) < 3 else [clusters]
+        label = " and ".join(name if isinstance(name, str) else "given labels" for name in names)
+        codes = self._source.cluster_codes(clusters, sample.rows)
+        return replace(options, cov_kwds={"clusters": codes, "cluster_names": label})
+
+    def _finish(
+        self,
+        sample: Sample,
+        loss: Loss,
+        classifier: Classifier | None,
+        options: FitOptions,
+        search: Search,
+        position: int,
+        searched: bool = False,
+    ) -> Any:
+        refit, chosen = Refit(sample, loss, classifier, options), search.candidates[position]
+        if classifier is not None:
+            refit.notes += classifier.notes(loss)
+        if chosen.n_empty:
+            refit.alert(
+                f"{chosen.n_empty} of the {chosen.n_groups} groups came out empty and were "
+                f"removed, which leaves {len(chosen.centers)}. Try another penalty or fewer groups.",
+                SelectionWarning,
+            )
+        if searched and classifier is not None and _at_edge(search, position, loss.panel.n_units):
+            refit.alert(
+                f"The criterion chose {chosen.n_groups} groups, at the edge of the range "
+                "searched. Give n_groups a wider range.",
+                SelectionWarning,
+            )
+        results = self._results(self, sample, classifier, options, search, position, refit.run(chosen))
+        results.__dict__["_loss"] = loss
+        return results
+
+    def test_homogeneity(self) -> HomogeneityTest:
+        r"""Test, before any grouping, that all entities have the same slopes.
+
+        The statistic of Pesaran and Yamagata (2008) standardises Swamy's dispersion:
+
+        .. math::
+            \tilde\Delta = N^{-1/2} \sum_i (d_i - p) / \sqrt{2p}, \quad
+            d_i = (b_i - b)' X_i'X_i (b_i - b) / \tilde\sigma_i^2.
+
+        It assumes serially independent errors.
+
+        Returns
+        -------
+        HomogeneityTest
+        """
+        if type(self._loss) is not LeastSquares:
+            raise NotImplementedError("The homogeneity test is only supported for least squares.")
+        return HomogeneityTest(*dispersion_test(self._loss))
+
+    def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Array:
+        """Not available on the model, because predictions need the estimated groups."""
+        raise NotImplementedError("Predictions need the groups. Call predict on the results.")
+
+
+def _at_edge(search: Search, position: int, n_units: int) -> bool:
+    chosen, counts = search.candidates[position].n_groups, search.counts
+    if counts is None:
+        return chosen == MOST_GROUPS == max(item.n_groups for item in search.candidates)
+    return len(counts) > 1 and (1 < chosen == counts[0] or chosen == counts[-1] < n_units)

@@ -1,0 +1,46 @@
+"""Labels that the user supplies."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelgroups._checks import listing
+from panelgroups._typing import Array
+from panelgroups.exceptions import PanelDataError
+from panelgroups.models.classifier import Classifier
+from panelgroups.options import FitOptions
+from panelgroups.panel.labels import encode
+from panelgroups.panel.sample import Sample
+
+
+def labelled_entities(groups: Any, sample: Sample) -> Array:
+    return sample.by_entity("groups", groups).notna().to_numpy()
+
+
+def known_labels(groups: Any, sample: Sample, options: FitOptions, classifier: Classifier) -> Array:
+    """A code per unit."""
+    if options.penalty is not None or classifier != type(classifier)():
+        raise ValueError(
+            "groups= skips the classification, so penalty and the classifier's other options "
+            "cannot be combined with it. Leave them out."
+        )
+    if options.cov_kwds.get("reclassify"):
+        raise ValueError("reclassify=True is not supported with groups=: the groups are known.")
+    codes = encode("groups", pd.Series(sample.by_entity("groups", groups).to_numpy())).codes
+    if (codes < 0).any():
+        raise PanelDataError(
+            f"groups has no label for {listing(sample.entities[codes < 0])}. Label every entity, "
+            "or leave those out of the data."
+        )
+    labels = np.empty(sample.panel.n_units, np.int64)
+    labels[sample.panel.unit] = codes
+    split = np.unique(sample.panel.unit[labels[sample.panel.unit] != codes])
+    if len(split):
+        raise PanelDataError(
+            f"groups splits {listing(sample.units[split])}, but classify_by allows one label per "
+            "nest. Give its entities the same label."
+        )
+    if options.n_groups not in (None, (labels.max() + 1,)):
+        raise ValueError(f"groups has {labels.max() + 1} groups, which n_groups contradicts.")
+    return labels

@@ -1,0 +1,33 @@
+"""Which entities can be used, and whether what is left identifies the model."""
+
+import numpy as np
+
+from panelgroups._typing import Array
+from panelgroups.losses.linear import LinearLoss
+from panelgroups.panel.sample import Names
+from panelgroups.panel.validate import refuse_collinear, refuse_constant_outcome
+
+TOO_SHORT = "too few periods to estimate more than its own effects"
+NO_VARIATION = "its group-specific regressors do not vary"
+
+
+def check_identified(loss: LinearLoss, names: Names) -> None:
+    panel, n_slopes = loss.panel, loss.panel.x.shape[1]
+    system = loss.system(np.zeros(panel.n_units, np.int64))
+    gram, reference = system.grams[0], system.reference[0]
+    paths = system.x[n_slopes : panel.n_grouped]
+    if len(paths):
+        gram = gram - gram[:, paths] @ np.linalg.pinv(gram[np.ix_(paths, paths)], 1e-11) @ gram[paths]
+    x = np.setdiff1d(system.x, paths)
+    regressors = [*names.grouped, *names.common]
+    refuse_collinear(gram[np.ix_(x, x)], reference[x], regressors, "regressor")
+    refuse_constant_outcome(names, reference[system.y])
+
+
+def too_short(loss: LinearLoss) -> Array:
+    return loss.panel.lengths <= loss.within.ranks
+
+
+def unclassifiable(loss: LinearLoss) -> Array:
+    """Entities whose unit pays the same in every group."""
+    return (np.einsum("ijj->i", loss.hessians) <= 0)[loss.panel.unit]

@@ -1,0 +1,89 @@
+"""Design matrices from evaluated factors."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from panelgroups._checks import listing, require_memory
+from panelgroups._typing import Array
+from panelgroups.exceptions import PanelDataError
+from panelgroups.panel.factors import Categories, Value
+from panelgroups.panel.terms import Term
+
+
+class Design:
+    """The columns of some terms. Category levels are those of the first rows that it sees."""
+
+    def __init__(self, terms: tuple[Term, ...], constant: bool = True) -> None:
+        self.terms = terms
+        self.codes = list(dict.fromkeys(code for term in terms for code in term))
+        self.names: list[str] = []
+        self.sources: list[Term] = []  # the term of each column
+        self._constant = constant
+        self._info: patsy.DesignInfo | None = None
+        self._levels: dict[str, list] = {}
+
+    def build(self, values: Mapping[str, Value], rows: Array) -> Array:
+        """The matrix on ``rows``, without the constant."""
+        if all(getattr(values[code], "ndim", 0) == 1 for code in self.codes) and not self._info:
+            return self._multiply(values, rows)
+        data = {code: self._column(code, values[code], rows) for code in self.codes}
+        if self._info is None:
+            self._learn(data, len(rows))
+        try:
+            matrix = patsy.build_design_matrices([self._info], data, NA_action="raise")[0]
+        except patsy.PatsyError as error:
+            raise PanelDataError(f"The data does not match the fitted terms: {error}") from None
+        return np.ascontiguousarray(np.asarray(matrix)[:, int(self._constant) :])
+
+    def _multiply(self, values: Mapping[str, Value], rows: Array) -> Array:
+        self.names, self.sources = [":".join(term) for term in self.terms], list(self.terms)
+        matrix = np.ones((len(rows), len(self.terms)))
+        for column, term in enumerate(self.terms):
+            for code in term:
+                matrix[:, column] *= np.asarray(values[code])[rows]
+        return matrix
+
+    def _column(self, code: str, value: Value, rows: Array) -> object:
+        if not isinstance(value, Categories):
+            return value[rows]
+        kept = value.values.iloc[rows]
+        if code not in self._levels:
+            seen = kept.astype("category").cat.remove_unused_categories().cat.categories
+            self._levels[code] = list(seen if value.levels is None else value.levels)
+            if len(self._levels[code]) < 2:
+                raise PanelDataError(f"{code!r} takes only the value {listing(seen)}. Remove it.")
+        levels = self._levels[code]
+        codes = pd.Index(levels).get_indexer(kept)
+        if (codes < 0).any():
+            raise PanelDataError(
+                f"{code!r} has the level {listing(kept[codes < 0].unique())}, which is not among "
+                f"the fitted ones ({listing(levels)}). Leave those rows out."
+            )
+        return patsy.builtins.C(pd.Categorical.from_codes(codes, levels), value.contrast, levels)
+
+    def _learn(self, data: dict[str, object], n_rows: int) -> None:
+        for term in self.terms:
+            width = math.prod(len(self._levels.get(code, [1])) for code in term)
+            require_memory(
+                24.0 * width * max(n_rows, width),
+                f"The {width:,} dummies of {':'.join(term)!r}",
+                "Pass it as absorb=, or use a coarser category.",
+            )
+        terms = [patsy.Term([patsy.LookupFactor(code) for code in term]) for term in self.terms]
+        constant = [patsy.INTERCEPT] if self._constant else []
+        try:
+            (info,) = patsy.design_matrix_builders([constant + terms], lambda: iter([data]), 0)
+        except patsy.PatsyError as error:
+            raise PanelDataError(f"Cannot build the terms: {error}") from None
+        self._info = info
+        self.names = info.column_names[len(constant) :]
+        self.sources = [
+            self.terms[terms.index(term)]
+            for term, span in info.term_slices.items()
+            if term.factors
+            for _ in range(span.start, span.stop)
+        ]

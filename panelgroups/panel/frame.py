@@ -1,0 +1,131 @@
+"""Reading columns from the user's frame, whatever their dtype."""
+
+import re
+from collections.abc import Hashable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelgroups._checks import suggestion
+from panelgroups._typing import Array
+from panelgroups.exceptions import PanelDataError
+
+_NUMBER_LIKE = re.compile(r"[\s(]*[-+−]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[\s%)$€£]*")
+_MISSING_MARKS = {"", ".", "..", "...", "-", "--", "na", "n/a", "n.a.", "#n/a", "nan", "null"}
+_NUMERIC_OBJECTS = {"floating", "integer", "mixed-integer-float", "decimal", "empty"}
+_MOST_NUMERIC_LEVELS = 30
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame that later edits by the caller do not reach."""
+    if type(data).__module__.startswith("polars"):
+        data = data.lazy().collect()
+        data = {name: data[name].to_numpy() for name in data.columns}
+    if isinstance(data, Mapping):
+        data = pd.DataFrame(dict(data))
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(f"data must be a DataFrame, not {type(data).__name__}.")
+    if len(data) == 0:
+        raise PanelDataError("The data is empty: it has no rows. Check how it was filtered.")
+    return data.copy(deep=not _COPY_ON_WRITE)
+
+
+class Columns(Mapping[Hashable, pd.Series]):
+    """Columns and index levels by name, in plain dtypes. It records which were read."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame = frame
+        self.used: dict[Hashable, pd.Series] = {}
+        levels = [name for name in frame.index.names if name is not None]
+        self._names = dict.fromkeys([*frame.columns, *levels])
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, Hashable) and name in self._names
+
+    def __getitem__(self, name: Hashable) -> pd.Series:
+        if name not in self:
+            raise KeyError(name)
+        if name not in self.used:
+            if name in self.frame.columns:
+                values = self.frame[name]
+            else:
+                values = pd.Series(self.frame.index.get_level_values(name))
+            if values.ndim > 1:
+                raise PanelDataError(f"Several columns are named {name!r}. Rename all but one.")
+            self.used[name] = plain_dtype(values.reset_index(drop=True))
+        return self.used[name]
+
+    def require(self, name: Any, role: str) -> pd.Series:
+        if not isinstance(name, Hashable):
+            raise TypeError(f"{role} must name a column, not be a {type(name).__name__}.")
+        if name not in self:
+            raise PanelDataError(
+                f"{role}: the data has no column {name!r}. {suggestion(name, self._names)}"
+            )
+        return self[name]
+
+
+def plain_dtype(values: pd.Series) -> pd.Series:
+    """Nullable, pyarrow and object numbers as numpy numbers, with NaN for missing."""
+    dtype = values.dtype
+    if isinstance(dtype, (pd.CategoricalDtype, pd.PeriodDtype, pd.DatetimeTZDtype)):
+        return values
+    is_object = pd.api.types.is_object_dtype(dtype)
+    if isinstance(dtype, np.dtype) and not is_object:
+        # Narrow types, as Stata files have, overflow or lose digits in transforms.
+        wide = {"i": np.int64, "f": np.float64}.get(dtype.kind)
+        if dtype.kind == "u" and dtype.itemsize < 8:
+            wide = np.int64
+        return values if wide is None else values.astype(wide)
+    kind = pd.api.types.infer_dtype(values, skipna=True) if is_object else ""
+    if kind == "boolean" or pd.api.types.is_bool_dtype(dtype):
+        return values.astype("boolean").astype(object if values.isna().any() else bool)
+    if kind in _NUMERIC_OBJECTS or pd.api.types.is_numeric_dtype(dtype):
+        whole = kind == "integer" or pd.api.types.is_integer_dtype(dtype)
+        if whole and not values.isna().any():
+            return values.astype(np.int64)
+        return pd.Series(values.to_numpy(dtype=float, na_value=np.nan), name=values.name)
+    return values
+
+
+def refuse_numbers_as_text(name: Hashable, values: pd.Series) -> None:
+    """Stop a numeric column from being read as a set of categories."""
+    if values.dtype.kind in "biufmM":
+        return
+    levels = list(values.dropna().unique())
+    texts = [str(level).strip() for level in levels]
+    marks = [text for text in texts if text.lower() in _MISSING_MARKS]
+    numbers = [text for text in texts if _NUMBER_LIKE.fullmatch(text)]
+    if 2 * len(numbers) <= len(texts) - len(marks) or not numbers:
+        return
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        few_codes = len(levels) <= _MOST_NUMERIC_LEVELS and all(map(_is_whole, texts))
+        if few_codes:
+            return
+    odd = next((text for text in texts if pd.isna(pd.to_numeric(text, errors="coerce"))), None)
+    raise PanelDataError(
+        f"Column {name!r} holds numbers stored as text or categories, such as "
+        f"{texts[0] if odd is None else odd!r}. Convert it with pandas.to_numeric, or read the "
+        f"file with decimal=, thousands= or na_values=. If it is a category, write C({name})."
+    )
+
+
+def _is_whole(text: str) -> bool:
+    return re.fullmatch(r"-?\d+(\.0)?", text) is not None
+
+
+def as_numbers(name: Hashable, values: pd.Series) -> Array:
+    """A column that has to be numeric, as floats."""
+    if values.dtype.kind in "biuf" or pd.api.types.infer_dtype(values) == "boolean":
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    refuse_numbers_as_text(name, values)
+    example = next(iter(values.dropna()), None)
+    raise PanelDataError(f"{name!r} must be numeric, but holds {example!r}. Convert it first.")

@@ -1,0 +1,85 @@
+"""Integer codes for entity labels and other categories."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelgroups._checks import listing, plain
+from panelgroups._typing import Array
+from panelgroups.exceptions import PanelDataError
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A code per row, -1 where missing, and the sorted labels that the codes index."""
+
+    codes: Array
+    labels: pd.Index
+
+
+def encode(name: Hashable, values: pd.Series) -> Coded:
+    codes, found = pd.factorize(values)
+    labels = pd.Index(np.asarray(found) if values.dtype == "category" else found)
+    usable = np.ones(len(labels), bool)
+    if labels.dtype.kind == "O" or pd.api.types.is_string_dtype(labels.dtype):
+        labels = pd.Index(list(labels), tupleize_cols=False)
+        refuse_near_duplicates(name, labels)
+        usable = np.array([not isinstance(item, str) or bool(item.strip()) for item in labels])
+    if usable.all() and labels.is_monotonic_increasing:
+        return Coded(codes, labels.rename(name))
+    kept = np.flatnonzero(usable)
+    try:
+        order = kept[labels[kept].argsort()]
+    except TypeError:
+        order = kept[labels[kept].map(str).argsort()]
+    rank = np.full(len(labels) + 1, -1)
+    rank[order] = np.arange(len(order))
+    return Coded(rank[codes], labels[order].rename(name))
+
+
+def encode_jointly(columns: Mapping[Hashable, pd.Series]) -> Coded:
+    """Codes for the combinations of several columns."""
+    parts = [encode(name, values) for name, values in columns.items()]
+    if len(parts) == 1:
+        return parts[0]
+    present = np.logical_and.reduce([part.codes >= 0 for part in parts])
+    sizes = [max(len(part.labels), 1) for part in parts]
+    keys = np.ravel_multi_index([part.codes[present] for part in parts], sizes)
+    codes = np.full(len(present), -1)
+    codes[present], distinct = pd.factorize(keys, sort=True)
+    levels = [part.labels[at] for part, at in zip(parts, np.unravel_index(distinct, sizes))]
+    return Coded(codes, pd.MultiIndex.from_arrays(levels))
+
+
+def refuse_near_duplicates(name: Hashable, labels: Sequence[Any]) -> None:
+    seen: dict[str, Any] = {}
+    for label in labels:
+        key = str(label).strip().casefold()
+        if key and seen.setdefault(key, label) != label:
+            raise PanelDataError(
+                f"Column {name!r} has the labels {plain(seen[key])!r} and {plain(label)!r}, which "
+                "differ only in case, outer spaces or type and would be treated as two. Unify "
+                "them, for example with .str.strip().str.upper(), or recode them if they differ."
+            )
+
+
+def by_label(name: str, given: Any, labels: pd.Index) -> pd.Series:
+    """A Series or mapping by entity, in the order of ``labels``; NaN where it is silent."""
+    if not isinstance(given, (pd.Series, Mapping)):
+        raise TypeError(f"{name} must be a Series or a mapping from entity to group.")
+    series = given if isinstance(given, pd.Series) else pd.Series(dict(given))
+    if series.index.has_duplicates:
+        counts = series.groupby(level=list(range(series.index.nlevels))).nunique()
+        if (counts > 1).any():
+            raise PanelDataError(
+                f"{name} gives several groups to {listing(counts.index[counts > 1])}. "
+                "Give one per entity."
+            )
+        series = series.dropna()
+        series = series[~series.index.duplicated()]
+    if series.index.nlevels != labels.nlevels:
+        return pd.Series(np.nan, index=labels)
+    return series.reindex(labels)

@@ -1,0 +1,99 @@
+"""A panel together with the user's labels for its rows, entities and columns."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelgroups._typing import Array
+from panelgroups.exceptions import PanelDataError
+from panelgroups.panel.arrays import Panel
+from panelgroups.panel.effects import Within
+from panelgroups.panel.labels import by_label
+
+
+@dataclass(frozen=True)
+class Names:
+    outcome: str
+    grouped: tuple[str, ...]
+    common: tuple[str, ...]
+    own: tuple[str, ...]
+    instruments: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Sample:
+    panel: Panel
+    names: Names
+    entities: pd.Index
+    units: pd.Index
+    periods: pd.Index
+    index: pd.Index  # of the user's frame
+    rows: Array  # each panel row's position in that frame
+    dropped: pd.Series  # why each absent entity was left out
+    n_incomplete: int  # rows left out for missing values
+    level: Array | None = None  # the previous outcome, where the panel is differenced
+    spreads: Array | None = None  # per entity, the divisors of y, x and the common columns
+
+    def drop(self, entities: Array, reason: str) -> "Sample":
+        """Leave out the marked entities, recording why."""
+        if not entities.any():
+            return self
+        if entities.all():
+            raise PanelDataError(f"No entity is left to fit: in every one, {reason}.")
+        rows = np.repeat(~entities, self.panel.lengths)
+        dropped = pd.Series(reason, index=self.entities[entities], name="reason", dtype=object)
+        return replace(
+            self,
+            panel=self.panel.keep(rows),
+            entities=self.entities[~entities],
+            units=self.units[np.unique(self.panel.unit[~entities])],
+            rows=self.rows[rows],
+            dropped=pd.concat([self.dropped, dropped]) if len(self.dropped) else dropped,
+            level=None if self.level is None else self.level[rows],
+            spreads=None if self.spreads is None else self.spreads[~entities],
+        )
+
+    def by_entity(self, name: str, given: Any) -> pd.Series:
+        """Values given by entity or by nest, for each entity; NaN where there is none."""
+        direct = by_label(name, given, self.entities)
+        if self.units.equals(self.entities) or direct.notna().all():
+            return direct
+        nested = by_label(name, given, self.units).iloc[self.panel.unit].set_axis(self.entities)
+        return nested if nested.count() > direct.count() else direct
+
+    def own_spreads(self) -> Array:
+        """Each entity's standard deviations of y, x and common columns after the transform."""
+        panel = self.panel
+        if not (panel.entity_effects or panel.own.shape[1]):
+            panel = panel.replace(entity_effects=True)
+        squares = Within(panel).remove(panel.y, panel.x, panel.common) ** 2
+        weights = np.ones(panel.n_rows) if panel.weights is None else panel.weights
+        first = panel.starts[:-1]
+        return np.sqrt(np.add.reduceat(squares, first) / np.add.reduceat(weights, first)[:, None])
+
+    def divided_by(self, spreads: Array) -> "Sample":
+        panel, spreads = self.panel, np.where(spreads > 0, spreads, 1.0)
+        by_row, split = np.repeat(spreads, panel.lengths, axis=0), 1 + panel.x.shape[1]
+        scaled = panel.replace(
+            y=panel.y / by_row[:, 0],
+            x=panel.x / by_row[:, 1:split],
+            common=panel.common / by_row[:, split:],
+        )
+        return replace(self, panel=scaled, spreads=spreads)
+
+    def in_outcome_units(self, values: Array) -> Array:
+        if self.spreads is None:
+            return values
+        return values * np.repeat(self.spreads[:, 0], self.panel.lengths)
+
+    def as_outcome(self, fitted: Array) -> Array:
+        """Fitted values of the transformed equation, on the scale of the user's outcome."""
+        return self.in_outcome_units(fitted) + (0 if self.level is None else self.level)
+
+    def aligned(self, values: Array, name: str | None = None) -> pd.Series:
+        """Values by panel row as a Series on the user's frame, NaN in rows left out."""
+        full = np.full(len(self.index), np.nan)
+        full[self.rows] = values
+        return pd.Series(full, index=self.index, name=name)

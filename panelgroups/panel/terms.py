@@ -1,0 +1,161 @@
+"""What a model is asked to fit: parsed formula terms and options."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import patsy
+
+from panelgroups import _checks
+from panelgroups.exceptions import PanelDataError
+
+# A term is the product of its factors, each a piece of Python code or a column name.
+Term = tuple[str, ...]
+
+_QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`""")
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Formula terms by the role that they play."""
+
+    outcome: tuple[Term, ...]
+    grouped: tuple[Term, ...]
+    common: tuple[Term, ...] = ()
+    individual: tuple[Term, ...] = ()
+    endogenous: tuple[Term, ...] = ()
+    instruments: tuple[Term, ...] = ()
+    intercept: bool = True
+
+
+@dataclass(frozen=True)
+class Spec:
+    """Everything that turns a frame into a panel; see the models for the meanings."""
+
+    terms: Terms
+    entity: tuple[Hashable, ...]
+    time: Hashable | None = None
+    entity_effects: bool = True
+    time_effects: bool | str = False
+    absorb: tuple[Hashable, ...] = ()
+    trend: bool = False
+    weights: Hashable | None = None
+    classify_by: Hashable | None = None
+    transform: str = "within"
+    scale: str | None = "pooled"
+    missing: str = "drop"
+
+    def __post_init__(self) -> None:
+        _checks.flag("entity_effects", self.entity_effects)
+        _checks.flag("trend", self.trend)
+        _checks.one_of("time_effects", self.time_effects, (False, True, "group"))
+        _checks.one_of("transform", self.transform, ("within", "difference"))
+        _checks.one_of("scale", self.scale, ("pooled", "entity", None))
+        _checks.one_of("missing", self.missing, ("drop", "raise"))
+        if self.differenced and not self.entity_effects:
+            raise ValueError(
+                "transform='difference' removes entity effects, so it is not supported with "
+                "entity_effects=False. Use transform='within' to keep the levels."
+            )
+        if self.time_effects and self.time is None:
+            raise ValueError("time_effects needs to know the periods. Pass time=.")
+
+    @property
+    def differenced(self) -> bool:
+        return self.transform == "difference"
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether each group has an intercept of its own among its coefficients."""
+        return self.terms.intercept and not self.entity_effects and self.time_effects != "group"
+
+
+def parse(formula: str, common: object = None, individual: object = None) -> Terms:
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be a string such as 'y ~ x1 + x2', not {formula!r}.")
+    main, blocks = _split_instruments(formula)
+    description = _describe(main)
+    if not description.lhs_termlist:
+        raise PanelDataError(f"The formula {formula!r} has no outcome. Write it as 'y ~ x'.")
+    grouped = _codes(description.rhs_termlist)
+    endogenous = tuple(term for left, _ in blocks for term in side(left))
+    instruments = tuple(dict.fromkeys(term for _, right in blocks for term in side(right)))
+    terms = Terms(
+        outcome=_codes(description.lhs_termlist),
+        grouped=grouped,
+        common=side(common),
+        individual=side(individual),
+        endogenous=endogenous,
+        instruments=instruments,
+        intercept=patsy.INTERCEPT in description.rhs_termlist,
+    )
+    _refuse_double_roles(terms)
+    return terms
+
+
+def side(text: object) -> tuple[Term, ...]:
+    """Terms of one side of a formula, given as text or as a list of terms."""
+    if text is None:
+        return ()
+    if isinstance(text, (list, tuple)) and all(isinstance(part, str) for part in text):
+        text = " + ".join(text)
+    if not isinstance(text, str):
+        raise TypeError(f"Terms are written as text such as 'w1 + w2', not {type(text).__name__}.")
+    if "~" in _QUOTED.sub("", text):
+        raise ValueError(f"{text!r}: only group-specific terms can be endogenous or have a '~'.")
+    return _codes(_describe(text).rhs_termlist)
+
+
+def _describe(text: str) -> patsy.ModelDesc:
+    def quote(match: re.Match[str]) -> str:
+        return f"Q({match[0][1:-1]!r})" if match[0][0] == "`" else match[0]
+
+    try:
+        return patsy.ModelDesc.from_formula(_QUOTED.sub(quote, text))
+    except (patsy.PatsyError, SyntaxError) as error:
+        raise PanelDataError(f"Cannot read the formula: {error}") from None
+
+
+def _codes(termlist: list[patsy.Term]) -> tuple[Term, ...]:
+    return tuple(tuple(factor.code for factor in t.factors) for t in termlist if t.factors)
+
+
+def _split_instruments(formula: str) -> tuple[str, list[tuple[str, str]]]:
+    """Replace each ``[x ~ z]`` by ``(x)`` and return the blocks' two sides."""
+    masked = _QUOTED.sub(lambda match: " " * len(match[0]), formula)
+    pieces, blocks = [], []
+    depth = done = opened = 0
+    tilde = None
+    for at, character in enumerate(masked):
+        if character in "([":
+            if depth == 0:
+                opened, tilde = at, None
+            depth += 1
+        elif character == "~" and depth == 1 and masked[opened] == "[":
+            tilde = at
+        elif character in ")]":
+            depth -= 1
+            if depth == 0 and tilde is not None and formula[opened + 1 : tilde].strip():
+                left = formula[opened + 1 : tilde]
+                blocks.append((left, formula[tilde + 1 : at]))
+                pieces += [formula[done:opened], f"({left})"]
+                done = at + 1
+    return "".join([*pieces, formula[done:]]), blocks
+
+
+def _refuse_double_roles(terms: Terms) -> None:
+    roles = {
+        "the outcome": terms.outcome,
+        "a group-specific term": terms.grouped,
+        "a common term": terms.common,
+        "an individual term": terms.individual,
+        "an instrument": terms.instruments,
+    }
+    seen: dict[frozenset[str], str] = {}
+    for role, members in roles.items():
+        for term in members:
+            if seen.setdefault(frozenset(term), role) != role:
+                raise PanelDataError(
+                    f"{':'.join(term)!r} is both {seen[frozenset(term)]} and {role}. "
+                    "Keep it in one place."
+                )

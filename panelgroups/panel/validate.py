@@ -1,0 +1,33 @@
+"""Checks that the data can identify the model, made once per model."""
+
+import numpy as np
+
+from panelgroups._checks import listing
+from panelgroups._linalg import RANK_TOLERANCE, invert
+from panelgroups._typing import Array
+from panelgroups.exceptions import PanelDataError
+from panelgroups.panel.sample import Names
+
+
+def refuse_collinear(gram: Array, reference: Array, names: list[str], role: str) -> None:
+    """``gram`` has the effects partialled out; ``reference`` is its diagonal before that."""
+    for name, left, before in zip(names, gram.diagonal(), reference):
+        if not left > RANK_TOLERANCE * before:
+            raise PanelDataError(
+                f"The {role} {name!r} is absorbed: it has no variation once the entity, time "
+                "and other effects are removed. Remove it, or the effects that absorb it."
+            )
+    identified = invert(gram, reference).identified
+    if not identified.all():
+        raise PanelDataError(
+            f"The {role}s {listing(list(np.array(names)[~identified]), 8)} are collinear, among "
+            "themselves or with the effects. Remove one of them."
+        )
+
+
+def refuse_constant_outcome(names: Names, variation: float) -> None:
+    if not variation > 0:
+        raise PanelDataError(
+            f"The outcome {names.outcome!r} has no variation once the effects are removed. "
+            "Check the column, or remove the effects that absorb it."
+        )

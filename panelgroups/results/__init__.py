@@ -1,0 +1,1 @@
+"""Results objects and their tables."""

@@ -1,0 +1,57 @@
+"""Keeping the user's text as text in LaTeX and spreadsheets."""
+
+import unicodedata
+
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "`": r"\textasciigrave{}",
+    "[": "{[}",  # after a line break these two would be read as its options
+    "*": "{*}",
+    "]": "{]}",
+    "−": "$-$",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+}
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho "
+    "varsigma sigma tau upsilon phi chi psi omega"
+).split()
+_LATEX |= {chr(0x3B1 + at): f"$\\{name}$" for at, name in enumerate(_GREEK) if name != "-"}
+_LATEX |= {
+    letter: f"$\\{name}$"
+    for letter, name in zip("ΓΔΘΛΞΠΣΦΨΩ", "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega".split())
+}
+_ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327", "`'^~=u.\"rHvc"))
+_AS_THEY_ARE = "ßøØæÆœŒłŁı£€§°±×µ²³¹–—‘’“”"
+
+
+def latex(text: str) -> str:
+    """Text that pdflatex sets with no extra package; a letter that it lacks becomes its code."""
+    escaped = "".join(map(_latex_character, unicodedata.normalize("NFC", text)))
+    return escaped.replace("--", "-{}-")
+
+
+def _latex_character(character: str) -> str:
+    if character in _LATEX:
+        return _LATEX[character]
+    if character.isspace():
+        return " "
+    if " " <= character <= "~" or character in _AS_THEY_ARE:
+        return character
+    base, *marks = unicodedata.normalize("NFD", character)
+    if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
+        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+    return f"{{[}}U+{ord(character):04X}{{]}}"
+
+
+def spreadsheet(text: str) -> str:
+    """A leading apostrophe stops a spreadsheet from running the cell as a formula."""
+    risky = text.lstrip()[:1] in tuple("=+-@") or text[:1] in tuple("\t\r\n")
+    return "'" + text if risky else text

@@ -1,0 +1,56 @@
+"""Using a fit on new rows and new entities."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from panelgroups._checks import listing
+from panelgroups._typing import Array
+from panelgroups.exceptions import PanelDataError
+from panelgroups.losses.base import Loss, Pooled
+from panelgroups.panel.effects import Within
+from panelgroups.panel.sample import Sample
+
+
+def entity_terms(sample: Sample, pooled: Pooled, index: Array) -> Array:
+    """Each entity's intercept and own coefficients: what ``index`` holds beyond the rest."""
+    panel = sample.panel
+    return Within(panel).coefficients(index - pooled.predictor(panel, pooled.labels))
+
+
+def linear_index(fitted: Sample, pooled: Pooled, own: Array, new: Sample) -> tuple[Sample, Array]:
+    """The predictor for ``new``, NaN for entities that the fit left out."""
+    position = fitted.entities.get_indexer(new.entities)
+    unseen = (position < 0) & ~new.entities.isin(fitted.dropped.index)
+    if unseen.any():
+        raise PanelDataError(
+            f"The fit has no group or effect for {listing(new.entities[unseen])}. "
+            "Use classify() to place new entities."
+        )
+    if fitted.spreads is not None:
+        new = new.divided_by(fitted.spreads[position])
+    panel = new.panel.replace(unit=np.arange(new.panel.n_entities))
+    index = pooled.predictor(panel, pooled.labels[fitted.panel.unit[position]])
+    columns = np.column_stack([np.ones((panel.n_rows, int(panel.entity_effects))), panel.own])
+    index += np.einsum("ij,ij->i", columns, panel.per_row(own[position]))
+    return new, np.where(panel.per_row(position < 0), np.nan, index)
+
+
+def best_groups(loss: Loss, pooled: Pooled, new: Sample) -> pd.Series:
+    """The group that fits each new entity best, with everything shared held at the fit."""
+    panel, labels = new.panel, np.zeros(new.panel.n_units, np.int64)
+    shared = replace(pooled, centers=np.zeros_like(pooled.centers)).predictor(panel, labels)
+    alone = panel.replace(
+        offset=shared,
+        common=panel.common[:, :0],
+        absorbed=None,
+        time_effects=panel.time_effects == "group" and "group",
+    )
+    held = replace(pooled, labels=labels, common=np.zeros(0), effects=np.zeros(0))
+    losses = loss.on(alone).unit_losses(held)
+    groups = pd.Series(losses.argmin(axis=1)[panel.unit] + 1, new.entities, name="group")
+    silent = (np.ptp(losses, axis=1) == 0)[panel.unit] & (pooled.n_groups > 1)
+    if silent.any() or len(new.dropped):
+        groups = groups.astype("Int64").mask(silent).reindex(new.entities.append(new.dropped.index))
+    return groups.sort_index()

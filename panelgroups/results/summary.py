@@ -1,0 +1,152 @@
+"""What the summary of a grouped fit says."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelgroups.results.table import STARS_NOTE, Number, Report, Row, Table, estimate_rows
+
+_MOST_NAMES = 60
+_MOST_CRITERION_ROWS = 12
+_CRITERIA = {"icl": "ICL", "paper": "the paper's criterion"}
+
+
+def label_text(label: Any) -> str:
+    return "/".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def name_list(labels: pd.Index, most: int = _MOST_NAMES) -> str:
+    shown = "; ".join(map(label_text, labels[:most]))
+    return shown if len(labels) <= most else f"{shown}; and {len(labels) - most} more"
+
+
+def summarise(results: Any, title: str | None, stars: bool, digits: int) -> Report:
+    title = title or f"{results.model._title} results for {results._sample.names.outcome}"
+    coefficients = coefficient_table(results, stars, digits)
+    errors = f"Standard errors in brackets: {results._estimate.cov_description}."
+    legend = [errors, STARS_NOTE] if stars else [errors]
+    sections = [_facts(results), coefficients, _members(results), _criteria(results)]
+    totals: list[Row] = [
+        [_CRITERIA[results.criterion].removeprefix("the ").capitalize().replace("Icl", "ICL"), Number(results.ic)]
+    ]
+    padded = [[*row, *[""] * (results.n_groups - 1)] for row in totals]
+    paper = Table(coefficients.header, coefficients.body, [*coefficients.footer, *padded])
+    return Report(title, [*sections, _dropped(results)], [*legend, *_notes(results)], ([paper], [*legend, *results._estimate.notes]))
+
+
+def coefficient_table(results: Any, stars: bool, digits: int) -> Table:
+    groups = range(1, results.n_groups + 1)
+
+    def cell(name: str) -> tuple[float, float, float]:
+        return results.params[name], results.bse[name], results.pvalues[name]
+
+    body: list[Row] = []
+    for term in results._shown_terms:
+        body += estimate_rows(term, [cell(f"g{k}:{term}") for k in groups], digits, stars)
+    for term in results._sample.names.common:
+        body += estimate_rows(f"{term} (common)", [cell(term)] * len(groups), digits, stars)
+    rows = np.bincount(results._estimate.pooled.labels, np.diff(results._sample.panel.unit_starts))
+    footer: list[Row] = [
+        ["Entities", *(Number(size, 0) for size in results.group_sizes)],
+        ["Observations", *(Number(count, 0) for count in rows)],
+    ]
+    return Table(["", *(f"Group {k}" for k in groups)], body, footer)
+
+
+def _facts(results: Any) -> Table:
+    spec, panel, options = results.model._spec, results._sample.panel, results._options
+    shortest, longest = panel.lengths.min(), panel.lengths.max()
+    periods = f"{shortest}" if shortest == longest else f"{shortest} to {longest}"
+    size = f"{results.nobs} observations, {panel.n_entities} entities, {periods} periods each"
+    effects = ["entity (differenced)" if spec.differenced else "entity"] * spec.entity_effects
+    effects += {False: [], True: ["time"], "group": ["time by group"]}[spec.time_effects]
+    effects += [*map(str, spec.absorb), *(f"{name} by entity" for name in results._sample.names.own)]
+    rows: list[Row] = [
+        ["Sample:", size],
+        ["Groups:", f"{results.n_groups}, {_how_chosen(results)}"],
+        ["Effects:", ", ".join(effects) or "none"],
+    ]
+    optional = {
+        "Classified by:": spec.classify_by,
+        "Weights:": spec.weights,
+        "Penalty:": None if np.isnan(results.penalty) else f"{results.penalty:.5g}",
+        "Bias correction:": options.bias_correction,
+        **results._extra_facts(),
+        "Converged:": "yes" if results.converged else "NO",
+    }
+    rows += [[key, str(value)] for key, value in optional.items() if value is not None]
+    return Table([], rows, prose=True)
+
+
+def _how_chosen(results: Any) -> str:
+    search = results._search
+    counts = sorted({candidate.n_groups for candidate in search.candidates})
+    if results._classifier is None:
+        return "labels given"
+    if search.counts is not None and len(search.counts) == 1:
+        return "number given"
+    if search.best() != results._position:
+        return "picked with select()"
+    return f"chosen by {_CRITERIA[search.criterion]} from K = {counts[0]} to {counts[-1]}"
+
+
+def _members(results: Any) -> Table:
+    units, labels = results._sample.units, results._estimate.pooled.labels
+    rows = [[f"Group {k + 1}:", name_list(units[labels == k])] for k in range(results.n_groups)]
+    return Table([], rows if results.n_groups > 1 else [], title="Members", prose=True)
+
+
+def _criteria(results: Any) -> Table:
+    search, rows = results._search, []
+    counts = sorted({candidate.n_groups for candidate in search.candidates})
+    chosen = search.candidates[results._position]
+    counts = sorted(sorted(counts, key=lambda k: abs(k - chosen.n_groups))[:_MOST_CRITERION_ROWS])
+    for count in counts:
+        among = [at for at, item in enumerate(search.candidates) if item.n_groups == count]
+        item = chosen if count == chosen.n_groups else search.candidates[search.best(among=among)]
+        remarks = ["chosen"] * (item is chosen) + [f"{item.n_empty} empty"] * bool(item.n_empty)
+        remarks += ["not converged"] * (not item.converged)
+        penalty = "" if np.isnan(item.penalty) else Number(item.penalty)
+        rows.append([str(count), penalty, Number(item.icl), Number(item.paper), ", ".join(remarks)])
+    header = ["K", "Penalty", "ICL", "Paper", ""]
+    return Table(header, rows if len(rows) > 1 else [], title="Best candidate for each K")
+
+
+def _dropped(results: Any) -> Table:
+    dropped = results.dropped
+    rows = [
+        [f"{(dropped == reason).sum()} dropped:", f"{reason} ({name_list(dropped.index[dropped == reason], 12)})"]
+        for reason in dropped.unique()
+    ]
+    return Table([], rows, title=f"{len(dropped)} entities left out", prose=True)
+
+
+def _notes(results: Any) -> Iterable[str]:
+    sample, search, spec = results._sample, results._search, results.model._spec
+    draws = results._estimate.draws
+    if results.n_groups > 1:
+        count = results.n_better_elsewhere
+        what = "entities" if spec.classify_by is None else "nests"
+        yield f"{count} of {sample.panel.n_units} {what} would fit another group better."
+        if results._classifier is not None and (draws is None or not draws.reclassified):
+            yield "The errors take the groups as known; cov_type='bootstrap' does not."
+    picks = {name: search.candidates[search.best(name)].n_groups for name in _CRITERIA}
+    if picks["icl"] != picks["paper"]:
+        yield (
+            f"The criteria disagree: among these candidates ICL picks K = {picks['icl']} and the "
+            f"paper's picks K = {picks['paper']}."
+        )
+    left_out = len(sample.index) - results.nobs
+    if left_out:
+        yield (
+            f"{left_out} of {len(sample.index)} rows were dropped: {sample.n_incomplete} for "
+            f"missing values, lags or zero weights, {left_out - sample.n_incomplete} with their "
+            "entity."
+        )
+    if spec.time is None:
+        yield "No time variable was given: row order within an entity is taken as time order."
+    if spec.scale == "entity":
+        yield "Coefficients are in units of each entity's own standard deviations."
+    yield from results._estimate.notes

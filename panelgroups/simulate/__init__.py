@@ -1,0 +1,15 @@
+"""The papers' simulation designs, and scores for a classification."""
+
+from panelgroups.simulate.common import SimulatedPanel, accuracy, match_groups, nmi
+from panelgroups.simulate.membership import dzemski_okui
+from panelgroups.simulate.slopes import mehrabani, su_shi_phillips
+
+__all__ = [
+    "SimulatedPanel",
+    "accuracy",
+    "dzemski_okui",
+    "match_groups",
+    "mehrabani",
+    "nmi",
+    "su_shi_phillips",
+]

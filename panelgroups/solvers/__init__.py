@@ -1,0 +1,1 @@
+"""Classifiers: per-unit moments in, labels out."""

@@ -1,0 +1,106 @@
+"""What a classifier is given and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from panelgroups._linalg import apply, invert
+from panelgroups._typing import Array
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The units' matrices ``H_i``, which many problems can share.
+
+    Distances for unit ``i`` are ``|metric[i] * (b - a)|``, or Euclidean without a metric.
+    """
+
+    matrices: Array
+    metric: Array | None = None
+
+    @cached_property
+    def spectrum(self) -> tuple[Array, Array]:
+        """Eigenvalues, exactly zero in singular directions, and maps into each eigenbasis."""
+        metric = np.ones(self.matrices.shape[:2]) if self.metric is None else self.metric
+        values, vectors = np.linalg.eigh(self.matrices / (metric[:, :, None] * metric[:, None, :]))
+        values[values <= 1e-13 * values[:, -1:]] = 0.0
+        return values, np.ascontiguousarray(np.swapaxes(vectors, 1, 2) * metric[:, None, :])
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """Coefficients ``s`` shared by all units.
+
+    They add ``2 s' sum_i cross_i' b_i + s's - 2 linear's`` to the total loss.
+    """
+
+    cross: Array
+    linear: Array
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """Unit ``i`` pays ``b' H_i b - 2 linear_i' b`` for coefficients ``b``, up to a constant."""
+
+    curvature: Curvature
+    linear: Array
+    coupling: Coupling | None = None
+
+    @property
+    def hessians(self) -> Array:
+        return self.curvature.matrices
+
+    @cached_property
+    def rotated(self) -> Array:
+        """The linear terms in each unit's eigenbasis."""
+        values, rotations = self.curvature.spectrum
+        metric = 1.0 if self.curvature.metric is None else self.curvature.metric
+        return np.where(values > 0, apply(rotations, self.linear / metric**2), 0.0)
+
+    @cached_property
+    def pooled(self) -> Array:
+        """The best single coefficient vector."""
+        return invert(self.hessians.sum(0)).matrix @ self.linear.sum(0)
+
+    @cached_property
+    def own(self) -> Array:
+        """Each unit's minimiser; where it has many, the one nearest the pooled vector."""
+        values, rotations = self.curvature.spectrum
+        slack = self.rotated - values * (rotations @ self.pooled)
+        step = np.einsum("ikj,ik->ij", rotations, slack / np.where(values > 0, values, np.inf))
+        metric = 1.0 if self.curvature.metric is None else self.curvature.metric
+        return self.pooled + step / metric**2
+
+    def losses(self, centers: Array) -> Array:
+        """A row per unit and a column per centre."""
+        squares = (centers[:, :, None] * centers[:, None, :]).reshape(len(centers), -1)
+        return self.hessians.reshape(len(self.linear), -1) @ squares.T - 2 * self.linear @ centers.T
+
+    def take(self, units: Array) -> "Quadratic":
+        metric = self.curvature.metric
+        curvature = Curvature(self.hessians[units], None if metric is None else metric[units])
+        return Quadratic(curvature, self.linear[units])
+
+    @cached_property
+    def canonical_order(self) -> Array:
+        """An order of the units that depends on their data, not on their labels."""
+        excess = self.linear - self.hessians @ self.pooled
+        return np.argsort(np.einsum("ij,ij->i", excess, self.own - self.pooled), kind="stable")
+
+
+@dataclass(frozen=True)
+class Partition:
+    """A classifier's answer. Some of its centres may have no unit."""
+
+    labels: Array
+    centers: Array
+    converged: bool
+    coefs: Array | None = None  # each unit's penalised coefficients
+    charge: Callable[[Array], float] | None = None  # the penalty on such coefficients
+    state: object = None  # lets the classifier resume on a nearby problem
+
+
+# Takes a problem and, to resume from, the answer to a nearby one.
+Classify = Callable[[Quadratic, Partition | None], Partition]
