@@ -23,7 +23,10 @@ def main() -> None:
         print(f"== {name}")
         figures = []
         for figure in importlib.import_module(f"benchmarks.{name}").run():
-            print(f"{figure.what:<72} {figure.measured:>22}  {figure.target} {figure.verdict}", flush=True)
+            print(
+                f"{figure.what:<72} {figure.measured:>22}  {figure.target} {figure.verdict}",
+                flush=True,
+            )
             figures.append(figure)
         if arguments.write:
             rows = [f'"{f.what}","{f.measured}","{f.target}","{f.verdict}"\n' for f in figures]

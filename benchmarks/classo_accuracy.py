@@ -4,7 +4,15 @@ from collections.abc import Iterator
 from functools import partial
 
 import panelgroups.formula.api as smf
-from benchmarks.common import KEYS, Figure, at_least, first_coefficient, like_paper, replicate, shown
+from benchmarks.common import (
+    KEYS,
+    Figure,
+    at_least,
+    first_coefficient,
+    like_paper,
+    replicate,
+    shown,
+)
 from panelgroups import simulate
 
 
@@ -32,7 +40,13 @@ def run() -> Iterator[Figure]:
         yield at_least(f"{cell}: share correct, default options", default, target)
         yield like_paper(f"{cell}: share correct, scale=None and c = 0.5", paper, published)
         yield shown(f"{cell}: coverage of clustered 95% intervals", covered)
-    for n, rho, target in [(100, 0, 0.98), (1000, 0, 0.98), (100, 0.5, 0.9), (1000, 0.5, 0.9), (100, 0.8, None)]:
+    for n, rho, target in [
+        (100, 0, 0.98),
+        (1000, 0, 0.98),
+        (100, 0.5, 0.9),
+        (1000, 0.5, 0.9),
+        (100, 0.8, None),
+    ]:
         for one_group in (False, True):
             right, paper = replicate(partial(chosen_count, n, 25, one_group, rho), 200)
             what = f"Design 1 ({n}, 25), AR(1) at {rho}: picks the true K = {1 if one_group else 3}"

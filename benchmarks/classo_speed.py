@@ -4,7 +4,16 @@ from collections.abc import Iterator
 
 import panelgroups.formula.api as smf
 from benchmarks import baselines
-from benchmarks.common import KEYS, Figure, at_least, at_most, in_new_process, seconds, shown, yardstick
+from benchmarks.common import (
+    KEYS,
+    Figure,
+    at_least,
+    at_most,
+    in_new_process,
+    seconds,
+    shown,
+    yardstick,
+)
 from panelgroups import simulate
 from panelgroups.solvers.classo import classo
 from panelgroups.solvers.problem import Curvature, Quadratic
@@ -36,4 +45,6 @@ def run() -> Iterator[Figure]:
     whole = seconds(lambda: smf.classo("y ~ x1 + x2", data, **KEYS).fit())
     yield shown("Default fit at (10,000, 50): seconds", whole)
     yield at_most("The same: in clustered PanelOLS fits", whole / yardstick(data, TERMS), 5)
-    yield at_most("Compilations in a second process", in_new_process(SMALL_FIT).stderr.count("compiling"), 0)
+    yield at_most(
+        "Compilations in a second process", in_new_process(SMALL_FIT).stderr.count("compiling"), 0
+    )

@@ -53,7 +53,9 @@ def at_most(what: str, values: Any, target: float) -> Figure:
     return Figure(what, text, f"≤ {_text(target)}", "yes" if mean <= target else "NO")
 
 
-def like_paper(what: str, values: Any, published: float, better: int = 1, rounding: float = 0) -> Figure:
+def like_paper(
+    what: str, values: Any, published: float, better: int = 1, rounding: float = 0
+) -> Figure:
     """Met within three standard errors. ``better`` is +1, -1, or 0 for a two-sided match."""
     mean, error, text = _mean(values)
     shortfall = better * (published - mean) if better else abs(published - mean)
@@ -89,7 +91,9 @@ def seconds(work: Callable[[], Any], repeats: int = 5, warm: bool = True) -> flo
     return min(times)
 
 
-def yardstick(data: pd.DataFrame, terms: list[str], outcome: str = "y", repeats: int = 5, **effects: bool) -> float:
+def yardstick(
+    data: pd.DataFrame, terms: list[str], outcome: str = "y", repeats: int = 5, **effects: bool
+) -> float:
     """Seconds for one clustered fixed-effects fit by linearmodels, on a frame already indexed."""
     from linearmodels import PanelOLS
 
@@ -109,7 +113,9 @@ def first_coefficient(results: Any, truth: simulate.SimulatedPanel) -> tuple[flo
     for ours, theirs in simulate.match_groups(results.groups, truth.groups).items():
         name, value = f"g{ours}:{term}", truth.params.loc[theirs, term]
         error = results.params[name] - value
-        rows.append([error, error**2, limits.loc[name, 0] <= value <= limits.loc[name, 1], shares[theirs]])
+        rows.append(
+            [error, error**2, limits.loc[name, 0] <= value <= limits.loc[name, 1], shares[theirs]]
+        )
     table = np.array(rows, float)
     bias, square = np.average(table[:, :2], axis=0, weights=table[:, 3])
     return bias, square, table[:, 2] @ table[:, 3]

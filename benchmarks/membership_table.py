@@ -22,7 +22,9 @@ PUBLISHED = {
 
 
 def covers(found: Any, truth: simulate.SimulatedPanel) -> bool:
-    ours = {true: label for label, true in simulate.match_groups(found.groups, truth.groups).items()}
+    ours = {
+        true: label for label, true in simulate.match_groups(found.groups, truth.groups).items()
+    }
     return len(ours) == truth.groups.nunique() and found.contains(truth.groups.map(ours))
 
 
@@ -39,4 +41,6 @@ def run() -> Iterator[Figure]:
     for cell, published in PUBLISHED.items():
         where = "rho = {}, sigma = {}, ({}, {})".format(*cell)
         for name, values, paper in zip(names, replicate(partial(draw, *cell), 300), published):
-            yield like_paper(f"{where}: {name}", values, paper, 1 if "coverage" in name else -1, 0.005)
+            yield like_paper(
+                f"{where}: {name}", values, paper, 1 if "coverage" in name else -1, 0.005
+            )

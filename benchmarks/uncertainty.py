@@ -8,7 +8,16 @@ import numpy as np
 import panelgroups.formula.api as smf
 from benchmarks import baselines
 from benchmarks.common import (
-    KEYS, Figure, at_least, at_most, first_coefficient, replicate, replication_data, seconds, shown, yardstick,
+    KEYS,
+    Figure,
+    at_least,
+    at_most,
+    first_coefficient,
+    replicate,
+    replication_data,
+    seconds,
+    shown,
+    yardstick,
 )
 from benchmarks.membership_table import covers
 from panelgroups import simulate
@@ -33,7 +42,9 @@ def bootstrap(seed: int) -> list[float]:
 def bias(seed: int) -> list[float]:
     truth = simulate.su_shi_phillips(2, 100, 25, rng=seed)
     model = smf.classo(truth.formula, truth.data.query("time >= 0"), **KEYS)
-    fits = [model.fit(groups=truth.groups, bias_correction=c) for c in (None, "jackknife", "analytical")]
+    fits = [
+        model.fit(groups=truth.groups, bias_correction=c) for c in (None, "jackknife", "analytical")
+    ]
     return [first_coefficient(fit, truth)[0] for fit in fits]
 
 
@@ -51,13 +62,17 @@ def timings() -> Iterator[Figure]:
             return build(truth.formula, truth.data, **KEYS, entity_effects=False).fit(4)
 
         ratio = seconds(fit().conf_set_membership, 2) / seconds(fit)
-        yield at_most(f"MVT sets at N = 1,000, K = 4: in {build.__self__.__name__} fits", ratio, 100)
+        yield at_most(
+            f"MVT sets at N = 1,000, K = 4: in {build.__self__.__name__} fits", ratio, 100
+        )
 
     data = replication_data("democracy_growth.csv")
     if data is not None:
         data = data.rename(columns={"country": "entity", "year": "time", "log_gdp": "y"})
         search = seconds(
-            lambda: smf.classo("y ~ democracy + L(y)", data, **KEYS, time_effects=True).fit(range(1, 6))
+            lambda: smf.classo("y ~ democracy + L(y)", data, **KEYS, time_effects=True).fit(
+                range(1, 6)
+            )
         )
         lagged = data.assign(lag=data.groupby("entity")["y"].shift()).dropna()
         ratio = search / yardstick(lagged, ["democracy", "lag"], time_effects=True)
@@ -76,5 +91,7 @@ def run() -> Iterator[Figure]:
     raw, *corrected = replicate(bias, 500)
     yield shown("Design 2 (100, 25), known groups: bias of the lag's coefficient", raw)
     for name, left in zip(("jackknife", "analytical correction"), corrected):
-        yield at_least(f"The same: share removed by the {name}", 1 - np.abs(left.mean() / raw.mean()), 2 / 3)
+        yield at_least(
+            f"The same: share removed by the {name}", 1 - np.abs(left.mean() / raw.mean()), 2 / 3
+        )
     yield from timings()

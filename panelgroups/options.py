@@ -75,7 +75,9 @@ def _read_cov_kwds(kind: str, given: Mapping[str, Any] | None) -> dict[str, Any]
     for key in keywords:
         if key not in _COV_KEYS[kind]:
             takes = _checks.listing(_COV_KEYS[kind]) or "none"
-            raise ValueError(f"cov_type={kind!r} has no option {key!r} in cov_kwds; it takes {takes}.")
+            raise ValueError(
+                f"cov_type={kind!r} has no option {key!r} in cov_kwds; it takes {takes}."
+            )
     if "kernel" in keywords:
         keywords["kernel"] = read_kernel(keywords["kernel"])
     if keywords.get("bandwidth") is not None:

@@ -72,7 +72,9 @@ class Search:
     def best(self, criterion: str | None = None, among: Sequence[int] | None = None) -> int:
         """Position of the least criterion; ties go to fewer groups, then to the earlier row."""
         positions = range(len(self.candidates)) if among is None else among
-        filled = {self.candidates[at].n_groups for at in positions if not self.candidates[at].n_empty}
+        filled = {
+            self.candidates[at].n_groups for at in positions if not self.candidates[at].n_empty
+        }
         eligible = [
             at
             for at in positions

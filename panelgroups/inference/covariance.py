@@ -104,7 +104,9 @@ class Sandwich:
         used = piece.n_coefs + piece.n_time_terms + piece.n_entity_terms
         if len(piece.rows) <= used:
             return np.nan
-        clustered = self.kind == "cluster" and not (any_alone and self._is_one_cluster(piece, panel))
+        clustered = self.kind == "cluster" and not (
+            any_alone and self._is_one_cluster(piece, panel)
+        )
         if clustered and piece.n_time_terms == 0 and self._nests_entities(panel):
             used -= piece.n_entity_terms
         return len(piece.rows) / (len(piece.rows) - used)

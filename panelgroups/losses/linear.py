@@ -238,7 +238,11 @@ class LinearLoss(Loss):
 
     def reduce(self, moments: Array) -> Array:
         """Each unit's normal equations, from its moments with every data column (axis 1)."""
-        return moments[:, self.z] if self.projections is None else self.projections @ moments[:, self.z]
+        return (
+            moments[:, self.z]
+            if self.projections is None
+            else self.projections @ moments[:, self.z]
+        )
 
     @cached_property
     def hessians(self) -> Array:

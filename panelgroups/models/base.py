@@ -5,10 +5,8 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 import patsy
 from statsmodels.base.model import Model
-from statsmodels.stats.base import HolderTuple
 
 from panelgroups import _checks
 from panelgroups._typing import Array
@@ -128,7 +126,11 @@ class GroupedModel(Model):
         frame = name_levels(as_frame(data))
         options["entity"], options["time"] = default_keys(frame, options["entity"], options["time"])
         source = Source(self._specify(terms, options), frame, namespace)
-        if not terms.grouped and not source.spec.has_intercept and source.spec.time_effects != "group":
+        if (
+            not terms.grouped
+            and not source.spec.has_intercept
+            and source.spec.time_effects != "group"
+        ):
             raise PanelDataError(
                 "Nothing differs between groups. Put a regressor in the formula, or pass "
                 "time_effects='group' or entity_effects=False."
@@ -234,7 +236,9 @@ class GroupedModel(Model):
         clusters = options.cov_kwds.get("clusters")
         if clusters is None:
             return replace(options, cov_kwds={})
-        names = clusters if isinstance(clusters, (list, tuple)) and len(clusters) < 3 else [clusters]
+        names = (
+            clusters if isinstance(clusters, (list, tuple)) and len(clusters) < 3 else [clusters]
+        )
         label = " and ".join(name if isinstance(name, str) else "given labels" for name in names)
         codes = self._source.cluster_codes(clusters, sample.rows)
         return replace(options, cov_kwds={"clusters": codes, "cluster_names": label})
@@ -264,7 +268,9 @@ class GroupedModel(Model):
                 "searched. Give n_groups a wider range.",
                 SelectionWarning,
             )
-        results = self._results(self, sample, classifier, options, search, position, refit.run(chosen))
+        results = self._results(
+            self, sample, classifier, options, search, position, refit.run(chosen)
+        )
         results.__dict__["_loss"] = loss
         return results
 

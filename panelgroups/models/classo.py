@@ -52,7 +52,10 @@ class CLassoClassifier(CountedClassifier):
         for _ in range(0 if options.penalty else _MOST_EXTENSIONS):
             # The right size depends on K and on the noise beside var(y), so follow the edge.
             values = [np.inf if item.n_empty else getattr(item, options.ic) for item in found]
-            if np.isinf(min(values)) or values[0] < min(values[1:]) - _CLEAR_GAIN / loss.mean_length:
+            if (
+                np.isinf(min(values))
+                or values[0] < min(values[1:]) - _CLEAR_GAIN / loss.mean_length
+            ):
                 found.insert(0, fit(found[0].penalty / 4))
             elif values[-1] < min(values[:-1]) - _CLEAR_GAIN / loss.mean_length:
                 found.append(fit(found[-1].penalty * 4))

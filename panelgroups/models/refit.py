@@ -125,14 +125,23 @@ class Refit:
         if self.options.bias_correction is not None:
             pooled = loss.holding(pooled, params)
         return Estimate(
-            pooled, params, cov, description, chosen.centers[order], converged, draws, (*self.notes,)
+            pooled,
+            params,
+            cov,
+            description,
+            chosen.centers[order],
+            converged,
+            draws,
+            (*self.notes,),
         )
 
     def _sandwich(self, pooled: Pooled, size: int) -> tuple[Array, str]:
         keywords: dict[str, Any] = dict(self.options.cov_kwds)
         by = keywords.pop("cluster_names", "entity")
         sandwich = Sandwich(self.options.cov_type, **keywords)
-        result = sandwich.estimate(self.loss.influence(pooled), self.loss.panel, pooled.labels, size)
+        result = sandwich.estimate(
+            self.loss.influence(pooled), self.loss.panel, pooled.labels, size
+        )
         if sandwich.kind == "cluster":
             self._count_clusters(result)
             return result.matrix, f"clustered by {by}"

@@ -17,7 +17,9 @@ def check_identified(loss: LinearLoss, names: Names) -> None:
     gram, reference = system.grams[0], system.reference[0]
     paths = system.x[n_slopes : panel.n_grouped]
     if len(paths):
-        gram = gram - gram[:, paths] @ np.linalg.pinv(gram[np.ix_(paths, paths)], 1e-11) @ gram[paths]
+        gram = (
+            gram - gram[:, paths] @ np.linalg.pinv(gram[np.ix_(paths, paths)], 1e-11) @ gram[paths]
+        )
     x = np.setdiff1d(system.x, paths)
     regressors = [*names.grouped, *names.common]
     refuse_collinear(gram[np.ix_(x, x)], reference[x], regressors, "regressor")

@@ -124,7 +124,9 @@ class Encoder:
             level=None if before is None else y[before],
         )
 
-    def _evaluate(self, designs: Iterable[Design], columns: Columns, keys: Keys) -> dict[str, Value]:
+    def _evaluate(
+        self, designs: Iterable[Design], columns: Columns, keys: Keys
+    ) -> dict[str, Value]:
         codes = dict.fromkeys(code for design in designs for code in design.codes)
         values = {code: self.factors.evaluate(code, columns, keys) for code in codes}
         for code, value in values.items():
@@ -212,7 +214,9 @@ class Encoder:
             if self.spec.has_intercept:  # the first level is the base of the intercepts
                 codes[codes == 0] = -1
             block = indicators(codes[rows], len(levels))
-            blocks.append(block if before is None else block - indicators(codes[before], len(levels)))
+            blocks.append(
+                block if before is None else block - indicators(codes[before], len(levels))
+            )
         return sparse.hstack(blocks, format="csr") if blocks else None
 
 

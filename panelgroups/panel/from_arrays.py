@@ -43,7 +43,9 @@ def gather(endog: Any, exog: Any, options: dict[str, Any]) -> tuple[pd.DataFrame
     def terms_of(values: Any, role: str, stem: str) -> tuple[Term, ...]:
         return tuple((name,) for name in add(values, role, stem))
 
-    outcome = terms_of(pd.Series(np.ravel(endog), name="y") if _bare_vector(endog) else endog, "endog", "y")
+    outcome = terms_of(
+        pd.Series(np.ravel(endog), name="y") if _bare_vector(endog) else endog, "endog", "y"
+    )
     exogenous = terms_of(exog, "exog", "x")
     endogenous = terms_of(options.pop("endogenous", None), "endogenous", "endogenous")
     terms = Terms(

@@ -23,7 +23,9 @@ def panel_model(sample: Sample, pooled: Pooled, group: int) -> Any:
     paths = panel.time_effects == "group"
     if panel.own.shape[1]:
         if paths:
-            columns[:, 0] -= pooled.centers[panel.per_row(pooled.labels), panel.x.shape[1] + panel.period]
+            columns[:, 0] -= pooled.centers[
+                panel.per_row(pooled.labels), panel.x.shape[1] + panel.period
+            ]
         within, paths = Within(panel), False
         columns = np.column_stack([within.unweigh(c) for c in within.remove(columns).T])
     rows = panel.per_row(pooled.labels) == group

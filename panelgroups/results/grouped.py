@@ -122,7 +122,9 @@ class GroupedResults(LabelledResults):
     @cached_property
     def penalized_params(self) -> pd.DataFrame:
         """The classifier's centres, before the refit."""
-        return self._by_group(self._estimate.penalized[:, : len(self._sample.names.grouped)].ravel())
+        return self._by_group(
+            self._estimate.penalized[:, : len(self._sample.names.grouped)].ravel()
+        )
 
     @cached_property
     def entity_params(self) -> pd.DataFrame:

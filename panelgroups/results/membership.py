@@ -35,7 +35,12 @@ class MembershipSet:
     """
 
     def __init__(
-        self, tests: MembershipTests, rule: MembershipRule, sample: Sample, units: Array, labels: Array
+        self,
+        tests: MembershipTests,
+        rule: MembershipRule,
+        sample: Sample,
+        units: Array,
+        labels: Array,
     ) -> None:
         index = sample.units[units]
         columns = pd.RangeIndex(1, tests.table.shape[1] + 1, name="group")
@@ -96,7 +101,9 @@ class MembershipSet:
         )
         estimated = self.groups.to_numpy()[:, None] == self.table.columns.to_numpy()
         rival = np.where(estimated, 0, self.pvalues.to_numpy()).max(axis=1)
-        doubtful = [at for at in np.argsort(-rival, kind="stable") if self.table.to_numpy()[at].sum() > 1]
+        doubtful = [
+            at for at in np.argsort(-rival, kind="stable") if self.table.to_numpy()[at].sum() > 1
+        ]
         rows: list[Row] = [
             [
                 label_text(self.table.index[at]),
@@ -113,7 +120,9 @@ class MembershipSet:
             variance = f"{rule.kernel} kernel, bandwidth {self.bandwidth:.2f}"
         notes = [f"{rule.critical.upper()} critical values; {variance}."]
         if rule.beta is not None:
-            notes.append(f"Two steps with beta = {rule.beta:g}: {self._n_simultaneous} tests remain.")
+            notes.append(
+                f"Two steps with beta = {rule.beta:g}: {self._n_simultaneous} tests remain."
+            )
         if len(rows) < len(doubtful):
             notes.append(f"{len(doubtful) - len(rows)} more entities are in doubt; see .table.")
         title = f"{100 * (1 - self.alpha):g}% joint confidence set for group membership"
@@ -161,7 +170,9 @@ def tested_units(entities: Any, sample: Sample) -> Array:
     wanted = [entities] if single else _checks.as_list("entities", entities)
     units = []
     for label in wanted:
-        if label in sample.units and not isinstance(sample.units.get_loc(label), (slice, np.ndarray)):
+        if label in sample.units and not isinstance(
+            sample.units.get_loc(label), (slice, np.ndarray)
+        ):
             units.append(sample.units.get_loc(label))
         elif label in sample.entities:
             units.extend(np.atleast_1d(sample.panel.unit[sample.entities.get_loc(label)]))

@@ -29,11 +29,19 @@ def summarise(results: Any, title: str | None, stars: bool, digits: int) -> Repo
     legend = [errors, STARS_NOTE] if stars else [errors]
     sections = [_facts(results), coefficients, _members(results), _criteria(results)]
     totals: list[Row] = [
-        [_CRITERIA[results.criterion].removeprefix("the ").capitalize().replace("Icl", "ICL"), Number(results.ic)]
+        [
+            _CRITERIA[results.criterion].removeprefix("the ").capitalize().replace("Icl", "ICL"),
+            Number(results.ic),
+        ]
     ]
     padded = [[*row, *[""] * (results.n_groups - 1)] for row in totals]
     paper = Table(coefficients.header, coefficients.body, [*coefficients.footer, *padded])
-    return Report(title, [*sections, _dropped(results)], [*legend, *_notes(results)], ([paper], [*legend, *results._estimate.notes]))
+    return Report(
+        title,
+        [*sections, _dropped(results)],
+        [*legend, *_notes(results)],
+        ([paper], [*legend, *results._estimate.notes]),
+    )
 
 
 def coefficient_table(results: Any, stars: bool, digits: int) -> Table:
@@ -62,7 +70,10 @@ def _facts(results: Any) -> Table:
     size = f"{results.nobs} observations, {panel.n_entities} entities, {periods} periods each"
     effects = ["entity (differenced)" if spec.differenced else "entity"] * spec.entity_effects
     effects += {False: [], True: ["time"], "group": ["time by group"]}[spec.time_effects]
-    effects += [*map(str, spec.absorb), *(f"{name} by entity" for name in results._sample.names.own)]
+    effects += [
+        *map(str, spec.absorb),
+        *(f"{name} by entity" for name in results._sample.names.own),
+    ]
     rows: list[Row] = [
         ["Sample:", size],
         ["Groups:", f"{results.n_groups}, {_how_chosen(results)}"],
@@ -117,7 +128,10 @@ def _criteria(results: Any) -> Table:
 def _dropped(results: Any) -> Table:
     dropped = results.dropped
     rows = [
-        [f"{(dropped == reason).sum()} dropped:", f"{reason} ({name_list(dropped.index[dropped == reason], 12)})"]
+        [
+            f"{(dropped == reason).sum()} dropped:",
+            f"{reason} ({name_list(dropped.index[dropped == reason], 12)})",
+        ]
         for reason in dropped.unique()
     ]
     return Table([], rows, title=f"{len(dropped)} entities left out", prose=True)

@@ -33,8 +33,10 @@ class Number:
         elif self.digits == 0:
             text = f"{self.value:.0f}"
         else:
-            too_small = 0 < size < 10.0 ** -self.digits
-            text = f"{self.value:.2e}" if too_small or size >= 1e6 else f"{self.value:.{self.digits}f}"
+            too_small = 0 < size < 10.0**-self.digits
+            text = (
+                f"{self.value:.2e}" if too_small or size >= 1e6 else f"{self.value:.{self.digits}f}"
+            )
         return f"({text})" if self.bracketed else text
 
 
@@ -103,7 +105,9 @@ class Table:
     @staticmethod
     def _wrapped(row: Row, stub: int) -> str:
         text = str(row[0]).ljust(stub) + "  " + "  ".join(map(str, row[1:]))
-        return textwrap.fill(text, WIDTH, subsequent_indent=" " * (stub + 2), break_on_hyphens=False)
+        return textwrap.fill(
+            text, WIDTH, subsequent_indent=" " * (stub + 2), break_on_hyphens=False
+        )
 
     def as_latex(self) -> str:
         count = len(self.header or self.rows[0])
@@ -167,7 +171,10 @@ class Report(Summary):
         """The tables at 80 columns."""
         blocks = [textwrap.fill(self._title, WIDTH).center(WIDTH).rstrip()]
         blocks += [section.as_text() for section in self._sections]
-        notes = [textwrap.fill(note, WIDTH, subsequent_indent="  ") for note in self._all_notes(self._notes)]
+        notes = [
+            textwrap.fill(note, WIDTH, subsequent_indent="  ")
+            for note in self._all_notes(self._notes)
+        ]
         return f"\n{'=' * WIDTH}\n".join([*blocks, "\n".join(notes)]).rstrip()
 
     def as_latex(self) -> str:
@@ -229,4 +236,8 @@ def _latex_cell(cell: Cell) -> str:
 def _csv_number(cell: Number) -> str:
     if math.isnan(cell.value):
         return ""
-    return str(int(cell.value)) if cell.digits == 0 and float(cell.value).is_integer() else repr(float(cell.value))
+    return (
+        str(int(cell.value))
+        if cell.digits == 0 and float(cell.value).is_integer()
+        else repr(float(cell.value))
+    )

@@ -50,7 +50,12 @@ def autoregressive(shocks: Array, rho: float) -> Array:
 
 
 def assemble(
-    columns: dict[str, Array], labels: Array, params: Any, terms: Sequence[str], formula: str, first: int = 1
+    columns: dict[str, Array],
+    labels: Array,
+    params: Any,
+    terms: Sequence[str],
+    formula: str,
+    first: int = 1,
 ) -> SimulatedPanel:
     """Entity-by-period arrays as a long frame whose first period is ``first``."""
     n_entities, n_periods = next(iter(columns.values())).shape

@@ -6,7 +6,9 @@ import numpy as np
 
 from panelgroups.simulate.common import SimulatedPanel, assemble, autoregressive
 
-_COEFS = np.array([[0.55, 0.63, 0.51], [-0.03, 0.60, 0.61], [0.06, 0.34, 0.41], [-0.25, 0.47, 0.53]])
+_COEFS = np.array(
+    [[0.55, 0.63, 0.51], [-0.03, 0.60, 0.61], [0.06, 0.34, 0.41], [-0.25, 0.47, 0.53]]
+)
 
 
 def dzemski_okui(

@@ -68,7 +68,12 @@ def su_shi_phillips(
 
 
 def mehrabani(
-    design: int = 1, n_entities: int = 100, n_periods: int = 20, *, one_group: bool = False, rng: Any = 0
+    design: int = 1,
+    n_entities: int = 100,
+    n_periods: int = 20,
+    *,
+    one_group: bool = False,
+    rng: Any = 0,
 ) -> SimulatedPanel:
     """The designs of Mehrabani (2023).
 
@@ -115,12 +120,16 @@ def _static(
     coefs: Array, labels: Array, errors: Array, generator: np.random.Generator, rho: float
 ) -> SimulatedPanel:
     effects, slopes = generator.standard_normal((len(labels), 1)), coefs[labels]
-    x1, x2 = (0.2 * effects + autoregressive(generator.standard_normal(errors.shape), rho) for _ in "12")
+    x1, x2 = (
+        0.2 * effects + autoregressive(generator.standard_normal(errors.shape), rho) for _ in "12"
+    )
     y = slopes[:, :1] * x1 + slopes[:, 1:] * x2 + effects + errors
     return assemble({"y": y, "x1": x1, "x2": x2}, labels, coefs, ["x1", "x2"], "y ~ x1 + x2")
 
 
-def _dynamic(coefs: Array, labels: Array, n_periods: int, generator: np.random.Generator) -> SimulatedPanel:
+def _dynamic(
+    coefs: Array, labels: Array, n_periods: int, generator: np.random.Generator
+) -> SimulatedPanel:
     effects, slopes = generator.standard_normal(len(labels)), coefs[labels]
     x1, x2, y = generator.standard_normal((3, len(labels), BURN_IN + n_periods))
     y += slopes[:, 1:2] * x1 + slopes[:, 2:] * x2 + (effects * (1 - slopes[:, 0]))[:, None]
@@ -132,7 +141,9 @@ def _dynamic(coefs: Array, labels: Array, n_periods: int, generator: np.random.G
     return assemble(columns, labels, coefs, terms, "y ~ L(y) + x1 + x2", 1 - _PRESAMPLE)
 
 
-def _probit(coefs: Array, labels: Array, n_periods: int, generator: np.random.Generator) -> SimulatedPanel:
+def _probit(
+    coefs: Array, labels: Array, n_periods: int, generator: np.random.Generator
+) -> SimulatedPanel:
     effects, slopes = generator.standard_normal((len(labels), 1)), coefs[labels]
     noise, errors = generator.standard_normal((2, len(labels), BURN_IN + n_periods))
     x = 0.1 * effects + noise

@@ -207,7 +207,9 @@ def _descend(
             if stage == 1:
                 value = _absorb_shared(linear, cross, shared, labels, factors, sums, adjusted)
             for g in range(n_groups):
-                explained[g] = _fit(totals[g], sums[g], 0.0, totals[g], sums[g], factors[g], centers[g])
+                explained[g] = _fit(
+                    totals[g], sums[g], 0.0, totals[g], sums[g], factors[g], centers[g]
+                )
         value -= explained.sum()
         if done == max_passes:
             break
@@ -231,10 +233,14 @@ def _descend(
                     if price < min(saving, cost):
                         hessian, own = hessians[unit], adjusted[unit]
                         if not known:
-                            saving = _fit(totals[home], sums[home], -1.0, hessian, own, scratch, slack)
+                            saving = _fit(
+                                totals[home], sums[home], -1.0, hessian, own, scratch, slack
+                            )
                             saving, known = saving - explained[home], True
                         if price < saving:
-                            price = explained[g] - _fit(totals[g], sums[g], 1.0, hessian, own, scratch, slack)
+                            price = explained[g] - _fit(
+                                totals[g], sums[g], 1.0, hessian, own, scratch, slack
+                            )
                 if price < cost:
                     target, cost = g, price
             if known and cost < saving - 1e-9:
@@ -247,7 +253,9 @@ def _descend(
                             sums[g, j] += sign * adjusted[unit, j]
                             for k in range(j + 1):
                                 totals[g, j, k] += sign * hessians[unit, j, k]
-                        explained[g] = _fit(totals[g], sums[g], 0.0, totals[g], sums[g], factors[g], centers[g])
+                        explained[g] = _fit(
+                            totals[g], sums[g], 0.0, totals[g], sums[g], factors[g], centers[g]
+                        )
         if exact and moved == 0:
             return value, False
         exact = exact or 100 * moved <= n_units

@@ -18,7 +18,11 @@ N, T, G = 20, 24, 3
 def case():
     data = simulate.su_shi_phillips(1, N, T, serial_correlation=0.3, rng=5).data
     fit = smf.kmeans("y ~ x1 + x2", data, **KEYS).fit(G)
-    within = (data - data.groupby("entity").transform("mean"))[["y", "x1", "x2"]].to_numpy().reshape(N, T, 3)
+    within = (
+        (data - data.groupby("entity").transform("mean"))[["y", "x1", "x2"]]
+        .to_numpy()
+        .reshape(N, T, 3)
+    )
     return fit, within[:, :, 0], within[:, :, 1:], fit.group_params.to_numpy()
 
 
@@ -47,7 +51,9 @@ def long_run(first, second, width):
         if j and width:
             z = 6 * np.pi * j / width / 5
             weight = 25 / (12 * np.pi**2 * (j / width) ** 2) * (np.sin(z) / z - np.cos(z))
-        total += weight * sum(first[t + min(0, j)] * second[t - max(0, j)] for t in range(abs(j), T)) / T
+        total += (
+            weight * sum(first[t + min(0, j)] * second[t - max(0, j)] for t in range(abs(j), T)) / T
+        )
     return total
 
 
@@ -93,16 +99,25 @@ def test_two_step_procedure():
     slopes = truth.params.loc[truth.data["entity"].map(truth.groups)].to_numpy()
     signs = np.sign(truth.data[["x1", "x2"]]) * 1.0
     signs["x2"] = -signs["x1"] + 0.1 * truth.data["x2"]  # steady evidence makes easy units
-    noise = np.random.default_rng(0).normal(size=N * T) * np.where(truth.data["entity"] % 2, 0.05, 1.5)
+    noise = np.random.default_rng(0).normal(size=N * T) * np.where(
+        truth.data["entity"] % 2, 0.05, 1.5
+    )
     data = truth.data.assign(**signs, y=(signs * slopes).sum(axis=1) + noise)
     fit = smf.kmeans("y ~ x1 + x2", data, **KEYS).fit(G)
-    within = (data - data.groupby("entity").transform("mean"))[["y", "x1", "x2"]].to_numpy().reshape(N, T, 3)
+    within = (
+        (data - data.groupby("entity").transform("mean"))[["y", "x1", "x2"]]
+        .to_numpy()
+        .reshape(N, T, 3)
+    )
     case = fit, within[:, :, 0], within[:, :, 1:], fit.group_params.to_numpy()
 
     def sns(level):
         return np.sqrt(T / (T - 1)) * stats.t.ppf(1 - level / (G - 1), T - 1)
 
-    statistic, plain = (np.array([[ratios(case, i, g, 0, c)[0].max() for g in range(G)] for i in range(N)]) for c in (True, False))
+    statistic, plain = (
+        np.array([[ratios(case, i, g, 0, c)[0].max() for g in range(G)] for i in range(N)])
+        for c in (True, False)
+    )
     sets = np.ones((N, G), bool)
     for _ in range(N):
         count = (sets & (plain > -2 * sns(0.01 / N))).any(axis=1).sum()
@@ -126,7 +141,9 @@ def test_far_tail_quantiles_in_the_equicorrelated_case(size, rho, df):
         return density @ -np.expm1(size * each) @ stats.norm.pdf(common) * 0.01**2
 
     ours = max_t((rho + (1 - rho) * np.eye(size))[None], df, np.zeros(1), 1e-5)[1][0]
-    assert ours == pytest.approx(optimize.brentq(lambda c: tail(c) - 1e-5, ours - 0.1, ours + 0.1, xtol=1e-5), abs=1e-3)
+    assert ours == pytest.approx(
+        optimize.brentq(lambda c: tail(c) - 1e-5, ours - 0.1, ours + 0.1, xtol=1e-5), abs=1e-3
+    )
 
 
 def test_chosen_entities_need_less_correction(case):
@@ -138,7 +155,9 @@ def test_chosen_entities_need_less_correction(case):
 
 
 def test_unbalanced_panel_with_shared_terms(truth, ragged):
-    model = smf.classo("y ~ x1 + x2", ragged, **KEYS, common="w", time_effects=True, absorb="sector")
+    model = smf.classo(
+        "y ~ x1 + x2", ragged, **KEYS, common="w", time_effects=True, absorb="sector"
+    )
     fit = model.fit(3)
     found = fit.conf_set_membership()
     ours = {true: label for label, true in simulate.match_groups(fit.groups, truth.groups).items()}
@@ -149,6 +168,8 @@ def test_unbalanced_panel_with_shared_terms(truth, ragged):
 
 
 def test_two_step_refuses_misplaced_entities(truth):
-    fit = smf.classo("y ~ x1 + x2", truth.data, **KEYS).fit(groups=truth.groups.index.to_series() % 3)
+    fit = smf.classo("y ~ x1 + x2", truth.data, **KEYS).fit(
+        groups=truth.groups.index.to_series() % 3
+    )
     with pytest.raises(ValueError, match="refine=True"):
         fit.conf_set_membership(two_step=True)

@@ -12,7 +12,9 @@ FORMULA = "y ~ x1 + x2"
 
 
 def bootstrap(model, *args, n_jobs=1, rng=0, groups=None, **cov_kwds):
-    return model.fit(*args, groups=groups, cov_type="bootstrap", cov_kwds=cov_kwds, n_jobs=n_jobs, rng=rng)
+    return model.fit(
+        *args, groups=groups, cov_type="bootstrap", cov_kwds=cov_kwds, n_jobs=n_jobs, rng=rng
+    )
 
 
 @pytest.mark.parametrize("method", ["pairs", "wild"])
@@ -55,7 +57,9 @@ def test_corrections_remove_most_of_the_dynamic_bias(correction):
 
 
 def test_homogeneity_statistic_follows_its_formula(truth):
-    within = (truth.data - truth.data.groupby("entity").transform("mean"))[["y", "x1", "x2"]].to_numpy()
+    within = (truth.data - truth.data.groupby("entity").transform("mean"))[
+        ["y", "x1", "x2"]
+    ].to_numpy()
     y, x = within[:, 0].reshape(45, 30), within[:, 1:].reshape(45, 30, 2)
     variance = ((y - x @ np.linalg.lstsq(within[:, 1:], within[:, 0])[0]) ** 2).sum(1) / 29
     precision = x.transpose(0, 2, 1) @ x / variance[:, None, None]

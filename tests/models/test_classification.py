@@ -29,7 +29,9 @@ def test_default_fit_finds_the_number_of_groups(build, rho, one_group):
 
 
 @CLASSIFIERS
-@pytest.mark.parametrize("options", [{}, {"common": "w", "time_effects": True}, {"entity_effects": False}])
+@pytest.mark.parametrize(
+    "options", [{}, {"common": "w", "time_effects": True}, {"entity_effects": False}]
+)
 @pytest.mark.filterwarnings("ignore::panelgroups.FewClustersWarning")
 def test_order_labels_and_units_never_matter(build, ragged, options):
     base = build(FORMULA, ragged, **KEYS, **options).fit()
@@ -38,7 +40,9 @@ def test_order_labels_and_units_never_matter(build, ragged, options):
     again = build(FORMULA, shuffled, **KEYS, **options).fit()
     assert same_partition(base.groups, again.groups[base.groups.index.map(names)])
     for column, factor in itertools.product(["y", "x1"], [1e6, 1e-6]):
-        again = build(FORMULA, ragged.assign(**{column: ragged[column] * factor}), **KEYS, **options).fit()
+        again = build(
+            FORMULA, ragged.assign(**{column: ragged[column] * factor}), **KEYS, **options
+        ).fit()
         pd.testing.assert_series_equal(again.groups, base.groups)
         assert_allclose(again.tvalues, base.tvalues, rtol=1e-6)
 
@@ -57,7 +61,9 @@ def test_group_time_paths_are_recovered(build, truth, entity_effects):
     data = truth.data.copy()
     path = np.sin(data["time"] * data["entity"].map(truth.groups))
     data["y"] = 50 + data["x1"] + path + 0.5 * np.random.default_rng(0).normal(size=len(data))
-    fit = build("y ~ 1", data, **KEYS, common="x1", time_effects="group", entity_effects=entity_effects).fit()
+    fit = build(
+        "y ~ 1", data, **KEYS, common="x1", time_effects="group", entity_effects=entity_effects
+    ).fit()
     assert same_partition(fit.groups, truth.groups)
 
 
@@ -94,13 +100,22 @@ def test_kmeans_matches_exhaustive_search(seed, common):
     best = np.inf
     for labels in itertools.product(range(3), repeat=6):
         member = np.eye(3)[np.repeat([0, *labels], 5)]
-        design = np.column_stack([*(member * within[[t]].to_numpy() for t in terms), within[list(common)]])
-        best = min(best, np.sum((within["y"] - design @ np.linalg.lstsq(design, within["y"])[0]) ** 2))
+        design = np.column_stack(
+            [*(member * within[[t]].to_numpy() for t in terms), within[list(common)]]
+        )
+        best = min(
+            best, np.sum((within["y"] - design @ np.linalg.lstsq(design, within["y"])[0]) ** 2)
+        )
     assert fit.ssr == pytest.approx(best, rel=1e-9)
 
 
 def test_kmeans_on_munnell_does_not_depend_on_the_seed():
-    model = smf.kmeans("np.log(GSP) ~ np.log(P_CAP) + np.log(PC) + np.log(EMP) + UNEMP", munnell.load(), "STATE", "YR")
+    model = smf.kmeans(
+        "np.log(GSP) ~ np.log(P_CAP) + np.log(PC) + np.log(EMP) + UNEMP",
+        munnell.load(),
+        "STATE",
+        "YR",
+    )
     assert np.ptp([model.fit(3, rng=seed).ssr for seed in range(20)]) < 1e-12
 
 
@@ -111,7 +126,9 @@ def test_criteria_follow_their_formulas_and_select_switches(truth):
     row = fit.ic_table[fit.ic_table["selected"]].squeeze()
     assert row["paper"] == pytest.approx(np.log(fit.ssr / n) + 2 / 3 / np.sqrt(n) * 6)
     charge = (6 * np.log(n) - 1.5 * 45 * shares @ np.log(shares)) / n
-    assert row["icl"] == fit.ic == pytest.approx(np.log(fit.ssr / n) + fit._search.inflation * charge)
+    assert (
+        row["icl"] == fit.ic == pytest.approx(np.log(fit.ssr / n) + fit._search.inflation * charge)
+    )
     assert_allclose(fit.select(n_groups=2).params, model.fit(2).params)
     assert model.fit(ic_penalty=1.0).n_groups == 1
     with pytest.raises(ValueError, match="No candidate"):
@@ -151,7 +168,9 @@ def test_entities_without_information_are_dropped_and_singular_ones_kept(truth):
 
 def test_new_entities_are_classified(truth, ragged):
     old = ragged["entity"] % 5 > 0
-    fit = smf.kmeans(FORMULA, ragged[old], **KEYS, common="w", time_effects=True, absorb="sector").fit(3)
+    fit = smf.kmeans(
+        FORMULA, ragged[old], **KEYS, common="w", time_effects=True, absorb="sector"
+    ).fit(3)
     pd.testing.assert_series_equal(fit.classify(ragged[old]), fit.groups)
     assert simulate.accuracy(fit.classify(ragged[~old]), truth.groups) > 0.85
     with pytest.raises(pg.PanelDataError, match="classify"):
@@ -163,7 +182,9 @@ def test_arrays_index_and_pickle_give_the_same_fit(truth):
     fit = smf.classo(FORMULA, data, **KEYS).fit()
     indexed = data.set_index(["entity", "time"])
     others = [
-        pg.CLasso(data["y"].to_numpy(), data[["x1", "x2"]].to_numpy(), data["entity"].to_numpy()).fit(),
+        pg.CLasso(
+            data["y"].to_numpy(), data[["x1", "x2"]].to_numpy(), data["entity"].to_numpy()
+        ).fit(),
         pg.CLasso(indexed["y"], indexed[["x1", "x2"]]).fit(),
         smf.classo(FORMULA, indexed.rename_axis([None, None])).fit(n_jobs=2),
         pickle.loads(pickle.dumps(fit)),

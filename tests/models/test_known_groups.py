@@ -24,15 +24,26 @@ COVARIANCES = [
     ("robust", {}, {"cov_type": "robust"}),
     ("unadjusted", {}, {"cov_type": "unadjusted"}),
     ("driscoll-kraay", {}, {"cov_type": "kernel"}),
-    ("driscoll-kraay", {"kernel": "parzen", "bandwidth": 4}, {"cov_type": "kernel", "kernel": "parzen", "bandwidth": 4}),
-    ("driscoll-kraay", {"kernel": "qs", "bandwidth": 2.5}, {"cov_type": "kernel", "kernel": "qs", "bandwidth": 2.5}),
+    (
+        "driscoll-kraay",
+        {"kernel": "parzen", "bandwidth": 4},
+        {"cov_type": "kernel", "kernel": "parzen", "bandwidth": 4},
+    ),
+    (
+        "driscoll-kraay",
+        {"kernel": "qs", "bandwidth": 2.5},
+        {"cov_type": "kernel", "kernel": "qs", "bandwidth": 2.5},
+    ),
 ]
 
 
 @pytest.mark.parametrize("cov_type, cov_kwds, theirs", COVARIANCES)
 @pytest.mark.parametrize("shape", ["balanced", "ragged", "weighted"])
 def test_equals_panel_ols_on_each_group(truth, ragged, shape, cov_type, cov_kwds, theirs):
-    data, weights = truth.data if shape == "balanced" else ragged, "weight" if shape == "weighted" else None
+    data, weights = (
+        truth.data if shape == "balanced" else ragged,
+        "weight" if shape == "weighted" else None,
+    )
     model = smf.classo(FORMULA, data, **KEYS, weights=weights)
     fit = model.fit(groups=truth.groups, cov_type=cov_type, cov_kwds=cov_kwds)
     for k in (1, 2, 3):
@@ -52,7 +63,10 @@ def test_equals_panel_ols_on_each_group(truth, ragged, shape, cov_type, cov_kwds
         ({"time_effects": True}, ["entity", "time"]),
         ({"time_effects": "group"}, ["entity", "path"]),
         ({"time_effects": True, "absorb": "sector"}, ["entity", "time", "sector"]),
-        ({"time_effects": "group", "absorb": ["sector"], "entity_effects": False}, ["path", "sector"]),
+        (
+            {"time_effects": "group", "absorb": ["sector"], "entity_effects": False},
+            ["path", "sector"],
+        ),
         ({"time_effects": True, "entity_effects": False}, ["group", "time"]),
     ],
 )
@@ -65,7 +79,9 @@ def test_shared_terms_equal_dummy_regression(truth, ragged, options, factors, we
     other = sm.WLS(data["y"], design, weights=data[weights] if weights else 1.0).fit(cov_type="HC1")
     names = [name for name in fit.params.index if "Intercept" not in name]
     assert_allclose(fit.params[names], other.params[names], rtol=1e-9)
-    assert_allclose(fit.cov_params().loc[names, names], other.cov_params().loc[names, names], atol=1e-11)
+    assert_allclose(
+        fit.cov_params().loc[names, names], other.cov_params().loc[names, names], atol=1e-11
+    )
     assert_allclose(fit.resid, other.resid, atol=1e-9)
     assert_allclose(fit.predict(ragged.drop(columns="y")), other.fittedvalues, atol=1e-9)
     assert fit.df_resid == other.df_resid
@@ -78,7 +94,9 @@ def test_time_effects_are_reported(truth, ragged):
 
 
 def test_trend_and_individual_terms(truth, ragged):
-    fit = smf.classo(FORMULA, ragged, **KEYS, individual="w", trend=True).fit(groups=truth.groups, cov_type="unadjusted")
+    fit = smf.classo(FORMULA, ragged, **KEYS, individual="w", trend=True).fit(
+        groups=truth.groups, cov_type="unadjusted"
+    )
     part = ragged[ragged["entity"].map(fit.groups) == 2]
     other = smf.ols("y ~ x1 + x2 + C(entity) * (w + time)", part).fit()
     assert_allclose(fit.group_params.loc[2], other.params[TERMS], rtol=1e-8)
@@ -88,8 +106,12 @@ def test_trend_and_individual_terms(truth, ragged):
 
 
 def test_group_intercepts(truth):
-    fit = smf.classo(FORMULA, truth.data, **KEYS, entity_effects=False).fit(groups=truth.groups, cov_type="robust")
-    other = smf.ols(FORMULA, truth.data[truth.data["entity"].map(fit.groups) == 1]).fit(cov_type="HC1")
+    fit = smf.classo(FORMULA, truth.data, **KEYS, entity_effects=False).fit(
+        groups=truth.groups, cov_type="robust"
+    )
+    other = smf.ols(FORMULA, truth.data[truth.data["entity"].map(fit.groups) == 1]).fit(
+        cov_type="HC1"
+    )
     assert_allclose(fit.group_params.loc[1], other.params, rtol=1e-9)
     assert_allclose(fit.group_bse.loc[1], other.bse, rtol=1e-9)
 
@@ -97,7 +119,9 @@ def test_group_intercepts(truth):
 def test_first_differences(truth):
     fit = smf.classo(FORMULA, truth.data, **KEYS, transform="difference").fit(1)
     frame = truth.data.set_index(["entity", "time"])
-    other = FirstDifferenceOLS(frame["y"], frame[TERMS]).fit(cov_type="clustered", cluster_entity=True)
+    other = FirstDifferenceOLS(frame["y"], frame[TERMS]).fit(
+        cov_type="clustered", cluster_entity=True
+    )
     assert_allclose(fit.params, other.params, rtol=1e-9)
     assert_allclose(fit.bse, other.std_errors, rtol=1e-9)
     assert_allclose((fit.fittedvalues + fit.resid).dropna(), truth.data.query("time > 1")["y"])
@@ -106,11 +130,16 @@ def test_first_differences(truth):
 
 @pytest.mark.parametrize("kernel", ["bartlett", "parzen", "qs"])
 def test_hac_is_the_kernel_sum_within_entities(ragged, kernel):
-    fit = smf.classo(FORMULA, ragged, **KEYS).fit(1, cov_type="hac", cov_kwds={"kernel": kernel, "bandwidth": 3})
+    fit = smf.classo(FORMULA, ragged, **KEYS).fit(
+        1, cov_type="hac", cov_kwds={"kernel": kernel, "bandwidth": 3}
+    )
     x = ragged[TERMS] - ragged.groupby("entity")[TERMS].transform("mean")
     weights, meat = np.append(KERNEL_LOOKUP[kernel](3, 30), np.zeros(30)), 0
     for _, part in ragged.groupby("entity"):
-        scores, time = x.loc[part.index].mul(fit.resid[part.index], axis=0).to_numpy(), part["time"].to_numpy()
+        scores, time = (
+            x.loc[part.index].mul(fit.resid[part.index], axis=0).to_numpy(),
+            part["time"].to_numpy(),
+        )
         meat += scores.T @ weights[np.abs(time[:, None] - time)] @ scores
     bread = np.linalg.inv(x.T @ x)
     assert_allclose(fit.cov_params(), bread @ meat @ bread * fit.nobs / fit.df_resid, rtol=1e-9)
@@ -122,9 +151,14 @@ def test_jackknife_halves_each_entity(truth, ragged):
     early = by_entity.cumcount() < by_entity.transform("size") // 2
 
     def estimate(rows, **options):
-        return smf.classo(FORMULA, rows, **KEYS, common="w", time_effects=True).fit(groups=truth.groups, **options)
+        return smf.classo(FORMULA, rows, **KEYS, common="w", time_effects=True).fit(
+            groups=truth.groups, **options
+        )
 
-    expected = 2 * estimate(data).params - (estimate(data[early]).params + estimate(data[~early]).params) / 2
+    expected = (
+        2 * estimate(data).params
+        - (estimate(data[early]).params + estimate(data[~early]).params) / 2
+    )
     fit = estimate(data, bias_correction="jackknife")
     assert_allclose(fit.params, expected, rtol=1e-9)
     assert_allclose(fit.resid.groupby(data["time"]).sum(), 0, atol=1e-8)
@@ -142,7 +176,9 @@ def test_a_group_of_one_gets_hac_and_a_group_of_three_warns(truth):
 
 
 def test_undetermined_coefficient_is_nan_and_warns(truth):
-    data = truth.data.assign(x2=truth.data["x2"].mask(truth.data["entity"].map(truth.groups) == 3, 0.1))
+    data = truth.data.assign(
+        x2=truth.data["x2"].mask(truth.data["entity"].map(truth.groups) == 3, 0.1)
+    )
     with pytest.warns(pg.IdentificationWarning, match="g1:x2"):
         fit = smf.classo(FORMULA, data, **KEYS).fit(groups=truth.groups)
     assert list(fit.params.index[fit.params.isna()]) == ["g1:x2"]

@@ -16,7 +16,9 @@ def test_lags_leads_and_differences_respect_gaps(ragged):
     series = ragged.set_index(["entity", "time"])["x1"]
 
     def shifted(k):
-        return series.reindex(pd.MultiIndex.from_arrays([ragged["entity"], ragged["time"] - k])).to_numpy()
+        return series.reindex(
+            pd.MultiIndex.from_arrays([ragged["entity"], ragged["time"] - k])
+        ).to_numpy()
 
     by_hand = ragged.assign(a=shifted(2), b=shifted(-1), c=ragged["x1"] - shifted(1))
     fit = pooled("y ~ L(x1, 2) + F(x1) + D(x1)", ragged)
@@ -96,7 +98,12 @@ def edit(column, row, value):
 @pytest.mark.parametrize(
     "formula, change, options, message",
     [
-        ("y ~ x1", lambda d: pd.concat([d, d.iloc[[31]]]), {}, "Duplicate.*1 appears more than once at 2"),
+        (
+            "y ~ x1",
+            lambda d: pd.concat([d, d.iloc[[31]]]),
+            {},
+            "Duplicate.*1 appears more than once at 2",
+        ),
         ("y ~ x11", None, {}, "'x11'.*Did you mean 'x1'"),
         ("y ~ x1", None, {"entity": "entty"}, "no column 'entty'"),
         ("y ~ x1", None, {"weights": "x2"}, "negative.*'x2'"),
@@ -107,8 +114,18 @@ def edit(column, row, value):
         ("y ~ np.abs(x1)", edit("x1", 33, "1,5"), {}, "'x1'.*text.*'1,5'"),
         ("y ~ x1", edit("y", 33, ".."), {}, "'y'.*text"),
         ("y ~ x1", edit("time", 33, "soon"), {}, "'soon'"),
-        ("y ~ x1", lambda d: d.assign(time=[f"01/{k % 12 + 1}/{2000 + k // 12}" for k in d["time"]]), {}, "dayfirst"),
-        ("y ~ x1", lambda d: edit("entity", 0, "E0 ")(d.assign(entity="e" + d["entity"].astype(str))), {}, "'E0 ' and 'e0'"),
+        (
+            "y ~ x1",
+            lambda d: d.assign(time=[f"01/{k % 12 + 1}/{2000 + k // 12}" for k in d["time"]]),
+            {},
+            "dayfirst",
+        ),
+        (
+            "y ~ x1",
+            lambda d: edit("entity", 0, "E0 ")(d.assign(entity="e" + d["entity"].astype(str))),
+            {},
+            "'E0 ' and 'e0'",
+        ),
         ("y ~ x1 + I(0.1 * entity)", None, {}, "entity.*absorbed"),
         ("y ~ x1 + np.sqrt(time)", None, {"time_effects": True}, "time.*absorbed"),
         ("y ~ x1 + np.sqrt(time)", None, {"time_effects": "group"}, "time.*absorbed"),

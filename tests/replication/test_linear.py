@@ -35,7 +35,9 @@ def test_savings_with_defaults_runs_without_a_warning(read_data):
 @pytest.mark.filterwarnings("ignore::panelgroups.FewClustersWarning")
 @pytest.mark.parametrize("n_groups", [None, 3])
 def test_democracy_keeps_its_singular_countries(read_data, n_groups):
-    model = smf.classo("democracy ~ lag_democracy + lag_income", read_data("democracy84.csv"), **KEYS)
+    model = smf.classo(
+        "democracy ~ lag_democracy + lag_income", read_data("democracy84.csv"), **KEYS
+    )
     fit = model.fit(n_groups)
     assert len(fit.groups) == 84
     assert fit.entity_params.isna().any(axis=1).sum() == 10
@@ -52,8 +54,14 @@ def test_democracy_and_growth(read_data):
 
 
 @pytest.mark.filterwarnings("ignore::panelgroups.FewClustersWarning")
-@pytest.mark.parametrize("n_groups, least", {1: 24.301, 2: 19.847, 3: 16.599, 4: 14.319, 10: 7.749}.items())
+@pytest.mark.parametrize(
+    "n_groups, least", {1: 24.301, 2: 19.847, 3: 16.599, 4: 14.319, 10: 7.749}.items()
+)
 def test_grouped_fixed_effects_optima(read_data, n_groups, least):
-    options = {"common": "lag_democracy + lag_income", "time_effects": "group", "entity_effects": False}
+    options = {
+        "common": "lag_democracy + lag_income",
+        "time_effects": "group",
+        "entity_effects": False,
+    }
     model = smf.kmeans("democracy ~ 1", read_data("democracy90.csv"), **KEYS, **options)
     assert model.fit(n_groups).ssr == pytest.approx(least, abs=5e-4)

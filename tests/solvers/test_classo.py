@@ -20,7 +20,9 @@ def test_step_reaches_cvxpy_objective(size, penalty, with_metric):
     weights = penalty * rng.uniform(size=25) * (np.arange(25) % 7 > 0)
     metric = rng.uniform(0.5, 2, (25, size)) if with_metric else np.ones((25, size))
     curvature = Curvature(x.transpose(0, 2, 1) @ x, metric if with_metric else None)
-    center, coefs = step(Quadratic(curvature, np.einsum("itj,it->ij", x, y)), weights, np.zeros(size))
+    center, coefs = step(
+        Quadratic(curvature, np.einsum("itj,it->ij", x, y)), weights, np.zeros(size)
+    )
 
     b, a = cp.Variable((25, size)), cp.Variable(size)
     objective = sum(
@@ -34,7 +36,9 @@ def test_step_reaches_cvxpy_objective(size, penalty, with_metric):
 
 def test_whole_algorithm_agrees_with_cvxpy():
     y, x = baselines.demeaned(simulate.su_shi_phillips(1, 30, 40).data, ["x1", "x2"])
-    problem = Quadratic(Curvature(x.transpose(0, 2, 1) @ x / 40), np.einsum("itj,it->ij", x, y) / 40)
+    problem = Quadratic(
+        Curvature(x.transpose(0, 2, 1) @ x / 40), np.einsum("itj,it->ij", x, y) / 40
+    )
     ours = classo(problem, 3, 0.5 * y.var() * 40 ** (-1 / 3))
     assert ours.converged
     np.testing.assert_array_equal(ours.labels, baselines.classo(y, x, 3))
