@@ -31,7 +31,7 @@ def run() -> Iterator[Figure]:
     for seed in range(5):
         y, x = baselines.demeaned(simulate.su_shi_phillips(1, 200, 50, rng=seed).data, TERMS)
 
-        def solve(y=y, x=x) -> None:  # type: ignore[no-untyped-def]
+        def solve(y=y, x=x) -> None:
             transposed = x.transpose(0, 2, 1) / 50
             problem = Quadratic(Curvature(transposed @ x), (transposed @ y[:, :, None])[:, :, 0])
             classo(problem, 3, 0.5 * y.var() * 50 ** (-1 / 3))

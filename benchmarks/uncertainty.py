@@ -58,7 +58,7 @@ def timings() -> Iterator[Figure]:
     truth = simulate.dzemski_okui(1000, 60)
     for build in (smf.classo, smf.kmeans):
 
-        def fit(build=build):  # type: ignore[no-untyped-def]
+        def fit(build=build):
             return build(truth.formula, truth.data, **KEYS, entity_effects=False).fit(4)
 
         ratio = seconds(fit().conf_set_membership, 2) / seconds(fit)

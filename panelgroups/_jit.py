@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
@@ -14,7 +14,8 @@ _FAST = {"contract", "reassoc", "arcp", "nsz"}
 
 
 def kernel(function: Function) -> Function:
-    return numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FAST)(function)
+    compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FAST)(function)
+    return cast(Function, compiled)
 
 
 class _CompileNotice(event.Listener):

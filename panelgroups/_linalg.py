@@ -1,5 +1,6 @@
 """Small linear algebra that does not depend on units of measurement."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,7 +44,9 @@ def apply(matrices: Array, vectors: Array) -> Array:
 
 def sum_by(values: Array, codes: Array, count: int) -> Array:
     """Sums of the leading axis of ``values`` by code."""
-    flat = np.ascontiguousarray(values, dtype=float).reshape(len(values), values[:1].size)
+    flat = np.ascontiguousarray(values, dtype=float).reshape(
+        len(values), math.prod(values.shape[1:])
+    )
     return _sum_by(flat, np.asarray(codes, dtype=np.int64), count).reshape(count, *values.shape[1:])
 
 

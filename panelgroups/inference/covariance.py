@@ -113,7 +113,7 @@ class Sandwich:
 
     def _nests_entities(self, panel: Panel) -> bool:
         first = panel.starts[:-1]
-        return not self.clusters or any(
+        return all(
             np.array_equal(np.repeat(code[first], panel.lengths), code) for code in self.clusters
         )
 

@@ -29,12 +29,20 @@ def max_t(correlations: Array, df: int, at: Array, tail: float) -> tuple[Array, 
     size = correlations.shape[1]
     if size == 1:
         return single, np.full(len(at), stats.t.isf(tail, df))
-    loadings, points, table = _loadings(correlations), _points(size - 1, df + 1), _table(df)
+    loadings, table = _loadings(correlations), _table(df)
     tails, levels = np.empty(len(at)), np.empty(len(at))
-    batch = max(1, _WORK_PER_CALL // (points.size * size**2))
-    for first in range(0, len(at), batch):
-        part = slice(first, first + batch)
-        _integrate(loadings[part], points, table, single[part], tail, tails[part], levels[part])
+    # Near-duplicate entries with heavy tails part only in rare points, so they get more.
+    delicate = ((correlations - np.eye(size)).max(axis=(1, 2)) > 0.95) & (df < 20)
+    for power, marked in ((15, ~delicate), (18, delicate)):
+        if not marked.any():
+            continue
+        points, problems = _points(size - 1, df + 1, power), np.flatnonzero(marked)
+        batch = max(1, _WORK_PER_CALL // (points.size * size**2))
+        for first in range(0, len(problems), batch):
+            part = problems[first : first + batch]
+            tails[part], levels[part] = _integrate(
+                loadings[part], points, table, single[part], tail
+            )
     return tails, stats.t.isf(levels, df)
 
 
@@ -55,18 +63,18 @@ def _loadings(correlations: Array) -> Array:
 
 
 @lru_cache(maxsize=8)
-def _uniforms(size: int) -> Array:
+def _uniforms(size: int, power: int) -> Array:
     if size > 2:
-        return stats.qmc.Sobol(size, rng=np.random.default_rng(0)).random_base2(15).T
+        return stats.qmc.Sobol(size, rng=np.random.default_rng(0)).random_base2(power).T
     count, generator = 6765, 4181  # a Fibonacci lattice
     steps = np.arange(count)
     return (np.stack([steps, steps * generator % count])[:size] + 0.5) / count
 
 
-@lru_cache(maxsize=256)
-def _points(size: int, df: int) -> Array:
+@lru_cache(maxsize=16)
+def _points(size: int, df: int, power: int) -> Array:
     """Spherical t points over ``sqrt(df)``, a column each."""
-    uniforms = _uniforms(size)
+    uniforms = _uniforms(size, power)
     grid = np.linspace(-18, 18, 1500)  # in log odds, where the quantiles are nearly linear
 
     def radius(dimensions: int, extra_df: int, level: Array) -> Array:
@@ -99,9 +107,8 @@ def _integrate(
     table: Array,
     single: Array,
     tail: float,
-    tails: Array,
-    levels: Array,
-) -> None:
+) -> tuple[Array, Array]:
+    tails, levels = np.empty(len(single)), np.empty(len(single))
     size, (others, count) = loadings.shape[1], points.shape
     lead, entry, caps = np.empty(count), np.empty(count), np.empty(size * count)
     for problem in range(len(single)):
@@ -135,3 +142,4 @@ def _integrate(
             if change < 1e-9 * level:
                 break
         levels[problem] = level
+    return tails, levels

@@ -259,7 +259,8 @@ class GroupedModel(Model):
         if chosen.n_empty:
             refit.alert(
                 f"{chosen.n_empty} of the {chosen.n_groups} groups came out empty and were "
-                f"removed, which leaves {len(chosen.centers)}. Try another penalty or fewer groups.",
+                f"removed, which leaves {len(chosen.centers)}. Try another penalty or fewer "
+                "groups.",
                 SelectionWarning,
             )
         if searched and classifier is not None and _at_edge(search, position, loss.panel.n_units):

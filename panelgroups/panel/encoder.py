@@ -228,8 +228,8 @@ def _matrix(design: Design, values: dict[str, Value], rows: Array, before: Array
 
 
 def _refuse_infinite(name: Hashable, values: Array, keys: Keys) -> None:
-    infinite = np.isinf(values).reshape(len(values), -1).any(axis=1)
-    if infinite.any():
+    if np.isinf(values).any():
+        infinite = np.asarray(np.isinf(values).reshape(len(values), -1).any(axis=1))
         raise PanelDataError(
             f"{name!r} has {infinite.sum()} infinite value(s); it is "
             f"{_first(values, infinite, keys)}. Correct them or set them to NaN."

@@ -109,7 +109,7 @@ def names_in(code: str) -> set[str]:
 def is_missing(value: Value) -> Array:
     if isinstance(value, Categories):
         return value.values.isna().to_numpy()
-    return np.isnan(value) if value.ndim == 1 else np.isnan(value).any(axis=1)
+    return np.isnan(value) if value.ndim == 1 else np.asarray(np.isnan(value).any(axis=1))
 
 
 def _shift_functions(keys: Keys) -> dict[str, Callable[..., Any]]:

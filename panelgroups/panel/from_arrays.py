@@ -26,9 +26,9 @@ def gather(endog: Any, exog: Any, options: dict[str, Any]) -> tuple[pd.DataFrame
             return [values]
         if np.ndim(values) == 0 or len(values) != len(index):
             raise PanelDataError(f"{role} needs one value for each of the {len(index)} rows.")
-        if isinstance(values, (pd.Series, pd.DataFrame)) and labelled:
-            if not values.index.equals(index):
-                raise PanelDataError(f"{role} is not indexed like endog. Align them first.")
+        indexed = labelled and isinstance(values, (pd.Series, pd.DataFrame))
+        if indexed and not values.index.equals(index):
+            raise PanelDataError(f"{role} is not indexed like endog. Align them first.")
         table = pd.DataFrame(values)
         names = []
         for at, name in enumerate(table.columns):

@@ -46,7 +46,7 @@ def kmeans(
                 break
         failures = 0
         while failures < patience:
-            shakes, draw = min(batch, patience - failures), generator.integers(2**32)
+            shakes, draw = min(batch, patience - failures), int(generator.integers(2**32))
             value, failures = _shake(*moments, own, labels, n_groups, value, failures, shakes, draw)
         if value < least - 1e-12 * n_units:
             best, least, converged = labels, value, not moving
