@@ -43,3 +43,13 @@ def classo(y: np.ndarray, x: np.ndarray, n_groups: int, constant: float = 0.5) -
         if earlier - objective < 1e-4 and moved < 1e-4:
             break
     return distances.argmin(axis=0)
+
+
+def fused(y: np.ndarray, x: np.ndarray, penalty: float) -> tuple[np.ndarray, float]:
+    """Coefficients and objective of Mehrabani's penalised least squares."""
+    own, (heads, tails) = _own_fits(y, x), np.triu_indices(len(y), 1)
+    weights = np.linalg.norm(own[heads] - own[tails], axis=1) ** -2.0
+    coefs = cp.Variable(own.shape)
+    charge = penalty / len(y) * weights @ cp.norm(coefs[heads] - coefs[tails], axis=1)
+    objective = cp.Problem(cp.Minimize(_squares(y, x, coefs) + charge)).solve(solver=cp.CLARABEL)
+    return coefs.value, objective

@@ -12,7 +12,9 @@ from panelgroups.exceptions import (
 )
 from panelgroups.models.classo import CLasso
 from panelgroups.models.kmeans import GroupedKMeans
+from panelgroups.models.pagfl import PAGFL
 from panelgroups.results.grouped import GroupedResults
+from panelgroups.results.instrumental import GroupedGMMResults
 from panelgroups.results.membership import MembershipSet
 from panelgroups.results.tests import HomogeneityTest
 
@@ -20,11 +22,13 @@ __all__ = [
     "BootstrapWarning",
     "CLasso",
     "FewClustersWarning",
+    "GroupedGMMResults",
     "GroupedKMeans",
     "GroupedResults",
     "HomogeneityTest",
     "IdentificationWarning",
     "MembershipSet",
+    "PAGFL",
     "PanelDataError",
     "PanelGroupsWarning",
     "PersistenceWarning",

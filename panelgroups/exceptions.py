@@ -22,7 +22,7 @@ class FewClustersWarning(PanelGroupsWarning):
 
 
 class IdentificationWarning(PanelGroupsWarning):
-    """A group's data do not determine one of its coefficients."""
+    """A group's data determine one of its coefficients weakly or not at all."""
 
 
 class BootstrapWarning(PanelGroupsWarning):

@@ -41,11 +41,18 @@ class FitOptions:
     rng: int = 0
     n_jobs: int = 1
     progress: bool | None = None
+    settings: dict[str, Any] = field(default_factory=dict)  # of one model's estimator
+
+    @property
+    def moment_variance(self) -> str | None:
+        """How GMM estimates its optimal weights, in keeping with the covariance."""
+        return {"unadjusted": None, "robust": "robust"}.get(self.cov_type, "cluster")
 
     @classmethod
-    def read(cls, **given: Any) -> "FitOptions":
-        _checks.known_keys("fit()", given, [*(item.name for item in fields(cls)), "groups"])
-        options = {**vars(cls()), **given}
+    def read(cls, given: dict[str, Any], settings: dict[str, Any]) -> "FitOptions":
+        known = [item.name for item in fields(cls)][:-1]
+        _checks.known_keys("fit()", given, [*known, "groups", "gmm_steps"])
+        options = {**vars(cls()), **given, "settings": settings}
         if options["n_groups"] is not None:
             counts = _checks.as_list("n_groups", options["n_groups"])
             options["n_groups"] = tuple(sorted({_checks.integer("n_groups", k, 1) for k in counts}))

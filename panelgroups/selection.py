@@ -8,12 +8,10 @@ import numpy as np
 from panelgroups._typing import Array
 from panelgroups.inference.dependence import noise_inflation
 from panelgroups.losses.base import Loss, Pooled, compact
-from panelgroups.solvers.kmeans import kmeans
 
 LABEL_WEIGHT = 1.5
 MOST_GROUPS = 20
 PATIENCE = 2  # counts in a row without a better criterion that end the open search
-_PILOT_GROUPS = 6
 
 
 @dataclass(frozen=True)
@@ -25,6 +23,7 @@ class Candidate:
     converged: bool
     icl: float
     paper: float
+    coefs: Array | None = None  # each unit's penalised coefficients, on a fusion path
 
     @property
     def n_empty(self) -> int:
@@ -71,7 +70,11 @@ class Search:
 
     def best(self, criterion: str | None = None, among: Sequence[int] | None = None) -> int:
         """Position of the least criterion; ties go to fewer groups, then to the earlier row."""
-        positions = range(len(self.candidates)) if among is None else among
+        positions = among or [
+            at
+            for at, item in enumerate(self.candidates)
+            if self.counts is None or item.n_groups in self.counts
+        ]
         filled = {
             self.candidates[at].n_groups for at in positions if not self.candidates[at].n_empty
         }
@@ -128,9 +131,8 @@ def measure_inflation(loss: Loss) -> float:
     """Noise inflation, from residuals that no group structure contaminates."""
     panel, pilot = loss.panel, None
     spare = loss.mean_length - panel.own.shape[1] - panel.entity_effects - panel.n_grouped
-    if spare < 3:  # the units' own fits leave too little; a generous partition stands in
-        count = int(np.clip(panel.n_units // 5, 1, _PILOT_GROUPS))
-        pilot = loss.pool(kmeans(loss.start, count, seed=0, n_init=3, patience=10).labels)
+    if spare < 3 or loss.needs_pilot:
+        pilot = loss.pilot
     regressors, residuals = loss.scores(pilot)
     if panel.time_effects == "group":
         regressors = np.column_stack([regressors, np.ones(panel.n_rows)])

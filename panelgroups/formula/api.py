@@ -10,10 +10,11 @@ import statsmodels.formula.api as _statsmodels
 import panelgroups as _models
 
 classo = _models.CLasso.from_formula
+pagfl = _models.PAGFL.from_formula
 kmeans = _models.GroupedKMeans.from_formula
 
 _PASSED_THROUGH = [name for name in dir(_statsmodels) if not name.startswith("_")]
-__all__ = ["classo", "kmeans"]
+__all__ = ["classo", "kmeans", "pagfl"]
 __all__ += getattr(_statsmodels, "__all__", _PASSED_THROUGH)
 
 

@@ -28,7 +28,7 @@ class Draws:
 
 @dataclass(frozen=True)
 class Resampler:
-    """``method`` is "pairs" or "wild"; the latter needs ``fitted``."""
+    """``method`` is "pairs" or "wild"; the latter needs ``flip``."""
 
     panel: Panel
     labels: Array
@@ -38,7 +38,7 @@ class Resampler:
     refit: Refit
     method: str
     reclassify: bool
-    fitted: Array | None = None
+    flip: Callable[[Array], Panel] | None = None  # the panel with residual signs by unit
 
     def run(self, reps: int, seed: int, n_jobs: int, progress: bool | None) -> Draws:
         # Every draw has its own stream, so the division of work cannot change the result.
@@ -87,11 +87,10 @@ class Resampler:
     def _resample(self, generator: np.random.Generator) -> tuple[Array, Panel]:
         panel, order = self.panel, self.order
         if self.method == "wild":
-            assert self.fitted is not None
+            assert self.flip is not None
             signs = np.empty(panel.n_units)
             signs[order] = generator.choice([-1.0, 1.0], panel.n_units)
-            y = self.fitted + panel.per_row(signs) * (panel.y - self.fitted)
-            return np.arange(panel.n_units), panel.replace(y=y)
+            return np.arange(panel.n_units), self.flip(signs)
         if self.reclassify:
             units = order[np.sort(generator.integers(panel.n_units, size=panel.n_units))]
         else:  # fixed groups keep their sizes

@@ -104,6 +104,8 @@ class Sandwich:
         used = piece.n_coefs + piece.n_time_terms + piece.n_entity_terms
         if len(piece.rows) <= used:
             return np.nan
+        if not piece.debiased:
+            return 1.0
         clustered = self.kind == "cluster" and not (
             any_alone and self._is_one_cluster(piece, panel)
         )

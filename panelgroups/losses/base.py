@@ -9,9 +9,11 @@ import numpy as np
 
 from panelgroups._typing import Array
 from panelgroups.panel.arrays import Panel
+from panelgroups.solvers.kmeans import kmeans
 from panelgroups.solvers.problem import Classify, Partition, Quadratic
 
 _MOST_ROUNDS = 50
+_PILOT_GROUPS = 6
 
 # For a group, by row and rival group: evidence against it that has mean zero for its members,
 # and the plain difference in loss.
@@ -69,6 +71,7 @@ class Influence:
     n_coefs: int = 0
     n_entity_terms: int = 0
     n_time_terms: int = 0
+    debiased: bool = True  # whether that factor applies
     model_based: Array | None = None  # the covariance if the model is exactly right
 
 
@@ -89,6 +92,8 @@ class Coordinates:
 
 class Loss(ABC):
     """A panel with a way to score coefficients on it."""
+
+    needs_pilot = False  # whether the units' own fits are too wild to measure the noise
 
     def __init__(self, panel: Panel, scaled: bool = True) -> None:
         self.panel = panel
@@ -145,6 +150,11 @@ class Loss(ABC):
     def evidence(self, pooled: Pooled) -> Evidence:
         """What the membership tests average; raises where their theory does not hold."""
 
+    def wild(self, pooled: Pooled) -> Callable[[Array], Panel]:
+        """From a sign per unit to the panel whose residuals are multiplied by it."""
+        panel, fitted = self.panel, self.index(pooled)
+        return lambda signs: panel.replace(y=fitted + panel.per_row(signs) * (panel.y - fitted))
+
     def n_fitted(self, pooled: Pooled) -> int:
         """Coefficients and effects in all."""
         return sum(p.n_coefs + p.n_entity_terms + p.n_time_terms for p in self.influence(pooled))
@@ -172,6 +182,20 @@ class Loss(ABC):
     def single_group(self) -> Pooled:
         return self.pool(np.zeros(self.panel.n_units, np.int64))
 
+    @cached_property
+    def pilot(self) -> Pooled:
+        """A fit with more groups than are likely, whose residuals are mostly noise."""
+        count = int(np.clip(self.panel.n_units // 5, 1, _PILOT_GROUPS))
+        return self.pool(kmeans(self.start, count, seed=0, n_init=3, patience=10).labels)
+
+    def paper_misfit(self, pooled: Pooled) -> float:
+        """The first term of the C-Lasso papers' criteria."""
+        return self.misfit(pooled)
+
+    def mean_loss(self, pooled: Pooled) -> float:
+        """The first term of Mehrabani's criterion."""
+        return pooled.objective / self.panel.n_rows
+
     def unit_losses(self, pooled: Pooled) -> Array:
         """What each unit would pay in each group, up to a constant per unit."""
         return self.around(pooled).losses(self.coordinates.from_data(pooled.centers))
@@ -183,9 +207,9 @@ class Loss(ABC):
         margin = 1e-10 * np.abs(losses).max(axis=1)
         return np.where(losses.min(axis=1) < current - margin, losses.argmin(axis=1), pooled.labels)
 
-    def settle(self, classify: Classify) -> tuple[Partition, Pooled]:
+    def settle(self, classify: Classify, warm: Partition | None = None) -> tuple[Partition, Pooled]:
         """Classify and refit what the units share, in turns, until a partition repeats."""
-        partition = classify(self.start, None)
+        partition = classify(self.start, warm)
         visited: list[tuple[Partition, Pooled]] = []
         for _ in range(_MOST_ROUNDS):
             labels = compact(partition.labels)

@@ -149,7 +149,13 @@ class LinearLoss(Loss):
         return self.panel.y - self.within.unweigh(self.pooled_residuals(pooled))
 
     def misfit(self, pooled: Pooled) -> float:
+        return self.paper_misfit(pooled)
+
+    def paper_misfit(self, pooled: Pooled) -> float:
         return float(np.log(pooled.objective / self.panel.n_rows))
+
+    def mean_loss(self, pooled: Pooled) -> float:
+        return super().mean_loss(pooled) / self.outcome_unit**2
 
     def influence(self, pooled: Pooled) -> Iterator[Influence]:
         panel, n_slopes = self.panel, self.panel.x.shape[1]
@@ -248,11 +254,15 @@ class LinearLoss(Loss):
     def hessians(self) -> Array:
         return self.reduce(self.grams[:, :, self.x])
 
-    def right_sides(self, common: Array, effects: Array) -> Array:
+    def moments_with(self, common: Array, effects: Array) -> Array:
+        """Each unit's products of every column with the outcome less the shared terms."""
         moments = self.grams[:, :, self.y] - self.grams[:, :, self.w] @ common
         if self.shared is not None:
             moments -= (self.dummy_moments @ effects).reshape(moments.shape)
-        return self.reduce(moments[:, :, None])[:, :, 0]
+        return moments
+
+    def right_sides(self, common: Array, effects: Array) -> Array:
+        return self.reduce(self.moments_with(common, effects)[:, :, None])[:, :, 0]
 
     @cached_property
     def _curvature(self) -> Curvature:
@@ -276,6 +286,8 @@ class LinearLoss(Loss):
         """Common coefficients and effects when each unit has its own, slightly shrunk, slopes."""
         if not self.depends_on_fit:
             return np.zeros(0), np.zeros(0)
+        if self.needs_pilot:
+            return self.single_group.common, self.single_group.effects
         pooled, (n_units, width) = self.single_group, self.grams.shape[:2]
         mean = self.hessians.mean(axis=0)
         shrunk = invert(self.hessians + 0.02 * mean).matrix

@@ -1,7 +1,7 @@
 """The pipeline that every grouped model shares."""
 
 from dataclasses import fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,15 +10,16 @@ from statsmodels.base.model import Model
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.exceptions import PanelDataError, SelectionWarning
+from panelgroups.exceptions import IdentificationWarning, PanelDataError, SelectionWarning, warn
 from panelgroups.inference.homogeneity import dispersion_test
 from panelgroups.losses.base import Loss
+from panelgroups.losses.gmm import GMM
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.models import screening
 from panelgroups.models.classifier import Classifier
 from panelgroups.models.known_groups import known_labels, labelled_entities
-from panelgroups.models.refit import Refit
+from panelgroups.models.refit import Estimator, Refit
 from panelgroups.options import FitOptions
 from panelgroups.panel.arrays import Panel
 from panelgroups.panel.frame import as_frame
@@ -28,6 +29,7 @@ from panelgroups.panel.sample import Sample
 from panelgroups.panel.source import Source, mentioned
 from panelgroups.panel.terms import Spec, Terms, parse
 from panelgroups.results.grouped import GroupedResults
+from panelgroups.results.instrumental import GroupedGMMResults
 from panelgroups.results.tests import HomogeneityTest
 from panelgroups.selection import MOST_GROUPS, Criteria, Search, measure_inflation, refine
 
@@ -38,7 +40,6 @@ class GroupedModel(Model):
     """Base of the models whose entities fall into groups."""
 
     _title = "Grouped panel"
-    _results = GroupedResults
 
     def __init__(
         self, endog: Any, exog: Any = None, entity: Any = None, time: Any = None, **options: Any
@@ -66,7 +67,7 @@ class GroupedModel(Model):
         formula : str
             A patsy formula whose right-hand terms have group-specific coefficients.
             ``L(x, k)``, ``D(x, k)`` and ``F(x, k)`` are the lag, difference and lead within
-            an entity, and respect gaps in time.
+            an entity, and respect gaps in time. ``[x ~ z1 + z2]`` makes ``x`` endogenous.
         data : DataFrame
             One row per entity and period. It is never changed.
         entity, time : str, optional
@@ -91,7 +92,8 @@ class GroupedModel(Model):
         classify_by : str, optional
             Column that nests the entities: effects per entity, one label per nest.
         transform : {"within", "difference"}, optional
-            How entity effects are removed; by default "within".
+            How entity effects are removed; by default "within", or "difference" where there
+            are instruments.
         scale : {"pooled", "entity", None}, default "pooled"
             "pooled" classifies on standardised variables and reports in the original units.
             None classifies on raw variables. "entity" divides each entity's variables by its
@@ -149,13 +151,19 @@ class GroupedModel(Model):
     def _specify(self, terms: Terms, options: dict[str, Any]) -> Spec:
         known = [item.name for item in fields(Spec)][1:] + ["common", "individual"]
         _checks.known_keys(type(self).__name__, options, known)
-        if terms.endogenous or terms.instruments:
-            raise ValueError("Instruments are not supported.")
+        if bool(terms.endogenous) != bool(terms.instruments):
+            raise PanelDataError(
+                f"The model has {len(terms.endogenous)} endogenous term(s) and "
+                f"{len(terms.instruments)} instrument(s). Write [x ~ z1 + z2]."
+            )
         absorb = options.get("absorb")
         if isinstance(absorb, str):
             absorb = [name.strip() for name in absorb.split(" + ")]
         options["absorb"] = () if absorb is None else tuple(absorb)
-        options["transform"] = options.get("transform") or "within"
+        differenced = terms.instruments and options.get("entity_effects", True)
+        options["transform"] = options.get("transform") or (
+            "difference" if differenced else "within"
+        )
         return Spec(terms, **options)
 
     def _attach(self, formula: str | None, source: Source) -> None:
@@ -177,10 +185,20 @@ class GroupedModel(Model):
         return sample.drop(constant, reason).divided_by(spreads[~constant])
 
     def _linear_loss(self, panel: Panel) -> LinearLoss:
-        return LeastSquares(panel, self._spec.scale == "pooled")
+        kind = LeastSquares if panel.instruments is None else GMM
+        return kind(panel, self._spec.scale == "pooled")
 
     def _loss_on(self, panel: Panel, linear: LinearLoss | None = None) -> Loss:
         return linear or self._linear_loss(panel)
+
+    def _estimator(self, options: FitOptions) -> Estimator:
+        """From the loss that classifies to the one that refits."""
+        two_steps = options.settings.get("gmm_steps") == 2
+        return partial(_reweighted, options.moment_variance if two_steps else None)
+
+    @property
+    def _results(self) -> type[GroupedResults]:
+        return GroupedGMMResults if self._spec.terms.instruments else GroupedResults
 
     @cached_property
     def _loss(self) -> Loss:
@@ -191,8 +209,16 @@ class GroupedModel(Model):
 
     # From a loss to results
 
-    def _fit(self, classifier: Classifier, groups: Any = None, **given: Any) -> Any:
-        options = FitOptions.read(**given)
+    def _fit(
+        self, classifier: Classifier, settings: dict[str, Any] | None = None, /, **given: Any
+    ) -> Any:
+        groups, settings = given.pop("groups", None), dict(settings or {})
+        if "gmm_steps" in given:
+            settings["gmm_steps"] = given.pop("gmm_steps")
+            _checks.one_of("gmm_steps", settings["gmm_steps"], (1, 2))
+            if not self._spec.terms.instruments:
+                raise ValueError("gmm_steps needs instruments, written as [x ~ z] in the formula.")
+        options = FitOptions.read(given, settings)
         sample = self._sample
         if groups is not None and self._unclassifiable.any():
             # Told its group, such an entity still informs variances and shared terms.
@@ -224,7 +250,12 @@ class GroupedModel(Model):
             )
         if options.cov_type == "driscoll-kraay" and self._spec.time is None:
             raise ValueError("Driscoll-Kraay errors need to know the periods. Pass time=.")
-        if options.bias_correction is not None and panel.differenced:
+        if panel.instruments is not None:
+            if options.bias_correction == "analytical":
+                raise ValueError(
+                    "The analytical correction is not supported for GMM; the jackknife is."
+                )
+        elif options.bias_correction is not None and panel.differenced:
             raise ValueError(
                 "bias_correction is not supported with transform='difference', whose bias does "
                 "not shrink with T. Use the within transform, or instruments."
@@ -253,7 +284,8 @@ class GroupedModel(Model):
         position: int,
         searched: bool = False,
     ) -> Any:
-        refit, chosen = Refit(sample, loss, classifier, options), search.candidates[position]
+        refit = Refit(sample, loss, self._estimator(options), classifier, options)
+        chosen = search.candidates[position]
         if classifier is not None:
             refit.notes += classifier.notes(loss)
         if chosen.n_empty:
@@ -272,7 +304,9 @@ class GroupedModel(Model):
         results = self._results(
             self, sample, classifier, options, search, position, refit.run(chosen)
         )
-        results.__dict__["_loss"] = loss
+        results.__dict__.update(_search_loss=loss, _loss=refit.loss)
+        for message in results._alerts():
+            warn(message, IdentificationWarning)
         return results
 
     def test_homogeneity(self) -> HomogeneityTest:
@@ -297,6 +331,10 @@ class GroupedModel(Model):
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Array:
         """Not available on the model, because predictions need the estimated groups."""
         raise NotImplementedError("Predictions need the groups. Call predict on the results.")
+
+
+def _reweighted(weighting: str | None, loss: Loss) -> Loss:
+    return loss if weighting is None else GMM(loss.panel, loss.scaled, weighting)
 
 
 def _at_edge(search: Search, position: int, n_units: int) -> bool:

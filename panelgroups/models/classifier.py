@@ -26,7 +26,7 @@ class Classifier(ABC):
 
     def paper_criterion(self, loss: Loss, rho: float | None) -> Callable[[Pooled, int], float]:
         charge = loss.paper_rho if rho is None else rho
-        return lambda pooled, n_coefs: loss.misfit(pooled) + charge * n_coefs
+        return lambda pooled, n_coefs: loss.paper_misfit(pooled) + charge * n_coefs
 
     def notes(self, loss: Loss) -> tuple[str, ...]:
         return ()

@@ -15,6 +15,7 @@ entity, time : array_like, optional
     Labels by row. A two-level index on ``endog`` supplies both.
 **options
     The options of :meth:`from_formula`, with arrays in place of terms and column names.
+    ``endogenous`` and ``instruments`` take the two sides of ``[x ~ z]``.
 """,
     "n_groups": """\
 n_groups : int or sequence of int, optional
@@ -37,6 +38,8 @@ cov_kwds : dict, optional
     "driscoll-kraay"; ``reps``, ``method`` and ``reclassify`` for "bootstrap".
 bias_correction : {"jackknife", "analytical"}, optional
     Removes the bias of order 1/T that entity effects cause.
+gmm_steps : {1, 2}, default 1
+    With instruments: refit by two-stage least squares, or with estimated optimal weights.
 rng : int or numpy.random.Generator, default 0
     The source of all randomness.
 n_jobs : int, default 1

@@ -1,5 +1,6 @@
 """From chosen labels to estimates, bias corrections and their covariance."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,6 +26,7 @@ from panelgroups.panel.sample import Sample
 from panelgroups.results.estimate import Estimate, parameter_names
 from panelgroups.selection import Candidate, refine
 
+Estimator = Callable[[Loss], Loss]
 _CORRECTIONS = {"jackknife": bias.jackknife, "analytical": bias.analytical}
 
 
@@ -50,6 +52,7 @@ class _Redo:
     """The whole estimation again, on a bootstrap sample."""
 
     loss: Loss
+    estimator: Estimator
     classifier: Classifier | None  # None keeps the labels
     chosen: Candidate
     options: FitOptions
@@ -64,6 +67,8 @@ class _Redo:
                 pooled = refine(loss, pooled)[0]
         if pooled is None or not pooled.converged:
             return None
+        if (final := self.estimator(loss)) is not loss:
+            loss, pooled = final, final.pool(pooled.labels)
         return pooled.labels, corrected_params(loss, pooled, self.options.bias_correction)[0]
 
 
@@ -71,9 +76,15 @@ class Refit:
     """Estimates one candidate. Whatever it warns about also goes into the summary."""
 
     def __init__(
-        self, sample: Sample, loss: Loss, classifier: Classifier | None, options: FitOptions
+        self,
+        sample: Sample,
+        loss: Loss,
+        estimator: Estimator,
+        classifier: Classifier | None,
+        options: FitOptions,
     ) -> None:
-        self.sample, self.loss, self.classifier, self.options = sample, loss, classifier, options
+        self.sample, self.classifier, self.options = sample, classifier, options
+        self.search_loss, self.estimator, self.loss = loss, estimator, estimator(loss)
         self.notes: list[str] = []
 
     def alert(self, message: str, category: type[Warning]) -> None:
@@ -163,11 +174,11 @@ class Refit:
                 )
 
     def _bootstrap(self, chosen: Candidate, pooled: Pooled, params: Array) -> Draws:
-        loss, options = self.loss, self.options
+        loss, options = self.search_loss, self.options
         reps, method = options.cov_kwds["reps"], options.cov_kwds["method"]
         reclassify = options.cov_kwds.get("reclassify", self.classifier is not None)
         chosen = replace(chosen, n_groups=pooled.n_groups)
-        redo = _Redo(loss, self.classifier if reclassify else None, chosen, options)
+        redo = _Redo(loss, self.estimator, self.classifier if reclassify else None, chosen, options)
         draws = Resampler(
             loss.panel,
             pooled.labels,
@@ -177,7 +188,7 @@ class Refit:
             redo,
             method,
             reclassify,
-            loss.index(pooled) if method == "wild" else None,
+            loss.wild(pooled) if method == "wild" else None,
         ).run(reps, options.rng, options.n_jobs, options.progress)
         if draws.n_failed:
             message = (

@@ -3,6 +3,7 @@
 import numpy as np
 
 from panelgroups._typing import Array
+from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.panel.sample import Names
 from panelgroups.panel.validate import refuse_collinear, refuse_constant_outcome
@@ -24,6 +25,22 @@ def check_identified(loss: LinearLoss, names: Names) -> None:
     regressors = [*names.grouped, *names.common]
     refuse_collinear(gram[np.ix_(x, x)], reference[x], regressors, "regressor")
     refuse_constant_outcome(names, reference[system.y])
+    if panel.endogenous is None:
+        return
+    excluded = np.setdiff1d(system.z, system.x)
+    if len(excluded) < panel.endogenous.sum():
+        raise PanelDataError(
+            f"Too few instruments: {len(excluded)} excluded instrument(s) for "
+            f"{panel.endogenous.sum()} endogenous regressor(s). Add instruments."
+        )
+    labels = dict(zip([*x, *excluded], [*regressors, *names.instruments]))
+    z = np.setdiff1d(system.z, paths)
+    refuse_collinear(gram[np.ix_(z, z)], reference[z], [labels[c] for c in z], "instrument")
+    if not loss.single_group.identified[:n_slopes].all():
+        raise PanelDataError(
+            "The instruments explain nothing of an endogenous regressor that they do not also "
+            "explain of the others, so the model is not identified. Find other instruments."
+        )
 
 
 def too_short(loss: LinearLoss) -> Array:

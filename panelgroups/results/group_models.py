@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelgroups._typing import Array
 from panelgroups.losses.base import Pooled
 from panelgroups.panel.effects import Within
 from panelgroups.panel.sample import Sample
@@ -16,28 +17,53 @@ def panel_model(sample: Sample, pooled: Pooled, group: int) -> Any:
     from linearmodels import PanelOLS  # slow to import, and only needed here
 
     panel = sample.panel
-    if panel.x.shape[1] == 0:
+    frame, weights = _group_frame(sample, pooled, group, transform=panel.own.shape[1] > 0)
+    return PanelOLS(
+        frame.iloc[:, 0],
+        frame.iloc[:, 1:],
+        weights=weights,
+        entity_effects=panel.entity_effects,
+        time_effects=panel.time_effects == "group" and not panel.own.shape[1],
+    )
+
+
+def instrumental_model(sample: Sample, pooled: Pooled, group: int) -> Any:
+    """IV2SLS on the group's transformed data."""
+    from linearmodels import IV2SLS
+
+    frame, weights = _group_frame(sample, pooled, group, transform=True)
+    names = sample.names
+    endogenous = list(np.array(names.grouped)[sample.panel.endogenous])
+    exogenous = [name for name in names.grouped if name not in endogenous]
+    blocks = (
+        frame[part] if part else None for part in (exogenous, endogenous, [*names.instruments])
+    )
+    return IV2SLS(frame.iloc[:, 0], *blocks, weights=weights)
+
+
+def held_terms(sample: Sample, pooled: Pooled, paths: bool) -> Array:
+    """The predictor without the slopes, and without the groups' time paths unless ``paths``."""
+    if sample.panel.x.shape[1] == 0:
         raise ValueError("The model has no group-specific slopes, so there is no group model.")
-    shared = replace(pooled, centers=np.zeros_like(pooled.centers)).predictor(panel, pooled.labels)
-    columns = np.column_stack([panel.y - shared, panel.x])
-    paths = panel.time_effects == "group"
-    if panel.own.shape[1]:
-        if paths:
-            columns[:, 0] -= pooled.centers[
-                panel.per_row(pooled.labels), panel.x.shape[1] + panel.period
-            ]
-        within, paths = Within(panel), False
-        columns = np.column_stack([within.unweigh(c) for c in within.remove(columns).T])
+    centers = pooled.centers.copy()
+    centers[:, : sample.panel.x.shape[1] if paths else None] = 0.0
+    return replace(pooled, centers=centers).predictor(sample.panel, pooled.labels)
+
+
+def _group_frame(
+    sample: Sample, pooled: Pooled, group: int, transform: bool
+) -> tuple[pd.DataFrame, pd.Series | None]:
+    """Outcome, regressors and instruments, and the weights."""
+    panel, names = sample.panel, sample.names
+    excluded = panel.x[:, :0] if panel.instruments is None else panel.instruments
+    columns = np.column_stack([panel.y - held_terms(sample, pooled, transform), panel.x, excluded])
+    if transform:
+        within = Within(panel)
+        columns = within.unweigh(within.remove(columns).T).T
     rows = panel.per_row(pooled.labels) == group
     entities = sample.entities.to_flat_index()[panel.entity[rows]]
     periods = sample.periods
     time = periods[panel.period[rows]] if periods.dtype.kind in "iufM" else panel.time[rows]
     index = pd.MultiIndex.from_arrays([entities, time])
-    frame = pd.DataFrame(columns[rows], index, [sample.names.outcome, *sample.names.grouped])
-    return PanelOLS(
-        frame.iloc[:, 0],
-        frame.iloc[:, 1:],
-        weights=None if panel.weights is None else pd.Series(panel.weights[rows], index),
-        entity_effects=panel.entity_effects,
-        time_effects=paths,
-    )
+    frame = pd.DataFrame(columns[rows], index, [names.outcome, *names.grouped, *names.instruments])
+    return frame, None if panel.weights is None else pd.Series(panel.weights[rows], index)

@@ -19,7 +19,7 @@ from panelgroups.results.estimate import Estimate, parameter_names
 from panelgroups.results.group_models import panel_model
 from panelgroups.results.membership import MembershipSet, read_rule, tested_units
 from panelgroups.results.summary import summarise
-from panelgroups.results.table import Report
+from panelgroups.results.table import Report, Row
 from panelgroups.selection import Search
 
 
@@ -67,11 +67,15 @@ class GroupedResults(LabelledResults):
         self.dropped, self.cov_type = sample.dropped.copy(), options.cov_type
 
     @cached_property
-    def _loss(self) -> Loss:
+    def _search_loss(self) -> Loss:
         return self.model._loss_on(self._sample.panel)
 
+    @cached_property
+    def _loss(self) -> Loss:
+        return self.model._estimator(self._options)(self._search_loss)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_loss"}
+        return {name: value for name, value in vars(self).items() if not name.endswith("_loss")}
 
     # Groups
 
@@ -249,6 +253,19 @@ class GroupedResults(LabelledResults):
         table.insert(5, "selected", table.index == self._position)
         return table
 
+    @cached_property
+    def path(self) -> pd.DataFrame:
+        """After ``pagfl``: the penalised coefficients, indexed by penalty and entity."""
+        terms, points = list(self._sample.names.grouped), self._search.candidates
+        frames = {
+            point.penalty: pd.DataFrame(point.coefs[:, : len(terms)], self._sample.units, terms)
+            for point in points
+            if point.coefs is not None
+        }
+        if not frames:
+            raise AttributeError("Only pagfl has a path of coefficients, and not with groups=.")
+        return pd.concat(frames, names=["penalty"])
+
     def select(self, n_groups: int | None = None, penalty: float | None = None) -> Any:
         """The results for another candidate of ``ic_table``, without searching again.
 
@@ -275,7 +292,7 @@ class GroupedResults(LabelledResults):
             )
         position = self._search.best(among=np.flatnonzero(match).tolist())
         return self.model._finish(
-            self._sample, self._loss, self._classifier, self._options, self._search, position
+            self._sample, self._search_loss, self._classifier, self._options, self._search, position
         )
 
     # Inference
@@ -399,6 +416,13 @@ class GroupedResults(LabelledResults):
 
     def _extra_facts(self) -> dict[str, Any]:
         return {}
+
+    def _extra_rows(self) -> list[Row]:
+        return []
+
+    def _alerts(self) -> list[str]:
+        """What the fit warns about once it is complete; the summary repeats it."""
+        return []
 
     def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
         """The groups side by side, their members, and how their number was chosen.

@@ -59,6 +59,7 @@ def coefficient_table(results: Any, stars: bool, digits: int) -> Table:
     footer: list[Row] = [
         ["Entities", *(Number(size, 0) for size in results.group_sizes)],
         ["Observations", *(Number(count, 0) for count in rows)],
+        *results._extra_rows(),
     ]
     return Table(["", *(f"Group {k}" for k in groups)], body, footer)
 
@@ -164,3 +165,4 @@ def _notes(results: Any) -> Iterable[str]:
     if spec.scale == "entity":
         yield "Coefficients are in units of each entity's own standard deviations."
     yield from results._estimate.notes
+    yield from results._alerts()

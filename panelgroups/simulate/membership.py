@@ -17,15 +17,16 @@ def dzemski_okui(
     *,
     sigma: float = 0.1,
     serial_correlation: float = 0.0,
-    regressor_spread: float = 0.2,
-    regressor_persistence: float = 0.9,
+    regressor_spread: float = 0.3,
+    regressor_persistence: float = 0.97,
     rng: Any = 0,
 ) -> SimulatedPanel:
     r"""The design of Dzemski and Okui (2024, section 7): four equally likely groups.
 
     Entity :math:`i` has errors of spread :math:`\sigma \chi^2_4 / 4` and no effect. The paper
     draws regressors from a VAR fitted to county data, which it does not print; here they are
-    three independent AR(1) series.
+    three independent AR(1) series, set so that in the first design, as in the paper, about one
+    draw in five has every label right.
 
     Parameters
     ----------

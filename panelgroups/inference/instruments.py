@@ -1,0 +1,70 @@
+"""Diagnostics of one group's instruments."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelgroups._linalg import invert, sum_by
+from panelgroups._typing import Array
+from panelgroups.inference.covariance import FEW_CLUSTERS
+from panelgroups.losses.gmm import GMM
+from panelgroups.panel.arrays import Panel
+
+WEAK = 10.0
+
+
+@dataclass(frozen=True)
+class InstrumentTests:
+    j: float
+    df: int
+    f_stats: Array  # by endogenous regressor
+    partial_r2: Array
+
+
+def instrument_tests(panel: Panel, weighting: str | None) -> InstrumentTests:
+    """Hansen's J and first-stage strength, with the whole panel as one group."""
+    loss, labels = GMM(panel, True, weighting), np.zeros(panel.n_units, np.int64)
+    system, residuals = loss.system(labels), loss.pooled_residuals(loss.single_group)
+    columns = loss.data
+    if system.stacking is not None:
+        columns = loss.stacked(system, np.zeros(panel.n_rows), np.eye(len(system.grams[0])))
+    moments = columns[:, system.z].T @ residuals
+    j = moments @ loss.weight_matrices(system, labels)[0] @ moments
+    if weighting is None:
+        j /= max(np.mean(residuals**2), 1e-300)
+    rank = invert(system.block(system.z, system.z), system.reference[:, system.z]).rank[0]
+    df = int(rank - loss.single_group.identified.sum())
+
+    exogenous = columns[:, np.intersect1d(system.x, system.z)]
+    endogenous, excluded = (
+        _residuals(columns[:, [c for c in ours if c not in theirs]], exogenous)
+        for ours, theirs in ((system.x, system.z), (system.z, system.x))
+    )
+    clusters = panel.entity if panel.n_entities >= FEW_CLUSTERS else np.arange(panel.n_rows)
+    f_stats, partial_r2 = np.transpose(
+        [_strength(endogenous, at, excluded, clusters) for at in range(endogenous.shape[1])]
+    )
+    return InstrumentTests(float(j) if df > 0 else np.nan, df, f_stats, partial_r2)
+
+
+def _residuals(values: Array, regressors: Array) -> Array:
+    return values - regressors @ (
+        invert(regressors.T @ regressors).matrix @ (regressors.T @ values)
+    )
+
+
+def _strength(endogenous: Array, at: int, excluded: Array, clusters: Array) -> tuple[float, float]:
+    """The effective F of Montiel Olea and Pflueger (2013), and the partial R-squared.
+
+    As in Sanderson and Windmeijer (2016), what the other endogenous regressors already claim
+    of the instruments does not count.
+    """
+    target, others = endogenous[:, at], np.delete(endogenous, at, axis=1)
+    claimed = others - _residuals(others, excluded)
+    target = target - others @ (invert(claimed.T @ claimed).matrix @ (claimed.T @ target))
+    inverse, errors = invert(excluded.T @ excluded), _residuals(target, excluded)
+    explained = target @ target - errors @ errors
+    sums = sum_by(excluded * errors[:, None], clusters, clusters.max() + 1)
+    spare = (inverse.rank - others.shape[1]) / max(inverse.rank, 1)
+    noise = np.vdot(sums @ inverse.matrix, sums) * spare
+    return explained / max(noise, 1e-300), explained / max(target @ target, 1e-300)

@@ -1,0 +1,135 @@
+"""The generalised method of moments, with a weight matrix for each unit."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from panelgroups._linalg import Inverse, apply, invert, sum_by
+from panelgroups._typing import Array
+from panelgroups.losses.base import Evidence, Influence, Pooled
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.linear import LinearLoss, System
+from panelgroups.panel.arrays import Panel
+
+
+class GMM(LinearLoss):
+    """Unit ``i`` pays ``u'Z (Z'Z)^-1 Z'u``; groups are refitted by pooled GMM.
+
+    ``weighting`` is None for two-stage least squares, or how a second step estimates the
+    variance of the moments: "cluster" or "robust".
+    """
+
+    needs_pilot = True  # a unit's own instrumental estimate has no finite variance
+
+    def __init__(self, panel: Panel, scaled: bool = True, weighting: str | None = None) -> None:
+        super().__init__(panel, scaled)
+        self.weighting = weighting
+
+    def on(self, panel: Panel) -> LinearLoss:
+        if panel.instruments is None:  # only effects are left to fit
+            return LeastSquares(panel, self.scaled)
+        return GMM(panel, self.scaled, self.weighting)
+
+    @cached_property
+    def _unit_weights(self) -> Array:
+        return invert(self.grams[:, self.z[:, None], self.z]).matrix
+
+    @cached_property
+    def projections(self) -> Array:
+        return self.grams[:, self.x[:, None], self.z] @ self._unit_weights
+
+    def loadings(self, system: System, labels: Array) -> tuple[Array, Inverse]:
+        return self._solve(system, self.weight_matrices(system, labels))
+
+    def _solve(self, system: System, weights: Array) -> tuple[Array, Inverse]:
+        moments = system.block(system.z, system.x)
+        directions = weights @ moments
+        gram = np.swapaxes(moments, 1, 2) @ directions
+        # Instruments that explain nothing leave only rounding beside the regressor's own length.
+        inverse = invert(gram, system.reference[:, system.x] if self.weighting is None else None)
+        loadings = np.zeros((*system.grams.shape[:2], len(system.x)))
+        loadings[:, system.z] = directions @ inverse.matrix
+        return loadings, inverse
+
+    def weight_matrices(self, system: System, labels: Array) -> Array:
+        first = invert(system.block(system.z, system.z), system.reference[:, system.z])
+        if self.weighting is None:
+            return first.matrix
+        residuals = self.pooled_residuals(self._one_step.pool(labels))
+        group, entity, matrices = self.panel.per_row(labels), self.panel.entity, []
+        for k, rank in enumerate(first.rank):
+            if system.stacking is None:
+                rows = np.flatnonzero(group == k)
+                instruments = self.data[rows][:, system.z]
+            else:
+                rows = np.arange(len(group))
+                instruments = self.stacked(system, group, np.eye(len(system.grams[0]))[:, system.z])
+            scores = instruments * residuals[rows, None]
+            reference = (scores**2).sum(axis=0) * (first.matrix[k].diagonal() > 0)
+            inverse = invert(scores.T @ scores, reference)
+            if self.weighting == "cluster":
+                sums = sum_by(scores, entity[rows], self.panel.n_entities)
+                clustered = invert(sums.T @ sums, reference)
+                if clustered.rank >= rank and np.bincount(labels[self.panel.unit])[k] > rank:
+                    inverse = clustered  # otherwise there are too few entities to estimate it
+            matrices.append(inverse.matrix)
+        return np.array(matrices)
+
+    @cached_property
+    def _one_step(self) -> "GMM":
+        return GMM(self.panel, self.scaled)
+
+    def influence(self, pooled: Pooled) -> Iterator[Influence]:
+        return (replace(piece, debiased=False) for piece in super().influence(pooled))
+
+    def _distance(self, pooled: Pooled) -> float:
+        """The sum of the units' criteria."""
+        moments = self.moments_with(pooled.common, pooled.effects)
+        moments = (moments - apply(self.grams[:, :, self.x], pooled.centers[pooled.labels]))[
+            :, self.z
+        ]
+        return float(np.vdot(moments, apply(self._unit_weights, moments)))
+
+    @cached_property
+    def _unexplained(self) -> float:
+        """What no instrument explains of the errors; it gives the criterion its scale."""
+        return max(self.pilot.objective - self._distance(self.pilot), 1e-12 * self.pilot.objective)
+
+    def misfit(self, pooled: Pooled) -> float:
+        # The sum of squares would reward estimates that drift towards least squares.
+        return float(np.log((self._unexplained + self._distance(pooled)) / self.panel.n_rows))
+
+    def scores(self, pilot: Pooled | None) -> tuple[Array, Array]:
+        n_slopes = self.panel.x.shape[1]
+        total = self.grams.sum(axis=0)
+        first_stage = invert(total[np.ix_(self.z, self.z)]).matrix @ total[self.z, :n_slopes]
+        return self.data[:, self.z] @ first_stage, self.pooled_residuals(pilot or self.pilot)
+
+    def wild(self, pooled: Pooled) -> Callable[[Array], Panel]:
+        """First-stage residuals flip with the errors, which keeps the regressors endogenous."""
+        panel, marked = self.panel, np.flatnonzero(self.panel.endogenous)  # type: ignore[arg-type]
+        exogenous = np.append(self.z, self.w)
+        total = sum_by(self.grams, pooled.labels, pooled.n_groups)[:, exogenous]
+        slopes = invert(total[:, :, exogenous]).matrix @ total[:, :, marked]
+        group, first_stage = panel.per_row(pooled.labels), self.data[:, marked]
+        for k in range(pooled.n_groups):
+            first_stage[group == k] -= self.data[group == k][:, exogenous] @ slopes[k]
+        first_stage = np.transpose(self.within.unweigh(first_stage.T))
+        errors = panel.y - self.index(pooled)
+        errors += np.einsum("ij,ij->i", first_stage, pooled.centers[group][:, marked])
+
+        def flip(signs: Array) -> Panel:
+            change, x = panel.per_row(signs) - 1, panel.x.copy()
+            x[:, marked] += change[:, None] * first_stage
+            return panel.replace(y=panel.y + change * errors, x=x)
+
+        return flip
+
+    def evidence(self, pooled: Pooled) -> Evidence:
+        raise NotImplementedError(
+            "Membership sets are not supported after GMM. Their test assumes that the true group "
+            "has the least expected squared residual, which fails with endogenous regressors. "
+            "With cov_type='bootstrap', bootstrap_shares shows which labels are in doubt."
+        )

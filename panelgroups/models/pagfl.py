@@ -1,0 +1,187 @@
+"""The pairwise adaptive group fused Lasso."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from panelgroups import _checks
+from panelgroups._parallel import progress_bar
+from panelgroups.exceptions import PanelDataError
+from panelgroups.losses.base import Loss, Pooled
+from panelgroups.models.base import GroupedModel
+from panelgroups.models.classifier import Classifier, as_candidate
+from panelgroups.models.docs import documented
+from panelgroups.options import FitOptions
+from panelgroups.results.grouped import GroupedResults
+from panelgroups.selection import Candidate, Criteria
+from panelgroups.solvers.fused import Fusion, dissolve_small
+from panelgroups.solvers.problem import Partition, Quadratic
+
+_MOST_PAIRED_COEFS = 4000  # beyond this, systems on all pairs are too slow to factor
+_NEIGHBORS = 20
+_TRIES_IN_A_DRAW = 15
+
+
+@dataclass(frozen=True)
+class FusionClassifier(Classifier):
+    min_group_frac: float = 0.05
+    kappa: float = 2.0
+    neighbors: int | str | None = None
+    max_iter: int = 500
+    tol: float = 1e-6
+
+    def __post_init__(self) -> None:
+        if _checks.non_negative("min_group_frac", self.min_group_frac) > 1:
+            raise ValueError(
+                f"min_group_frac is a share of the entities, not {self.min_group_frac}."
+            )
+        _checks.non_negative("kappa", self.kappa)
+        if self.neighbors not in (None, "all"):
+            _checks.integer("neighbors, unless 'all',", self.neighbors, 1)
+        _checks.integer("max_iter", self.max_iter, 1)
+        _checks.probability("tol", self.tol)
+
+    def _neighbors(self, loss: Loss) -> int | None:
+        if self.neighbors is None:
+            large = loss.panel.n_units * loss.panel.n_grouped > _MOST_PAIRED_COEFS
+            return _NEIGHBORS if large else None
+        return None if self.neighbors == "all" else int(self.neighbors)
+
+    def _fusion(self, loss: Loss) -> Fusion:
+        count, size, neighbors = loss.panel.n_units, loss.panel.n_grouped, self._neighbors(loss)
+        n_pairs = count * min(count // 2, neighbors or count)
+        _checks.require_memory(
+            8.0 * n_pairs * (3 * size**2 + 6 * size + 8),
+            f"Fusing {n_pairs:,} pairs of {count:,} entities",
+            "Pass neighbors=20, or use classo or kmeans.",
+        )
+        return Fusion(loss.start, self.kappa, neighbors)
+
+    def solve(
+        self, loss: Loss, fusion: Fusion, penalty: float, warm: Partition | None
+    ) -> tuple[Partition, Pooled]:
+        least = math.ceil(self.min_group_frac * loss.panel.n_units - 1e-9)
+
+        def classify(problem: Quadratic, previous: Partition | None) -> Partition:
+            fused = fusion.solve(problem, penalty, previous, self.tol, self.max_iter)
+            return dissolve_small(problem, fused, least)
+
+        return loss.settle(classify, warm)
+
+    def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Candidate]:
+        fusion, partition, path = self._fusion(loss), None, []
+        penalties = options.penalty or fusion.grid().tolist()
+        with progress_bar(options.progress, "penalties", len(penalties)) as bar:
+            for penalty in penalties:
+                partition, pooled = self.solve(loss, fusion, penalty, partition)
+                assert partition.coefs is not None
+                found = as_candidate(partition, pooled, penalty, options, criteria)
+                path.append(replace(found, coefs=loss.coordinates.to_data(partition.coefs)))
+                bar.update()
+        counts = sorted({candidate.n_groups for candidate in path})
+        if options.n_groups is not None and not set(options.n_groups) & set(counts):
+            raise PanelDataError(
+                f"No point on the path has {' or '.join(map(str, options.n_groups))} groups; it "
+                f"has {_checks.listing(counts, 20)}. Give a finer grid as penalty=, lower "
+                "min_group_frac, or use classo or kmeans."
+            )
+        return path
+
+    def again(self, loss: Loss, chosen: Candidate, seed: int) -> Pooled | None:
+        fusion, partition, penalty = self._fusion(loss), None, chosen.penalty
+        factor, excess = 1.6, 0
+        for _ in range(_TRIES_IN_A_DRAW):  # a draw reaches the same count at another penalty
+            partition, pooled = self.solve(loss, fusion, penalty, partition)
+            before, excess = excess, np.sign(pooled.n_groups - chosen.n_groups)
+            if excess == 0:
+                return pooled if partition.converged else None
+            factor = math.sqrt(factor) if before * excess < 0 else factor
+            penalty *= factor**excess
+        return None
+
+    def paper_criterion(self, loss: Loss, rho: float | None) -> Callable[[Pooled, int], float]:
+        n_rows = loss.panel.n_rows
+        charge = 0.07 * np.log(n_rows) / np.sqrt(n_rows) if rho is None else rho
+        return lambda pooled, n_coefs: loss.mean_loss(pooled) + charge * n_coefs
+
+    def notes(self, loss: Loss) -> tuple[str, ...]:
+        if self._neighbors(loss) is None:
+            return ()
+        why = " because all pairs would be too many" * (self.neighbors is None)
+        return (
+            f"The penalty joins each entity to its {self._neighbors(loss)} nearest neighbours "
+            f"only{why}; this is an approximation.",
+        )
+
+
+@documented
+class PAGFL(GroupedModel):
+    r"""Pairwise adaptive group fused Lasso, which needs no number of groups.
+
+    Parameters
+    ----------
+    %(arrays)s
+
+    Notes
+    -----
+    With :math:`Q_i` the entity's average loss and :math:`\tilde\beta_i` its own estimate, the
+    classifier minimises
+
+    .. math::
+        \sum_i Q_i(\beta_i) + \frac{\lambda}{N} \sum_{i<j}
+        \|\tilde\beta_i - \tilde\beta_j\|^{-\kappa} \|\beta_i - \beta_j\|.
+
+    Entities with equal coefficients form a group, which is then refitted without the penalty.
+
+    References
+    ----------
+    Mehrabani, A. (2023). Estimation and identification of latent group structures in panel
+    data. *Journal of Econometrics* 235, 1464-1482.
+    """
+
+    _title = "PAGFL"
+
+    @documented
+    def fit(
+        self,
+        n_groups: int | Sequence[int] | None = None,
+        penalty: float | Sequence[float] | None = None,
+        *,
+        min_group_frac: float = 0.05,
+        kappa: float = 2.0,
+        neighbors: int | str | None = None,
+        max_iter: int = 500,
+        tol: float = 1e-6,
+        **options: Any,
+    ) -> GroupedResults:
+        r"""Follow the path of penalties, choose a point on it and refit.
+
+        Parameters
+        ----------
+        n_groups : int or sequence of int, optional
+            Choose only among the points of the path that have this many groups.
+        penalty : float or sequence of float, optional
+            :math:`\lambda`; with ``scale=None``, exactly the paper's. By default 50 values on a
+            log scale, up to one that fuses everyone.
+        min_group_frac : float, default 0.05
+            Members of a cluster below this share of the entities join the best fitting other.
+        kappa : float, default 2
+            The power in the adaptive weights.
+        neighbors : int or "all", optional
+            Penalise only the pairs of each entity with its nearest neighbours, which is an
+            approximation. By default all pairs up to 4,000 coefficients, then 20 neighbours.
+        max_iter : int, default 500
+            Most iterations at one penalty.
+        tol : float, default 1e-6
+            For the primal and dual residuals, beside the spread of the entities' estimates.
+        %(shared)s
+
+        Returns
+        -------
+        GroupedResults
+        """
+        classifier = FusionClassifier(min_group_frac, kappa, neighbors, max_iter, tol)
+        return self._fit(classifier, n_groups=n_groups, penalty=penalty, **options)

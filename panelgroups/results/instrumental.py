@@ -1,0 +1,73 @@
+"""Results of a fit with instruments."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from panelgroups.inference.instruments import WEAK, InstrumentTests, instrument_tests
+from panelgroups.results.group_models import instrumental_model
+from panelgroups.results.grouped import GroupedResults
+from panelgroups.results.table import Number, Row
+
+
+class GroupedGMMResults(GroupedResults):
+    """Results of a grouped GMM fit: :class:`GroupedResults` with instrument diagnostics."""
+
+    @cached_property
+    def _tests(self) -> list[InstrumentTests]:
+        panel, labels = self._sample.panel, self._estimate.pooled.labels
+        return [
+            instrument_tests(panel.keep(panel.per_row(labels == k)), self._options.moment_variance)
+            for k in range(self.n_groups)
+        ]
+
+    @cached_property
+    def j_stat(self) -> pd.DataFrame:
+        r"""Hansen's test of the overidentifying restrictions, with each group fitted alone.
+
+        :math:`J = u'Z \hat S^{-1} Z'u` at the two-step estimate. The columns are ``stat``,
+        ``df`` and ``pvalue``; an exactly identified model has NaN.
+        """
+        table = pd.DataFrame([(t.j, t.df) for t in self._tests], self._group_index, ["stat", "df"])
+        return table.assign(pvalue=stats.chi2.sf(table["stat"], table["df"]))
+
+    @cached_property
+    def first_stage(self) -> pd.DataFrame:
+        """Strength of the instruments by group and endogenous term.
+
+        ``f_stat`` is the effective F of Montiel Olea and Pflueger (2013), clustered by entity
+        and conditional on the other endogenous terms; ``partial_r2`` is its share of variance.
+        """
+        terms = np.array(self._sample.names.grouped)[self._sample.panel.endogenous]
+        index = pd.MultiIndex.from_product([self._group_index, terms], names=["group", "term"])
+        rows = np.vstack([np.column_stack([t.f_stats, t.partial_r2]) for t in self._tests])
+        return pd.DataFrame(rows, index, ["f_stat", "partial_r2"])
+
+    def _alerts(self) -> list[str]:
+        return [
+            f"The instruments for {term!r} are weak in group {group} (first-stage F = {f:.1f}), so "
+            "its estimates are biased and its errors too small. Find stronger instruments."
+            for (group, term), f in self.first_stage["f_stat"].items()
+            if f < WEAK
+        ]
+
+    def _group_model(self, group: int) -> Any:
+        return instrumental_model(self._sample, self._estimate.pooled, group)
+
+    def _extra_facts(self) -> dict[str, Any]:
+        steps = self._options.settings.get("gmm_steps", 1)
+        return {
+            "Estimator:": "two-step GMM" if steps == 2 else "one-step GMM (2SLS)",
+            "Instruments:": ", ".join(self._sample.names.instruments),
+        }
+
+    def _extra_rows(self) -> list[Row]:
+        weakest = self.first_stage["f_stat"].groupby(level="group").min()
+        rows: list[Row] = [["First-stage F", *(Number(f, 1) for f in weakest)]]
+        if self.j_stat["df"].max() > 0:
+            rows.append(["Hansen J", *(Number(j, 2) for j in self.j_stat["stat"])])
+            rows.append(["  p-value", *(Number(round(p, 3), 3) for p in self.j_stat["pvalue"])])
+        return rows

@@ -1,0 +1,174 @@
+"""The pairs that the fusion penalty joins, and linear systems on them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse, spatial
+from scipy.sparse.linalg import splu
+
+from panelgroups._jit import kernel
+from panelgroups._typing import Array
+
+Solve = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Edges from ``heads`` to ``tails``, each pair at most once and with head below tail."""
+
+    n_nodes: int
+    heads: Array
+    tails: Array
+    weights: Array
+
+    @property
+    def is_dense(self) -> bool:
+        return self.n_nodes < 150 or 40 * len(self.heads) > self.n_nodes**2
+
+    def gaps(self, values: Array) -> Array:
+        """The distance that each edge spans."""
+        return _gaps(self.heads, self.tails, values)
+
+    def components(self, joined: Array) -> Array:
+        """Labels of the parts that the marked edges connect, numbered by first node."""
+        return _components(self.heads, self.tails, joined, self.n_nodes)
+
+    def contract(self, labels: Array) -> tuple["Graph", Array]:
+        """One node per label. Also each old edge's new one, from 1, signed; 0 inside a label."""
+        count = int(labels.max()) + 1
+        heads, tails, weights, where = _contract(
+            self.heads, self.tails, self.weights, labels, count
+        )
+        return Graph(count, heads, tails, weights), where
+
+    def factor(self, diagonal: Array, blocks: Array) -> Solve:
+        """Solver for a Laplacian with a matrix per edge, plus a matrix per node."""
+        if self.is_dense:
+            matrix = _assemble(self.heads, self.tails, diagonal, blocks)
+            factor = linalg.lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)[0]
+            return lambda sides: linalg.lapack.dpotrs(factor, sides, lower=1)[0]
+        size, nodes = diagonal.shape[1], np.arange(self.n_nodes)
+        diagonal = diagonal.copy()
+        np.add.at(diagonal, self.heads, blocks)
+        np.add.at(diagonal, self.tails, blocks)
+        used = blocks.any(axis=(1, 2))
+        heads, tails, blocks = self.heads[used], self.tails[used], blocks[used]
+        rows = (
+            np.concatenate([nodes, heads, tails])[:, None, None] * size + np.arange(size)[:, None]
+        )
+        columns = np.concatenate([nodes, tails, heads])[:, None, None] * size + np.arange(size)
+        rows, columns = np.broadcast_arrays(rows, columns)
+        entries = np.concatenate([diagonal, -blocks, -blocks]).ravel()
+        matrix = sparse.csc_array((entries, (rows.ravel(), columns.ravel())))
+        options = {"SymmetricMode": True}
+        return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options).solve
+
+    def potentials(self, conductances: Array, demands: Array, labels: Array) -> Array:
+        """Node values whose differences times the conductances meet the demands in each label."""
+        totals = np.bincount(self.heads, conductances, self.n_nodes)
+        totals += np.bincount(self.tails, conductances, self.n_nodes)
+        ground, first = np.where(totals > 0, 1e-15 * totals, 1.0), np.unique(labels, True)[1]
+        ground[first] += totals[first]
+        return self.factor(ground[:, None, None], conductances[:, None, None])(demands)
+
+
+def all_pairs(count: int) -> Graph:
+    heads, tails = (ends.astype(np.int32) for ends in np.triu_indices(count, 1))
+    return Graph(count, heads, tails, np.ones(len(heads)))
+
+
+def nearest_pairs(points: Array, neighbors: int) -> Graph:
+    """Each point with its nearest ones, and further pairs until everything is connected."""
+    count = len(points)
+    nearest = spatial.KDTree(points).query(points, min(neighbors + 1, count))[1].reshape(count, -1)
+    heads, tails = np.repeat(np.arange(count), nearest.shape[1]), nearest.ravel()
+    while (labels := _components(heads, tails, np.ones(len(heads), bool), count)).any():
+        bridges = []
+        for bit in range(int(labels.max()).bit_length()):  # two parts differ in some bit
+            for side in (0, 1):
+                inside = (labels >> bit) % 2 == side
+                here, there = np.flatnonzero(inside), np.flatnonzero(~inside)
+                distances, closest = spatial.KDTree(points[there]).query(points[here])
+                bridges.append(np.stack([distances, here, there[closest]]))
+        found = np.hstack(bridges)
+        ends = found[1:, np.argsort(found[0], kind="stable")].astype(np.int64)
+        shortest = np.unique(labels[ends[0]], return_index=True)[1]
+        heads, tails = np.append(heads, ends[0, shortest]), np.append(tails, ends[1, shortest])
+    keys = np.unique((np.minimum(heads, tails) * count + np.maximum(heads, tails))[heads != tails])
+    heads, tails = (ends.astype(np.int32) for ends in np.divmod(keys, count))
+    return Graph(count, heads, tails, np.ones(len(keys)))
+
+
+@kernel
+def _gaps(heads: Array, tails: Array, values: Array) -> Array:
+    gaps = np.empty(len(heads))
+    for edge in range(len(heads)):
+        square = 0.0
+        for j in range(values.shape[1]):
+            square += (values[heads[edge], j] - values[tails[edge], j]) ** 2
+        gaps[edge] = np.sqrt(square)
+    return gaps
+
+
+@kernel
+def _components(heads: Array, tails: Array, joined: Array, count: int) -> Array:
+    parent = np.arange(count)
+    for edge in range(len(heads)):
+        if joined[edge]:
+            first, second = int(heads[edge]), int(tails[edge])
+            while parent[first] != parent[second]:
+                if parent[first] < parent[second]:
+                    first, second = second, first
+                above = parent[first]
+                parent[first] = parent[second]
+                first = above
+    labels, found = np.empty(count, np.int64), 0
+    for node in range(count):
+        labels[node] = found if parent[node] == node else labels[parent[node]]
+        found += parent[node] == node
+    return labels
+
+
+@kernel
+def _contract(
+    heads: Array, tails: Array, weights: Array, labels: Array, count: int
+) -> tuple[Array, Array, Array, Array]:
+    slots = 2 * min(len(heads), count * count) + 1  # an open-addressing table of the new pairs
+    table, where = np.zeros(slots, np.int32), np.zeros(len(heads), np.int32)
+    lows, highs = np.empty(slots // 2, np.int32), np.empty(slots // 2, np.int32)
+    totals, found = np.zeros(slots // 2), 0
+    for edge in range(len(heads)):
+        head, tail = labels[heads[edge]], labels[tails[edge]]
+        if head == tail:
+            continue
+        low, high = min(head, tail), max(head, tail)
+        slot = low * count + high
+        if count * count > slots:
+            slot = (low * 2654435761 + high * 40503) % slots
+        while table[slot] and (lows[table[slot] - 1] != low or highs[table[slot] - 1] != high):
+            slot = (slot + 1) % slots
+        if not table[slot]:
+            lows[found], highs[found] = low, high
+            found += 1
+            table[slot] = found
+        totals[table[slot] - 1] += weights[edge]
+        where[edge] = table[slot] if head < tail else -table[slot]
+    return lows[:found], highs[:found], totals[:found], where
+
+
+@kernel
+def _assemble(heads: Array, tails: Array, diagonal: Array, blocks: Array) -> Array:
+    """The upper triangle."""
+    count, size, _ = diagonal.shape
+    matrix, totals = np.zeros((count * size, count * size)), diagonal.copy()
+    for j in range(size):
+        for k in range(size):
+            for edge in range(len(heads)):
+                head, tail, entry = heads[edge], tails[edge], blocks[edge, j, k]
+                totals[head, j, k] += entry
+                totals[tail, j, k] += entry
+                matrix[head * size + j, tail * size + k] = -entry
+            for node in range(count):
+                matrix[node * size + j, node * size + k] = totals[node, j, k]
+    return matrix
