@@ -15,6 +15,7 @@ from panelgroups.models.kmeans import GroupedKMeans
 from panelgroups.models.pagfl import PAGFL
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
+from panelgroups.results.likelihood import GroupedLikelihoodResults, PartialEffects
 from panelgroups.results.membership import MembershipSet
 from panelgroups.results.tests import HomogeneityTest
 
@@ -24,6 +25,7 @@ __all__ = [
     "FewClustersWarning",
     "GroupedGMMResults",
     "GroupedKMeans",
+    "GroupedLikelihoodResults",
     "GroupedResults",
     "HomogeneityTest",
     "IdentificationWarning",
@@ -31,6 +33,7 @@ __all__ = [
     "PAGFL",
     "PanelDataError",
     "PanelGroupsWarning",
+    "PartialEffects",
     "PersistenceWarning",
     "SelectionWarning",
     "__version__",

@@ -37,3 +37,8 @@ class _CompileNotice(event.Listener):
 
 
 event.register("numba:compile", _CompileNotice())
+
+
+def unrolled(size: int) -> tuple[int, ...]:
+    """An argument whose length tells a kernel a small size at compile time; empty if large."""
+    return (0,) * (size if size <= 3 else 0)

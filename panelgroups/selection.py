@@ -136,4 +136,4 @@ def measure_inflation(loss: Loss) -> float:
     regressors, residuals = loss.scores(pilot)
     if panel.time_effects == "group":
         regressors = np.column_stack([regressors, np.ones(panel.n_rows)])
-    return noise_inflation(regressors, residuals, panel, own_fit=pilot is None)
+    return loss.dispersion * noise_inflation(regressors, residuals, panel, own_fit=pilot is None)

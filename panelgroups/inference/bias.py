@@ -6,6 +6,8 @@ from panelgroups._jit import kernel
 from panelgroups._typing import Array
 from panelgroups.losses.base import Loss, Pooled, compact
 from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.likelihood import Likelihood
+from panelgroups.losses.score import ScoreEquations
 from panelgroups.panel.arrays import Panel
 
 
@@ -40,13 +42,36 @@ def analytical(loss: Loss, pooled: Pooled) -> Array:
     The bias comes from covariances between today's error and later regressors, which are
     summed over a window of ``sqrt(T)`` lags and tapered to zero over as many again.
     """
-    assert isinstance(loss, LeastSquares)
     params = pooled.params(loss.panel.x.shape[1])
+    if isinstance(loss, Likelihood):
+        return params - _likelihood_bias(loss.equations(pooled), len(params))
+    assert isinstance(loss, LeastSquares)
     for piece in loss.influence(pooled):
         params[piece.columns] += feedback(
             piece.directions, piece.residuals, loss.within.basis, loss.panel, piece.rows
         )
     return params
+
+
+def _likelihood_bias(equations: ScoreEquations, size: int) -> Array:
+    """The second-order expansion of the scores in the errors of the effects (S2.2)."""
+    panel, root, residuals = equations.panel, equations.root, equations.residuals
+    basis, bias = equations.step.within.basis, np.zeros(size)
+    leverage = (basis**2).sum(axis=1)
+    if panel.time_effects:  # these add a bias of order 1/N in the same way
+        cell = panel.period
+        if panel.time_effects == "group":
+            cell = cell + len(panel.periods) * panel.per_row(equations.pooled.labels)
+        leverage = leverage + root**2 / np.bincount(cell, root**2)[cell]
+    for first, second in zip(equations.derivative(1), equations.derivative(2)):
+        rows = first.rows
+        slopes = first.directions / root[rows, None]
+        bias[first.columns] += feedback(slopes, residuals[rows], basis, panel, rows)
+        bias[first.columns] += (leverage * residuals)[rows] @ slopes
+        bias[first.columns] += (
+            (leverage * equations.weights / root**2)[rows] @ second.directions / 2
+        )
+    return bias
 
 
 def feedback(directions: Array, residuals: Array, basis: Array, panel: Panel, rows: Array) -> Array:

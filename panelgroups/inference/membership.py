@@ -18,6 +18,10 @@ from panelgroups.inference.mvt import max_t
 from panelgroups.losses.base import Evidence
 from panelgroups.panel.arrays import Panel
 
+# In fewer periods a kernel variance is too often far too small by chance, so a group is only
+# excluded if the plain variance excludes it too.
+SHORT = 40
+
 
 @dataclass(frozen=True)
 class MembershipTests:
@@ -51,13 +55,18 @@ class MembershipRule:
         width = self._width(evidence, panel, labels)
         weights = kernel_weights(self.kernel or "qs", width, int(np.ptp(panel.time)))
         lengths = np.diff(panel.unit_starts)[units]
-        statistics = np.empty((count, n_groups))
+        statistics, decisive = np.empty((2, count, n_groups))
+        short = (lengths < SHORT) & (self.bandwidth is None) & (width > 0)
         correlations = np.empty((count, n_groups, n_groups - 1, n_groups - 1))
         in_doubt = np.ones((count, n_groups), bool)
         for group in range(n_groups):
             centred, gaps = evidence(group)
             ratios, correlations[:, group] = _studentise(centred, panel, weights, units)
             statistics[:, group] = ratios.max(axis=1)
+            decisive[:, group] = statistics[:, group]
+            if short.any():
+                plain = _studentise(centred, panel, np.ones(1), units)[0].max(axis=1)
+                decisive[short, group] = np.minimum(statistics[:, group], plain)[short]
             if self.beta is not None:
                 bound = _sns(self.beta / count, n_groups, lengths)
                 ratios = _studentise(gaps, panel, weights, units)[0]
@@ -67,8 +76,8 @@ class MembershipRule:
         simultaneous = max(int(in_doubt.any(axis=1).sum()), 1)
         while True:
             level = (self.alpha - spent) / simultaneous
-            tails, critical = self._calibrate(statistics, correlations, lengths, level)
-            table = (statistics <= critical) | estimated
+            tails, critical = self._calibrate(decisive, correlations, lengths, level)
+            table = (decisive <= critical) | estimated
             # The second step: units whose every remaining group is beyond doubt cost no test.
             remaining = max(int((table & in_doubt).any(axis=1).sum()), 1)
             if remaining >= simultaneous:

@@ -31,6 +31,8 @@ class Pooled:
     objective: float  # sum of squares, or minus twice the log-likelihood
     identified: Array  # marks the flattened centres, then the common coefficients
     converged: bool = True
+    scale: float = 1.0  # of a likelihood's latent error
+    index: Array | None = None  # the predictor by row, where it is costly to work out again
 
     @property
     def n_groups(self) -> int:
@@ -45,6 +47,19 @@ class Pooled:
         """Slopes by group, then common coefficients; NaN where undetermined."""
         every = np.where(self.identified, np.append(self.centers, self.common), np.nan)
         return every[self.reported(n_slopes)]
+
+    def towards(self, other: "Pooled", share: float) -> "Pooled":
+        """The coefficients that share of the way to those of ``other``."""
+        mixed = {
+            name: (1 - share) * getattr(self, name) + share * getattr(other, name)
+            for name in ("centers", "common", "effects")
+        }
+        return replace(other, **mixed)
+
+    def shared(self, panel: Panel) -> Array:
+        """The part of the predictor that is the same in every group."""
+        nobody = replace(self, centers=np.zeros_like(self.centers))
+        return nobody.predictor(panel, np.zeros(panel.n_units, np.int64))
 
     def predictor(self, panel: Panel, labels: Array) -> Array:
         """The linear predictor on ``panel``, without the entities' own terms."""
@@ -94,6 +109,7 @@ class Loss(ABC):
     """A panel with a way to score coefficients on it."""
 
     needs_pilot = False  # whether the units' own fits are too wild to measure the noise
+    is_quadratic = True
 
     def __init__(self, panel: Panel, scaled: bool = True) -> None:
         self.panel = panel
@@ -154,6 +170,15 @@ class Loss(ABC):
         """From a sign per unit to the panel whose residuals are multiplied by it."""
         panel, fitted = self.panel, self.index(pooled)
         return lambda signs: panel.replace(y=fitted + panel.per_row(signs) * (panel.y - fitted))
+
+    def problems(self, pooled: Pooled) -> list[str]:
+        """What the user should be warned about in this fit."""
+        return []
+
+    @property
+    def dispersion(self) -> float:
+        """The variance of the scores over the one that the misfit presumes."""
+        return 1.0
 
     def n_fitted(self, pooled: Pooled) -> int:
         """Coefficients and effects in all."""

@@ -227,18 +227,22 @@ class LinearLoss(Loss):
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        size, n_slopes = len(self.x), self.panel.x.shape[1]
         if not self.scaled:
-            return Coordinates(np.zeros(size), np.eye(size))
+            return Coordinates(np.zeros(len(self.x)), np.eye(len(self.x)))
+        return self.standardised(self.outcome_spread, self)
+
+    def standardised(self, outcome_unit: float, loss: Loss) -> Coordinates:
+        """Coordinates free of the regressors' units and means, for a loss on the same columns."""
+        size, n_slopes = len(self.x), self.panel.x.shape[1]
         means, spreads = self._moments
-        basis = np.diag(self.outcome_spread / spreads[:size])
+        basis = np.diag(outcome_unit / spreads[:size])
         # Intercepts and time paths are measured at the regressors' means, from the pooled fit.
         level = self.x >= n_slopes
         level[: int(self.panel.intercept)] = True
         origin = np.zeros(size)
         if level.any():
             basis[np.ix_(level, ~level)] = -means[:size][~level] * basis.diagonal()[~level]
-            center = self.single_group.centers[0]
+            center = loss.single_group.centers[0]
             origin[level] = center[level] + means[:size][~level] @ center[~level]
         return Coordinates(origin, basis)
 

@@ -13,8 +13,10 @@ from panelgroups._typing import Array
 from panelgroups.exceptions import IdentificationWarning, PanelDataError, SelectionWarning, warn
 from panelgroups.inference.homogeneity import dispersion_test
 from panelgroups.losses.base import Loss
+from panelgroups.losses.families import family_for
 from panelgroups.losses.gmm import GMM
 from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.likelihood import Likelihood
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.models import screening
 from panelgroups.models.classifier import Classifier
@@ -30,6 +32,7 @@ from panelgroups.panel.source import Source, mentioned
 from panelgroups.panel.terms import Spec, Terms, parse
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
+from panelgroups.results.likelihood import GroupedLikelihoodResults
 from panelgroups.results.tests import HomogeneityTest
 from panelgroups.selection import MOST_GROUPS, Criteria, Search, measure_inflation, refine
 
@@ -91,6 +94,11 @@ class GroupedModel(Model):
             Column of observation weights. Rows of weight zero are dropped.
         classify_by : str, optional
             Column that nests the entities: effects per entity, one label per nest.
+        family : {"gaussian", "probit", "logit", "poisson", "tobit"}, default "gaussian"
+        offset, exposure : str, optional
+            Columns added to a likelihood's predictor, the second (Poisson only) in logs.
+        lower, upper : float, optional
+            The tobit's censoring points. With neither, the outcome is censored below at zero.
         transform : {"within", "difference"}, optional
             How entity effects are removed; by default "within", or "difference" where there
             are instruments.
@@ -177,6 +185,8 @@ class GroupedModel(Model):
 
     def _transform(self, sample: Sample) -> Sample:
         """Changes to the variables that come before any loss, for new data too."""
+        if self._spec.family != "gaussian":
+            return screening.drop_uninformative(sample, family_for(self._spec))
         if self._spec.scale != "entity":
             return sample
         spreads = sample.own_spreads()
@@ -189,6 +199,8 @@ class GroupedModel(Model):
         return kind(panel, self._spec.scale == "pooled")
 
     def _loss_on(self, panel: Panel, linear: LinearLoss | None = None) -> Loss:
+        if self._spec.family != "gaussian":
+            return Likelihood(panel, family_for(self._spec), self._spec.scale == "pooled")
         return linear or self._linear_loss(panel)
 
     def _estimator(self, options: FitOptions) -> Estimator:
@@ -198,6 +210,8 @@ class GroupedModel(Model):
 
     @property
     def _results(self) -> type[GroupedResults]:
+        if self._spec.family != "gaussian":
+            return GroupedLikelihoodResults
         return GroupedGMMResults if self._spec.terms.instruments else GroupedResults
 
     @cached_property

@@ -15,8 +15,8 @@ from panelgroups.models.docs import documented
 from panelgroups.options import FitOptions
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.selection import Candidate, Criteria
-from panelgroups.solvers.classo import classo
-from panelgroups.solvers.problem import Partition
+from panelgroups.solvers.classo import classo, with_coefs
+from panelgroups.solvers.problem import Partition, Quadratic
 
 _MOST_EXTENSIONS = 8
 _CLEAR_GAIN = 0.02  # in the criterion, times T
@@ -36,11 +36,14 @@ class CLassoClassifier(CountedClassifier):
 
     def solve(self, loss: Loss, n_groups: int, constant: float) -> tuple[Partition, Pooled]:
         penalty = constant * loss.penalty_unit
-        return loss.settle(
-            lambda problem, previous: classo(
+
+        def classify(problem: Quadratic, previous: Partition | None) -> Partition:
+            found = classo(
                 problem, n_groups, penalty, previous, self.assign, self.tol, self.max_iter
             )
-        )
+            return found if loss.is_quadratic else with_coefs(problem, found, penalty)
+
+        return loss.settle(classify)
 
     def candidates(
         self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria

@@ -60,14 +60,33 @@ class FusionClassifier(Classifier):
         )
         return Fusion(loss.start, self.kappa, neighbors)
 
+    def _least(self, loss: Loss, times: int = 1) -> int:
+        return math.ceil(min(times * self.min_group_frac, 1) * loss.panel.n_units - 1e-9)
+
+    def _candidate(
+        self,
+        partition: Partition,
+        pooled: Pooled,
+        penalty: float,
+        options: FitOptions,
+        criteria: Criteria,
+    ) -> Candidate:
+        """A group below twice the minimum size stays only if the criterion is better with it."""
+        loss, doubtful = criteria.loss, self._least(criteria.loss, 2)
+        found = [as_candidate(partition, pooled, penalty, options, criteria)]
+        if np.bincount(pooled.labels).min() < doubtful:
+            fewer = dissolve_small(loss.around(pooled), partition, doubtful)
+            found.append(as_candidate(fewer, loss.pool(fewer.labels), penalty, options, criteria))
+        wanted = [item for item in found if item.n_groups in (options.n_groups or ())]
+        best = min(wanted or found, key=lambda item: getattr(item, options.ic))
+        return replace(best, coefs=loss.coordinates.to_data(np.asarray(partition.coefs)))
+
     def solve(
         self, loss: Loss, fusion: Fusion, penalty: float, warm: Partition | None
     ) -> tuple[Partition, Pooled]:
-        least = math.ceil(self.min_group_frac * loss.panel.n_units - 1e-9)
-
         def classify(problem: Quadratic, previous: Partition | None) -> Partition:
             fused = fusion.solve(problem, penalty, previous, self.tol, self.max_iter)
-            return dissolve_small(problem, fused, least)
+            return dissolve_small(problem, fused, self._least(loss))
 
         return loss.settle(classify, warm)
 
@@ -77,9 +96,7 @@ class FusionClassifier(Classifier):
         with progress_bar(options.progress, "penalties", len(penalties)) as bar:
             for penalty in penalties:
                 partition, pooled = self.solve(loss, fusion, penalty, partition)
-                assert partition.coefs is not None
-                found = as_candidate(partition, pooled, penalty, options, criteria)
-                path.append(replace(found, coefs=loss.coordinates.to_data(partition.coefs)))
+                path.append(self._candidate(partition, pooled, penalty, options, criteria))
                 bar.update()
         counts = sorted({candidate.n_groups for candidate in path})
         if options.n_groups is not None and not set(options.n_groups) & set(counts):
@@ -95,6 +112,11 @@ class FusionClassifier(Classifier):
         factor, excess = 1.6, 0
         for _ in range(_TRIES_IN_A_DRAW):  # a draw reaches the same count at another penalty
             partition, pooled = self.solve(loss, fusion, penalty, partition)
+            if pooled.n_groups > chosen.n_groups:
+                fewer = dissolve_small(loss.around(pooled), partition, self._least(loss, 2))
+                pooled = (
+                    loss.pool(fewer.labels) if len(fewer.centers) == chosen.n_groups else pooled
+                )
             before, excess = excess, np.sign(pooled.n_groups - chosen.n_groups)
             if excess == 0:
                 return pooled if partition.converged else None
@@ -168,6 +190,7 @@ class PAGFL(GroupedModel):
             log scale, up to one that fuses everyone.
         min_group_frac : float, default 0.05
             Members of a cluster below this share of the entities join the best fitting other.
+            So do those of one below twice this share, if that improves the criterion.
         kappa : float, default 2
             The power in the adaptive weights.
         neighbors : int or "all", optional

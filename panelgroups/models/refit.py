@@ -103,7 +103,9 @@ class Refit:
                 ConvergenceWarning,
             )
         params, missed = corrected_params(loss, pooled, self.options.bias_correction)
-        if np.isnan(params).any():
+        for message in (problems := loss.problems(pooled)):
+            self.alert(message, IdentificationWarning)
+        if np.isnan(params).any() and not problems:
             self.alert(
                 f"The group's data do not determine {listing(names[np.isnan(params)])}, reported "
                 "as NaN: the regressor is constant or collinear there. Use fewer groups, or make "

@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from panelgroups._checks import plain
 from panelgroups._typing import Array
 from panelgroups.exceptions import PanelDataError
+from panelgroups.losses.families import Family
+from panelgroups.losses.likelihood import uninformative
 from panelgroups.losses.linear import LinearLoss
-from panelgroups.panel.sample import Names
+from panelgroups.panel.sample import Names, Sample
 from panelgroups.panel.validate import refuse_collinear, refuse_constant_outcome
 
 TOO_SHORT = "too few periods to estimate more than its own effects"
@@ -41,6 +44,19 @@ def check_identified(loss: LinearLoss, names: Names) -> None:
             "The instruments explain nothing of an endogenous regressor that they do not also "
             "explain of the others, so the model is not identified. Find other instruments."
         )
+
+
+def drop_uninformative(sample: Sample, family: Family) -> Sample:
+    """Refuse outcomes that the family cannot take, and drop entities that say nothing."""
+    panel, wrong = sample.panel, ~family.admits(sample.panel.y)
+    if wrong.any():
+        row = int(np.argmax(wrong))
+        raise PanelDataError(
+            f"The outcome {sample.names.outcome!r} must be {family.domain}, but is "
+            f"{panel.y[row]:g} for entity {plain(sample.entities[panel.entity[row]])!r} "
+            f"({wrong.sum()} such rows). Recode it, or choose another family."
+        )
+    return sample.drop(uninformative(panel, family), "its outcome never varies")
 
 
 def too_short(loss: LinearLoss) -> Array:

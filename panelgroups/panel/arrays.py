@@ -94,6 +94,13 @@ class Panel:
     def replace(self, **changes: Any) -> "Panel":
         return replace(self, **changes)
 
+    def holding(self, shared: Array) -> "Panel":
+        """The panel with ``shared`` as an offset in place of all that the groups share."""
+        paths = self.time_effects == "group" and "group"
+        return self.replace(
+            offset=shared, common=self.common[:, :0], absorbed=None, time_effects=paths
+        )
+
     def keep(self, mask: Array) -> "Panel":
         """The marked rows. Entities and units that lose all their rows disappear."""
         lengths = np.add.reduceat(mask, self.starts[:-1], dtype=np.int64)

@@ -36,6 +36,7 @@ class Encoder:
         self.axis: TimeAxis | None = None
         self.periods: pd.Series | None = None  # labels by step
         self.levels: dict[Hashable, pd.Index] = {}  # of the absorbed columns
+        self.outcome_levels: tuple[str, ...] = ()
         self.used: list[Hashable] = []
 
     def encode(self, frame: pd.DataFrame, predicting: bool = False) -> Sample:
@@ -56,6 +57,9 @@ class Encoder:
         gaps = {code: is_missing(value) for code, value in levels.items()}
         gaps.update({str(name): coded.codes < 0 for name, coded in absorbed.items()})
         own_row = {code: is_missing(value) for code, value in as_written.items()}
+        offset = self._offset(columns, keys)
+        if offset is not None:
+            own_row[str(spec.exposure or spec.offset)] = np.isnan(offset)
         if weights is not None:
             own_row[str(spec.weights)] = ~(weights > 0)
         if nests is not None:
@@ -99,6 +103,7 @@ class Encoder:
             intercept=spec.has_intercept,
             differenced=spec.differenced,
             weights=None if weights is None else weights[rows] / weights[rows].mean(),
+            offset=None if offset is None else offset[rows],
             instruments=instruments,
             endogenous=endogenous,
             absorbed=self._absorbed(absorbed, rows, before),
@@ -113,6 +118,7 @@ class Encoder:
                 tuple(self.common.names),
                 tuple(self.own.names) + ("trend",) * spec.trend,
                 tuple(self.instruments.names),
+                self.outcome_levels,
             ),
             entities=keys.entity.labels[entity],
             units=units,
@@ -141,11 +147,40 @@ class Encoder:
         code = terms[0][0]
         y = self.factors.evaluate(code, columns, keys)
         if isinstance(y, Categories):
-            y = as_numbers(code, y.values)
+            binary = self.spec.family in ("probit", "logit")
+            y = self._binary(code, y) if binary else as_numbers(code, y.values)
         if y.size != len(y):
             raise PanelDataError(f"The outcome {code!r} has {y.shape[1]} columns; it needs one.")
         _refuse_infinite(code, y, keys)
         return y.ravel()
+
+    def _binary(self, code: str, y: Categories) -> Array:
+        """Of two levels the later one, in sorted or declared order, counts as 1."""
+        if pd.api.types.infer_dtype(y.values) == "boolean":
+            return as_numbers(code, y.values)
+        seen = y.values.astype("category").cat.remove_unused_categories().cat.categories
+        levels = self.outcome_levels or tuple(map(str, seen if y.levels is None else y.levels))
+        if len(levels) != 2 or not seen.astype(str).isin(levels).all():
+            raise PanelDataError(
+                f"A binary outcome needs two levels, but {code!r} has {listing(seen)}. Recode it."
+            )
+        self.outcome_levels = levels
+        return np.where(y.values.isna(), np.nan, y.values.astype(str) == levels[1])
+
+    def _offset(self, columns: Columns, keys: Keys) -> Array | None:
+        parts = []
+        for role in ("offset", "exposure"):
+            if (name := getattr(self.spec, role)) is None:
+                continue
+            values = as_numbers(name, columns.require(name, role))
+            _refuse_infinite(name, values, keys)
+            if role == "exposure" and (values <= 0).any():
+                raise PanelDataError(
+                    f"Exposure must be positive, but {name!r} is "
+                    f"{_first(values, values <= 0, keys)}. Leave such rows out."
+                )
+            parts.append(np.log(values) if role == "exposure" else values)
+        return np.sum(parts, axis=0) if parts else None
 
     def _weights(self, columns: Columns, keys: Keys) -> Array | None:
         name = self.spec.weights

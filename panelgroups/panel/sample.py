@@ -20,6 +20,7 @@ class Names:
     common: tuple[str, ...]
     own: tuple[str, ...]
     instruments: tuple[str, ...]
+    outcome_levels: tuple[str, ...] = ()  # what 0 and 1 stand for
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,10 @@
 """What a model is asked to fit: parsed formula terms and options."""
 
+import math
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
+from numbers import Real
 
 import patsy
 
@@ -44,6 +46,11 @@ class Spec:
     transform: str = "within"
     scale: str | None = "pooled"
     missing: str = "drop"
+    family: str = "gaussian"
+    offset: Hashable | None = None
+    exposure: Hashable | None = None
+    lower: float | None = None
+    upper: float | None = None
 
     def __post_init__(self) -> None:
         _checks.flag("entity_effects", self.entity_effects)
@@ -59,6 +66,28 @@ class Spec:
             )
         if self.time_effects and self.time is None:
             raise ValueError("time_effects needs to know the periods. Pass time=.")
+        self._check_family()
+
+    def _check_family(self) -> None:
+        _checks.one_of("family", self.family, ("gaussian", "probit", "logit", "poisson", "tobit"))
+        linear_only = {
+            "instruments": bool(self.terms.instruments),
+            "transform='difference'": self.differenced,
+            "scale='entity'": self.scale == "entity",
+        }
+        needs = {"exposure": "poisson", "lower": "tobit", "upper": "tobit"}
+        refused = [n for n, f in needs.items() if getattr(self, n) is not None and f != self.family]
+        if self.family == "gaussian":
+            refused += ["offset"] * (self.offset is not None)
+        else:
+            refused += [name for name, used in linear_only.items() if used]
+        if refused:
+            raise ValueError(f"family={self.family!r} is not supported with {refused[0]}.")
+        points = [point for point in (self.lower, self.upper) if point is not None]
+        if not all(isinstance(point, Real) and not math.isnan(point) for point in points):
+            raise ValueError("The censoring points lower and upper must be numbers.")
+        if len(points) == 2 and points[0] >= points[1]:
+            raise ValueError(f"lower={self.lower} must be below upper={self.upper}.")
 
     @property
     def differenced(self) -> bool:

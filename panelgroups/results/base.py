@@ -73,6 +73,9 @@ class LabelledResults(LikelihoodModelResults):
         plain.df_resid = self.df_resid
         return plain, (restriction.coefs, restriction.constants)
 
+    def _cell(self, name: str) -> tuple[float, float, float]:
+        return self.params[name], self.bse[name], self.pvalues[name]
+
     def remove_data(self) -> None:
         """Not supported: residuals, predictions and membership sets need the data."""
         raise NotImplementedError("These results cannot work without their data.")

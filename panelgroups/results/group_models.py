@@ -41,6 +41,34 @@ def instrumental_model(sample: Sample, pooled: Pooled, group: int) -> Any:
     return IV2SLS(frame.iloc[:, 0], *blocks, weights=weights)
 
 
+def glm_model(sample: Sample, pooled: Pooled, group: int, family: str) -> Any:
+    """GLM on the group, with a dummy for each entity's own terms."""
+    from statsmodels.genmod import families
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    if family == "tobit":
+        raise NotImplementedError(
+            "group_model is not supported for the tobit: statsmodels has none."
+        )
+    kinds = {
+        "probit": families.Binomial(families.links.Probit()),
+        "logit": families.Binomial(),
+        "poisson": families.Poisson(),
+    }
+    panel, rows = sample.panel, sample.panel.per_row(pooled.labels) == group
+    dummies = pd.get_dummies(sample.entities.to_flat_index()[panel.entity[rows]], dtype=float)
+    own = {"entity": 1.0} if panel.entity_effects else {}
+    own |= {name: panel.own[rows, at, None] for at, name in enumerate(sample.names.own)}
+    blocks = [(dummies * values).add_prefix(f"{name}:") for name, values in own.items()]
+    return GLM(
+        pd.Series(panel.y[rows], name=sample.names.outcome),
+        pd.concat([pd.DataFrame(panel.x[rows], columns=sample.names.grouped), *blocks], axis=1),
+        kinds[family],
+        offset=held_terms(sample, pooled, paths=True)[rows],
+        var_weights=None if panel.weights is None else panel.weights[rows],
+    )
+
+
 def held_terms(sample: Sample, pooled: Pooled, paths: bool) -> Array:
     """The predictor without the slopes, and without the groups' time paths unless ``paths``."""
     if sample.panel.x.shape[1] == 0:

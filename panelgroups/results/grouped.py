@@ -191,7 +191,7 @@ class GroupedResults(LabelledResults):
         """Observations less coefficients and effects."""
         return self.nobs - self._loss.n_fitted(self._estimate.pooled)
 
-    def predict(self, data: Any = None) -> pd.Series:
+    def predict(self, data: Any = None, which: str = "mean") -> pd.Series:
         """Outcomes for entities of the fit.
 
         Parameters
@@ -199,16 +199,17 @@ class GroupedResults(LabelledResults):
         data : DataFrame, optional
             Rows to predict, with the earlier rows that any lags need. By default, the fitted
             values.
+        which : {"mean", "linear"}, default "mean"
+            The outcome's mean, or the linear predictor. They differ for likelihood families.
 
         Returns
         -------
         Series
             Aligned with ``data``; NaN in incomplete rows and for dropped entities.
         """
-        if data is None:
-            return self.fittedvalues.copy()
-        new, index = self._linear_index(data)
-        return new.aligned(new.as_outcome(self._response(index)))
+        _checks.one_of("which", which, ("mean", "linear"))
+        rows, index = (self._sample, self._index) if data is None else self._linear_index(data)
+        return rows.aligned(rows.as_outcome(self._response(index) if which == "mean" else index))
 
     def _linear_index(self, data: Any) -> tuple[Sample, Array]:
         new = self.model._source.read_new(data, predicting=True)

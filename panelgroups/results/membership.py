@@ -26,7 +26,8 @@ class MembershipSet:
         The least ``alpha`` that would exclude the group, adjusted for the number of
         entities. It is 1 for the estimated label, which the set always holds.
     statistics, critical_values : DataFrame
-        A group is excluded where the first exceeds the second.
+        A group is excluded where the first exceeds the second. With an automatic bandwidth and
+        under 40 periods, the statistic without a kernel has to exceed it too.
     groups : Series
         The estimated labels.
     bandwidth : float

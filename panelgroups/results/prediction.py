@@ -40,13 +40,7 @@ def linear_index(fitted: Sample, pooled: Pooled, own: Array, new: Sample) -> tup
 def best_groups(loss: Loss, pooled: Pooled, new: Sample) -> pd.Series:
     """The group that fits each new entity best, with everything shared held at the fit."""
     panel, labels = new.panel, np.zeros(new.panel.n_units, np.int64)
-    shared = replace(pooled, centers=np.zeros_like(pooled.centers)).predictor(panel, labels)
-    alone = panel.replace(
-        offset=shared,
-        common=panel.common[:, :0],
-        absorbed=None,
-        time_effects=panel.time_effects == "group" and "group",
-    )
+    alone = panel.holding(pooled.shared(panel))
     held = replace(pooled, labels=labels, common=np.zeros(0), effects=np.zeros(0))
     losses = loss.on(alone).unit_losses(held)
     groups = pd.Series(losses.argmin(axis=1)[panel.unit] + 1, new.entities, name="group")

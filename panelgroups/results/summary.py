@@ -46,10 +46,7 @@ def summarise(results: Any, title: str | None, stars: bool, digits: int) -> Repo
 
 def coefficient_table(results: Any, stars: bool, digits: int) -> Table:
     groups = range(1, results.n_groups + 1)
-
-    def cell(name: str) -> tuple[float, float, float]:
-        return results.params[name], results.bse[name], results.pvalues[name]
-
+    cell = results._cell
     body: list[Row] = []
     for term in results._shown_terms:
         body += estimate_rows(term, [cell(f"g{k}:{term}") for k in groups], digits, stars)

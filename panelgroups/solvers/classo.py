@@ -5,7 +5,7 @@ A step minimises ``sum_i loss_i(b_i) + weight_i |b_i - a|`` over all ``b_i`` and
 left is smooth and convex in the centre, and damped Newton steps finish it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -52,6 +52,19 @@ def classo(
         done += sweeps
     labels = _assign(problem, centers, distances, assign)
     return Partition(labels, centers, converged, state=_Iterate(centers, distances))
+
+
+def with_coefs(problem: Quadratic, partition: Partition, penalty: float) -> Partition:
+    """The answer with each unit's coefficients in the step of its own centre, and their charge."""
+    assert isinstance(partition.state, _Iterate)
+    own = np.arange(len(partition.centers))[:, None] == partition.labels
+    weights = penalty * np.where(own, 1.0, partition.state.distances).prod(axis=0)
+    targets = partition.centers[partition.labels]
+    return replace(
+        partition,
+        coefs=shrink(problem, weights, targets),
+        charge=lambda coefs: float(weights @ np.linalg.norm(coefs - targets, axis=1)),
+    )
 
 
 def step(problem: Quadratic, weights: Array, center: Array) -> tuple[Array, Array]:

@@ -18,7 +18,8 @@ from panelgroups.solvers.lagrangian import Lagrangian
 from panelgroups.solvers.problem import Partition, Quadratic
 
 _PILOT_UNITS = 80
-_ADMM_ROUNDS = ((0.1, 8), (0.01, 8))  # radius and iterations
+_REROUTINGS = 12
+_ADMM_RADIUS, _ADMM_ITERATIONS = 0.01, 8
 
 
 @dataclass(frozen=True)
@@ -102,8 +103,7 @@ class Fusion:
         else:
             flows = np.zeros((len(graph.weights), linear.shape[1]))
             state = _State(np.arange(len(linear)), self.own, flows)
-            for radius, n_iter in _ADMM_ROUNDS:
-                state = _explore(full, state, radius, tol, n_iter)
+            state = _explore(full, state, tol)
         state, converged = _finish(full, state, tol, max_iter)
         clusters = graph.components(graph.gaps(state.coefs) <= 10 * tol)
         centers = sum_by(state.coefs, clusters, clusters.max() + 1) / np.bincount(clusters)[:, None]
@@ -133,11 +133,10 @@ def _merged(full: Lagrangian, state: _State) -> tuple[Lagrangian, Array, Array, 
     return Lagrangian(hessians, linear, graph), coefs, flows, where
 
 
-def _explore(full: Lagrangian, state: _State, radius: float, tol: float, n_iter: int) -> _State:
-    small, coefs, flows, where = _merged(full, state)
-    coefs, fused = small.admm(coefs, flows, radius, tol, n_iter)
-    flows = _scatter(where, flows, small.graph.weights, full.graph.weights, state.flows)
-    return _State(small.graph.components(fused)[state.labels], coefs[state.labels], flows)
+def _explore(full: Lagrangian, state: _State, tol: float) -> _State:
+    """A first guess of the clusters, from the units' own estimates."""
+    coefs, fused = full.admm(state.coefs, state.flows, _ADMM_RADIUS, tol, _ADMM_ITERATIONS)
+    return _State(full.graph.components(fused), coefs, state.flows)
 
 
 def _finish(full: Lagrangian, state: _State, tol: float, max_iter: int) -> tuple[_State, bool]:
@@ -146,32 +145,47 @@ def _finish(full: Lagrangian, state: _State, tol: float, max_iter: int) -> tuple
         coefs, flows, converged = small.newton(coefs, flows, 0.01, tol, max_iter)
         flows = _scatter(where, flows, small.graph.weights, full.graph.weights, state.flows)
         state = _State(state.labels, coefs[state.labels], flows)
-        torn = _balance(full, state, np.flatnonzero(where == 0))
-        if not torn.any():
+        labels = _balance(full, state, np.flatnonzero(where == 0))
+        if labels is state.labels:
             return state, converged
-        apart = np.where(torn[state.labels], len(torn) + np.arange(len(state.labels)), state.labels)
-        state = replace(state, labels=np.unique(apart, return_inverse=True)[1])
+        state = replace(state, labels=labels)
 
 
 def _balance(full: Lagrangian, state: _State, inside: Array) -> Array:
-    """Reroute the flows within clusters in place; mark the clusters where that fails."""
+    """Reroute the flows within clusters in place. Where that fails, return finer labels."""
     graph, labels = full.graph, state.labels
-    torn = np.zeros(labels.max() + 1, bool)
     demands = 2 * (full.linear - apply(full.hessians, state.coefs))
     _subtract_flows(graph.heads, graph.tails, state.flows, demands)
-    for _ in range(12):
+    excess = np.inf
+    for _ in range(_REROUTINGS):
         if len(inside) == 0:
-            break
+            return labels
         part = Graph(graph.n_nodes, graph.heads[inside], graph.tails[inside], graph.weights[inside])
         slack = _slack(inside, graph.weights, state.flows)
         potentials = np.ascontiguousarray(part.potentials(slack, demands, labels))
         over = _reroute(
             inside, part.heads, part.tails, part.weights, slack, potentials, state.flows, demands
         )
-        torn[:] = False
+        if not over.any():
+            return labels
+        torn = np.zeros(labels.max() + 1, bool)
         torn[labels[part.heads[over]]] = True
         inside = inside[torn[labels[part.heads]]]
-    return torn
+        before, excess = excess, np.abs(demands).sum()
+        if excess > 0.7 * before:
+            break
+    # The cut that is too weak runs along the edges that are nearly full.
+    roomy = _slack(inside, graph.weights, state.flows) > 0.1 * graph.weights[inside]
+    pieces = _components_of(graph, inside[roomy])
+    if len(np.unique(pieces[torn[labels]])) == torn.sum():
+        pieces = np.arange(len(labels))
+    return np.unique(np.where(torn[labels], len(torn) + pieces, labels), return_inverse=True)[1]
+
+
+def _components_of(graph: Graph, edges: Array) -> Array:
+    joined = np.zeros(len(graph.heads), bool)
+    joined[edges] = True
+    return graph.components(joined)
 
 
 @kernel
@@ -263,7 +277,7 @@ def _reroute(
 
 
 def dissolve_small(problem: Quadratic, partition: Partition, least: int) -> Partition:
-    """Smallest first, hand the members of clusters below ``least`` to the best fitting other."""
+    """Hand the members of clusters below ``least`` to the best fitting other."""
     labels, count = partition.labels.copy(), len(partition.centers)
     while True:
         sizes = np.bincount(labels, minlength=count)
@@ -272,7 +286,9 @@ def dissolve_small(problem: Quadratic, partition: Partition, least: int) -> Part
             centers = partition.centers[sizes > 0]
             return replace(partition, labels=(np.cumsum(sizes > 0) - 1)[labels], centers=centers)
         totals = sum_by(problem.hessians, labels, count)
-        sizes[small[np.argsort(sizes[small], kind="stable")[: (len(small) + 1) // 2]]] = 0
+        if sizes.max() < least:  # with none to join, the larger half get a chance to grow
+            small = small[np.argsort(sizes[small], kind="stable")[: (len(small) + 1) // 2]]
+        sizes[small] = 0
         alive, moving = np.flatnonzero(sizes), np.flatnonzero(sizes[labels] == 0)
         # The penalty has drawn the centres together, so the comparison uses refitted ones.
         slack = (sum_by(problem.linear, labels, count) - apply(totals, partition.centers))[alive]

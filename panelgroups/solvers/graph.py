@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse, spatial
 from scipy.sparse.linalg import splu
 
-from panelgroups._jit import kernel
+from panelgroups._jit import kernel, unrolled
 from panelgroups._typing import Array
 
 Solve = Callable[[Array], Array]
@@ -45,7 +45,9 @@ class Graph:
     def factor(self, diagonal: Array, blocks: Array) -> Solve:
         """Solver for a Laplacian with a matrix per edge, plus a matrix per node."""
         if self.is_dense:
-            matrix = _assemble(self.heads, self.tails, diagonal, blocks)
+            matrix = _assemble(
+                self.heads, self.tails, diagonal, blocks, unrolled(diagonal.shape[1])
+            )
             factor = linalg.lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)[0]
             return lambda sides: linalg.lapack.dpotrs(factor, sides, lower=1)[0]
         size, nodes = diagonal.shape[1], np.arange(self.n_nodes)
@@ -74,7 +76,7 @@ class Graph:
 
 
 def all_pairs(count: int) -> Graph:
-    heads, tails = (ends.astype(np.int32) for ends in np.triu_indices(count, 1))
+    heads, tails = (ends.astype(np.uint32) for ends in np.triu_indices(count, 1))
     return Graph(count, heads, tails, np.ones(len(heads)))
 
 
@@ -96,7 +98,7 @@ def nearest_pairs(points: Array, neighbors: int) -> Graph:
         shortest = np.unique(labels[ends[0]], return_index=True)[1]
         heads, tails = np.append(heads, ends[0, shortest]), np.append(tails, ends[1, shortest])
     keys = np.unique((np.minimum(heads, tails) * count + np.maximum(heads, tails))[heads != tails])
-    heads, tails = (ends.astype(np.int32) for ends in np.divmod(keys, count))
+    heads, tails = (ends.astype(np.uint32) for ends in np.divmod(keys, count))
     return Graph(count, heads, tails, np.ones(len(keys)))
 
 
@@ -116,7 +118,7 @@ def _components(heads: Array, tails: Array, joined: Array, count: int) -> Array:
     parent = np.arange(count)
     for edge in range(len(heads)):
         if joined[edge]:
-            first, second = int(heads[edge]), int(tails[edge])
+            first, second = np.int64(heads[edge]), np.int64(tails[edge])
             while parent[first] != parent[second]:
                 if parent[first] < parent[second]:
                     first, second = second, first
@@ -136,7 +138,7 @@ def _contract(
 ) -> tuple[Array, Array, Array, Array]:
     slots = 2 * min(len(heads), count * count) + 1  # an open-addressing table of the new pairs
     table, where = np.zeros(slots, np.int32), np.zeros(len(heads), np.int32)
-    lows, highs = np.empty(slots // 2, np.int32), np.empty(slots // 2, np.int32)
+    lows, highs = np.empty(slots // 2, np.uint32), np.empty(slots // 2, np.uint32)
     totals, found = np.zeros(slots // 2), 0
     for edge in range(len(heads)):
         head, tail = labels[heads[edge]], labels[tails[edge]]
@@ -158,17 +160,21 @@ def _contract(
 
 
 @kernel
-def _assemble(heads: Array, tails: Array, diagonal: Array, blocks: Array) -> Array:
+def _assemble(
+    heads: Array, tails: Array, diagonal: Array, blocks: Array, width: tuple[int, ...]
+) -> Array:
     """The upper triangle."""
-    count, size, _ = diagonal.shape
+    count, size = len(diagonal), len(width) if len(width) else diagonal.shape[1]
     matrix, totals = np.zeros((count * size, count * size)), diagonal.copy()
-    for j in range(size):
-        for k in range(size):
-            for edge in range(len(heads)):
-                head, tail, entry = heads[edge], tails[edge], blocks[edge, j, k]
-                totals[head, j, k] += entry
-                totals[tail, j, k] += entry
-                matrix[head * size + j, tail * size + k] = -entry
-            for node in range(count):
+    for edge in range(len(heads)):
+        head, tail = heads[edge], tails[edge]
+        for j in range(size):
+            for k in range(size):
+                totals[head, j, k] += blocks[edge, j, k]
+                totals[tail, j, k] += blocks[edge, j, k]
+                matrix[head * size + j, tail * size + k] = -blocks[edge, j, k]
+    for node in range(count):
+        for j in range(size):
+            for k in range(size):
                 matrix[node * size + j, node * size + k] = totals[node, j, k]
     return matrix

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from panelgroups._jit import kernel
+from panelgroups._jit import kernel, unrolled
 from panelgroups._linalg import apply
 from panelgroups._typing import Array
 from panelgroups.solvers.graph import Graph
@@ -37,12 +37,13 @@ class Lagrangian:
     ) -> tuple[Array, Array]:
         """The coefficients and the fused edges; ``flows`` is updated in place."""
         graph, size = self.graph, coefs.shape[1]
-        differences = coefs[graph.heads] - coefs[graph.tails]
+        differences = coefs.take(graph.heads, axis=0) - coefs.take(graph.tails, axis=0)
         steps = np.minimum(graph.weights / (graph.gaps(coefs) + radius), 1e4)
         solve = graph.factor(
-            2 * self.hessians + 1e-9 * np.eye(size), steps[:, None, None] * np.eye(size)
+            2 * self.hessians + 1e-9 * np.eye(size),
+            np.outer(steps, np.eye(size)).reshape(-1, size, size),
         )
-        edges = (graph.heads, graph.tails, graph.weights, steps)
+        edges = (graph.heads, graph.tails, graph.weights, steps, unrolled(size))
         pull = _admm_update(*edges, coefs, differences, flows)[0]
         for _ in range(max_iter):
             coefs = solve((2 * self.linear + pull).ravel()).reshape(coefs.shape)
@@ -61,7 +62,15 @@ class Lagrangian:
 
         def slope(at: Array) -> tuple[Array, float]:
             force, primal = _forces(
-                graph.heads, graph.tails, graph.weights, radius, at, flows, updated, blocks
+                graph.heads,
+                graph.tails,
+                graph.weights,
+                radius,
+                unrolled(size),
+                at,
+                flows,
+                updated,
+                blocks,
             )
             return force + 2 * (apply(self.hessians, at) - self.linear), primal
 
@@ -99,12 +108,13 @@ def _admm_update(
     tails: Array,
     weights: Array,
     steps: Array,
+    width: tuple[int, ...],
     coefs: Array,
     differences: Array,
     flows: Array,
 ) -> tuple[Array, float, float]:
     """Update differences and flows; return their pull on the nodes and the two residuals."""
-    size = coefs.shape[1]
+    size = len(width) if len(width) else coefs.shape[1]
     pull, target = np.zeros(coefs.shape), np.empty(size)
     primal = dual = 0.0
     for edge in range(len(heads)):
@@ -133,13 +143,14 @@ def _forces(
     tails: Array,
     weights: Array,
     radius: float,
+    width: tuple[int, ...],
     coefs: Array,
     flows: Array,
     updated: Array,
     blocks: Array,
 ) -> tuple[Array, float]:
     """With the differences minimised out: gradient, primal residual, next flows and curvature."""
-    size = coefs.shape[1]
+    size = len(width) if len(width) else coefs.shape[1]
     force, target, primal = np.zeros(coefs.shape), np.empty(size), 0.0
     for edge in range(len(heads)):
         head, tail, step = heads[edge], tails[edge], min(weights[edge] / radius, 1e7)

@@ -1,0 +1,65 @@
+"""The dynamic probit of Su, Shi and Phillips, and membership sets for every family."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+import panelgroups.formula.api as smf
+from benchmarks.common import KEYS, Figure, at_least, first_coefficient, replicate, shown
+from benchmarks.membership_table import covers
+from panelgroups import simulate
+
+PROBIT = {**KEYS, "family": "probit"}
+
+
+def given_count(t: int, seed: int) -> list[float]:
+    truth = simulate.su_shi_phillips(3, 100, t, rng=seed)
+    model = smf.classo(truth.formula, truth.data, **PROBIT)
+    fits = [model.fit(3, bias_correction=c) for c in ("jackknife", "analytical")]
+    found = fits[1].conf_set_membership()
+    return [
+        simulate.accuracy(fits[0].groups, truth.groups),
+        *(first_coefficient(fit, truth)[2] for fit in fits),
+        covers(found, truth),
+        found.sizes.mean(),
+    ]
+
+
+def chosen_count(one_group: bool, seed: int) -> bool:
+    truth = simulate.su_shi_phillips(3, 100, 50, one_group=one_group, rng=seed)
+    return smf.classo(truth.formula, truth.data, **PROBIT).fit().n_groups == len(truth.params)
+
+
+def other_family(family: str, seed: int) -> list[float]:
+    """Design 1's regressors and half its slopes, under another family."""
+    truth, rng = simulate.su_shi_phillips(1, 100, 50, rng=seed), np.random.default_rng([seed, 1])
+    slopes = truth.params.loc[truth.groups[truth.data["entity"]]].to_numpy() / 2
+    index = (slopes * truth.data[["x1", "x2"]].to_numpy()).sum(axis=1)
+    outcomes = {
+        "logit": rng.logistic(index) > 0,
+        "poisson": rng.poisson(np.exp(index - 1)),
+        "tobit": np.maximum(rng.normal(index), 0),
+    }
+    data = truth.data.assign(y=outcomes[family])
+    found = smf.classo(truth.formula, data, **KEYS, family=family).fit(3).conf_set_membership()
+    return [covers(found, truth), found.sizes.mean()]
+
+
+def run() -> Iterator[Figure]:
+    for t, target in [(25, 0.79), (50, 0.94)]:
+        correct, jackknife, analytical, covered, size = replicate(partial(given_count, t), 200)
+        cell = f"Probit, design 3 (100, {t})"
+        yield at_least(f"{cell}: share correct", correct, target)
+        for name, values in (("jackknifed", jackknife), ("analytically corrected", analytical)):
+            what = f"{cell}: coverage of {name} 95% intervals"
+            yield at_least(what, values, 0.89) if t == 50 else shown(what, values)
+        yield at_least(f"{cell}: the 95% set holds every true label", covered, 0.93)
+        yield shown(f"{cell}: groups per entity in the set", size)
+    for one_group in (False, True):
+        right = replicate(partial(chosen_count, one_group), 100)
+        yield at_least(f"Probit (100, 50): picks the true K = {1 if one_group else 3}", right, 0.95)
+    for family in ("logit", "poisson", "tobit"):
+        covered, size = replicate(partial(other_family, family), 100)
+        yield at_least(f"{family} (100, 50): the 95% set holds every true label", covered, 0.93)
+        yield shown(f"{family} (100, 50): groups per entity in the set", size)

@@ -1,0 +1,209 @@
+"""Log-likelihoods as functions of the linear predictor."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from panelgroups._typing import Array
+
+_LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """By row: the log-likelihood, its slope, and minus its second derivative."""
+
+    value: Array
+    score: Array
+    curvature: Array
+
+
+class Family(ABC):
+    """``scale`` is the spread of the latent error, which only the tobit estimates."""
+
+    domain = ""
+    has_scale = False
+
+    @abstractmethod
+    def derivatives(self, y: Array, index: Array, scale: float) -> Derivatives: ...
+
+    @abstractmethod
+    def third(self, y: Array, index: Array, scale: float) -> Array:
+        """The third derivative of the log-likelihood."""
+
+    @abstractmethod
+    def mean(self, index: Array, scale: float) -> Array: ...
+
+    @abstractmethod
+    def slope(self, index: Array, scale: float) -> Array:
+        """The derivative of the mean."""
+
+    @abstractmethod
+    def admits(self, y: Array) -> Array: ...
+
+    @abstractmethod
+    def bound(self, y: Array) -> Array:
+        """-1 or 1 where the likelihood keeps rising as the predictor falls or rises, else 0."""
+
+    @abstractmethod
+    def start(self, y: Array, typical: Array) -> Array:
+        """A first predictor, from the outcome and its entity's mean."""
+
+
+class _Binary(Family):
+    domain = "0 or 1"
+
+    def admits(self, y: Array) -> Array:
+        return (y == 0) | (y == 1)
+
+    def bound(self, y: Array) -> Array:
+        return 2 * y - 1
+
+    def start(self, y: Array, typical: Array) -> Array:
+        return special.ndtri(np.clip(typical, 0.01, 0.99))
+
+
+def _normal_tail(z: Array) -> Derivatives:
+    """``log Phi(z)``. The scaled error function keeps the ratio exact far out."""
+    ratio = np.sqrt(2 / np.pi) / special.erfcx(-np.minimum(z, 30.0) / np.sqrt(2))
+    curvature = np.where(z < -1e4, 1.0, ratio * (z + ratio))
+    return Derivatives(special.log_ndtr(z), ratio, curvature)
+
+
+def _normal_tail_third(z: Array) -> Array:
+    tail = _normal_tail(z)
+    return tail.curvature * (z + 2 * tail.score) - tail.score
+
+
+def _density(z: Array) -> Array:
+    return np.exp(-(z**2) / 2 - _LOG_ROOT_TWO_PI)
+
+
+class Probit(_Binary):
+    def derivatives(self, y: Array, index: Array, scale: float) -> Derivatives:
+        tail = _normal_tail(self.bound(y) * index)
+        return Derivatives(tail.value, self.bound(y) * tail.score, tail.curvature)
+
+    def third(self, y: Array, index: Array, scale: float) -> Array:
+        return self.bound(y) * _normal_tail_third(self.bound(y) * index)
+
+    def mean(self, index: Array, scale: float) -> Array:
+        return special.ndtr(index)
+
+    def slope(self, index: Array, scale: float) -> Array:
+        return _density(index)
+
+
+class Logit(_Binary):
+    def derivatives(self, y: Array, index: Array, scale: float) -> Derivatives:
+        sign = self.bound(y)
+        score = sign * special.expit(-sign * index)
+        return Derivatives(special.log_expit(sign * index), score, self.slope(index, scale))
+
+    def third(self, y: Array, index: Array, scale: float) -> Array:
+        return self.slope(index, scale) * np.tanh(index / 2)
+
+    def mean(self, index: Array, scale: float) -> Array:
+        return special.expit(index)
+
+    def slope(self, index: Array, scale: float) -> Array:
+        return special.expit(index) * special.expit(-index)
+
+
+class Poisson(Family):
+    domain = "zero or more"
+
+    def derivatives(self, y: Array, index: Array, scale: float) -> Derivatives:
+        mean = self.mean(index, scale)
+        return Derivatives(y * index - mean - special.gammaln(y + 1), y - mean, mean)
+
+    def third(self, y: Array, index: Array, scale: float) -> Array:
+        return -self.mean(index, scale)
+
+    def mean(self, index: Array, scale: float) -> Array:
+        return np.exp(np.minimum(index, 300.0))
+
+    def slope(self, index: Array, scale: float) -> Array:
+        return self.mean(index, scale)
+
+    def admits(self, y: Array) -> Array:
+        return y >= 0
+
+    def bound(self, y: Array) -> Array:
+        return np.where(y == 0, -1.0, 0.0)
+
+    def start(self, y: Array, typical: Array) -> Array:
+        return np.log(np.where(typical > 0, (y + typical) / 2, 1e-8))
+
+
+@dataclass(frozen=True)
+class Tobit(Family):
+    lower: float
+    upper: float
+    has_scale = True
+
+    @property
+    def domain(self) -> str:  # type: ignore[override]
+        return f"between the censoring points {self.lower:g} and {self.upper:g}"
+
+    def derivatives(self, y: Array, index: Array, scale: float) -> Derivatives:
+        side, z = self.bound(y), (y - index) / scale
+        value = -(z**2) / 2 - _LOG_ROOT_TWO_PI - np.log(scale)
+        score, curvature, censored = z.copy(), np.ones(len(y)), side != 0
+        tail = _normal_tail(-(side * z)[censored])
+        value[censored], curvature[censored] = tail.value, tail.curvature
+        score[censored] = side[censored] * tail.score
+        return Derivatives(value, score / scale, curvature / scale**2)
+
+    def third(self, y: Array, index: Array, scale: float) -> Array:
+        side = self.bound(y)
+        return side * _normal_tail_third(side * (index - y) / scale) / scale**3
+
+    def mean(self, index: Array, scale: float) -> Array:
+        mean = index.copy()
+        for point, side in ((self.lower, 1), (self.upper, -1)):
+            if np.isfinite(point):
+                z = side * (point - index) / scale
+                mean += side * scale * (z * special.ndtr(z) + _density(z))
+        return mean
+
+    def slope(self, index: Array, scale: float) -> Array:
+        return special.ndtr((self.upper - index) / scale) - special.ndtr(
+            (self.lower - index) / scale
+        )
+
+    def admits(self, y: Array) -> Array:
+        # A censoring point may have been rounded to single precision on its way here.
+        return (y >= self.lower - self._rounding(self.lower)) & (
+            y <= self.upper + self._rounding(self.upper)
+        )
+
+    def bound(self, y: Array) -> Array:
+        above = y >= self.upper - self._rounding(self.upper)
+        return above.astype(float) - (y <= self.lower + self._rounding(self.lower))
+
+    @staticmethod
+    def _rounding(point: float) -> float:
+        return 1e-7 * abs(point) if np.isfinite(point) else 0.0
+
+    def start(self, y: Array, typical: Array) -> Array:
+        return y
+
+    def next_scale(self, y: Array, index: Array, scale: float, weights: Array) -> float:
+        """A Newton step in ``1 / scale``, in which the likelihood is concave."""
+        at, errors = self.derivatives(y, index, scale), y - index
+        observed = weights @ (self.bound(y) == 0)
+        step = (observed - weights @ (errors * at.score)) / (
+            observed + weights @ (errors**2 * at.curvature)
+        )
+        return float(scale / max(1 + step, 0.5))
+
+
+def family_for(spec: Any) -> Family:
+    if spec.family != "tobit":
+        return {"probit": Probit(), "logit": Logit(), "poisson": Poisson()}[spec.family]
+    lower = (0.0 if spec.upper is None else -np.inf) if spec.lower is None else spec.lower
+    return Tobit(lower, np.inf if spec.upper is None else spec.upper)

@@ -1,0 +1,89 @@
+"""The likelihood's estimating equations at its maximum, with all effects profiled out."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from panelgroups._typing import Array
+from panelgroups.losses.base import Influence, Pooled
+from panelgroups.losses.families import Derivatives, Family
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.panel.arrays import Panel
+
+
+@dataclass(frozen=True)
+class ScoreEquations:
+    """Row ``t`` adds ``A_t score_t + B scale_score_t`` to the estimation error.
+
+    ``B`` is zero unless the family estimates a scale, which is taken in logs.
+    """
+
+    panel: Panel
+    family: Family
+    pooled: Pooled
+    index: Array
+    weights: Array
+    step: LeastSquares  # the Newton regression
+
+    @cached_property
+    def at(self) -> Derivatives:
+        return self.family.derivatives(self.panel.y, self.index, self.pooled.scale)
+
+    @cached_property
+    def root(self) -> Array:
+        return np.asarray(self.step.within.root_weights)
+
+    @cached_property
+    def residuals(self) -> Array:
+        return self.weights * self.at.score / self.root
+
+    @cached_property
+    def _scale_terms(self) -> tuple[Array, Array, float]:
+        """How the parameters and predictors yield to the scale, and its remaining information."""
+        errors = self.panel.y - self.index
+        cross = self.weights * (self.at.score + errors * self.at.curvature)
+        regression = LeastSquares(
+            self.step.panel.replace(y=cross / self.root**2, offset=None), False
+        )
+        fit = regression.pool(self.pooled.labels)
+        fitted = regression.index(fit)
+        slopes = np.nan_to_num(fit.params(self.panel.x.shape[1]))
+        return slopes, fitted, float(errors @ cross - (self.root * fitted) @ (self.root * fitted))
+
+    def derivative(self, order: int) -> Iterator[Influence]:
+        """Pieces whose directions are that derivative, in the predictor, of each row's part."""
+        y, at = self.panel.y, self.at
+        errors, third = (
+            y - self.index,
+            self.family.third(y, self.index, self.pooled.scale) if order == 2 else at.score,
+        )
+        of_score = self.weights * [at.score, -at.curvature, third][order]
+        pieces = list(self.step.influence(self.pooled))
+        if not self.family.has_scale:
+            for piece in pieces:
+                yield replace(
+                    piece,
+                    directions=piece.directions * (of_score / self.root)[piece.rows, None],
+                    model_based=piece.directions.T @ piece.directions,
+                )
+            return
+        slopes, fitted, information = self._scale_terms
+        lead = [-1.0 * (self.family.bound(y) == 0), -at.score, 2 * at.curvature][order]
+        of_scale = self.weights * lead + (errors - fitted) * of_score
+        directions = np.outer(of_scale, -slopes / information)
+        model_based = np.outer(slopes, slopes) / information
+        for piece in pieces:
+            factor = (of_score / self.root)[piece.rows, None]
+            directions[np.ix_(piece.rows, piece.columns)] += piece.directions * factor
+            model_based[np.ix_(piece.columns, piece.columns)] += (
+                piece.directions.T @ piece.directions
+            )
+        used = sum(p.n_coefs + p.n_entity_terms + p.n_time_terms for p in pieces) + 1
+        rows, columns = np.arange(len(y)), np.arange(len(slopes))
+        yield Influence(rows, columns, directions, self.residuals, used, model_based=model_based)
+
+    def influence(self) -> Iterator[Influence]:
+        for piece in self.derivative(0):
+            yield replace(piece, residuals=np.ones(len(piece.rows)), debiased=False)
