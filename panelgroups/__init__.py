@@ -11,8 +11,12 @@ from panelgroups.exceptions import (
     SelectionWarning,
 )
 from panelgroups.models.classo import CLasso
+from panelgroups.models.coint import CointegratedCLasso
+from panelgroups.models.ecm import GroupedECM
 from panelgroups.models.kmeans import GroupedKMeans
 from panelgroups.models.pagfl import PAGFL
+from panelgroups.results.cointegration import CointegrationResults
+from panelgroups.results.error_correction import ECMResults
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
 from panelgroups.results.likelihood import GroupedLikelihoodResults, PartialEffects
@@ -22,7 +26,11 @@ from panelgroups.results.tests import HomogeneityTest
 __all__ = [
     "BootstrapWarning",
     "CLasso",
+    "CointegratedCLasso",
+    "CointegrationResults",
+    "ECMResults",
     "FewClustersWarning",
+    "GroupedECM",
     "GroupedGMMResults",
     "GroupedKMeans",
     "GroupedLikelihoodResults",

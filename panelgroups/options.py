@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from panelgroups import _checks
-from panelgroups.inference.dependence import KERNELS
+from panelgroups._dependence import KERNELS
 
 _COV_ALIASES = {
     "clustered": "cluster",
@@ -20,6 +20,7 @@ _COV_KEYS = {
     "cluster": ("clusters",),
     "hac": ("kernel", "bandwidth"),
     "driscoll-kraay": ("kernel", "bandwidth"),
+    "long-run": ("kernel", "bandwidth", "debiased"),
     "robust": (),
     "unadjusted": (),
     "bootstrap": ("reps", "method", "reclassify"),
@@ -89,6 +90,7 @@ def _read_cov_kwds(kind: str, given: Mapping[str, Any] | None) -> dict[str, Any]
         keywords["kernel"] = read_kernel(keywords["kernel"])
     if keywords.get("bandwidth") is not None:
         keywords["bandwidth"] = _checks.non_negative("bandwidth", keywords["bandwidth"])
+    _checks.flag("debiased", keywords.get("debiased", True))
     if kind == "bootstrap":
         keywords["reps"] = _checks.integer("reps", keywords.get("reps", 999), 2)
         _checks.one_of("method", keywords.setdefault("method", "pairs"), ("pairs", "wild"))

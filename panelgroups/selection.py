@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from panelgroups._dependence import noise_inflation
 from panelgroups._typing import Array
-from panelgroups.inference.dependence import noise_inflation
 from panelgroups.losses.base import Loss, Pooled, compact
 
 LABEL_WEIGHT = 1.5

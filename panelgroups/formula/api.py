@@ -12,9 +12,11 @@ import panelgroups as _models
 classo = _models.CLasso.from_formula
 pagfl = _models.PAGFL.from_formula
 kmeans = _models.GroupedKMeans.from_formula
+coint = _models.CointegratedCLasso.from_formula
+ecm = _models.GroupedECM.from_formula
 
 _PASSED_THROUGH = [name for name in dir(_statsmodels) if not name.startswith("_")]
-__all__ = ["classo", "kmeans", "pagfl"]
+__all__ = ["ecm", "coint", "classo", "kmeans", "pagfl"]
 __all__ += getattr(_statsmodels, "__all__", _PASSED_THROUGH)
 
 

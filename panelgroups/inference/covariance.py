@@ -5,16 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from panelgroups._dependence import lag_window, runs, smooth, weights_for
 from panelgroups._linalg import sum_by
 from panelgroups._typing import Array
-from panelgroups.inference.dependence import (
-    andrews_width,
-    autoregression,
-    kernel_weights,
-    lag_moments,
-    runs,
-    smooth,
-)
 from panelgroups.losses.base import Influence
 from panelgroups.panel.arrays import Panel
 
@@ -36,6 +29,7 @@ class Sandwich:
     clusters: Sequence[Array] = ()
     kernel: str = "bartlett"
     bandwidth: float | None = None
+    debiased: bool = True  # for "long-run"
 
     def estimate(
         self, pieces: Iterable[Influence], panel: Panel, labels: Array, size: int
@@ -50,6 +44,11 @@ class Sandwich:
             factor = self._small_sample(piece, panel, len(alone) > 0)
             if self.kind == "unadjusted":
                 matrix[block] = _unadjusted(piece, factor)
+                continue
+            if self.kind == "long-run":
+                variances, bandwidth = self._long_run(piece, panel)
+                matrix[block] = piece.directions.T @ (piece.directions * variances[:, None])
+                bandwidths.append(bandwidth)
                 continue
             scores = piece.directions * (piece.residuals * np.sqrt(factor))[:, None]
             if self.kind == "robust":
@@ -69,7 +68,7 @@ class Sandwich:
         if self.kind == "driscoll-kraay":
             (total,) = totals
             bandwidth = self._lags_over_time(len(total))
-            weights = self._weights(bandwidth, len(total))
+            weights = weights_for(self.kernel, bandwidth, len(total))
             whole = np.array([0, len(total)])
             matrix += total.T @ smooth(total, np.arange(len(total)), whole, weights)
             bandwidths.append(bandwidth)
@@ -126,22 +125,25 @@ class Sandwich:
         rule = np.floor(4 * (n_periods / 100) ** (2 / 9))
         return float(rule if self.bandwidth is None else self.bandwidth)
 
-    def _weights(self, bandwidth: float, n_lags: int) -> Array:
-        width = bandwidth if self.kernel == "qs" else int(bandwidth) + 1
-        return kernel_weights(self.kernel, width, n_lags)
-
     def _hac(self, scores: Array, panel: Panel, rows: Array) -> tuple[Array, float]:
         time, starts = panel.time[rows], runs(panel.entity[rows])
-        bandwidth = self.bandwidth
-        if bandwidth is None:
-            moments = lag_moments(scores, time, starts).sum(axis=1)
-            rho, variance = autoregression(moments)
-            variance = variance / np.where(moments[3] > 0, moments[3], np.inf)  # free of units
-            width = andrews_width(self.kernel, rho, variance, len(rows))
-            width = min(width, np.diff(starts).max())
-            bandwidth = width if self.kernel == "qs" else max(np.ceil(width) - 1, 0.0)
-        weights = self._weights(bandwidth, int(np.ptp(time)))
-        return scores.T @ smooth(scores, time, starts, weights), float(bandwidth)
+        weights, bandwidth = lag_window(self.kernel, self.bandwidth, scores, time, starts)
+        return scores.T @ smooth(scores, time, starts, weights), bandwidth
+
+    def _long_run(self, piece: Influence, panel: Panel) -> tuple[Array, float]:
+        """By row, the long-run variance of its entity's errors."""
+        time, starts = panel.time[piece.rows], runs(panel.entity[piece.rows])
+        errors, lengths = piece.residuals[:, None], np.diff(starts)
+        weights, bandwidth = lag_window(self.kernel, self.bandwidth, errors, time, starts)
+
+        def smoothed_squares(values: Array) -> Array:
+            products = values * smooth(np.ascontiguousarray(values), time, starts, weights)
+            return np.add.reduceat(products.sum(axis=1), starts[:-1])
+
+        spare = lengths.astype(float)
+        if self.debiased and piece.projected is not None:  # exact for white noise
+            spare = np.maximum(spare - smoothed_squares(piece.projected), 0.05)
+        return np.repeat(smoothed_squares(errors) / spare, lengths), bandwidth
 
 
 def _unadjusted(piece: Influence, factor: float) -> Array:

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from panelgroups._typing import Array
-from panelgroups.exceptions import PersistenceWarning, warn
-from panelgroups.inference.dependence import (
+from panelgroups._dependence import (
     andrews_width,
     autoregression,
     kernel_weights,
     lag_moments,
     smooth,
 )
+from panelgroups._typing import Array
+from panelgroups.exceptions import PersistenceWarning, warn
 from panelgroups.inference.mvt import max_t
 from panelgroups.losses.base import Evidence
 from panelgroups.panel.arrays import Panel

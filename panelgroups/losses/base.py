@@ -32,6 +32,7 @@ class Pooled:
     identified: Array  # marks the flattened centres, then the common coefficients
     converged: bool = True
     scale: float = 1.0  # of a likelihood's latent error
+    factors: Array | None = None  # period by unobserved factor
     index: Array | None = None  # the predictor by row, where it is costly to work out again
 
     @property
@@ -87,6 +88,7 @@ class Influence:
     n_entity_terms: int = 0
     n_time_terms: int = 0
     debiased: bool = True  # whether that factor applies
+    projected: Array | None = None  # what was removed within entities, in orthonormal columns
     model_based: Array | None = None  # the covariance if the model is exactly right
 
 

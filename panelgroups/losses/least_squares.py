@@ -15,7 +15,7 @@ from panelgroups.solvers.problem import Coupling, Quadratic
 
 class LeastSquares(LinearLoss):
     def on(self, panel: Panel) -> "LeastSquares":
-        return LeastSquares(panel, self.scaled)
+        return type(self)(panel, self.scaled)
 
     @cached_property
     def projections(self) -> None:

@@ -300,7 +300,7 @@ class Likelihood(Loss):
             ) * self.panel.n_rows < 1e-4 * self._information * len(move)
             # The C-Lasso does not descend on one objective, so a unit can swap back and forth.
             repeats = sum(np.array_equal(partition.labels, labels) for labels in seen)
-            if (small and np.array_equal(partition.labels, seen[-1])) or repeats >= 6:
+            if (small and np.mean(partition.labels != seen[-1]) <= 0.002) or repeats >= 6:
                 break
             seen.append(partition.labels)
         else:

@@ -231,6 +231,10 @@ class LinearLoss(Loss):
             return Coordinates(np.zeros(len(self.x)), np.eye(len(self.x)))
         return self.standardised(self.outcome_spread, self)
 
+    def adopt_units(self, other: "LinearLoss") -> None:
+        """Work in the coordinates of ``other``, so that a classifier can move between the two."""
+        self.__dict__.update(_moments=other._moments, coordinates=other.coordinates)
+
     def standardised(self, outcome_unit: float, loss: Loss) -> Coordinates:
         """Coordinates free of the regressors' units and means, for a loss on the same columns."""
         size, n_slopes = len(self.x), self.panel.x.shape[1]

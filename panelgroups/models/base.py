@@ -13,6 +13,7 @@ from panelgroups._typing import Array
 from panelgroups.exceptions import IdentificationWarning, PanelDataError, SelectionWarning, warn
 from panelgroups.inference.homogeneity import dispersion_test
 from panelgroups.losses.base import Loss
+from panelgroups.losses.factors import FactorModel, count_factors
 from panelgroups.losses.families import family_for
 from panelgroups.losses.gmm import GMM
 from panelgroups.losses.least_squares import LeastSquares
@@ -43,6 +44,8 @@ class GroupedModel(Model):
     """Base of the models whose entities fall into groups."""
 
     _title = "Grouped panel"
+    _integrated = False
+    n_factors = 0
 
     def __init__(
         self, endog: Any, exog: Any = None, entity: Any = None, time: Any = None, **options: Any
@@ -88,6 +91,8 @@ class GroupedModel(Model):
             Period effects common to all entities, or one path per group.
         absorb : str or list of str, optional
             Categorical columns whose effects, common to all groups, are removed.
+        n_factors : int or "auto", default 0
+            Unobserved common factors with entity-specific loadings. The panel must be balanced.
         trend : bool, default False
             An entity-specific linear trend.
         weights : str, optional
@@ -146,13 +151,17 @@ class GroupedModel(Model):
                 "time_effects='group' or entity_effects=False."
             )
         self._attach(formula, source)
-        sample = self._transform(source.read())
+        self._screen(source.read())
+
+    def _screen(self, sample: Sample) -> None:
+        sample = self._transform(sample)
         linear = self._linear_loss(sample.panel)
         screening.check_identified(linear, sample.names)
         short, flat = screening.too_short(linear), screening.unclassifiable(linear)
         self._usable = sample.drop(short, screening.TOO_SHORT)
         self._unclassifiable = flat[~short]
         self._adopt(self._usable.drop(self._unclassifiable, screening.NO_VARIATION))
+        self._inspect()
         if self._sample is sample:
             self.__dict__["_loss"] = self._loss_on(sample.panel, linear)
 
@@ -173,6 +182,16 @@ class GroupedModel(Model):
             "difference" if differenced else "within"
         )
         return Spec(terms, **options)
+
+    def _inspect(self) -> None:
+        """Whatever must be learnt from the sample before a loss can be built."""
+        if self._spec.n_factors:
+            self.n_factors = screening.checked_factors(self._sample, self._spec.n_factors)
+            if self._spec.n_factors == "auto":
+                self.n_factors = self._count_factors(self.n_factors)
+
+    def _count_factors(self, most: int) -> int:
+        return count_factors(self._linear_loss(self._sample.panel), most)
 
     def _attach(self, formula: str | None, source: Source) -> None:
         self.formula, self._source, self._spec = formula, source, source.spec
@@ -201,7 +220,8 @@ class GroupedModel(Model):
     def _loss_on(self, panel: Panel, linear: LinearLoss | None = None) -> Loss:
         if self._spec.family != "gaussian":
             return Likelihood(panel, family_for(self._spec), self._spec.scale == "pooled")
-        return linear or self._linear_loss(panel)
+        linear = linear or self._linear_loss(panel)
+        return FactorModel(linear, self.n_factors, self._integrated) if self.n_factors else linear
 
     def _estimator(self, options: FitOptions) -> Estimator:
         """From the loss that classifies to the one that refits."""
@@ -264,6 +284,10 @@ class GroupedModel(Model):
             )
         if options.cov_type == "driscoll-kraay" and self._spec.time is None:
             raise ValueError("Driscoll-Kraay errors need to know the periods. Pass time=.")
+        if options.cov_type == "long-run" and not self._integrated:
+            raise ValueError("cov_type='long-run' is only supported for coint. Use 'hac'.")
+        if options.bias_correction == "analytical" and self.n_factors:
+            raise ValueError("The analytical correction is not supported with n_factors.")
         if panel.instruments is not None:
             if options.bias_correction == "analytical":
                 raise ValueError(

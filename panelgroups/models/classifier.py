@@ -24,6 +24,10 @@ class Classifier(ABC):
     def again(self, loss: Loss, chosen: Candidate, seed: int) -> Pooled | None:
         """Classify a bootstrap sample as ``chosen`` was; None if that fails."""
 
+    @property
+    def is_default(self) -> bool:
+        return self == type(self)()
+
     def paper_criterion(self, loss: Loss, rho: float | None) -> Callable[[Pooled, int], float]:
         charge = loss.paper_rho if rho is None else rho
         return lambda pooled, n_coefs: loss.paper_misfit(pooled) + charge * n_coefs

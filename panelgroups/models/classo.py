@@ -27,6 +27,11 @@ class CLassoClassifier(CountedClassifier):
     assign: str = "nearest"
     max_iter: int = 2000
     tol: float | None = None
+    default_assign: str = "nearest"
+
+    @property
+    def is_default(self) -> bool:
+        return self == CLassoClassifier(self.default_assign, default_assign=self.default_assign)
 
     def __post_init__(self) -> None:
         _checks.one_of("assign", self.assign, ("nearest", "relative", "loss"))

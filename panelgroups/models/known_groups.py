@@ -20,7 +20,7 @@ def labelled_entities(groups: Any, sample: Sample) -> Array:
 
 def known_labels(groups: Any, sample: Sample, options: FitOptions, classifier: Classifier) -> Array:
     """A code per unit."""
-    if options.penalty is not None or classifier != type(classifier)():
+    if options.penalty is not None or not classifier.is_default:
         raise ValueError(
             "groups= skips the classification, so penalty and the classifier's other options "
             "cannot be combined with it. Leave them out."

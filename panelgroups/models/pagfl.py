@@ -22,7 +22,7 @@ from panelgroups.solvers.problem import Partition, Quadratic
 
 _MOST_PAIRED_COEFS = 4000  # beyond this, systems on all pairs are too slow to factor
 _NEIGHBORS = 20
-_TRIES_IN_A_DRAW = 15
+_STRETCH = 1.6 ** np.arange(-5, 6)
 
 
 @dataclass(frozen=True)
@@ -108,21 +108,16 @@ class FusionClassifier(Classifier):
         return path
 
     def again(self, loss: Loss, chosen: Candidate, seed: int) -> Pooled | None:
-        fusion, partition, penalty = self._fusion(loss), None, chosen.penalty
-        factor, excess = 1.6, 0
-        for _ in range(_TRIES_IN_A_DRAW):  # a draw reaches the same count at another penalty
+        # A draw reaches the same count at another penalty, so it follows a stretch of the path.
+        fusion, partition, found = self._fusion(loss), None, []
+        for penalty in chosen.penalty * _STRETCH:
             partition, pooled = self.solve(loss, fusion, penalty, partition)
             if pooled.n_groups > chosen.n_groups:
                 fewer = dissolve_small(loss.around(pooled), partition, self._least(loss, 2))
-                pooled = (
-                    loss.pool(fewer.labels) if len(fewer.centers) == chosen.n_groups else pooled
-                )
-            before, excess = excess, np.sign(pooled.n_groups - chosen.n_groups)
-            if excess == 0:
-                return pooled if partition.converged else None
-            factor = math.sqrt(factor) if before * excess < 0 else factor
-            penalty *= factor**excess
-        return None
+                pooled = loss.pool(fewer.labels)
+            if partition.converged and pooled.n_groups == chosen.n_groups:
+                found.append(pooled)
+        return min(found, key=loss.misfit, default=None)
 
     def paper_criterion(self, loss: Loss, rho: float | None) -> Callable[[Pooled, int], float]:
         n_rows = loss.panel.n_rows

@@ -161,7 +161,7 @@ class Refit:
         if not result.bandwidths:
             return result.matrix, sandwich.kind
         low, high = (f"{extreme(result.bandwidths):.3g}" for extreme in (min, max))
-        name = "HAC" if sandwich.kind == "hac" else "Driscoll-Kraay"
+        name = {"hac": "HAC", "long-run": "long-run variances"}.get(sandwich.kind, "Driscoll-Kraay")
         return result.matrix, f"{name} ({sandwich.kernel}, {low}{f'-{high}' * (low != high)})"
 
     def _count_clusters(self, result: Covariance) -> None:

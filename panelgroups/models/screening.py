@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from panelgroups._checks import plain
+from panelgroups._checks import listing, plain
 from panelgroups._typing import Array
 from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.families import Family
@@ -11,6 +11,7 @@ from panelgroups.losses.linear import LinearLoss
 from panelgroups.panel.sample import Names, Sample
 from panelgroups.panel.validate import refuse_collinear, refuse_constant_outcome
 
+MOST_FACTORS = 8
 TOO_SHORT = "too few periods to estimate more than its own effects"
 NO_VARIATION = "its group-specific regressors do not vary"
 
@@ -57,6 +58,37 @@ def drop_uninformative(sample: Sample, family: Family) -> Sample:
             f"({wrong.sum()} such rows). Recode it, or choose another family."
         )
     return sample.drop(uninformative(panel, family), "its outcome never varies")
+
+
+def checked_factors(sample: Sample, count: int | str) -> int:
+    """The number of factors, or for "auto" the most to consider, if the panel allows them."""
+    panel = sample.panel
+    n_periods = len(np.unique(panel.time))
+    if (short := panel.lengths < n_periods).any():
+        raise PanelDataError(
+            f"Factors need a balanced panel, but {listing(sample.entities[short])} lack(s) some "
+            f"of the {n_periods} periods. Leave out those entities or periods."
+        )
+    spare = n_periods - panel.entity_effects - panel.own.shape[1] - panel.x.shape[1] - 1
+    most = max(min(panel.n_entities - 1, spare), 0)
+    if count == "auto":
+        return min(MOST_FACTORS, most // 3)
+    if int(count) > most:
+        raise PanelDataError(
+            f"n_factors={count} is too many for {panel.n_entities} entities and {n_periods} "
+            f"periods. Use at most {most}."
+        )
+    return int(count)
+
+
+def require_periods(sample: Sample, usable: Array, needed: int, what: str) -> None:
+    counts = np.add.reduceat(usable, sample.panel.starts[:-1], dtype=int)
+    if (short := counts < needed).any():
+        raise PanelDataError(
+            f"Too few consecutive periods for {what}: it needs {needed} usable row(s) per entity, "
+            f"which {listing(sample.entities[short])} lack(s). Use fewer leads or lags, or leave "
+            "those entities out."
+        )
 
 
 def too_short(loss: LinearLoss) -> Array:

@@ -9,7 +9,18 @@ from scipy import sparse
 
 from panelgroups._typing import Array
 
-_PER_ROW = ("y", "x", "common", "own", "time", "weights", "offset", "instruments", "absorbed")
+_PER_ROW = (
+    "y",
+    "x",
+    "common",
+    "own",
+    "time",
+    "weights",
+    "offset",
+    "instruments",
+    "absorbed",
+    "system",
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +48,7 @@ class Panel:
     instruments: Array | None = None
     endogenous: Array | None = None  # marks columns of x
     absorbed: sparse.csr_array | None = None
+    system: Array | None = None  # of an error-correction model: changes, then previous levels
 
     @property
     def n_rows(self) -> int:
@@ -93,6 +105,19 @@ class Panel:
 
     def replace(self, **changes: Any) -> "Panel":
         return replace(self, **changes)
+
+    def with_own(self, columns: Array | None) -> "Panel":
+        return self if columns is None else self.replace(own=np.hstack([self.own, columns]))
+
+    def with_factors(self, factors: Array | None) -> "Panel":
+        return self if factors is None else self.with_own(factors[self.period])
+
+    def surrounded(self, before: int, after: int = 0) -> Array:
+        """Marks the rows whose entity has that many periods on each side, without a gap."""
+        rows, entity = np.arange(self.n_rows), self.entity
+        first, last = np.maximum(rows - before, 0), np.minimum(rows + after, self.n_rows - 1)
+        whole = (last - first == before + after) & (entity[first] == entity[last])
+        return whole & (self.time[last] - self.time[first] == before + after)
 
     def holding(self, shared: Array) -> "Panel":
         """The panel with ``shared`` as an offset in place of all that the groups share."""

@@ -51,6 +51,7 @@ class Spec:
     exposure: Hashable | None = None
     lower: float | None = None
     upper: float | None = None
+    n_factors: int | str = 0
 
     def __post_init__(self) -> None:
         _checks.flag("entity_effects", self.entity_effects)
@@ -67,6 +68,23 @@ class Spec:
         if self.time_effects and self.time is None:
             raise ValueError("time_effects needs to know the periods. Pass time=.")
         self._check_family()
+        if self.n_factors != "auto":
+            _checks.integer("n_factors, unless 'auto',", self.n_factors)
+        if self.n_factors:
+            self.refuse("n_factors", "family", "instruments", "transform", "weights")
+            if self.time is None:
+                raise ValueError("n_factors needs to know the periods. Pass time=.")
+
+    def refuse(self, what: str, *names: str) -> None:
+        """Raise if one of the named options differs from its default."""
+        for name in names:
+            if name in ("instruments", "common", "individual"):
+                used, shown = bool(getattr(self.terms, name)), name
+            else:
+                value = getattr(self, name)
+                used, shown = value != getattr(Spec, name), f"{name}={value!r}"
+            if used:
+                raise ValueError(f"{what} is not supported with {shown}.")
 
     def _check_family(self) -> None:
         _checks.one_of("family", self.family, ("gaussian", "probit", "logit", "poisson", "tobit"))

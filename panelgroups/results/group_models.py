@@ -16,7 +16,7 @@ def panel_model(sample: Sample, pooled: Pooled, group: int) -> Any:
     """PanelOLS on the group, with what it shares with other groups taken from the outcome."""
     from linearmodels import PanelOLS  # slow to import, and only needed here
 
-    panel = sample.panel
+    panel = sample.panel.with_factors(pooled.factors)
     frame, weights = _group_frame(sample, pooled, group, transform=panel.own.shape[1] > 0)
     return PanelOLS(
         frame.iloc[:, 0],
@@ -86,7 +86,7 @@ def _group_frame(
     excluded = panel.x[:, :0] if panel.instruments is None else panel.instruments
     columns = np.column_stack([panel.y - held_terms(sample, pooled, transform), panel.x, excluded])
     if transform:
-        within = Within(panel)
+        within = Within(panel.with_factors(pooled.factors))
         columns = within.unweigh(within.remove(columns).T).T
     rows = panel.per_row(pooled.labels) == group
     entities = sample.entities.to_flat_index()[panel.entity[rows]]

@@ -153,6 +153,26 @@ class GroupedResults(LabelledResults):
         frame = pd.DataFrame(paths.T, self._sample.periods, self._group_index)
         return frame - frame.bfill().iloc[0] if panel.entity_effects else frame
 
+    @property
+    def n_factors(self) -> int:
+        """The number of common factors."""
+        return self.model.n_factors
+
+    @cached_property
+    def factors(self) -> pd.DataFrame:
+        """With ``n_factors``: period by factor, each with a mean square of one."""
+        factors = self._estimate.pooled.factors
+        if factors is None:
+            raise AttributeError("The model has no factors. Pass n_factors=.")
+        names = [f"factor{number + 1}" for number in range(factors.shape[1])]
+        return pd.DataFrame(factors, self._sample.periods, names)[factors.any(axis=1)]
+
+    @cached_property
+    def loadings(self) -> pd.DataFrame:
+        """With ``n_factors``: entity by factor."""
+        names = self.factors.columns
+        return pd.DataFrame(self._entity_terms[:, -len(names) :], self._sample.entities, names)
+
     # Fit
 
     @cached_property

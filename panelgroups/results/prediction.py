@@ -15,12 +15,12 @@ from panelgroups.panel.sample import Sample
 
 def entity_terms(sample: Sample, pooled: Pooled, index: Array) -> Array:
     """Each entity's intercept and own coefficients: what ``index`` holds beyond the rest."""
-    panel = sample.panel
+    panel = sample.panel.with_factors(pooled.factors)
     return Within(panel).coefficients(index - pooled.predictor(panel, pooled.labels))
 
 
-def linear_index(fitted: Sample, pooled: Pooled, own: Array, new: Sample) -> tuple[Sample, Array]:
-    """The predictor for ``new``, NaN for entities that the fit left out."""
+def positions(fitted: Sample, new: Sample) -> Array:
+    """Where each entity of ``new`` is in the fit; -1 if it was dropped."""
     position = fitted.entities.get_indexer(new.entities)
     unseen = (position < 0) & ~new.entities.isin(fitted.dropped.index)
     if unseen.any():
@@ -28,9 +28,27 @@ def linear_index(fitted: Sample, pooled: Pooled, own: Array, new: Sample) -> tup
             f"The fit has no group or effect for {listing(new.entities[unseen])}. "
             "Use classify() to place new entities."
         )
+    return position
+
+
+def refuse_new_periods(pooled: Pooled, new: Sample) -> None:
+    if pooled.factors is None:
+        return
+    unseen = ~np.isin(new.panel.time, new.panel.periods[pooled.factors.any(axis=1)])
+    if unseen.any():
+        raise PanelDataError(
+            f"The factors are unknown outside the fitted periods, as in row "
+            f"{new.index[new.rows[np.argmax(unseen)]]}. Leave those rows out."
+        )
+
+
+def linear_index(fitted: Sample, pooled: Pooled, own: Array, new: Sample) -> tuple[Sample, Array]:
+    """The predictor for ``new``, NaN for entities that the fit left out."""
+    position = positions(fitted, new)
     if fitted.spreads is not None:
         new = new.divided_by(fitted.spreads[position])
-    panel = new.panel.replace(unit=np.arange(new.panel.n_entities))
+    refuse_new_periods(pooled, new)
+    panel = new.panel.replace(unit=np.arange(new.panel.n_entities)).with_factors(pooled.factors)
     index = pooled.predictor(panel, pooled.labels[fitted.panel.unit[position]])
     columns = np.column_stack([np.ones((panel.n_rows, int(panel.entity_effects))), panel.own])
     index += np.einsum("ij,ij->i", columns, panel.per_row(own[position]))
@@ -40,6 +58,7 @@ def linear_index(fitted: Sample, pooled: Pooled, own: Array, new: Sample) -> tup
 def best_groups(loss: Loss, pooled: Pooled, new: Sample) -> pd.Series:
     """The group that fits each new entity best, with everything shared held at the fit."""
     panel, labels = new.panel, np.zeros(new.panel.n_units, np.int64)
+    refuse_new_periods(pooled, new)
     alone = panel.holding(pooled.shared(panel))
     held = replace(pooled, labels=labels, common=np.zeros(0), effects=np.zeros(0))
     losses = loss.on(alone).unit_losses(held)

@@ -80,6 +80,9 @@ def _facts(results: Any) -> Table:
     optional = {
         "Classified by:": spec.classify_by,
         "Weights:": spec.weights,
+        "Factors:": f"{results.model.n_factors}{', chosen' * (spec.n_factors == 'auto')}"
+        if spec.n_factors
+        else None,
         "Penalty:": None if np.isnan(results.penalty) else f"{results.penalty:.5g}",
         "Bias correction:": options.bias_correction,
         **results._extra_facts(),

@@ -2,12 +2,16 @@
 
 from panelgroups.simulate.common import SimulatedPanel, accuracy, match_groups, nmi
 from panelgroups.simulate.membership import dzemski_okui
+from panelgroups.simulate.nonstationary import huang_cointegration, huang_ecm, huang_factors
 from panelgroups.simulate.slopes import mehrabani, su_shi_phillips
 
 __all__ = [
     "SimulatedPanel",
     "accuracy",
     "dzemski_okui",
+    "huang_cointegration",
+    "huang_ecm",
+    "huang_factors",
     "match_groups",
     "mehrabani",
     "nmi",

@@ -43,11 +43,13 @@ def classo(
         lengths = np.linalg.norm(problem.rotated / np.where(values > 0, values, np.inf), axis=1)
         centers, distances = np.zeros((n_groups, size)), np.tile(lengths, (n_groups, 1))
     batch = max(1, _WORK_PER_CALL // (n_units * n_groups * size**2))
+    noise = problem.curvature.noise
+    penalties = penalty * (np.ones(n_units) if noise is None else noise ** (2.0 - n_groups))
     converged, done = False, 0
     while not converged and done < max_iter:
         sweeps = min(batch, max_iter - done)
         converged = _sweeps(
-            rotations, values, problem.rotated, penalty, centers, distances, tol, sweeps
+            rotations, values, problem.rotated, penalties, centers, distances, tol, sweeps
         )
         done += sweeps
     labels = _assign(problem, centers, distances, assign)
@@ -80,8 +82,7 @@ def shrink(problem: Quadratic, weights: Array, targets: Array) -> Array:
     values, rotations = problem.curvature.spectrum
     slack = problem.rotated - values * np.einsum("ijk,ik->ij", rotations, targets)
     _shrink(values, slack, weights)
-    metric = 1.0 if problem.curvature.metric is None else problem.curvature.metric
-    return targets + np.einsum("ikj,ik->ij", rotations, slack) / metric**2
+    return targets + problem.curvature.rotate_back(slack)
 
 
 def _assign(problem: Quadratic, centers: Array, distances: Array, rule: str) -> Array:
@@ -260,7 +261,7 @@ def _sweeps(
     rotations: Array,
     values: Array,
     linear: Array,
-    penalty: float,
+    penalties: Array,
     centers: Array,
     distances: Array,
     tol: float,
@@ -272,7 +273,8 @@ def _sweeps(
     for _ in range(n_sweeps):
         before = centers.copy()
         for group in range(n_groups):
-            weights[:] = penalty
+            for unit in range(len(weights)):
+                weights[unit] = penalties[unit]
             for other in range(n_groups):
                 if other != group:
                     for unit in range(len(weights)):

@@ -14,19 +14,36 @@ from panelgroups._typing import Array
 class Curvature:
     """The units' matrices ``H_i``, which many problems can share.
 
-    Distances for unit ``i`` are ``|metric[i] * (b - a)|``, or Euclidean without a metric.
+    The C-Lasso measures unit ``i``'s distances as ``|metric[i] (b - a)|``, or as Euclidean
+    without a metric, and multiplies its penalty by ``noise[i] ** (2 - K)``.
     """
 
     matrices: Array
     metric: Array | None = None
+    noise: Array | None = None
 
     @cached_property
+    def _decomposed(self) -> tuple[Array, Array, Array]:
+        inverse = None if self.metric is None else np.linalg.inv(self.metric)
+        values, vectors = np.linalg.eigh(
+            self.matrices if inverse is None else inverse @ self.matrices @ inverse
+        )
+        values[values <= 1e-13 * values[:, -1:]] = 0.0
+        rotations = np.ascontiguousarray(np.swapaxes(vectors, 1, 2))
+        if self.metric is None:
+            return values, rotations, rotations
+        return values, rotations @ self.metric, rotations @ inverse
+
+    @property
     def spectrum(self) -> tuple[Array, Array]:
         """Eigenvalues, exactly zero in singular directions, and maps into each eigenbasis."""
-        metric = np.ones(self.matrices.shape[:2]) if self.metric is None else self.metric
-        values, vectors = np.linalg.eigh(self.matrices / (metric[:, :, None] * metric[:, None, :]))
-        values[values <= 1e-13 * values[:, -1:]] = 0.0
-        return values, np.ascontiguousarray(np.swapaxes(vectors, 1, 2) * metric[:, None, :])
+        return self._decomposed[:2]
+
+    def rotate_linear(self, linear: Array) -> Array:
+        return apply(self._decomposed[2], linear)
+
+    def rotate_back(self, steps: Array) -> Array:
+        return np.einsum("ikj,ik->ij", self._decomposed[2], steps)
 
 
 @dataclass(frozen=True)
@@ -55,9 +72,8 @@ class Quadratic:
     @cached_property
     def rotated(self) -> Array:
         """The linear terms in each unit's eigenbasis."""
-        values, rotations = self.curvature.spectrum
-        metric = 1.0 if self.curvature.metric is None else self.curvature.metric
-        return np.where(values > 0, apply(rotations, self.linear / metric**2), 0.0)
+        values = self.curvature.spectrum[0]
+        return np.where(values > 0, self.curvature.rotate_linear(self.linear), 0.0)
 
     @cached_property
     def pooled(self) -> Array:
@@ -69,9 +85,9 @@ class Quadratic:
         """Each unit's minimiser; where it has many, the one nearest the pooled vector."""
         values, rotations = self.curvature.spectrum
         slack = self.rotated - values * (rotations @ self.pooled)
-        step = np.einsum("ikj,ik->ij", rotations, slack / np.where(values > 0, values, np.inf))
-        metric = 1.0 if self.curvature.metric is None else self.curvature.metric
-        return self.pooled + step / metric**2
+        return self.pooled + self.curvature.rotate_back(
+            slack / np.where(values > 0, values, np.inf)
+        )
 
     def losses(self, centers: Array) -> Array:
         """A row per unit and a column per centre."""
@@ -79,9 +95,9 @@ class Quadratic:
         return self.hessians.reshape(len(self.linear), -1) @ squares.T - 2 * self.linear @ centers.T
 
     def take(self, units: Array) -> "Quadratic":
-        metric = self.curvature.metric
-        curvature = Curvature(self.hessians[units], None if metric is None else metric[units])
-        return Quadratic(curvature, self.linear[units])
+        parts = (self.hessians, self.curvature.metric, self.curvature.noise)
+        matrices, metric, noise = (part if part is None else part[units] for part in parts)
+        return Quadratic(Curvature(np.asarray(matrices), metric, noise), self.linear[units])
 
     @cached_property
     def canonical_order(self) -> Array:

@@ -86,7 +86,8 @@ def test_statistics_bandwidth_and_critical_values(case, kernel):
             tail = bivariate_tail(found.critical_values.iloc[i, g] / stretch, rho, T - 1)
             assert tail == pytest.approx(0.05 / N, rel=1e-3)
             if g + 1 != case[0].groups[i]:
-                expected = min(1, N * bivariate_tail(values.max() / stretch, rho, T - 1))
+                guarded = min(values.max(), ratios(case, i, g, 0)[0].max())  # as T is below 40
+                expected = min(1, N * bivariate_tail(guarded / stretch, rho, T - 1))
                 assert found.pvalues.iloc[i, g] == pytest.approx(expected, rel=2e-3)
     assert found.table.equals(found.pvalues > 0.05)
     assert (simple.table >= found.table).all(axis=None)

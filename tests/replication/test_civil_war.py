@@ -14,6 +14,7 @@ LOW = (
 @pytest.fixture
 def model(read_data):
     data = read_data("civil_war.csv").sort_values(["country", "year"])
+    data["gdp_per_capita"] = np.log(data["gdp_per_capita"])
     by_country = data.groupby("country")
     data["lag"] = by_country["war"].shift()
     data[["gdp", "population"]] = by_country[["gdp_per_capita", "log_population"]].diff()
@@ -42,7 +43,7 @@ def test_published_groups(model):
 
 @pytest.mark.parametrize("build", [smf.classo, smf.pagfl, smf.kmeans])
 def test_raw_file_runs_unassisted(read_data, build):
-    formula = "war ~ L(war) + D(gdp_per_capita) + D(log_population)"
+    formula = "war ~ L(war) + D(np.log(gdp_per_capita)) + D(log_population)"
     fit = build(formula, read_data("civil_war.csv"), **KEYS).fit()
     assert len(fit.dropped) == 64 and "64 dropped" in str(fit.summary())
     assert np.isfinite(fit.bse).all()

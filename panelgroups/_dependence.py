@@ -45,6 +45,24 @@ def andrews_width(name: str, rho: Array, variance: Array, length: float) -> floa
     return float((1.3221 if name == "qs" else 2.6614) * (alpha * length) ** (1 / 5))
 
 
+def weights_for(name: str, bandwidth: float, n_lags: int) -> Array:
+    """As in linearmodels: a truncated kernel's bandwidth is the last lag that it weights."""
+    return kernel_weights(name, bandwidth if name == "qs" else int(bandwidth) + 1, n_lags)
+
+
+def lag_window(
+    name: str, bandwidth: float | None, series: Array, time: Array, starts: Array
+) -> tuple[Array, float]:
+    """Weights by lag, and their bandwidth; without one, Andrews' rule on the pooled series."""
+    if bandwidth is None:
+        moments = lag_moments(np.ascontiguousarray(series), time, starts).sum(axis=1)
+        rho, variance = autoregression(moments)
+        variance = variance / np.where(moments[3] > 0, moments[3], np.inf)  # free of units
+        width = min(andrews_width(name, rho, variance, len(series)), np.diff(starts).max())
+        bandwidth = width if name == "qs" else max(np.ceil(width) - 1, 0.0)
+    return weights_for(name, bandwidth, int(np.ptp(time))), float(bandwidth)
+
+
 def runs(codes: Array) -> Array:
     """Where each run of equal codes starts, then the total length."""
     return np.flatnonzero(np.r_[True, codes[1:] != codes[:-1], True])
@@ -138,4 +156,21 @@ def _score_moments(regressors: Array, residuals: Array, time: Array, starts: Arr
                 sums[0, column] += errors / (stop - start)
                 sums[1, column] += squares / length
                 sums[2, column] += products / length
+    return sums
+
+
+@kernel
+def one_sided(values: Array, time: Array, starts: Array, weights: Array) -> Array:
+    """Per entity, the weighted sums of products of each column with the others' past."""
+    width = values.shape[1]
+    sums = np.zeros((len(starts) - 1, width, width))
+    for entity in range(len(starts) - 1):
+        for row in range(starts[entity], starts[entity + 1]):
+            for earlier in range(row, starts[entity] - 1, -1):
+                lag = time[row] - time[earlier]
+                if lag >= len(weights):
+                    break
+                for j in range(width):
+                    for k in range(width):
+                        sums[entity, j, k] += weights[lag] * values[row, j] * values[earlier, k]
     return sums

@@ -1,0 +1,232 @@
+"""The concentrated Gaussian likelihood of an error-correction model (Huang, chapter 3).
+
+Entity ``i`` has changes ``alpha_i (left - B right)_{t-1}`` plus its own short-run terms. Given
+``alpha_i`` and the errors' covariance, the loss is a GLS quadratic in ``B``, flattened by row.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from panelgroups._linalg import apply, block_grams, invert, sum_by
+from panelgroups._typing import Array
+from panelgroups.losses.base import Coordinates, Influence, Pooled
+from panelgroups.losses.factors import by_period, principal_components
+from panelgroups.losses.integrated import IntegratedRules
+from panelgroups.panel.arrays import Panel
+from panelgroups.panel.effects import Within
+from panelgroups.solvers.problem import Quadratic
+
+_MOST_STEPS = 500
+
+
+def _turned(matrices: Array) -> Array:
+    return np.swapaxes(matrices, -1, -2)
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """Per entity."""
+
+    vectors: Array  # variable by relation
+    alpha: Array
+    covariance: Array
+
+
+def common_shocks(panel: Panel, count: int) -> Array:
+    """Series by period: the residuals of unrestricted autoregressions, plus the factors' part."""
+    assert panel.system is not None
+    changes, levels = np.hsplit(panel.system, 2)
+    size, shape = changes.shape[1], (panel.n_entities, int(panel.lengths[0]), -1)
+    changes = changes / np.std(changes, axis=0)
+    regressors = np.hstack([np.ones((panel.n_rows, int(panel.entity_effects))), panel.own, levels])
+    basis = Within(panel.replace(own=regressors, entity_effects=False)).basis.reshape(shape)
+    changes = changes.reshape(shape)
+    errors = changes - basis @ (_turned(basis) @ changes)
+    unexplained = errors
+    for _ in range(30 if count else 0):
+        factors = principal_components(_turned(errors).reshape(panel.n_entities * size, -1), count)
+        net = factors - basis @ (_turned(basis) @ factors)
+        loadings = invert(_turned(net) @ net).matrix @ (_turned(net) @ unexplained)
+        errors = unexplained + (factors - net) @ loadings
+    return _turned(errors).reshape(panel.n_entities * size, -1)
+
+
+class ErrorCorrection(IntegratedRules):
+    def __init__(
+        self, panel: Panel, rank: int, n_factors: int, factors: Array | None = None
+    ) -> None:
+        super().__init__(panel)
+        assert panel.system is not None
+        self.rank, self.size, self.n_factors = rank, panel.system.shape[1] // 2, n_factors
+        if n_factors and factors is None:
+            factors = by_period(
+                panel, principal_components(common_shocks(panel, n_factors), n_factors)
+            )
+        self.factors, self.within = factors, Within(panel.with_factors(factors))
+        self.data = self.within.remove(panel.system)
+        grams, size = block_grams(self.data, panel.starts), self.size
+        self.s00, self.s01, self.s11 = (
+            grams[:, :size, :size],
+            grams[:, :size, size:],
+            grams[:, size:, size:],
+        )
+        self.units = np.sqrt(np.einsum("ijj->j", self.s00) / panel.n_rows)
+
+    def on(self, panel: Panel) -> "ErrorCorrection":
+        return ErrorCorrection(panel, self.rank, self.n_factors)
+
+    def vectors(self, coefs: Array) -> Array:
+        """Cointegrating vectors ``(I, -B)'`` for rows of flattened coefficients."""
+        identity = np.broadcast_to(np.eye(self.rank), (len(coefs), self.rank, self.rank))
+        return np.concatenate(
+            [identity, -_turned(coefs.reshape(len(coefs), self.rank, -1))], axis=1
+        )
+
+    def adjustment(self, vectors: Array) -> Adjustment:
+        cross = self.s01 @ vectors
+        alpha = cross @ invert(_turned(vectors) @ self.s11 @ vectors).matrix
+        return Adjustment(
+            vectors, alpha, (self.s00 - alpha @ _turned(cross)) / self.panel.lengths[:, None, None]
+        )
+
+    def at(self, pooled: Pooled) -> Adjustment:
+        return self.adjustment(self.vectors(pooled.centers)[pooled.labels])
+
+    def _losses(self, fit: Adjustment) -> Array:
+        return self.panel.lengths * np.linalg.slogdet(fit.covariance)[1]
+
+    @cached_property
+    def _johansen(self) -> Adjustment:
+        """Each entity's reduced-rank regression, in a normalisation that cannot blow up."""
+        whiten = np.linalg.inv(np.linalg.cholesky(self.s11))
+        explained = (
+            whiten @ _turned(self.s01) @ invert(self.s00).matrix @ self.s01 @ _turned(whiten)
+        )
+        vectors = _turned(whiten) @ np.linalg.eigh(explained)[1][:, :, -self.rank :]
+        fit = self.adjustment(vectors)
+        return Adjustment(vectors, fit.alpha @ _turned(vectors[:, : self.rank]), fit.covariance)
+
+    def _normal_equations(self, fit: Adjustment) -> tuple[Array, Array]:
+        rank, weighted = self.rank, _turned(np.linalg.solve(fit.covariance, fit.alpha))
+        precision = weighted @ fit.alpha
+        hessians = np.einsum("iab,icd->iacbd", precision, self.s11[:, rank:, rank:])
+        sides = precision @ self.s11[:, :rank, rank:] - weighted @ self.s01[:, :, rank:]
+        count = sides[0].size
+        return hessians.reshape(-1, count, count), sides.reshape(-1, count)
+
+    def pool(self, labels: Array) -> Pooled:
+        n_groups, fit, centers = int(labels.max()) + 1, self._johansen, 0.0
+        for _ in range(_MOST_STEPS):
+            hessians, sides = (
+                sum_by(part, labels, n_groups) for part in self._normal_equations(fit)
+            )
+            inverse = invert(hessians)
+            before, centers = centers, apply(inverse.matrix, sides)
+            fit = self.adjustment(self.vectors(centers)[labels])
+            if converged := np.vdot(centers - before, apply(hessians, centers - before)) < 1e-12:
+                break
+        nothing, objective = np.zeros(0), float(self._losses(fit).sum())
+        return Pooled(
+            labels,
+            np.asarray(centers),
+            nothing,
+            nothing,
+            objective,
+            inverse.identified.ravel(),
+            bool(converged),
+            factors=self.factors,
+        )
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        units = np.outer(self.units[: self.rank], 1 / self.units[self.rank :]).ravel()
+        return Coordinates(np.zeros(len(units)), np.diag(units))
+
+    def _problem(self, fit: Adjustment) -> Quadratic:
+        (hessians, sides), basis = self._normal_equations(fit), self.coordinates.basis
+        curvature = self.invariant(basis @ hessians @ basis / self.mean_length, np.ones(len(sides)))
+        return Quadratic(curvature, sides @ basis / self.mean_length)
+
+    @cached_property
+    def start(self) -> Quadratic:
+        return self._problem(self._johansen)
+
+    def around(self, pooled: Pooled) -> Quadratic:
+        return self._problem(self.at(pooled))
+
+    def unit_losses(self, pooled: Pooled) -> Array:
+        loss = (
+            self
+            if pooled.factors is self.factors
+            else ErrorCorrection(self.panel, self.rank, self.n_factors, pooled.factors)
+        )
+        return np.transpose(
+            [loss._losses(loss.adjustment(v[None])) for v in self.vectors(pooled.centers)]
+        )
+
+    def misfit(self, pooled: Pooled) -> float:
+        return pooled.objective / self.panel.n_rows
+
+    def residuals(self, fit: Adjustment) -> Array:
+        impact = fit.alpha @ _turned(fit.vectors)
+        return self.data[:, : self.size] - apply(
+            self.panel.per_row(impact), self.data[:, self.size :]
+        )
+
+    def index(self, pooled: Pooled) -> Array:
+        return self.panel.y - self.residuals(self.at(pooled))[:, 0]
+
+    def own_estimates(self, pooled: Pooled) -> Array:
+        vectors = self._johansen.vectors
+        normalised = vectors[:, self.rank :] @ np.linalg.pinv(vectors[:, : self.rank], 1e-300)
+        return -_turned(normalised).reshape(len(vectors), -1)
+
+    def scores(self, pilot: Pooled | None) -> tuple[Array, Array]:
+        fit = self.adjustment(self._johansen.vectors) if pilot is None else self.at(pilot)
+        errors = self.residuals(fit) / self.panel.per_row(
+            np.sqrt(np.einsum("ijj->ij", fit.covariance))
+        )
+        return self.data[:, self.size + self.rank :], errors[:, 0]
+
+    @property
+    def dispersion(self) -> float:
+        """Fitting so many short-run terms per entity inflates likelihood ratios by this much."""
+        return self.mean_length / max(
+            self.mean_length - self.within.ranks.mean() - 2 * self.size, 1
+        )
+
+    def influence(self, pooled: Pooled) -> Iterator[Influence]:
+        panel, fit, rank = self.panel, self.at(pooled), self.rank
+        # What the equilibrium errors explain of the regressors goes to estimate the adjustment.
+        explained = (
+            self.s11 @ fit.vectors @ invert(_turned(fit.vectors) @ self.s11 @ fit.vectors).matrix
+        )
+        net = (np.eye(self.size) - explained @ _turned(fit.vectors))[:, rank:]
+        spare = (
+            np.maximum(panel.lengths - self.within.ranks - rank - self.size - 1, 1) / panel.lengths
+        )
+        weighted = _turned(np.linalg.solve(fit.covariance, fit.alpha))
+        information = np.einsum(
+            "iab,icd->iacbd", weighted @ fit.alpha, net @ self.s11 @ _turned(net)
+        )
+        count = pooled.centers.shape[1]
+        information = information.reshape(-1, count, count)
+        bread = invert(sum_by(information, pooled.labels, pooled.n_groups)).matrix
+        meat = sum_by(information / spare[:, None, None], pooled.labels, pooled.n_groups)
+        errors = apply(panel.per_row(weighted), self.residuals(fit))
+        regressors = apply(panel.per_row(net), self.data[:, self.size :])
+        scores = -(errors[:, :, None] * regressors[:, None, :]).reshape(panel.n_rows, count)
+        for k in range(pooled.n_groups):
+            rows, members = np.flatnonzero(panel.per_row(pooled.labels) == k), pooled.labels == k
+            yield Influence(
+                rows,
+                k * count + np.arange(count),
+                scores[rows] @ bread[k],
+                np.ones(len(rows)),
+                count,
+                int((self.within.ranks + rank)[members].sum()),
+                model_based=bread[k] @ meat[k] @ bread[k],
+            )

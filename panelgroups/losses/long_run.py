@@ -1,0 +1,163 @@
+"""Refits of a cointegrating relation that remove the bias of least squares."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from panelgroups._dependence import lag_window, one_sided
+from panelgroups._linalg import apply, invert, sum_by
+from panelgroups._typing import Array
+from panelgroups.losses.base import Influence, Loss, Pooled
+from panelgroups.losses.factors import FactorModel
+from panelgroups.losses.integrated import Integrated
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.panel.arrays import Panel
+
+
+@dataclass(frozen=True)
+class LongRunMethod:
+    name: str
+    leads: int = 0
+    lags: int = 0
+    kernel: str = "bartlett"
+    bandwidth: float | None = None
+    trend: bool = False
+    n_integrated: int = 0  # factors, which come first
+
+    def __call__(self, loss: Loss) -> Loss:
+        if isinstance(loss, FactorModel):
+            return CorrectedFactorModel(loss, self)
+        if self.name == "ols":
+            return loss
+        kind = DynamicOLS if self.name == "dols" else FullyModified
+        return kind(loss.panel, loss.scaled, self)
+
+
+class _Corrected(Integrated):
+    """Estimates come from some of the rows; residuals are those of the long-run relation."""
+
+    def __init__(self, panel: Panel, scaled: bool, method: LongRunMethod) -> None:
+        super().__init__(panel, scaled)
+        self.method = method
+        self.used = panel.surrounded(method.lags + 1, method.leads)
+        self.rows = np.flatnonzero(self.used)
+
+    def _placed(self, regression: Integrated, pooled: Pooled) -> Iterator[Influence]:
+        return (
+            replace(piece, rows=self.rows[piece.rows]) for piece in regression.influence(pooled)
+        )
+
+    def _at(self, fit: Pooled, params: Array) -> Pooled:
+        """The fit on all the rows, with the effects and the sum of squares that go with it."""
+        return LeastSquares(self.panel, self.scaled).holding(fit, params)
+
+
+class DynamicOLS(_Corrected):
+    @cached_property
+    def _regression(self) -> Integrated:
+        panel = self.panel
+        levels = np.hstack([panel.x[:, int(panel.intercept) :], panel.common])
+        shifts = range(-self.method.lags, self.method.leads + 1)
+        changes = [levels[self.rows + shift] - levels[self.rows + shift - 1] for shift in shifts]
+        return Integrated(panel.keep(self.used).with_own(np.hstack(changes)), self.scaled)
+
+    def pool(self, labels: Array) -> Pooled:
+        fit = self._regression.pool(labels)
+        return self._at(fit, fit.params(self.panel.x.shape[1]))
+
+    def influence(self, pooled: Pooled) -> Iterator[Influence]:
+        return self._placed(self._regression, self._regression.pool(pooled.labels))
+
+
+class FullyModified(_Corrected):
+    """Phillips and Hansen's (1990) corrections, with long-run covariances by entity.
+
+    The method "bc" leaves the outcome alone and subtracts the whole bias instead.
+    """
+
+    n_factors = 0  # they are the last of the entities' own columns
+
+    @cached_property
+    def _innovations(self) -> Array:
+        """Changes of the detrended regressors, then of the integrated factors."""
+        panel, first_factor = self.panel, self.panel.own.shape[1] - self.n_factors
+        trend = panel.time[:, None][:, : int(self.method.trend)].astype(float)
+        detrended = LeastSquares(panel.replace(own=trend))
+        levels = np.ascontiguousarray(detrended.data[:, : self.y])
+        if detrended.shared is not None:
+            levels = detrended.shared.remove(levels)
+        levels = np.hstack([levels, panel.own[:, first_factor:][:, : self.method.n_integrated]])
+        return levels[self.rows] - levels[self.rows - 1]
+
+    def _modified(self, first: Pooled) -> tuple[Integrated, Array]:
+        """The regression on the modified outcome, and the bias left in each entity's moments."""
+        panel, method = self.panel.keep(self.used), self.method
+        series = np.column_stack([self.pooled_residuals(first)[self.rows], self._innovations])
+        weights = lag_window(method.kernel, method.bandwidth, series, panel.time, panel.starts)[0]
+        forward = one_sided(series, panel.time, panel.starts, weights)
+        both = (
+            forward
+            + np.swapaxes(forward, 1, 2)
+            - one_sided(series, panel.time, panel.starts, weights[:1])
+        )
+        if method.name == "bc":
+            regression = Integrated(panel, self.scaled)
+            # Projecting on smooth columns passes part of each error to earlier regressors.
+            basis = regression.within.basis
+            overlap = sum_by(basis, panel.entity, panel.n_entities) ** 2
+            share = (overlap.sum(axis=1) + regression.within.ranks) / 2 / panel.lengths
+            return regression, forward[:, 0, 1:] - share[:, None] * both[:, 0, 1:]
+        slopes = apply(invert(both[:, 1:, 1:]).matrix, both[:, 1:, 0])
+        y = panel.y - np.einsum("ij,ij->i", self._innovations, slopes[panel.entity])
+        bias = forward[:, 0, 1:] - np.einsum("ij,ijk->ik", slopes, forward[:, 1:, 1:])
+        return Integrated(panel.replace(y=y), self.scaled), bias
+
+    def step(self, first: Pooled) -> Pooled:
+        """The estimate, with long-run covariances from the residuals of ``first``."""
+        regression, bias = self._modified(first)
+        fit, n_slopes = regression.pool(first.labels), self.panel.x.shape[1]
+        by_group = sum_by(bias, first.labels[self.panel.unit], first.n_groups)
+        total = np.append(by_group[:, :n_slopes], by_group[:, self.w].sum(axis=0))
+        params = fit.params(n_slopes)
+        for piece in regression.influence(fit):
+            params[piece.columns] -= piece.directions.T @ (piece.directions @ total[piece.columns])
+        return self._at(fit, params)
+
+    def pool(self, labels: Array) -> Pooled:
+        return self.step(super().pool(labels))
+
+    def influence(self, pooled: Pooled) -> Iterator[Influence]:
+        regression = self._modified(super().pool(pooled.labels))[0]
+        return self._placed(
+            regression, regression.holding(pooled, pooled.params(self.panel.x.shape[1]))
+        )
+
+
+class CorrectedFactorModel(FactorModel):
+    """One correction at the least-squares factors or, for "cup", both updated until they agree."""
+
+    def __init__(self, uncorrected: FactorModel, method: LongRunMethod) -> None:
+        super().__init__(uncorrected.plain, uncorrected.count, True)
+        self.uncorrected, self.method = uncorrected, method
+
+    def _corrected(self, factors: Array | None) -> FullyModified:
+        loss = FullyModified(self.panel.with_factors(factors), self.scaled, self.method)
+        loss.n_factors = self.count
+        return loss
+
+    def step(self, factors: Array, labels: Array, previous: Pooled | None) -> Pooled:
+        assert previous is not None
+        return self._corrected(factors).step(previous)
+
+    def pool(self, labels: Array) -> Pooled:
+        first = self.uncorrected.pool(labels)
+        assert first.factors is not None
+        if self.method.name == "cup":
+            return self.iterate(first.factors, labels, first)
+        fit = self.step(first.factors, labels, first)
+        return replace(fit, factors=first.factors, converged=first.converged)
+
+    def influence(self, pooled: Pooled) -> Iterator[Influence]:
+        yield self.net_of_loadings(list(self._corrected(pooled.factors).influence(pooled)), pooled)

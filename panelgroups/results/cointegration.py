@@ -1,0 +1,49 @@
+"""Results of a cointegrated panel."""
+
+from typing import Any
+
+from panelgroups.results.grouped import GroupedResults
+
+_METHODS = {
+    "dols": "dynamic OLS with {leads} lead(s) and {lags} lag(s)",
+    "fmols": "fully modified OLS",
+    "ols": "least squares, which endogeneity biases",
+    "bc": "bias-corrected",
+    "fm": "fully modified",
+    "cup": "fully modified and continuously updated",
+}
+
+
+class CointegrationResults(GroupedResults):
+    """Results of ``coint``.
+
+    ``resid`` holds the deviations from the long-run relation in all rows, although dynamic OLS
+    estimates it from those that have their leads and lags. ``entity_params`` are least squares.
+    """
+
+    @property
+    def method(self) -> str:
+        """The name of the estimator."""
+        return self._options.settings["name"]
+
+    @property
+    def leads(self) -> int:
+        """Leads of the regressors' changes in dynamic OLS."""
+        return self._options.settings["leads"]
+
+    @property
+    def lags(self) -> int:
+        """Lags of the regressors' changes in dynamic OLS."""
+        return self._options.settings["lags"]
+
+    @property
+    def n_integrated_factors(self) -> int:
+        """How many of the factors, from the first, are integrated."""
+        return self.model.n_integrated_factors
+
+    def _extra_facts(self) -> dict[str, Any]:
+        text = _METHODS[self.method].format(**self._options.settings)
+        if self.method != "ols":
+            text += f", on {self._sample.panel.surrounded(self.lags + 1, self.leads).sum()} rows"
+        integrated = self.n_integrated_factors if self.model._spec.n_factors else None
+        return {"Integrated factors:": integrated, "Estimator:": text}

@@ -1,0 +1,164 @@
+"""Results of a grouped error-correction model."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelgroups import _checks
+from panelgroups._linalg import apply
+from panelgroups._typing import Array
+from panelgroups.exceptions import PanelDataError
+from panelgroups.losses.error_correction import Adjustment, ErrorCorrection
+from panelgroups.panel.sample import Sample
+from panelgroups.results import prediction
+from panelgroups.results.grouped import GroupedResults
+
+
+class ECMResults(GroupedResults):
+    """Results of ``ecm``.
+
+    With several relations a term is named ``"y1~y3"``: the coefficient of ``y3`` in the relation
+    for ``y1``. ``resid``, ``fittedvalues`` and predictions are frames with a column per variable.
+    """
+
+    @property
+    def _system(self) -> ErrorCorrection:
+        assert isinstance(self._loss, ErrorCorrection)
+        return self._loss
+
+    @cached_property
+    def _adjustment(self) -> Adjustment:
+        return self._system.at(self._estimate.pooled)
+
+    def _stacked(self, matrices: Array, outer: pd.Index, columns: Any = None) -> pd.DataFrame:
+        variables = list(self.model.variables)
+        index = pd.MultiIndex.from_product(
+            [outer.to_flat_index(), variables], names=[outer.name, "variable"]
+        )
+        return pd.DataFrame(
+            np.vstack(list(matrices)),
+            index,
+            variables[: self.model.rank] if columns is None else columns,
+        )
+
+    @cached_property
+    def beta(self) -> pd.DataFrame:
+        """Cointegrating vectors as in statsmodels' VECM: (group, variable) by relation."""
+        return self._stacked(self._system.vectors(self._estimate.pooled.centers), self._group_index)
+
+    @cached_property
+    def beta_bse(self) -> pd.DataFrame:
+        """Standard errors of ``beta``; zero where the normalisation fixes it."""
+        errors = -self._system.vectors(self.group_bse.to_numpy())
+        errors[:, : self.model.rank] = 0.0
+        return self._stacked(errors, self._group_index)
+
+    @cached_property
+    def alpha(self) -> pd.DataFrame:
+        """Adjustment matrices: (entity, variable) by relation."""
+        return self._stacked(self._adjustment.alpha, self._sample.entities)
+
+    @cached_property
+    def _short_run(self) -> Array:
+        """Entity by variable by own term, from the intercept to the factors."""
+        changes = self._unexplained(self._sample, np.arange(self._sample.panel.n_entities))
+        return np.stack([self._system.within.coefficients(column) for column in changes.T], axis=1)
+
+    def _unexplained(self, rows: Sample, position: Array) -> Array:
+        """The changes less the correction of the error."""
+        impact = self._adjustment.alpha @ np.swapaxes(self._adjustment.vectors, 1, 2)
+        changes, levels = np.hsplit(np.asarray(rows.panel.system), 2)
+        return changes - apply(rows.panel.per_row(impact[position]), levels)
+
+    @cached_property
+    def short_run(self) -> pd.DataFrame:
+        """Each entity's other coefficients: (entity, variable) by term."""
+        terms = ["Intercept"] * self._sample.panel.entity_effects + list(self._sample.names.own)
+        return self._stacked(self._short_run[:, :, : len(terms)], self._sample.entities, terms)
+
+    @cached_property
+    def loadings(self) -> pd.DataFrame:
+        """With ``n_factors``: (entity, variable) by factor."""
+        names = self.factors.columns
+        return self._stacked(self._short_run[:, :, -len(names) :], self._sample.entities, names)
+
+    def _frame(self, rows: Sample, values: Array) -> pd.DataFrame:
+        columns = {
+            name: rows.aligned(column).array for name, column in zip(self.model.variables, values.T)
+        }
+        return pd.DataFrame(columns, rows.index)
+
+    @cached_property
+    def resid(self) -> pd.DataFrame:
+        """One-step errors on the rows of the data; NaN in those without their lags."""
+        return self._frame(self._sample, self._system.residuals(self._adjustment))
+
+    @cached_property
+    def fittedvalues(self) -> pd.DataFrame:
+        """Levels predicted one step ahead."""
+        return self._frame(self._sample, _levels(self._sample)) - self.resid.to_numpy()
+
+    @cached_property
+    def ssr(self) -> float:
+        """Sum of squared residuals over all the equations."""
+        return float(np.nansum(self.resid.to_numpy() ** 2))
+
+    def predict(self, data: Any = None, which: str = "mean") -> pd.DataFrame:
+        """Levels one step ahead, for the complete rows of ``data`` that have their lags."""
+        _checks.one_of("which", which, ("mean", "linear"))
+        if data is None:
+            return self.fittedvalues.copy()
+        new = self.model._transform(self.model._source.read_new(data, predicting=False))
+        position, pooled = prediction.positions(self._sample, new), self._estimate.pooled
+        prediction.refuse_new_periods(pooled, new)
+        panel = new.panel.with_factors(pooled.factors)
+        own = np.hstack([np.ones((panel.n_rows, int(panel.entity_effects))), panel.own])
+        errors = self._unexplained(new, position) - apply(
+            panel.per_row(self._short_run[position]), own
+        )
+        return self._frame(
+            new, np.where(panel.per_row(position < 0)[:, None], np.nan, _levels(new) - errors)
+        )
+
+    def decompose(self, method: str = "beta") -> pd.DataFrame:
+        r"""Split the variables into permanent and transitory parts.
+
+        Parameters
+        ----------
+        method : {"beta", "gonzalo-granger"}, default "beta"
+            The transitory part is :math:`\beta (\beta'\beta)^{-1} \beta' y`, which needs only
+            the group's vectors (Huang, section 3.5.1), or
+            :math:`\alpha_i (\beta'\alpha_i)^{-1} \beta' y` (Gonzalo and Granger, 1995).
+
+        Returns
+        -------
+        DataFrame
+            On the rows of the data, with the columns ("permanent", variable) and
+            ("transitory", variable), which add up to the variable.
+        """
+        _checks.one_of("method", method, ("beta", "gonzalo-granger"))
+        rows, fit = self.model._source.read(), self._adjustment
+        turned = np.swapaxes(fit.vectors, 1, 2)
+        along = fit.vectors if method == "beta" else fit.alpha
+        if (stuck := np.linalg.det(turned @ along) == 0).any():
+            raise PanelDataError(
+                f"{_checks.listing(self._sample.entities[stuck])} never adjust(s)."
+            )
+        levels = np.column_stack([rows.panel.y, rows.panel.x])
+        transitory = apply(
+            rows.panel.per_row(along @ np.linalg.solve(turned @ along, turned)), levels
+        )
+        parts = {"permanent": levels - transitory, "transitory": transitory}
+        return pd.concat({name: self._frame(rows, part) for name, part in parts.items()}, axis=1)
+
+    def _group_model(self, group: int) -> Any:
+        raise NotImplementedError("group_model is not supported: statsmodels has no panel VECM.")
+
+    def _extra_facts(self) -> dict[str, Any]:
+        return {"Rank:": self.model.rank, "Lagged changes:": self.model.lags}
+
+
+def _levels(sample: Sample) -> Array:
+    return np.add(*np.hsplit(np.asarray(sample.panel.system), 2))
