@@ -31,10 +31,10 @@ def chosen_count(one_group: bool, seed: int) -> bool:
     return smf.classo(truth.formula, truth.data, **PROBIT).fit().n_groups == len(truth.params)
 
 
-def other_family(family: str, seed: int) -> list[float]:
-    """Design 1's regressors and half its slopes, under another family."""
+def other_family(family: str, strength: float, seed: int) -> list[float]:
+    """Design 1's regressors and a multiple of its slopes, under another family."""
     truth, rng = simulate.su_shi_phillips(1, 100, 50, rng=seed), np.random.default_rng([seed, 1])
-    slopes = truth.params.loc[truth.groups[truth.data["entity"]]].to_numpy() / 2
+    slopes = truth.params.loc[truth.groups[truth.data["entity"]]].to_numpy() * strength
     index = (slopes * truth.data[["x1", "x2"]].to_numpy()).sum(axis=1)
     outcomes = {
         "logit": rng.logistic(index) > 0,
@@ -59,7 +59,8 @@ def run() -> Iterator[Figure]:
     for one_group in (False, True):
         right = replicate(partial(chosen_count, one_group), 100)
         yield at_least(f"Probit (100, 50): picks the true K = {1 if one_group else 3}", right, 0.95)
-    for family in ("logit", "poisson", "tobit"):
-        covered, size = replicate(partial(other_family, family), 100)
-        yield at_least(f"{family} (100, 50): the 95% set holds every true label", covered, 0.93)
-        yield shown(f"{family} (100, 50): groups per entity in the set", size)
+    for family, strength in [("logit", 1), ("poisson", 0.5), ("tobit", 0.5), ("logit", 0.5)]:
+        covered, size = replicate(partial(other_family, family, strength), 100)
+        cell = f"{family} (100, 50), slopes times {strength}"
+        yield at_least(f"{cell}: the 95% set holds every true label", covered, 0.93)
+        yield shown(f"{cell}: groups per entity in the set", size)

@@ -51,14 +51,21 @@ def weights_for(name: str, bandwidth: float, n_lags: int) -> Array:
 
 
 def lag_window(
-    name: str, bandwidth: float | None, series: Array, time: Array, starts: Array
+    name: str,
+    bandwidth: float | None,
+    series: Array,
+    time: Array,
+    starts: Array,
+    pooled: bool = False,
 ) -> tuple[Array, float]:
-    """Weights by lag, and their bandwidth; without one, Andrews' rule on the pooled series."""
+    """Weights by lag and their bandwidth, by default Andrews' for an entity or for all of them."""
     if bandwidth is None:
         moments = lag_moments(np.ascontiguousarray(series), time, starts).sum(axis=1)
         rho, variance = autoregression(moments)
         variance = variance / np.where(moments[3] > 0, moments[3], np.inf)  # free of units
-        width = min(andrews_width(name, rho, variance, len(series)), np.diff(starts).max())
+        lengths = np.diff(starts)
+        width = andrews_width(name, rho, variance, lengths.sum() if pooled else lengths.mean())
+        width = min(width, lengths.max())
         bandwidth = width if name == "qs" else max(np.ceil(width) - 1, 0.0)
     return weights_for(name, bandwidth, int(np.ptp(time))), float(bandwidth)
 

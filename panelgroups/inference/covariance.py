@@ -127,14 +127,14 @@ class Sandwich:
 
     def _hac(self, scores: Array, panel: Panel, rows: Array) -> tuple[Array, float]:
         time, starts = panel.time[rows], runs(panel.entity[rows])
-        weights, bandwidth = lag_window(self.kernel, self.bandwidth, scores, time, starts)
+        weights, bandwidth = lag_window(self.kernel, self.bandwidth, scores, time, starts, True)
         return scores.T @ smooth(scores, time, starts, weights), bandwidth
 
     def _long_run(self, piece: Influence, panel: Panel) -> tuple[Array, float]:
         """By row, the long-run variance of its entity's errors."""
         time, starts = panel.time[piece.rows], runs(panel.entity[piece.rows])
         errors, lengths = piece.residuals[:, None], np.diff(starts)
-        weights, bandwidth = lag_window(self.kernel, self.bandwidth, errors, time, starts)
+        weights, bandwidth = lag_window(self.kernel, self.bandwidth, errors, time, starts, True)
 
         def smoothed_squares(values: Array) -> Array:
             products = values * smooth(np.ascontiguousarray(values), time, starts, weights)

@@ -17,7 +17,8 @@ from panelgroups.losses.factors import by_period, principal_components
 from panelgroups.losses.integrated import IntegratedRules
 from panelgroups.panel.arrays import Panel
 from panelgroups.panel.effects import Within
-from panelgroups.solvers.problem import Quadratic
+from panelgroups.solvers.kmeans import kmeans
+from panelgroups.solvers.problem import Classify, Partition, Quadratic
 
 _MOST_STEPS = 500
 
@@ -157,6 +158,13 @@ class ErrorCorrection(IntegratedRules):
     def around(self, pooled: Pooled) -> Quadratic:
         return self._problem(self.at(pooled))
 
+    def settle(self, classify: Classify, warm: Partition | None = None) -> tuple[Partition, Pooled]:
+        """A misplaced entity's adjustment shrinks and holds it there, so try a second start."""
+        partition, pooled = super().settle(classify, warm)
+        other = kmeans(self.start, len(partition.centers), seed=0, n_init=3, patience=0)
+        rival = self.pool(other.labels)
+        return (other, rival) if rival.objective < pooled.objective - 1 else (partition, pooled)
+
     def unit_losses(self, pooled: Pooled) -> Array:
         loss = (
             self
@@ -198,6 +206,21 @@ class ErrorCorrection(IntegratedRules):
             self.mean_length - self.within.ranks.mean() - 2 * self.size, 1
         )
 
+    def _observed_information(self, pooled: Pooled) -> Array:
+        """Curvature with the adjustment refitted, which is less than with it held fixed."""
+
+        def gradient(coefs: Array) -> Array:
+            hessians, sides = self._normal_equations(self.adjustment(self.vectors(coefs)))
+            return apply(hessians, coefs) - sides
+
+        coefs, steps = (
+            pooled.centers[pooled.labels],
+            1e-3 * self.coordinates.basis / self.mean_length,
+        )
+        slopes = [(gradient(coefs + s) - gradient(coefs - s)) / (2 * s.sum()) for s in steps]
+        information = np.stack(slopes, axis=1)
+        return (information + _turned(information)) / 2
+
     def influence(self, pooled: Pooled) -> Iterator[Influence]:
         panel, fit, rank = self.panel, self.at(pooled), self.rank
         # What the equilibrium errors explain of the regressors goes to estimate the adjustment.
@@ -209,11 +232,7 @@ class ErrorCorrection(IntegratedRules):
             np.maximum(panel.lengths - self.within.ranks - rank - self.size - 1, 1) / panel.lengths
         )
         weighted = _turned(np.linalg.solve(fit.covariance, fit.alpha))
-        information = np.einsum(
-            "iab,icd->iacbd", weighted @ fit.alpha, net @ self.s11 @ _turned(net)
-        )
-        count = pooled.centers.shape[1]
-        information = information.reshape(-1, count, count)
+        count, information = pooled.centers.shape[1], self._observed_information(pooled)
         bread = invert(sum_by(information, pooled.labels, pooled.n_groups)).matrix
         meat = sum_by(information / spare[:, None, None], pooled.labels, pooled.n_groups)
         errors = apply(panel.per_row(weighted), self.residuals(fit))

@@ -28,7 +28,7 @@ class IntegratedRules(Loss):
     @property
     def paper_rho(self) -> float:
         shorter = max(min(self.panel.n_units, self.mean_length), 2)
-        return float(2 / 3 * np.log(shorter) / shorter)
+        return float(np.log(shorter) / shorter / 3)
 
     def evidence(self, pooled: Pooled) -> Evidence:
         raise NotImplementedError(

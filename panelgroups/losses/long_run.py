@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from panelgroups._dependence import lag_window, one_sided
+from panelgroups._dependence import lag_window, one_sided, smooth
 from panelgroups._linalg import apply, invert, sum_by
 from panelgroups._typing import Array
 from panelgroups.losses.base import Influence, Loss, Pooled
@@ -72,7 +72,7 @@ class DynamicOLS(_Corrected):
 
 
 class FullyModified(_Corrected):
-    """Phillips and Hansen's (1990) corrections, with long-run covariances by entity.
+    """Phillips and Hansen's (1990) corrections, with long-run covariances summed by group.
 
     The method "bc" leaves the outcome alone and subtracts the whole bias instead.
     """
@@ -96,20 +96,28 @@ class FullyModified(_Corrected):
         panel, method = self.panel.keep(self.used), self.method
         series = np.column_stack([self.pooled_residuals(first)[self.rows], self._innovations])
         weights = lag_window(method.kernel, method.bandwidth, series, panel.time, panel.starts)[0]
-        forward = one_sided(series, panel.time, panel.starts, weights)
-        both = (
-            forward
-            + np.swapaxes(forward, 1, 2)
-            - one_sided(series, panel.time, panel.starts, weights[:1])
+        forward, same = (
+            one_sided(series, panel.time, panel.starts, w) for w in (weights, weights[:1])
         )
+        both, regression = (
+            forward + np.swapaxes(forward, 1, 2) - same,
+            Integrated(panel, self.scaled),
+        )
+        basis, first_rows = regression.within.basis, panel.starts[:-1]
+        if self.n_factors:  # fitting smooth factors takes much of the errors' low frequencies
+            lost = (basis * smooth(basis, panel.time, panel.starts, weights)).sum(axis=1)
+            left = np.maximum(1 - np.add.reduceat(lost, first_rows) / panel.lengths, 0.2)[:, None]
+            left_at_once = 1 - (regression.within.ranks / panel.lengths)[:, None]
+            forward[:, 0] = (forward[:, 0] - both[:, 0] / 2) / left_at_once + both[:, 0] / left / 2
+            both[:, 0] /= left
         if method.name == "bc":
-            regression = Integrated(panel, self.scaled)
             # Projecting on smooth columns passes part of each error to earlier regressors.
-            basis = regression.within.basis
-            overlap = sum_by(basis, panel.entity, panel.n_entities) ** 2
-            share = (overlap.sum(axis=1) + regression.within.ranks) / 2 / panel.lengths
+            overlap = (np.add.reduceat(basis, first_rows) ** 2).sum(axis=1)
+            share = (overlap + regression.within.ranks) / 2 / panel.lengths
             return regression, forward[:, 0, 1:] - share[:, None] * both[:, 0, 1:]
-        slopes = apply(invert(both[:, 1:, 1:]).matrix, both[:, 1:, 0])
+        group = first.labels[panel.unit]
+        totals = sum_by(both, group, first.n_groups)
+        slopes = apply(invert(totals[:, 1:, 1:]).matrix, totals[:, 0, 1:])[group]
         y = panel.y - np.einsum("ij,ij->i", self._innovations, slopes[panel.entity])
         bias = forward[:, 0, 1:] - np.einsum("ij,ijk->ik", slopes, forward[:, 1:, 1:])
         return Integrated(panel.replace(y=y), self.scaled), bias

@@ -46,8 +46,8 @@ class CointegratedCLasso(GroupedModel):
 
     References
     ----------
-    Huang, W. Dissertation on nonstationary panels with unobserved heterogeneity, chapters 1
-    and 2.
+    Huang, W. (2018). *Nonstationary panels with unobserved heterogeneity*. PhD dissertation,
+    Singapore Management University, chapters 1 and 2.
     """
 
     _title = "Cointegrated C-Lasso"
@@ -80,9 +80,9 @@ class CointegratedCLasso(GroupedModel):
             self.n_integrated_factors = int(self._given_integrated)
             self.n_factors = max(self.n_factors, self.n_integrated_factors)
         elif self.n_factors:
-            errors = FactorModel(
-                self._linear_loss(self._sample.panel), self.n_factors, True
-            ).own_errors
+            # As in the paper, the slopes come from a model with more factors than are needed.
+            generous = max(self.n_factors, screening.checked_factors(self._sample, "auto"))
+            errors = FactorModel(self._linear_loss(self._sample.panel), generous, True).own_errors
             weight = errors.shape[1] / (4 * np.log(np.log(max(errors.shape[1], 4))))
             self.n_integrated_factors = best_count(errors, self.n_factors, weight)
 

@@ -50,7 +50,8 @@ class GroupedECM(GroupedModel):
 
     References
     ----------
-    Huang, W. Dissertation on nonstationary panels with unobserved heterogeneity, chapter 3.
+    Huang, W. (2018). *Nonstationary panels with unobserved heterogeneity*. PhD dissertation,
+    Singapore Management University, chapter 3.
     """
 
     _title = "Grouped error-correction"

@@ -17,16 +17,14 @@ def dzemski_okui(
     *,
     sigma: float = 0.1,
     serial_correlation: float = 0.0,
-    regressor_spread: float = 0.3,
-    regressor_persistence: float = 0.97,
     rng: Any = 0,
 ) -> SimulatedPanel:
     r"""The design of Dzemski and Okui (2024, section 7): four equally likely groups.
 
     Entity :math:`i` has errors of spread :math:`\sigma \chi^2_4 / 4` and no effect. The paper
-    draws regressors from a VAR fitted to county data, which it does not print; here they are
-    three independent AR(1) series, set so that in the first design, as in the paper, about one
-    draw in five has every label right.
+    draws regressors from a VAR fitted to county data, which it does not print; here one is
+    a small AR(1) series and two are random walks with drift, set so that the point estimate has
+    every label right about as often as in the paper.
 
     Parameters
     ----------
@@ -34,8 +32,6 @@ def dzemski_okui(
     sigma : float, default 0.1
     serial_correlation : float, default 0
         AR(1) coefficient of the errors.
-    regressor_spread, regressor_persistence : float
-        Standard deviation and AR(1) coefficient of the regressors.
     rng : int or numpy.random.Generator, default 0
 
     Returns
@@ -45,7 +41,8 @@ def dzemski_okui(
     generator = np.random.default_rng(rng)
     labels = generator.integers(4, size=n_entities)
     shocks = generator.standard_normal((n_entities, n_periods, 3))
-    x = regressor_spread * autoregressive(shocks, regressor_persistence)
+    x = (0.1 * shocks + 0.027).cumsum(axis=1)
+    x[:, :, 0] = 0.02 * autoregressive(shocks[:, :, 0], 0.9)
     errors = autoregressive(generator.standard_normal((n_entities, n_periods)), serial_correlation)
     errors *= sigma * generator.chisquare(4, (n_entities, 1)) / 4
     y = np.einsum("itj,ij->it", x, _COEFS[labels]) + errors

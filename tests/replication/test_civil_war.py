@@ -19,9 +19,9 @@ def model(read_data):
     data["lag"] = by_country["war"].shift()
     data[["gdp", "population"]] = by_country[["gdp_per_capita", "log_population"]].diff()
     data = data.dropna()
-    spreads = data.groupby("country")[["war", "gdp", "population"]].transform("std")
+    data = data[data.groupby("country")["war"].transform("std") > 0].copy()
     for name in ("gdp", "population"):
-        data[name] *= spreads["war"] / spreads[name]
+        data[name] *= data["war"].std() / data.groupby("country")[name].transform("std")
     return smf.classo("war ~ lag + gdp + population", data, **KEYS)
 
 
