@@ -53,3 +53,21 @@ def fused(y: np.ndarray, x: np.ndarray, penalty: float) -> tuple[np.ndarray, flo
     charge = penalty / len(y) * weights @ cp.norm(coefs[heads] - coefs[tails], axis=1)
     objective = cp.Problem(cp.Minimize(_squares(y, x, coefs) + charge)).solve(solver=cp.CLARABEL)
     return coefs.value, objective
+
+
+def quantile_kmeans(y: np.ndarray, x: np.ndarray, n_groups: int, n_init: int = 6) -> float:
+    """The least check loss at the median from Zhou's algorithm, with random starts."""
+    from statsmodels.regression.quantile_regression import QuantReg
+
+    generator, least = np.random.default_rng(0), np.inf
+    for _ in range(n_init):
+        labels, before = generator.integers(n_groups, size=len(y)), None
+        while not np.array_equal(labels, before) and len(set(labels)) == n_groups:
+            fits = (
+                QuantReg(y[labels == k].ravel(), np.vstack(x[labels == k])).fit(0.5)
+                for k in range(n_groups)
+            )
+            losses = np.transpose([np.abs(y - x @ fit.params).sum(axis=1) / 2 for fit in fits])
+            labels, before = losses.argmin(axis=1), labels
+        least = min(least, losses.min(axis=1).sum())
+    return least

@@ -3,6 +3,7 @@
 from panelgroups._version import __version__
 from panelgroups.exceptions import (
     BootstrapWarning,
+    ExtrapolationWarning,
     FewClustersWarning,
     IdentificationWarning,
     PanelDataError,
@@ -10,30 +11,38 @@ from panelgroups.exceptions import (
     PersistenceWarning,
     SelectionWarning,
 )
+from panelgroups.models.additive import AdditiveCLasso
 from panelgroups.models.classo import CLasso
 from panelgroups.models.coint import CointegratedCLasso
 from panelgroups.models.ecm import GroupedECM
 from panelgroups.models.kmeans import GroupedKMeans
 from panelgroups.models.pagfl import PAGFL
+from panelgroups.models.quantreg import GroupedQuantReg
+from panelgroups.results.additive import AdditiveResults
 from panelgroups.results.cointegration import CointegrationResults
 from panelgroups.results.error_correction import ECMResults
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
 from panelgroups.results.likelihood import GroupedLikelihoodResults, PartialEffects
 from panelgroups.results.membership import MembershipSet
+from panelgroups.results.quantile import QuantileProcess, QuantileResults
 from panelgroups.results.tests import HomogeneityTest
 
 __all__ = [
+    "AdditiveCLasso",
+    "AdditiveResults",
     "BootstrapWarning",
     "CLasso",
     "CointegratedCLasso",
     "CointegrationResults",
     "ECMResults",
+    "ExtrapolationWarning",
     "FewClustersWarning",
     "GroupedECM",
     "GroupedGMMResults",
     "GroupedKMeans",
     "GroupedLikelihoodResults",
+    "GroupedQuantReg",
     "GroupedResults",
     "HomogeneityTest",
     "IdentificationWarning",
@@ -43,6 +52,8 @@ __all__ = [
     "PanelGroupsWarning",
     "PartialEffects",
     "PersistenceWarning",
+    "QuantileProcess",
+    "QuantileResults",
     "SelectionWarning",
     "__version__",
 ]

@@ -25,6 +25,10 @@ class IdentificationWarning(PanelGroupsWarning):
     """A group's data determine one of its coefficients weakly or not at all."""
 
 
+class ExtrapolationWarning(PanelGroupsWarning):
+    """A curve was asked for outside the range on which it was fitted."""
+
+
 class BootstrapWarning(PanelGroupsWarning):
     """Many bootstrap draws failed."""
 

@@ -14,9 +14,11 @@ pagfl = _models.PAGFL.from_formula
 kmeans = _models.GroupedKMeans.from_formula
 coint = _models.CointegratedCLasso.from_formula
 ecm = _models.GroupedECM.from_formula
+additive = _models.AdditiveCLasso.from_formula
+grouped_quantreg = _models.GroupedQuantReg.from_formula
 
 _PASSED_THROUGH = [name for name in dir(_statsmodels) if not name.startswith("_")]
-__all__ = ["ecm", "coint", "classo", "kmeans", "pagfl"]
+__all__ = ["grouped_quantreg", "additive", "ecm", "coint", "classo", "kmeans", "pagfl"]
 __all__ += getattr(_statsmodels, "__all__", _PASSED_THROUGH)
 
 

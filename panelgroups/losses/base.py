@@ -62,6 +62,12 @@ class Pooled:
         nobody = replace(self, centers=np.zeros_like(self.centers))
         return nobody.predictor(panel, np.zeros(panel.n_units, np.int64))
 
+    def slopes_only(self, panel: Panel) -> Panel:
+        """The panel with everything but the slopes and the entities' terms held at this fit."""
+        paths = np.where(np.arange(panel.n_grouped) < panel.x.shape[1], 0.0, self.centers)
+        held = replace(self, centers=paths).predictor(panel, self.labels)
+        return panel.holding(held).replace(time_effects=False)
+
     def predictor(self, panel: Panel, labels: Array) -> Array:
         """The linear predictor on ``panel``, without the entities' own terms."""
         group, n_slopes = panel.per_row(labels), panel.x.shape[1]

@@ -21,14 +21,27 @@ class Derivatives:
     curvature: Array
 
 
-class Family(ABC):
-    """``scale`` is the spread of the latent error, which only the tobit estimates."""
+class Objective(ABC):
+    """A concave function of the predictor. Only the tobit estimates its ``scale``."""
 
-    domain = ""
     has_scale = False
 
     @abstractmethod
     def derivatives(self, y: Array, index: Array, scale: float) -> Derivatives: ...
+
+    @abstractmethod
+    def bound(self, y: Array) -> Array:
+        """-1 or 1 where the function keeps rising as the predictor falls or rises, else 0."""
+
+    @abstractmethod
+    def start(self, y: Array, typical: Array) -> Array:
+        """A first predictor, from the outcome and its entity's mean."""
+
+
+class Family(Objective):
+    """A log-likelihood, and the distribution that goes with it."""
+
+    domain = ""
 
     @abstractmethod
     def third(self, y: Array, index: Array, scale: float) -> Array:
@@ -43,14 +56,6 @@ class Family(ABC):
 
     @abstractmethod
     def admits(self, y: Array) -> Array: ...
-
-    @abstractmethod
-    def bound(self, y: Array) -> Array:
-        """-1 or 1 where the likelihood keeps rising as the predictor falls or rises, else 0."""
-
-    @abstractmethod
-    def start(self, y: Array, typical: Array) -> Array:
-        """A first predictor, from the outcome and its entity's mean."""
 
 
 class _Binary(Family):

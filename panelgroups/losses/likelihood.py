@@ -9,7 +9,7 @@ import numpy as np
 from panelgroups._linalg import apply, invert
 from panelgroups._typing import Array
 from panelgroups.losses.base import Coordinates, Evidence, Influence, Loss, Pooled, compact
-from panelgroups.losses.families import Derivatives, Family, Poisson, Tobit
+from panelgroups.losses.families import Derivatives, Family, Objective, Poisson, Tobit
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.score import ScoreEquations
 from panelgroups.panel.arrays import Panel
@@ -34,7 +34,7 @@ class Likelihood(Loss):
     needs_pilot = True
     is_quadratic = False
 
-    def __init__(self, panel: Panel, family: Family, scaled: bool = True) -> None:
+    def __init__(self, panel: Panel, family: Objective, scaled: bool = True) -> None:
         super().__init__(panel, scaled)
         self.family = family
         self.informative = np.repeat(~uninformative(panel, family), panel.lengths)
@@ -258,11 +258,7 @@ class Likelihood(Loss):
 
     def own_estimates(self, pooled: Pooled) -> Array:
         n_slopes, panel = self.panel.x.shape[1], self.panel
-        held = replace(
-            pooled, centers=np.where(np.arange(panel.n_grouped) < n_slopes, 0, pooled.centers)
-        )
-        alone = panel.holding(held.predictor(panel, pooled.labels)).replace(time_effects=False)
-        fit = self.on(alone).pool(np.arange(panel.n_units))
+        fit = self.on(pooled.slopes_only(panel)).pool(np.arange(panel.n_units))
         return fit.params(n_slopes).reshape(panel.n_units, n_slopes)
 
     def settle(self, classify: Classify, warm: Partition | None = None) -> tuple[Partition, Pooled]:
@@ -334,6 +330,7 @@ class Likelihood(Loss):
     # Inference
 
     def equations(self, pooled: Pooled) -> ScoreEquations:
+        assert isinstance(self.family, Family)
         step = LeastSquares(self._working(self._at(pooled)), False)
         return ScoreEquations(
             self.panel, self.family, pooled, self.index(pooled), self.weights, step
@@ -387,7 +384,7 @@ class Likelihood(Loss):
         ]
 
 
-def uninformative(panel: Panel, family: Family) -> Array:
+def uninformative(panel: Panel, family: Objective) -> Array:
     """Entities whose effect runs off to infinity, whatever the slopes."""
     same = np.abs(np.add.reduceat(family.bound(panel.y), panel.starts[:-1])) == panel.lengths
     return same & panel.entity_effects

@@ -74,6 +74,7 @@ class GroupedModel(Model):
             A patsy formula whose right-hand terms have group-specific coefficients.
             ``L(x, k)``, ``D(x, k)`` and ``F(x, k)`` are the lag, difference and lead within
             an entity, and respect gaps in time. ``[x ~ z1 + z2]`` makes ``x`` endogenous.
+            ``vary(x, by=u, df=None, degree=3)`` makes its coefficient a spline in ``u``.
         data : DataFrame
             One row per entity and period. It is never changed.
         entity, time : str, optional
@@ -208,6 +209,8 @@ class GroupedModel(Model):
             return screening.drop_uninformative(sample, family_for(self._spec))
         if self._spec.scale != "entity":
             return sample
+        if sample.names.curves:
+            raise ValueError("scale='entity' is not supported with curves.")
         spreads = sample.own_spreads()
         constant = (spreads[:, 0] == 0) & (sample.panel.lengths > 1)
         reason = "its outcome is constant, so scale='entity' cannot divide by its spread"
@@ -258,21 +261,30 @@ class GroupedModel(Model):
             # Told its group, such an entity still informs variances and shared terms.
             unlabelled = self._unclassifiable & ~labelled_entities(groups, self._usable)
             sample = self._usable.drop(unlabelled, screening.NO_VARIATION)
-        loss = self._loss if sample is self._sample else self._loss_on(sample.panel)
+        loss, search = self._search(classifier, sample, options, groups)
+        used, options = (
+            classifier if groups is None else None,
+            self._with_cluster_codes(options, sample),
+        )
+        return self._finish(sample, loss, used, options, search, search.best(), searched=True)
+
+    def _search_loss(self, sample: Sample, options: FitOptions) -> Loss:
+        return self._loss if sample is self._sample else self._loss_on(sample.panel)
+
+    def _search(
+        self, classifier: Classifier, sample: Sample, options: FitOptions, groups: Any
+    ) -> tuple[Loss, Search]:
+        loss = self._search_loss(sample, options)
         self._check_options(options, loss)
-        options = self._with_cluster_codes(options, sample)
         paper = classifier.paper_criterion(loss, options.ic_penalty)
         criteria = Criteria(loss, paper, measure_inflation(loss))
         if groups is not None:
-            labels = known_labels(groups, sample, options, classifier)
-            pooled = loss.pool(labels)
+            pooled = loss.pool(known_labels(groups, sample, options, classifier))
             pooled = refine(loss, pooled)[0] if options.refine else pooled
             candidates = [criteria.judge(pooled, pooled.n_groups, np.nan, pooled.centers, True)]
         else:
             candidates = classifier.search(loss, options, criteria)
-        search = Search(tuple(candidates), options.ic, criteria.inflation, options.n_groups)
-        used = classifier if groups is None else None
-        return self._finish(sample, loss, used, options, search, search.best(), searched=True)
+        return loss, Search(tuple(candidates), options.ic, criteria.inflation, options.n_groups)
 
     def _check_options(self, options: FitOptions, loss: Loss) -> None:
         panel = loss.panel

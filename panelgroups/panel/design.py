@@ -11,6 +11,7 @@ from panelgroups._checks import listing, require_memory
 from panelgroups._typing import Array
 from panelgroups.exceptions import PanelDataError
 from panelgroups.panel.factors import Categories, Value
+from panelgroups.panel.splines import Curve, Varying, learn_curve
 from panelgroups.panel.terms import Term
 
 
@@ -22,6 +23,7 @@ class Design:
         self.codes = list(dict.fromkeys(code for term in terms for code in term))
         self.names: list[str] = []
         self.sources: list[Term] = []  # the term of each column
+        self.curves: dict[str, Curve] = {}
         self._constant = constant
         self._info: patsy.DesignInfo | None = None
         self._levels: dict[str, list] = {}
@@ -48,6 +50,15 @@ class Design:
         return matrix
 
     def _column(self, code: str, value: Value, rows: Array) -> object:
+        if isinstance(value, Varying):
+            if code not in self.curves:
+                if any(code in term and len(term) > 1 for term in self.terms):
+                    raise PanelDataError(
+                        f"{code!r} cannot be interacted. Put the product inside it."
+                    )
+                centred = self._constant and value.call.x == "1"
+                self.curves[code] = learn_curve(code, value, rows, centred)
+            return value.x[rows, None] * self.curves[code].basis(value.by[rows])
         if not isinstance(value, Categories):
             return value[rows]
         kept = value.values.iloc[rows]
@@ -81,6 +92,8 @@ class Design:
             raise PanelDataError(f"Cannot build the terms: {error}") from None
         self._info = info
         self.names = info.column_names[len(constant) :]
+        for code, curve in self.curves.items():  # patsy gives a lone column no number
+            self.names = [curve.columns[0] if name == code else name for name in self.names]
         self.sources = [
             self.terms[terms.index(term)]
             for term, span in info.term_slices.items()

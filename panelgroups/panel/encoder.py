@@ -17,6 +17,7 @@ from panelgroups.panel.frame import Columns, as_numbers
 from panelgroups.panel.keys import Keys, read_keys, read_nests
 from panelgroups.panel.labels import Coded, encode
 from panelgroups.panel.sample import Names, Sample
+from panelgroups.panel.splines import Varying
 from panelgroups.panel.terms import Spec
 from panelgroups.panel.time import TimeAxis
 
@@ -119,6 +120,7 @@ class Encoder:
                 tuple(self.own.names) + ("trend",) * spec.trend,
                 tuple(self.instruments.names),
                 self.outcome_levels,
+                (*self.grouped.curves.values(), *self.common.curves.values()),
             ),
             entities=keys.entity.labels[entity],
             units=units,
@@ -136,7 +138,10 @@ class Encoder:
         codes = dict.fromkeys(code for design in designs for code in design.codes)
         values = {code: self.factors.evaluate(code, columns, keys) for code in codes}
         for code, value in values.items():
-            if not isinstance(value, Categories):
+            if isinstance(value, Varying):
+                _refuse_infinite(value.call.x, value.x, keys)
+                _refuse_infinite(value.call.by, value.by, keys)
+            elif not isinstance(value, Categories):
                 _refuse_infinite(code, value, keys)
         return values
 
@@ -149,6 +154,8 @@ class Encoder:
         if isinstance(y, Categories):
             binary = self.spec.family in ("probit", "logit")
             y = self._binary(code, y) if binary else as_numbers(code, y.values)
+        if isinstance(y, Varying):
+            raise PanelDataError("vary() belongs on the right of the formula.")
         if y.size != len(y):
             raise PanelDataError(f"The outcome {code!r} has {y.shape[1]} columns; it needs one.")
         _refuse_infinite(code, y, keys)

@@ -14,9 +14,10 @@ from patsy.categorical import _CategoricalBox
 from panelgroups._checks import integer, suggestion
 from panelgroups._typing import Array
 from panelgroups.exceptions import PanelDataError
-from panelgroups.panel.frame import Columns, plain_dtype, refuse_numbers_as_text
+from panelgroups.panel.frame import Columns, as_numbers, plain_dtype, refuse_numbers_as_text
 from panelgroups.panel.keys import Keys
 from panelgroups.panel.labels import refuse_near_duplicates
+from panelgroups.panel.splines import VaryCall, Varying, read_vary
 
 _SHIFTS = {"L": "_lag_", "D": "_difference_", "F": "_lead_"}
 
@@ -28,7 +29,7 @@ class Categories:
         self.values, self.contrast, self.levels = values, contrast, levels
 
 
-Value = Array | Categories
+Value = Array | Categories | Varying
 
 
 class _Standardize:
@@ -68,8 +69,26 @@ class Factors:
         self._learnt: dict[str, tuple[patsy.EvalFactor, dict[str, Any]]] = {}
 
     def evaluate(self, code: str, columns: Columns, keys: Keys | None) -> Value:
+        if call := read_vary(code):
+            return self._varying(call, columns, keys)
         raw = columns[code] if code in columns else self._run(code, columns, keys)
         return _as_value(code, raw, columns.frame.index)
+
+    def _varying(self, call: VaryCall, columns: Columns, keys: Keys | None) -> Varying:
+        def numbers(code: str) -> Array:
+            value = self.evaluate(code, columns, keys)
+            if isinstance(value, Categories):
+                return as_numbers(code, value.values)
+            if isinstance(value, Varying) or value.ndim > 1:
+                raise PanelDataError(f"{code!r} must be a single column to be used in vary().")
+            return value
+
+        x = np.ones(len(columns.frame)) if call.x == "1" else numbers(call.x)
+        df, degree = (self._run(code, columns, keys) for code in (call.df, call.degree))
+        is_time = keys is not None and keys.axis is not None and call.by == keys.time_labels.name
+        if keys is not None and is_time and columns[call.by].dtype.kind not in "iuf":
+            return Varying(call, x, keys.time.astype(float), df, degree, keys.axis)
+        return Varying(call, x, numbers(call.by), df, degree)
 
     def _run(self, code: str, columns: Columns, keys: Keys | None) -> Any:
         data: Any = ChainMap({} if keys is None else _shift_functions(keys), columns)  # type: ignore[arg-type]
@@ -109,6 +128,8 @@ def names_in(code: str) -> set[str]:
 def is_missing(value: Value) -> Array:
     if isinstance(value, Categories):
         return value.values.isna().to_numpy()
+    if isinstance(value, Varying):
+        return np.isnan(value.x) | np.isnan(value.by)
     return np.isnan(value) if value.ndim == 1 else np.asarray(np.isnan(value).any(axis=1))
 
 
@@ -140,6 +161,10 @@ def _explain(code: str, error: BaseException, columns: Columns) -> PanelDataErro
     unknown = re.search(r"name '(.+)' is not defined|no data named '(.+)' found", str(error))
     if unknown:
         name = unknown[1] or unknown[2]
+        if name == "vary":
+            return PanelDataError(
+                f"In {code!r}, vary() must be the whole term. Transform inside it."
+            )
         return PanelDataError(
             f"The formula uses {name!r}, which is not a column of the data. "
             + suggestion(name, columns)

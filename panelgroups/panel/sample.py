@@ -11,6 +11,7 @@ from panelgroups.exceptions import PanelDataError
 from panelgroups.panel.arrays import Panel
 from panelgroups.panel.effects import Within
 from panelgroups.panel.labels import by_label
+from panelgroups.panel.splines import Curve
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,12 @@ class Names:
     own: tuple[str, ...]
     instruments: tuple[str, ...]
     outcome_levels: tuple[str, ...] = ()  # what 0 and 1 stand for
+    curves: tuple[Curve, ...] = ()
+
+    def plain(self, terms: tuple[str, ...]) -> list[str]:
+        """Those of the terms that are not part of a curve."""
+        hidden = {column for curve in self.curves for column in curve.columns}
+        return [term for term in terms if term not in hidden]
 
 
 @dataclass(frozen=True)

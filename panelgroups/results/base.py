@@ -14,7 +14,19 @@ from panelgroups._checks import listing, probability
 from panelgroups._typing import Array
 
 
-class LabelledResults(LikelihoodModelResults):
+class Storable:
+    """What every results object does."""
+
+    summary: Any
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}; see .summary()>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+class LabelledResults(Storable, LikelihoodModelResults):
     """Parameters and their covariance, with tests from the normal distribution."""
 
     def __init__(self, model: Any, params: pd.Series, cov: Array) -> None:
@@ -79,9 +91,3 @@ class LabelledResults(LikelihoodModelResults):
     def remove_data(self) -> None:
         """Not supported: residuals, predictions and membership sets need the data."""
         raise NotImplementedError("These results cannot work without their data.")
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} with {len(self.params)} parameters; see .summary()>"
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

@@ -15,6 +15,7 @@ from panelgroups.options import FitOptions
 from panelgroups.panel.sample import Sample
 from panelgroups.results import prediction
 from panelgroups.results.base import LabelledResults
+from panelgroups.results.curves import curve_frame, find_curve
 from panelgroups.results.estimate import Estimate, parameter_names
 from panelgroups.results.group_models import panel_model
 from panelgroups.results.membership import MembershipSet, read_rule, tested_units
@@ -68,7 +69,7 @@ class GroupedResults(LabelledResults):
 
     @cached_property
     def _search_loss(self) -> Loss:
-        return self.model._loss_on(self._sample.panel)
+        return self.model._search_loss(self._sample, self._options)
 
     @cached_property
     def _loss(self) -> Loss:
@@ -172,6 +173,30 @@ class GroupedResults(LabelledResults):
         """With ``n_factors``: entity by factor."""
         names = self.factors.columns
         return pd.DataFrame(self._entity_terms[:, -len(names) :], self._sample.entities, names)
+
+    def curve(self, term: str | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        r"""Each group's function for a ``vary`` term, with confidence bands.
+
+        With basis :math:`B`, the error at :math:`u` is :math:`\sqrt{B(u)' V B(u)}`. The uniform
+        band takes its critical value from the simulated largest t-ratio over the fitted range.
+
+        Parameters
+        ----------
+        term : str, optional
+            The regressor, the whole term, or for ``vary(1, by=u)`` the variable ``u``. It may
+            be left out if there is one curve.
+        at : array_like, optional
+            Where to evaluate; by default the periods, or 101 points over the fitted range.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            Columns ``group``, ``at``, ``estimate``, ``std_err``, ``lower``, ``upper``,
+            ``uniform_lower`` and ``uniform_upper``.
+        """
+        found = find_curve(self._sample.names.curves, term)
+        return curve_frame(self, found, at, _checks.probability("alpha", alpha))
 
     # Fit
 
@@ -431,10 +456,6 @@ class GroupedResults(LabelledResults):
 
     # Output
 
-    @property
-    def _shown_terms(self) -> Sequence[str]:
-        return self._sample.names.grouped
-
     def _extra_facts(self) -> dict[str, Any]:
         return {}
 
@@ -461,4 +482,4 @@ class GroupedResults(LabelledResults):
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
         """
-        return summarise(self, title, stars, _checks.integer("digits", digits))
+        return summarise(self, title, stars, digits)

@@ -1,16 +1,19 @@
 """What the summary of a grouped fit says."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from panelgroups import _checks
+from panelgroups.results.curves import curve_rows
 from panelgroups.results.table import STARS_NOTE, Number, Report, Row, Table, estimate_rows
 
 _MOST_NAMES = 60
 _MOST_CRITERION_ROWS = 12
-_CRITERIA = {"icl": "ICL", "paper": "the paper's criterion"}
+_CRITERIA = {"icl": ("ICL", "ICL"), "paper": ("the paper's criterion", "Criterion")}
 
 
 def label_text(label: Any) -> str:
@@ -23,34 +26,46 @@ def name_list(labels: pd.Index, most: int = _MOST_NAMES) -> str:
 
 
 def summarise(results: Any, title: str | None, stars: bool, digits: int) -> Report:
-    title = title or f"{results.model._title} results for {results._sample.names.outcome}"
-    coefficients = coefficient_table(results, stars, digits)
-    errors = f"Standard errors in brackets: {results._estimate.cov_description}."
-    legend = [errors, STARS_NOTE] if stars else [errors]
-    sections = [_facts(results), coefficients, _members(results), _criteria(results)]
-    totals: list[Row] = [
-        [
-            _CRITERIA[results.criterion].removeprefix("the ").capitalize().replace("Icl", "ICL"),
-            Number(results.ic),
-        ]
+    return summarise_several({"": results}, title, stars, digits, same_groups=True)
+
+
+def summarise_several(
+    parts: dict[str, Any], title: str | None, stars: bool, digits: int, same_groups: bool
+) -> Report:
+    """One report on fits to one sample: one per quantile, or per function of an additive model."""
+    first, digits = next(iter(parts.values())), _checks.integer("digits", digits)
+    title = title or f"{first.model._title} results for {first._sample.names.outcome}"
+    legend = [
+        f"Standard errors in brackets: {first._estimate.cov_description}.",
+        *[STARS_NOTE] * stars,
     ]
-    padded = [[*row, *[""] * (results.n_groups - 1)] for row in totals]
-    paper = Table(coefficients.header, coefficients.body, [*coefficients.footer, *padded])
-    return Report(
-        title,
-        [*sections, _dropped(results)],
-        [*legend, *_notes(results)],
-        ([paper], [*legend, *results._estimate.notes]),
+    sections, for_paper = [_facts(first, same_groups)], []
+    for heading, part in parts.items():
+        table = replace(_coefficients(part, stars, digits), title=heading)
+        criterion: Row = [
+            _CRITERIA[part.criterion][1],
+            Number(part.ic),
+            *[""] * (part.n_groups - 1),
+        ]
+        for_paper.append(replace(table, footer=[*table.footer, criterion]))
+        sections += [table] if same_groups else [table, _members(part), criteria_table(part)]
+    sections += [_members(first), criteria_table(first)] * same_groups + [_dropped(first)]
+    notes = list(_notes(first, same_groups))
+    alerts = list(
+        dict.fromkeys(
+            n for part in parts.values() for n in (*part._estimate.notes, *part._alerts())
+        )
     )
+    return Report(title, sections, [*legend, *notes, *alerts], (for_paper, [*legend, *alerts]))
 
 
-def coefficient_table(results: Any, stars: bool, digits: int) -> Table:
-    groups = range(1, results.n_groups + 1)
-    cell = results._cell
+def _coefficients(results: Any, stars: bool, digits: int) -> Table:
+    groups, names, cell = range(1, results.n_groups + 1), results._sample.names, results._cell
     body: list[Row] = []
-    for term in results._shown_terms:
+    for term in names.plain(names.grouped):
         body += estimate_rows(term, [cell(f"g{k}:{term}") for k in groups], digits, stars)
-    for term in results._sample.names.common:
+    body += curve_rows(results, digits, stars)
+    for term in names.plain(results.model._sample.names.common):
         body += estimate_rows(f"{term} (common)", [cell(term)] * len(groups), digits, stars)
     rows = np.bincount(results._estimate.pooled.labels, np.diff(results._sample.panel.unit_starts))
     footer: list[Row] = [
@@ -61,7 +76,7 @@ def coefficient_table(results: Any, stars: bool, digits: int) -> Table:
     return Table(["", *(f"Group {k}" for k in groups)], body, footer)
 
 
-def _facts(results: Any) -> Table:
+def _facts(results: Any, of_groups: bool) -> Table:
     spec, panel, options = results.model._spec, results._sample.panel, results._options
     shortest, longest = panel.lengths.min(), panel.lengths.max()
     periods = f"{shortest}" if shortest == longest else f"{shortest} to {longest}"
@@ -77,6 +92,8 @@ def _facts(results: Any) -> Table:
         ["Groups:", f"{results.n_groups}, {_how_chosen(results)}"],
         ["Effects:", ", ".join(effects) or "none"],
     ]
+    if not of_groups:
+        return Table([], rows[::2], prose=True)
     optional = {
         "Classified by:": spec.classify_by,
         "Weights:": spec.weights,
@@ -101,7 +118,7 @@ def _how_chosen(results: Any) -> str:
         return "number given"
     if search.best() != results._position:
         return "picked with select()"
-    return f"chosen by {_CRITERIA[search.criterion]} from K = {counts[0]} to {counts[-1]}"
+    return f"chosen by {_CRITERIA[search.criterion][0]} from K = {counts[0]} to {counts[-1]}"
 
 
 def _members(results: Any) -> Table:
@@ -110,7 +127,7 @@ def _members(results: Any) -> Table:
     return Table([], rows if results.n_groups > 1 else [], title="Members", prose=True)
 
 
-def _criteria(results: Any) -> Table:
+def criteria_table(results: Any) -> Table:
     search, rows = results._search, []
     counts = sorted({candidate.n_groups for candidate in search.candidates})
     chosen = search.candidates[results._position]
@@ -138,17 +155,18 @@ def _dropped(results: Any) -> Table:
     return Table([], rows, title=f"{len(dropped)} entities left out", prose=True)
 
 
-def _notes(results: Any) -> Iterable[str]:
+def _notes(results: Any, of_groups: bool) -> Iterable[str]:
     sample, search, spec = results._sample, results._search, results.model._spec
     draws = results._estimate.draws
     if results.n_groups > 1:
         count = results.n_better_elsewhere
         what = "entities" if spec.classify_by is None else "nests"
-        yield f"{count} of {sample.panel.n_units} {what} would fit another group better."
+        if of_groups:
+            yield f"{count} of {sample.panel.n_units} {what} would fit another group better."
         if results._classifier is not None and (draws is None or not draws.reclassified):
             yield "The errors take the groups as known; cov_type='bootstrap' does not."
     picks = {name: search.candidates[search.best(name)].n_groups for name in _CRITERIA}
-    if picks["icl"] != picks["paper"]:
+    if of_groups and picks["icl"] != picks["paper"]:
         yield (
             f"The criteria disagree: among these candidates ICL picks K = {picks['icl']} and the "
             f"paper's picks K = {picks['paper']}."
@@ -164,5 +182,3 @@ def _notes(results: Any) -> Iterable[str]:
         yield "No time variable was given: row order within an entity is taken as time order."
     if spec.scale == "entity":
         yield "Coefficients are in units of each entity's own standard deviations."
-    yield from results._estimate.notes
-    yield from results._alerts()

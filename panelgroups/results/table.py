@@ -113,6 +113,8 @@ class Table:
         count = len(self.header or self.rows[0])
         layout = r"lp{0.7\linewidth}" if self.prose else "l" + "c" * (count - 1)
         lines = [f"\\begin{{tabular}}{{{layout}}}", r"\toprule"]
+        if self.title:
+            lines.append(rf"\multicolumn{{{count}}}{{l}}{{\emph{{{escape.latex(self.title)}}}}} \\")
         for rows in ([self.header] * bool(self.header), self.body, self.footer):
             if rows:
                 lines += [" & ".join(map(_latex_cell, row)) + r" \\" for row in rows]

@@ -1,11 +1,13 @@
 """The papers' simulation designs, and scores for a classification."""
 
 from panelgroups.simulate.common import SimulatedPanel, accuracy, match_groups, nmi
+from panelgroups.simulate.curves import SimulatedCurves, time_varying, zhou_additive, zhou_quantile
 from panelgroups.simulate.membership import dzemski_okui
 from panelgroups.simulate.nonstationary import huang_cointegration, huang_ecm, huang_factors
 from panelgroups.simulate.slopes import mehrabani, su_shi_phillips
 
 __all__ = [
+    "SimulatedCurves",
     "SimulatedPanel",
     "accuracy",
     "dzemski_okui",
@@ -16,4 +18,7 @@ __all__ = [
     "mehrabani",
     "nmi",
     "su_shi_phillips",
+    "time_varying",
+    "zhou_additive",
+    "zhou_quantile",
 ]

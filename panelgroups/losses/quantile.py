@@ -1,0 +1,260 @@
+"""The check loss, summed over one or several quantiles."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse, stats
+
+from panelgroups._checks import require_memory
+from panelgroups._typing import Array
+from panelgroups.losses.base import Coordinates, Evidence, Influence, Loss, Pooled, compact
+from panelgroups.losses.families import Derivatives, Objective
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.likelihood import Likelihood
+from panelgroups.panel.arrays import Panel
+from panelgroups.solvers.interior_point import quantile_fit
+from panelgroups.solvers.problem import Classify, Partition, Quadratic
+
+
+@dataclass(frozen=True)
+class SmoothedCheck(Objective):
+    """Minus the check loss with its corner rounded, for errors of unit spread."""
+
+    q: Array
+    width: float
+
+    def derivatives(self, y: Array, index: Array, scale: float) -> Derivatives:
+        errors = y - index
+        root, tilt = np.hypot(errors, self.width), 2 * self.q - 1
+        return Derivatives(-root - tilt * errors, errors / root + tilt, self.width**2 / root**3)
+
+    def bound(self, y: Array) -> Array:
+        return np.zeros(len(y))
+
+    def start(self, y: Array, typical: Array) -> Array:
+        return y
+
+
+def stack(panel: Panel, count: int) -> tuple[Panel, Array]:
+    """A copy of each entity per quantile, with coefficients of its own; and each row's copy."""
+    if count == 1:
+        return panel, np.zeros(panel.n_rows, int)
+    alone = panel.replace(
+        unit=np.arange(panel.n_entities), x=panel.grouped(), absorbed=panel.dummies
+    )
+    tall = alone.resample(np.repeat(np.arange(panel.n_entities), count))
+    copy = tall.entity % count
+    marks = np.eye(count)[copy]
+    absorbed = tall.absorbed
+    if absorbed is not None:
+        absorbed = sparse.hstack([sparse.diags_array(m) @ absorbed for m in marks.T], format="csr")
+    blocks = {
+        name: (marks[:, :, None] * getattr(tall, name)[:, None]).reshape(tall.n_rows, -1)
+        for name in ("x", "common")
+    }
+    return tall.replace(
+        **blocks, absorbed=absorbed, unit=panel.unit.repeat(count), time_effects=False
+    ), copy
+
+
+def robust_spread(errors: Array) -> float:
+    return float(stats.iqr(errors, scale="normal") or errors.std() or 1.0)
+
+
+class Quantile(Loss):
+    needs_pilot = True
+    is_quadratic = False
+
+    def __init__(self, panel: Panel, quantiles: tuple[float, ...], scaled: bool = True) -> None:
+        super().__init__(panel, scaled)
+        self.quantiles = quantiles
+        self.tall, self.copy = stack(panel, len(quantiles))
+        self.q = np.array(quantiles)[self.copy]
+        self.weights = np.ones(self.tall.n_rows) if self.tall.weights is None else self.tall.weights
+        self.plain = LeastSquares(self.tall.replace(weights=None), scaled)
+
+    def on(self, panel: Panel) -> "Quantile":
+        return Quantile(panel, self.quantiles, self.scaled)
+
+    # Exact fits
+
+    def _checks(self, errors: Array) -> Array:
+        return self.weights * errors * (self.q - (errors < 0))
+
+    def _solve(self, errors: Array, columns: Array, members: Array) -> tuple[Array, Array, bool]:
+        """A fit to the marked units' part of ``errors``; ``columns`` has their rows only."""
+        panel, rows = self.tall, self.tall.per_row(members)
+        starts, weights = (
+            np.append(0, np.cumsum(panel.lengths[members[panel.unit]])),
+            self.weights[rows],
+        )
+        own = self.plain.within.basis[rows] * weights[:, None]
+        coefs, left, converged = quantile_fit(
+            errors[rows] * weights, columns * weights[:, None], own, starts, self.q[rows]
+        )
+        return coefs, left / weights, converged
+
+    def pool(self, labels: Array) -> Pooled:
+        plain, fit = self.plain, self.plain.pool(labels)
+        errors, group, converged = plain.pooled_residuals(fit), self.tall.per_row(labels), True
+        if not plain.depends_on_fit:
+            centers, known = fit.centers.copy(), fit.identified.reshape(fit.centers.shape)
+            for k in range(fit.n_groups):
+                columns = plain.data[group == k, : centers.shape[1]]
+                used = known[k] if known[k].all() else _independent(columns)
+                change, errors[group == k], done = self._solve(
+                    errors, columns[:, used], labels == k
+                )
+                centers[k, used] += change
+                converged &= done
+            fit = replace(fit, centers=centers)
+        else:
+            every = np.concatenate([fit.centers.ravel(), fit.common, fit.effects])
+            require_memory(
+                40.0 * len(every) * len(errors),
+                f"A quantile fit with {len(every):,} shared columns",
+                "Use fewer time effects or absorbed levels.",
+            )
+            blocks = [plain.data[:, plain.x] * (group == k)[:, None] for k in range(fit.n_groups)]
+            blocks.append(plain.data[:, plain.w])
+            if self.tall.dummies is not None:
+                blocks.append(plain.within.remove(self.tall.dummies.toarray()))
+            columns = np.hstack(blocks)
+            used = _independent(columns)
+            change, errors, converged = self._solve(
+                errors, columns[:, used], np.ones(len(labels), bool)
+            )
+            every[used] += change
+            centers, common, effects = np.split(
+                every, np.cumsum([fit.centers.size, len(fit.common)])
+            )
+            fit = replace(
+                fit, centers=centers.reshape(fit.centers.shape), common=common, effects=effects
+            )
+        objective = float(self._checks(errors).sum())
+        return replace(fit, objective=objective, converged=converged, index=self.tall.y - errors)
+
+    def index(self, pooled: Pooled) -> Array:
+        assert pooled.index is not None
+        return pooled.index
+
+    def unit_losses(self, pooled: Pooled) -> Array:
+        everyone, columns = np.ones(self.panel.n_units, bool), []
+        for center in pooled.centers:
+            errors = self.plain.residuals(
+                np.tile(center, (len(everyone), 1)), pooled.common, pooled.effects
+            )
+            errors = self._solve(errors, self.tall.x[:, :0], everyone)[1]
+            columns.append(np.add.reduceat(self._checks(errors), self.tall.unit_starts[:-1]))
+        return np.transpose(columns)
+
+    def own_estimates(self, pooled: Pooled) -> Array:
+        panel = self.panel
+        fit = self.on(pooled.slopes_only(panel)).pool(np.arange(panel.n_units))
+        return fit.params(panel.x.shape[1]).reshape(panel.n_units, -1)
+
+    # Criteria
+
+    @cached_property
+    def _pilot_errors(self) -> Array:
+        return self.tall.y - self.index(self.pilot)
+
+    def _densities(self, errors: Array) -> Array:
+        """Powell's kernel weights. Rows that the fit interpolates say nothing of the density."""
+        width = robust_spread(errors) * self.panel.n_rows**-0.2
+        exact, density = np.abs(errors) < 1e-7 * width, stats.norm.pdf(errors, scale=width)
+        typical = density.mean() if exact.all() else density[~exact].mean()
+        return np.maximum(np.where(exact, typical, density), 1e-8 / width)
+
+    @cached_property
+    def _to_chi_square(self) -> float:
+        """Turns a fall in the check loss into a likelihood-ratio statistic."""
+        densities = np.bincount(self.copy, self._densities(self._pilot_errors)) / self.panel.n_rows
+        return float(2 / sum(q * (1 - q) / f for q, f in zip(self.quantiles, densities)))
+
+    def misfit(self, pooled: Pooled) -> float:
+        return self._to_chi_square * pooled.objective / self.panel.n_rows
+
+    def paper_misfit(self, pooled: Pooled) -> float:
+        return pooled.objective / self.tall.n_rows / (self._spread if self.scaled else 1.0)
+
+    @property
+    def paper_rho(self) -> float:
+        return 0.8 * np.log(self.panel.n_rows) / self.panel.n_rows
+
+    def scores(self, pilot: Pooled | None) -> tuple[Array, Array]:
+        middle, signs = self.copy == len(self.quantiles) // 2, self.q - (self._pilot_errors < 0)
+        return self.plain.data[middle, : self.tall.x.shape[1]], signs[middle]
+
+    # The classifiers' view
+
+    @cached_property
+    def _spread(self) -> float:
+        return robust_spread(self.plain.pooled_residuals(self.plain.pilot))
+
+    @cached_property
+    def smoothed(self) -> Likelihood:
+        offset = None if self.tall.offset is None else self.tall.offset / self._spread
+        panel = self.tall.replace(y=self.tall.y / self._spread, offset=offset)
+        return Likelihood(
+            panel, SmoothedCheck(self.q, 2 * self.mean_length ** (-1 / 3)), self.scaled
+        )
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        inner = self.smoothed.coordinates
+        return Coordinates(self._spread * inner.origin, self._spread * inner.basis)
+
+    @cached_property
+    def start(self) -> Quadratic:
+        return self.smoothed.start
+
+    @property
+    def penalty_unit(self) -> float:
+        return self.mean_length ** (-1 / 3)
+
+    def around(self, pooled: Pooled) -> Quadratic:
+        return self.smoothed.around(self.smoothed.pool(pooled.labels))
+
+    def settle(self, classify: Classify, warm: Partition | None = None) -> tuple[Partition, Pooled]:
+        partition = self.smoothed.settle(classify, warm)[0]
+        return partition, self.pool(compact(partition.labels))
+
+    # Inference, for one quantile
+
+    def influence(self, pooled: Pooled) -> Iterator[Influence]:
+        errors = self.panel.y - self.index(pooled)
+        densities = self.weights * self._densities(errors)
+        root, (q,) = np.sqrt(densities), self.quantiles
+        for piece in LeastSquares(self.panel.replace(weights=densities), False).influence(pooled):
+            directions = piece.directions * (self.weights / root)[piece.rows, None]
+            yield replace(
+                piece,
+                directions=directions,
+                residuals=np.where(densities > 0, q - (errors < 0), 0.0)[piece.rows],
+                model_based=q * (1 - q) * directions.T @ directions,
+            )
+
+    def evidence(self, pooled: Pooled) -> Evidence:
+        raise NotImplementedError(
+            "Membership sets are not supported for quantile regression: their test is built on "
+            "squared residuals. The bootstrap's bootstrap_shares shows which labels are in doubt."
+        )
+
+    def wild(self, pooled: Pooled) -> Callable[[Array], Panel]:
+        raise ValueError(
+            "The wild bootstrap is not supported for quantile regression, because flipping signs "
+            "moves every quantile but the median. Use cov_kwds={'method': 'pairs'}."
+        )
+
+
+def _independent(columns: Array) -> Array:
+    """Positions of a largest set of linearly independent columns."""
+    gram = columns.T @ columns
+    root = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
+    if not np.isfinite(root).any():
+        return np.zeros(0, int)
+    _, pivots, rank, _ = linalg.lapack.dpstrf(gram / np.outer(root, root), tol=1e-10)
+    return np.sort(pivots[:rank] - 1)

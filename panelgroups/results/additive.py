@@ -1,0 +1,117 @@
+"""Results of an additive model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelgroups import _checks
+from panelgroups._typing import Array
+from panelgroups.losses.base import Pooled
+from panelgroups.results import prediction
+from panelgroups.results.base import LabelledResults
+from panelgroups.results.grouped import GroupedResults
+from panelgroups.results.membership import MembershipSet
+from panelgroups.results.summary import summarise_several
+from panelgroups.results.table import Report
+
+
+class AdditiveResults(LabelledResults):
+    """Results of ``additive``. Each function's groups are numbered by decreasing size.
+
+    Attributes
+    ----------
+    groups : DataFrame
+        Entity by regressor.
+    n_groups : Series
+        By regressor.
+    group_sizes : Series
+        By regressor and group.
+    ic_table : DataFrame
+        Each function's candidates, given the others' final groups, with a column ``term``.
+    params : Series
+        The basis coefficients, then any common terms; :meth:`curve` gives the functions.
+    fittedvalues, resid, ssr, nobs, dropped, converged
+        As in :class:`GroupedResults`.
+    """
+
+    def __init__(self, parts: Sequence[GroupedResults], settled: bool) -> None:
+        first, model = parts[0], parts[0].model
+        self._parts, self._settled = dict(zip(model.terms, parts)), settled
+        shared = list(model._sample.names.common)
+        errors = pd.concat(
+            [*(part.bse[: part.group_bse.size] for part in parts), first.bse[shared]]
+        )
+        # Each function's bootstrap classifies that function again, so it gives its errors.
+        stretch = (errors / first.bse[errors.index]).to_numpy()
+        cov = first.cov_params().loc[errors.index, errors.index].to_numpy() * np.outer(
+            stretch, stretch
+        )
+        super().__init__(model, first.params[errors.index], cov)
+        self.groups = pd.DataFrame({term: part.groups for term, part in self._parts.items()})
+        self.n_groups = self.groups.max().rename("n_groups")
+        self.group_sizes = pd.concat(
+            {t: part.group_sizes for t, part in self._parts.items()}, names=["term"]
+        )
+        self.ic_table = pd.concat(
+            [part.ic_table.assign(term=t) for t, part in self._parts.items()], ignore_index=True
+        )
+        self.converged = settled and all(part.converged for part in parts)
+        for name in ("fittedvalues", "resid", "ssr", "nobs", "dropped", "df_resid", "cov_type"):
+            setattr(self, name, getattr(first, name))
+
+    def _part(self, term: str) -> GroupedResults:
+        _checks.one_of("term", term, self._parts)
+        return self._parts[term]
+
+    def _combined(self, combinations: Array) -> Pooled:
+        """The fit with a group for each listed combination of the functions' groups."""
+        fits = [part._estimate.pooled for part in self._parts.values()]
+        centers = np.hstack([fit.centers[column] for fit, column in zip(fits, combinations.T)])
+        common = fits[0].common[: len(self.model._sample.names.common)]
+        return replace(
+            fits[0], labels=np.arange(len(fits[0].labels)), centers=centers, common=common
+        )
+
+    @cached_property
+    def _by_unit(self) -> Pooled:
+        return self._combined(
+            np.transpose([p._estimate.pooled.labels for p in self._parts.values()])
+        )
+
+    def curve(self, term: str, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """One regressor's function in each of its groups; see :meth:`GroupedResults.curve`."""
+        return self._part(term).curve(term, at, alpha)
+
+    def conf_set_membership(self, term: str, **options: Any) -> MembershipSet:
+        """The set for one function's groups, which takes the others' as known."""
+        return self._part(term).conf_set_membership(**options)
+
+    def predict(self, data: Any = None) -> pd.Series:
+        """Outcomes for entities of the fit; see :meth:`GroupedResults.predict`."""
+        if data is None:
+            return self.fittedvalues.copy()
+        own = next(iter(self._parts.values()))._entity_terms
+        new = self.model._source.read_new(data, predicting=True)
+        new, index = prediction.linear_index(self.model._sample, self._by_unit, own, new)
+        return new.aligned(new.as_outcome(index))
+
+    def classify(self, data: Any) -> pd.DataFrame:
+        """For new entities, the combination of groups that fits best."""
+        combinations = np.array(list(product(*map(range, self.n_groups))))
+        new = self.model._source.read_new(data, predicting=False)
+        best = prediction.best_groups(self.model._loss, self._combined(combinations), new)
+        numbers = {
+            term: dict(enumerate(column + 1, 1))
+            for term, column in zip(self._parts, combinations.T)
+        }
+        return pd.DataFrame({term: best.map(group) for term, group in numbers.items()})
+
+    def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
+        """For each function: its values at three deciles, its groups and how they were chosen."""
+        parts = {f"Function of {term}": part for term, part in self._parts.items()}
+        return summarise_several(parts, title, stars, digits, same_groups=False)

@@ -1,0 +1,97 @@
+"""Estimated functions with their confidence bands."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from panelgroups import _checks
+from panelgroups._typing import Array
+from panelgroups.panel.splines import Curve
+from panelgroups.results.table import Row, estimate_rows
+
+_GRID = 101
+_SIMULATIONS = 20_000
+
+
+def find_curve(curves: tuple[Curve, ...], term: str | None) -> Curve:
+    """By the whole term, its regressor or, failing those, the variable that it varies with."""
+    if not curves:
+        raise ValueError("The model has no curves. Write vary(x, by=u) in the formula.")
+    wanted = "".join(str(term).split())
+    for key in ("code", "x", "by"):
+        found = [c for c in curves if term is None or "".join(getattr(c, key).split()) == wanted]
+        if len(found) == 1:
+            return found[0]
+    raise ValueError(
+        f"term={term!r} does not pick one curve. Choose from {_checks.listing([c.code for c in curves])}."
+    )
+
+
+def _coefficients(results: Any, curve: Curve, group: int) -> tuple[Array, Array]:
+    shared = curve.columns[0] in results._sample.names.common
+    names = [name if shared else f"g{group}:{name}" for name in curve.columns]
+    at = results.params.index.get_indexer(names)
+    return results._estimate.params[at], results._estimate.cov[np.ix_(at, at)]
+
+
+def _errors(basis: Array, cov: Array) -> Array:
+    return np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", basis, cov, basis), 0))
+
+
+def _period_labels(results: Any, curve: Curve, values: Array) -> pd.Index:
+    if curve.axis is None:
+        return pd.Index(values)
+    periods = results._sample.panel.periods
+    return results._sample.periods[np.minimum(np.searchsorted(periods, values), len(periods) - 1)]
+
+
+def curve_frame(results: Any, curve: Curve, at: Any, alpha: float) -> pd.DataFrame:
+    grid = np.linspace(curve.knots[0], curve.knots[-1], _GRID)
+    if at is not None:
+        labels = pd.Index(_checks.as_list("at", at))
+    elif curve.axis is not None or curve.by == results.model._spec.time:
+        labels = results._sample.periods
+    else:
+        labels = pd.Index(grid)
+    basis, everywhere = curve.basis(curve.locate(labels)), curve.basis(grid)
+    normal = np.random.default_rng(results._options.rng).standard_normal((curve.size, _SIMULATIONS))
+    frames = []
+    for group in results._group_index:
+        coefs, cov = _coefficients(results, curve, group)
+        values, vectors = np.linalg.eigh(np.nan_to_num(cov))
+        paths = everywhere @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        paths /= np.maximum(np.linalg.norm(paths, axis=1, keepdims=True), 1e-300)
+        critical = {
+            "": stats.norm.isf(alpha / 2),
+            "uniform_": np.quantile(np.abs(paths @ normal).max(axis=0), 1 - alpha),
+        }
+        estimate, errors = basis @ coefs, _errors(basis, cov)
+        columns = {"group": group, "at": labels, "estimate": estimate, "std_err": errors}
+        for kind, width in critical.items():
+            columns |= {
+                f"{kind}lower": estimate - width * errors,
+                f"{kind}upper": estimate + width * errors,
+            }
+        frames.append(pd.DataFrame(columns))
+    return pd.concat(frames, ignore_index=True)
+
+
+def curve_rows(results: Any, digits: int, stars: bool) -> list[Row]:
+    """Each curve at the first, fifth and ninth decile of its variable."""
+    rows = []
+    for curve in results._sample.names.curves:
+        fits = [_coefficients(results, curve, group) for group in results._group_index]
+        for value, label in zip(curve.deciles, _period_labels(results, curve, curve.deciles)):
+            basis, cells = curve.basis(np.array([value])), []
+            for coefs, cov in fits:
+                estimate, error = float(basis[0] @ coefs), float(_errors(basis, cov)[0])
+                cells.append(
+                    (estimate, error, 2 * stats.norm.sf(abs(estimate) / max(error, 1e-300)))
+                )
+            where = f"{curve.by}={f'{label:.4g}' if isinstance(label, float) else label}"
+            rows += estimate_rows(
+                f"f({where})" if curve.x == "1" else f"{curve.x} at {where}", cells, digits, stars
+            )
+    return rows

@@ -1,0 +1,114 @@
+"""Results of grouped quantile regressions."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from panelgroups import _checks
+from panelgroups.results.base import Storable
+from panelgroups.results.grouped import GroupedResults
+from panelgroups.results.summary import summarise_several
+from panelgroups.results.table import Report
+
+
+class QuantileResults(GroupedResults):
+    """Results at one quantile. ``fittedvalues`` and predictions are conditional quantiles."""
+
+    @property
+    def q(self) -> float:
+        """The quantile."""
+        return self._options.settings["q"]
+
+    @property
+    def objective(self) -> float:
+        """The sum of the check losses."""
+        return self._estimate.pooled.objective
+
+    @cached_property
+    def penalized_params(self) -> pd.DataFrame:
+        """The classifier's centres, before the refit."""
+        panel = self._sample.panel
+        first = self._options.settings["quantiles"].index(self.q) * panel.n_grouped
+        return self._by_group(self._estimate.penalized[:, first : first + panel.x.shape[1]].ravel())
+
+    def _at(self, q: float) -> "QuantileResults":
+        options = replace(self._options, settings={**self._options.settings, "q": q})
+        return self.model._finish(
+            self._sample, self._search_loss, self._classifier, options, self._search, self._position
+        )
+
+    def _group_model(self, group: int) -> Any:
+        raise NotImplementedError("group_model is not supported for quantile regression.")
+
+    def _extra_facts(self) -> dict[str, Any]:
+        quantiles = self._options.settings["quantiles"]
+        return {
+            "Quantiles:" if len(quantiles) > 1 else "Quantile:": ", ".join(
+                f"{q:g}" for q in quantiles
+            )
+        }
+
+
+class QuantileProcess(Storable):
+    """Several quantiles that share one partition; ``results[q]`` holds those of one.
+
+    Attributes
+    ----------
+    q : tuple of float
+    groups, n_groups, group_sizes, ic_table, nobs, dropped
+        As in :class:`GroupedResults`.
+    params, bse, pvalues : DataFrame
+        A column per quantile.
+    group_params, group_bse : DataFrame
+        Indexed by quantile and group.
+    converged : bool
+    """
+
+    def __init__(self, fits: Sequence[QuantileResults]) -> None:
+        self._fits = {fit.q: fit for fit in fits}
+        self.q, self.model = tuple(self._fits), fits[0].model
+        self.converged = all(fit.converged for fit in fits)
+        for name in ("groups", "n_groups", "group_sizes", "ic_table", "nobs", "dropped"):
+            setattr(self, name, getattr(fits[0], name))
+        for axis, names in enumerate([("group_params", "group_bse"), ("params", "bse", "pvalues")]):
+            for name in names:
+                setattr(self, name, self._joined([getattr(fit, name) for fit in fits], axis))
+
+    def _joined(self, parts: list[Any], axis: int) -> pd.DataFrame:
+        return pd.concat(parts, axis=axis, keys=self.q, names=["q"])
+
+    def __getitem__(self, q: float) -> QuantileResults:
+        if q not in self._fits:
+            raise KeyError(
+                f"There is no quantile {q!r}; the fit has {_checks.listing(self.q, 20)}."
+            )
+        return self._fits[q]
+
+    def predict(self, data: Any = None) -> pd.DataFrame:
+        """Conditional quantiles, a column each; see :meth:`GroupedResults.predict`."""
+        return self._joined([fit.predict(data) for fit in self._fits.values()], 1)
+
+    def curve(self, term: str | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The frames of :meth:`GroupedResults.curve`, with a column ``q``."""
+        frames = [fit.curve(term, at, alpha).assign(q=q) for q, fit in self._fits.items()]
+        return pd.concat(frames, ignore_index=True)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The frames of :meth:`GroupedResults.tidy`, with a column ``q``."""
+        return pd.concat(
+            [fit.tidy(alpha).assign(q=q) for q, fit in self._fits.items()], ignore_index=True
+        )
+
+    def select(
+        self, n_groups: int | None = None, penalty: float | None = None
+    ) -> "QuantileProcess":
+        """The results for another candidate of ``ic_table``."""
+        return QuantileProcess([fit.select(n_groups, penalty) for fit in self._fits.values()])
+
+    def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
+        """A table per quantile, then the shared groups."""
+        parts = {f"Quantile {q:g}": fit for q, fit in self._fits.items()}
+        return summarise_several(parts, title, stars, digits, same_groups=True)
