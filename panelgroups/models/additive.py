@@ -43,8 +43,8 @@ class AdditiveCLasso(GroupedModel):
 
     References
     ----------
-    Zhou, W. Dissertation on social interactions and panel data with grouped heterogeneity,
-    chapter 4.
+    Zhou, W. (2020). *Essays on econometrics*. PhD dissertation, University of California, Los
+    Angeles, chapter 4.
     """
 
     _title = "Additive C-Lasso"

@@ -89,8 +89,8 @@ class GroupedQuantReg(GroupedModel):
 
     References
     ----------
-    Zhou, W. Dissertation on social interactions and panel data with grouped heterogeneity,
-    chapter 3.
+    Zhou, W. (2020). *Essays on econometrics*. PhD dissertation, University of California, Los
+    Angeles, chapter 3.
     """
 
     _title = "Grouped quantile"

@@ -91,7 +91,7 @@ class Curve:
 
 
 def learn_curve(code: str, term: Varying, rows: Array, centred: bool) -> Curve:
-    """Knots at quantiles. A ``centred`` curve has mean zero, because an intercept holds its level."""
+    """Knots at quantiles. A ``centred`` curve has mean zero: an intercept holds its level."""
     values, degree = np.sort(term.by[rows]), integer(f"The degree of {code}", term.degree)
     distinct, rule = np.unique(values), len(rows) ** 0.2
     if term.df is None or term.df == "additive":  # Zhou's rules of chapters 3 and 4
@@ -101,8 +101,8 @@ def learn_curve(code: str, term: Varying, rows: Array, centred: bool) -> Curve:
         df = integer(f"The df of {code}", term.df, max(degree + 1, 1 + centred))
     if len(distinct) < df:
         raise PanelDataError(
-            f"{term.call.by!r} has only {len(distinct)} distinct value(s), too few for a curve with "
-            f"{df} coefficients. Lower df and degree, or make it an ordinary term."
+            f"{term.call.by!r} has only {len(distinct)} distinct value(s), too few for a curve "
+            f"with {df} coefficients. Lower df and degree, or make it an ordinary term."
         )
     levels = np.linspace(0, 1, df - degree + 1)
     points = np.quantile(values, levels)

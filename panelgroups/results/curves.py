@@ -24,9 +24,8 @@ def find_curve(curves: tuple[Curve, ...], term: str | None) -> Curve:
         found = [c for c in curves if term is None or "".join(getattr(c, key).split()) == wanted]
         if len(found) == 1:
             return found[0]
-    raise ValueError(
-        f"term={term!r} does not pick one curve. Choose from {_checks.listing([c.code for c in curves])}."
-    )
+    known = _checks.listing([curve.code for curve in curves])
+    raise ValueError(f"term={term!r} does not pick one curve. Choose from {known}.")
 
 
 def _coefficients(results: Any, curve: Curve, group: int) -> tuple[Array, Array]:
