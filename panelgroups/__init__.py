@@ -10,6 +10,8 @@ from panelgroups.exceptions import (
     PanelGroupsWarning,
     PersistenceWarning,
     SelectionWarning,
+    StorageError,
+    UntrustedFormulaError,
 )
 from panelgroups.models.additive import AdditiveCLasso
 from panelgroups.models.classo import CLasso
@@ -18,6 +20,9 @@ from panelgroups.models.ecm import GroupedECM
 from panelgroups.models.kmeans import GroupedKMeans
 from panelgroups.models.pagfl import PAGFL
 from panelgroups.models.quantreg import GroupedQuantReg
+from panelgroups.network.groups import GroupInteraction
+from panelgroups.network.heterogeneous import NetworkInteraction
+from panelgroups.network.results import GroupInteractionResults, NetworkResults
 from panelgroups.results.additive import AdditiveResults
 from panelgroups.results.cointegration import CointegrationResults
 from panelgroups.results.error_correction import ECMResults
@@ -38,6 +43,8 @@ __all__ = [
     "ECMResults",
     "ExtrapolationWarning",
     "FewClustersWarning",
+    "GroupInteraction",
+    "GroupInteractionResults",
     "GroupedECM",
     "GroupedGMMResults",
     "GroupedKMeans",
@@ -47,6 +54,8 @@ __all__ = [
     "HomogeneityTest",
     "IdentificationWarning",
     "MembershipSet",
+    "NetworkInteraction",
+    "NetworkResults",
     "PAGFL",
     "PanelDataError",
     "PanelGroupsWarning",
@@ -55,5 +64,7 @@ __all__ = [
     "QuantileProcess",
     "QuantileResults",
     "SelectionWarning",
+    "StorageError",
+    "UntrustedFormulaError",
     "__version__",
 ]

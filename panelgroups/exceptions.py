@@ -9,6 +9,14 @@ class PanelDataError(ValueError):
     """The data cannot support the model. The message names the cause and a remedy."""
 
 
+class StorageError(ValueError):
+    """A results file is damaged, is not one of ours, or comes from a later release."""
+
+
+class UntrustedFormulaError(StorageError):
+    """A stored formula goes beyond the syntax and functions that are safe to evaluate."""
+
+
 class PanelGroupsWarning(UserWarning):
     """Base class of this package's warnings."""
 

@@ -1,6 +1,6 @@
 """The options of ``fit``, checked once."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -71,10 +71,9 @@ class FitOptions:
         )
         if not isinstance(options["n_jobs"], (int, np.integer)) or options["n_jobs"] == 0:
             raise ValueError("n_jobs must be a number of workers, or -1 for every core.")
-        kind = _COV_ALIASES.get(str(options["cov_type"]), options["cov_type"])
-        _checks.one_of("cov_type", kind, _COV_KEYS)
+        kind = read_cov_type(options["cov_type"], _COV_KEYS)
         options["cov_type"], options["cov_kwds"] = kind, _read_cov_kwds(kind, options["cov_kwds"])
-        options["rng"] = _read_seed(options["rng"])
+        options["rng"] = read_seed(options["rng"])
         return cls(**options)
 
 
@@ -98,12 +97,18 @@ def _read_cov_kwds(kind: str, given: Mapping[str, Any] | None) -> dict[str, Any]
     return keywords
 
 
+def read_cov_type(name: Any, choices: Collection[str]) -> str:
+    kind = _COV_ALIASES.get(str(name), name)
+    _checks.one_of("cov_type", kind, choices)
+    return kind
+
+
 def read_kernel(name: Any) -> str:
     _checks.one_of("kernel", name, KERNELS)
     return KERNELS[name]
 
 
-def _read_seed(rng: Any) -> int:
+def read_seed(rng: Any) -> int:
     if isinstance(rng, (int, np.integer)):
         return _checks.integer("rng", rng)
     try:

@@ -7,19 +7,29 @@ from typing import Any
 
 import statsmodels.formula.api as _statsmodels
 
-import panelgroups as _models
+from panelgroups.models.additive import AdditiveCLasso
+from panelgroups.models.classo import CLasso
+from panelgroups.models.coint import CointegratedCLasso
+from panelgroups.models.ecm import GroupedECM
+from panelgroups.models.kmeans import GroupedKMeans
+from panelgroups.models.pagfl import PAGFL
+from panelgroups.models.quantreg import GroupedQuantReg
+from panelgroups.network.groups import GroupInteraction
+from panelgroups.network.heterogeneous import NetworkInteraction
 
-classo = _models.CLasso.from_formula
-pagfl = _models.PAGFL.from_formula
-kmeans = _models.GroupedKMeans.from_formula
-coint = _models.CointegratedCLasso.from_formula
-ecm = _models.GroupedECM.from_formula
-additive = _models.AdditiveCLasso.from_formula
-grouped_quantreg = _models.GroupedQuantReg.from_formula
+classo = CLasso.from_formula
+pagfl = PAGFL.from_formula
+kmeans = GroupedKMeans.from_formula
+coint = CointegratedCLasso.from_formula
+ecm = GroupedECM.from_formula
+grouped_quantreg = GroupedQuantReg.from_formula
+additive = AdditiveCLasso.from_formula
+network = NetworkInteraction.from_formula
+group_interaction = GroupInteraction.from_formula
 
 _PASSED_THROUGH = [name for name in dir(_statsmodels) if not name.startswith("_")]
-__all__ = ["grouped_quantreg", "additive", "ecm", "coint", "classo", "kmeans", "pagfl"]
-__all__ += getattr(_statsmodels, "__all__", _PASSED_THROUGH)
+__all__ = ["classo", "pagfl", "kmeans", "coint", "ecm", "grouped_quantreg", "additive"]
+__all__ += ["network", "group_interaction", *getattr(_statsmodels, "__all__", _PASSED_THROUGH)]
 
 
 def __getattr__(name: str) -> Any:

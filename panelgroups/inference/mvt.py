@@ -31,8 +31,9 @@ def max_t(correlations: Array, df: int, at: Array, tail: float) -> tuple[Array, 
         return single, np.full(len(at), stats.t.isf(tail, df))
     loadings, table = _loadings(correlations), _table(df)
     tails, levels = np.empty(len(at)), np.empty(len(at))
-    # Near-duplicate entries with heavy tails part only in rare points, so they get more.
-    delicate = ((correlations - np.eye(size)).max(axis=(1, 2)) > 0.95) & (df < 20)
+    # Near-duplicate entries part only in rare points; heavy tails or many entries need more.
+    alike = (correlations - np.eye(size)).max(axis=(1, 2)) > 0.95
+    delicate = alike & (df < 20 or size >= 5)
     for power, marked in ((15, ~delicate), (18, delicate)):
         if not marked.any():
             continue

@@ -119,7 +119,7 @@ class ErrorCorrection(IntegratedRules):
         return hessians.reshape(-1, count, count), sides.reshape(-1, count)
 
     def pool(self, labels: Array) -> Pooled:
-        n_groups, fit, centers = int(labels.max()) + 1, self._johansen, 0.0
+        n_groups, fit, centers = int(labels.max()) + 1, self._johansen, np.zeros(1)
         for _ in range(_MOST_STEPS):
             hessians, sides = (
                 sum_by(part, labels, n_groups) for part in self._normal_equations(fit)
@@ -132,7 +132,7 @@ class ErrorCorrection(IntegratedRules):
         nothing, objective = np.zeros(0), float(self._losses(fit).sum())
         return Pooled(
             labels,
-            np.asarray(centers),
+            centers,
             nothing,
             nothing,
             objective,

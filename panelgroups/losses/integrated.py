@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -52,14 +51,12 @@ class Integrated(IntegratedRules, LeastSquares):
     def on(self, panel: Panel) -> LeastSquares:
         return Integrated(panel, self.scaled)
 
-    @cached_property
-    def _moments(self) -> tuple[Array, Array]:
+    def _measure_columns(self) -> tuple[Array, Array]:
         """A demeaned random walk has a variance of T / 6 times that of its steps."""
-        means, spreads = LeastSquares._moments.func(self)
+        means, spreads = super()._measure_columns()
         return means, spreads * np.sqrt(6 / self.mean_length)
 
-    @cached_property
-    def _curvature(self) -> Curvature:
+    def _measure_curvature(self) -> Curvature:
         moments = self.moments_with(*self.shared_start)[:, self.x]
         own = apply(invert(self.hessians).matrix, moments)
         squares = np.add.reduceat(
@@ -68,7 +65,7 @@ class Integrated(IntegratedRules, LeastSquares):
         variances = squares / np.diff(self.panel.unit_starts) / self.outcome_unit**2
         floor = 1e-4 * variances.mean() + 1e-14 * (self.outcome_spread / self.outcome_unit) ** 2
         return self.invariant(
-            LeastSquares._curvature.func(self).matrices, np.sqrt(np.maximum(variances, floor))
+            super()._measure_curvature().matrices, np.sqrt(np.maximum(variances, floor))
         )
 
     def influence(self, pooled: Pooled) -> Iterator[Influence]:

@@ -202,6 +202,9 @@ class LinearLoss(Loss):
 
     @cached_property
     def _moments(self) -> tuple[Array, Array]:
+        return self._measure_columns()
+
+    def _measure_columns(self) -> tuple[Array, Array]:
         """Pooled means and standard deviations of the data's columns."""
         n_rows, root = self.panel.n_rows, self.within.root_weights
         squares = np.einsum("ijj->j", self.grams) / n_rows
@@ -274,6 +277,9 @@ class LinearLoss(Loss):
 
     @cached_property
     def _curvature(self) -> Curvature:
+        return self._measure_curvature()
+
+    def _measure_curvature(self) -> Curvature:
         basis = self.coordinates.basis / self.outcome_unit
         return Curvature(basis.T @ self.hessians @ basis / self.mean_length)
 

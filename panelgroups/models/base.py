@@ -5,7 +5,6 @@ from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
-import patsy
 from statsmodels.base.model import Model
 
 from panelgroups import _checks
@@ -25,11 +24,12 @@ from panelgroups.models.known_groups import known_labels, labelled_entities
 from panelgroups.models.refit import Estimator, Refit
 from panelgroups.options import FitOptions
 from panelgroups.panel.arrays import Panel
-from panelgroups.panel.frame import as_frame
+from panelgroups.panel.frame import Columns, as_frame
 from panelgroups.panel.from_arrays import gather
 from panelgroups.panel.keys import default_keys, name_levels
 from panelgroups.panel.sample import Sample
-from panelgroups.panel.source import Source, mentioned
+from panelgroups.panel.scope import Scope, callers_names
+from panelgroups.panel.source import Source
 from panelgroups.panel.terms import Spec, Terms, parse
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
@@ -51,7 +51,7 @@ class GroupedModel(Model):
         self, endog: Any, exog: Any = None, entity: Any = None, time: Any = None, **options: Any
     ) -> None:
         frame, terms, options = gather(endog, exog, {"entity": entity, "time": time, **options})
-        self._prepare(None, frame, terms, {}, options)
+        self._prepare(None, frame, terms, Scope(), options)
 
     @classmethod
     def from_formula(
@@ -126,22 +126,20 @@ class GroupedModel(Model):
             If the data cannot support the model.
         """
         frame, terms = as_frame(data), parse(formula, common, individual)
-        scope = eval_env
-        if not isinstance(scope, dict):
-            scope = patsy.EvalEnvironment.capture(eval_env, reference=1).namespace
+        scope = Scope.of(callers_names(eval_env), terms.codes, Columns(frame))
         model = cls.__new__(cls)
         options = {"entity": entity, "time": time, **options}
-        model._prepare(formula, frame, terms, mentioned(terms, scope, frame), options)
+        model._prepare(formula, frame, terms, scope, options)
         return model
 
     # From data to a loss
 
     def _prepare(
-        self, formula: str | None, data: Any, terms: Terms, namespace: dict, options: dict
+        self, formula: str | None, data: Any, terms: Terms, scope: Scope, options: dict
     ) -> None:
         frame = name_levels(as_frame(data))
         options["entity"], options["time"] = default_keys(frame, options["entity"], options["time"])
-        source = Source(self._specify(terms, options), frame, namespace)
+        source = Source(self._specify(terms, options), frame, scope)
         if (
             not terms.grouped
             and not source.spec.has_intercept

@@ -1,7 +1,6 @@
 """From a frame to a sample, the same way when fitting and when predicting."""
 
-from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from panelgroups.panel.frame import Columns, as_numbers
 from panelgroups.panel.keys import Keys, read_keys, read_nests
 from panelgroups.panel.labels import Coded, encode
 from panelgroups.panel.sample import Names, Sample
+from panelgroups.panel.scope import Scope
 from panelgroups.panel.splines import Varying
 from panelgroups.panel.terms import Spec
 from panelgroups.panel.time import TimeAxis
@@ -25,9 +25,9 @@ from panelgroups.panel.time import TimeAxis
 class Encoder:
     """Learns levels, periods and stateful transforms from the first frame that it encodes."""
 
-    def __init__(self, spec: Spec, namespace: Mapping[str, Any]) -> None:
+    def __init__(self, spec: Spec, scope: Scope) -> None:
         self.spec = spec
-        self.factors = Factors(namespace)
+        self.factors = Factors(scope)
         terms = spec.terms
         constant = terms.intercept or spec.entity_effects or bool(spec.time_effects)
         self.grouped = Design(terms.grouped, constant)

@@ -3,7 +3,7 @@
 import ast
 import re
 from collections import ChainMap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,13 @@ from patsy.categorical import _CategoricalBox
 from panelgroups._checks import integer, suggestion
 from panelgroups._typing import Array
 from panelgroups.exceptions import PanelDataError
+from panelgroups.panel.allow_list import refuse_unlisted
 from panelgroups.panel.frame import Columns, as_numbers, plain_dtype, refuse_numbers_as_text
 from panelgroups.panel.keys import Keys
 from panelgroups.panel.labels import refuse_near_duplicates
+from panelgroups.panel.scope import Scope
 from panelgroups.panel.splines import VaryCall, Varying, read_vary
+from panelgroups.panel.terms import names_in
 
 _SHIFTS = {"L": "_lag_", "D": "_difference_", "F": "_lead_"}
 
@@ -64,8 +67,9 @@ _DEFAULTS = {
 class Factors:
     """Evaluates factors. Stateful transforms learn from the first frame that they see."""
 
-    def __init__(self, namespace: Mapping[str, Any]) -> None:
-        self._environment = patsy.EvalEnvironment([dict(namespace), _DEFAULTS])
+    def __init__(self, scope: Scope) -> None:
+        self._scope = scope
+        self._environment = patsy.EvalEnvironment([dict(scope.values), _DEFAULTS])
         self._learnt: dict[str, tuple[patsy.EvalFactor, dict[str, Any]]] = {}
 
     def evaluate(self, code: str, columns: Columns, keys: Keys | None) -> Value:
@@ -91,6 +95,8 @@ class Factors:
         return Varying(call, x, numbers(call.by), df, degree)
 
     def _run(self, code: str, columns: Columns, keys: Keys | None) -> Any:
+        if not self._scope.trusted:
+            refuse_unlisted(code, columns, self._scope.values)
         data: Any = ChainMap({} if keys is None else _shift_functions(keys), columns)  # type: ignore[arg-type]
         try:
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -113,16 +119,6 @@ class Factors:
             factor.memorize_chunk(state, which, data)
             factor.memorize_finish(state, which)
         return factor, state
-
-
-def names_in(code: str) -> set[str]:
-    """The names and quoted names that a factor mentions."""
-    try:
-        nodes = list(ast.walk(ast.parse(code, mode="eval")))
-    except SyntaxError:
-        return {code}
-    quoted = {n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)}
-    return quoted | {node.id for node in nodes if isinstance(node, ast.Name)}
 
 
 def is_missing(value: Value) -> Array:

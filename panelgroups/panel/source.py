@@ -1,11 +1,7 @@
 """The user's data and the recipe that turns it into a sample."""
 
-import importlib
-import pickle
-from collections.abc import Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from functools import cached_property
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -14,23 +10,23 @@ import pandas as pd
 from panelgroups._typing import Array
 from panelgroups.exceptions import PanelDataError
 from panelgroups.panel.encoder import Encoder
-from panelgroups.panel.factors import names_in
 from panelgroups.panel.frame import Columns, as_frame
 from panelgroups.panel.keys import name_levels
 from panelgroups.panel.labels import encode, encode_jointly
 from panelgroups.panel.sample import Sample
-from panelgroups.panel.terms import Spec, Terms
+from panelgroups.panel.scope import Scope
+from panelgroups.panel.terms import Spec, names_in
 
 
 @dataclass
 class Source:
     spec: Spec
     frame: pd.DataFrame
-    namespace: dict[str, Any]  # the caller's variables that the formula mentions
+    scope: Scope
 
     def read(self) -> Sample:
         """The estimation sample."""
-        encoder = Encoder(self.spec, self.namespace)
+        encoder = Encoder(self.spec, self.scope)
         sample = encoder.encode(self.frame)
         if self.spec.missing == "raise":
             self._refuse_missing(encoder, sample)
@@ -91,7 +87,7 @@ class Source:
             self._refuse_undefined(encoder, columns)
 
     def _refuse_undefined(self, encoder: Encoder, columns: Columns) -> None:
-        for code in factor_codes(self.spec.terms):
+        for code in self.spec.terms.codes:
             if not names_in(code) & {"L", "D", "F"}:
                 value = encoder.factors.evaluate(code, columns, None)
                 if isinstance(value, np.ndarray) and np.isnan(value).any():
@@ -101,31 +97,4 @@ class Source:
                     )
 
     def __getstate__(self) -> dict[str, Any]:
-        modules = {k: v.__name__ for k, v in self.namespace.items() if isinstance(v, ModuleType)}
-        values = {k: v for k, v in self.namespace.items() if k not in modules and _pickles(v)}
-        return {"spec": self.spec, "frame": self.frame, "namespace": values, "modules": modules}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        modules = {key: importlib.import_module(name) for key, name in state["modules"].items()}
-        self.spec, self.frame = state["spec"], state["frame"]
-        self.namespace = {**state["namespace"], **modules}
-
-
-def factor_codes(terms: Terms) -> list[str]:
-    roles = [role for role in astuple(terms) if isinstance(role, tuple)]
-    return list(dict.fromkeys(code for role in roles for term in role for code in term))
-
-
-def mentioned(terms: Terms, namespace: Mapping[str, Any], frame: pd.DataFrame) -> dict[str, Any]:
-    """The part of a namespace that the terms need."""
-    columns = Columns(frame)
-    names = {name for code in factor_codes(terms) for name in names_in(code)}
-    return {name: namespace[name] for name in names if name in namespace and name not in columns}
-
-
-def _pickles(value: Any) -> bool:
-    try:
-        pickle.dumps(value)
-    except (pickle.PicklingError, AttributeError, TypeError):
-        return False
-    return True
+        return {name: value for name, value in vars(self).items() if name != "encoder"}

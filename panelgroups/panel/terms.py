@@ -1,5 +1,6 @@
 """What a model is asked to fit: parsed formula terms and options."""
 
+import ast
 import math
 import re
 from collections.abc import Hashable
@@ -28,6 +29,12 @@ class Terms:
     endogenous: tuple[Term, ...] = ()
     instruments: tuple[Term, ...] = ()
     intercept: bool = True
+
+    @property
+    def codes(self) -> list[str]:
+        """The distinct factors of all the terms."""
+        roles = (self.outcome, self.grouped, self.common, self.individual, self.instruments)
+        return list(dict.fromkeys(code for role in roles for term in role for code in term))
 
 
 @dataclass(frozen=True)
@@ -206,3 +213,13 @@ def _refuse_double_roles(terms: Terms) -> None:
                     f"{':'.join(term)!r} is both {seen[frozenset(term)]} and {role}. "
                     "Keep it in one place."
                 )
+
+
+def names_in(code: str) -> set[str]:
+    """The names and quoted names that a factor mentions."""
+    try:
+        nodes = list(ast.walk(ast.parse(code, mode="eval")))
+    except SyntaxError:
+        return {code}
+    quoted = {n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)}
+    return quoted | {node.id for node in nodes if isinstance(node, ast.Name)}

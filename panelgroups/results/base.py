@@ -91,3 +91,15 @@ class LabelledResults(Storable, LikelihoodModelResults):
     def remove_data(self) -> None:
         """Not supported: residuals, predictions and membership sets need the data."""
         raise NotImplementedError("These results cannot work without their data.")
+
+
+def inference_frame(estimates: pd.Series, errors: Any, alpha: float) -> pd.DataFrame:
+    """Estimates with their tests and intervals from the normal distribution."""
+    frame = pd.DataFrame({"estimate": estimates, "std_err": errors})
+    frame["statistic"] = frame["estimate"] / frame["std_err"]
+    margin = stats.norm.isf(probability("alpha", alpha) / 2) * frame["std_err"]
+    return frame.assign(
+        pvalue=2 * stats.norm.sf(frame["statistic"].abs()),
+        lower=frame["estimate"] - margin,
+        upper=frame["estimate"] + margin,
+    )

@@ -57,7 +57,7 @@ def glm_model(sample: Sample, pooled: Pooled, group: int, family: str) -> Any:
     }
     panel, rows = sample.panel, sample.panel.per_row(pooled.labels) == group
     dummies = pd.get_dummies(sample.entities.to_flat_index()[panel.entity[rows]], dtype=float)
-    own = {"entity": 1.0} if panel.entity_effects else {}
+    own: dict[str, Any] = {"entity": 1.0} if panel.entity_effects else {}
     own |= {name: panel.own[rows, at, None] for at, name in enumerate(sample.names.own)}
     blocks = [(dummies * values).add_prefix(f"{name}:") for name, values in own.items()]
     return GLM(

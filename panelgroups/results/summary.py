@@ -49,7 +49,9 @@ def summarise_several(
         ]
         for_paper.append(replace(table, footer=[*table.footer, criterion]))
         sections += [table] if same_groups else [table, _members(part), criteria_table(part)]
-    sections += [_members(first), criteria_table(first)] * same_groups + [_dropped(first)]
+    sections += [_members(first), criteria_table(first)] * same_groups + [
+        dropped_table(first.dropped)
+    ]
     notes = list(_notes(first, same_groups))
     alerts = list(
         dict.fromkeys(
@@ -143,8 +145,7 @@ def criteria_table(results: Any) -> Table:
     return Table(header, rows if len(rows) > 1 else [], title="Best candidate for each K")
 
 
-def _dropped(results: Any) -> Table:
-    dropped = results.dropped
+def dropped_table(dropped: pd.Series, what: str = "entities") -> Table:
     rows = [
         [
             f"{(dropped == reason).sum()} dropped:",
@@ -152,7 +153,7 @@ def _dropped(results: Any) -> Table:
         ]
         for reason in dropped.unique()
     ]
-    return Table([], rows, title=f"{len(dropped)} entities left out", prose=True)
+    return Table([], rows, title=f"{len(dropped)} {what} left out", prose=True)
 
 
 def _notes(results: Any, of_groups: bool) -> Iterable[str]:

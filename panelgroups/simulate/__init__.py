@@ -3,11 +3,13 @@
 from panelgroups.simulate.common import SimulatedPanel, accuracy, match_groups, nmi
 from panelgroups.simulate.curves import SimulatedCurves, time_varying, zhou_additive, zhou_quantile
 from panelgroups.simulate.membership import dzemski_okui
+from panelgroups.simulate.networks import SimulatedNetwork, zhou_groups, zhou_network
 from panelgroups.simulate.nonstationary import huang_cointegration, huang_ecm, huang_factors
 from panelgroups.simulate.slopes import mehrabani, su_shi_phillips
 
 __all__ = [
     "SimulatedCurves",
+    "SimulatedNetwork",
     "SimulatedPanel",
     "accuracy",
     "dzemski_okui",
@@ -20,5 +22,7 @@ __all__ = [
     "su_shi_phillips",
     "time_varying",
     "zhou_additive",
+    "zhou_groups",
+    "zhou_network",
     "zhou_quantile",
 ]

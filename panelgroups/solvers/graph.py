@@ -98,8 +98,8 @@ def nearest_pairs(points: Array, neighbors: int) -> Graph:
         shortest = np.unique(labels[ends[0]], return_index=True)[1]
         heads, tails = np.append(heads, ends[0, shortest]), np.append(tails, ends[1, shortest])
     keys = np.unique((np.minimum(heads, tails) * count + np.maximum(heads, tails))[heads != tails])
-    heads, tails = (ends.astype(np.uint32) for ends in np.divmod(keys, count))
-    return Graph(count, heads, tails, np.ones(len(keys)))
+    lower, higher = np.divmod(keys, count)
+    return Graph(count, lower.astype(np.uint32), higher.astype(np.uint32), np.ones(len(keys)))
 
 
 @kernel

@@ -50,7 +50,7 @@ class Lagrangian:
             pull, primal, dual = _admm_update(*edges, coefs, differences, flows)
             if primal <= tol and dual <= tol:
                 break
-        return coefs, ~differences.any(axis=1)
+        return coefs, np.asarray(~differences.any(axis=1))
 
     def newton(
         self, coefs: Array, flows: Array, radius: float, tol: float, max_iter: int
@@ -87,12 +87,12 @@ class Lagrangian:
             move = -graph.factor(2 * self.hessians + damping, blocks)(gradient.ravel())
             move = move.reshape(coefs.shape)
             # The line search follows the derivative, which keeps its digits near the optimum.
-            start = np.vdot(gradient, move)
+            start = float(np.vdot(gradient, move))
             low, high, length = (0.0, start), (1.0, 0.0), 1.0
             for _ in range(30):
                 trial = coefs + length * move
                 gradient, primal = slope(trial)
-                rate = np.vdot(gradient, move)
+                rate = float(np.vdot(gradient, move))
                 if abs(rate) <= -0.3 * start or (rate < 0 and length == 1):
                     break
                 low, high = (low, (length, rate)) if rate > 0 else ((length, rate), high)

@@ -1,0 +1,87 @@
+"""Tables 1.1 and 2.1 of Zhou's dissertation.
+
+The paper holds its links and regressors fixed and does not publish them, and the spread depends
+on them. So each figure is a mean over 20 such designs, with the errors drawn anew within each.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import panelgroups.formula.api as smf
+from benchmarks.common import Figure, at_least, like_paper, replicate, shown
+from panelgroups import simulate
+
+DESIGNS, DRAWS = 20, 50
+# Mean and standard deviation by parameter, at n = 100 and at n = 400.
+NETWORK = {
+    (1, 1, 1): [
+        [(0.505, 0.470), (1.000, 0.103), (0.794, 0.635), (1.012, 0.567), (1.015, 0.525)],
+        [(0.503, 0.285), (0.999, 0.054), (0.798, 0.366), (1.002, 0.242), (1.004, 0.248)],
+    ],
+    (1, 1.1, 1.2): [
+        [(0.497, 0.501), (1.001, 0.115), (0.799, 0.643), (1.110, 0.639), (1.213, 0.634)],
+        [(0.502, 0.283), (0.999, 0.053), (0.794, 0.364), (1.103, 0.276), (1.205, 0.298)],
+    ],
+    (1, 2, 4): [
+        [(0.497, 0.413), (0.999, 0.098), (0.802, 0.578), (2.073, 1.668), (4.128, 3.173)],
+        [(0.503, 0.233), (0.999, 0.049), (0.799, 0.304), (2.017, 0.747), (4.036, 1.402)],
+    ],
+}
+GROUPS = {
+    1: [
+        [(0.5959, 0.0362), (0.1876, 0.0880), (0.9927, 0.0625), (0.9958, 0.0634)],
+        [(0.5991, 0.0098), (0.1892, 0.1098), (0.9997, 0.0289), (0.9994, 0.0287)],
+    ],
+    2: [
+        [(0.2003, 0.0236), (0.6066, 0.1309), (1.0002, 0.0544), (0.9991, 0.0538)],
+        [(0.2011, 0.0117), (0.6018, 0.0865), (0.9988, 0.0242), (1.0003, 0.0250)],
+    ],
+}
+
+
+def fit(truth: simulate.SimulatedNetwork) -> Any:
+    if truth.link_classes is None:
+        links = {"group": "group", "adjacency": truth.adjacency}
+        return smf.group_interaction(truth.formula, truth.data, **links).fit()
+    links = {"adjacency": truth.adjacency, "link_classes": truth.link_classes}
+    return smf.network(truth.formula, truth.data, **links).fit()
+
+
+def draw(generator: Any, seed: int) -> np.ndarray:
+    truth = generator(rng=seed, design_rng=seed // DRAWS)
+    results = fit(truth)
+    limits = results.conf_int()
+    return np.append(results.params, truth.params.between(limits[0], limits[1]))
+
+
+def compare(where: str, generator: Any, published: list, largest: bool) -> Iterator[Figure]:
+    truth = generator().params
+    estimates, covers = replicate(partial(draw, generator), DESIGNS * DRAWS).reshape(
+        2, len(truth), -1
+    )
+    for (name, true), values, (mean, spread) in zip(truth.items(), estimates, published):
+        errors = values - true
+        bias, rounding = round(abs(mean - true), 4), 3 * spread / np.sqrt(1000)
+        yield like_paper(
+            f"{where}, {name}: size of bias", errors * np.sign(errors.mean()), bias, -1, rounding
+        )
+        spreads = values.reshape(DESIGNS, DRAWS).std(axis=1, ddof=1)
+        yield like_paper(f"{where}, {name}: spread", spreads, spread, -1)
+        if name == "lambda_out":
+            yield shown(f"{where}, {name}: spread in the median design", np.median(spreads))
+    if largest:
+        yield at_least(f"{where}: lowest coverage", covers[covers.mean(axis=1).argmin()], 0.92)
+
+
+def run() -> Iterator[Figure]:
+    for strengths, tables in NETWORK.items():
+        for n, published in zip((100, 400), tables):
+            generator = partial(simulate.zhou_network, n, strengths)
+            yield from compare(f"Strengths {strengths}, n = {n}", generator, published, n == 400)
+    for case, tables in GROUPS.items():
+        for n, published in zip((100, 400), tables):
+            generator = partial(simulate.zhou_groups, n, case)
+            yield from compare(f"Groups, case {case}, n = {n}", generator, published, n == 400)

@@ -1,0 +1,1 @@
+"""Social interaction models: cross-sections with observed links."""

@@ -1,0 +1,104 @@
+"""What the two interaction models share."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
+
+from panelgroups import _checks
+from panelgroups._typing import Array
+from panelgroups.exceptions import PanelDataError
+from panelgroups.network.nodes import Nodes, NodeSource
+from panelgroups.panel.frame import Columns, as_frame
+from panelgroups.panel.from_arrays import gather
+from panelgroups.panel.scope import Scope, callers_names
+from panelgroups.panel.terms import Terms, parse
+from panelgroups.panel.validate import refuse_collinear
+
+Self = TypeVar("Self", bound="InteractionModel")
+
+
+class InteractionModel(Model):
+    """Base of the models whose rows influence each other."""
+
+    _title = "Social interaction"
+    _options: dict[str, Any] = {}  # with their defaults
+
+    def __init__(self, endog: Any, exog: Any, *, intercept: bool = True, **options: Any) -> None:
+        _checks.flag("intercept", intercept)
+        _checks.known_keys(type(self).__name__, options, self._options)
+        frame, terms, _ = gather(endog, exog, {})
+        for role in ("group", "node"):
+            if options.get(role) is not None:
+                frame[role], options[role] = _column(role, options[role], frame), role
+        terms = Terms(terms.outcome, terms.grouped, intercept=intercept)
+        self._start(None, frame, terms, Scope(), options)
+
+    @classmethod
+    def from_formula(
+        cls: type[Self],
+        formula: str,
+        data: Any,
+        *,
+        eval_env: int | dict[str, Any] = 0,
+        **options: Any,
+    ) -> Self:
+        """Create the model from a formula and a frame with one row per node.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula. The model adds the peers' terms itself.
+        data : DataFrame
+        eval_env : int or dict, default 0
+            How many frames above the caller to look for names, or the names themselves.
+        **options
+            Those of the class, with column names for ``node`` and ``group``.
+
+        Returns
+        -------
+        Model
+        """
+        _checks.known_keys(cls.__name__, options, cls._options)
+        frame, terms, model = as_frame(data), parse(formula), cls.__new__(cls)
+        scope = Scope.of(callers_names(eval_env), terms.codes, Columns(frame))
+        model._start(formula, frame, terms, scope, options)
+        return model
+
+    def _start(
+        self, formula: str | None, frame: pd.DataFrame, terms: Terms, scope: Scope, given: dict
+    ) -> None:
+        options = {**self._options, **given}
+        _checks.one_of("missing", options["missing"], ("raise", "drop"))
+        self.formula, self._source = formula, NodeSource(terms, frame, scope, options["node"])
+        self._prepare(options)
+
+    def _prepare(self, options: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    def _adopt(self, nodes: Nodes) -> None:
+        self._sample = nodes
+        Model.__init__(self, nodes.y, nodes.x, hasconst=nodes.intercept)
+        self.data.ynames, self.data.xnames = nodes.outcome, list(nodes.names)
+
+    def _refuse_unidentified(self, columns: Array, names: list[str], n_params: int) -> None:
+        nodes = self._sample
+        if len(nodes.y) <= n_params:
+            raise PanelDataError(f"{len(nodes.y)} rows are too few for {n_params} parameters.")
+        if np.ptp(nodes.y) == 0:
+            raise PanelDataError(f"The outcome {nodes.outcome!r} does not vary. Check the column.")
+        gram = columns.T @ columns
+        refuse_collinear(gram, gram.diagonal(), names, "regressor")
+
+    def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Array:
+        """Not available on the model; the results predict."""
+        raise NotImplementedError("Call predict on the results.")
+
+
+def _column(role: str, values: Any, frame: pd.DataFrame) -> Any:
+    if np.shape(values) != (len(frame),):
+        raise PanelDataError(f"{role} needs one value for each of the {len(frame)} rows.")
+    if isinstance(values, pd.Series) and not values.index.equals(frame.index):
+        raise PanelDataError(f"{role} is not indexed like endog. Align them first.")
+    return pd.Series(values).array

@@ -1,0 +1,231 @@
+"""Peer effects from inside and from outside one's own group."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.linalg import LinearOperator
+
+from panelgroups import _checks
+from panelgroups._linalg import invert
+from panelgroups._typing import Array
+from panelgroups.exceptions import FewClustersWarning, IdentificationWarning, PanelDataError, warn
+from panelgroups.inference.instruments import WEAK
+from panelgroups.network.base import InteractionModel
+from panelgroups.network.links import Links, link_name, read_links
+from panelgroups.network.reduced_form import solve_iteratively
+from panelgroups.network.results import GroupInteractionResults, PeerEstimate
+from panelgroups.options import read_cov_type
+from panelgroups.panel.frame import Columns
+from panelgroups.panel.labels import encode
+
+_PEER_TERMS = ["lambda_in", "lambda_out"]
+_FEW_GROUPS = 20
+
+
+class GroupInteraction(InteractionModel):
+    r"""The effects of linked peers in one's group and of the mean outcome outside it.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        The outcome and the regressors, without a constant; a row per individual.
+    intercept : bool, default True
+        In a formula, write ``- 1`` instead.
+    group : array_like
+        Each row's group.
+    adjacency : optional
+        Links within groups, in any form that :class:`NetworkInteraction` takes. By default
+        everyone in a group is linked.
+    node, directed, missing : optional
+        As in :class:`NetworkInteraction`.
+
+    Notes
+    -----
+    With :math:`W_1` the row-normalised links and :math:`W_2 y` the mean outside the group,
+
+    .. math:: y = \lambda_{in} W_1 y + \lambda_{out} W_2 y + X \beta + \varepsilon.
+
+    An isolated individual, or a group of one, has a row of zeros in :math:`W_1`.
+
+    References
+    ----------
+    Zhou, W. (2020). *Essays on econometrics*. PhD dissertation, University of California, Los
+    Angeles, chapter 2.
+    """
+
+    _title = "Group interaction"
+    _options = {**dict.fromkeys(["group", "adjacency", "node", "directed"]), "missing": "raise"}
+    _links: Links | None = None
+
+    def _prepare(self, options: dict[str, Any]) -> None:
+        source, name = self._source, options["group"]
+        if name is None:
+            raise TypeError("The model needs to know the groups. Pass group=.")
+        groups = encode(name, Columns(source.frame).require(name, "group"))
+        self._adopt(nodes := source.read({str(name): groups.codes < 0}, options["missing"]))
+        present, self._group = np.unique(groups.codes[nodes.rows], return_inverse=True)
+        if len(present) == 1:
+            raise PanelDataError(
+                f"{name!r} has a single group, so nobody is outside it and the out-group effect "
+                "is not identified. It takes two groups or more."
+            )
+        self._refuse_unidentified(nodes.x, list(nodes.names), len(self._names))
+        if options["adjacency"] is not None:
+            labels = source.labels(source.frame)
+            links = read_links(options["adjacency"], None, labels, options["directed"])
+            self._links = links = links.among(nodes.rows)
+            crossing = np.flatnonzero(self._group[links.source] != self._group[links.target])
+            if len(crossing):
+                ends = np.array([links.source[crossing[0]], links.target[crossing[0]]])
+                first, second = groups.labels[present[self._group[ends]]].tolist()
+                raise PanelDataError(
+                    f"The link {link_name(ends[0], ends[1], labels[nodes.rows])} crosses from "
+                    f"group {first!r} to {second!r} ({len(crossing)} such links). Remove them, or "
+                    "use the network model."
+                )
+        elif options["directed"] is not None:
+            raise ValueError("directed is only supported with an adjacency.")
+
+    @property
+    def _names(self) -> list[str]:
+        return [*_PEER_TERMS, *self._sample.names]
+
+    @property
+    def _n_isolated(self) -> int:
+        return int((self._averages(np.ones((len(self._group), 1)))[0] == 0).sum())
+
+    def _averages(self, values: Array) -> tuple[Array, Array]:
+        """Means of each column over the linked peers, and over everyone outside the group."""
+        sizes = np.bincount(self._group)[self._group, None]
+        sums = np.column_stack([np.bincount(self._group, v) for v in values.T])[self._group]
+        outside = (values.sum(axis=0) - sums) / (len(values) - sizes)
+        if self._links is None:
+            return (sums - values) / np.maximum(sizes - 1, 1), outside
+        return self._links.row_normalised(np.ones(1)) @ values, outside
+
+    def _instruments(self, powers: int) -> pd.DataFrame:
+        """The linearly independent ones among products of up to ``powers`` averages."""
+        nodes = self._sample
+        columns: dict[str, Array] = {}
+        latest = dict(zip(nodes.slope_names, nodes.slopes.T))
+        for _ in range(powers):
+            inside, outside = self._averages(np.column_stack(list(latest.values())))
+            names = [f"{kind}:{name}" for kind, name in product(("in", "out"), latest)]
+            latest = dict(zip(names, [*inside.T, *outside.T]))
+            columns |= latest
+        every = np.column_stack([nodes.x, *columns.values()])
+        gram, kept = every.T @ every, list(range(nodes.x.shape[1]))
+        for column in range(len(kept), len(gram)):
+            if invert(gram[np.ix_([*kept, column], [*kept, column])]).rank > len(kept):
+                kept.append(column)
+        chosen = [[*nodes.names, *columns][at] for at in kept[nodes.x.shape[1] :]]
+        return pd.DataFrame({name: columns[name] for name in chosen})
+
+    def _refuse_reflection(self, peers: Array, instruments: pd.DataFrame) -> None:
+        x, count = self._sample.x, instruments.shape[1]
+        equal = np.ptp(np.bincount(self._group)) == 0
+        complete = self._links is None or (
+            len(self._links.source) == len(x) * (np.sum(self._group == 0) - 1)
+            and np.ptp(self._links.weight) == 0
+        )
+        with_constant = np.column_stack([x, np.ones(len(x))])
+        if equal and complete and invert(with_constant.T @ with_constant).rank == x.shape[1]:
+            raise PanelDataError(
+                "The effects are not identified: in complete groups of one size, the mean outside "
+                "the group is collinear with one's own outcome and the peers' mean. It takes "
+                "groups of unequal size, or an adjacency."
+            )
+        every = np.column_stack([x, instruments.to_numpy().reshape(len(x), count)])
+        moments = every.T @ np.hstack([peers, x])
+        explained = moments.T @ invert(every.T @ every).matrix @ moments
+        if count < 2 or not invert(explained).identified.all():
+            raise PanelDataError(
+                "The effects are not identified: the instruments, the means of the regressors "
+                f"inside and outside the group, are collinear. They leave {count} independent "
+                "column(s), which must move both peer terms apart from the regressors. Remove "
+                "group dummies, or add a regressor that varies within and between groups."
+            )
+
+    def fit(self, cov_type: str = "robust", powers: int = 1) -> GroupInteractionResults:
+        r"""Estimate by two-stage least squares, through linearmodels' ``IV2SLS``.
+
+        Parameters
+        ----------
+        cov_type : {"robust", "unadjusted", "cluster"}, default "robust"
+            The last clusters by group.
+        powers : int, default 1
+            1 gives the paper's instruments, :math:`W_1 X` and :math:`W_2 X`; 2 adds the products
+            of two of the matrices, and so on. The constant is not averaged, and collinear
+            instruments are left out.
+
+        Returns
+        -------
+        GroupInteractionResults
+        """
+        cov_type = read_cov_type(cov_type, ("robust", "unadjusted", "cluster"))
+        model, notes = self._two_stage_model(_checks.integer("powers", powers, 1)), []
+        clusters = {"clusters": self._group} if cov_type == "cluster" else {}
+        fit = model.fit(cov_type="clustered" if clusters else cov_type, **clusters)
+        if clusters and self._group.max() + 1 < _FEW_GROUPS:
+            notes.append(
+                f"{self._group.max() + 1} groups are too few for reliable clustered errors."
+            )
+            warn(notes[-1], FewClustersWarning)
+        for term, strength in zip(_PEER_TERMS, _first_stage(model)):
+            if strength < WEAK:
+                notes.append(
+                    f"The instruments for {term!r} are weak (first-stage F = {strength:.1f}), so "
+                    "the estimates are biased and their errors too small."
+                )
+                warn(notes[-1], IdentificationWarning)
+        params, cov = (
+            fit.params[self._names].to_numpy(),
+            fit.cov.loc[self._names, self._names].to_numpy(),
+        )
+        if np.abs(params[:2]).sum() >= 1:
+            notes.append(
+                "The two effects add up to one or more, so the equilibrium may not be unique."
+            )
+        fitted = np.column_stack([model.endog.ndarray, self._sample.x]) @ params
+        estimate = PeerEstimate(params, cov, fitted, cov_type, True, tuple(notes))
+        return GroupInteractionResults(self, estimate, tuple(model.instruments.cols))
+
+    def _two_stage_model(self, powers: int) -> Any:
+        from linearmodels import IV2SLS  # slow to import
+
+        nodes, instruments = self._sample, self._instruments(powers)
+        peers = np.hstack(self._averages(nodes.y[:, None]))
+        self._refuse_reflection(peers, instruments)
+        return IV2SLS(
+            pd.Series(nodes.y, name=nodes.outcome),
+            pd.DataFrame(nodes.x, columns=list(nodes.names)),
+            pd.DataFrame(peers, columns=_PEER_TERMS),
+            instruments,
+        )
+
+    def _equilibrium(self, params: Array, x: Array) -> Array:
+        def net_of_peers(values: Array) -> Array:
+            return values.ravel() - np.hstack(self._averages(values.reshape(-1, 1))) @ params[:2]
+
+        operator = LinearOperator((len(x), len(x)), net_of_peers, dtype=float)
+        return solve_iteratively(operator, x @ params[2:])
+
+
+def _first_stage(model: Any) -> Array:
+    """Sanderson and Windmeijer's F statistic of each peer term, given the other."""
+    every = np.hstack([model.exog.ndarray, model.instruments.ndarray, model.endog.ndarray])
+    gram = every.T @ every
+
+    def unexplained(count: int) -> Array:
+        moments = gram[:count, -2:]
+        return gram[-2:, -2:] - moments.T @ invert(gram[:count, :count]).matrix @ moments
+
+    noise = unexplained(len(gram) - 2)
+    signal = unexplained(model.exog.shape[1]) - noise
+    weights = np.linalg.inv(signal)  # each column combines the terms to isolate one
+    ratio = weights.diagonal() / np.maximum(
+        np.einsum("ji,jk,ki->i", weights, noise, weights), 1e-200
+    )
+    return ratio * (len(every) - len(gram) + 2) / (model.instruments.shape[1] - 1)

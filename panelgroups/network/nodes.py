@@ -1,0 +1,122 @@
+"""From a formula and a frame to the outcome and regressors of each node."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelgroups._checks import listing
+from panelgroups._typing import Array
+from panelgroups.exceptions import PanelDataError
+from panelgroups.panel.design import Design
+from panelgroups.panel.factors import Categories, Factors, Value, is_missing
+from panelgroups.panel.frame import Columns, as_frame, as_numbers
+from panelgroups.panel.scope import Scope
+from panelgroups.panel.splines import Varying
+from panelgroups.panel.terms import Terms
+
+
+@dataclass(frozen=True)
+class Nodes:
+    y: Array
+    x: Array  # starts with a constant if there is an intercept
+    outcome: str
+    names: tuple[str, ...]
+    intercept: bool
+    rows: Array  # positions in the user's frame
+    index: pd.Index  # of that frame
+    dropped: pd.Series
+
+    @property
+    def slopes(self) -> Array:
+        return self.x[:, int(self.intercept) :]
+
+    @property
+    def slope_names(self) -> tuple[str, ...]:
+        return self.names[int(self.intercept) :]
+
+    def aligned(self, values: Array) -> pd.Series:
+        full = np.full(len(self.index), np.nan)
+        full[self.rows] = values
+        return pd.Series(full, self.index)
+
+
+@dataclass
+class NodeSource:
+    terms: Terms
+    frame: pd.DataFrame
+    scope: Scope
+    node: Any = None  # the column of labels; by default the index
+
+    def labels(self, frame: pd.DataFrame) -> pd.Index:
+        return (
+            frame.index
+            if self.node is None
+            else pd.Index(Columns(frame).require(self.node, "node"))
+        )
+
+    def read(self, gaps: dict[str, Array], missing: str) -> Nodes:
+        """``gaps`` marks missing values of columns outside the formula."""
+        terms, labels = self.terms, self.labels(self.frame)
+        if terms.instruments or len(terms.outcome) > 1 or len(terms.outcome[0]) > 1:
+            raise ValueError("Only one outcome and exogenous terms are supported: 'y ~ x1 + x2'.")
+        if not terms.grouped:
+            raise PanelDataError("Peer effects are not identified without a regressor. Add one.")
+        self._factors, self._design = Factors(self.scope), Design(terms.grouped, terms.intercept)
+        values, outcome = self._evaluate(self.frame, terms.codes), terms.outcome[0][0]
+        reasons = pd.Series(None, pd.RangeIndex(len(labels)), dtype=object, name="reason")
+        for name, absent in {**{c: is_missing(v) for c, v in values.items()}, **gaps}.items():
+            if absent.any() and missing == "raise":
+                raise PanelDataError(
+                    f"{name!r} is missing for the node {listing(labels[absent])}. Leaving a node "
+                    "out changes its peers' averages too. Fill it in, or pass missing='drop'."
+                )
+            reasons[absent] = f"{name} is missing"
+        rows, y = np.flatnonzero(reasons.isna()), values[outcome]
+        if len(rows) == 0:
+            raise PanelDataError(f"No complete row is left: {reasons.iloc[0]}.")
+        y = as_numbers(outcome, y.values) if isinstance(y, Categories) else np.asarray(y)
+        if y.ndim > 1:
+            raise PanelDataError(f"The outcome {outcome!r} must be a single column.")
+        x = self._matrix(values, rows)
+        names = ("Intercept",) * terms.intercept + tuple(self._design.names)
+        dropped = reasons.set_axis(labels).dropna()
+        return Nodes(y[rows], x, outcome, names, terms.intercept, rows, self.frame.index, dropped)
+
+    def read_new(self, data: Any, fitted: Nodes) -> tuple[Array, Array, pd.Index]:
+        """Other regressors for the fitted nodes, their rows in ``data``, and its index."""
+        if not hasattr(self, "_design"):  # patsy's state cannot be stored
+            unused = np.isin(np.arange(len(self.frame)), fitted.rows, invert=True)
+            self.read({"": unused}, "drop")
+        frame, old = as_frame(data), self.labels(self.frame)
+        new, rows = self.labels(frame), fitted.rows
+        if not new.equals(old):
+            rows = new.get_indexer(old[rows]) if new.is_unique and old.is_unique else -1 + 0 * rows
+        values = self._evaluate(frame, self._design.codes)
+        absent = (rows < 0) | np.any([is_missing(value)[rows] for value in values.values()], axis=0)
+        if absent.any() or not new.isin(old).all():
+            which = old[fitted.rows][absent] if absent.any() else new[~new.isin(old)]
+            raise PanelDataError(
+                "Outcomes depend on the whole network, so data needs one complete row for each "
+                f"fitted node and no others. Check {listing(which)}."
+            )
+        return self._matrix(values, rows), rows, frame.index
+
+    def _evaluate(self, frame: pd.DataFrame, codes: list[str]) -> dict[str, Value]:
+        columns = Columns(frame)
+        values = {code: self._factors.evaluate(code, columns, None) for code in codes}
+        for code, value in values.items():
+            if isinstance(value, Varying):
+                raise ValueError("vary() is not supported in the interaction models.")
+            if isinstance(value, np.ndarray) and np.isinf(value).any():
+                where = self.labels(frame)[np.isinf(value).reshape(len(value), -1).any(axis=1)]
+                raise PanelDataError(f"{code!r} is infinite for {listing(where)}. Correct it.")
+        return values
+
+    def _matrix(self, values: dict[str, Value], rows: Array) -> Array:
+        constant = np.ones((len(rows), int(self.terms.intercept)))
+        return np.hstack([constant, self._design.build(values, rows)])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}

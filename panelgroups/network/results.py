@@ -1,0 +1,255 @@
+"""Results of the interaction models."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelgroups import _checks
+from panelgroups._typing import Array
+from panelgroups.network.reduced_form import Multiplier, average_echoes
+from panelgroups.results.base import LabelledResults, inference_frame
+from panelgroups.results.summary import dropped_table
+from panelgroups.results.table import STARS_NOTE, Number, Report, Row, Table, estimate_rows
+
+
+@dataclass(frozen=True)
+class PeerEstimate:
+    params: Array
+    cov: Array
+    fitted: Array
+    cov_type: str
+    converged: bool
+    notes: tuple[str, ...]
+    seed: int = 0
+
+
+class InteractionResults(LabelledResults):
+    """What the results of both interaction models hold."""
+
+    def __init__(self, model: Any, estimate: PeerEstimate) -> None:
+        self._estimate, nodes = estimate, model._sample
+        super().__init__(model, pd.Series(estimate.params, model._names), estimate.cov)
+        self.nobs, self.dropped = len(nodes.y), nodes.dropped.copy()
+        self.df_resid = self.nobs - len(self.params)
+        self.converged, self.cov_type = estimate.converged, estimate.cov_type
+        self.fittedvalues = nodes.aligned(estimate.fitted)
+        self.resid = nodes.aligned(nodes.y - estimate.fitted)
+        self.ssr = float((self.resid**2).sum())
+
+    def predict(self, data: Any = None) -> pd.Series:
+        """Expected outcomes once the peer effects have played out.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Other values of the regressors for all the fitted nodes, who keep their links.
+
+        Returns
+        -------
+        Series
+        """
+        nodes = self.model._sample
+        x, rows, index = nodes.x, nodes.rows, nodes.index
+        if data is not None:
+            x, rows, index = self.model._source.read_new(data, nodes)
+        outcomes = np.full(len(index), np.nan)
+        outcomes[rows] = self._equilibrium(x)
+        return pd.Series(outcomes, index)
+
+    def _equilibrium(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _facts(self) -> list[Row]:
+        raise NotImplementedError
+
+    def _more_tables(self, stars: bool, digits: int) -> list[Table]:
+        return []
+
+    def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
+        """The estimates and the design; see :meth:`GroupedResults.summary`."""
+        digits, links = _checks.integer("digits", digits), self.model._links
+        body = [
+            row
+            for name in self.params.index
+            for row in estimate_rows(
+                name, [self._cell(name)], digits, stars and "strength[" not in name
+            )
+        ]
+        tables = [Table(["", "Estimate"], body, [["Observations", Number(self.nobs, 0)]])]
+        tables += self._more_tables(stars, digits)
+        legend = [f"Standard errors in brackets: {self.cov_type}.", *[STARS_NOTE] * stars]
+        legend += self._estimate.notes
+        return Report(
+            title or f"{self.model._title} results for {self.model._sample.outcome}",
+            [Table([], self._facts(), prose=True), *tables, dropped_table(self.dropped, "rows")],
+            [*legend, *(() if links is None else links.notes)],
+            (tables, legend),
+        )
+
+
+class NetworkResults(InteractionResults):
+    """Results of ``network``.
+
+    Attributes
+    ----------
+    params : Series
+        ``lambda``, the formula's terms, their peer averages as ``G:x``, and ``strength[k]`` for
+        each class but the first.
+    fittedvalues, resid : Series
+        Of the reduced form.
+    nobs, ssr, dropped, converged, cov_type
+        As in :class:`GroupedResults`.
+    """
+
+    @property
+    def _free(self) -> slice:
+        return slice(len(self.params) - len(self.model._links.classes) + 1, None)
+
+    @property
+    def _point(self) -> Array:
+        return np.append(self._estimate.params[0], np.log(self._estimate.params[self._free]))
+
+    @property
+    def strengths(self) -> pd.Series:
+        """The strength of each class of links; the first is 1."""
+        classes = pd.Index(self.model._links.classes, name="class")
+        return pd.Series(np.append(1.0, self.params.iloc[self._free]), classes, name="strength")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals. Strengths are ratios, so theirs are symmetric in logs."""
+        limits, strengths = super().conf_int(alpha), self._estimate.params[self._free, None]
+        relative = limits.to_numpy()[self._free] / strengths - 1
+        limits.iloc[self._free] = strengths * np.exp(np.minimum(relative, 700))
+        return limits
+
+    def test_equal_strength(self) -> Any:
+        """Wald test, on the logarithms, that all classes of links are equally strong.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        strengths = self._estimate.params[self._free]
+        if len(strengths) == 0:
+            raise ValueError("There is one class of links. Pass link_classes= to compare several.")
+        # The tangent of the logarithm at the estimate turns the test into a linear one.
+        rows = np.eye(len(self.params))[self._free] / strengths[:, None]
+        return self.wald_test((rows, 1 - np.log(strengths)))
+
+    @cached_property
+    def _echoes(self) -> tuple[Array, Array]:
+        return average_echoes(self.model._links, self._point, self._estimate.seed)
+
+    def effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        r"""Average direct, indirect and total effects of each regressor.
+
+        A regressor's effects on all outcomes are the matrix
+        :math:`(I - \lambda G)^{-1} (\beta I + \delta G)`. The direct effect is its mean diagonal
+        entry, the total effect its mean row sum, and the indirect effect their difference (LeSage
+        and Pace, 2009). Errors come from the delta method.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            Indexed by term and effect, with the statistics of :meth:`tidy`.
+        """
+        nodes, params = self.model._sample, self._estimate.params
+        unit = np.eye(len(params))
+        rows: dict[tuple[str, str], Array] = {}
+        by_point = np.vstack([unit[:1], unit[self._free] / params[self._free, None]])
+        for at, term in enumerate(nodes.slope_names):
+            own, peers = 1 + nodes.intercept + at, 1 + len(nodes.names) + at
+            spill = params[0] * params[own] + params[peers]
+            spill_gradient = params[own] * unit[0] + params[0] * unit[own] + unit[peers]
+            direct, total = (
+                np.append(
+                    params[own] + spill * echo[0],
+                    unit[own] + echo[0] * spill_gradient + spill * echo[1:] @ by_point,
+                )
+                for echo in self._echoes
+            )
+            rows |= {
+                (term, "direct"): direct,
+                (term, "indirect"): total - direct,
+                (term, "total"): total,
+            }
+        table, index = (
+            np.array(list(rows.values())),
+            pd.MultiIndex.from_tuples(rows, names=["term", "effect"]),
+        )
+        errors = np.sqrt(np.einsum("ij,jk,ik->i", table[:, 1:], self._estimate.cov, table[:, 1:]))
+        return inference_frame(pd.Series(table[:, 0], index), errors, alpha)
+
+    def _equilibrium(self, x: Array) -> Array:
+        columns = Multiplier(self.model._links, self._point).regressors(
+            x, self.model._sample.intercept
+        )
+        return columns @ self._estimate.params[1 : self._free.start]
+
+    def _facts(self) -> list[Row]:
+        links = self.model._links
+        rows: list[Row] = [
+            [
+                "Sample:",
+                f"{self.nobs} nodes, {links.n_isolated} isolated; {len(links.code)} directed links",
+            ],
+            ["Estimator:", "nonlinear least squares"],
+            ["Converged:", "yes" if self.converged else "NO"],
+        ]
+        if len(links.classes) > 1:
+            counts = zip(links.classes, np.bincount(links.code))
+            rows.append(["Links by class:", "; ".join(f"{name}: {n}" for name, n in counts)])
+            if self.bse.notna().all():
+                test = self.test_equal_strength()
+                rows.append(
+                    [
+                        "Equal strength:",
+                        f"chi2({test.df_denom:.0f}) = {test.statistic:.4g}, p = {test.pvalue:.4f}",
+                    ]
+                )
+        return rows
+
+    def _more_tables(self, stars: bool, digits: int) -> list[Table]:
+        effects, body = self.effects()[["estimate", "std_err", "pvalue"]], []
+        for term in self.model._sample.slope_names:
+            body += estimate_rows(term, list(effects.loc[term].to_numpy()), digits, stars)
+        return [Table(["", "Direct", "Indirect", "Total"], body, title="Average effects")]
+
+
+class GroupInteractionResults(InteractionResults):
+    """Results of ``group_interaction``.
+
+    Attributes
+    ----------
+    params : Series
+        ``lambda_in``, ``lambda_out`` and the formula's terms.
+    instruments : tuple of str
+        The excluded instruments; ``in:x`` and ``out:x`` are the two means of ``x``.
+    fittedvalues, resid : Series
+        Given the peers' observed outcomes, as in two-stage least squares.
+    nobs, ssr, dropped, converged, cov_type
+        As in :class:`GroupedResults`.
+    """
+
+    def __init__(self, model: Any, estimate: PeerEstimate, instruments: tuple[str, ...]) -> None:
+        super().__init__(model, estimate)
+        self.instruments = instruments
+
+    def _equilibrium(self, x: Array) -> Array:
+        return self.model._equilibrium(self._estimate.params, x)
+
+    def _facts(self) -> list[Row]:
+        model = self.model
+        size = f"{self.nobs} rows in {model._group.max() + 1} groups"
+        return [
+            ["Sample:", f"{size}; {model._n_isolated} without peers"],
+            ["Estimator:", "two-stage least squares"],
+            ["Instruments:", ", ".join(self.instruments)],
+        ]

@@ -1,0 +1,50 @@
+"""The names, beyond the data's columns, that a formula may use."""
+
+import importlib
+import pickle
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import patsy
+
+from panelgroups.panel.terms import names_in
+
+
+@dataclass
+class Scope:
+    """A formula that is not ``trusted`` came from a file, and must keep to the allow-list."""
+
+    values: dict[str, Any] = field(default_factory=dict)
+    trusted: bool = True
+
+    @classmethod
+    def of(cls, namespace: Mapping[str, Any], codes: Iterable[str], columns: Any) -> "Scope":
+        """The part of a namespace that the factors need."""
+        names = sorted({name for code in codes for name in names_in(code)})
+        return cls({n: namespace[n] for n in names if n in namespace and n not in columns})
+
+    def __getstate__(self) -> dict[str, Any]:
+        modules = {k: v.__name__ for k, v in self.values.items() if isinstance(v, ModuleType)}
+        values = {k: v for k, v in self.values.items() if k not in modules and _pickles(v)}
+        return {"values": values, "modules": modules, "trusted": self.trusted}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        modules = {key: importlib.import_module(name) for key, name in state["modules"].items()}
+        self.values, self.trusted = {**state["values"], **modules}, state["trusted"]
+
+
+def callers_names(eval_env: int | Mapping[str, Any]) -> Mapping[str, Any]:
+    """For a public function: its caller's namespace, one further up, or the mapping given."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    return patsy.EvalEnvironment.capture(eval_env, reference=2).namespace
+
+
+def _pickles(value: Any) -> bool:
+    try:
+        pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return False
+    return True
