@@ -64,16 +64,27 @@ def compare(where: str, generator: Any, published: list, largest: bool) -> Itera
     )
     for (name, true), values, (mean, spread) in zip(truth.items(), estimates, published):
         errors = values - true
-        bias, rounding = round(abs(mean - true), 4), 3 * spread / np.sqrt(1000)
-        yield like_paper(
-            f"{where}, {name}: size of bias", errors * np.sign(errors.mean()), bias, -1, rounding
-        )
+        ours = errors.std(ddof=1) / np.sqrt(len(errors))
+        slack = 3 * (np.hypot(ours, spread / np.sqrt(1000)) - ours)  # the paper's mean is noisy too
+        what, size = f"{where}, {name}: size of bias", errors * np.sign(errors.mean())
+        yield like_paper(what, size, round(abs(mean - true), 4), -1, slack)
         spreads = values.reshape(DESIGNS, DRAWS).std(axis=1, ddof=1)
         yield like_paper(f"{where}, {name}: spread", spreads, spread, -1)
-        if name == "lambda_out":
-            yield shown(f"{where}, {name}: spread in the median design", np.median(spreads))
     if largest:
         yield at_least(f"{where}: lowest coverage", covers[covers.mean(axis=1).argmin()], 0.92)
+
+
+def least_spread(truth: simulate.SimulatedNetwork) -> float:
+    """The Cramér-Rao bound for the in-group effect, with normal errors of known variance."""
+    links, group = truth.adjacency.toarray(), truth.data["group"].to_numpy()
+    weights = [links, 1.0 * (group[:, None] != group)]
+    weights = [w / np.maximum(w.sum(axis=1, keepdims=True), 1) for w in weights]
+    inverse = np.linalg.inv(np.eye(len(group)) - np.tensordot(truth.params[:2], weights, 1))
+    echoes, x = [w @ inverse for w in weights], truth.data[["x1", "x2"]].to_numpy()
+    slopes = np.column_stack([*(echo @ x.sum(axis=1) for echo in echoes), x])
+    information = slopes.T @ slopes
+    information[:2, :2] += [[np.sum(a * (b + b.T)) for b in echoes] for a in echoes]
+    return np.sqrt(np.linalg.inv(information)[0, 0])
 
 
 def run() -> Iterator[Figure]:
@@ -85,3 +96,5 @@ def run() -> Iterator[Figure]:
         for n, published in zip((100, 400), tables):
             generator = partial(simulate.zhou_groups, n, case)
             yield from compare(f"Groups, case {case}, n = {n}", generator, published, n == 400)
+            bounds = [least_spread(generator(design_rng=design)) for design in range(DESIGNS)]
+            yield shown(f"Groups, case {case}, n = {n}, lambda_in: Cramér-Rao bound", bounds)

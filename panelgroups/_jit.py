@@ -18,6 +18,11 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def inlined(function: Function) -> Function:
+    """A helper that becomes part of each kernel that calls it."""
+    return cast(Function, numba.njit(inline="always")(function))
+
+
 class _CompileNotice(event.Listener):
     """Explains the pause, once, when a kernel is not in the cache yet."""
 

@@ -99,6 +99,17 @@ class Quadratic:
         matrices, metric, noise = (part if part is None else part[units] for part in parts)
         return Quadratic(Curvature(np.asarray(matrices), metric, noise), self.linear[units])
 
+    def sketch(self, count: int) -> "Quadratic":
+        """A problem on that many units, evenly spread over the canonical order."""
+        if count not in self._sketches:
+            places = (np.arange(count) + 0.5) * len(self.linear) / count
+            self._sketches[count] = self.take(self.canonical_order[places.astype(int)])
+        return self._sketches[count]
+
+    @cached_property
+    def _sketches(self) -> dict[int, "Quadratic"]:
+        return {}
+
     @cached_property
     def canonical_order(self) -> Array:
         """An order of the units that depends on their data, not on their labels."""

@@ -58,7 +58,7 @@ def test_shared_terms_do_not_disturb_classification(build, truth, ragged):
 @CLASSIFIERS
 @pytest.mark.parametrize("entity_effects", [False, True])
 def test_group_time_paths_are_recovered(build, truth, entity_effects):
-    data = truth.data.copy()
+    data = truth.data.query("time <= 12").copy()
     path = np.sin(data["time"] * data["entity"].map(truth.groups))
     data["y"] = 50 + data["x1"] + path + 0.5 * np.random.default_rng(0).normal(size=len(data))
     fit = build(

@@ -21,7 +21,8 @@ def panel(family, n=30, t=40, seed=0, slopes=(-0.8, 0.8)):
     data["x"], data["w"], data["size"] = *rng.normal(size=(2, n * t)), rng.uniform(1, 2, n * t)
     groups = pd.Series(np.arange(n) % 2)
     index = np.take(slopes, data["entity"] % 2) * data["x"] + 0.3 * data["w"]
-    index += 0.4 * rng.normal(size=n).repeat(t)
+    data["effect"] = 0.4 * rng.normal(size=n).repeat(t)
+    index += data["effect"]
     latent = index + (rng.logistic if family == "logit" else rng.normal)(size=n * t)
     outcomes = {"poisson": rng.poisson(data["size"] * np.exp(index)), "tobit": latent.clip(0, 2)}
     data["y"] = outcomes.get(family, 1 * (latent > 0))
@@ -107,9 +108,12 @@ def test_corrections_remove_most_of_the_bias(family, correction):
     data, groups, options = panel(family, n=3000, t=24)
     model = smf.classo("y ~ x", data, **options, common="w")
     raw, fixed = (model.fit(groups=groups, bias_correction=c) for c in (None, correction))
-    assert abs(fixed.group_params["x"].abs().mean() - 0.8) < 0.5 * (
-        raw.group_params["x"].abs().mean() - 0.8
+    # Knowing the effects gives an estimate with the same sampling error and no bias.
+    known = smf.classo("y ~ x", data, **options, common="w", offset="effect", entity_effects=False)
+    raw, fixed, unbiased = (
+        fit.group_params["x"].abs().mean() for fit in (raw, fixed, known.fit(groups=groups))
     )
+    assert abs(fixed - unbiased) < 0.3 * (raw - unbiased)
 
 
 def test_partial_effects_equal_statsmodels():

@@ -18,7 +18,8 @@ def test_step_reaches_cvxpy_objective(size, penalty, with_metric):
     x[:4, :, 0] = 0  # singular entities
     x[4:8, 1:] = 0
     weights = penalty * rng.uniform(size=25) * (np.arange(25) % 7 > 0)
-    metric = rng.uniform(0.5, 2, (25, size)) if with_metric else np.ones((25, size))
+    root = with_metric * rng.normal(size=(25, size, size))
+    metric = np.eye(size) + root @ root.transpose(0, 2, 1) / 2
     curvature = Curvature(x.transpose(0, 2, 1) @ x, metric if with_metric else None)
     center, coefs = step(
         Quadratic(curvature, np.einsum("itj,it->ij", x, y)), weights, np.zeros(size)
@@ -26,7 +27,7 @@ def test_step_reaches_cvxpy_objective(size, penalty, with_metric):
 
     b, a = cp.Variable((25, size)), cp.Variable(size)
     objective = sum(
-        cp.sum_squares(y[i] - x[i] @ b[i]) + weights[i] * cp.norm(cp.multiply(metric[i], b[i] - a))
+        cp.sum_squares(y[i] - x[i] @ b[i]) + weights[i] * cp.norm(metric[i] @ (b[i] - a))
         for i in range(25)
     )
     best = cp.Problem(cp.Minimize(objective)).solve(solver=cp.CLARABEL)

@@ -1,0 +1,233 @@
+"""The compiled loops of the C-Lasso. ``width`` comes from ``unrolled``."""
+
+import numpy as np
+
+from panelgroups._jit import inlined, kernel
+from panelgroups._linalg import cholesky, cholesky_solve
+from panelgroups._typing import Array
+
+
+@inlined
+def _ridge(
+    values: Array, unit: int, slack: Array, size: int, length: float, radius: float
+) -> float:
+    """The ``m`` with ``m |slack / (values + m)| = radius``, by Newton's method from above."""
+    mean = 0.0
+    for j in range(size):
+        mean += slack[j] ** 2 * values[unit, j]
+    ridge = radius * mean / (length**2 * (length - radius))
+    for _ in range(60 if size > 1 else 0):  # with one coefficient the start is exact
+        square = cube = 0.0
+        for j in range(size):
+            inverse = 1 / (values[unit, j] + ridge)
+            square += (slack[j] * inverse) ** 2
+            cube += (slack[j] * inverse) ** 2 * inverse
+        norm = np.sqrt(square)
+        change = square * (radius - ridge * norm) / (cube * radius - square * norm)
+        if not 0 < change < ridge:
+            break
+        ridge -= change
+        if change < 1e-4 * ridge:
+            break
+    return ridge
+
+
+@kernel
+def shrink_in_place(values: Array, slack: Array, weights: Array) -> None:
+    for unit in range(len(weights)):
+        length, radius = np.sqrt((slack[unit] ** 2).sum()), weights[unit] / 2
+        ridge = 0.0
+        if length > radius > 1e-100 * length:
+            ridge = _ridge(values, unit, slack[unit], slack.shape[1], length, radius)
+        for j in range(slack.shape[1]):
+            free = length > radius and values[unit, j] > 0
+            slack[unit, j] = slack[unit, j] / (values[unit, j] + ridge) if free else 0.0
+
+
+@kernel
+def _profile(
+    width: tuple[int, ...],
+    rotations: Array,
+    values: Array,
+    linear: Array,
+    weights: Array,
+    center: Array,
+    distances: Array,
+    model: Array,
+) -> float:
+    """The objective with the units minimised out, and a quadratic model of it.
+
+    ``model`` receives a majorising curvature, the part of it that the exact curvature lacks,
+    and in ``model[2, 0]`` the downhill direction; all are halved.
+    """
+    size = len(width) if len(width) else len(center)
+    slack, pull, bend, along = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    turned = np.empty((size, size))
+    model[:] = 0.0
+    total = 0.0
+    for unit in range(len(weights)):
+        radius = weights[unit] / 2
+        square = value = 0.0
+        for j in range(size):
+            position = 0.0
+            for k in range(size):
+                position += rotations[unit, j, k] * center[k]
+            slack[j] = linear[unit, j] - values[unit, j] * position
+            value -= position * (linear[unit, j] + slack[j])
+            square += slack[j] ** 2
+        if radius**2 <= 1e-200 * square:  # unpenalised: the centre does not matter to it
+            distance = 0.0
+            for j in range(size):
+                if values[unit, j] > 0:
+                    distance += (slack[j] / values[unit, j]) ** 2
+            distances[unit] = np.sqrt(distance)
+            continue
+        softening = 0.0
+        if square <= radius**2:
+            distances[unit] = 0.0
+            for j in range(size):
+                pull[j], bend[j], along[j] = slack[j], values[unit, j], 0.0
+        else:
+            ridge = _ridge(values, unit, slack, size, np.sqrt(square), radius)
+            distance = curve = 0.0
+            for j in range(size):
+                inverse = 1 / (values[unit, j] + ridge)
+                move = slack[j] * inverse
+                value -= move * (2 * slack[j] - values[unit, j] * move)
+                distance += move**2
+                pull[j], bend[j] = ridge * move, values[unit, j] * ridge * inverse
+                along[j] = values[unit, j] * inverse * move
+                curve += along[j] * move
+            distances[unit] = np.sqrt(distance)
+            value += weights[unit] * distances[unit]
+            softening = ridge / curve
+        total += value
+        for k in range(size):
+            for j in range(size):
+                turned[k, j] = rotations[unit, j, k]  # so that the sums below run along rows
+            force = direction = 0.0
+            for j in range(size):
+                force += turned[k, j] * pull[j]
+                direction += turned[k, j] * along[j]
+            model[2, 0, k] += force
+            slack[k] = direction
+            for m in range(k + 1):
+                curvature = 0.0
+                for j in range(size):
+                    curvature += turned[k, j] * bend[j] * turned[m, j]
+                model[0, k, m] += curvature
+                model[1, k, m] += softening * direction * slack[m]
+    return total
+
+
+@kernel
+def move_center(
+    width: tuple[int, ...],
+    rotations: Array,
+    values: Array,
+    linear: Array,
+    weights: Array,
+    center: Array,
+    distances: Array,
+    tol: float,
+    floor: float,
+    max_iter: int,
+) -> None:
+    """Newton steps, until the squared step is below ``floor`` or ``tol`` of the squared centre."""
+    size = len(center)
+    model, trial_model = np.empty((3, size, size)), np.empty((3, size, size))
+    system, move, trial = np.empty((size, size)), np.empty(size), np.empty(size)
+    trial_distances = np.empty(len(weights))
+    value = _profile(width, rotations, values, linear, weights, center, distances, model)
+    damping = 0.02  # at 1 the model majorises the objective, so its step must descend
+    for _ in range(max_iter):
+        largest = 0.0
+        for k in range(size):
+            largest = max(largest, model[0, k, k])
+        if largest == 0:
+            return
+        for k in range(size):
+            move[k] = model[2, 0, k]
+            for m in range(k + 1):
+                system[k, m] = model[0, k, m] - (1 - damping) * model[1, k, m]
+            system[k, k] += 1e-12 * largest
+        cholesky(system, 1e-14 * largest)
+        cholesky_solve(system, move)
+        moved = reach = 0.0
+        for k in range(size):
+            trial[k] = center[k] + move[k]
+            moved += move[k] ** 2
+            reach += trial[k] ** 2
+        if moved <= max(tol * reach, floor):
+            return
+        trial_value = _profile(
+            width, rotations, values, linear, weights, trial, trial_distances, trial_model
+        )
+        if trial_value < value:
+            value, model, trial_model = trial_value, trial_model, model
+            for k in range(size):
+                center[k] = trial[k]
+            for unit in range(len(weights)):
+                distances[unit] = trial_distances[unit]
+            damping = max(damping / 4, 1e-9)
+        elif damping >= 1:
+            return
+        else:
+            damping = min(10 * damping, 1.0)
+
+
+@kernel
+def sweep(
+    width: tuple[int, ...],
+    rotations: Array,
+    values: Array,
+    linear: Array,
+    penalties: Array,
+    centers: Array,
+    distances: Array,
+    tol: float,
+    n_sweeps: int,
+) -> bool:
+    """Update every centre in turn; stop once they move little beside their spread."""
+    n_groups, size = centers.shape
+    weights = np.empty(len(values))
+    for _ in range(n_sweeps):
+        before, floor = centers.copy(), tol * _spread(centers) / (30 * n_groups)
+        for group in range(n_groups):
+            for unit in range(len(weights)):
+                weights[unit] = penalties[unit]
+            for other in range(n_groups):
+                if other != group:
+                    for unit in range(len(weights)):
+                        weights[unit] *= distances[other, unit]
+            move_center(
+                width,
+                rotations,
+                values,
+                linear,
+                weights,
+                centers[group],
+                distances[group],
+                tol / 1e4,
+                floor,
+                100,
+            )
+        moved = 0.0
+        for group in range(n_groups):
+            for k in range(size):
+                moved += (centers[group, k] - before[group, k]) ** 2
+        if moved <= tol * _spread(centers):
+            return True
+    return False
+
+
+@kernel
+def _spread(centers: Array) -> float:
+    total = 0.0
+    for k in range(centers.shape[1]):
+        mean = 0.0
+        for group in range(len(centers)):
+            mean += centers[group, k] / len(centers)
+        for group in range(len(centers)):
+            total += (centers[group, k] - mean) ** 2
+    return total
