@@ -1,5 +1,6 @@
 """Panel data models whose entities fall into unknown groups."""
 
+from panelgroups import _records  # noqa: F401  (registers the classes that can be stored)
 from panelgroups._version import __version__
 from panelgroups.exceptions import (
     BootstrapWarning,
@@ -25,6 +26,7 @@ from panelgroups.network.heterogeneous import NetworkInteraction
 from panelgroups.network.results import GroupInteractionResults, NetworkResults
 from panelgroups.results.additive import AdditiveResults
 from panelgroups.results.cointegration import CointegrationResults
+from panelgroups.results.compare import compare
 from panelgroups.results.error_correction import ECMResults
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
@@ -32,6 +34,7 @@ from panelgroups.results.likelihood import GroupedLikelihoodResults, PartialEffe
 from panelgroups.results.membership import MembershipSet
 from panelgroups.results.quantile import QuantileProcess, QuantileResults
 from panelgroups.results.tests import HomogeneityTest
+from panelgroups.storage.archive import load
 
 __all__ = [
     "AdditiveCLasso",
@@ -67,4 +70,6 @@ __all__ = [
     "StorageError",
     "UntrustedFormulaError",
     "__version__",
+    "compare",
+    "load",
 ]

@@ -126,7 +126,7 @@ class GroupedModel(Model):
             If the data cannot support the model.
         """
         frame, terms = as_frame(data), parse(formula, common, individual)
-        scope = Scope.of(callers_names(eval_env), terms.codes, Columns(frame))
+        scope = Scope.of(callers_names(eval_env), terms.names, Columns(frame))
         model = cls.__new__(cls)
         options = {"entity": entity, "time": time, **options}
         model._prepare(formula, frame, terms, scope, options)

@@ -62,7 +62,7 @@ class InteractionModel(Model):
         """
         _checks.known_keys(cls.__name__, options, cls._options)
         frame, terms, model = as_frame(data), parse(formula), cls.__new__(cls)
-        scope = Scope.of(callers_names(eval_env), terms.codes, Columns(frame))
+        scope = Scope.of(callers_names(eval_env), terms.names, Columns(frame))
         model._start(formula, frame, terms, scope, options)
         return model
 

@@ -49,6 +49,10 @@ class NodeSource:
     scope: Scope
     node: Any = None  # the column of labels; by default the index
 
+    @property
+    def used(self) -> list[Any]:
+        return list(dict.fromkeys([self.node, *self.terms.names]))
+
     def labels(self, frame: pd.DataFrame) -> pd.Index:
         return (
             frame.index

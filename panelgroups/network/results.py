@@ -11,8 +11,9 @@ from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.network.reduced_form import Multiplier, average_echoes
 from panelgroups.results.base import LabelledResults, inference_frame
+from panelgroups.results.columns import side_by_side
 from panelgroups.results.summary import dropped_table
-from panelgroups.results.table import STARS_NOTE, Number, Report, Row, Table, estimate_rows
+from panelgroups.results.table import STARS_NOTE, Report, Row, Table, estimate_rows
 
 
 @dataclass(frozen=True)
@@ -71,14 +72,7 @@ class InteractionResults(LabelledResults):
     def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
         """The estimates and the design; see :meth:`GroupedResults.summary`."""
         digits, links = _checks.integer("digits", digits), self.model._links
-        body = [
-            row
-            for name in self.params.index
-            for row in estimate_rows(
-                name, [self._cell(name)], digits, stars and "strength[" not in name
-            )
-        ]
-        tables = [Table(["", "Estimate"], body, [["Observations", Number(self.nobs, 0)]])]
+        tables = [side_by_side(self._columns(), digits, stars)]
         tables += self._more_tables(stars, digits)
         legend = [f"Standard errors in brackets: {self.cov_type}.", *[STARS_NOTE] * stars]
         legend += self._estimate.notes
@@ -124,6 +118,11 @@ class NetworkResults(InteractionResults):
         relative = limits.to_numpy()[self._free] / strengths - 1
         limits.iloc[self._free] = strengths * np.exp(np.minimum(relative, 700))
         return limits
+
+    def _cell(self, name: str) -> tuple[float, float, float]:
+        """A strength gets no stars: it is positive by construction."""
+        estimate, error, pvalue = super()._cell(name)
+        return estimate, error, 1.0 if name in self.params.index[self._free] else pvalue
 
     def test_equal_strength(self) -> Any:
         """Wald test, on the logarithms, that all classes of links are equally strong.

@@ -103,6 +103,25 @@ class Panel:
             blocks.insert(0, indicators(period, len(self.periods)))
         return sparse.hstack(blocks, format="csr") if blocks else None
 
+    def is_consistent(self) -> bool:
+        """Whether the arrays fit together, which a file cannot be trusted to ensure."""
+        per_row = (getattr(self, name) for name in _PER_ROW)
+        if any(values is not None and values.shape[0] != len(self.y) for values in per_row):
+            return False
+        indices = (self.starts, self.unit, self.time)
+        if any(values.dtype.kind != "i" or values.ndim != 1 for values in indices):
+            return False
+        restarts = np.flatnonzero(np.diff(self.time) <= 0) + 1
+        return bool(
+            (self.starts[0], self.starts[-1], self.unit[0]) == (0, self.n_rows, 0)
+            and len(self.lengths) == len(self.unit)
+            and (self.lengths > 0).all()
+            and np.isin(np.diff(self.unit), (0, 1)).all()
+            and np.isin(restarts, self.starts).all()
+            and np.isin(self.time, self.periods).all()
+            and (np.diff(self.periods) > 0).all()
+        )
+
     def replace(self, **changes: Any) -> "Panel":
         return replace(self, **changes)
 

@@ -13,7 +13,7 @@ from patsy.categorical import _CategoricalBox
 
 from panelgroups._checks import integer, suggestion
 from panelgroups._typing import Array
-from panelgroups.exceptions import PanelDataError
+from panelgroups.exceptions import PanelDataError, StorageError
 from panelgroups.panel.allow_list import refuse_unlisted
 from panelgroups.panel.frame import Columns, as_numbers, plain_dtype, refuse_numbers_as_text
 from panelgroups.panel.keys import Keys
@@ -97,6 +97,11 @@ class Factors:
     def _run(self, code: str, columns: Columns, keys: Keys | None) -> Any:
         if not self._scope.trusted:
             refuse_unlisted(code, columns, self._scope.values)
+        if absent := [name for name in self._scope.absent if name in names_in(code)]:
+            raise StorageError(
+                f"The formula uses {absent[0]!r}, which is code and was not stored. Define it, "
+                "then load the file with trust=True."
+            )
         data: Any = ChainMap({} if keys is None else _shift_functions(keys), columns)  # type: ignore[arg-type]
         try:
             with np.errstate(divide="ignore", invalid="ignore"):

@@ -9,8 +9,6 @@ from typing import Any
 
 import patsy
 
-from panelgroups.panel.terms import names_in
-
 
 @dataclass
 class Scope:
@@ -18,21 +16,23 @@ class Scope:
 
     values: dict[str, Any] = field(default_factory=dict)
     trusted: bool = True
+    absent: tuple[str, ...] = ()  # functions that could not be stored with the rest
 
     @classmethod
-    def of(cls, namespace: Mapping[str, Any], codes: Iterable[str], columns: Any) -> "Scope":
+    def of(cls, namespace: Mapping[str, Any], names: Iterable[str], columns: Any) -> "Scope":
         """The part of a namespace that the factors need."""
-        names = sorted({name for code in codes for name in names_in(code)})
         return cls({n: namespace[n] for n in names if n in namespace and n not in columns})
 
     def __getstate__(self) -> dict[str, Any]:
         modules = {k: v.__name__ for k, v in self.values.items() if isinstance(v, ModuleType)}
         values = {k: v for k, v in self.values.items() if k not in modules and _pickles(v)}
-        return {"values": values, "modules": modules, "trusted": self.trusted}
+        absent = (*self.absent, *(k for k in self.values if k not in modules and k not in values))
+        return {"values": values, "modules": modules, "trusted": self.trusted, "absent": absent}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         modules = {key: importlib.import_module(name) for key, name in state["modules"].items()}
         self.values, self.trusted = {**state["values"], **modules}, state["trusted"]
+        self.absent = state["absent"]
 
 
 def callers_names(eval_env: int | Mapping[str, Any]) -> Mapping[str, Any]:

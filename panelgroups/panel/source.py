@@ -1,5 +1,6 @@
 """The user's data and the recipe that turns it into a sample."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -23,6 +24,14 @@ class Source:
     spec: Spec
     frame: pd.DataFrame
     scope: Scope
+
+    @property
+    def used(self) -> list[Hashable]:
+        """The names that may stand for columns that the model reads."""
+        spec = self.spec
+        keys = (spec.time, spec.weights, spec.classify_by, spec.offset, spec.exposure)
+        names = [*spec.entity, *spec.absorb, *(name for name in keys if name is not None)]
+        return list(dict.fromkeys([*names, *spec.terms.names]))
 
     def read(self) -> Sample:
         """The estimation sample."""

@@ -36,6 +36,11 @@ class Terms:
         roles = (self.outcome, self.grouped, self.common, self.individual, self.instruments)
         return list(dict.fromkeys(code for role in roles for term in role for code in term))
 
+    @property
+    def names(self) -> list[str]:
+        """All that the factors mention, be it a column or not."""
+        return sorted({name for code in self.codes for name in (code, *names_in(code))})
+
 
 @dataclass(frozen=True)
 class Spec:

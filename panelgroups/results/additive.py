@@ -14,9 +14,15 @@ from panelgroups._typing import Array
 from panelgroups.losses.base import Pooled
 from panelgroups.results import prediction
 from panelgroups.results.base import LabelledResults
+from panelgroups.results.columns import Column
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.membership import MembershipSet
-from panelgroups.results.summary import summarise_several
+from panelgroups.results.summary import (
+    criterion_report,
+    group_columns,
+    membership_report,
+    summarise_several,
+)
 from panelgroups.results.table import Report
 
 
@@ -52,6 +58,7 @@ class AdditiveResults(LabelledResults):
             stretch, stretch
         )
         super().__init__(model, first.params[errors.index], cov)
+        self._n_grouped = len(errors) - len(shared)
         self.groups = pd.DataFrame({term: part.groups for term, part in self._parts.items()})
         self.n_groups = self.groups.max().rename("n_groups")
         self.group_sizes = pd.concat(
@@ -115,3 +122,22 @@ class AdditiveResults(LabelledResults):
         """For each function: its values at three deciles, its groups and how they were chosen."""
         parts = {f"Function of {term}": part for term, part in self._parts.items()}
         return summarise_several(parts, title, stars, digits, same_groups=False)
+
+    def membership_table(self, title: str = "Group membership") -> Report:
+        """Every entity's group for each function, ready to export."""
+        return membership_report({term: self.groups[term] for term in self._parts}, title)
+
+    def criterion_table(self, title: str = "Choice of the number of groups") -> Report:
+        """For each function, the best candidate for each number of groups."""
+        return criterion_report(self._parts, title)
+
+    def plot_curve(self, term: str, **options: Any) -> Any:
+        """Plot one function; see :meth:`GroupedResults.plot_curve`."""
+        return self._part(term).plot_curve(term, **options)
+
+    def plot_criterion(self, term: str, **options: Any) -> Any:
+        """Plot one function's criterion; see :meth:`GroupedResults.plot_criterion`."""
+        return self._part(term).plot_criterion(**options)
+
+    def _columns(self) -> list[Column]:
+        return [c for term, part in self._parts.items() for c in group_columns(part, f"{term}, ")]

@@ -1,5 +1,7 @@
 """statsmodels' results interface for labelled parameters."""
 
+import copy
+import os
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
@@ -10,14 +12,32 @@ import patsy
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 
-from panelgroups._checks import listing, probability
+from panelgroups._checks import as_list, listing, one_of, probability
 from panelgroups._typing import Array
+from panelgroups.results import drawing
+from panelgroups.results.columns import Column
+from panelgroups.results.table import Number
+from panelgroups.storage import archive
 
 
 class Storable:
     """What every results object does."""
 
     summary: Any
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results to one file, which :func:`panelgroups.load` reads.
+
+        The file holds the columns of the data that the model uses. An existing file is replaced
+        only once the new one is complete.
+
+        Parameters
+        ----------
+        path : str or path-like
+        """
+        archive.save(self, path)
+
+    load = staticmethod(archive.load)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}; see .summary()>"
@@ -29,9 +49,11 @@ class Storable:
 class LabelledResults(Storable, LikelihoodModelResults):
     """Parameters and their covariance, with tests from the normal distribution."""
 
+    _n_grouped = 0  # how many of the parameters, from the first, are named "g1:x"
+
     def __init__(self, model: Any, params: pd.Series, cov: Array) -> None:
         labelled = pd.DataFrame(cov, index=params.index, columns=params.index)
-        super().__init__(model, params, labelled, scale=1.0, use_t=False)
+        super().__init__(_with_names(model, params.index), params, labelled, scale=1.0, use_t=False)
 
     @cached_property
     def bse(self) -> pd.Series:
@@ -53,6 +75,54 @@ class LabelledResults(Storable, LikelihoodModelResults):
         """Confidence intervals at level ``1 - alpha``; columns 0 and 1 hold the limits."""
         margin = stats.norm.isf(probability("alpha", alpha) / 2) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A row per parameter.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            Columns ``group`` (missing for a term that has none), ``term``, ``estimate``,
+            ``std_err``, ``statistic``, ``pvalue``, ``lower`` and ``upper``.
+        """
+        names, count = list(self.params.index), self._n_grouped
+        parts = [name[1:].split(":", 1) for name in names[:count]]
+        groups = pd.array([int(k) for k, _ in parts] + [None] * len(names[count:]), "Int64")
+        keys = pd.DataFrame({"group": groups, "term": [term for _, term in parts] + names[count:]})
+        frame = inference_frame(self.params, self.bse, alpha).reset_index(drop=True)
+        frame[["lower", "upper"]] = self.conf_int(alpha).to_numpy()
+        return keys.join(frame)
+
+    def plot_coefficients(self, terms: Any = None, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot the coefficients with their confidence intervals.
+
+        Parameters
+        ----------
+        terms : str or sequence of str, optional
+            By default all that are not part of a curve.
+        alpha : float, default 0.05
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        frame = self.tidy(alpha)
+        known = [t for t in frame["term"].unique() if any(t in c.entries for c in self._columns())]
+        if not known:
+            raise ValueError("There is no plain coefficient. See plot_curve or plot_time_effects.")
+        chosen = known if terms is None else as_list("terms", terms)
+        for term in chosen:
+            one_of("terms", term, known)
+        return drawing.coefficients(frame, chosen, alpha, ax)
+
+    def _columns(self) -> list[Column]:
+        entries = {name: self._cell(name) for name in self.params.index}
+        return [Column("Estimate", entries, {"Observations": Number(self.nobs, 0)})]
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear restrictions one by one, such as ``"g1:x = g2:x"``; see statsmodels."""
@@ -91,6 +161,14 @@ class LabelledResults(Storable, LikelihoodModelResults):
     def remove_data(self) -> None:
         """Not supported: residuals, predictions and membership sets need the data."""
         raise NotImplementedError("These results cannot work without their data.")
+
+
+def _with_names(model: Any, names: pd.Index) -> Any:
+    """A view of the model with one fit's names: that is where ``summary_col`` looks for them."""
+    view = object.__new__(type(model))
+    vars(view).update(vars(model), data=copy.copy(model.data))
+    view.data.param_names = list(names)
+    return view
 
 
 def inference_frame(estimates: pd.Series, errors: Any, alpha: float) -> pd.DataFrame:

@@ -9,7 +9,7 @@ from scipy import stats
 from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.panel.splines import Curve
-from panelgroups.results.table import Row, estimate_rows
+from panelgroups.results.columns import Entry
 
 _GRID = 101
 _SIMULATIONS = 20_000
@@ -77,20 +77,15 @@ def curve_frame(results: Any, curve: Curve, at: Any, alpha: float) -> pd.DataFra
     return pd.concat(frames, ignore_index=True)
 
 
-def curve_rows(results: Any, digits: int, stars: bool) -> list[Row]:
+def curve_entries(results: Any, group: int) -> dict[str, Entry]:
     """Each curve at the first, fifth and ninth decile of its variable."""
-    rows = []
+    entries = {}
     for curve in results._sample.names.curves:
-        fits = [_coefficients(results, curve, group) for group in results._group_index]
-        for value, label in zip(curve.deciles, _period_labels(results, curve, curve.deciles)):
-            basis, cells = curve.basis(np.array([value])), []
-            for coefs, cov in fits:
-                estimate, error = float(basis[0] @ coefs), float(_errors(basis, cov)[0])
-                cells.append(
-                    (estimate, error, 2 * stats.norm.sf(abs(estimate) / max(error, 1e-300)))
-                )
-            where = f"{curve.by}={f'{label:.4g}' if isinstance(label, float) else label}"
-            rows += estimate_rows(
-                f"f({where})" if curve.x == "1" else f"{curve.x} at {where}", cells, digits, stars
-            )
-    return rows
+        (coefs, cov), basis = _coefficients(results, curve, group), curve.basis(curve.deciles)
+        labels = _period_labels(results, curve, curve.deciles)
+        texts = [f"{label:.4g}" if isinstance(label, float) else str(label) for label in labels]
+        texts = texts if len(set(texts)) == len(set(labels)) else [str(label) for label in labels]
+        for text, estimate, error in zip(texts, basis @ coefs, _errors(basis, cov)):
+            name = f"f({curve.by}={text})" if curve.x == "1" else f"{curve.x} at {curve.by}={text}"
+            entries[name] = estimate, error, 2 * stats.norm.sf(abs(estimate) / max(error, 1e-300))
+    return entries

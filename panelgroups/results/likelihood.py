@@ -12,9 +12,10 @@ from panelgroups._typing import Array
 from panelgroups.losses.base import Pooled
 from panelgroups.losses.families import Family, family_for
 from panelgroups.results.base import LabelledResults
+from panelgroups.results.columns import Column, side_by_side
 from panelgroups.results.group_models import glm_model
 from panelgroups.results.grouped import GroupedResults
-from panelgroups.results.table import STARS_NOTE, Report, Table, estimate_rows
+from panelgroups.results.table import STARS_NOTE, Report
 
 
 class GroupedLikelihoodResults(GroupedResults):
@@ -139,18 +140,22 @@ class PartialEffects(LabelledResults):
         self, fit: GroupedResults, params: pd.Series, cov: Array, terms: list[str]
     ) -> None:
         super().__init__(fit.model, params, cov)
-        self.df_resid = fit.df_resid
+        self._fit, self._terms, self._n_grouped = fit, terms, len(params)
+        self._cov, self.df_resid = cov, fit.df_resid
         self.margeff, self.margeff_se = (
             pd.DataFrame(values.to_numpy().reshape(fit.n_groups, -1), fit._group_index, terms)
             for values in (params, self.bse)
         )
 
+    def _columns(self) -> list[Column]:
+        return [
+            Column(f"Group {k}", {term: self._cell(f"g{k}:{term}") for term in self.margeff})
+            for k in self.margeff.index
+        ]
+
     def summary(self, stars: bool = True, digits: int = 4) -> Report:
         """The groups side by side."""
-        body, groups = [], self.margeff.index
-        for term in self.margeff:
-            body += estimate_rows(term, [self._cell(f"g{k}:{term}") for k in groups], digits, stars)
         notes = ["Standard errors in brackets.", *[STARS_NOTE] * stars]
         return Report(
-            "Average partial effects", [Table(["", *(f"Group {k}" for k in groups)], body)], notes
+            "Average partial effects", [side_by_side(self._columns(), digits, stars)], notes
         )

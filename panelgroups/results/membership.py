@@ -11,8 +11,8 @@ from panelgroups.exceptions import PanelDataError
 from panelgroups.inference.membership import MembershipRule, MembershipTests
 from panelgroups.options import read_kernel
 from panelgroups.panel.sample import Sample
-from panelgroups.results.summary import label_text
-from panelgroups.results.table import Number, Report, Row, Table
+from panelgroups.results import drawing
+from panelgroups.results.table import Number, Report, Row, Table, label_text
 
 
 class MembershipSet:
@@ -83,12 +83,12 @@ class MembershipSet:
             )
         return bool(self.table.to_numpy()[row[row >= 0], column].all())
 
-    def summary(self, max_rows: int | None = 50) -> Report:
+    def summary(self, max_rows: int | None = 40) -> Report:
         """How many entities have 1, 2, ... candidates, and the most doubtful ones.
 
         Parameters
         ----------
-        max_rows : int or None, default 50
+        max_rows : int or None, default 40
             Most entities to list; None lists every doubtful one.
 
         Returns
@@ -128,6 +128,31 @@ class MembershipSet:
             notes.append(f"{len(doubtful) - len(rows)} more entities are in doubt; see .table.")
         title = f"{100 * (1 - self.alpha):g}% joint confidence set for group membership"
         return Report(title, [sizes, Table(header, rows, title="Entities in doubt")], notes)
+
+    def tidy(self) -> pd.DataFrame:
+        """A row per entity and group, with ``in_set``, the test and its p-value."""
+        frames = {
+            "in_set": self.table,
+            "statistic": self.statistics,
+            "critical_value": self.critical_values,
+            "pvalue": self.pvalues,
+        }
+        rows, columns = np.divmod(np.arange(self.table.size), self.table.shape[1])
+        keys = self.table.index[rows].to_frame(index=False).assign(group=columns + 1)
+        return keys.assign(**{name: frame.to_numpy().ravel() for name, frame in frames.items()})
+
+    def plot(self, ax: Any = None) -> Any:
+        """The sets as a heat map: solid for the estimate, tinted for other candidates.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return drawing.membership(self.table, self.groups, self.alpha, ax)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

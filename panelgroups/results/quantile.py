@@ -9,8 +9,9 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups.results.base import Storable
+from panelgroups.results.columns import Column
 from panelgroups.results.grouped import GroupedResults
-from panelgroups.results.summary import summarise_several
+from panelgroups.results.summary import group_columns, summarise_several
 from panelgroups.results.table import Report
 
 
@@ -87,6 +88,14 @@ class QuantileProcess(Storable):
             )
         return self._fits[q]
 
+    def membership_table(self, title: str = "Group membership") -> Report:
+        """The shared groups; see :meth:`GroupedResults.membership_table`."""
+        return self[self.q[0]].membership_table(title)
+
+    def criterion_table(self, title: str = "Choice of the number of groups") -> Report:
+        """The shared choice; see :meth:`GroupedResults.criterion_table`."""
+        return self[self.q[0]].criterion_table(title)
+
     def predict(self, data: Any = None) -> pd.DataFrame:
         """Conditional quantiles, a column each; see :meth:`GroupedResults.predict`."""
         return self._joined([fit.predict(data) for fit in self._fits.values()], 1)
@@ -112,3 +121,6 @@ class QuantileProcess(Storable):
         """A table per quantile, then the shared groups."""
         parts = {f"Quantile {q:g}": fit for q, fit in self._fits.items()}
         return summarise_several(parts, title, stars, digits, same_groups=True)
+
+    def _columns(self) -> list[Column]:
+        return [c for q, fit in self._fits.items() for c in group_columns(fit, f"q = {q:g}, ")]

@@ -8,16 +8,20 @@ import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
-from panelgroups.results.curves import curve_rows
-from panelgroups.results.table import STARS_NOTE, Number, Report, Row, Table, estimate_rows
+from panelgroups.results.columns import Column, side_by_side
+from panelgroups.results.curves import curve_entries
+from panelgroups.results.table import (
+    STARS_NOTE,
+    Number,
+    Report,
+    Row,
+    Table,
+    label_text,
+)
 
 _MOST_NAMES = 60
 _MOST_CRITERION_ROWS = 12
 _CRITERIA = {"icl": ("ICL", "ICL"), "paper": ("the paper's criterion", "Criterion")}
-
-
-def label_text(label: Any) -> str:
-    return "/".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
 def name_list(labels: pd.Index, most: int = _MOST_NAMES) -> str:
@@ -61,21 +65,43 @@ def summarise_several(
     return Report(title, sections, [*legend, *notes, *alerts], (for_paper, [*legend, *alerts]))
 
 
-def _coefficients(results: Any, stars: bool, digits: int) -> Table:
-    groups, names, cell = range(1, results.n_groups + 1), results._sample.names, results._cell
-    body: list[Row] = []
-    for term in names.plain(names.grouped):
-        body += estimate_rows(term, [cell(f"g{k}:{term}") for k in groups], digits, stars)
-    body += curve_rows(results, digits, stars)
-    for term in names.plain(results.model._sample.names.common):
-        body += estimate_rows(f"{term} (common)", [cell(term)] * len(groups), digits, stars)
+def group_columns(results: Any, prefix: str = "") -> list[Column]:
+    names, columns = results._sample.names, []
     rows = np.bincount(results._estimate.pooled.labels, np.diff(results._sample.panel.unit_starts))
-    footer: list[Row] = [
-        ["Entities", *(Number(size, 0) for size in results.group_sizes)],
-        ["Observations", *(Number(count, 0) for count in rows)],
-        *results._extra_rows(),
-    ]
-    return Table(["", *(f"Group {k}" for k in groups)], body, footer)
+    common = {t: results._cell(t) for t in names.plain(results.model._sample.names.common)}
+    for k, size in results.group_sizes.items():
+        entries = {term: results._cell(f"g{k}:{term}") for term in names.plain(names.grouped)}
+        facts = {"Entities": Number(size, 0), "Observations": Number(rows[k - 1], 0)}
+        facts |= {row[0]: row[k] for row in results._extra_rows()}
+        columns.append(
+            Column(f"{prefix}Group {k}", entries | curve_entries(results, k) | common, facts)
+        )
+    return columns
+
+
+def _coefficients(results: Any, stars: bool, digits: int) -> Table:
+    table, common = (
+        side_by_side(group_columns(results), digits, stars),
+        results._sample.names.common,
+    )
+    body = [[f"{row[0]} (common)", *row[1:]] if row[0] in common else row for row in table.body]
+    return replace(table, body=body)
+
+
+def membership_report(partitions: dict[str, pd.Series], title: str) -> Report:
+    """A row per entity; in LaTeX, where a table cannot leave its page, a paragraph per group."""
+    frame, compact = pd.DataFrame(partitions), []
+    rows = [[label_text(label), *(Number(k, 0) for k in ks)] for label, *ks in frame.itertuples()]
+    for name, groups in partitions.items():
+        members = [[f"Group {k}", name_list(g.index, len(g))] for k, g in groups.groupby(groups)]
+        compact.append(Table([], members, title=name * (len(partitions) > 1), prose=True))
+    return Report(title, [Table(["Entity", *partitions], rows)], for_paper=(compact, ()))
+
+
+def criterion_report(parts: dict[str, Any], title: str) -> Report:
+    return Report(
+        title, [replace(criteria_table(part, 1), title=name) for name, part in parts.items()]
+    )
 
 
 def _facts(results: Any, of_groups: bool) -> Table:
@@ -129,7 +155,7 @@ def _members(results: Any) -> Table:
     return Table([], rows if results.n_groups > 1 else [], title="Members", prose=True)
 
 
-def criteria_table(results: Any) -> Table:
+def criteria_table(results: Any, least_rows: int = 2) -> Table:
     search, rows = results._search, []
     counts = sorted({candidate.n_groups for candidate in search.candidates})
     chosen = search.candidates[results._position]
@@ -142,7 +168,7 @@ def criteria_table(results: Any) -> Table:
         penalty = "" if np.isnan(item.penalty) else Number(item.penalty)
         rows.append([str(count), penalty, Number(item.icl), Number(item.paper), ", ".join(remarks)])
     header = ["K", "Penalty", "ICL", "Paper", ""]
-    return Table(header, rows if len(rows) > 1 else [], title="Best candidate for each K")
+    return Table(header, rows if len(rows) >= least_rows else [], title="Best candidate for each K")
 
 
 def dropped_table(dropped: pd.Series, what: str = "entities") -> Table:

@@ -6,7 +6,8 @@ import io
 import math
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import accumulate, groupby
 from typing import Any
 
 from statsmodels.iolib.summary import Summary
@@ -17,6 +18,8 @@ from panelgroups.results import escape
 WIDTH = 78
 STARS_NOTE = "* p < 0.1, ** p < 0.05, *** p < 0.01."
 _LONGEST_STUB = 34
+_MOST_COLUMNS_ON_A_PAGE = 6
+_GAP = "\n\\par\\medskip\n"
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,10 @@ Cell = str | Number
 Row = Sequence[Cell]
 
 
+def label_text(label: Any) -> str:
+    return "/".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
 def stars_for(pvalue: float) -> str:
     return "*" * sum(pvalue < level for level in (0.1, 0.05, 0.01))
 
@@ -64,6 +71,15 @@ class Table:
     footer: Sequence[Row] = field(default_factory=list)
     title: str = ""
     prose: bool = False
+    above: Sequence[str] = ()  # a second header, whose equal neighbours span their columns
+
+    @property
+    def _headers(self) -> list[Sequence[str]]:
+        return [row for row in (self.above, self.header) if row]
+
+    @property
+    def _spans(self) -> list[tuple[str, int]]:
+        return [(label, len(list(run))) for label, run in groupby(self.above)]
 
     @property
     def rows(self) -> list[Row]:
@@ -73,7 +89,7 @@ class Table:
         return "\n".join([self.title] * bool(self.title) + self._text_lines())
 
     def _text_lines(self) -> list[str]:
-        grid = [list(self.header)] * bool(self.header) + [list(row) for row in self.rows]
+        grid: list[Row] = [*self._headers, *self.rows]
         if not grid:
             return []
         stub = min(max(len(str(row[0])) for row in grid), _LONGEST_STUB)
@@ -94,7 +110,7 @@ class Table:
             lines += [""] * bool(lines)
             for at, row in enumerate(grid):
                 name = str(row[0])
-                if at in (bool(self.header) or -1, len(grid) - len(self.footer)):
+                if at in (len(self._headers) or -1, len(grid) - len(self.footer)):
                     lines.append("-" * WIDTH)
                 if len(name) > stub:
                     lines += textwrap.wrap(name, WIDTH)
@@ -109,12 +125,35 @@ class Table:
             text, WIDTH, subsequent_indent=" " * (stub + 2), break_on_hyphens=False
         )
 
+    def _part(self, first: int, stop: int) -> "Table":
+        def cut(row: Any) -> Any:
+            return [*row[:1], *row[first:stop]]
+
+        body, footer = ([cut(row) for row in rows] for rows in (self.body, self.footer))
+        return replace(
+            self, header=cut(self.header), above=cut(self.above), body=body, footer=footer
+        )
+
     def as_latex(self) -> str:
         count = len(self.header or self.rows[0])
+        if count - 1 > _MOST_COLUMNS_ON_A_PAGE:
+            width = math.ceil((count - 1) / math.ceil((count - 1) / _MOST_COLUMNS_ON_A_PAGE))
+            return _GAP.join(self._part(k, k + width).as_latex() for k in range(1, count, width))
         layout = r"lp{0.7\linewidth}" if self.prose else "l" + "c" * (count - 1)
         lines = [f"\\begin{{tabular}}{{{layout}}}", r"\toprule"]
         if self.title:
             lines.append(rf"\multicolumn{{{count}}}{{l}}{{\emph{{{escape.latex(self.title)}}}}} \\")
+        if self.above:
+            cells = (
+                rf"\multicolumn{{{n}}}{{c}}{{{escape.latex(text)}}}" for text, n in self._spans
+            )
+            ends = accumulate(n for _, n in self._spans)
+            rules = (
+                rf"\cmidrule(lr){{{end - n + 1}-{end}}}"
+                for (text, n), end in zip(self._spans, ends)
+                if text
+            )
+            lines += [" & ".join(cells) + r" \\", " ".join(rules)]
         for rows in ([self.header] * bool(self.header), self.body, self.footer):
             if rows:
                 lines += [" & ".join(map(_latex_cell, row)) + r" \\" for row in rows]
@@ -132,12 +171,18 @@ class Table:
 
         lines = ['<table class="simpletable">']
         lines += [f"<caption>{html.escape(self.title)}</caption>"] * bool(self.title)
+        if self.above:
+            spans = (
+                f'<th colspan="{n}" style="text-align: center">{html.escape(text)}</th>'
+                for text, n in self._spans
+            )
+            lines.append(f"<tr>{''.join(spans)}</tr>")
         lines += [tagged(self.header, "th")] * bool(self.header)
         return "\n".join([*lines, *(tagged(row, "td") for row in self.rows), "</table>"])
 
     def csv_rows(self) -> list[list[str]]:
         """Numbers are plain and unrounded: a spreadsheet reads brackets as a minus sign."""
-        rows = [[escape.spreadsheet(cell) for cell in self.header]] * bool(self.header)
+        rows = [[escape.spreadsheet(cell) for cell in row] for row in self._headers]
         for row in self.rows:
             cells = [escape.spreadsheet(c) if isinstance(c, str) else _csv_number(c) for c in row]
             if any(isinstance(cell, Number) and cell.bracketed for cell in row):
@@ -183,7 +228,7 @@ class Report(Summary):
         """A table for a paper. It needs the booktabs package."""
         sections, notes = self._for_paper
         lines = [r"\begin{table}[htbp]", r"\centering", f"\\caption{{{escape.latex(self._title)}}}"]
-        lines.append("\n\\par\\medskip\n".join(section.as_latex() for section in sections))
+        lines.append(_GAP.join(section.as_latex() for section in sections))
         if self._all_notes(notes):
             text = escape.latex(" ".join(self._all_notes(notes)))
             lines += [r"\par\smallskip", rf"\parbox{{0.85\linewidth}}{{\footnotesize {text}}}"]
@@ -204,6 +249,9 @@ class Report(Summary):
             writer.writerows([[], *section.csv_rows()])
         writer.writerows([escape.spreadsheet(note)] for note in self._all_notes(self._notes))
         return stream.getvalue()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -1,0 +1,94 @@
+"""Several fits in one table."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from panelgroups import _checks
+from panelgroups.results.columns import Column, side_by_side
+from panelgroups.results.table import STARS_NOTE, Cell, Number, Report
+
+
+def compare(
+    results: Mapping[str, Any] | Sequence[Any],
+    rename: Mapping[str, str] | None = None,
+    order: Sequence[str] | None = None,
+    drop: Sequence[str] | None = None,
+    digits: int = 3,
+    stars: bool = True,
+    title: str = "Estimates",
+) -> Report:
+    """Set fits side by side, with a column for each of their groups.
+
+    Parameters
+    ----------
+    results : mapping or sequence
+        Results of this package, statsmodels or linearmodels, by heading. Those of a sequence
+        are numbered.
+    rename : mapping, optional
+        New names of terms. Terms of different fits that get one name share a row.
+    order : sequence of str, optional
+        Terms to put first, by their old or new names.
+    drop : sequence of str, optional
+        Terms to leave out.
+    digits : int, default 3
+        Decimal places.
+    stars : bool, default True
+        Mark significance at 10%, 5% and 1%.
+    title : str, default "Estimates"
+
+    Returns
+    -------
+    statsmodels.iolib.summary.Summary
+        With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
+    """
+    if not isinstance(results, Mapping):
+        results = {f"({number})": fit for number, fit in enumerate(results, 1)}
+    if not results:
+        raise ValueError("results is empty. Give at least one fit.")
+    headings, columns = [""], []
+    for heading, fit in results.items():
+        own = fit._columns() if hasattr(fit, "_columns") else [_foreign_column(heading, fit)]
+        headings += [str(heading)] * len(own)
+        columns += own if len(own) > 1 else [replace(own[0], label="")]
+    rename = dict(rename or {})
+    first, dropped = (
+        [] if names is None else _checks.as_list("order and drop", names) for names in (order, drop)
+    )
+    known = dict.fromkeys(term for column in columns for term in column.entries)
+    for term in [*rename, *first, *dropped]:
+        if term not in known and term not in rename.values():
+            raise ValueError(f"No fit has the term {term!r}. {_checks.suggestion(term, known)}")
+    columns = [_renamed(column, rename) for column in columns]
+    terms = dict.fromkeys(rename.get(term, term) for term in [*first, *known])
+    kept = [term for term in terms if term not in {rename.get(name, name) for name in dropped}]
+    if not kept:
+        raise ValueError("No term is left to show. Drop fewer.")
+    table = side_by_side(columns, _checks.integer("digits", digits), stars, kept)
+    table = replace(table, above=headings) if any(table.header) else replace(table, header=headings)
+    return Report(title, [table], ["Standard errors in brackets.", *[STARS_NOTE] * stars])
+
+
+def _renamed(column: Column, rename: dict[str, str]) -> Column:
+    entries = {rename.get(term, term): entry for term, entry in column.entries.items()}
+    if len(entries) < len(column.entries):
+        raise ValueError("rename gives one name to two terms of the same fit. Keep them apart.")
+    return replace(column, entries=entries)
+
+
+def _foreign_column(heading: str, fit: Any) -> Column:
+    errors = getattr(fit, "bse" if hasattr(fit, "bse") else "std_errors", None)
+    if errors is None or np.ndim(errors) != 1:
+        raise TypeError(
+            f"{heading!r} is a {type(fit).__name__}, not results with one vector of parameters. "
+            "Pass what fit() returns."
+        )
+    names = fit.params.index if hasattr(fit.params, "index") else fit.model.data.param_names
+    facts: dict[str, Cell] = {}
+    if hasattr(fit, "entity_info"):
+        facts["Entities"] = Number(fit.entity_info["total"], 0)
+    if hasattr(fit, "nobs"):
+        facts["Observations"] = Number(fit.nobs, 0)
+    return Column("", dict(zip(map(str, names), zip(fit.params, errors, fit.pvalues))), facts)

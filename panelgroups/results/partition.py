@@ -1,0 +1,220 @@
+"""The estimated groups, their coefficients and the candidates that they were chosen from."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelgroups import _checks
+from panelgroups.losses.base import Loss
+from panelgroups.options import FitOptions
+from panelgroups.panel.sample import Sample
+from panelgroups.results.base import LabelledResults
+from panelgroups.results.curves import curve_frame, find_curve
+from panelgroups.results.estimate import Estimate, parameter_names
+from panelgroups.selection import Search
+
+
+class PartitionResults(LabelledResults):
+    """The part of :class:`GroupedResults` that the others build on."""
+
+    def __init__(
+        self,
+        model: Any,
+        sample: Sample,
+        classifier: Any,
+        options: FitOptions,
+        search: Search,
+        position: int,
+        estimate: Estimate,
+    ) -> None:
+        self._sample, self._classifier, self._options = sample, classifier, options
+        self._search, self._position, self._estimate = search, position, estimate
+        self.n_groups = estimate.pooled.n_groups
+        names = parameter_names(sample.names, self.n_groups)
+        super().__init__(model, pd.Series(estimate.params, names, dtype=float), estimate.cov)
+        self._n_grouped = self.n_groups * len(sample.names.grouped)
+        chosen = search.candidates[position]
+        self.criterion, self.penalty = search.criterion, chosen.penalty
+        self.ic = getattr(chosen, search.criterion)
+        self.nobs, self.converged = sample.panel.n_rows, estimate.converged
+        self.dropped, self.cov_type = sample.dropped.copy(), options.cov_type
+
+    @cached_property
+    def _search_loss(self) -> Loss:
+        return self.model._search_loss(self._sample, self._options)
+
+    @cached_property
+    def _loss(self) -> Loss:
+        return self.model._estimator(self._options)(self._search_loss)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.endswith("_loss")}
+
+    # Groups
+
+    @cached_property
+    def groups(self) -> pd.Series:
+        """The group of each entity."""
+        labels = self._estimate.pooled.labels[self._sample.panel.unit] + 1
+        groups = pd.Series(labels, self._sample.entities, name="group", dtype=np.int64)
+        return groups if self.model._spec.classify_by is None else groups.sort_index()
+
+    @cached_property
+    def nest_groups(self) -> pd.Series:
+        """The group of each nest of ``classify_by``; without nests, the same as ``groups``."""
+        return pd.Series(self._estimate.pooled.labels + 1, self._sample.units, name="group")
+
+    @cached_property
+    def group_sizes(self) -> pd.Series:
+        """Entities per group."""
+        return pd.Series(np.bincount(self.groups)[1:], self._group_index, name="size")
+
+    @cached_property
+    def n_better_elsewhere(self) -> int:
+        """How many entities (or nests) another group's coefficients would fit better."""
+        pooled = self._estimate.pooled
+        return int((self._loss.better_labels(pooled) != pooled.labels).sum())
+
+    @property
+    def _group_index(self) -> pd.Index:
+        return pd.RangeIndex(1, self.n_groups + 1, name="group")
+
+    # Coefficients
+
+    def _by_group(self, values: Any) -> pd.DataFrame:
+        terms = list(self._sample.names.grouped)
+        grid = np.asarray(values)[: self.n_groups * len(terms)].reshape(self.n_groups, len(terms))
+        return pd.DataFrame(grid, self._group_index, terms)
+
+    @cached_property
+    def group_params(self) -> pd.DataFrame:
+        """Group-specific coefficients: a row per group, a column per term."""
+        return self._by_group(self.params)
+
+    @cached_property
+    def group_bse(self) -> pd.DataFrame:
+        """Standard errors of ``group_params``."""
+        return self._by_group(self.bse)
+
+    @cached_property
+    def penalized_params(self) -> pd.DataFrame:
+        """The classifier's centres, before the refit."""
+        return self._by_group(
+            self._estimate.penalized[:, : len(self._sample.names.grouped)].ravel()
+        )
+
+    @cached_property
+    def entity_params(self) -> pd.DataFrame:
+        """Each entity's (or nest's) own estimate; NaN where its data do not determine it."""
+        estimates = self._loss.own_estimates(self._estimate.pooled)
+        return pd.DataFrame(estimates, self._sample.units, list(self._sample.names.grouped))
+
+    @cached_property
+    def time_effects(self) -> pd.DataFrame:
+        """Period by group. With entity effects, relative to the first period observed."""
+        panel, pooled = self._sample.panel, self._estimate.pooled
+        if not panel.time_effects:
+            raise AttributeError("The model has no time effects.")
+        count = len(panel.periods)
+        if panel.time_effects == "group":
+            paths, group = pooled.centers[:, panel.x.shape[1] :], panel.per_row(pooled.labels)
+            seen = np.bincount(group * count + panel.period, minlength=paths.size) > 0
+            paths = np.where(seen.reshape(paths.shape), paths, np.nan)
+        else:
+            seen = np.bincount(panel.period, minlength=count) > 0
+            paths = np.tile(np.where(seen, pooled.effects[:count], np.nan), (self.n_groups, 1))
+        frame = pd.DataFrame(paths.T, self._sample.periods, self._group_index)
+        return frame - frame.bfill().iloc[0] if panel.entity_effects else frame
+
+    @property
+    def n_factors(self) -> int:
+        """The number of common factors."""
+        return self.model.n_factors
+
+    @cached_property
+    def factors(self) -> pd.DataFrame:
+        """With ``n_factors``: period by factor, each with a mean square of one."""
+        factors = self._estimate.pooled.factors
+        if factors is None:
+            raise AttributeError("The model has no factors. Pass n_factors=.")
+        names = [f"factor{number + 1}" for number in range(factors.shape[1])]
+        return pd.DataFrame(factors, self._sample.periods, names)[factors.any(axis=1)]
+
+    def curve(self, term: str | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        r"""Each group's function for a ``vary`` term, with confidence bands.
+
+        With basis :math:`B`, the error at :math:`u` is :math:`\sqrt{B(u)' V B(u)}`. The uniform
+        band takes its critical value from the simulated largest t-ratio over the fitted range.
+
+        Parameters
+        ----------
+        term : str, optional
+            The regressor, the whole term, or for ``vary(1, by=u)`` the variable ``u``. It may
+            be left out if there is one curve.
+        at : array_like, optional
+            Where to evaluate; by default the periods, or 101 points over the fitted range.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            Columns ``group``, ``at``, ``estimate``, ``std_err``, ``lower``, ``upper``,
+            ``uniform_lower`` and ``uniform_upper``.
+        """
+        found = find_curve(self._sample.names.curves, term)
+        return curve_frame(self, found, at, _checks.probability("alpha", alpha))
+
+    # Selection
+
+    @cached_property
+    def ic_table(self) -> pd.DataFrame:
+        """A row per candidate. ``n_groups`` is the number asked for, empty ones included."""
+        names = ["n_groups", "penalty", "icl", "paper", "converged", "n_empty"]
+        rows = [[getattr(item, name) for name in names] for item in self._search.candidates]
+        table = pd.DataFrame(rows, columns=names)
+        table.insert(5, "selected", table.index == self._position)
+        return table
+
+    @cached_property
+    def path(self) -> pd.DataFrame:
+        """After ``pagfl``: the penalised coefficients, indexed by penalty and entity."""
+        terms, points = list(self._sample.names.grouped), self._search.candidates
+        frames = {
+            point.penalty: pd.DataFrame(point.coefs[:, : len(terms)], self._sample.units, terms)
+            for point in points
+            if point.coefs is not None
+        }
+        if not frames:
+            raise AttributeError("Only pagfl has a path of coefficients, and not with groups=.")
+        return pd.concat(frames, names=["penalty"])
+
+    def select(self, n_groups: int | None = None, penalty: float | None = None) -> Any:
+        """The results for another candidate of ``ic_table``, without searching again.
+
+        Parameters
+        ----------
+        n_groups : int, optional
+        penalty : float, optional
+            Where several candidates match, the criterion chooses among them.
+
+        Returns
+        -------
+        GroupedResults
+        """
+        table = self.ic_table
+        match = np.ones(len(table), bool)
+        if n_groups is not None:
+            match &= table["n_groups"].to_numpy() == n_groups
+        if penalty is not None:
+            match &= np.isclose(table["penalty"], penalty, rtol=1e-6, atol=0)
+        if not match.any():
+            raise ValueError(
+                f"No candidate has n_groups={n_groups} and penalty={penalty}. ic_table has "
+                f"n_groups {sorted(set(table['n_groups']))}; fit again to try others."
+            )
+        position = self._search.best(among=np.flatnonzero(match).tolist())
+        return self.model._finish(
+            self._sample, self._search_loss, self._classifier, self._options, self._search, position
+        )

@@ -1,0 +1,65 @@
+"""One small fit of every model, for the tests of what all results do."""
+
+from functools import cache
+
+import numpy as np
+
+import panelgroups.formula.api as smf
+from panelgroups import simulate
+from tests.helpers import KEYS
+
+
+def _panel(build, truth, n_groups=2, model=None, **options):
+    fit = build(truth.formula, truth.data, **KEYS, **(model or {})).fit(n_groups, **options)
+    return fit, truth.data
+
+
+def _rich():
+    data = simulate.su_shi_phillips(1, 20, 14).data
+    data["sector"] = np.random.default_rng(0).choice(list("abc"), len(data))
+    data["weight"] = 1 + data["time"] % 3
+    data["entity"] = "firm " + data["entity"].astype(str)
+    data["time"] = [f"{2000 + t // 4}Q{t % 4 + 1}" for t in data["time"]]
+    options = {"common": "C(sector)", "time_effects": True, "weights": "weight"}
+    model = smf.classo("y ~ center(x1) + np.tanh(L(x2))", data, **KEYS, **options)
+    return model.fit(2, cov_type="bootstrap", cov_kwds={"reps": 8}), data
+
+
+def _network():
+    truth = simulate.zhou_network(80)
+    links = {"adjacency": truth.adjacency, "link_classes": truth.link_classes}
+    return smf.network("y ~ x", truth.data, **links).fit(), truth.data
+
+
+def _group_interaction():
+    truth = simulate.zhou_groups(150)
+    links = {"adjacency": truth.adjacency, "group": "group"}
+    return smf.group_interaction(truth.formula, truth.data, **links).fit(), truth.data
+
+
+def _slopes(design=1, n=24, t=15):
+    return simulate.su_shi_phillips(design, n, t)
+
+
+_HAC = {"cov_type": "hac"}
+BUILDERS = {
+    "classo": _rich,
+    "pagfl": lambda: _panel(smf.pagfl, simulate.mehrabani(1, 20, 20), None, **_HAC),
+    "kmeans": lambda: _panel(smf.kmeans, _slopes(), model={"time_effects": "group"}, **_HAC),
+    "factors": lambda: _panel(smf.kmeans, _slopes(), model={"n_factors": 1}, **_HAC),
+    "gmm": lambda: _panel(smf.classo, _slopes(4, 24, 25), **_HAC),
+    "probit": lambda: _panel(smf.classo, _slopes(3, 20, 30), model={"family": "probit"}, **_HAC),
+    "coint": lambda: _panel(smf.coint, simulate.huang_cointegration(2, 12, 30)),
+    "ecm": lambda: _panel(smf.ecm, simulate.huang_ecm(1, 10, 30)),
+    "quantile": lambda: _panel(smf.grouped_quantreg, simulate.zhou_quantile(2, 12, 25), **_HAC),
+    "quantiles": lambda: _panel(smf.grouped_quantreg, _slopes(), q=[0.25, 0.75], **_HAC),
+    "additive": lambda: _panel(smf.additive, simulate.zhou_additive(1, 12, 30), **_HAC),
+    "network": _network,
+    "group_interaction": _group_interaction,
+}
+
+
+@cache
+def example(name):
+    """The results and their data."""
+    return BUILDERS[name]()
