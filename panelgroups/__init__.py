@@ -27,6 +27,7 @@ from panelgroups.network.results import GroupInteractionResults, NetworkResults
 from panelgroups.results.additive import AdditiveResults
 from panelgroups.results.cointegration import CointegrationResults
 from panelgroups.results.compare import compare
+from panelgroups.results.distributed import DaskResults
 from panelgroups.results.error_correction import ECMResults
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
@@ -43,6 +44,7 @@ __all__ = [
     "CLasso",
     "CointegratedCLasso",
     "CointegrationResults",
+    "DaskResults",
     "ECMResults",
     "ExtrapolationWarning",
     "FewClustersWarning",

@@ -61,13 +61,18 @@ def lag_window(
     """Weights by lag and their bandwidth, by default Andrews' for an entity or for all of them."""
     if bandwidth is None:
         moments = lag_moments(np.ascontiguousarray(series), time, starts).sum(axis=1)
-        rho, variance = autoregression(moments)
-        variance = variance / np.where(moments[3] > 0, moments[3], np.inf)  # free of units
         lengths = np.diff(starts)
-        width = andrews_width(name, rho, variance, lengths.sum() if pooled else lengths.mean())
-        width = min(width, lengths.max())
-        bandwidth = width if name == "qs" else max(np.ceil(width) - 1, 0.0)
+        length = lengths.sum() if pooled else lengths.mean()
+        bandwidth = automatic_bandwidth(name, moments, length, lengths.max())
     return weights_for(name, bandwidth, int(np.ptp(time))), float(bandwidth)
+
+
+def automatic_bandwidth(name: str, moments: Array, length: float, longest: int) -> float:
+    """From ``lag_moments`` summed over the entities."""
+    rho, variance = autoregression(moments)
+    variance = variance / np.where(moments[3] > 0, moments[3], np.inf)  # free of units
+    width = min(andrews_width(name, rho, variance, length), longest)
+    return float(width if name == "qs" else max(np.ceil(width) - 1, 0.0))
 
 
 def runs(codes: Array) -> Array:
@@ -115,31 +120,40 @@ def autoregression(moments: Array) -> tuple[Array, Array]:
     return rho, np.maximum(now - rho * product, 0) / np.maximum(count, 1)
 
 
-def noise_inflation(regressors: Array, residuals: Array, panel: Panel, own_fit: bool) -> float:
+def noise_sums(regressors: Array, residuals: Array, panel: Panel) -> Array:
+    """What ``noise_inflation`` needs, a column per regressor. It adds up over entities."""
+    scores = _score_moments(regressors, residuals, panel.time, panel.starts)
+    of_x, of_errors = (
+        lag_moments(values, panel.time, panel.starts).sum(axis=1)[1:]
+        for values in (regressors, residuals[:, None])
+    )
+    return np.array([scores, of_x, np.broadcast_to(of_errors, of_x.shape)])
+
+
+def noise_inflation(sums: Array, panel: Panel, own_fit: bool) -> float:
     """The scores' long-run variance over its value under independent errors, at least one.
 
     Scores are taken to be AR(1). The coefficient is the larger of their own autocorrelation
     and the product of the regressor's and the error's, which short panels estimate better.
     The worst regressor counts, because noise is sorted along its widest direction.
     """
-    plain, squares, products = _score_moments(regressors, residuals, panel.time, panel.starts)
+    plain, squares, products = sums[0]
     usable = squares > 0
     if not usable.any():
         return 1.0
     length = panel.lengths.mean()
     direct = (products[usable] / squares[usable]).max()
-    rho_x = max(_autocorrelation(regressors, panel).max(), 0.0)
-    rho_e = _autocorrelation(residuals[:, None], panel)[0]
+    rho_x = max(_autocorrelation(*sums[1]).max(), 0.0)
+    rho_e = _autocorrelation(*sums[2])[0]
     # Each smooth column fitted within an entity drags rho down by about (1 + 3 rho) / T.
-    fitted = panel.entity_effects + panel.own.shape[1] + own_fit * regressors.shape[1] * rho_x
+    fitted = panel.entity_effects + panel.own.shape[1] + own_fit * len(squares) * rho_x
     rho_e = min(rho_e + fitted * (1 + 3 * max(rho_e, 0)) / length, 1.0)
     rho = np.clip(max(direct + own_fit / length, rho_x * rho_e), 0, 0.9)
     unequal_variances = max(1.0, squares[usable].sum() / plain[usable].sum())
     return float(min(unequal_variances * (1 + rho) / (1 - rho), length))
 
 
-def _autocorrelation(values: Array, panel: Panel) -> Array:
-    _, before, product, now = lag_moments(values, panel.time, panel.starts).sum(axis=1)
+def _autocorrelation(before: Array, product: Array, now: Array) -> Array:
     return product / np.sqrt(np.where(before * now > 0, before * now, np.inf))
 
 

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from panelgroups.distributed.moments import MomentPanel, MomentSample
+from panelgroups.distributed.source import DaskSource
 from panelgroups.inference.bootstrap import Draws
 from panelgroups.losses.base import Pooled
 from panelgroups.models.additive import AdditiveCLasso
@@ -35,6 +37,7 @@ from panelgroups.panel.terms import Spec, Terms
 from panelgroups.panel.time import TimeAxis
 from panelgroups.results.additive import AdditiveResults
 from panelgroups.results.cointegration import CointegrationResults
+from panelgroups.results.distributed import DaskResults
 from panelgroups.results.error_correction import ECMResults
 from panelgroups.results.estimate import Estimate
 from panelgroups.results.grouped import GroupedResults
@@ -45,7 +48,7 @@ from panelgroups.selection import Candidate, Search
 from panelgroups.storage.codec import RECORDS, Record
 
 _DATACLASSES = [Terms, Spec, TimeAxis, Curve, Names, Sample, FitOptions, Candidate, Search]
-_DATACLASSES += [Pooled, Draws, Estimate, Nodes, PeerEstimate]
+_DATACLASSES += [Pooled, Draws, Estimate, Nodes, PeerEstimate, MomentSample]
 _DATACLASSES += [CLassoClassifier, KMeansClassifier, FusionClassifier, CheckLossKMeans]
 _GROUPED = ("formula", "_source", "_spec", "_sample", "_usable", "_unclassifiable", "n_factors")
 _INTERACTING = ("formula", "_source", "_sample", "_links")
@@ -62,7 +65,7 @@ _MODELS = {
 }
 _FIT = ("model", "_sample", "_classifier", "_options", "_search", "_position", "_estimate")
 _GROUPED_RESULTS = [GroupedResults, GroupedGMMResults, GroupedLikelihoodResults]
-_GROUPED_RESULTS += [CointegrationResults, ECMResults, QuantileResults]
+_GROUPED_RESULTS += [CointegrationResults, ECMResults, QuantileResults, DaskResults]
 
 
 def _attributes(names: tuple[str, ...], value: Any) -> dict[str, Any]:
@@ -134,6 +137,8 @@ def _register_all() -> None:
     for results in _GROUPED_RESULTS:
         _register(results, _FIT, partial(_grouped_results, results))
     _register(Panel, _fields, partial(_panel, Panel))
+    _register(MomentPanel, _fields, partial(_panel, MomentPanel))
+    _register(DaskSource, _source_fields)
     _register(Links, _fields, _links)
     _register(Source, _source_fields)
     _register(NodeSource, _source_fields)

@@ -9,6 +9,10 @@ class PanelDataError(ValueError):
     """The data cannot support the model. The message names the cause and a remedy."""
 
 
+class NoRowsLeft(PanelDataError):
+    """Nothing usable remains: an error for a panel, but ordinary for one partition of it."""
+
+
 class StorageError(ValueError):
     """A results file is damaged, is not one of ours, or comes from a later release."""
 

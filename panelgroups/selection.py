@@ -133,7 +133,4 @@ def measure_inflation(loss: Loss) -> float:
     spare = loss.mean_length - panel.own.shape[1] - panel.entity_effects - panel.n_grouped
     if spare < 3 or loss.needs_pilot:
         pilot = loss.pilot
-    regressors, residuals = loss.scores(pilot)
-    if panel.time_effects == "group":
-        regressors = np.column_stack([regressors, np.ones(panel.n_rows)])
-    return loss.dispersion * noise_inflation(regressors, residuals, panel, own_fit=pilot is None)
+    return loss.dispersion * noise_inflation(loss.noise_sums(pilot), panel, own_fit=pilot is None)

@@ -66,11 +66,7 @@ class Sandwich:
             for code, total in zip(codes, totals):
                 total[:, piece.columns] += sum_by(scores, code[rows], len(total))
         if self.kind == "driscoll-kraay":
-            (total,) = totals
-            bandwidth = self._lags_over_time(len(total))
-            weights = weights_for(self.kernel, bandwidth, len(total))
-            whole = np.array([0, len(total)])
-            matrix += total.T @ smooth(total, np.arange(len(total)), whole, weights)
+            matrix, bandwidth = self.over_time(*totals)
             bandwidths.append(bandwidth)
         else:
             for sign, total in zip(signs, totals):
@@ -121,9 +117,13 @@ class Sandwich:
     def _is_one_cluster(self, piece: Influence, panel: Panel) -> bool:
         return any(np.ptp(code[piece.rows]) == 0 for code in self.clusters or [panel.entity])
 
-    def _lags_over_time(self, n_periods: int) -> float:
-        rule = np.floor(4 * (n_periods / 100) ** (2 / 9))
-        return float(rule if self.bandwidth is None else self.bandwidth)
+    def over_time(self, totals: Array) -> tuple[Array, float]:
+        """Driscoll and Kraay's covariance from the scores' sums by period, and its bandwidth."""
+        count = len(totals)
+        rule = np.floor(4 * (count / 100) ** (2 / 9))
+        bandwidth = float(rule if self.bandwidth is None else self.bandwidth)
+        weights = weights_for(self.kernel, bandwidth, count)
+        return totals.T @ smooth(totals, np.arange(count), np.array([0, count]), weights), bandwidth
 
     def _hac(self, scores: Array, panel: Panel, rows: Array) -> tuple[Array, float]:
         time, starts = panel.time[rows], runs(panel.entity[rows])

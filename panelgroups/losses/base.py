@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from panelgroups._dependence import noise_sums
 from panelgroups._typing import Array
 from panelgroups.panel.arrays import Panel
 from panelgroups.solvers.kmeans import kmeans
@@ -173,6 +174,13 @@ class Loss(ABC):
     @abstractmethod
     def evidence(self, pooled: Pooled) -> Evidence:
         """What the membership tests average; raises where their theory does not hold."""
+
+    def noise_sums(self, pilot: Pooled | None) -> Array:
+        """The scores' variances and autocovariances."""
+        regressors, residuals = self.scores(pilot)
+        if self.panel.time_effects == "group":
+            regressors = np.column_stack([regressors, np.ones(self.panel.n_rows)])
+        return noise_sums(regressors, residuals, self.panel)
 
     def wild(self, pooled: Pooled) -> Callable[[Array], Panel]:
         """From a sign per unit to the panel whose residuals are multiplied by it."""

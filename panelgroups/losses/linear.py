@@ -42,25 +42,42 @@ class LinearLoss(Loss):
 
     def __init__(self, panel: Panel, scaled: bool = True) -> None:
         super().__init__(panel, scaled)
-        n_grouped, n_common = panel.n_grouped, panel.common.shape[1]
         excluded = panel.x[:, :0] if panel.instruments is None else panel.instruments
-        self.y = n_grouped + n_common
-        width = self.y + 1 + excluded.shape[1]
+        width = self._lay_out(excluded.shape[1])
         require_memory(
             8.0 * width * (2 * panel.n_rows + 4 * panel.n_units * width),
             f"Holding {width:,} columns and their products for {panel.n_units:,} entities",
             "Use fewer terms, absorb= for categories, or time_effects=True instead of 'group'.",
         )
-        self.x, self.w = np.arange(n_grouped), np.arange(n_grouped, self.y)
-        self.excluded = np.arange(self.y + 1, width)
-        self.z = self.x
-        if panel.endogenous is not None:
-            self.z = np.append(np.delete(self.x, np.flatnonzero(panel.endogenous)), self.excluded)
         self.within = Within(panel)
         outcome = panel.y if panel.offset is None else panel.y - panel.offset
         self.data = self.within.remove(panel.grouped(), panel.common, outcome, excluded)
         self.grams = block_grams(self.data, panel.unit_starts)
         self.shared = None if panel.dummies is None else SharedEffects(panel.dummies, self.within)
+
+    def _lay_out(self, n_excluded: int) -> int:
+        """Number the columns, and return how many there are."""
+        panel = self.panel
+        self.y = panel.n_grouped + panel.common.shape[1]
+        self.x, self.w = np.arange(panel.n_grouped), np.arange(panel.n_grouped, self.y)
+        self.excluded, self.z = self.y + 1 + np.arange(n_excluded), self.x
+        if panel.endogenous is not None:
+            self.z = np.append(np.delete(self.x, np.flatnonzero(panel.endogenous)), self.excluded)
+        return self.y + 1 + n_excluded
+
+    @property
+    def ranks(self) -> Array:
+        """How many terms of its own each entity has had removed."""
+        return self.within.ranks
+
+    def column_sums(self) -> Array:
+        root = self.within.root_weights
+        return self.data.sum(axis=0) if root is None else root @ self.data
+
+    @property
+    def total_weight(self) -> float:
+        weights = self.panel.weights
+        return float(self.panel.n_rows if weights is None else weights.sum())
 
     @abstractmethod
     def loadings(self, system: System, labels: Array) -> tuple[Array, Inverse]:
@@ -206,13 +223,12 @@ class LinearLoss(Loss):
 
     def _measure_columns(self) -> tuple[Array, Array]:
         """Pooled means and standard deviations of the data's columns."""
-        n_rows, root = self.panel.n_rows, self.within.root_weights
+        n_rows = self.panel.n_rows
         squares = np.einsum("ijj->j", self.grams) / n_rows
         means = np.zeros(len(squares))
         if not self.panel.entity_effects and not self.panel.differenced:
-            root = np.ones(n_rows) if root is None else root
-            means = root @ self.data / (root @ root)
-            centred = squares - means**2 * (root @ root) / n_rows
+            means = self.column_sums() / self.total_weight
+            centred = squares - means**2 * self.total_weight / n_rows
             squares = np.where(centred > 1e-12 * squares, centred, squares)
         return means, np.sqrt(np.where(squares > 0, squares, 1.0))
 

@@ -9,6 +9,8 @@ from statsmodels.base.model import Model
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.distributed.moments import MomentLeastSquares, MomentPanel, unsupported
+from panelgroups.distributed.source import DaskSource
 from panelgroups.exceptions import IdentificationWarning, PanelDataError, SelectionWarning, warn
 from panelgroups.inference.homogeneity import dispersion_test
 from panelgroups.losses.base import Loss
@@ -24,13 +26,14 @@ from panelgroups.models.known_groups import known_labels, labelled_entities
 from panelgroups.models.refit import Estimator, Refit
 from panelgroups.options import FitOptions
 from panelgroups.panel.arrays import Panel
-from panelgroups.panel.frame import Columns, as_frame
+from panelgroups.panel.frame import Columns, as_frame, is_dask
 from panelgroups.panel.from_arrays import gather
 from panelgroups.panel.keys import default_keys, name_levels
 from panelgroups.panel.sample import Sample
 from panelgroups.panel.scope import Scope, callers_names
 from panelgroups.panel.source import Source
 from panelgroups.panel.terms import Spec, Terms, parse
+from panelgroups.results.distributed import DaskResults
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
 from panelgroups.results.likelihood import GroupedLikelihoodResults
@@ -45,13 +48,14 @@ class GroupedModel(Model):
 
     _title = "Grouped panel"
     _integrated = False
+    _takes_dask = False
     n_factors = 0
 
     def __init__(
         self, endog: Any, exog: Any = None, entity: Any = None, time: Any = None, **options: Any
     ) -> None:
         frame, terms, options = gather(endog, exog, {"entity": entity, "time": time, **options})
-        self._prepare(None, frame, terms, Scope(), options)
+        self._prepare(None, as_frame(frame), terms, Scope(), options)
 
     @classmethod
     def from_formula(
@@ -76,7 +80,8 @@ class GroupedModel(Model):
             an entity, and respect gaps in time. ``[x ~ z1 + z2]`` makes ``x`` endogenous.
             ``vary(x, by=u, df=None, degree=3)`` makes its coefficient a spline in ``u``.
         data : DataFrame
-            One row per entity and period. It is never changed.
+            One row per entity and period, in pandas or polars; for linear models also Dask. It
+            is never changed.
         entity, time : str, optional
             Names of columns or index levels; ``entity`` may be a list. A two-level index
             supplies both. Without ``time``, row order within an entity is time order.
@@ -125,21 +130,30 @@ class GroupedModel(Model):
         PanelDataError
             If the data cannot support the model.
         """
-        frame, terms = as_frame(data), parse(formula, common, individual)
+        lazy, terms = cls._takes_dask and is_dask(data), parse(formula, common, individual)
+        frame = data._meta if lazy else as_frame(data)
         scope = Scope.of(callers_names(eval_env), terms.names, Columns(frame))
         model = cls.__new__(cls)
         options = {"entity": entity, "time": time, **options}
-        model._prepare(formula, frame, terms, scope, options)
+        model._prepare(formula, frame, terms, scope, options, data if lazy else None)
         return model
 
     # From data to a loss
 
     def _prepare(
-        self, formula: str | None, data: Any, terms: Terms, scope: Scope, options: dict
+        self,
+        formula: str | None,
+        frame: Any,
+        terms: Terms,
+        scope: Scope,
+        options: dict,
+        lazy: Any = None,
     ) -> None:
-        frame = name_levels(as_frame(data))
+        frame = name_levels(frame)
         options["entity"], options["time"] = default_keys(frame, options["entity"], options["time"])
-        source = Source(self._specify(terms, options), frame, scope)
+        source = (Source if lazy is None else DaskSource)(
+            self._specify(terms, options), frame, scope
+        )
         if (
             not terms.grouped
             and not source.spec.has_intercept
@@ -149,11 +163,14 @@ class GroupedModel(Model):
                 "Nothing differs between groups. Put a regressor in the formula, or pass "
                 "time_effects='group' or entity_effects=False."
             )
-        self._attach(formula, source)
+        self.formula, self._source, self._spec = formula, source, source.spec
+        if isinstance(source, DaskSource):
+            source.connect(lazy)
         self._screen(source.read())
 
     def _screen(self, sample: Sample) -> None:
-        sample = self._transform(sample)
+        if not self._is_distributed:  # otherwise the workers have done it
+            sample = self._transform(sample)
         linear = self._linear_loss(sample.panel)
         screening.check_identified(linear, sample.names)
         short, flat = screening.too_short(linear), screening.unclassifiable(linear)
@@ -161,7 +178,7 @@ class GroupedModel(Model):
         self._unclassifiable = flat[~short]
         self._adopt(self._usable.drop(self._unclassifiable, screening.NO_VARIATION))
         self._inspect()
-        if self._sample is sample:
+        if self._sample is sample and not self._is_distributed:
             self.__dict__["_loss"] = self._loss_on(sample.panel, linear)
 
     def _specify(self, terms: Terms, options: dict[str, Any]) -> Spec:
@@ -192,9 +209,6 @@ class GroupedModel(Model):
     def _count_factors(self, most: int) -> int:
         return count_factors(self._linear_loss(self._sample.panel), most)
 
-    def _attach(self, formula: str | None, source: Source) -> None:
-        self.formula, self._source, self._spec = formula, source, source.spec
-
     def _adopt(self, sample: Sample) -> None:
         """Take ``sample`` as the default estimation sample, and tell statsmodels about it."""
         self._sample, panel = sample, sample.panel
@@ -205,17 +219,11 @@ class GroupedModel(Model):
         """Changes to the variables that come before any loss, for new data too."""
         if self._spec.family != "gaussian":
             return screening.drop_uninformative(sample, family_for(self._spec))
-        if self._spec.scale != "entity":
-            return sample
-        if sample.names.curves:
-            raise ValueError("scale='entity' is not supported with curves.")
-        spreads = sample.own_spreads()
-        constant = (spreads[:, 0] == 0) & (sample.panel.lengths > 1)
-        reason = "its outcome is constant, so scale='entity' cannot divide by its spread"
-        return sample.drop(constant, reason).divided_by(spreads[~constant])
+        return sample.in_own_units() if self._spec.scale == "entity" else sample
 
     def _linear_loss(self, panel: Panel) -> LinearLoss:
         kind = LeastSquares if panel.instruments is None else GMM
+        kind = MomentLeastSquares if isinstance(panel, MomentPanel) else kind
         return kind(panel, self._spec.scale == "pooled")
 
     def _loss_on(self, panel: Panel, linear: LinearLoss | None = None) -> Loss:
@@ -230,7 +238,13 @@ class GroupedModel(Model):
         return partial(_reweighted, options.moment_variance if two_steps else None)
 
     @property
+    def _is_distributed(self) -> bool:
+        return isinstance(self._source, DaskSource)
+
+    @property
     def _results(self) -> type[GroupedResults]:
+        if self._is_distributed:
+            return DaskResults
         if self._spec.family != "gaussian":
             return GroupedLikelihoodResults
         return GroupedGMMResults if self._spec.terms.instruments else GroupedResults
@@ -267,6 +281,9 @@ class GroupedModel(Model):
         return self._finish(sample, loss, used, options, search, search.best(), searched=True)
 
     def _search_loss(self, sample: Sample, options: FitOptions) -> Loss:
+        if isinstance(self._source, DaskSource):
+            visit = partial(self._source.visit, sample.entities)
+            return MomentLeastSquares(sample.panel, self._spec.scale == "pooled", visit)
         return self._loss if sample is self._sample else self._loss_on(sample.panel)
 
     def _search(
@@ -292,6 +309,10 @@ class GroupedModel(Model):
                 f"n_groups={max(options.n_groups)} exceeds the {panel.n_units} usable {what}. "
                 "Ask for fewer groups."
             )
+        if self._is_distributed and (
+            options.bias_correction or options.cov_kwds.get("clusters") is not None
+        ):
+            raise unsupported("bias_correction" if options.bias_correction else "clusters")
         if options.cov_type == "driscoll-kraay" and self._spec.time is None:
             raise ValueError("Driscoll-Kraay errors need to know the periods. Pass time=.")
         if options.cov_type == "long-run" and not self._integrated:

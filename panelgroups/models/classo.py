@@ -101,6 +101,7 @@ class CLasso(GroupedModel):
     """
 
     _title = "C-Lasso"
+    _takes_dask = True
 
     @documented
     def fit(

@@ -74,6 +74,7 @@ class GroupedKMeans(GroupedModel):
     """
 
     _title = "Grouped k-means"
+    _takes_dask = True
 
     @documented
     def fit(

@@ -160,6 +160,7 @@ class PAGFL(GroupedModel):
     """
 
     _title = "PAGFL"
+    _takes_dask = True
 
     @documented
     def fit(

@@ -9,6 +9,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelgroups._checks import listing
 from panelgroups._typing import Array
+from panelgroups.distributed.covariance import second_pass
+from panelgroups.distributed.moments import MomentLeastSquares
 from panelgroups.exceptions import (
     BootstrapWarning,
     FewClustersWarning,
@@ -51,14 +53,14 @@ def corrected_params(loss: Loss, pooled: Pooled, correction: str | None) -> tupl
 class _Redo:
     """The whole estimation again, on a bootstrap sample."""
 
-    loss: Loss
+    loss_on: Callable[[Panel], Loss]
     estimator: Estimator
     classifier: Classifier | None  # None keeps the labels
     chosen: Candidate
     options: FitOptions
 
     def __call__(self, panel: Panel, labels: Array, seed: int) -> tuple[Array, Array] | None:
-        loss = self.loss.on(panel)
+        loss = self.loss_on(panel)
         if self.classifier is None or len(self.chosen.centers) == 1:
             pooled: Pooled | None = loss.pool(labels)
         else:
@@ -152,9 +154,11 @@ class Refit:
         keywords: dict[str, Any] = dict(self.options.cov_kwds)
         by = keywords.pop("cluster_names", "entity")
         sandwich = Sandwich(self.options.cov_type, **keywords)
-        result = sandwich.estimate(
-            self.loss.influence(pooled), self.loss.panel, pooled.labels, size
-        )
+        loss = self.loss
+        if isinstance(loss, MomentLeastSquares):
+            result = second_pass(sandwich, loss, pooled)
+        else:
+            result = sandwich.estimate(loss.influence(pooled), loss.panel, pooled.labels, size)
         if sandwich.kind == "cluster":
             self._count_clusters(result)
             return result.matrix, f"clustered by {by}"
@@ -180,7 +184,9 @@ class Refit:
         reps, method = options.cov_kwds["reps"], options.cov_kwds["method"]
         reclassify = options.cov_kwds.get("reclassify", self.classifier is not None)
         chosen = replace(chosen, n_groups=pooled.n_groups)
-        redo = _Redo(loss, self.estimator, self.classifier if reclassify else None, chosen, options)
+        redo = _Redo(
+            loss.on, self.estimator, self.classifier if reclassify else None, chosen, options
+        )
         draws = Resampler(
             loss.panel,
             pooled.labels,

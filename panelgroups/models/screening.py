@@ -92,7 +92,7 @@ def require_periods(sample: Sample, usable: Array, needed: int, what: str) -> No
 
 
 def too_short(loss: LinearLoss) -> Array:
-    return loss.panel.lengths <= loss.within.ranks
+    return loss.panel.lengths <= loss.ranks
 
 
 def unclassifiable(loss: LinearLoss) -> Array:

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Container, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ import numpy as np
 from panelgroups.exceptions import UntrustedFormulaError
 
 CONTRASTS = {"Treatment", "Sum", "Diff", "Helmert", "Poly"}
-FUNCTIONS = {"L", "D", "F", "I", "C", "abs", "center", "standardize", "scale", *CONTRASTS}
-FUNCTIONS |= {"bs", "cr", "cc", "te"}
+ROW_WISE = {"L", "D", "F", "I", "C", "abs", *CONTRASTS}  # these look at one entity only
+FUNCTIONS = {"center", "standardize", "scale", "bs", "cr", "cc", "te", *ROW_WISE}
 # By the most arguments that they may take: one more would be an array to overwrite.
 _BY_COUNT = {
     "log log2 log10 log1p exp expm1 sqrt cbrt square abs absolute sign floor ceil": 1,
@@ -22,12 +23,17 @@ NUMPY = {name: count for names, count in _BY_COUNT.items() for name in names.spl
 _ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.BitAnd, ast.BitOr)
 
 
-def refuse_unlisted(code: str, columns: Container[Any], values: Mapping[str, Any]) -> None:
+def first_unlisted(
+    code: str, columns: Container[Any], values: Mapping[str, Any], functions: Container[str]
+) -> str | None:
     try:
-        offender = _Inspector(columns, values).offender(ast.parse(code, mode="eval").body)
+        return _Inspector(columns, values, functions).offender(ast.parse(code, mode="eval").body)
     except (SyntaxError, ValueError, RecursionError):
-        offender = code
-    if offender is not None:
+        return code
+
+
+def refuse_unlisted(code: str, columns: Container[Any], values: Mapping[str, Any]) -> None:
+    if (offender := first_unlisted(code, columns, values, FUNCTIONS)) is not None:
         raise UntrustedFormulaError(
             f"The stored formula has {offender!r}, which is neither a column of the data nor on "
             "the list of safe syntax and functions. If the column is there and you trust the "
@@ -35,9 +41,11 @@ def refuse_unlisted(code: str, columns: Container[Any], values: Mapping[str, Any
         )
 
 
+@dataclass(frozen=True)
 class _Inspector:
-    def __init__(self, columns: Container[Any], values: Mapping[str, Any]) -> None:
-        self.columns, self.values = columns, values
+    columns: Container[Any]
+    values: Mapping[str, Any]
+    functions: Container[str]
 
     def offender(self, node: ast.expr) -> str | None:
         """The first piece of the expression that is not allowed."""
@@ -67,7 +75,7 @@ class _Inspector:
                 return [node.left, node.right]
             case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)], keywords=[]):
                 return [] if name in self.columns else None
-            case ast.Call(func=ast.Name(id=name)) if name in FUNCTIONS:
+            case ast.Call(func=ast.Name(id=name)) if name in self.functions:
                 named = all(item.arg for item in node.keywords)
                 return [*node.args, *(item.value for item in node.keywords)] if named else None
             case ast.Call(func=ast.Attribute(value=owner, attr=name), keywords=[]):

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from panelgroups._checks import listing, plain
 from panelgroups._typing import Array
-from panelgroups.exceptions import PanelDataError
+from panelgroups.exceptions import NoRowsLeft, PanelDataError
 from panelgroups.panel.arrays import Panel, indicators
 from panelgroups.panel.design import Design
 from panelgroups.panel.factors import Categories, Factors, Value, is_missing
@@ -25,8 +25,8 @@ from panelgroups.panel.time import TimeAxis
 class Encoder:
     """Learns levels, periods and stateful transforms from the first frame that it encodes."""
 
-    def __init__(self, spec: Spec, scope: Scope) -> None:
-        self.spec = spec
+    def __init__(self, spec: Spec, scope: Scope, declared_levels: bool = False) -> None:
+        self.spec, self._declared_levels = spec, declared_levels
         self.factors = Factors(scope)
         terms = spec.terms
         constant = terms.intercept or spec.entity_effects or bool(spec.time_effects)
@@ -143,6 +143,8 @@ class Encoder:
                 _refuse_infinite(value.call.by, value.by, keys)
             elif not isinstance(value, Categories):
                 _refuse_infinite(code, value, keys)
+            elif self._declared_levels and value.levels is None:
+                value.levels = _declared_levels(code, value.values)
         return values
 
     def _outcome(self, columns: Columns, keys: Keys) -> Array:
@@ -222,7 +224,7 @@ class Encoder:
         rows = keys.order[~unusable[keys.order]] if unusable.any() else keys.order
         if len(rows) == 0:
             worst = max(causes, key=lambda name: causes[name].sum())
-            raise PanelDataError(
+            raise NoRowsLeft(
                 f"No complete row is left: {worst!r} is missing in {causes[worst].sum()} of "
                 f"{len(unusable)} rows. Lags are missing wherever time skips a step."
             )
@@ -267,6 +269,18 @@ def _matrix(design: Design, values: dict[str, Value], rows: Array, before: Array
         return design.build(values, rows)
     both = design.build(values, np.append(rows, before))
     return both[: len(rows)] - both[len(rows) :]
+
+
+def _declared_levels(code: str, values: pd.Series) -> list:
+    """Levels that do not depend on which rows are at hand."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return list(values.cat.categories)
+    if pd.api.types.infer_dtype(values) == "boolean":
+        return [False, True]
+    raise PanelDataError(
+        f"The levels of {code!r} cannot be learnt from one partition of a Dask frame. List them, "
+        "as in C(x, levels=[...]), or call .categorize() on the frame."
+    )
 
 
 def _refuse_infinite(name: Hashable, values: Array, keys: Keys) -> None:

@@ -18,8 +18,17 @@ _MOST_NUMERIC_LEVELS = 30
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
+def is_dask(data: Any) -> bool:
+    return type(data).__module__.startswith("dask")
+
+
 def as_frame(data: Any) -> pd.DataFrame:
     """A pandas frame that later edits by the caller do not reach."""
+    if is_dask(data):
+        raise TypeError(
+            "A Dask frame is only supported as the data of classo, pagfl and kmeans. Call "
+            ".compute()."
+        )
     if type(data).__module__.startswith("polars"):
         data = data.lazy().collect()
         data = {name: data[name].to_numpy() for name in data.columns}

@@ -9,7 +9,7 @@ import pandas as pd
 
 from panelgroups._checks import plain
 from panelgroups._typing import Array
-from panelgroups.exceptions import PanelDataError
+from panelgroups.exceptions import NoRowsLeft, PanelDataError
 from panelgroups.panel.frame import Columns
 from panelgroups.panel.labels import Coded, encode, encode_jointly
 from panelgroups.panel.terms import Spec
@@ -75,17 +75,17 @@ def read_keys(columns: Columns, spec: Spec, axis: TimeAxis | None = None) -> Key
         time = pd.Series(entity.codes).groupby(entity.codes).cumcount().to_numpy()
         labels = pd.Series(np.arange(time.max() + 1))
     else:
-        codes, distinct = pd.factorize(_blank_as_missing(columns.require(spec.time, "time")))
+        codes, distinct = pd.factorize(blank_as_missing(columns.require(spec.time, "time")))
         present &= codes >= 0
         if len(distinct) == 0:
-            raise PanelDataError(f"Time column {spec.time!r} is empty. Name another.")
+            raise NoRowsLeft(f"Time column {spec.time!r} is empty. Name another.")
         axis = axis or infer_axis(spec.time, distinct)
         steps = axis.locate(spec.time, distinct)
         time = steps[codes]
         labels = pd.Series(pd.Index(list(distinct)), index=steps, name=spec.time)
         labels = labels[~labels.index.duplicated()].sort_index()
     if not present.any():
-        raise PanelDataError(f"No row has an entity label in {spec.entity[0]!r} and a time.")
+        raise NoRowsLeft(f"No row has an entity label in {spec.entity[0]!r} and a time.")
     order = _sort(entity.codes, time, present)
     keys = Keys(entity, time, order, axis, labels)
     if spec.time is not None:
@@ -109,7 +109,7 @@ def read_nests(columns: Columns, name: Hashable, keys: Keys) -> Coded:
     return Coded(nest, rows.labels)
 
 
-def _blank_as_missing(values: pd.Series) -> pd.Series:
+def blank_as_missing(values: pd.Series) -> pd.Series:
     if values.dtype.kind in "iufmM":
         return values
     blanks = [value for value in values.unique() if isinstance(value, str) and not value.strip()]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from panelgroups._typing import Array
-from panelgroups.exceptions import PanelDataError
+from panelgroups.exceptions import NoRowsLeft
 from panelgroups.panel.arrays import Panel
 from panelgroups.panel.effects import Within
 from panelgroups.panel.labels import by_label
@@ -49,19 +49,20 @@ class Sample:
         if not entities.any():
             return self
         if entities.all():
-            raise PanelDataError(f"No entity is left to fit: in every one, {reason}.")
-        rows = np.repeat(~entities, self.panel.lengths)
+            raise NoRowsLeft(f"No entity is left to fit: in every one, {reason}.")
         dropped = pd.Series(reason, index=self.entities[entities], name="reason", dtype=object)
         return replace(
-            self,
-            panel=self.panel.keep(rows),
+            self._rows_of(~entities),
             entities=self.entities[~entities],
             units=self.units[np.unique(self.panel.unit[~entities])],
-            rows=self.rows[rows],
             dropped=pd.concat([self.dropped, dropped]) if len(self.dropped) else dropped,
-            level=None if self.level is None else self.level[rows],
             spreads=None if self.spreads is None else self.spreads[~entities],
         )
+
+    def _rows_of(self, entities: Array) -> "Sample":
+        rows = np.repeat(entities, self.panel.lengths)
+        level = None if self.level is None else self.level[rows]
+        return replace(self, panel=self.panel.keep(rows), rows=self.rows[rows], level=level)
 
     def by_entity(self, name: str, given: Any) -> pd.Series:
         """Values given by entity or by nest, for each entity; NaN where there is none."""
@@ -80,6 +81,14 @@ class Sample:
         weights = np.ones(panel.n_rows) if panel.weights is None else panel.weights
         first = panel.starts[:-1]
         return np.sqrt(np.add.reduceat(squares, first) / np.add.reduceat(weights, first)[:, None])
+
+    def in_own_units(self) -> "Sample":
+        if self.names.curves:
+            raise ValueError("scale='entity' is not supported with curves.")
+        spreads = self.own_spreads()
+        constant = (spreads[:, 0] == 0) & (self.panel.lengths > 1)
+        reason = "its outcome is constant, so scale='entity' cannot divide by its spread"
+        return self.drop(constant, reason).divided_by(spreads[~constant])
 
     def divided_by(self, spreads: Array) -> "Sample":
         panel, spreads = self.panel, np.where(spreads > 0, spreads, 1.0)

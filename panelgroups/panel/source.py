@@ -33,9 +33,12 @@ class Source:
         names = [*spec.entity, *spec.absorb, *(name for name in keys if name is not None)]
         return list(dict.fromkeys([*names, *spec.terms.names]))
 
+    def _new_encoder(self) -> Encoder:
+        return Encoder(self.spec, self.scope)
+
     def read(self) -> Sample:
         """The estimation sample."""
-        encoder = Encoder(self.spec, self.scope)
+        encoder = self._new_encoder()
         sample = encoder.encode(self.frame)
         if self.spec.missing == "raise":
             self._refuse_missing(encoder, sample)

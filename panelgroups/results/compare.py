@@ -48,7 +48,8 @@ def compare(
         results = {f"({number})": fit for number, fit in enumerate(results, 1)}
     if not results:
         raise ValueError("results is empty. Give at least one fit.")
-    headings, columns = [""], []
+    headings = [""]
+    columns: list[Column] = []
     for heading, fit in results.items():
         own = fit._columns() if hasattr(fit, "_columns") else [_foreign_column(heading, fit)]
         headings += [str(heading)] * len(own)

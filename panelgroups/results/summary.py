@@ -12,6 +12,7 @@ from panelgroups.results.columns import Column, side_by_side
 from panelgroups.results.curves import curve_entries
 from panelgroups.results.table import (
     STARS_NOTE,
+    Cell,
     Number,
     Report,
     Row,
@@ -71,7 +72,10 @@ def group_columns(results: Any, prefix: str = "") -> list[Column]:
     common = {t: results._cell(t) for t in names.plain(results.model._sample.names.common)}
     for k, size in results.group_sizes.items():
         entries = {term: results._cell(f"g{k}:{term}") for term in names.plain(names.grouped)}
-        facts = {"Entities": Number(size, 0), "Observations": Number(rows[k - 1], 0)}
+        facts: dict[str, Cell] = {
+            "Entities": Number(size, 0),
+            "Observations": Number(rows[k - 1], 0),
+        }
         facts |= {row[0]: row[k] for row in results._extra_rows()}
         columns.append(
             Column(f"{prefix}Group {k}", entries | curve_entries(results, k) | common, facts)
@@ -91,7 +95,9 @@ def _coefficients(results: Any, stars: bool, digits: int) -> Table:
 def membership_report(partitions: dict[str, pd.Series], title: str) -> Report:
     """A row per entity; in LaTeX, where a table cannot leave its page, a paragraph per group."""
     frame, compact = pd.DataFrame(partitions), []
-    rows = [[label_text(label), *(Number(k, 0) for k in ks)] for label, *ks in frame.itertuples()]
+    rows: list[Row] = [
+        [label_text(label), *(Number(k, 0) for k in ks)] for label, *ks in frame.itertuples()
+    ]
     for name, groups in partitions.items():
         members = [[f"Group {k}", name_list(g.index, len(g))] for k, g in groups.groupby(groups)]
         compact.append(Table([], members, title=name * (len(partitions) > 1), prose=True))

@@ -1,0 +1,1 @@
+"""Least squares on a Dask frame, whose rows stay with the workers."""

@@ -1,0 +1,83 @@
+"""Cutting a Dask frame anew, so that each entity lies in one piece."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from panelgroups.exceptions import PanelDataError
+from panelgroups.panel.frame import Columns
+from panelgroups.panel.keys import blank_as_missing
+
+
+@dataclass(frozen=True)
+class _Survey:
+    n_rows: int
+    times: pd.Series
+    span: tuple[Any, Any] | None  # least and greatest entity, if they can be compared
+
+
+def regroup(
+    frame: Any, entity: tuple[Hashable, ...], time: Hashable
+) -> tuple[list[Any], pd.Index, int]:
+    """Lazy pieces with whole entities, the distinct time values, and the number of rows."""
+    import dask
+
+    pieces = list(frame.to_delayed())
+    surveys = dask.compute(*(dask.delayed(_survey)(piece, entity, time) for piece in pieces))
+    filled = [(piece, found) for piece, found in zip(pieces, surveys) if found.n_rows]
+    if not filled:
+        raise PanelDataError("The data is empty: it has no rows. Check how it was filtered.")
+    times = pd.factorize(pd.concat([found.times for _, found in filled]))[1]
+    spans = [found.span for _, found in filled if found.span is not None]
+    if len(spans) == len(filled) and _in_order(spans):
+        pieces = _join_at_the_seams([piece for piece, _ in filled], spans, entity[0])
+    else:
+        pieces = list(_shuffled(frame, entity).to_delayed())
+    return pieces, times, sum(found.n_rows for found in surveys)
+
+
+def _survey(piece: pd.DataFrame, entity: tuple[Hashable, ...], time: Hashable) -> _Survey:
+    columns = Columns(piece)
+    labels = pd.Index(list(columns[entity[0]].dropna().unique()))
+    try:
+        span = (labels.min(), labels.max()) if len(labels) else None
+    except TypeError:
+        span = None
+    return _Survey(len(piece), blank_as_missing(columns[time].drop_duplicates()).dropna(), span)
+
+
+def _in_order(spans: list[tuple[Any, Any]]) -> bool:
+    try:
+        return all(before[1] <= after[0] for before, after in zip(spans, spans[1:]))
+    except TypeError:
+        return False
+
+
+def _join_at_the_seams(
+    pieces: list[Any], spans: list[tuple[Any, Any]], name: Hashable
+) -> list[Any]:
+    """An entity that runs on from one piece into the next goes to the first that has it."""
+    import dask
+
+    parts: list[list[Any]] = []
+    owner = 0  # of the previous piece's last entity
+    for at, (piece, (first, last)) in enumerate(zip(pieces, spans)):
+        runs_on = at > 0 and first == spans[at - 1][1]
+        parts.append([dask.delayed(_select)(piece, name, first, False) if runs_on else piece])
+        if runs_on:
+            parts[owner].append(dask.delayed(_select)(piece, name, first, True))
+        if not (runs_on and first == last):
+            owner = at
+    return [dask.delayed(pd.concat)(part) for part in parts]
+
+
+def _select(piece: pd.DataFrame, name: Hashable, label: Any, matching: bool) -> pd.DataFrame:
+    return piece[Columns(piece)[name].isin([label]).to_numpy() == matching]
+
+
+def _shuffled(frame: Any, entity: tuple[Hashable, ...]) -> Any:
+    if entity[0] in frame.columns:
+        return frame.shuffle(on=entity[0])
+    return frame.shuffle(on_index=True)

@@ -1,0 +1,216 @@
+"""Reading a Dask frame: the workers encode their pieces, and only moments come back."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelgroups._checks import listing
+from panelgroups._typing import Array
+from panelgroups.distributed.moments import MomentPanel, MomentSample
+from panelgroups.distributed.partitions import regroup
+from panelgroups.exceptions import NoRowsLeft, PanelDataError, StorageError
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.panel.allow_list import ROW_WISE, first_unlisted
+from panelgroups.panel.encoder import Encoder
+from panelgroups.panel.frame import Columns
+from panelgroups.panel.labels import encode_jointly
+from panelgroups.panel.sample import Sample
+from panelgroups.panel.source import Source
+from panelgroups.panel.time import TimeAxis, infer_axis
+
+_SAME_ROWS = "The Dask frame gave other rows when it was read again. Write it to Parquet first."
+
+
+@dataclass(frozen=True)
+class _KnownSteps(TimeAxis):
+    """A piece may hold too few periods to tell how they are written."""
+
+    steps: pd.Series
+
+    def locate(self, name: Hashable, values: pd.Index) -> Array:
+        return self.steps.reindex(list(values)).to_numpy(np.int64)
+
+
+@dataclass
+class DaskSource(Source):
+    """``frame`` has the columns but no rows."""
+
+    axis: TimeAxis | None = None
+    weight_unit: float = 1.0
+
+    def connect(self, frame: Any) -> None:
+        spec, columns = self.spec, Columns(self.frame)
+        unsupported = "time_effects absorb classify_by family instruments n_factors"
+        spec.refuse("A Dask frame", *unsupported.split())
+        if spec.time is None:
+            raise ValueError("The rows of a Dask frame have no dependable order. Pass time=.")
+        for role, names in (
+            ("entity", spec.entity),
+            ("time", [spec.time]),
+            ("weights", [spec.weights]),
+        ):
+            for name in filter(lambda name: name is not None, names):
+                columns.require(name, role)
+        for code in spec.terms.codes:
+            piece = (
+                None
+                if code in columns
+                else first_unlisted(code, columns, self.scope.values, ROW_WISE)
+            )
+            if piece is not None:
+                raise PanelDataError(
+                    f"{piece!r} in the formula is not supported for a Dask frame: it is not a "
+                    "column, and may depend on rows in other partitions. Make it a column first."
+                )
+        kept = frame[[name for name in self.used if name in frame.columns]]
+        self._pieces, times, self._n_rows = regroup(kept, spec.entity, spec.time)
+        if len(times) == 0:
+            raise PanelDataError(f"Time column {spec.time!r} is empty. Name another.")
+        self.axis = infer_axis(spec.time, times)
+        self._steps = pd.Series(self.axis.locate(spec.time, times), list(times))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+    def _new_encoder(self) -> Encoder:
+        encoder = Encoder(self.spec, self.scope, declared_levels=True)
+        encoder.axis = self.axis
+        return encoder
+
+    @cached_property
+    def encoder(self) -> Encoder:
+        """Nothing but the time axis is learnt from the rows."""
+        return self._new_encoder()
+
+    @property
+    def _recipe(self) -> "DaskSource":
+        """What a worker needs to encode a piece."""
+        if not hasattr(self, "_pieces"):
+            raise StorageError(
+                "This needs the Dask frame's rows, which were not stored. Fit again."
+            )
+        assert self.axis is not None
+        return replace(self, axis=_KnownSteps(**vars(self.axis), steps=self._steps))
+
+    def _encode(self, piece: pd.DataFrame) -> Sample:
+        if len(piece) == 0:
+            raise NoRowsLeft("The data is empty.")
+        sample = Source.read(replace(self, frame=piece))
+        if sample.panel.weights is not None:  # the encoder scaled them by the piece's own mean
+            weights = Columns(piece)[self.spec.weights].to_numpy(float)[sample.rows]
+            sample = replace(sample, panel=sample.panel.replace(weights=weights / self.weight_unit))
+        return sample.in_own_units() if self.spec.scale == "entity" else sample
+
+    def read(self) -> Sample:
+        import dask
+
+        recipe = dask.delayed(self._recipe, traverse=False)
+        found = dask.compute(*(dask.delayed(_reduce)(recipe, piece) for piece in self._pieces))
+        parts = [part for part in found if isinstance(part, Sample)]
+        if not parts:
+            raise max(found, key=lambda part: len(part[1]))[0]
+        if other := next((part for part in parts if part.names != parts[0].names), None):
+            raise PanelDataError(
+                f"The partitions give different columns: {listing(parts[0].names.grouped)} and "
+                f"{listing(other.names.grouped)}. List each category's levels, as C(x, "
+                "levels=[...])."
+            )
+        self._members = [part.entities if isinstance(part, Sample) else None for part in found]
+        dropped = [part.dropped if isinstance(part, Sample) else part[1] for part in found]
+        sample = _joined(parts, pd.concat(dropped), self._steps, self._n_rows)
+        panel: Any = sample.panel
+        self.weight_unit = float(panel.sums[:, -1].sum() / panel.n_rows)
+        scaled = {name: getattr(panel, name) / self.weight_unit for name in ("grams", "sums")}
+        return replace(sample, panel=panel.replace(**scaled))
+
+    def lazily(
+        self, entities: pd.Index, function: Callable[..., Any], *by_entity: Array
+    ) -> list[Any]:
+        """A task per piece: ``function`` of its ``entities`` and their rows of the arrays."""
+        import dask
+
+        recipe, tasks = dask.delayed(self._recipe, traverse=False), []
+        for piece, members in zip(self._pieces, self._members):
+            position = np.zeros(0, int) if members is None else entities.get_indexer(members)
+            if (position >= 0).any():
+                arrays = [values[position[position >= 0]] for values in by_entity]
+                tasks.append(dask.delayed(_apply)(recipe, piece, position < 0, function, *arrays))
+        return tasks
+
+    def visit(
+        self, entities: pd.Index, function: Callable[..., Any], *by_entity: Array
+    ) -> list[Any]:
+        import dask
+
+        return list(dask.compute(*self.lazily(entities, function, *by_entity)))
+
+
+def _apply(
+    recipe: DaskSource, piece: pd.DataFrame, left_out: Array, function: Any, *arrays: Array
+) -> Any:
+    sample = recipe._encode(piece)
+    if sample.panel.n_entities != len(left_out):
+        raise PanelDataError(_SAME_ROWS)
+    return function(sample.drop(left_out, ""), *arrays)
+
+
+def _reduce(recipe: DaskSource, piece: pd.DataFrame) -> Sample | tuple[NoRowsLeft, pd.Series]:
+    """The piece's moments; or why it has none, and the entities that are lost with it."""
+    try:
+        sample = recipe._encode(piece)
+    except NoRowsLeft as error:
+        labels = encode_jointly({name: Columns(piece)[name] for name in recipe.spec.entity}).labels
+        return error, pd.Series("no complete row", labels, name="reason", dtype=object)
+    panel, loss = sample.panel, LeastSquares(sample.panel)
+    root = np.sqrt(np.ones(panel.n_rows) if panel.weights is None else panel.weights)[:, None]
+    sums = np.add.reduceat(np.hstack([loss.data, root]) * root, panel.starts[:-1])
+    empty = {name: getattr(panel, name)[:0].copy() for name in ("y", "x", "common", "own", "time")}
+    flags = {name: getattr(panel, name) for name in ("entity_effects", "intercept", "differenced")}
+    layout: dict[str, Any] = {"starts": panel.starts, "unit": panel.unit, "periods": panel.periods}
+    moments = MomentPanel(**empty, **flags, **layout, grams=loss.grams, ranks=loss.ranks, sums=sums)
+    return replace(
+        sample, panel=moments, index=pd.RangeIndex(len(piece)), rows=np.zeros(0, int), level=None
+    )
+
+
+def _joined(parts: list[Sample], dropped: pd.Series, steps: pd.Series, n_rows: int) -> Sample:
+    first, every = parts[0], parts[0].entities.append([part.entities for part in parts[1:]])
+    keys = every.append(dropped.index).to_frame(index=False)
+    coded = encode_jointly({name: keys[name] for name in keys})  # it also finds near-duplicates
+    if len(coded.labels) < len(keys):
+        raise PanelDataError(
+            f"The entity {listing(every[every.duplicated()])} differs in type between partitions. "
+            "Unify it."
+        )
+    order = np.argsort(coded.codes[: len(every)])
+    entities = coded.labels[np.sort(coded.codes[: len(every)])]
+
+    def joined(name: str) -> Array:
+        return np.concatenate([getattr(part.panel, name) for part in parts])
+
+    periods = np.unique(joined("periods"))
+    panel = first.panel.replace(
+        **{name: joined(name) for name in ("grams", "ranks", "sums")},
+        starts=np.append(0, np.cumsum(joined("lengths"))),
+        periods=periods,
+    ).resample(order)
+    labels = pd.Series(steps.index, steps.to_numpy()).groupby(level=0).first()
+    spreads = (
+        None if first.spreads is None else np.vstack([np.asarray(p.spreads) for p in parts])[order]
+    )
+    return MomentSample(
+        panel=panel,
+        names=first.names,
+        entities=entities,
+        units=entities,
+        periods=pd.Index(labels[periods], name=first.periods.name),
+        index=pd.RangeIndex(n_rows),
+        rows=first.rows,
+        dropped=dropped.iloc[np.argsort(coded.codes[len(every) :])],
+        n_incomplete=n_rows - sum(len(part.index) - part.n_incomplete for part in parts),
+        spreads=spreads,
+    )
