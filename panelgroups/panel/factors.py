@@ -173,9 +173,12 @@ def _explain(code: str, error: BaseException, columns: Columns) -> PanelDataErro
     for name in sorted(names_in(code)):
         if name in columns:
             refuse_numbers_as_text(name, columns[name])
-    return PanelDataError(
-        f"Cannot evaluate {code!r}: {error}. A column name with spaces goes in backticks."
-    )
+    if isinstance(error, SyntaxError):
+        return PanelDataError(
+            f"{code!r} is neither a column nor an expression. A name with spaces goes in "
+            f"backticks. {suggestion(code, columns)}"
+        )
+    return PanelDataError(f"Cannot evaluate {code!r}: {error}")
 
 
 def _as_value(code: str, raw: Any, index: pd.Index) -> Value:

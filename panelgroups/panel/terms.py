@@ -16,6 +16,7 @@ from panelgroups.exceptions import PanelDataError
 Term = tuple[str, ...]
 
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`""")
+_TICKED = "_backticked_"
 
 
 @dataclass(frozen=True)
@@ -167,7 +168,7 @@ def side(text: object) -> tuple[Term, ...]:
 
 def _describe(text: str) -> patsy.ModelDesc:
     def quote(match: re.Match[str]) -> str:
-        return f"Q({match[0][1:-1]!r})" if match[0][0] == "`" else match[0]
+        return f"{_TICKED}({match[0][1:-1]!r})" if match[0][0] == "`" else match[0]
 
     try:
         return patsy.ModelDesc.from_formula(_QUOTED.sub(quote, text))
@@ -176,7 +177,13 @@ def _describe(text: str) -> patsy.ModelDesc:
 
 
 def _codes(termlist: list[patsy.Term]) -> tuple[Term, ...]:
-    return tuple(tuple(factor.code for factor in t.factors) for t in termlist if t.factors)
+    return tuple(tuple(_untick(f.code) for f in t.factors) for t in termlist if t.factors)
+
+
+def _untick(code: str) -> str:
+    """A name in backticks stands for itself as a factor, and becomes ``Q()`` inside one."""
+    alone = re.fullmatch(rf"{_TICKED}\(('([^'\\]|\\.)*'|\"[^\"]*\")\)", code)
+    return ast.literal_eval(alone[1]) if alone else code.replace(_TICKED, "Q")
 
 
 def _split_instruments(formula: str) -> tuple[str, list[tuple[str, str]]]:

@@ -151,7 +151,12 @@ def path(coefs: pd.DataFrame, groups: pd.Series, chosen: float, term: str, ax: A
         )
         ax.plot([], [], color=colour(group), label=f"Group {group}")
     ax.axvline(chosen, color="black", linestyle=":", label="Chosen")
-    ax.set_xscale("log" if coefs.index.min() > 0 else "linear")
+    if coefs.index.min() > 0:
+        ax.set_xscale("log")
+        if coefs.index.max() < 300 * coefs.index.min():  # too short for a tick per decade
+            ax.xaxis.get_major_locator().set_params(subs=(1, 2, 5))
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.tick_params("x", which="minor", labelbottom=False)
     return _finish(ax, "Penalty", term)
 
 
@@ -173,8 +178,9 @@ def series(frame: pd.DataFrame, by_group: bool, up: str, ax: Any) -> Any:
     ax = _axes(ax)
     at = _positions(ax, frame.index)
     for number, (name, values) in enumerate(frame.items()):
-        look = {"color": colour(name), "label": f"Group {name}"}
-        if not by_group:
+        if by_group:
+            look = {"color": colour(name), "label": f"Group {name}"}
+        else:
             shade = ("black", "#888888")[number // len(_DASHES) % 2]
             look = {"color": shade, "linestyle": _DASHES[number % len(_DASHES)], "label": name}
         ax.plot(at, values, **look)

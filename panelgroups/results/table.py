@@ -228,7 +228,7 @@ class Report(Summary):
         """A table for a paper. It needs the booktabs package."""
         sections, notes = self._for_paper
         lines = [r"\begin{table}[htbp]", r"\centering", f"\\caption{{{escape.latex(self._title)}}}"]
-        lines.append(_GAP.join(section.as_latex() for section in sections))
+        lines.append("\\smallskip\n" + _GAP.join(section.as_latex() for section in sections))
         if self._all_notes(notes):
             text = escape.latex(" ".join(self._all_notes(notes)))
             lines += [r"\par\smallskip", rf"\parbox{{0.85\linewidth}}{{\footnotesize {text}}}"]
@@ -280,7 +280,8 @@ def _latex_cell(cell: Cell) -> str:
         mantissa, exponent = text.split("e")
         text = rf"{mantissa} \times 10^{{{int(exponent)}}}"
     text = f"$({text})$" if cell.bracketed else f"${text}$"
-    return text + rf"\rlap{{$^{{{cell.stars}}}$}}\," * bool(cell.stars)
+    # Stars take no width, so digits line up; the padding on both sides leaves them room.
+    return rf"\enspace{text}\rlap{{$^{{{cell.stars}}}$}}\enspace" if cell.stars else text
 
 
 def _csv_number(cell: Number) -> str:
