@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test lint docs bench bench-speed
 
 .venv/.runtime: setup.cfg pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -20,7 +21,7 @@ demo: .venv/.runtime
 	$(BIN)/python examples/munnell.py
 
 test: .venv/.dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -31,4 +32,8 @@ docs: .venv/.dev
 	$(BIN)/sphinx-build -q -W -b html docs docs/_build
 
 bench: .venv/.bench
-	$(BIN)/python -m benchmarks
+	$(ONE_THREAD) $(BIN)/python -m benchmarks
+
+bench-speed: .venv/.bench
+	$(ONE_THREAD) $(BIN)/python -m benchmarks peers scale every_model on_dask \
+		$(basename $(notdir $(wildcard benchmarks/*_speed.py)))

@@ -1,18 +1,15 @@
-"""The C-Lasso solver against cvxpy, and the whole fit against one PanelOLS."""
+"""The C-Lasso solver against cvxpy, and the reuse of its compiled kernels."""
 
 from collections.abc import Iterator
 
-import panelgroups.formula.api as smf
 from benchmarks import baselines
 from benchmarks.common import (
-    KEYS,
     Figure,
     at_least,
     at_most,
     in_new_process,
     seconds,
     shown,
-    yardstick,
 )
 from panelgroups import simulate
 from panelgroups.solvers.classo import classo
@@ -41,10 +38,6 @@ def run() -> Iterator[Figure]:
     yield shown("Solver at (200, 50), K = 3, moments included: milliseconds", 1000 * ours)
     yield at_least("The same: times faster than cvxpy", theirs / ours, 200)
 
-    data = simulate.su_shi_phillips(1, 10_000, 50).data
-    whole = seconds(lambda: smf.classo("y ~ x1 + x2", data, **KEYS).fit())
-    yield shown("Default fit at (10,000, 50): seconds", whole)
-    yield at_most("The same: in clustered PanelOLS fits", whole / yardstick(data, TERMS), 5)
     yield at_most(
         "Compilations in a second process", in_new_process(SMALL_FIT).stderr.count("compiling"), 0
     )

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+import tracemalloc
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -79,16 +80,28 @@ def replicate(draw: Callable[[int], Any], reps: int) -> np.ndarray:
     return np.array(Parallel(n_jobs=-1)(delayed(quietly)(seed) for seed in range(reps)), float).T
 
 
-def seconds(work: Callable[[], Any], repeats: int = 5, warm: bool = True) -> float:
-    """The best of several runs, after one that warms up."""
+def timed(work: Callable[[], Any], repeats: int = 5, warm: bool = True) -> tuple[float, Any]:
+    """The best time of several runs, after one that warms up, and the last result."""
     if warm:
         work()
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
-        work()
+        start, result = time.perf_counter(), work()
         times.append(time.perf_counter() - start)
-    return min(times)
+    return min(times), result
+
+
+def seconds(work: Callable[[], Any], repeats: int = 5, warm: bool = True) -> float:
+    return timed(work, repeats, warm)[0]
+
+
+def peak_bytes(work: Callable[[], Any]) -> int:
+    """The most memory that ``work`` holds at once, beyond what was allocated before."""
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def yardstick(

@@ -1,15 +1,10 @@
-"""Which US states share a production function? Munnell's panel, 1970-1986."""
+"""Does Okun's law hold alike in all US states? Munnell's panel, 1970-1986."""
 
 from linearmodels.datasets import munnell
 
 import panelgroups.formula.api as smf
 
-model = smf.classo(
-    "np.log(GSP) ~ np.log(P_CAP) + np.log(PC) + np.log(EMP) + UNEMP",
-    munnell.load(),
-    entity="STATE",
-    time="YR",
-)
+model = smf.classo("D(UNEMP) ~ D(np.log(GSP))", munnell.load(), entity="STATE", time="YR")
 print(model.test_homogeneity(), end="\n\n")
 
 results = model.fit()

@@ -57,5 +57,10 @@ def test_importing_loads_no_optional_package():
 
 
 def test_the_manual_lists_the_public_names():
-    listed = (Path(__file__).parents[1] / "docs" / "api.rst").read_text("utf-8").split()
+    listed = (
+        (Path(__file__).parents[1] / "docs" / "api.rst")
+        .read_text("utf-8")
+        .replace("()", "")
+        .split()
+    )
     assert not {*panelgroups.__all__, *simulate.__all__} - {"__version__", *listed}

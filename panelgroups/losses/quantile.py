@@ -17,6 +17,8 @@ from panelgroups.panel.arrays import Panel
 from panelgroups.solvers.interior_point import quantile_fit
 from panelgroups.solvers.problem import Classify, Partition, Quadratic
 
+_MOST_DISPERSION = 3.0  # a rare dummy's density is too poorly known to count for more
+
 
 @dataclass(frozen=True)
 class SmoothedCheck(Objective):
@@ -173,6 +175,16 @@ class Quantile(Loss):
         """Turns a fall in the check loss into a likelihood-ratio statistic."""
         densities = np.bincount(self.copy, self._densities(self._pilot_errors)) / self.panel.n_rows
         return float(2 / sum(q * (1 - q) / f for q, f in zip(self.quantiles, densities)))
+
+    @cached_property
+    def dispersion(self) -> float:
+        """Where the errors' density varies with the regressors, some directions are noisier."""
+        densities = self._densities(self._pilot_errors)
+        relative = densities / (np.bincount(self.copy, densities) / self.panel.n_rows)[self.copy]
+        columns = self.plain.data[:, self.plain.x]
+        columns = columns[:, _independent(columns)]
+        ratios = linalg.eigvalsh(columns.T @ (columns * relative[:, None]), columns.T @ columns)
+        return float(np.clip(1 / ratios[0], 1, _MOST_DISPERSION))
 
     def misfit(self, pooled: Pooled) -> float:
         return self._to_chi_square * pooled.objective / self.panel.n_rows

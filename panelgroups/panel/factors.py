@@ -76,7 +76,11 @@ class Factors:
         if call := read_vary(code):
             return self._varying(call, columns, keys)
         raw = columns[code] if code in columns else self._run(code, columns, keys)
-        return _as_value(code, raw, columns.frame.index)
+        try:
+            return _as_value(code, raw, columns.frame.index)
+        except PanelDataError:
+            _blame_text_columns(code, columns)
+            raise
 
     def _varying(self, call: VaryCall, columns: Columns, keys: Keys | None) -> Varying:
         def numbers(code: str) -> Array:
@@ -158,6 +162,13 @@ def _shift_functions(keys: Keys) -> dict[str, Callable[..., Any]]:
     return {_SHIFTS["L"]: lag, _SHIFTS["F"]: lead, _SHIFTS["D"]: difference}
 
 
+def _blame_text_columns(code: str, columns: Columns) -> None:
+    """A factor that fails often does so because of a column that it transforms."""
+    for name in sorted(names_in(code)):
+        if name in columns and not code.startswith("C("):
+            refuse_numbers_as_text(name, columns[name])
+
+
 def _explain(code: str, error: BaseException, columns: Columns) -> PanelDataError:
     unknown = re.search(r"name '(.+)' is not defined|no data named '(.+)' found", str(error))
     if unknown:
@@ -170,9 +181,7 @@ def _explain(code: str, error: BaseException, columns: Columns) -> PanelDataErro
             f"The formula uses {name!r}, which is not a column of the data. "
             + suggestion(name, columns)
         )
-    for name in sorted(names_in(code)):
-        if name in columns:
-            refuse_numbers_as_text(name, columns[name])
+    _blame_text_columns(code, columns)
     if isinstance(error, SyntaxError):
         return PanelDataError(
             f"{code!r} is neither a column nor an expression. A name with spaces goes in "

@@ -1,5 +1,6 @@
 """Integer codes for entity labels and other categories."""
 
+import unicodedata
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -57,13 +58,24 @@ def encode_jointly(columns: Mapping[Hashable, pd.Series]) -> Coded:
 def refuse_near_duplicates(name: Hashable, labels: Sequence[Any]) -> None:
     seen: dict[str, Any] = {}
     for label in labels:
-        key = str(label).strip().casefold()
+        key = _skeleton(str(label))
         if key and seen.setdefault(key, label) != label:
             raise PanelDataError(
                 f"Column {name!r} has the labels {plain(seen[key])!r} and {plain(label)!r}, which "
-                "differ only in case, outer spaces or type and would be treated as two. Unify "
-                "them, for example with .str.strip().str.upper(), or recode them if they differ."
+                "differ only in case, spaces, a final dot, encoding or type and would be treated "
+                "as two. Unify them, for example with .str.strip().str.upper(), or recode them if "
+                "they differ."
             )
+
+
+def _skeleton(text: str) -> str:
+    """What is left of a label without the differences that typing and exporting bring."""
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFKC", text)
+        text = "".join(
+            c for c in text if c.isspace() or unicodedata.category(c) not in ("Cc", "Cf")
+        )
+    return " ".join(text.casefold().split()).removesuffix(".")
 
 
 def by_label(name: str, given: Any, labels: pd.Index) -> pd.Series:

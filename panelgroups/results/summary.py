@@ -21,6 +21,7 @@ from panelgroups.results.table import (
 )
 
 _MOST_NAMES = 60
+_LARGE_INFLATION = 3.0
 _MOST_CRITERION_ROWS = 12
 _CRITERIA = {"icl": ("ICL", "ICL"), "paper": ("the paper's criterion", "Criterion")}
 
@@ -203,6 +204,12 @@ def _notes(results: Any, of_groups: bool) -> Iterable[str]:
         yield (
             f"The criteria disagree: among these candidates ICL picks K = {picks['icl']} and the "
             f"paper's picks K = {picks['paper']}."
+        )
+    searched = len({candidate.n_groups for candidate in search.candidates}) > 1
+    if searched and of_groups and search.inflation > _LARGE_INFLATION:
+        yield (
+            "Persistent or uneven errors raise ICL's charge for groups "
+            f"{search.inflation:.1f}-fold. Lags or differences in the model may reveal more groups."
         )
     left_out = len(sample.index) - results.nobs
     if left_out:

@@ -81,12 +81,17 @@ SAME = {
     "no entity": lambda data: pd.concat([data, data[:3].assign(country=[None, "", " "])]),
 }
 REFUSED = {
-    "savings.*\\d,\\d": lambda d: through_csv(d, sep=";", decimal=","),
+    "'savings'.*\\d,\\d": lambda d: through_csv(d, sep=";", decimal=","),
     "'growth'.*'1,234'": with_a_cell("growth", lambda _: "1,234"),
     "'interest'.*'\\.\\.'": with_a_cell("interest", lambda _: ".."),
     "'growth'.*'n/a'": with_a_cell("growth", lambda _: "n/a"),
     "'country'.*case": with_a_cell("country", str.upper),
     "'country'.*spaces": with_a_cell("country", lambda name: name + " "),
+    "'country'.*dot": with_a_cell("country", lambda name: name + "."),
+    "'country'.*encoding": with_a_cell(
+        "country", lambda name: chr(ord(name[0]) + 0xFEE0) + name[1:]
+    ),
+    "'country'.*treated as two": with_a_cell("country", lambda name: name + "\u200b"),
     "'year'.*day or the month": timed(lambda t: month(t).strftime("%d/%m/%Y")),
 }
 

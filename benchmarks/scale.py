@@ -1,0 +1,148 @@
+"""How the default fit grows, and the costs around it: workers, import, compilation, Ctrl-C."""
+
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import panelgroups.formula.api as smf
+from benchmarks.classo_speed import SMALL_FIT, TERMS
+from benchmarks.common import (
+    KEYS,
+    Figure,
+    at_least,
+    at_most,
+    in_new_process,
+    peak_bytes,
+    seconds,
+    shown,
+    timed,
+    yardstick,
+)
+from panelgroups import simulate
+
+MILLION = """
+import time, pandas as pd
+import panelgroups.formula.api as smf
+data, start = pd.read_pickle({path!r}), time.perf_counter()
+fit = smf.classo("y ~ x1 + x2", data, "entity", "time").fit()
+fit.summary()
+peak = next(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line)
+print(time.perf_counter() - start, 1024 * int(peak), fit.n_groups)
+"""
+LONG_FIT = """
+import panelgroups.formula.api as smf
+from panelgroups import simulate
+def build(n):
+    return smf.{model}("y ~ x1 + x2", simulate.su_shi_phillips(1, n, 20).data, "entity", "time")
+build(100).fit()
+model = build({n})
+print("started", flush=True)
+model.fit({options})
+"""
+
+
+def default_fit(data: Any) -> Any:
+    results = smf.classo("y ~ x1 + x2", data, **KEYS).fit(progress=False)
+    results.summary()
+    return results
+
+
+def growth() -> Iterator[Figure]:
+    costs = {}
+    for shape in [(100, 50), (1000, 50), (10_000, 50), (100_000, 50), (10_000, 500)]:
+        truth = simulate.su_shi_phillips(1, *shape)
+        work = partial(default_fit, truth.data)
+        elapsed, fit = timed(work, 3)
+        costs[shape] = elapsed, peak_bytes(work)
+        yield shown(f"Default fit and summary at {shape}: seconds", elapsed)
+        if shape[1] == 50:
+            ratio = elapsed / yardstick(truth.data, TERMS, repeats=3)
+            what = "The same: in clustered PanelOLS fits"
+            yield at_most(what, ratio, 2) if shape[0] >= 10_000 else shown(what, ratio)
+            yield shown("The same: share correct", simulate.accuracy(fit.groups, truth.groups))
+    for what, shape in [("entities", (100_000, 50)), ("periods", (10_000, 500))]:
+        for cost, large, small in zip(("time", "memory"), costs[shape], costs[10_000, 50]):
+            yield at_most(
+                f"Ten times the {what} of (10000, 50): {cost}, as a multiple", large / small, 12
+            )
+
+
+def million() -> Iterator[Figure]:
+    data = simulate.su_shi_phillips(1, 10**6, 20).data
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_pickle(path := f"{folder}/panel")
+        elapsed, peak, count = map(float, in_new_process(MILLION.format(path=path)).stdout.split())
+    yield shown(
+        f"Default fit and summary at (1000000, 20), K = {count:.0f} found: seconds", elapsed
+    )
+    yield at_most(
+        "The same: peak of the process, data included, over the data",
+        peak / data.memory_usage().sum(),
+        4,
+    )
+
+
+def workers() -> Iterator[Figure]:
+    for n, reps in [(100, 999), (1000, 200)]:
+        model = smf.classo("y ~ x1 + x2", simulate.su_shi_phillips(1, n, 25).data, **KEYS)
+        fit = partial(model.fit, 3, cov_type="bootstrap", cov_kwds={"reps": reps}, progress=False)
+        (alone, first), (together, second) = (
+            timed(partial(fit, n_jobs=jobs), 3) for jobs in (1, 2)
+        )
+        yield at_least(
+            f"{reps} bootstrap draws at ({n}, 25): speed-up from two workers", alone / together, 1.6
+        )
+        yield at_most(
+            "The same: largest difference in a draw",
+            (first.bootstrap_params - second.bootstrap_params).abs().max().max(),
+            0,
+        )
+
+
+def interrupted(model: str, n: int, options: str) -> float:
+    code = LONG_FIT.format(model=model, n=n, options=options)
+    pipes: Any = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    default = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job ignores it
+    with subprocess.Popen([sys.executable, "-c", code], preexec_fn=default, **pipes) as process:
+        process.stdout.readline()
+        time.sleep(2)
+        process.send_signal(signal.SIGINT)
+        start, errors = time.perf_counter(), process.communicate()[1]
+    assert "KeyboardInterrupt" in errors, errors
+    return time.perf_counter() - start
+
+
+def first_impressions() -> Iterator[Figure]:
+    ours, theirs = (
+        seconds(partial(in_new_process, f"import {modules}"))
+        for modules in ("panelgroups.formula.api", "statsmodels.formula.api, linearmodels")
+    )
+    yield at_most(
+        "Import, over that of statsmodels.formula.api and linearmodels", ours / theirs, 1.3
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        code = f"import os; os.environ['NUMBA_CACHE_DIR'] = {cache!r}" + SMALL_FIT
+        for which in ("first process after installation", "second process"):
+            yield shown(
+                f"Import and a small fit, {which}: seconds",
+                seconds(partial(in_new_process, code), 1, False),
+            )
+    draws = "3, cov_type='bootstrap', n_jobs=2"
+    for model, n, options in [
+        ("classo", 500_000, ""),
+        ("kmeans", 500_000, ""),
+        ("pagfl", 2000, ""),
+        ("classo", 50_000, draws),
+    ]:
+        what = f"{model}, N = {n:,}{', bootstrap on two workers' * bool(options)}"
+        yield at_most(f"Seconds from Ctrl-C to exit: {what}", interrupted(model, n, options), 2)
+
+
+def run() -> Iterator[Figure]:
+    for part in (growth, million, workers, first_impressions):
+        yield from part()

@@ -1,0 +1,26 @@
+import re
+import textwrap
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+
+ROOT = Path(__file__).parents[1]
+EXAMPLE = re.compile(r"^\.\. code-block:: python\n((?:\n|   .*\n)+)", re.MULTILINE)
+PAGES = [
+    page
+    for page in [ROOT / "README.rst", *sorted((ROOT / "docs").rglob("*.rst"))]
+    if EXAMPLE.search(page.read_text("utf-8"))
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_examples_run_without_warnings(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for example in EXAMPLE.findall(page.read_text("utf-8")):
+        exec(compile(textwrap.dedent(example), str(page), "exec"), names)
+    fit = names.get("results") or names["model"].fit(2)
+    assert fit.converged
