@@ -31,10 +31,11 @@ print(simulate.accuracy(fit.groups, truth.groups))
 
 
 def run() -> Iterator[Figure]:
-    ours = theirs = 0.0
+    ours = theirs = per_point = 0.0
     for seed in range(5):
         data = simulate.mehrabani(1, 100, 40, rng=seed).data
         penalty = smf.pagfl("y ~ x1 + x2", data, **KEYS, scale=None).fit().penalty
+        per_point += seconds(smf.pagfl("y ~ x1 + x2", data, **KEYS, scale=None).fit) / 50 / 5
         y, x = baselines.demeaned(data, TERMS)
 
         def solve(y=y, x=x, penalty=penalty) -> None:
@@ -46,6 +47,9 @@ def run() -> Iterator[Figure]:
         theirs += seconds(lambda y=y, x=x, penalty=penalty: baselines.fused(y, x, penalty), 2) / 5
     yield shown("The chosen penalty at (100, 40), from cold: milliseconds", 1000 * ours)
     yield at_least("The same: times faster than cvxpy", theirs / ours, 100)
+    yield shown(
+        "A point of the default path, refit included: times faster than that", theirs / per_point
+    )
 
     data = simulate.mehrabani(1, 500, 50).data
     whole = seconds(lambda: smf.pagfl("y ~ x1 + x2", data, **KEYS).fit())

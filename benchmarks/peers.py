@@ -44,17 +44,15 @@ def classo(seed: int) -> list[tuple[float, float]]:
 
 
 def fixed_effects(where: str, data: pd.DataFrame, n_groups: int) -> Iterator[Figure]:
-    """Both partitions are scored by the same least-squares refit."""
+    """Slopes differ by group too: with common ones the peer raises an IndexError."""
 
     def model() -> Any:
-        return smf.kmeans(
-            "y ~ 1", data, **KEYS, common=TERMS, time_effects="group", entity_effects=False
-        )
+        return smf.kmeans("y ~ x1 + x2", data, **KEYS, time_effects="group", entity_effects=False)
 
     values = data[["y", *TERMS]].to_numpy().reshape(data["entity"].nunique(), -1, 3)
     ours, fit = timed(lambda: model().fit(n_groups))
     theirs, labels = timed(
-        lambda: peer_labels(values[:, :, 0], values[:, :, 1:], n_groups, heterogeneous_beta=False),
+        lambda: peer_labels(values[:, :, 0], values[:, :, 1:], n_groups),
         1,
     )
     rival = model().fit(groups=pd.Series(labels, data["entity"].unique()))

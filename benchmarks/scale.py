@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import joblib
+
 import panelgroups.formula.api as smf
 from benchmarks.classo_speed import SMALL_FIT, TERMS
 from benchmarks.common import (
@@ -88,18 +90,20 @@ def million() -> Iterator[Figure]:
 
 
 def workers() -> Iterator[Figure]:
-    for n, reps in [(100, 999), (1000, 200)]:
+    for n, reps, backend in [(1000, 400, "threading"), (100, 999, "threading"), (100, 999, "loky")]:
         model = smf.classo("y ~ x1 + x2", simulate.su_shi_phillips(1, n, 25).data, **KEYS)
         fit = partial(model.fit, 3, cov_type="bootstrap", cov_kwds={"reps": reps}, progress=False)
-        (alone, first), (together, second) = (
-            timed(partial(fit, n_jobs=jobs), 3) for jobs in (1, 2)
-        )
+        with joblib.parallel_config(backend):
+            (alone, first), (together, second) = (
+                timed(partial(fit, n_jobs=jobs), 3) for jobs in (1, 2)
+            )
+        kind = "threads" if backend == "threading" else "processes"
         yield at_least(
-            f"{reps} bootstrap draws at ({n}, 25): speed-up from two workers", alone / together, 1.6
+            f"{reps} bootstrap draws at ({n}, 25): speed-up from two {kind}", alone / together, 1.6
         )
         yield at_most(
-            "The same: largest difference in a draw",
-            (first.bootstrap_params - second.bootstrap_params).abs().max().max(),
+            "The same: draws that differ",
+            (first.bootstrap_params != second.bootstrap_params).any(axis=1).sum(),
             0,
         )
 

@@ -76,6 +76,17 @@ def block_grams(values: Array, starts: Array) -> Array:
 
 
 @kernel
+def block_products(values: Array, starts: Array, weights: Array) -> Array:
+    """Each row's leading columns times the weights of its run of rows."""
+    products = np.zeros(len(values))
+    for block in range(len(starts) - 1):
+        for row in range(starts[block], starts[block + 1]):
+            for column in range(weights.shape[1]):
+                products[row] += values[row, column] * weights[block, column]
+    return products
+
+
+@kernel
 def cholesky(matrix: Array, floor: float) -> None:
     """Overwrite the lower triangle with its factor, holding pivots above ``floor``."""
     size = len(matrix)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from panelgroups._dependence import noise_sums
+from panelgroups._linalg import block_products
 from panelgroups._typing import Array
 from panelgroups.losses.base import Evidence, Influence, Loss, Pooled
 from panelgroups.losses.least_squares import LeastSquares
@@ -88,10 +89,6 @@ class MomentLeastSquares(LeastSquares):
     def total_weight(self) -> float:
         return float(self.panel.sums[:, -1].sum())
 
-    def contrasts(self, slopes: Array, common: Array) -> Array:
-        """By entity, the weights on the data's columns that give its residuals."""
-        return np.hstack([-slopes, np.tile(np.append(-common, 1.0), (len(slopes), 1))])
-
     def noise_sums(self, pilot: Pooled | None) -> Array:
         if pilot is None:
             contrasts = self.contrasts(
@@ -117,7 +114,7 @@ class MomentLeastSquares(LeastSquares):
 
 def columns_and_residuals(sample: Sample, contrasts: Array) -> tuple[Array, Array]:
     data = LeastSquares(sample.panel).data
-    return data, np.einsum("ij,ij->i", data, sample.panel.per_row(contrasts))
+    return data, block_products(data, sample.panel.starts, contrasts)
 
 
 def _noise_sums(sample: Sample, contrasts: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from panelgroups._checks import require_memory
-from panelgroups._linalg import Inverse, apply, block_grams, invert, sum_by
+from panelgroups._linalg import Inverse, apply, block_grams, block_products, invert, sum_by
 from panelgroups._typing import Array
 from panelgroups.losses.base import Coordinates, Influence, Loss, Pooled
 from panelgroups.panel.arrays import Panel
@@ -150,11 +150,14 @@ class LinearLoss(Loss):
             identified=inverse.identified.ravel(),
         )
 
+    def contrasts(self, coefs: Array, common: Array) -> Array:
+        """By unit, the weights on the data's columns that give its residuals."""
+        return np.hstack([-coefs, np.tile(np.append(-common, 1.0), (len(coefs), 1))])
+
     def residuals(self, coefs: Array, common: Array, effects: Array) -> Array:
         """Weighted, transformed residuals at a row of coefficients per unit."""
-        residuals = self.data[:, self.y] - self.data[:, self.w] @ common
-        for column in self.x:
-            residuals -= self.data[:, column] * self.panel.per_row(coefs[:, column])
+        contrasts = self.contrasts(coefs, common)
+        residuals = block_products(self.data, self.panel.unit_starts, contrasts)
         if self.panel.dummies is not None:
             residuals -= self.within.remove(self.panel.dummies @ effects)[:, 0]
         return residuals
@@ -178,23 +181,27 @@ class LinearLoss(Loss):
         panel, n_slopes = self.panel, self.panel.x.shape[1]
         system = self.system(pooled.labels)
         loadings, inverse = self.loadings(system, pooled.labels)
-        residuals, group = self.pooled_residuals(pooled), panel.per_row(pooled.labels)
         reported = pooled.reported(n_slopes)
         if system.stacking is None:
             entity_terms = np.bincount(pooled.labels[panel.unit], self.within.ranks)
             for k in range(pooled.n_groups):
-                rows = np.flatnonzero(group == k)
+                rows = np.flatnonzero(panel.per_row(pooled.labels == k))
+                data = self.data.take(rows, axis=0)
+                residuals = data[:, self.y] - data[:, self.x] @ pooled.centers[k]
+                directions = data @ loadings[k, :, :n_slopes]
+                del data  # it would outlive the yield, and can be large
                 n_coefs = int(inverse.identified[k, :n_slopes].sum())
                 yield Influence(
                     rows,
                     k * n_slopes + np.arange(n_slopes),
-                    self.data.take(rows, axis=0) @ loadings[k, :, :n_slopes],
-                    residuals[rows],
+                    directions,
+                    residuals,
                     n_coefs,
                     int(entity_terms[k]),
                     int(inverse.rank[k]) - n_coefs,
                 )
             return
+        residuals, group = self.pooled_residuals(pooled), panel.per_row(pooled.labels)
         directions = self.stacked(system, group, loadings[0][:, reported])
         n_coefs = int(inverse.identified[0, reported].sum())
         yield Influence(

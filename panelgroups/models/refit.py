@@ -20,7 +20,9 @@ from panelgroups.exceptions import (
 from panelgroups.inference import bias
 from panelgroups.inference.bootstrap import Draws, Resampler
 from panelgroups.inference.covariance import FEW_CLUSTERS, Covariance, Sandwich
+from panelgroups.inference.moments import clustered_by_entity, moments_suffice
 from panelgroups.losses.base import Loss, Pooled
+from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.models.classifier import Classifier
 from panelgroups.options import FitOptions
 from panelgroups.panel.arrays import Panel
@@ -47,6 +49,16 @@ def corrected_params(loss: Loss, pooled: Pooled, correction: str | None) -> tupl
     corrected = params if correction is None else _CORRECTIONS[correction](loss, pooled)
     missed = np.isnan(corrected) & ~np.isnan(params)
     return np.where(missed, params, corrected), missed
+
+
+def _covariance(sandwich: Sandwich, loss: Loss, pooled: Pooled, size: int) -> Covariance:
+    by_entity = sandwich.kind == "cluster" and not sandwich.clusters
+    plain = type(loss) is LeastSquares or isinstance(loss, MomentLeastSquares)
+    if by_entity and plain and isinstance(loss, LeastSquares) and moments_suffice(loss, pooled):
+        return clustered_by_entity(loss, pooled)
+    if isinstance(loss, MomentLeastSquares):
+        return second_pass(sandwich, loss, pooled)
+    return sandwich.estimate(loss.influence(pooled), loss.panel, pooled.labels, size)
 
 
 @dataclass(frozen=True)
@@ -154,11 +166,7 @@ class Refit:
         keywords: dict[str, Any] = dict(self.options.cov_kwds)
         by = keywords.pop("cluster_names", "entity")
         sandwich = Sandwich(self.options.cov_type, **keywords)
-        loss = self.loss
-        if isinstance(loss, MomentLeastSquares):
-            result = second_pass(sandwich, loss, pooled)
-        else:
-            result = sandwich.estimate(loss.influence(pooled), loss.panel, pooled.labels, size)
+        result = _covariance(sandwich, self.loss, pooled, size)
         if sandwich.kind == "cluster":
             self._count_clusters(result)
             return result.matrix, f"clustered by {by}"

@@ -22,12 +22,22 @@ class Within:
     def __init__(self, panel: Panel) -> None:
         self.panel = panel
         self.root_weights = None if panel.weights is None else np.sqrt(panel.weights)
-        self.basis = self._weigh(self._own_columns())
-        self.ranks = _orthonormalise(self.basis, panel.starts)
+        self._means_only = panel.entity_effects and panel.weights is None and not panel.own.shape[1]
 
-    def _own_columns(self) -> list[Array]:
+    @cached_property
+    def _own(self) -> tuple[Array, Array]:
         constant = np.broadcast_to(1.0, (self.panel.n_rows, int(self.panel.entity_effects)))
-        return [constant, self.panel.own]
+        basis = self._weigh([constant, self.panel.own])
+        return basis, _orthonormalise(basis, self.panel.starts)
+
+    @property
+    def basis(self) -> Array:
+        """What is projected out, in columns that are orthonormal within each entity."""
+        return self._own[0]
+
+    @property
+    def ranks(self) -> Array:
+        return np.ones(self.panel.n_entities, np.int64) if self._means_only else self._own[1]
 
     def _weigh(self, blocks: Sequence[Array]) -> Array:
         values = np.ascontiguousarray(np.column_stack(blocks), dtype=float)
@@ -38,7 +48,10 @@ class Within:
     def remove(self, *blocks: Array) -> Array:
         """The blocks side by side, times root weights, less their entity-level fit."""
         values = self._weigh(blocks)
-        _project_out(values, self.basis, self.panel.starts)
+        if self._means_only:  # the usual case needs no basis, which is as long as the data
+            _demean(values, self.panel.starts)
+        else:
+            _project_out(values, self.basis, self.panel.starts)
         return values
 
     def unweigh(self, values: Array) -> Array:
@@ -181,3 +194,24 @@ def _project_out(values: Array, basis: Array, starts: Array) -> None:
     for entity in range(len(starts) - 1):
         for column in range(values.shape[1]):
             _sweep(values, column, basis, basis.shape[1], starts[entity], starts[entity + 1])
+
+
+@kernel
+def _demean(values: Array, starts: Array) -> None:
+    for entity in range(len(starts) - 1):
+        start, stop = starts[entity], starts[entity + 1]
+        for column in range(values.shape[1]):
+            before = after = 0.0
+            for row in range(start, stop):
+                before += values[row, column] ** 2
+            for _ in range(2):  # the second pass repairs any cancellation
+                mean = after = 0.0
+                for row in range(start, stop):
+                    mean += values[row, column]
+                mean /= stop - start
+                for row in range(start, stop):
+                    values[row, column] -= mean
+                    after += values[row, column] ** 2
+            if after <= _ROUNDING**2 * before:
+                for row in range(start, stop):
+                    values[row, column] = 0.0
