@@ -227,7 +227,8 @@ class Loss(ABC):
     def pilot(self) -> Pooled:
         """A fit with more groups than are likely, whose residuals are mostly noise."""
         count = int(np.clip(self.panel.n_units // 5, 1, _PILOT_GROUPS))
-        return self.pool(kmeans(self.start, count, seed=0, n_init=3, patience=10).labels)
+        patience = min(10, 8000 // (self.panel.n_units * self.start.linear.shape[1] ** 2))
+        return self.pool(kmeans(self.start, count, seed=0, n_init=3, patience=patience).labels)
 
     def paper_misfit(self, pooled: Pooled) -> float:
         """The first term of the C-Lasso papers' criteria."""

@@ -94,7 +94,8 @@ class GroupedKMeans(GroupedModel):
             Independent searches. By default 10, and fewer in large panels.
         patience : int, optional
             Random perturbations in a row that must fail before a search ends. By default
-            five times the squared number of groups, and fewer in large panels.
+            five times the squared number of groups; fewer in large panels, and where nearly all
+            the searches agree from the start.
         %(shared)s
 
         Returns

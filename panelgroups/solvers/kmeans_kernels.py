@@ -1,0 +1,231 @@
+"""The compiled loops of k-means: Hartigan's moves, and random shakes around them."""
+
+import numpy as np
+
+from panelgroups._jit import kernel
+from panelgroups._linalg import cholesky, cholesky_solve, forward_solve
+from panelgroups._typing import Array
+
+# Pulls a coefficient that a group does not determine to the pooled value.
+_RIDGE = 1e-9
+
+
+@kernel
+def _fit(
+    total: Array,
+    total_linear: Array,
+    sign: float,
+    hessian: Array,
+    linear: Array,
+    factor: Array,
+    center: Array,
+) -> float:
+    """What a group explains with one unit added (+1), removed (-1) or neither (0)."""
+    for j in range(len(center)):
+        center[j] = total_linear[j] + sign * linear[j]
+        for k in range(j + 1):
+            factor[j, k] = total[j, k] + sign * hessian[j, k]
+        factor[j, j] += _RIDGE
+    cholesky(factor, _RIDGE)
+    return cholesky_solve(factor, center)
+
+
+@kernel
+def _tally(
+    hessians: Array, linear: Array, labels: Array, totals: Array, sums: Array, counts: Array
+) -> None:
+    totals[:] = 0.0
+    sums[:] = 0.0
+    counts[:] = 0
+    for unit in range(len(labels)):
+        counts[labels[unit]] += 1
+        for j in range(linear.shape[1]):
+            sums[labels[unit], j] += linear[unit, j]
+            for k in range(j + 1):
+                totals[labels[unit], j, k] += hessians[unit, j, k]
+
+
+@kernel
+def _absorb_shared(
+    linear: Array,
+    cross: Array,
+    shared: Array,
+    labels: Array,
+    factors: Array,
+    sums: Array,
+    adjusted: Array,
+) -> float:
+    """Fit the shared coefficients jointly with the centres and move them into ``adjusted``."""
+    n_groups, size = sums.shape
+    width = len(shared)
+    whitened = np.zeros((n_groups, width + 1, size))
+    for unit in range(len(labels)):
+        for j in range(size):
+            whitened[labels[unit], width, j] += linear[unit, j]
+            for s in range(width):
+                whitened[labels[unit], s, j] += cross[unit, j, s]
+    system, solution = np.eye(width), shared.copy()
+    for group in range(n_groups):
+        for s in range(width + 1):
+            forward_solve(factors[group], whitened[group, s])
+        for s in range(width):
+            for j in range(size):
+                solution[s] -= whitened[group, s, j] * whitened[group, width, j]
+                for r in range(s + 1):
+                    system[s, r] -= whitened[group, s, j] * whitened[group, r, j]
+    cholesky(system, _RIDGE)
+    cholesky_solve(system, solution)
+    sums[:] = 0.0
+    for unit in range(len(labels)):
+        for j in range(size):
+            adjusted[unit, j] = linear[unit, j]
+            for s in range(width):
+                adjusted[unit, j] -= cross[unit, j, s] * solution[s]
+            sums[labels[unit], j] += adjusted[unit, j]
+    value = 0.0
+    for s in range(width):
+        value += solution[s] * (solution[s] - 2 * shared[s])
+    return value
+
+
+@kernel
+def _unit_loss(
+    hessians: Array, linear: Array, unit: int, centers: Array, group: int, slack: Array
+) -> float:
+    loss = 0.0
+    for j in range(len(slack)):
+        rest = linear[unit, j]
+        for k in range(len(slack)):
+            rest -= hessians[unit, j, k] * centers[group, k]
+        slack[j] = rest
+        loss -= centers[group, j] * (linear[unit, j] + rest)
+    return loss
+
+
+@kernel
+def descend(
+    hessians: Array,
+    linear: Array,
+    cross: Array,
+    shared: Array,
+    labels: Array,
+    n_groups: int,
+    max_passes: int,
+) -> tuple[float, bool]:
+    """Move units until no single move lowers the loss; return it and whether any still moved."""
+    n_units, size = linear.shape
+    totals, factors = np.empty((n_groups, size, size)), np.empty((n_groups, size, size))
+    sums, centers = np.empty((n_groups, size)), np.empty((n_groups, size))
+    counts, explained = np.empty(n_groups, np.int64), np.empty(n_groups)
+    slack, scratch = np.empty(size), np.empty((size, size))
+    adjusted = linear.copy()
+    value, exact = 0.0, False
+    for done in range(max_passes + 1):
+        _tally(hessians, linear, labels, totals, sums, counts)
+        value = 0.0
+        for stage in range(2 if len(shared) else 1):
+            if stage == 1:
+                value = _absorb_shared(linear, cross, shared, labels, factors, sums, adjusted)
+            for g in range(n_groups):
+                explained[g] = _fit(
+                    totals[g], sums[g], 0.0, totals[g], sums[g], factors[g], centers[g]
+                )
+        value -= explained.sum()
+        if done == max_passes:
+            break
+        moved = 0
+        for unit in range(n_units):
+            home = labels[unit]
+            if counts[home] == 1:
+                continue
+            # Cheap passes hold the centres fixed; exact ones count how a move shifts them.
+            saving = _unit_loss(hessians, adjusted, unit, centers, home, slack)
+            known = not exact
+            if exact:
+                saving += np.inf if counts[home] < 8 else 4 * forward_solve(factors[home], slack)
+            target, cost = home, np.inf
+            for g in range(n_groups):
+                if g == home:
+                    continue
+                price = _unit_loss(hessians, adjusted, unit, centers, g, slack)
+                if exact:
+                    price -= forward_solve(factors[g], slack)  # a lower bound
+                    if price < min(saving, cost):
+                        hessian, own = hessians[unit], adjusted[unit]
+                        if not known:
+                            saving = _fit(
+                                totals[home], sums[home], -1.0, hessian, own, scratch, slack
+                            )
+                            saving, known = saving - explained[home], True
+                        if price < saving:
+                            price = explained[g] - _fit(
+                                totals[g], sums[g], 1.0, hessian, own, scratch, slack
+                            )
+                if price < cost:
+                    target, cost = g, price
+            if known and cost < saving - 1e-9:
+                labels[unit] = target
+                moved += 1
+                for g, sign in ((home, -1), (target, 1)):
+                    counts[g] += sign
+                    if exact:
+                        for j in range(size):
+                            sums[g, j] += sign * adjusted[unit, j]
+                            for k in range(j + 1):
+                                totals[g, j, k] += sign * hessians[unit, j, k]
+                        explained[g] = _fit(
+                            totals[g], sums[g], 0.0, totals[g], sums[g], factors[g], centers[g]
+                        )
+        if exact and moved == 0:
+            return value, False
+        exact = exact or 100 * moved <= n_units
+    return value, True
+
+
+@kernel
+def shake(
+    hessians: Array,
+    linear: Array,
+    cross: Array,
+    shared: Array,
+    own: Array,
+    labels: Array,
+    n_groups: int,
+    value: float,
+    failures: int,
+    n_shakes: int,
+    seed: int,
+) -> tuple[float, int]:
+    """Perturb and descend, keeping gains. Perturbations grow while they keep failing."""
+    np.random.seed(seed)  # numba's own state, which each thread has to itself
+    n_units, size = linear.shape
+    slack, excess = np.empty(size), np.empty(n_units)
+    for _ in range(n_shakes):
+        trial = labels.copy()
+        if failures % 2 == 0:
+            for _ in range(2 + (failures * max(1, n_units // 100)) % n_units):
+                trial[np.random.randint(0, n_units)] = np.random.randint(0, n_groups)
+        else:  # dissolve a group and found it again around some unit
+            group, founder = np.random.randint(0, n_groups), np.random.randint(0, n_units)
+            for unit in range(n_units):
+                excess[unit] = _unit_loss(hessians, linear, unit, own, founder, slack)
+                excess[unit] -= _unit_loss(hessians, linear, unit, own, unit, slack)
+            reach = excess[np.random.randint(0, n_units)]
+            for _ in range(2 * n_groups - 1):
+                reach = min(reach, excess[np.random.randint(0, n_units)])
+            for unit in range(n_units):
+                if excess[unit] <= reach:
+                    trial[unit] = group
+                elif trial[unit] == group:
+                    trial[unit] = (group + np.random.randint(1, max(n_groups, 2))) % n_groups
+        failures += 1
+        present = np.zeros(n_groups)
+        for unit in range(n_units):
+            present[trial[unit]] = 1.0
+        if present.sum() == n_groups:
+            reached, moving = descend(hessians, linear, cross, shared, trial, n_groups, 200)
+            if not moving and reached < value - 1e-9:
+                value, failures = reached, 0
+                for unit in range(n_units):
+                    labels[unit] = trial[unit]
+    return value, failures
