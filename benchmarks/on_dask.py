@@ -28,7 +28,12 @@ def run() -> Iterator[Figure]:
             )
             held_over, size = data[cut:], size + data.memory_usage().sum()
             groups.append(truth.groups)
-        local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": LIMIT}
+        local = {
+            "host": "127.0.0.1",
+            "dashboard_address": "127.0.0.1:0",
+            "memory_limit": LIMIT,
+            "silence_logs": 40,
+        }
         with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster):
             frame = dd.read_parquet(folder)
             elapsed, fit = timed(lambda: smf.classo(truth.formula, frame, **KEYS).fit(), 1, False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import pandas as pd
@@ -16,6 +17,13 @@ class _Survey:
     n_rows: int
     times: pd.Series
     span: tuple[Any, Any] | None  # least and greatest entity, if they can be compared
+
+
+def only_columns(frame: Any, names: list[Hashable]) -> Any:
+    """Dask passes a selection on to the reader, but fails to pass it through ``categorize``."""
+    if (frame.dtypes == "category").any():
+        return frame.map_partitions(itemgetter(names), meta=frame._meta[names])
+    return frame[names]
 
 
 def regroup(

@@ -11,7 +11,7 @@ import pandas as pd
 from panelgroups._checks import listing
 from panelgroups._typing import Array
 from panelgroups.distributed.moments import MomentPanel, MomentSample
-from panelgroups.distributed.partitions import regroup
+from panelgroups.distributed.partitions import only_columns, regroup
 from panelgroups.exceptions import NoRowsLeft, PanelDataError, StorageError
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.panel.allow_list import ROW_WISE, first_unlisted
@@ -61,12 +61,14 @@ class DaskSource(Source):
                 if code in columns
                 else first_unlisted(code, columns, self.scope.values, ROW_WISE)
             )
+            if piece is not None and piece.isidentifier():
+                columns.require(piece, "formula")
             if piece is not None:
                 raise PanelDataError(
                     f"{piece!r} in the formula is not supported for a Dask frame: it is not a "
                     "column, and may depend on rows in other partitions. Make it a column first."
                 )
-        kept = frame[[name for name in self.used if name in frame.columns]]
+        kept = only_columns(frame, [name for name in self.used if name in frame.columns])
         self._pieces, times, self._n_rows = regroup(kept, spec.entity, spec.time)
         if len(times) == 0:
             raise PanelDataError(f"Time column {spec.time!r} is empty. Name another.")

@@ -1,38 +1,27 @@
-"""The pipeline that every grouped model shares."""
+"""The second half of the pipeline: from a loss to results."""
 
-from dataclasses import fields, replace
-from functools import cached_property, partial
-from typing import Any, TypeVar
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
-from statsmodels.base.model import Model
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.distributed.moments import MomentLeastSquares, MomentPanel, unsupported
+from panelgroups.distributed.moments import MomentLeastSquares, unsupported
 from panelgroups.distributed.source import DaskSource
 from panelgroups.exceptions import IdentificationWarning, PanelDataError, SelectionWarning, warn
 from panelgroups.inference.homogeneity import dispersion_test
 from panelgroups.losses.base import Loss
-from panelgroups.losses.factors import FactorModel, count_factors
-from panelgroups.losses.families import family_for
 from panelgroups.losses.gmm import GMM
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.losses.likelihood import Likelihood
-from panelgroups.losses.linear import LinearLoss
 from panelgroups.models import screening
 from panelgroups.models.classifier import Classifier
 from panelgroups.models.known_groups import known_labels, labelled_entities
+from panelgroups.models.preparation import PanelModel
 from panelgroups.models.refit import Estimator, Refit
 from panelgroups.options import FitOptions
-from panelgroups.panel.arrays import Panel
-from panelgroups.panel.frame import Columns, as_frame, is_dask
-from panelgroups.panel.from_arrays import gather
-from panelgroups.panel.keys import default_keys, name_levels
 from panelgroups.panel.sample import Sample
-from panelgroups.panel.scope import Scope, callers_names
-from panelgroups.panel.source import Source
-from panelgroups.panel.terms import Spec, Terms, parse
 from panelgroups.results.distributed import DaskResults
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
@@ -40,206 +29,16 @@ from panelgroups.results.likelihood import GroupedLikelihoodResults
 from panelgroups.results.tests import HomogeneityTest
 from panelgroups.selection import MOST_GROUPS, Criteria, Search, measure_inflation, refine
 
-Self = TypeVar("Self", bound="GroupedModel")
 
-
-class GroupedModel(Model):
+class GroupedModel(PanelModel):
     """Base of the models whose entities fall into groups."""
 
     _title = "Grouped panel"
-    _integrated = False
-    _takes_dask = False
-    n_factors = 0
-
-    def __init__(
-        self, endog: Any, exog: Any = None, entity: Any = None, time: Any = None, **options: Any
-    ) -> None:
-        frame, terms, options = gather(endog, exog, {"entity": entity, "time": time, **options})
-        self._prepare(None, as_frame(frame), terms, Scope(), options)
-
-    @classmethod
-    def from_formula(
-        cls: type[Self],
-        formula: str,
-        data: Any,
-        entity: Any = None,
-        time: Any = None,
-        *,
-        common: str | None = None,
-        individual: str | None = None,
-        eval_env: int | dict[str, Any] = 0,
-        **options: Any,
-    ) -> Self:
-        """Create the model from a formula and a frame.
-
-        Parameters
-        ----------
-        formula : str
-            A patsy formula whose right-hand terms have group-specific coefficients.
-            ``L(x, k)``, ``D(x, k)`` and ``F(x, k)`` are the lag, difference and lead within
-            an entity, and respect gaps in time. ``[x ~ z1 + z2]`` makes ``x`` endogenous.
-            ``vary(x, by=u, df=None, degree=3)`` makes its coefficient a spline in ``u``.
-        data : DataFrame
-            One row per entity and period, in pandas or polars; for linear models also Dask. It
-            is never changed.
-        entity, time : str, optional
-            Names of columns or index levels; ``entity`` may be a list. A two-level index
-            supplies both. Without ``time``, row order within an entity is time order.
-        common : str, optional
-            Terms with one coefficient for all entities, such as ``"w1 + w2"``.
-        individual : str, optional
-            Terms with a free coefficient per entity.
-        eval_env : int or dict, default 0
-            How many frames above the caller to look for names, or the names themselves.
-        entity_effects : bool, default True
-            False gives each group an intercept instead.
-        time_effects : bool or "group", default False
-            Period effects common to all entities, or one path per group.
-        absorb : str or list of str, optional
-            Categorical columns whose effects, common to all groups, are removed.
-        n_factors : int or "auto", default 0
-            Unobserved common factors with entity-specific loadings. The panel must be balanced.
-        trend : bool, default False
-            An entity-specific linear trend.
-        weights : str, optional
-            Column of observation weights. Rows of weight zero are dropped.
-        classify_by : str, optional
-            Column that nests the entities: effects per entity, one label per nest.
-        family : {"gaussian", "probit", "logit", "poisson", "tobit"}, default "gaussian"
-        offset, exposure : str, optional
-            Columns added to a likelihood's predictor, the second (Poisson only) in logs.
-        lower, upper : float, optional
-            The tobit's censoring points. With neither, the outcome is censored below at zero.
-        transform : {"within", "difference"}, optional
-            How entity effects are removed; by default "within", or "difference" where there
-            are instruments.
-        scale : {"pooled", "entity", None}, default "pooled"
-            "pooled" classifies on standardised variables and reports in the original units.
-            None classifies on raw variables. "entity" divides each entity's variables by its
-            own standard deviations, and coefficients are then in those units.
-        missing : {"drop", "raise"}, default "drop"
-            What to do about incomplete rows.
-
-        Returns
-        -------
-        Model
-            The model, ready for ``fit``.
-
-        Raises
-        ------
-        PanelDataError
-            If the data cannot support the model.
-        """
-        lazy, terms = cls._takes_dask and is_dask(data), parse(formula, common, individual)
-        frame = data._meta if lazy else as_frame(data)
-        scope = Scope.of(callers_names(eval_env), terms.names, Columns(frame))
-        model = cls.__new__(cls)
-        options = {"entity": entity, "time": time, **options}
-        model._prepare(formula, frame, terms, scope, options, data if lazy else None)
-        return model
-
-    # From data to a loss
-
-    def _prepare(
-        self,
-        formula: str | None,
-        frame: Any,
-        terms: Terms,
-        scope: Scope,
-        options: dict,
-        lazy: Any = None,
-    ) -> None:
-        frame = name_levels(frame)
-        options["entity"], options["time"] = default_keys(frame, options["entity"], options["time"])
-        source = (Source if lazy is None else DaskSource)(
-            self._specify(terms, options), frame, scope
-        )
-        if (
-            not terms.grouped
-            and not source.spec.has_intercept
-            and source.spec.time_effects != "group"
-        ):
-            raise PanelDataError(
-                "Nothing differs between groups. Put a regressor in the formula, or pass "
-                "time_effects='group' or entity_effects=False."
-            )
-        self.formula, self._source, self._spec = formula, source, source.spec
-        if isinstance(source, DaskSource):
-            source.connect(lazy)
-        self._screen(source.read())
-
-    def _screen(self, sample: Sample) -> None:
-        if not self._is_distributed:  # otherwise the workers have done it
-            sample = self._transform(sample)
-        linear = self._linear_loss(sample.panel)
-        screening.check_identified(linear, sample.names)
-        short, flat = screening.too_short(linear), screening.unclassifiable(linear)
-        self._usable = sample.drop(short, screening.TOO_SHORT)
-        self._unclassifiable = flat[~short]
-        self._adopt(self._usable.drop(self._unclassifiable, screening.NO_VARIATION))
-        self._inspect()
-        if self._sample is sample and not self._is_distributed:
-            self.__dict__["_loss"] = self._loss_on(sample.panel, linear)
-
-    def _specify(self, terms: Terms, options: dict[str, Any]) -> Spec:
-        known = [item.name for item in fields(Spec)][1:] + ["common", "individual"]
-        _checks.known_keys(type(self).__name__, options, known)
-        if bool(terms.endogenous) != bool(terms.instruments):
-            raise PanelDataError(
-                f"The model has {len(terms.endogenous)} endogenous term(s) and "
-                f"{len(terms.instruments)} instrument(s). Write [x ~ z1 + z2]."
-            )
-        absorb = options.get("absorb")
-        if isinstance(absorb, str):
-            absorb = [name.strip() for name in absorb.split(" + ")]
-        options["absorb"] = () if absorb is None else tuple(absorb)
-        differenced = terms.instruments and options.get("entity_effects", True)
-        options["transform"] = options.get("transform") or (
-            "difference" if differenced else "within"
-        )
-        return Spec(terms, **options)
-
-    def _inspect(self) -> None:
-        """Whatever must be learnt from the sample before a loss can be built."""
-        if self._spec.n_factors:
-            self.n_factors = screening.checked_factors(self._sample, self._spec.n_factors)
-            if self._spec.n_factors == "auto":
-                self.n_factors = self._count_factors(self.n_factors)
-
-    def _count_factors(self, most: int) -> int:
-        return count_factors(self._linear_loss(self._sample.panel), most)
-
-    def _adopt(self, sample: Sample) -> None:
-        """Take ``sample`` as the default estimation sample, and tell statsmodels about it."""
-        self._sample, panel = sample, sample.panel
-        Model.__init__(self, panel.y, panel.x if panel.x.shape[1] else None, hasconst=False)
-        self.data.ynames, self.data.xnames = sample.names.outcome, list(sample.names.grouped)
-
-    def _transform(self, sample: Sample) -> Sample:
-        """Changes to the variables that come before any loss, for new data too."""
-        if self._spec.family != "gaussian":
-            return screening.drop_uninformative(sample, family_for(self._spec))
-        return sample.in_own_units() if self._spec.scale == "entity" else sample
-
-    def _linear_loss(self, panel: Panel) -> LinearLoss:
-        kind = LeastSquares if panel.instruments is None else GMM
-        kind = MomentLeastSquares if isinstance(panel, MomentPanel) else kind
-        return kind(panel, self._spec.scale == "pooled")
-
-    def _loss_on(self, panel: Panel, linear: LinearLoss | None = None) -> Loss:
-        if self._spec.family != "gaussian":
-            return Likelihood(panel, family_for(self._spec), self._spec.scale == "pooled")
-        linear = linear or self._linear_loss(panel)
-        return FactorModel(linear, self.n_factors, self._integrated) if self.n_factors else linear
 
     def _estimator(self, options: FitOptions) -> Estimator:
         """From the loss that classifies to the one that refits."""
         two_steps = options.settings.get("gmm_steps") == 2
         return partial(_reweighted, options.moment_variance if two_steps else None)
-
-    @property
-    def _is_distributed(self) -> bool:
-        return isinstance(self._source, DaskSource)
 
     @property
     def _results(self) -> type[GroupedResults]:
@@ -248,15 +47,6 @@ class GroupedModel(Model):
         if self._spec.family != "gaussian":
             return GroupedLikelihoodResults
         return GroupedGMMResults if self._spec.terms.instruments else GroupedResults
-
-    @cached_property
-    def _loss(self) -> Loss:
-        return self._loss_on(self._sample.panel)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_loss"}
-
-    # From a loss to results
 
     def _fit(
         self, classifier: Classifier, settings: dict[str, Any] | None = None, /, **given: Any
@@ -291,6 +81,8 @@ class GroupedModel(Model):
     ) -> tuple[Loss, Search]:
         loss = self._search_loss(sample, options)
         self._check_options(options, loss)
+        if groups is None:
+            classifier.check(loss)
         paper = classifier.paper_criterion(loss, options.ic_penalty)
         criteria = Criteria(loss, paper, measure_inflation(loss))
         if groups is not None:
@@ -393,6 +185,8 @@ class GroupedModel(Model):
         -------
         HomogeneityTest
         """
+        if self._is_distributed:
+            raise unsupported("The homogeneity test")
         if type(self._loss) is not LeastSquares:
             raise NotImplementedError("The homogeneity test is only supported for least squares.")
         return HomogeneityTest(*dispersion_test(self._loss))

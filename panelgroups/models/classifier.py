@@ -32,6 +32,10 @@ class Classifier(ABC):
         charge = loss.paper_rho if rho is None else rho
         return lambda pooled, n_coefs: loss.paper_misfit(pooled) + charge * n_coefs
 
+    def check(self, loss: Loss) -> None:
+        """Refuse, before any work, a problem that is too large."""
+        return None
+
     def notes(self, loss: Loss) -> tuple[str, ...]:
         return ()
 

@@ -50,7 +50,7 @@ class FusionClassifier(Classifier):
             return _NEIGHBORS if large else None
         return None if self.neighbors == "all" else int(self.neighbors)
 
-    def _fusion(self, loss: Loss) -> Fusion:
+    def check(self, loss: Loss) -> None:
         count, size, neighbors = loss.panel.n_units, loss.panel.n_grouped, self._neighbors(loss)
         n_pairs = count * min(count // 2, neighbors or count)
         _checks.require_memory(
@@ -58,7 +58,9 @@ class FusionClassifier(Classifier):
             f"Fusing {n_pairs:,} pairs of {count:,} entities",
             "Pass neighbors=20, or use classo or kmeans.",
         )
-        return Fusion(loss.start, self.kappa, neighbors)
+
+    def _fusion(self, loss: Loss) -> Fusion:
+        return Fusion(loss.start, self.kappa, self._neighbors(loss))
 
     def _least(self, loss: Loss, times: int = 1) -> int:
         return math.ceil(min(times * self.min_group_frac, 1) * loss.panel.n_units - 1e-9)

@@ -219,7 +219,8 @@ def _classes_at(classes: Any, links: Links, nodes: pd.Index) -> pd.Series:
     matrix = sparse.csr_array(matrix) if is_sparse else matrix
     labels = pd.Series(matrix[links.source, links.target])
     listed = pd.Series(pd.unique(matrix.data if is_sparse else matrix.ravel())).dropna()
-    declared = pd.concat([labels.dropna().drop_duplicates(), listed[~listed.isin([0, ""])]])
+    fillers = [0, "", matrix[0, 0]]  # what stands where there is no link
+    declared = pd.concat([labels.dropna().drop_duplicates(), listed[~listed.isin(fillers)]])
     return labels.astype(pd.CategoricalDtype(sorted(declared.unique())))
 
 
@@ -240,6 +241,8 @@ def _with_classes(links: Links, labels: pd.Series, nodes: pd.Index) -> Links:
 
 
 def _refuse_bad_links(edges: pd.DataFrame, nodes: pd.Index) -> None:
+    if edges.empty:
+        raise PanelDataError("The adjacency has no link. Check how it was built.")
     faults = {
         "has a negative, infinite or missing weight. Correct it": ~edges["weight"].between(
             0, 1e300

@@ -44,6 +44,8 @@ def compare(
     statsmodels.iolib.summary.Summary
         With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
     """
+    if hasattr(results, "params"):
+        results = [results]
     if not isinstance(results, Mapping):
         results = {f"({number})": fit for number, fit in enumerate(results, 1)}
     if not results:

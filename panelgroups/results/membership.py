@@ -138,8 +138,9 @@ class MembershipSet:
             "pvalue": self.pvalues,
         }
         rows, columns = np.divmod(np.arange(self.table.size), self.table.shape[1])
-        keys = self.table.index[rows].to_frame(index=False).assign(group=columns + 1)
-        return keys.assign(**{name: frame.to_numpy().ravel() for name, frame in frames.items()})
+        values = {"group": columns + 1, **{n: f.to_numpy().ravel() for n, f in frames.items()}}
+        keys = self.table.index[rows].to_frame(index=False)
+        return keys.rename(columns={name: f"{name}_entity" for name in values}).assign(**values)
 
     def plot(self, ax: Any = None) -> Any:
         """The sets as a heat map: solid for the estimate, tinted for other candidates.

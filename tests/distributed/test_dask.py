@@ -131,3 +131,9 @@ def test_on_a_cluster_with_a_worker_killed(truth, tmp_path):
         with joblib.parallel_config(backend="dask"):
             spread = model.fit(3, n_jobs=-1, **draws)
     assert_same(spread, in_memory.fit(3, **draws))
+
+
+def test_categorized_columns_need_no_levels(ragged):
+    frame = lazy(ragged).categorize("sector")
+    expected = smf.classo("y ~ x1 + sector", frame.compute(), **KEYS).fit(1)
+    assert_same(smf.classo("y ~ x1 + sector", frame, **KEYS).fit(1), expected)

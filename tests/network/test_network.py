@@ -162,3 +162,9 @@ def test_doubtful_fits_warn(drawn):
     with pytest.warns(IdentificationWarning, match="strength"):
         unlinked = simulate.zhou_network(150, (1, 1e-9), noise=0.001)
         fit(unlinked)
+
+
+def test_classes_may_count_from_zero(drawn):
+    results = fit(drawn, link_classes=drawn.link_classes.toarray() - 1)
+    assert list(results.strengths.index) == ["0", "1", "2"]
+    assert_allclose(results.strengths, fit(drawn).strengths)

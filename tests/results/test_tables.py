@@ -97,3 +97,9 @@ def test_tidy_separates_group_and_term():
     assert frame["group"].fillna(0).tolist() == [1, 1, 2, 2, 0, 0]
     assert frame["term"][0] == "center(x1)"
     assert_allclose(frame[["lower", "upper"]], fit.conf_int(0.5))
+
+
+def test_tidy_sets_keep_an_entity_column_named_group(truth):
+    data = truth.data.rename(columns={"entity": "group"})
+    frame = smf.classo("y ~ x1", data, "group", "time").fit(2).conf_set_membership().tidy()
+    assert frame[["group_entity", "group"]][:3].to_numpy().tolist() == [[0, 1], [0, 2], [1, 1]]
