@@ -1,5 +1,6 @@
 """How the default fit grows, and the costs around it: workers, import, compilation, Ctrl-C."""
 
+import compileall
 import signal
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from typing import Any
 
 import joblib
 
+import panelgroups
 import panelgroups.formula.api as smf
 from benchmarks.classo_speed import SMALL_FIT, TERMS
 from benchmarks.common import (
@@ -122,10 +124,11 @@ def interrupted(model: str, n: int, options: str) -> float:
 
 
 def first_impressions() -> Iterator[Figure]:
-    ours, theirs = (
-        seconds(partial(in_new_process, f"import {modules}"))
-        for modules in ("panelgroups.formula.api", "statsmodels.formula.api, linearmodels")
-    )
+    compileall.compile_dir(panelgroups.__path__[0], quiet=1)  # as pip has done for the others
+    modules = ("panelgroups.formula.api", "statsmodels.formula.api, linearmodels")
+    imports = [partial(in_new_process, f"import {names}") for names in modules]
+    # Taking turns keeps a drift in the machine's speed out of the ratio.
+    ours, theirs = map(min, zip(*([seconds(work, 1, False) for work in imports] for _ in range(7))))
     yield at_most(
         "Import, over that of statsmodels.formula.api and linearmodels", ours / theirs, 1.3
     )

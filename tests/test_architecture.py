@@ -64,3 +64,14 @@ def test_the_manual_lists_the_public_names():
         .split()
     )
     assert not {*panelgroups.__all__, *simulate.__all__} - {"__version__", *listed}
+
+
+def test_statsmodels_formula_functions_pass_through():
+    import statsmodels.formula.api as theirs
+
+    names = {}
+    exec("from panelgroups.formula.api import *", names)
+    assert (
+        names["ols"] == theirs.ols
+        and names["network"] == panelgroups.NetworkInteraction.from_formula
+    )

@@ -5,8 +5,6 @@ statsmodels' own formula functions, such as ``smf.ols``, are passed through.
 
 from typing import Any
 
-import statsmodels.formula.api as _statsmodels
-
 from panelgroups.models.additive import AdditiveCLasso
 from panelgroups.models.classo import CLasso
 from panelgroups.models.coint import CointegratedCLasso
@@ -27,16 +25,21 @@ additive = AdditiveCLasso.from_formula
 network = NetworkInteraction.from_formula
 group_interaction = GroupInteraction.from_formula
 
-_PASSED_THROUGH = [name for name in dir(_statsmodels) if not name.startswith("_")]
-__all__ = ["classo", "pagfl", "kmeans", "coint", "ecm", "grouped_quantreg", "additive"]
-__all__ += ["network", "group_interaction", *getattr(_statsmodels, "__all__", _PASSED_THROUGH)]
+_OURS = ["classo", "pagfl", "kmeans", "coint", "ecm", "grouped_quantreg", "additive"]
+_OURS += ["network", "group_interaction"]
 
 
 def __getattr__(name: str) -> Any:
-    if name in _PASSED_THROUGH:
-        return getattr(_statsmodels, name)
+    # statsmodels' namespace loads all of its models, so it waits until one is asked for.
+    if name == "__all__" or not name.startswith("_"):
+        import statsmodels.formula.api as theirs
+
+        if name == "__all__":
+            return [*_OURS, *theirs.__all__]
+        if hasattr(theirs, name):
+            return getattr(theirs, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return sorted(__getattr__("__all__"))
