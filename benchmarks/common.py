@@ -95,13 +95,12 @@ def seconds(work: Callable[[], Any], repeats: int = 5, warm: bool = True) -> flo
     return timed(work, repeats, warm)[0]
 
 
-def peak_bytes(work: Callable[[], Any]) -> int:
-    """The most memory that ``work`` holds at once, beyond what was allocated before."""
+def traced(work: Callable[[], Any]) -> tuple[int, Any]:
+    """The most bytes that ``work`` holds at once, beyond what was there before, and its result."""
     tracemalloc.start()
-    work()
-    peak = tracemalloc.get_traced_memory()[1]
+    result, peak = work(), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return peak
+    return peak, result
 
 
 def yardstick(

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import panelgroups.formula.api as smf
-from benchmarks.common import KEYS, Figure, peak_bytes, timed, yardstick
+from benchmarks.common import KEYS, Figure, timed, traced, yardstick
 from panelgroups import simulate
 
 SLOPES = partial(simulate.su_shi_phillips, 1)
@@ -36,13 +36,17 @@ def run() -> Iterator[Figure]:
         for n in sizes[: largest - 1]:
             truth = design(n, 50)
             work = partial(fit, build, options, truth)
-            elapsed, results = timed(work, 3 if n == 100 else 1, warm=n == 100)
+            if n == 100:
+                work()
+            peak, (elapsed, results) = traced(partial(timed, work, 1, warm=False))
+            if elapsed < 1:  # tracing slows only short fits down
+                peak, elapsed = traced(work)[0], timed(work, 3)[0]
             ours, theirs = (
                 g if g.ndim == 1 else g.iloc[:, 0] for g in (results.groups, truth.groups)
             )
             yield Figure(
                 f"{name} at ({n}, 50)",
                 f"{elapsed:.3g} s, or {elapsed / units[n]:.2g} PanelOLS fits; "
-                f"{peak_bytes(work) / 2**20:,.0f} MB; {simulate.accuracy(ours, theirs):.3f} "
+                f"{peak / 2**20:,.1f} MB; {simulate.accuracy(ours, theirs):.3f} "
                 "correct",
             )

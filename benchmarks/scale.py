@@ -21,10 +21,10 @@ from benchmarks.common import (
     at_least,
     at_most,
     in_new_process,
-    peak_bytes,
     seconds,
     shown,
     timed,
+    traced,
     yardstick,
 )
 from panelgroups import simulate
@@ -62,7 +62,7 @@ def growth() -> Iterator[Figure]:
         truth = simulate.su_shi_phillips(1, *shape)
         work = partial(default_fit, truth.data)
         elapsed, fit = timed(work, 3)
-        costs[shape] = elapsed, peak_bytes(work)
+        costs[shape] = elapsed, traced(work)[0]
         yield shown(f"Default fit and summary at {shape}: seconds", elapsed)
         if shape[1] == 50:
             ratio = elapsed / yardstick(truth.data, TERMS, repeats=3)

@@ -111,6 +111,7 @@ class AdditiveCLasso(GroupedModel):
         penalty: Any = None,
         *,
         groups: Any = None,
+        refine: bool | None = None,
         assign: str = "loss",
         max_iter: int = 2000,
         tol: float | None = None,
@@ -124,6 +125,9 @@ class AdditiveCLasso(GroupedModel):
             As in :meth:`CLasso.fit`, for all functions, or a mapping by regressor.
         groups : DataFrame or mapping, optional
             Known labels by entity, with a column for some or all of the regressors.
+        refine : bool, optional
+            Move entities to the group that fits best. By default True for the functions whose
+            groups are not given, because a spline's penalised centres are rough.
         assign, max_iter, tol, **options
             As in :meth:`CLasso.fit`, but ``assign`` is "loss" by default.
 
@@ -136,9 +140,10 @@ class AdditiveCLasso(GroupedModel):
             self._by_term, ("n_groups", "penalty", "groups"), (n_groups, penalty, groups)
         )
         options["rng"] = FitOptions.read(options, {}).rng
+        moves = [given is None if refine is None else refine for given in known]
         settings = [
-            FitOptions.read({**options, "n_groups": k, "penalty": c}, {})
-            for k, c in zip(counts, penalties)
+            FitOptions.read({**options, "n_groups": k, "penalty": c, "refine": move}, {})
+            for k, c, move in zip(counts, penalties, moves)
         ]
         labels = [np.zeros(self._sample.panel.n_units, np.int64) for _ in self.terms]
         found: dict[int, Any] = {}
