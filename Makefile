@@ -35,5 +35,5 @@ bench: .venv/.bench
 	$(ONE_THREAD) $(BIN)/python -m benchmarks
 
 bench-speed: .venv/.bench
-	$(ONE_THREAD) $(BIN)/python -m benchmarks peers scale every_model on_dask \
+	$(ONE_THREAD) $(BIN)/python -m benchmarks peers scale startup every_model on_dask \
 		$(basename $(notdir $(wildcard benchmarks/*_speed.py)))

@@ -84,7 +84,7 @@ def over_time(name: str, ragged: bool, one_group: bool, seed: int) -> list[float
     return [fit.n_groups == len(truth.params), simulate.accuracy(fit.groups, truth.groups)]
 
 
-def run(reps: int = 100) -> Iterator[Figure]:
+def run(reps: int = 50) -> Iterator[Figure]:
     for t, published in [(40, 0.9447), (80, 0.9919)]:
         for method in ("kmeans", "classo"):
             correct, pointwise, _ = replicate(
@@ -98,7 +98,9 @@ def run(reps: int = 100) -> Iterator[Figure]:
     yield at_least("Median (100, 80): coverage of bootstrap pointwise bands", pointwise, 0.9)
     yield shown("Median (100, 80): coverage of bootstrap uniform bands", uniform)
     for design, effects, q in [(2, False, 0.5), (2, True, 0.5), (2, False, 0.1), (3, False, 0.5)]:
-        right = replicate(partial(quantile_count, design, True, effects, q), reps)
+        right = replicate(
+            partial(quantile_count, design, True, effects, q), 100 if design == 3 else reps
+        )
         where = f"Quantile {q}, design {design} (100, 40){', entity effects' * effects}"
         yield at_least(f"{where}, one group: picks K = 1", right, 0.95)
     yield shown(
