@@ -18,7 +18,7 @@ CASES = {
     "classo, probit": (smf.classo, {"family": "probit"}, partial(simulate.su_shi_phillips, 3), 4),
     "coint": (smf.coint, {}, partial(simulate.huang_cointegration, 2), 4),
     "coint, factors": (smf.coint, {"n_factors": 2}, partial(simulate.huang_factors, 2), 4),
-    "ecm": (smf.ecm, {}, partial(simulate.huang_ecm, 1), 4),
+    "ecm": (smf.ecm, {}, partial(simulate.huang_ecm, 1), 3),
     "grouped_quantreg": (smf.grouped_quantreg, {}, partial(simulate.zhou_quantile, 2), 3),
     "additive": (smf.additive, {}, partial(simulate.zhou_additive, 1), 3),
 }
