@@ -63,10 +63,7 @@ class _Sums:
 def second_pass(sandwich: Sandwich, loss: MomentLeastSquares, pooled: Pooled) -> Covariance:
     """The same as ``sandwich.estimate`` on the rows."""
     panel, labels, kind = loss.panel, pooled.labels, sandwich.kind
-    bread, contrasts = (
-        bread_for(kind, loss, pooled),
-        loss.contrasts(pooled.centers[labels], pooled.common),
-    )
+    bread, contrasts = bread_for(kind, loss, pooled), loss.pooled_contrasts(pooled)
     serial = (kind == "hac") | ((kind == "cluster") & (np.bincount(labels) == 1))
     sums, bandwidths = _Sums(kind, bread, serial, panel.periods), []
     if serial.any():

@@ -95,7 +95,7 @@ class MomentLeastSquares(LeastSquares):
                 self.coordinates.to_data(self.start.own), self.shared_start[0]
             )
         else:
-            contrasts = self.contrasts(pilot.centers[pilot.labels], pilot.common)
+            contrasts = self.pooled_contrasts(pilot)
         return np.sum(self.visit(_noise_sums, contrasts), axis=0)
 
     def n_fitted(self, pooled: Pooled) -> int:

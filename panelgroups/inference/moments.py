@@ -41,7 +41,7 @@ def bread_for(kind: str, loss: LeastSquares, pooled: Pooled) -> Bread:
     spare = np.where(n_rows > inverse.rank + n_own, n_rows - inverse.rank - n_own, np.inf)
     factors = n_rows / (spare + n_own * (kind == "cluster") * (n_entities > 1))
     if kind == "unadjusted":
-        contrasts = loss.contrasts(pooled.centers[labels], pooled.common)
+        contrasts = loss.pooled_contrasts(pooled)
         squares = np.einsum("ij,ijk,ik->i", contrasts, loss.grams, contrasts)
         factors *= np.bincount(block[labels], np.maximum(squares, 0)) / n_rows
     undefined = loadings[np.isinf(spare)[block]].any(axis=(0, 1))
@@ -62,7 +62,7 @@ def moments_suffice(loss: LeastSquares, pooled: Pooled) -> bool:
 
 def clustered_by_entity(loss: LeastSquares, pooled: Pooled) -> Covariance:
     bread, labels = bread_for("cluster", loss, pooled), pooled.labels
-    scores = apply(loss.grams, loss.contrasts(pooled.centers[labels], pooled.common))
+    scores = apply(loss.grams, loss.pooled_contrasts(pooled))
     parts = (scores[labels == k] @ loadings for k, loadings in enumerate(bread.loadings))
     matrix = np.sum([part.T @ part for part in parts], axis=0)
     return Covariance(bread.finish(matrix), (), tuple(np.bincount(labels).tolist()))

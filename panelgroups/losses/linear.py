@@ -154,6 +154,9 @@ class LinearLoss(Loss):
         """By unit, the weights on the data's columns that give its residuals."""
         return np.hstack([-coefs, np.tile(np.append(-common, 1.0), (len(coefs), 1))])
 
+    def pooled_contrasts(self, pooled: Pooled) -> Array:
+        return self.contrasts(pooled.centers[pooled.labels], pooled.common)
+
     def residuals(self, coefs: Array, common: Array, effects: Array) -> Array:
         """Weighted, transformed residuals at a row of coefficients per unit."""
         contrasts = self.contrasts(coefs, common)

@@ -36,11 +36,6 @@ class Nodes:
     def slope_names(self) -> tuple[str, ...]:
         return self.names[int(self.intercept) :]
 
-    def aligned(self, values: Array) -> pd.Series:
-        full = np.full(len(self.index), np.nan)
-        full[self.rows] = values
-        return pd.Series(full, self.index)
-
 
 @dataclass
 class NodeSource:

@@ -10,6 +10,7 @@ import pandas as pd
 from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.network.reduced_form import Multiplier, average_echoes
+from panelgroups.panel.frame import on_rows
 from panelgroups.results.base import LabelledResults, inference_frame
 from panelgroups.results.columns import side_by_side
 from panelgroups.results.summary import dropped_table
@@ -36,8 +37,8 @@ class InteractionResults(LabelledResults):
         self.nobs, self.dropped = len(nodes.y), nodes.dropped.copy()
         self.df_resid = self.nobs - len(self.params)
         self.converged, self.cov_type = estimate.converged, estimate.cov_type
-        self.fittedvalues = nodes.aligned(estimate.fitted)
-        self.resid = nodes.aligned(nodes.y - estimate.fitted)
+        self.fittedvalues = on_rows(estimate.fitted, nodes.rows, nodes.index)
+        self.resid = on_rows(nodes.y - estimate.fitted, nodes.rows, nodes.index)
         self.ssr = float((self.resid**2).sum())
 
     def predict(self, data: Any = None) -> pd.Series:
@@ -56,9 +57,7 @@ class InteractionResults(LabelledResults):
         x, rows, index = nodes.x, nodes.rows, nodes.index
         if data is not None:
             x, rows, index = self.model._source.read_new(data, nodes)
-        outcomes = np.full(len(index), np.nan)
-        outcomes[rows] = self._equilibrium(x)
-        return pd.Series(outcomes, index)
+        return on_rows(self._equilibrium(x), rows, index)
 
     def _equilibrium(self, x: Array) -> Array:
         raise NotImplementedError

@@ -138,3 +138,10 @@ def as_numbers(name: Hashable, values: pd.Series) -> Array:
     refuse_numbers_as_text(name, values)
     example = next(iter(values.dropna()), None)
     raise PanelDataError(f"{name!r} must be numeric, but holds {example!r}. Convert it first.")
+
+
+def on_rows(values: Array, rows: Array, index: pd.Index) -> pd.Series:
+    """Values at some positions of the user's frame as a Series on all of it, NaN elsewhere."""
+    full = np.full(len(index), np.nan)
+    full[rows] = values
+    return pd.Series(full, index)

@@ -10,6 +10,7 @@ from panelgroups._typing import Array
 from panelgroups.exceptions import NoRowsLeft
 from panelgroups.panel.arrays import Panel
 from panelgroups.panel.effects import Within
+from panelgroups.panel.frame import on_rows
 from panelgroups.panel.labels import by_label
 from panelgroups.panel.splines import Curve
 
@@ -109,8 +110,5 @@ class Sample:
         """Fitted values of the transformed equation, on the scale of the user's outcome."""
         return self.in_outcome_units(fitted) + (0 if self.level is None else self.level)
 
-    def aligned(self, values: Array, name: str | None = None) -> pd.Series:
-        """Values by panel row as a Series on the user's frame, NaN in rows left out."""
-        full = np.full(len(self.index), np.nan)
-        full[self.rows] = values
-        return pd.Series(full, index=self.index, name=name)
+    def aligned(self, values: Array) -> pd.Series:
+        return on_rows(values, self.rows, self.index)

@@ -22,9 +22,8 @@ class DaskResults(GroupedResults):
 
     @cached_property
     def _contrasts(self) -> Array:
-        pooled = self._estimate.pooled
         assert isinstance(self._loss, MomentLeastSquares)
-        return self._loss.contrasts(pooled.centers[pooled.labels], pooled.common)
+        return self._loss.pooled_contrasts(self._estimate.pooled)
 
     def _by_row(self, fitted: bool) -> Any:
         import dask.dataframe
