@@ -61,8 +61,9 @@ _MODELS = {
     GroupedECM: (*_GROUPED, "lags", "rank", "variables"),
     AdditiveCLasso: (*_GROUPED, "terms"),
     NetworkInteraction: _INTERACTING,
-    GroupInteraction: (*_INTERACTING, "_group"),
+    GroupInteraction: (*_INTERACTING, "_group", "_normalize"),
 }
+_MODEL_DEFAULTS = {"normalize": True}
 _FIT = ("model", "_sample", "_classifier", "_options", "_search", "_position", "_estimate")
 _GROUPED_RESULTS = [GroupedResults, GroupedGMMResults, GroupedLikelihoodResults]
 _GROUPED_RESULTS += [CointegrationResults, ECMResults, QuantileResults, DaskResults]
@@ -85,7 +86,7 @@ def _source_fields(source: Source | NodeSource) -> dict[str, Any]:
 
 
 def _model(kind: Any, **stored: Any) -> Any:
-    model = kind.__new__(kind)
+    model, stored = kind.__new__(kind), _MODEL_DEFAULTS | stored
     vars(model).update({name: stored[name.lstrip("_")] for name in _MODELS[kind]})
     model._adopt(model._sample)
     return model

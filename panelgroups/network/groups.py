@@ -38,12 +38,16 @@ class GroupInteraction(InteractionModel):
     adjacency : optional
         Links within groups, in any form that :class:`NetworkInteraction` takes. By default
         everyone in a group is linked.
+    normalize : bool, default True
+        Whether the in-group term is the peers' mean outcome or, if False, their weighted sum, as
+        in Liu and Lee (2010).
     node, directed, missing : optional
         As in :class:`NetworkInteraction`.
 
     Notes
     -----
-    With :math:`W_1` the row-normalised links and :math:`W_2 y` the mean outside the group,
+    With :math:`W_1` the links, row-normalised by default, and :math:`W_2 y` the mean outside the
+    group,
 
     .. math:: y = \lambda_{in} W_1 y + \lambda_{out} W_2 y + X \beta + \varepsilon.
 
@@ -53,16 +57,25 @@ class GroupInteraction(InteractionModel):
     ----------
     Zhou, W. (2020). *Essays on econometrics*. PhD dissertation, University of California, Los
     Angeles, chapter 2.
+
+    Liu, X. and Lee, L. (2010). GMM estimation of social interaction models with centrality.
+    *Journal of Econometrics*, 159(1), 99-115.
     """
 
     _title = "Group interaction"
-    _options = {**dict.fromkeys(["group", "adjacency", "node", "directed"]), "missing": "raise"}
+    _options = {
+        **dict.fromkeys(["group", "adjacency", "node", "directed"]),
+        "missing": "raise",
+        "normalize": True,
+    }
     _links: Links | None = None
 
     def _prepare(self, options: dict[str, Any]) -> None:
         source, name = self._source, options["group"]
         if name is None:
             raise TypeError("The model needs to know the groups. Pass group=.")
+        _checks.flag("normalize", options["normalize"])
+        self._normalize = bool(options["normalize"])
         groups = encode(name, Columns(source.frame).require(name, "group"))
         self._adopt(nodes := source.read({str(name): groups.codes < 0}, options["missing"]))
         present, self._group = np.unique(groups.codes[nodes.rows], return_inverse=True)
@@ -93,25 +106,28 @@ class GroupInteraction(InteractionModel):
         return [*_PEER_TERMS, *self._sample.names]
 
     @property
-    def _n_isolated(self) -> int:
-        return int((self._averages(np.ones((len(self._group), 1)))[0] == 0).sum())
+    def _row_sums(self) -> Array:
+        return self._peer_terms(np.ones((len(self._group), 1)))[0]
 
-    def _averages(self, values: Array) -> tuple[Array, Array]:
-        """Means of each column over the linked peers, and over everyone outside the group."""
-        sizes = np.bincount(self._group)[self._group, None]
+    def _peer_terms(self, values: Array) -> tuple[Array, Array]:
+        """Each column's mean or sum over the linked peers, and its mean outside the group."""
+        links, sizes = self._links, np.bincount(self._group)[self._group, None]
         sums = np.column_stack([np.bincount(self._group, v) for v in values.T])[self._group]
         outside = (values.sum(axis=0) - sums) / (len(values) - sizes)
-        if self._links is None:
-            return (sums - values) / np.maximum(sizes - 1, 1), outside
-        return self._links.row_normalised(np.ones(1)) @ values, outside
+        if links is None:
+            return (sums - values) / (np.maximum(sizes - 1, 1) if self._normalize else 1), outside
+        inside = links.row_normalised(np.ones(1)) if self._normalize else links.matrix(links.weight)
+        return inside @ values, outside
 
     def _instruments(self, powers: int) -> pd.DataFrame:
-        """The linearly independent ones among products of up to ``powers`` averages."""
+        """The linearly independent ones among products of up to ``powers`` of the two matrices."""
         nodes = self._sample
         columns: dict[str, Array] = {}
         latest = dict(zip(nodes.slope_names, nodes.slopes.T))
+        if not self._normalize:  # the constant's sum counts the peers
+            latest = dict(zip(nodes.names, nodes.x.T))
         for _ in range(powers):
-            inside, outside = self._averages(np.column_stack(list(latest.values())))
+            inside, outside = self._peer_terms(np.column_stack(list(latest.values())))
             names = [f"{kind}:{name}" for kind, name in product(("in", "out"), latest)]
             latest = dict(zip(names, [*inside.T, *outside.T]))
             columns |= latest
@@ -157,8 +173,8 @@ class GroupInteraction(InteractionModel):
             The last clusters by group.
         powers : int, default 1
             1 gives the paper's instruments, :math:`W_1 X` and :math:`W_2 X`; 2 adds the products
-            of two of the matrices, and so on. The constant is not averaged, and collinear
-            instruments are left out.
+            of two of the matrices, and so on. The constant counts among :math:`X` only with
+            ``normalize=False``, and collinear instruments are left out.
 
         Returns
         -------
@@ -184,9 +200,12 @@ class GroupInteraction(InteractionModel):
             fit.params[self._names].to_numpy(),
             fit.cov.loc[self._names, self._names].to_numpy(),
         )
-        if np.abs(params[:2]).sum() >= 1:
+        most = self._row_sums.max()
+        if abs(params[0]) * most + abs(params[1]) >= 1:
+            scaled = "" if self._normalize else f", the first times the largest row sum ({most:g}),"
             notes.append(
-                "The two effects add up to one or more, so the equilibrium may not be unique."
+                f"The two effects{scaled} add up to one or more, so the equilibrium may not be "
+                "unique."
             )
         fitted = np.column_stack([model.endog.ndarray, self._sample.x]) @ params
         estimate = PeerEstimate(params, cov, fitted, cov_type, True, tuple(notes))
@@ -196,7 +215,7 @@ class GroupInteraction(InteractionModel):
         from linearmodels import IV2SLS  # slow to import
 
         nodes, instruments = self._sample, self._instruments(powers)
-        peers = np.hstack(self._averages(nodes.y[:, None]))
+        peers = np.hstack(self._peer_terms(nodes.y[:, None]))
         self._refuse_reflection(peers, instruments)
         return IV2SLS(
             pd.Series(nodes.y, name=nodes.outcome),
@@ -207,7 +226,7 @@ class GroupInteraction(InteractionModel):
 
     def _equilibrium(self, params: Array, x: Array) -> Array:
         def net_of_peers(values: Array) -> Array:
-            return values.ravel() - np.hstack(self._averages(values.reshape(-1, 1))) @ params[:2]
+            return values.ravel() - np.hstack(self._peer_terms(values.reshape(-1, 1))) @ params[:2]
 
         operator = LinearOperator((len(x), len(x)), net_of_peers, dtype=float)
         return solve_iteratively(operator, x @ params[2:])

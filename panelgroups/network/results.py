@@ -229,7 +229,7 @@ class GroupInteractionResults(InteractionResults):
     params : Series
         ``lambda_in``, ``lambda_out`` and the formula's terms.
     instruments : tuple of str
-        The excluded instruments; ``in:x`` and ``out:x`` are the two means of ``x``.
+        The excluded instruments; ``in:x`` and ``out:x`` are :math:`W_1 x` and :math:`W_2 x`.
     fittedvalues, resid : Series
         Given the peers' observed outcomes, as in two-stage least squares.
     nobs, ssr, dropped, converged, cov_type
@@ -247,7 +247,8 @@ class GroupInteractionResults(InteractionResults):
         model = self.model
         size = f"{self.nobs} rows in {model._group.max() + 1} groups"
         return [
-            ["Sample:", f"{size}; {model._n_isolated} without peers"],
+            ["Sample:", f"{size}; {np.sum(model._row_sums == 0)} without peers"],
+            ["In-group term:", f"the peers' {'mean' if model._normalize else 'sum'}"],
             ["Estimator:", "two-stage least squares"],
             ["Instruments:", ", ".join(self.instruments)],
         ]

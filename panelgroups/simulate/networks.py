@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 from panelgroups import _checks
 from panelgroups._typing import Array
@@ -88,7 +89,13 @@ def zhou_network(
 
 
 def zhou_groups(
-    n: int = 400, case: int = 1, noise: float = 1.0, rng: Any = 0, design_rng: Any = None
+    n: int = 400,
+    case: int = 1,
+    noise: float = 1.0,
+    rng: Any = 0,
+    design_rng: Any = None,
+    *,
+    normalize: bool = True,
 ) -> SimulatedNetwork:
     """Groups of 50, each member linked to the next 0 to 4 (Zhou, 2020, section 2.4).
 
@@ -100,6 +107,9 @@ def zhou_groups(
         The in-group and out-group effects are 0.6 and 0.2, or 0.2 and 0.6.
     noise, rng, design_rng
         As in :func:`zhou_network`.
+    normalize : bool, default True
+        Whether an outcome follows the peers' mean, as in the chapter's text, or their sum, as its
+        tables do. Pass the same to the model.
 
     Returns
     -------
@@ -112,14 +122,11 @@ def zhou_groups(
     source, step = np.nonzero(design.integers(5, size=(n, 1)) > np.arange(4))
     target = group[source] * 50 + (source + step + 1) % 50
     adjacency = sparse.csr_array((np.ones(len(source)), (source, target)), (n, n))
-    shares, x = _row_normalised(adjacency), design.normal(0, _SPREAD, (2, n))
+    x = design.normal(0, _SPREAD, (2, n))
+    own = x.sum(axis=0) + noise * errors.normal(size=n)
     inside, outside = (0.6, 0.2) if case == 1 else (0.2, 0.6)
-    y = _settle(
-        lambda y: (
-            inside * (shares @ y) + outside * (y.sum() - np.bincount(group, y)[group]) / (n - 50)
-        ),
-        x.sum(axis=0) + noise * errors.normal(size=n),
-    )
+    linked = inside * (_row_normalised(adjacency) if normalize else adjacency)
+    y = _solve_groups(linked, outside / (n - 50), own, group)
     data = pd.DataFrame({"group": group, "y": y, "x1": x[0], "x2": x[1]})
     params = pd.Series({"lambda_in": inside, "lambda_out": outside, "x1": 1.0, "x2": 1.0})
     return SimulatedNetwork(data, adjacency, None, params, "y ~ x1 + x2 - 1")
@@ -142,3 +149,13 @@ def _settle(peers: Callable[[Array], Array], own: Array) -> Array:
     for _ in range(170):
         y = own + peers(y)
     return y
+
+
+def _solve_groups(linked: sparse.csr_array, per_outsider: float, own: Array, group: Array) -> Array:
+    """The equilibrium, by elimination: with sums of peers, best responses need not settle."""
+    system = sparse.eye_array(len(own)) - linked
+    alone, echo = spsolve(system.tocsc(), np.column_stack([own, np.ones(len(own))])).T
+    # With s the groups' sums, y = alone + per_outsider * echo * (sum(s) - s).
+    sums, feedback = np.bincount(group, alone), per_outsider * np.bincount(group, echo)
+    total = np.sum(sums / (1 + feedback)) / (1 - np.sum(feedback / (1 + feedback)))
+    return alone + per_outsider * echo * ((total - sums) / (1 + feedback))[group]

@@ -5,18 +5,22 @@ from linearmodels import IV2SLS
 from numpy.testing import assert_allclose
 
 import panelgroups.formula.api as smf
-from panelgroups import GroupInteraction, IdentificationWarning, PanelDataError, simulate
+from panelgroups import GroupInteraction, IdentificationWarning, PanelDataError, load, simulate
+
+# With sums of peers, the paper's design leaves the instruments weak.
+NEARLY_SINGULAR = pytest.mark.filterwarnings("ignore:The instruments for")
 
 
 def normalised(weights):
     return weights / np.maximum(weights.sum(axis=1, keepdims=True), 1)
 
 
+@pytest.mark.parametrize("normalize", [True, pytest.param(False, marks=NEARLY_SINGULAR)])
 @pytest.mark.parametrize("case", [1, 2])
-def test_noise_free_data_gives_the_truth(case):
-    drawn = simulate.zhou_groups(200, case, noise=0)
+def test_noise_free_data_gives_the_truth(case, normalize):
+    drawn = simulate.zhou_groups(200, case, noise=0, normalize=normalize)
     results = smf.group_interaction(
-        drawn.formula, drawn.data, group="group", adjacency=drawn.adjacency
+        drawn.formula, drawn.data, group="group", adjacency=drawn.adjacency, normalize=normalize
     ).fit()
     assert_allclose(results.params, drawn.params, atol=1e-6)
     assert_allclose(results.predict(drawn.data), drawn.data["y"], atol=1e-6)
@@ -43,6 +47,41 @@ def test_equals_two_stage_least_squares_on_explicit_matrices(linked, powers, cov
     assert_allclose(np.roll(results.params, -2), expected.params, rtol=1e-6)
     assert_allclose(np.roll(results.bse, -2), expected.std_errors, rtol=1e-6)
     assert_allclose(results.resid, expected.resids, atol=1e-6)
+
+
+@pytest.mark.parametrize("linked", [True, False])
+def test_sums_of_peers_equal_two_stage_least_squares_and_survive_saving(linked, tmp_path):
+    rng = np.random.default_rng(0)
+    group = rng.permutation(np.repeat(np.arange(30), np.arange(1, 31)))
+    inside = 1.0 * (group[:, None] == group) - np.eye(len(group))
+    if linked:
+        inside *= rng.choice([0, 0, 0.5, 2], inside.shape)
+    outside = normalised(1.0 * (group[:, None] != group))
+    x = np.c_[
+        np.ones(len(group)), rng.normal(size=(len(group), 2)) + rng.normal(size=(30, 2))[group]
+    ]
+    own = x @ [1, 1, -2] + 0.3 * rng.normal(size=len(group))
+    y = np.linalg.solve(np.eye(len(own)) - 0.01 * inside - 0.3 * outside, own)
+    z = np.hstack([inside @ x, outside @ x[:, 1:]])
+    expected = IV2SLS(y, x, np.column_stack([inside @ y, outside @ y]), z).fit()
+    links = {"adjacency": inside if linked else None, "normalize": False}
+    GroupInteraction(y, x[:, 1:], group=group, **links).fit().save(tmp_path / "fit.pg")
+    results = load(tmp_path / "fit.pg")
+    assert_allclose(np.roll(results.params, -2), expected.params, rtol=1e-6)
+    assert_allclose(np.roll(results.bse, -2), expected.std_errors, rtol=1e-6)
+    first, second, *slopes = results.params
+    settled = np.linalg.solve(np.eye(len(y)) - first * inside - second * outside, x @ slopes)
+    assert_allclose(results.predict(), settled, atol=1e-6)
+    assert "peers' sum" in str(results.summary())
+    assert "may not be unique" not in str(results.summary())
+
+
+@NEARLY_SINGULAR
+def test_the_note_on_uniqueness_counts_the_peers():
+    drawn = simulate.zhou_groups(case=2, normalize=False)
+    links = {"group": "group", "adjacency": drawn.adjacency, "normalize": False}
+    summary = smf.group_interaction(drawn.formula, drawn.data, **links).fit().summary()
+    assert "largest row sum (4)" in str(summary)
 
 
 def test_row_order_labels_and_units_do_not_matter():
