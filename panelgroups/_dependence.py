@@ -69,7 +69,7 @@ def lag_window(
 
 def automatic_bandwidth(name: str, moments: Array, length: float, longest: int) -> float:
     """From ``lag_moments`` summed over the entities."""
-    rho, variance = autoregression(moments)
+    rho, variance = _autoregression(moments)
     variance = variance / np.where(moments[3] > 0, moments[3], np.inf)  # free of units
     width = min(andrews_width(name, rho, variance, length), longest)
     return float(width if name == "qs" else max(np.ceil(width) - 1, 0.0))
@@ -113,11 +113,25 @@ def lag_moments(values: Array, time: Array, starts: Array) -> Array:
     return sums
 
 
-def autoregression(moments: Array) -> tuple[Array, Array]:
+def _autoregression(moments: Array) -> tuple[Array, Array]:
     """AR(1) coefficients and innovation variances from ``lag_moments`` or sums of them."""
     count, before, product, now = moments
     rho = product / np.where(before > 0, before, np.inf)
     return rho, np.maximum(now - rho * product, 0) / np.maximum(count, 1)
+
+
+def yule_walker(values: Array, time: Array, starts: Array) -> Array:
+    """AR(1) coefficients and innovation variances of centred series, by entity and column.
+
+    Least squares would now and then put one series near a unit root, and Andrews' rule would
+    follow that series alone. A series with under two consecutive pairs gets no variance.
+    """
+    pairs, _, product, _ = lag_moments(values, time, starts)
+    lengths, squares = np.diff(starts)[:, None], np.add.reduceat(values**2, starts[:-1])
+    usable = (pairs >= 2) & (squares > 0)
+    rho = product * (lengths - 1) / np.where(usable, pairs * squares, np.inf)
+    rho = np.clip(rho, -_MOST_PERSISTENT, _MOST_PERSISTENT)
+    return np.array([rho, usable * (1 - rho**2) * squares / lengths])
 
 
 def noise_sums(regressors: Array, residuals: Array, panel: Panel) -> Array:

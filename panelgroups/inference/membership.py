@@ -5,13 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from panelgroups._dependence import (
-    andrews_width,
-    autoregression,
-    kernel_weights,
-    lag_moments,
-    smooth,
-)
+from panelgroups._dependence import andrews_width, kernel_weights, smooth, yule_walker
 from panelgroups._typing import Array
 from panelgroups.exceptions import PersistenceWarning, warn
 from panelgroups.inference.mvt import max_t
@@ -91,13 +85,11 @@ class MembershipRule:
             return 0.0
         if self.bandwidth is not None:
             return self.bandwidth
-        moments = []
+        fits = []
         for group in range(labels.max() + 1):
-            series = _demean(evidence(group)[0], panel)
-            members = labels[panel.unit] == group
-            moments.append(lag_moments(series, panel.time, panel.starts)[:, members].reshape(4, -1))
-        joined = np.hstack(moments)
-        rho, variance = autoregression(joined[:, joined[0] >= 2])
+            fit = yule_walker(_demean(evidence(group)[0], panel), panel.time, panel.starts)
+            fits.append(fit[:, labels[panel.unit] == group].reshape(2, -1))
+        rho, variance = np.hstack(fits)
         length = panel.lengths.mean()
         width = andrews_width(self.kernel, rho, variance, length)
         if width > length / 2:  # wider, the variance of a demeaned series collapses to zero

@@ -37,8 +37,8 @@ def bandwidth(case):
     for i, g in enumerate(case[0].groups - 1):
         for h in set(range(G)) - {g}:
             d = moment(case, i, g, h) - moment(case, i, g, h).mean()
-            rho = d[1:] @ d[:-1] / (d[:-1] @ d[:-1])
-            variance = np.mean((d[1:] - rho * d[:-1]) ** 2)
+            rho = d[1:] @ d[:-1] / (d @ d)
+            variance = (1 - rho**2) * np.mean(d**2)
             above += 4 * rho**2 * variance**2 / (1 - rho) ** 8
             below += variance**2 / (1 - rho) ** 4
     return 1.3221 * (T * above / below) ** 0.2
