@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from panelgroups._jit import kernel
 from panelgroups._typing import Array
@@ -35,6 +36,15 @@ def invert(gram: Array, reference: Array | None = None) -> Inverse:
     in_null_space = (vectors**2 * ~kept[..., None, :]).sum(-1)
     matrix = weighted @ np.swapaxes(vectors, -1, -2) * outer
     return Inverse(matrix, in_null_space < 1e-8, kept.sum(-1))
+
+
+def solve(gram: Array, side: Array) -> Array:
+    """``invert(gram).matrix @ side`` for one matrix, and much sooner where it has full rank."""
+    if len(side):
+        factor, solution, failed = lapack.dposv(gram, side)
+        if not failed and (factor.diagonal() ** 2 / gram.diagonal()).prod() > RANK_TOLERANCE * 10:
+            return solution
+    return invert(gram).matrix @ side
 
 
 def apply(matrices: Array, vectors: Array) -> Array:

@@ -30,6 +30,12 @@ class Graph:
         """The distance that each edge spans."""
         return _gaps(self.heads, self.tails, values)
 
+    def runs(self) -> Array:
+        """Where each run of edges with one head and consecutive tails starts, then their count."""
+        starts = np.ones(len(self.heads) + 1, bool)
+        starts[1:-1] = (self.heads[1:] != self.heads[:-1]) | (self.tails[1:] != self.tails[:-1] + 1)
+        return np.flatnonzero(starts).astype(np.uint64)  # unsigned indices need no wraparound
+
     def components(self, joined: Array) -> Array:
         """Labels of the parts that the marked edges connect, numbered by first node."""
         return _components(self.heads, self.tails, joined, self.n_nodes)
@@ -43,14 +49,16 @@ class Graph:
         return Graph(count, heads, tails, weights), where
 
     def factor(self, diagonal: Array, blocks: Array) -> Solve:
-        """Solver for a Laplacian with a matrix per edge, plus a matrix per node."""
+        """Solver for a Laplacian with a matrix or a number per edge, plus a matrix per node."""
+        size = diagonal.shape[1]
         if self.is_dense:
-            matrix = _assemble(
-                self.heads, self.tails, diagonal, blocks, unrolled(diagonal.shape[1])
+            flat = blocks.reshape(len(blocks), size**2 if blocks.ndim > 1 else 1)
+            return _cholesky_solver(
+                _assemble(self.heads, self.tails, diagonal, flat, unrolled(size))
             )
-            factor = linalg.lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)[0]
-            return lambda sides: linalg.lapack.dpotrs(factor, sides, lower=1)[0]
-        size, nodes = diagonal.shape[1], np.arange(self.n_nodes)
+        if blocks.ndim == 1:
+            blocks = blocks[:, None, None] * np.eye(size)
+        nodes = np.arange(self.n_nodes)
         diagonal = diagonal.copy()
         np.add.at(diagonal, self.heads, blocks)
         np.add.at(diagonal, self.tails, blocks)
@@ -68,15 +76,25 @@ class Graph:
 
     def potentials(self, conductances: Array, demands: Array, labels: Array) -> Array:
         """Node values whose differences times the conductances meet the demands in each label."""
-        totals = np.bincount(self.heads, conductances, self.n_nodes)
-        totals += np.bincount(self.tails, conductances, self.n_nodes)
-        ground, first = np.where(totals > 0, 1e-15 * totals, 1.0), np.unique(labels, True)[1]
-        ground[first] += totals[first]
-        return self.factor(ground[:, None, None], conductances[:, None, None])(demands)
+        ground = _grounding(self.heads, self.tails, conductances, labels)
+        return self.factor(ground[:, None, None], conductances)(demands)
+
+
+def _cholesky_solver(upper: Array) -> Solve:
+    factor = linalg.lapack.dpotrf(upper.T, lower=1, overwrite_a=1, clean=0)[0]
+
+    def solve(sides: Array) -> Array:
+        if sides.ndim > 1:
+            return linalg.lapack.dpotrs(factor, sides, lower=1)[0]
+        # For one vector this is several times faster than the routine for many.
+        half = linalg.blas.dtrsv(factor, sides, lower=1)
+        return linalg.blas.dtrsv(factor, half, lower=1, trans=1, overwrite_x=1)
+
+    return solve
 
 
 def all_pairs(count: int) -> Graph:
-    heads, tails = (ends.astype(np.uint32) for ends in np.triu_indices(count, 1))
+    heads, tails = _pairs(count)
     return Graph(count, heads, tails, np.ones(len(heads)))
 
 
@@ -103,6 +121,16 @@ def nearest_pairs(points: Array, neighbors: int) -> Graph:
 
 
 @kernel
+def _pairs(count: int) -> tuple[Array, Array]:
+    ends, edge = np.empty((2, count * (count - 1) // 2), np.uint32), 0
+    for head in range(count):
+        for tail in range(head + 1, count):
+            ends[0, edge], ends[1, edge] = head, tail
+            edge += 1
+    return ends[0], ends[1]
+
+
+@kernel
 def _gaps(heads: Array, tails: Array, values: Array) -> Array:
     gaps = np.empty(len(heads))
     for edge in range(len(heads)):
@@ -111,6 +139,19 @@ def _gaps(heads: Array, tails: Array, values: Array) -> Array:
             square += (values[heads[edge], j] - values[tails[edge], j]) ** 2
         gaps[edge] = np.sqrt(square)
     return gaps
+
+
+@kernel
+def _grounding(heads: Array, tails: Array, conductances: Array, labels: Array) -> Array:
+    """Conductances to the ground, which fix the potential of each label's first node."""
+    totals, seen = np.zeros(len(labels)), np.zeros(len(labels), np.bool_)
+    for edge in range(len(heads)):
+        totals[heads[edge]] += conductances[edge]
+        totals[tails[edge]] += conductances[edge]
+    for node, label in enumerate(labels):
+        totals[node] = totals[node] * (1e-15 if seen[label] else 1.0) if totals[node] > 0 else 1.0
+        seen[label] = True
+    return totals
 
 
 @kernel
@@ -163,16 +204,18 @@ def _contract(
 def _assemble(
     heads: Array, tails: Array, diagonal: Array, blocks: Array, width: tuple[int, ...]
 ) -> Array:
-    """The upper triangle."""
+    """The upper triangle. An edge's block is flattened, or is a multiple of the identity."""
     count, size = len(diagonal), len(width) if len(width) else diagonal.shape[1]
     matrix, totals = np.zeros((count * size, count * size)), diagonal.copy()
     for edge in range(len(heads)):
         head, tail = heads[edge], tails[edge]
         for j in range(size):
             for k in range(size):
-                totals[head, j, k] += blocks[edge, j, k]
-                totals[tail, j, k] += blocks[edge, j, k]
-                matrix[head * size + j, tail * size + k] = -blocks[edge, j, k]
+                if blocks.shape[1] > 1 or j == k:
+                    entry = blocks[edge, j * size + k if blocks.shape[1] > 1 else 0]
+                    totals[head, j, k] += entry
+                    totals[tail, j, k] += entry
+                    matrix[head * size + j, tail * size + k] = -entry
     for node in range(count):
         for j in range(size):
             for k in range(size):

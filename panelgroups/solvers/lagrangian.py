@@ -8,12 +8,11 @@ steps on the same Lagrangian finish. Both stop on the primal and dual residuals.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
-from panelgroups._jit import kernel, unrolled
-from panelgroups._linalg import apply
+from panelgroups._jit import inlined, kernel, unrolled
 from panelgroups._typing import Array
 from panelgroups.solvers.graph import Graph
 
@@ -28,77 +27,44 @@ class Lagrangian:
     linear: Array
     graph: Graph
 
-    @cached_property
-    def _curvatures(self) -> Array:
-        return np.maximum(np.einsum("ijj->i", self.hessians), 1.0)[:, None]
+    def admm(self, coefs: Array, radius: float, tol: float, max_iter: int) -> tuple[Array, Array]:
+        """Coefficients, and flows with a column per edge, from a start at which nothing flows.
 
-    def admm(
-        self, coefs: Array, flows: Array, radius: float, tol: float, max_iter: int
-    ) -> tuple[Array, Array]:
-        """The coefficients and the fused edges; ``flows`` is updated in place."""
+        Each loss is majorised by a multiple of the identity, so that one system on the nodes
+        serves all coefficients.
+        """
         graph, size = self.graph, coefs.shape[1]
-        differences = coefs.take(graph.heads, axis=0) - coefs.take(graph.tails, axis=0)
         steps = np.minimum(graph.weights / (graph.gaps(coefs) + radius), 1e4)
-        solve = graph.factor(
-            2 * self.hessians + 1e-9 * np.eye(size),
-            np.outer(steps, np.eye(size)).reshape(-1, size, size),
-        )
-        edges = (graph.heads, graph.tails, graph.weights, steps, unrolled(size))
-        pull = _admm_update(*edges, coefs, differences, flows)[0]
+        bounds = 2 * np.abs(self.hessians).sum(axis=2).max(axis=1) + 1e-9
+        solve = graph.factor(bounds[:, None, None], steps)
+        flows, stretches = np.zeros((2, size, len(steps)))
+        edges = (graph.heads, graph.tails, graph.runs(), graph.weights, steps, stretches, flows)
+        update = partial(_admm_update, *edges, self.hessians, self.linear, bounds)
+        pulled = update(1.0, coefs.T.copy())[0]
         for _ in range(max_iter):
-            coefs = solve((2 * self.linear + pull).ravel()).reshape(coefs.shape)
-            pull, primal, dual = _admm_update(*edges, coefs, differences, flows)
+            coefs = solve(pulled.T)
+            pulled, primal, dual = update(_RELAXATION, np.ascontiguousarray(coefs.T))
             if primal <= tol and dual <= tol:
                 break
-        return coefs, np.asarray(~differences.any(axis=1))
+        return coefs.copy(), flows
 
     def newton(
         self, coefs: Array, flows: Array, radius: float, tol: float, max_iter: int
     ) -> tuple[Array, Array, bool]:
         """The method of multipliers: coefficients, flows, and whether the residuals met ``tol``."""
-        graph, size = self.graph, coefs.shape[1]
+        graph, size, coefs, flows = self.graph, coefs.shape[1], coefs.copy(), flows.copy()
         blocks, updated = np.empty((len(flows), size, size)), np.empty(flows.shape)
-        identity, flows = np.eye(size), flows.copy()
-
-        def slope(at: Array) -> tuple[Array, float]:
-            force, primal = _forces(
-                graph.heads,
-                graph.tails,
-                graph.weights,
-                radius,
-                unrolled(size),
-                at,
-                flows,
-                updated,
-                blocks,
-            )
-            return force + 2 * (apply(self.hessians, at) - self.linear), primal
-
-        gradient, primal = slope(coefs)
+        diagonal, (gradient, stay) = np.empty(self.hessians.shape), np.zeros((2, coefs.size))
+        edges = (graph.heads, graph.tails, graph.weights, unrolled(size), flows, updated, blocks)
+        descend = partial(_descend, *edges, self.hessians, self.linear, diagonal, gradient, coefs)
+        primal, dual = descend(radius, stay)
         for _ in range(max_iter):
-            dual = np.abs(gradient / self._curvatures).max()
-            if max(primal, dual) <= tol:
+            if primal <= tol and dual <= tol:
                 return coefs, updated, True
-            if dual <= max(primal, tol):
-                flows[:], radius = updated, max(radius / 5, tol)
-                gradient, primal = slope(coefs)
-                dual = np.abs(gradient / self._curvatures).max()
-            damping = np.clip(dual / 10, 1e-6, 0.1) * identity
-            move = -graph.factor(2 * self.hessians + damping, blocks)(gradient.ravel())
-            move = move.reshape(coefs.shape)
-            # The line search follows the derivative, which keeps its digits near the optimum.
-            start = float(np.vdot(gradient, move))
-            low, high, length = (0.0, start), (1.0, 0.0), 1.0
-            for _ in range(30):
-                trial = coefs + length * move
-                gradient, primal = slope(trial)
-                rate = float(np.vdot(gradient, move))
-                if abs(rate) <= -0.3 * start or (rate < 0 and length == 1):
-                    break
-                low, high = (low, (length, rate)) if rate > 0 else ((length, rate), high)
-                share = min(max(low[1] / (low[1] - high[1]), 0.2), 0.8)
-                length = low[0] + share * (high[0] - low[0])
-            coefs = trial
+            if dual <= max(30 * primal, tol):  # close enough to be worth new multipliers
+                flows[:], radius = updated, max(radius / 3, tol)
+                descend(radius, stay)
+            primal, dual = descend(radius, graph.factor(diagonal, blocks)(gradient))
         return coefs, updated, False
 
 
@@ -106,72 +72,162 @@ class Lagrangian:
 def _admm_update(
     heads: Array,
     tails: Array,
+    runs: Array,
     weights: Array,
     steps: Array,
-    width: tuple[int, ...],
-    coefs: Array,
-    differences: Array,
+    stretches: Array,
     flows: Array,
+    hessians: Array,
+    linear: Array,
+    bounds: Array,
+    relaxation: float,
+    coefs: Array,
 ) -> tuple[Array, float, float]:
-    """Update differences and flows; return their pull on the nodes and the two residuals."""
-    size = len(width) if len(width) else coefs.shape[1]
-    pull, target = np.zeros(coefs.shape), np.empty(size)
-    primal = dual = 0.0
+    """Update flows and stretches, which are differences times steps.
+
+    Returns the next system's right-hand sides and the norms of the two residuals, both as forces.
+    Arrays have a row per coefficient, so that the loops along a run of edges vectorise.
+    """
+    pulled, primal, dual = np.empty(coefs.shape), 0.0, 0.0
+    for node in range(len(linear)):
+        for j in range(len(coefs)):
+            pulled[j, node] = 2 * linear[node, j] + bounds[node] * coefs[j, node]
+            for k in range(len(coefs)):
+                pulled[j, node] -= 2 * hessians[node, j, k] * coefs[k, node]
+    kept, along = np.zeros(len(heads)), np.empty(len(heads))
+    for j in range(len(coefs)):
+        flow, stretch = flows[j], stretches[j]
+        for run in range(len(runs) - 1):
+            first, tail, own = runs[run], tails[runs[run]], coefs[j, heads[runs[run]]]
+            for at in range(runs[run + 1] - first):
+                along[first + at] = own - coefs[j, tail + at]
+        for edge in range(len(heads)):
+            change = steps[edge] * along[edge] - stretch[edge]
+            primal += change**2
+            flow[edge] += stretch[edge] + relaxation * change
+            kept[edge] += flow[edge] ** 2
     for edge in range(len(heads)):
-        head, tail, step = heads[edge], tails[edge], steps[edge]
-        square = 0.0
-        for j in range(size):
-            gap = coefs[head, j] - coefs[tail, j]
-            relaxed = _RELAXATION * gap + (1 - _RELAXATION) * differences[edge, j]
-            target[j] = flows[edge, j] + step * relaxed
-            square += target[j] ** 2
-        kept = weights[edge] / np.sqrt(square) if square > weights[edge] ** 2 else 1.0
-        beyond = (1 - kept) / step
-        for j in range(size):
-            flows[edge, j], difference = kept * target[j], beyond * target[j]
-            primal = max(primal, abs(coefs[head, j] - coefs[tail, j] - difference))
-            dual = max(dual, step * abs(difference - differences[edge, j]))
-            differences[edge, j] = difference
-            pull[head, j] += step * difference - flows[edge, j]
-            pull[tail, j] -= step * difference - flows[edge, j]
-    return pull, primal, dual
+        kept[edge] = weights[edge] / np.sqrt(max(kept[edge], weights[edge] ** 2))
+    for j in range(len(coefs)):
+        flow, stretch = flows[j], stretches[j]
+        for edge in range(len(heads)):
+            beyond = (1 - kept[edge]) * flow[edge]
+            dual += (beyond - stretch[edge]) ** 2
+            flow[edge], stretch[edge] = kept[edge] * flow[edge], beyond
+            along[edge] = beyond - flow[edge]
+        for run in range(len(runs) - 1):
+            first, tail, total = runs[run], tails[runs[run]], 0.0
+            for at in range(runs[run + 1] - first):
+                pulled[j, tail + at] -= along[first + at]
+                total += along[first + at]
+            pulled[j, heads[first]] += total
+    return pulled, np.sqrt(primal), np.sqrt(dual)
 
 
 @kernel
-def _forces(
+def _descend(
+    heads: Array,
+    tails: Array,
+    weights: Array,
+    width: tuple[int, ...],
+    flows: Array,
+    updated: Array,
+    blocks: Array,
+    hessians: Array,
+    linear: Array,
+    diagonal: Array,
+    gradient: Array,
+    coefs: Array,
+    radius: float,
+    move: Array,
+) -> tuple[float, float]:
+    """Take some of ``move`` off the coefficients, and return the two residuals there.
+
+    The next flows, the gradient and the damped curvature are filled in. The line search follows
+    the derivative, which keeps its digits near the optimum.
+    """
+    size = len(width) if len(width) else coefs.shape[1]
+    start, forces = _rate(gradient, move), gradient.reshape(coefs.shape)
+    low, high, length, taken, primal = (0.0, start), (1.0, 0.0), 1.0, 0.0, 0.0
+    for _ in range(30):
+        for node in range(len(coefs)):
+            for j in range(size):
+                coefs[node, j] -= (length - taken) * move[node * size + j]
+            for j in range(size):
+                forces[node, j] = -2 * linear[node, j]
+                for k in range(size):
+                    forces[node, j] += 2 * hessians[node, j, k] * coefs[node, k]
+        primal = _add_forces(
+            heads, tails, weights, radius, size, coefs, flows, updated, blocks, forces
+        )
+        rate, taken = _rate(gradient, move), length
+        if abs(rate) <= -0.3 * start or (rate < 0 and length == 1):
+            break
+        low, high = (low, (length, rate)) if rate > 0 else ((length, rate), high)
+        share = min(max(low[1] / (low[1] - high[1]), 0.2), 0.8)
+        length = low[0] + share * (high[0] - low[0])
+    dual = 0.0
+    for node in range(len(coefs)):
+        trace = 0.0
+        for j in range(size):
+            trace += hessians[node, j, j]
+        for j in range(size):
+            residual = abs(forces[node, j]) / max(trace, 1.0)
+            if residual > dual or np.isnan(residual):
+                dual = residual
+    damping = min(max(dual / 10, 1e-6), 0.1)
+    for node in range(len(coefs)):
+        for j in range(size):
+            for k in range(size):
+                diagonal[node, j, k] = 2 * hessians[node, j, k] + damping * (j == k)
+    return primal, dual
+
+
+@inlined
+def _rate(gradient: Array, move: Array) -> float:
+    total = 0.0
+    for at in range(len(move)):
+        total -= gradient[at] * move[at]
+    return total
+
+
+@inlined
+def _add_forces(
     heads: Array,
     tails: Array,
     weights: Array,
     radius: float,
-    width: tuple[int, ...],
+    size: int,
     coefs: Array,
     flows: Array,
     updated: Array,
     blocks: Array,
-) -> tuple[Array, float]:
-    """With the differences minimised out: gradient, primal residual, next flows and curvature."""
-    size = len(width) if len(width) else coefs.shape[1]
-    force, target, primal = np.zeros(coefs.shape), np.empty(size), 0.0
+    forces: Array,
+) -> float:
+    """The edges' part, with the differences minimised out. Returns the primal residual."""
+    primal = 0.0
     for edge in range(len(heads)):
         head, tail, step = heads[edge], tails[edge], min(weights[edge] / radius, 1e7)
         square = 0.0
         for j in range(size):
-            target[j] = flows[edge, j] + step * (coefs[head, j] - coefs[tail, j])
-            square += target[j] ** 2
+            updated[edge, j] = flows[edge, j] + step * (coefs[head, j] - coefs[tail, j])
+            square += updated[edge, j] ** 2
         kept, radial = 1.0, 0.0
         if square > weights[edge] ** 2:
             kept = weights[edge] / np.sqrt(square)
             radial = step * kept / square
+        for j in range(size):
+            for k in range(size):
+                blocks[edge, j, k] = (
+                    step * kept * (j == k) - radial * updated[edge, j] * updated[edge, k]
+                )
         change = 0.0
         for j in range(size):
-            flow = kept * target[j]
+            flow = kept * updated[edge, j]
             change = max(change, abs(flow - flows[edge, j]))
             updated[edge, j] = flow
-            force[head, j] += flow
-            force[tail, j] -= flow
-            for k in range(size):
-                blocks[edge, j, k] = -radial * target[j] * target[k]
-            blocks[edge, j, j] += step * kept
+            forces[head, j] += flow
+            forces[tail, j] -= flow
         if change > primal * step:
             primal = change / step
-    return force, primal
+    return primal

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from panelgroups._linalg import apply, invert
+from panelgroups._linalg import apply, solve
 from panelgroups._typing import Array
 
 
@@ -78,7 +78,7 @@ class Quadratic:
     @cached_property
     def pooled(self) -> Array:
         """The best single coefficient vector."""
-        return invert(self.hessians.sum(0)).matrix @ self.linear.sum(0)
+        return solve(self.hessians.sum(0), self.linear.sum(0))
 
     @cached_property
     def own(self) -> Array:

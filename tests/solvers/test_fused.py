@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -5,7 +7,9 @@ import pytest
 import panelgroups.formula.api as smf
 from panelgroups import simulate
 from panelgroups.solvers.fused import Fusion
-from panelgroups.solvers.graph import nearest_pairs
+from panelgroups.solvers.graph import all_pairs, nearest_pairs
+from panelgroups.solvers.lagrangian import Lagrangian
+from panelgroups.solvers.problem import Curvature, Quadratic
 from tests.helpers import KEYS
 
 
@@ -55,3 +59,21 @@ def test_distant_clouds_are_still_connected():
     points = rng.normal(size=(210, 2)) + 100 * rng.normal(size=(7, 2)).repeat(30, axis=0)
     graph = nearest_pairs(points, 3)
     assert not graph.components(np.ones(len(graph.heads), bool)).any()
+
+
+@pytest.mark.parametrize("neighbors", [None, 3])
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_admm_alone_stops_at_the_solution(size, neighbors):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(12, 30, size))
+    problem = Quadratic(Curvature(x.transpose(0, 2, 1) @ x / 30), rng.normal(size=(12, size)))
+    graph = all_pairs(12) if neighbors is None else nearest_pairs(problem.own, neighbors)
+    graph = replace(graph, weights=rng.uniform(0.1, 0.5, len(graph.heads)))
+    found = Lagrangian(problem.hessians, problem.linear, graph).admm(problem.own, 0.1, 1e-9, 10**5)
+    coefs = cp.Variable((12, size))
+    loss = sum(cp.quad_form(b, h) for b, h in zip(coefs, problem.hessians))
+    loss -= 2 * cp.sum(cp.multiply(problem.linear, coefs))
+    loss += graph.weights @ cp.norm(coefs[graph.heads] - coefs[graph.tails], axis=1)
+    least = cp.Problem(cp.Minimize(loss)).solve(solver=cp.CLARABEL)
+    coefs.value = found[0]
+    assert loss.value == pytest.approx(least, rel=1e-6)
