@@ -1,6 +1,7 @@
 """The three chapters of Huang's dissertation."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -34,6 +35,8 @@ def model(chapter: int, design: int, truth: simulate.SimulatedPanel) -> Any:
 
 def given_count(chapter: int, design: int, n: int, t: int, options: dict, seed: int) -> list[float]:
     truth = GENERATORS[chapter](design, n, t, rng=seed)
+    if options.get("method") == "ols":  # period 0 only serves the regressors' first change
+        truth = replace(truth, data=truth.data.query("time > 0"))
     fit = model(chapter, design, truth).fit(len(truth.params), **options)
     return [simulate.accuracy(fit.groups, truth.groups), *first_coefficient(fit, truth)]
 
@@ -54,7 +57,6 @@ def factor_counts(design: int, seed: int) -> bool:
 # Chapter, design, N, T, options; then the published share correct, RMSE and coverage.
 CELLS = [
     ((1, 2, 100, 40, {}), (0.995, 0.0148, 0.958)),
-    ((1, 2, 100, 41, {}), (0.995, 0.0148, 0.958)),  # 36 regression rows, as the paper has
     ((1, 2, 100, 40, {"method": "fmols"}), (None, None, None)),
     ((2, 2, 50, 40, {}), (1.0, 0.0094, None)),
     ((2, 2, 50, 40, {"method": "bc"}), (0.9768, 0.0405, None)),
@@ -65,7 +67,9 @@ CELLS = [
 
 
 def run(reps: int = 300) -> Iterator[Figure]:
-    _, bias, _, covered = replicate(partial(given_count, 1, 2, 100, 40, {"method": "ols"}), reps)
+    plain = partial(given_count, 1, 2, 100, 40, {"method": "ols"})
+    correct, bias, _, covered = replicate(plain, reps)
+    yield like_paper("Chapter 1, design 2 (100, 40), ols: share correct", correct, 0.995, 1, 0.0005)
     yield like_paper("Chapter 1, design 2 (100, 40), ols: bias", bias, 0.021, -1, 0.0005)
     yield shown("Chapter 1, design 2 (100, 40), ols: coverage", covered, "paper: 0.77")
     for cell, (share, rmse, coverage) in CELLS:

@@ -8,6 +8,7 @@ import numpy as np
 from panelgroups._dependence import lag_window, runs, smooth, weights_for
 from panelgroups._linalg import sum_by
 from panelgroups._typing import Array
+from panelgroups.inference.long_run import Residuals
 from panelgroups.losses.base import Influence
 from panelgroups.panel.arrays import Panel
 
@@ -46,8 +47,7 @@ class Sandwich:
                 matrix[block] = _unadjusted(piece, factor)
                 continue
             if self.kind == "long-run":
-                variances, bandwidth = self._long_run(piece, panel)
-                matrix[block] = piece.directions.T @ (piece.directions * variances[:, None])
+                matrix[block], bandwidth = self._long_run(piece, panel)
                 bandwidths.append(bandwidth)
                 continue
             scores = piece.directions * (piece.residuals * np.sqrt(factor))[:, None]
@@ -131,19 +131,16 @@ class Sandwich:
         return scores.T @ smooth(scores, time, starts, weights), bandwidth
 
     def _long_run(self, piece: Influence, panel: Panel) -> tuple[Array, float]:
-        """By row, the long-run variance of its entity's errors."""
         time, starts = panel.time[piece.rows], runs(panel.entity[piece.rows])
-        errors, lengths = piece.residuals[:, None], np.diff(starts)
-        weights, bandwidth = lag_window(self.kernel, self.bandwidth, errors, time, starts, True)
-
-        def smoothed_squares(values: Array) -> Array:
-            products = values * smooth(np.ascontiguousarray(values), time, starts, weights)
-            return np.add.reduceat(products.sum(axis=1), starts[:-1])
-
-        spare = lengths.astype(float)
-        if self.debiased and piece.projected is not None:  # exact for white noise
-            spare = np.maximum(spare - smoothed_squares(piece.projected), 0.05)
-        return np.repeat(smoothed_squares(errors) / spare, lengths), bandwidth
+        errors, basis = np.ascontiguousarray(piece.residuals), np.empty((len(time), 0))
+        if self.debiased and piece.projected is not None:
+            basis = np.ascontiguousarray(piece.projected)
+        weights, bandwidth = lag_window(
+            self.kernel, self.bandwidth, errors[:, None], time, starts, True
+        )
+        residuals = Residuals(errors, basis, time, starts)
+        rho = residuals.persistence() if self.debiased and self.bandwidth is None else 0.0
+        return residuals.covariance(piece.directions, weights, rho), bandwidth
 
 
 def _unadjusted(piece: Influence, factor: float) -> Array:

@@ -143,7 +143,8 @@ class CointegratedCLasso(GroupedModel):
             Of the regressors' changes in dynamic OLS; by default about :math:`T^{1/4}`.
         kernel : {"bartlett", "parzen", "qs"}, default "bartlett"
         bandwidth : float, optional
-            Of the long-run covariances; by default from Andrews' AR(1) rule.
+            Of the long-run covariances. By default it comes from Andrews' AR(1) rule, and the
+            standard errors also allow for what the kernel misses of a fitted AR(1).
         cov_type : str, default "long-run"
             Each entity's long-run error variance, or any covariance of :meth:`CLasso.fit`.
         assign, max_iter, tol

@@ -42,12 +42,18 @@ def _three_groups(n_entities: int, one_group: bool) -> tuple[Array, Array]:
 
 
 def _cointegrated(
-    coefs: Array, labels: Array, steps: Array, errors: Array, prefix: str = "", **others: Array
+    coefs: Array,
+    labels: Array,
+    steps: Array,
+    errors: Array,
+    prefix: str,
+    first: int = 1,
+    **others: Array,
 ) -> SimulatedPanel:
     x, terms = steps.cumsum(axis=1), [f"x{at + 1}" for at in range(coefs.shape[1])]
     y = np.einsum("itj,ij->it", x, coefs[labels]) + errors
     columns = {"y": y, **dict(zip(terms, np.moveaxis(x, 2, 0))), **others}
-    return assemble(columns, labels, coefs, terms, f"y ~ {prefix}{' + '.join(terms)}")
+    return assemble(columns, labels, coefs, terms, f"y ~ {prefix}{' + '.join(terms)}", first)
 
 
 def huang_cointegration(
@@ -66,6 +72,7 @@ def huang_cointegration(
         Three groups with exogenous (1) or endogenous (2) regressors, or with a stationary
         regressor ``w`` too (3); one regressor with two (4) or three (5) unequal groups.
     n_entities, n_periods : int
+        Period 0 is added, because the paper's dynamic OLS uses the change into period 1.
     one_group : bool, default False
         Give everyone the second group's coefficients.
     rng : int or numpy.random.Generator, default 0
@@ -76,7 +83,7 @@ def huang_cointegration(
     """
     _checks.one_of("design", design, range(1, 6))
     generator, (coefs, labels) = np.random.default_rng(rng), _three_groups(n_entities, one_group)
-    shocks = 0.5 * _linear_process(_CORRELATIONS, n_entities, n_periods, generator)
+    shocks = 0.5 * _linear_process(_CORRELATIONS, n_entities, n_periods + 1, generator)
     if design == 1:
         shocks = generator.standard_normal(shocks.shape)
     if design > 3:
@@ -87,7 +94,9 @@ def huang_cointegration(
     if design == 3:
         others["w"] = shocks[:, :, 3]
         errors += generator.normal(0.5, 1, (n_entities, 1)) * others["w"]
-    return _cointegrated(coefs, labels, shocks[:, :, 1 : 1 + coefs.shape[1]], errors, "", **others)
+    return _cointegrated(
+        coefs, labels, shocks[:, :, 1 : 1 + coefs.shape[1]], errors, "", 0, **others
+    )
 
 
 def huang_factors(
