@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from linearmodels import IV2SLS
 
 import panelgroups.formula.api as smf
 from benchmarks.common import Figure, at_least, like_paper, replicate, shown
@@ -40,26 +41,30 @@ GROUPS = {
         [(0.2011, 0.0117), (0.6018, 0.0865), (0.9988, 0.0242), (1.0003, 0.0250)],
     ],
 }
+# Table 2.2: the mean of lambda_in when the out-group term is left out, at n = 100 and at n = 400.
+OMITTED = {1: (0.5793, 0.5904), 2: (0.3645, 0.2845)}
 
 
-def fit(truth: simulate.SimulatedNetwork) -> Any:
+def fit(truth: simulate.SimulatedNetwork, **options: bool) -> Any:
     if truth.link_classes is None:
         links = {"group": "group", "adjacency": truth.adjacency}
-        return smf.group_interaction(truth.formula, truth.data, **links).fit()
+        return smf.group_interaction(truth.formula, truth.data, **links, **options).fit()
     links = {"adjacency": truth.adjacency, "link_classes": truth.link_classes}
     return smf.network(truth.formula, truth.data, **links).fit()
 
 
-def draw(generator: Any, seed: int) -> np.ndarray:
-    truth = generator(rng=seed, design_rng=seed // DRAWS)
-    results = fit(truth)
+def draw(generator: Any, options: dict, seed: int) -> np.ndarray:
+    truth = generator(rng=seed, design_rng=seed // DRAWS, **options)
+    results = fit(truth, **options)
     limits = results.conf_int()
     return np.append(results.params, truth.params.between(limits[0], limits[1]))
 
 
-def compare(where: str, generator: Any, published: list, largest: bool) -> Iterator[Figure]:
+def compare(
+    where: str, generator: Any, published: list, largest: bool, **options: bool
+) -> Iterator[Figure]:
     truth = generator().params
-    estimates, covers = replicate(partial(draw, generator), DESIGNS * DRAWS).reshape(
+    estimates, covers = replicate(partial(draw, generator, options), DESIGNS * DRAWS).reshape(
         2, len(truth), -1
     )
     for (name, true), values, (mean, spread) in zip(truth.items(), estimates, published):
@@ -87,14 +92,35 @@ def least_spread(truth: simulate.SimulatedNetwork) -> float:
     return np.sqrt(np.linalg.inv(information)[0, 0])
 
 
+def without_out_group(generator: Any, normalize: bool, seed: int) -> float:
+    truth = generator(rng=seed, design_rng=seed // DRAWS, normalize=normalize)
+    links, x, y = truth.adjacency, truth.data[["x1", "x2"]].to_numpy(), truth.data["y"].to_numpy()
+    if normalize:
+        links = links / np.maximum(links.sum(axis=1), 1)[:, None]
+    instruments = np.hstack([links @ x, links @ (links @ x)])
+    return IV2SLS(y, x, links @ y, instruments).fit().params.iloc[-1]
+
+
+def as_printed(where: str, generator: Any, published: list, largest: bool) -> Iterator[Figure]:
+    """The design of chapter 2's text, which cannot have given its table."""
+    for figure in compare(where, generator, published, largest):
+        if "spread" in figure.what and "lambda" in figure.what or "coverage" in figure.what:
+            yield figure
+    bounds = [least_spread(generator(design_rng=design)) for design in range(DESIGNS)]
+    yield shown(f"{where}, lambda_in: Cramér-Rao bound", bounds)
+
+
 def run() -> Iterator[Figure]:
     for strengths, tables in NETWORK.items():
         for n, published in zip((100, 400), tables):
             generator = partial(simulate.zhou_network, n, strengths)
             yield from compare(f"Strengths {strengths}, n = {n}", generator, published, n == 400)
     for case, tables in GROUPS.items():
-        for n, published in zip((100, 400), tables):
-            generator = partial(simulate.zhou_groups, n, case)
-            yield from compare(f"Groups, case {case}, n = {n}", generator, published, n == 400)
-            bounds = [least_spread(generator(design_rng=design)) for design in range(DESIGNS)]
-            yield shown(f"Groups, case {case}, n = {n}, lambda_in: Cramér-Rao bound", bounds)
+        for n, published, omitted in zip((100, 400), tables, OMITTED[case]):
+            generator, where = partial(simulate.zhou_groups, n, case), f"case {case}, n = {n}"
+            yield from compare(f"Sums, {where}", generator, published, n == 400, normalize=False)
+            yield from as_printed(f"Means, {where}", generator, published, n == 400)
+            for name, normalize in [("Sums", False), ("Means", True)]:
+                found = replicate(partial(without_out_group, generator, normalize), DESIGNS * DRAWS)
+                what = f"{name}, {where}, lambda_in without the out-group term"
+                yield shown(what, found.reshape(DESIGNS, DRAWS).mean(axis=1), f"paper: {omitted}")
