@@ -9,9 +9,10 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 	$(BIN)/pip install --quiet -e .
 	touch $@
 
-.venv/.dev: .venv/.runtime
+.venv/.dev: setup.cfg pyproject.toml
+	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -e ".[dev]"
-	touch $@
+	touch .venv/.runtime $@
 
 .venv/.bench: .venv/.runtime
 	$(BIN)/pip install --quiet -e ".[bench]"
