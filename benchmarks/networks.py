@@ -104,7 +104,7 @@ def without_out_group(generator: Any, normalize: bool, seed: int) -> float:
 def as_printed(where: str, generator: Any, published: list, largest: bool) -> Iterator[Figure]:
     """The design of chapter 2's text, which cannot have given its table."""
     for figure in compare(where, generator, published, largest):
-        if "spread" in figure.what and "lambda" in figure.what or "coverage" in figure.what:
+        if figure.what.endswith(("lambda_in: spread", "lambda_out: spread", "coverage")):
             yield figure
     bounds = [least_spread(generator(design_rng=design)) for design in range(DESIGNS)]
     yield shown(f"{where}, lambda_in: Cramér-Rao bound", bounds)

@@ -39,8 +39,7 @@ class GroupInteraction(InteractionModel):
         Links within groups, in any form that :class:`NetworkInteraction` takes. By default
         everyone in a group is linked.
     normalize : bool, default True
-        Whether the in-group term is the peers' mean outcome or, if False, their weighted sum, as
-        in Liu and Lee (2010).
+        Whether the in-group term is the peers' mean outcome or, if False, their weighted sum.
     node, directed, missing : optional
         As in :class:`NetworkInteraction`.
 
@@ -57,9 +56,6 @@ class GroupInteraction(InteractionModel):
     ----------
     Zhou, W. (2020). *Essays on econometrics*. PhD dissertation, University of California, Los
     Angeles, chapter 2.
-
-    Liu, X. and Lee, L. (2010). GMM estimation of social interaction models with centrality.
-    *Journal of Econometrics*, 159(1), 99-115.
     """
 
     _title = "Group interaction"
