@@ -115,7 +115,7 @@ def _explore(full: Lagrangian, own: Array, tol: float) -> State:
     to be taken apart costs another round.
     """
     coefs, flows = full.admm(own, _ADMM_RADIUS, tol, _ADMM_ITERATIONS)
-    roomy = (flows * flows).sum(axis=0) < (0.5 * full.graph.weights) ** 2
+    roomy = np.einsum("je,je->e", flows, flows) < (0.5 * full.graph.weights) ** 2
     return State(full.graph.components(roomy), coefs, flows.T.copy())
 
 

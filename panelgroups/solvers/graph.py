@@ -32,9 +32,7 @@ class Graph:
 
     def runs(self) -> Array:
         """Where each run of edges with one head and consecutive tails starts, then their count."""
-        starts = np.ones(len(self.heads) + 1, bool)
-        starts[1:-1] = (self.heads[1:] != self.heads[:-1]) | (self.tails[1:] != self.tails[:-1] + 1)
-        return np.flatnonzero(starts).astype(np.uint64)  # unsigned indices need no wraparound
+        return _runs(self.heads, self.tails)
 
     def components(self, joined: Array) -> Array:
         """Labels of the parts that the marked edges connect, numbered by first node."""
@@ -128,6 +126,16 @@ def _pairs(count: int) -> tuple[Array, Array]:
             ends[0, edge], ends[1, edge] = head, tail
             edge += 1
     return ends[0], ends[1]
+
+
+@kernel
+def _runs(heads: Array, tails: Array) -> Array:
+    starts, found = np.empty(len(heads) + 1, np.uint64), 0  # unsigned indices never wrap around
+    for edge in range(len(heads)):
+        if edge == 0 or heads[edge] != heads[edge - 1] or tails[edge] != tails[edge - 1] + 1:
+            starts[found], found = edge, found + 1
+    starts[found] = len(heads)
+    return starts[: found + 1]
 
 
 @kernel

@@ -39,6 +39,13 @@ class Curvature:
         """Eigenvalues, exactly zero in singular directions, and maps into each eigenbasis."""
         return self._decomposed[:2]
 
+    def is_regular(self) -> bool:
+        """A quick test that no matrix is close to singular, which spares the spectrum."""
+        traces = np.einsum("ijj->i", self.matrices)
+        if self.metric is not None or not 0 < self.matrices.shape[1] < 5 or traces.min() <= 0:
+            return False
+        return bool(np.linalg.det(self.matrices / traces[:, None, None]).min() > 1e-6)
+
     def rotate_linear(self, linear: Array) -> Array:
         return apply(self._decomposed[2], linear)
 
@@ -83,6 +90,8 @@ class Quadratic:
     @cached_property
     def own(self) -> Array:
         """Each unit's minimiser; where it has many, the one nearest the pooled vector."""
+        if self.curvature.is_regular():
+            return np.linalg.solve(self.hessians, self.linear[:, :, None])[:, :, 0]
         values, rotations = self.curvature.spectrum
         slack = self.rotated - values * (rotations @ self.pooled)
         return self.pooled + self.curvature.rotate_back(
