@@ -1,7 +1,6 @@
 """The three chapters of Huang's dissertation."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -35,10 +34,22 @@ def model(chapter: int, design: int, truth: simulate.SimulatedPanel) -> Any:
 
 def given_count(chapter: int, design: int, n: int, t: int, options: dict, seed: int) -> list[float]:
     truth = GENERATORS[chapter](design, n, t, rng=seed)
-    if options.get("method") == "ols":  # period 0 only serves the regressors' first change
-        truth = replace(truth, data=truth.data.query("time > 0"))
     fit = model(chapter, design, truth).fit(len(truth.params), **options)
     return [simulate.accuracy(fit.groups, truth.groups), *first_coefficient(fit, truth)]
+
+
+def least_squares(seed: int) -> list[float]:
+    """Share correct, bias, and coverage with its own errors and with those of dynamic OLS."""
+    truth = simulate.huang_cointegration(2, 100, 40, rng=seed)
+    later = truth.data.query("time > 0")  # period 0 only serves the regressors' first change
+    fit = smf.coint(truth.formula, later, **KEYS).fit(3, method="ols")
+    margins = 1.96 * model(1, 2, truth).fit(groups=fit.groups).bse
+    bias, _, covered = first_coefficient(fit, truth)
+    shares, widely_covered = truth.groups.value_counts(normalize=True), 0.0
+    for ours, theirs in simulate.match_groups(fit.groups, truth.groups).items():
+        error = fit.params[f"g{ours}:x1"] - truth.params.loc[theirs, "x1"]
+        widely_covered += shares[theirs] * (abs(error) <= margins[f"g{ours}:x1"])
+    return [simulate.accuracy(fit.groups, truth.groups), bias, covered, widely_covered]
 
 
 def chosen_count(chapter: int, design: int, one_group: bool, seed: int) -> bool:
@@ -67,11 +78,12 @@ CELLS = [
 
 
 def run(reps: int = 300) -> Iterator[Figure]:
-    plain = partial(given_count, 1, 2, 100, 40, {"method": "ols"})
-    correct, bias, _, covered = replicate(plain, reps)
-    yield like_paper("Chapter 1, design 2 (100, 40), ols: share correct", correct, 0.995, 1, 0.0005)
-    yield like_paper("Chapter 1, design 2 (100, 40), ols: bias", bias, 0.021, -1, 0.0005)
-    yield shown("Chapter 1, design 2 (100, 40), ols: coverage", covered, "paper: 0.77")
+    correct, bias, covered, widely_covered = replicate(least_squares, reps)
+    where = "Chapter 1, design 2 (100, 40), ols"
+    yield like_paper(f"{where}: share correct", correct, 0.995, 1, 0.0005)
+    yield like_paper(f"{where}: bias", bias, 0.021, -1, 0.0005)
+    yield shown(f"{where}: coverage with its own errors", covered)
+    yield like_paper(f"{where}: coverage with those of dynamic OLS", widely_covered, 0.77)
     for cell, (share, rmse, coverage) in CELLS:
         correct, _, squares, covered = replicate(partial(given_count, *cell), reps)
         where = "Chapter {}, design {} ({}, {}), ".format(*cell) + cell[4].get("method", "default")
