@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelgroups._jit import kernel
+from panelgroups._linalg import sum_by
 from panelgroups._typing import Array
 from panelgroups.solvers.graph import Graph
 from panelgroups.solvers.lagrangian import Lagrangian
@@ -30,7 +31,8 @@ def solve_merged(full: Lagrangian, state: State, tol: float, max_iter: int) -> t
         graph, where = full.graph.contract(labels)
         coefs = cluster_means(state.coefs, labels)
         flows = _gather(where, state.flows, graph.weights, graph.heads, graph.tails, coefs)
-        small = Lagrangian(*_pool(full.hessians, full.linear, labels, graph.n_nodes), graph)
+        hessians = sum_by(full.hessians, labels, graph.n_nodes)
+        small = Lagrangian(hessians, sum_by(full.linear, labels, graph.n_nodes), graph)
         coefs, flows, converged = small.newton(coefs, flows, 0.01, tol, max_iter)
         flows, inside = _scatter(where, flows, graph.weights, full.graph.weights, state.flows)
         state = State(labels, coefs[labels], flows)
@@ -78,29 +80,9 @@ def _components_of(graph: Graph, edges: Array) -> Array:
     return graph.components(joined)
 
 
-@kernel
 def cluster_means(values: Array, labels: Array) -> Array:
-    sizes = np.zeros(len(labels))
-    for label in labels:
-        sizes[label] += 1
-    means = np.zeros((labels.max() + 1, values.shape[1]))
-    for node, label in enumerate(labels):
-        for j in range(values.shape[1]):
-            means[label, j] += values[node, j] / sizes[label]
-    return means
-
-
-@kernel
-def _pool(hessians: Array, linear: Array, labels: Array, count: int) -> tuple[Array, Array]:
-    """The clusters' losses."""
-    size = linear.shape[1]
-    curvatures, slopes = np.zeros((count, size, size)), np.zeros((count, size))
-    for node, label in enumerate(labels):
-        for j in range(size):
-            slopes[label, j] += linear[node, j]
-            for k in range(size):
-                curvatures[label, j, k] += hessians[node, j, k]
-    return curvatures, slopes
+    sizes = np.bincount(labels)
+    return sum_by(values, labels, len(sizes)) / sizes[:, None]
 
 
 @kernel

@@ -120,6 +120,7 @@ def nearest_pairs(points: Array, neighbors: int) -> Graph:
 
 @kernel
 def _pairs(count: int) -> tuple[Array, Array]:
+    """As ``np.triu_indices``, whose overhead shows in a small problem's solve."""
     ends, edge = np.empty((2, count * (count - 1) // 2), np.uint32), 0
     for head in range(count):
         for tail in range(head + 1, count):
