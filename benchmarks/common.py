@@ -118,9 +118,11 @@ def yardstick(
     return seconds(fit, repeats)
 
 
-def first_coefficient(results: Any, truth: simulate.SimulatedPanel) -> tuple[float, float, float]:
+def first_coefficient(
+    results: Any, truth: simulate.SimulatedPanel, limits: pd.DataFrame | None = None
+) -> tuple[float, float, float]:
     """Bias, squared error and 95% coverage of the first term, averaged by true group size."""
-    term, limits = truth.params.columns[0], results.conf_int()
+    term, limits = truth.params.columns[0], results.conf_int() if limits is None else limits
     shares, rows = truth.groups.value_counts(normalize=True), []
     for ours, theirs in simulate.match_groups(results.groups, truth.groups).items():
         name, value = f"g{ours}:{term}", truth.params.loc[theirs, term]

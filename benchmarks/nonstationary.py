@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 import panelgroups.formula.api as smf
 from benchmarks.common import (
     KEYS,
@@ -45,10 +47,8 @@ def least_squares(seed: int) -> list[float]:
     fit = smf.coint(truth.formula, later, **KEYS).fit(3, method="ols")
     margins = 1.96 * model(1, 2, truth).fit(groups=fit.groups).bse
     bias, _, covered = first_coefficient(fit, truth)
-    shares, widely_covered = truth.groups.value_counts(normalize=True), 0.0
-    for ours, theirs in simulate.match_groups(fit.groups, truth.groups).items():
-        error = fit.params[f"g{ours}:x1"] - truth.params.loc[theirs, "x1"]
-        widely_covered += shares[theirs] * (abs(error) <= margins[f"g{ours}:x1"])
+    wider = pd.DataFrame({0: fit.params - margins, 1: fit.params + margins})
+    widely_covered = first_coefficient(fit, truth, wider)[2]
     return [simulate.accuracy(fit.groups, truth.groups), bias, covered, widely_covered]
 
 
