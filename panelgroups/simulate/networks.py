@@ -109,7 +109,7 @@ def zhou_groups(
         As in :func:`zhou_network`.
     normalize : bool, default True
         Whether an outcome follows the peers' mean, as in the chapter's text, or their sum, as its
-        tables do. Pass the same to the model.
+        tables seem to. Pass the same to the model.
 
     Returns
     -------
