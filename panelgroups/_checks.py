@@ -3,14 +3,11 @@
 import difflib
 import math
 import numbers
-import os
 from collections.abc import Collection, Iterable
 from itertools import islice
 from typing import Any
 
 import numpy as np
-
-from panelgroups.exceptions import PanelDataError
 
 
 def plain(value: Any) -> Any:
@@ -76,16 +73,3 @@ def known_keys(what: str, given: Iterable[str], known: Collection[str]) -> None:
     for key in given:
         if key not in known:
             raise TypeError(f"{what} has no option {key!r}. {suggestion(key, known)}")
-
-
-def require_memory(n_bytes: float, what: str, alternative: str) -> None:
-    """Refuse an allocation of more than half of the machine's memory."""
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows has no sysconf
-        total = 16 * 2**30
-    if n_bytes > total / 2:
-        raise PanelDataError(
-            f"{what} would need {n_bytes / 2**30:,.1f} GB of memory, and this machine has "
-            f"{total / 2**30:,.1f} GB. {alternative}"
-        )

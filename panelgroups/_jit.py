@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -14,8 +15,12 @@ _FAST = {"contract", "reassoc", "arcp", "nsz"}
 
 
 def kernel(function: Function) -> Function:
-    compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_FAST)(function)
-    return cast(Function, compiled)
+    compile_with = partial(numba.njit, nogil=True, error_model="numpy", fastmath=_FAST)
+    try:
+        return cast(Function, compile_with(cache=True)(function))
+    except (RuntimeError, OSError):  # no folder for the cache can be written
+        _CompileNotice.cached = False
+        return cast(Function, compile_with()(function))
 
 
 def inlined(function: Function) -> Function:
@@ -27,13 +32,15 @@ class _CompileNotice(event.Listener):
     """Explains the pause, once, when a kernel is not in the cache yet."""
 
     shown = False
+    cached = True
 
     def on_start(self, started: Any) -> None:
         module = started.data["dispatcher"].py_func.__module__ or ""
         if not self.shown and module.startswith("panelgroups"):
             self.shown = True
+            when = "once" if self.cached else "each time, unless NUMBA_CACHE_DIR is writable"
             print(
-                "panelgroups: compiling kernels. This takes some seconds and happens once.",
+                f"panelgroups: compiling kernels. This takes some seconds and happens {when}.",
                 file=sys.stderr,
             )
 

@@ -1,6 +1,7 @@
 """Small linear algebra that does not depend on units of measurement."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +39,22 @@ def invert(gram: Array, reference: Array | None = None) -> Inverse:
     return Inverse(matrix, in_null_space < 1e-8, kept.sum(-1))
 
 
+def retained(gram: Array, base: Array, share: float) -> Array:
+    """Marks the coefficients about which ``gram`` keeps that share of the information in ``base``,
+    in every direction that involves them. Both are stacks of matrices."""
+    diagonal = np.einsum("...ii->...i", base)
+    unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    outer = unit[..., :, None] * unit[..., None, :]
+    values, vectors = np.linalg.eigh(base * outer)
+    known = values > RANK_TOLERANCE
+    whiten = vectors / np.sqrt(np.where(known, values, np.inf))[..., None, :]
+    relative = np.swapaxes(whiten, -1, -2) @ (gram * outer) @ whiten
+    ratios, turns = np.linalg.eigh(relative + np.eye(base.shape[-1]) * ~known[..., None])
+    squares = (whiten @ turns) ** 2
+    drained = (squares * (ratios < share)[..., None, :]).sum(-1)
+    return drained <= 1e-8 * squares.sum(-1)
+
+
 def solve(gram: Array, side: Array) -> Array:
     """``invert(gram).matrix @ side`` for one matrix, and much sooner where it has full rank."""
     if len(side):
@@ -58,6 +75,26 @@ def sum_by(values: Array, codes: Array, count: int) -> Array:
         len(values), math.prod(values.shape[1:])
     )
     return _sum_by(flat, np.asarray(codes, dtype=np.int64), count).reshape(count, *values.shape[1:])
+
+
+def cross_codes(first: Array, second: Array) -> Array:
+    """Codes from zero for the pairs of two sets of codes, in sorted order."""
+    pairs = first.astype(np.int64) * (int(second.max(initial=0)) + 1) + second
+    return np.unique(pairs, return_inverse=True)[1].astype(np.int64, copy=False)
+
+
+def cluster_terms(clusters: Sequence[Array]) -> tuple[list[Array], list[int]]:
+    """The partitions of the rows in a one- or two-way clustered variance, with their signs."""
+    if len(clusters) == 1:
+        return list(clusters), [1]
+    return [*clusters, cross_codes(*clusters)], [1, 1, -1]
+
+
+def clustered_products(scores: Array, clusters: Sequence[Array]) -> Array:
+    """``sum_c s_c s_c'`` over the clusters' sums of the rows of ``scores``."""
+    codes, signs = cluster_terms(clusters)
+    totals = (sum_by(scores, code, int(code.max()) + 1) for code in codes)
+    return np.sum([sign * total.T @ total for sign, total in zip(signs, totals)], axis=0)
 
 
 @kernel

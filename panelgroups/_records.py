@@ -29,6 +29,8 @@ from panelgroups.network.nodes import Nodes, NodeSource
 from panelgroups.network.results import GroupInteractionResults, NetworkResults, PeerEstimate
 from panelgroups.options import FitOptions
 from panelgroups.panel.arrays import Panel
+from panelgroups.panel.basis import Basis
+from panelgroups.panel.encoder import Lessons
 from panelgroups.panel.frame import Columns
 from panelgroups.panel.sample import Names, Sample
 from panelgroups.panel.source import Source
@@ -48,9 +50,9 @@ from panelgroups.selection import Candidate, Search
 from panelgroups.storage.codec import RECORDS, Record
 
 _DATACLASSES = [Terms, Spec, TimeAxis, Curve, Names, Sample, FitOptions, Candidate, Search]
-_DATACLASSES += [Pooled, Draws, Estimate, Nodes, PeerEstimate, MomentSample]
+_DATACLASSES += [Lessons, Basis, Pooled, Draws, Estimate, Nodes, PeerEstimate, MomentSample]
 _DATACLASSES += [CLassoClassifier, KMeansClassifier, FusionClassifier, CheckLossKMeans]
-_GROUPED = ("formula", "_source", "_spec", "_sample", "_usable", "_unclassifiable", "n_factors")
+_GROUPED = ("formula", "_source", "_spec", "_sample", "n_factors")
 _INTERACTING = ("formula", "_source", "_sample", "_links")
 _MODELS = {
     CLasso: _GROUPED,
@@ -145,7 +147,10 @@ def _register_all() -> None:
     _register(NodeSource, _source_fields)
     _register(NetworkResults, ("model", "_estimate"))
     _register(GroupInteractionResults, ("model", "_estimate", "instruments"))
-    _register(PartialEffects, ("_fit", "params", "_cov", "_terms"))
+    _register(
+        PartialEffects,
+        lambda v: {"fit": v._fit, "params": v.params, "cov": v._inner[1], "terms": v._terms},
+    )
     _register(QuantileProcess, lambda v: {"fits": list(v._fits.values())})
     _register(AdditiveResults, lambda v: {"parts": list(v._parts.values()), "settled": v._settled})
 

@@ -21,6 +21,10 @@ class UntrustedFormulaError(StorageError):
     """A stored formula goes beyond the syntax and functions that are safe to evaluate."""
 
 
+class Unavailable(AttributeError, NotImplementedError):
+    """These results have no such member. ``hasattr`` says so too."""
+
+
 class PanelGroupsWarning(UserWarning):
     """Base class of this package's warnings."""
 

@@ -53,6 +53,8 @@ class FitOptions:
     def read(cls, given: dict[str, Any], settings: dict[str, Any]) -> "FitOptions":
         known = [item.name for item in fields(cls)][:-1]
         _checks.known_keys("fit()", given, [*known, "groups", "gmm_steps"])
+        if "gmm_steps" in given:
+            raise ValueError("gmm_steps needs instruments, written as [x ~ z] in the formula.")
         options = {**vars(cls()), **given, "settings": settings}
         if options["n_groups"] is not None:
             counts = _checks.as_list("n_groups", options["n_groups"])

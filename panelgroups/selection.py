@@ -47,9 +47,9 @@ class Criteria:
     ) -> Candidate:
         panel = self.loss.panel
         n_coefs = n_groups * panel.n_grouped
-        shares = np.bincount(pooled.labels) / panel.n_units
+        shares = np.bincount(pooled.labels[panel.active]) / panel.n_active
         charge = (n_coefs + len(pooled.common)) * np.log(panel.n_rows)
-        charge -= LABEL_WEIGHT * panel.n_units * (shares @ np.log(shares))
+        charge -= LABEL_WEIGHT * panel.n_active * (shares @ np.log(shares))
         return Candidate(
             n_groups=n_groups,
             penalty=penalty,

@@ -4,6 +4,11 @@ import pandas as pd
 KEYS = {"entity": "entity", "time": "time"}
 
 
+def grid(n_entities, n_periods):
+    keys = pd.MultiIndex.from_product([range(n_entities), range(n_periods)], names=list(KEYS))
+    return keys.to_frame(index=False)
+
+
 def same_partition(first, second):
     table = pd.crosstab(np.asarray(first), np.asarray(second)).to_numpy() > 0
     return (table.sum(0) == 1).all() and (table.sum(1) == 1).all()

@@ -18,7 +18,7 @@ LAYERS = """
     losses
     solvers _dependence
     panel simulate
-    _checks _linalg _parallel
+    _checks _linalg _memory _parallel
     exceptions _jit _typing _version
 """
 DEPTH = {part: at for at, line in enumerate(LAYERS.splitlines()) for part in line.split()}

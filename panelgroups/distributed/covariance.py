@@ -9,7 +9,7 @@ from panelgroups._linalg import sum_by
 from panelgroups._typing import Array
 from panelgroups.distributed.moments import MomentLeastSquares, columns_and_residuals
 from panelgroups.inference.covariance import Covariance, Sandwich
-from panelgroups.inference.moments import Bread, bread_for
+from panelgroups.inference.moments import Bread, bread_for, group_sizes
 from panelgroups.losses.base import Pooled
 from panelgroups.panel.sample import Sample
 
@@ -64,14 +64,15 @@ def second_pass(sandwich: Sandwich, loss: MomentLeastSquares, pooled: Pooled) ->
     """The same as ``sandwich.estimate`` on the rows."""
     panel, labels, kind = loss.panel, pooled.labels, sandwich.kind
     bread, contrasts = bread_for(kind, loss, pooled), loss.pooled_contrasts(pooled)
-    serial = (kind == "hac") | ((kind == "cluster") & (np.bincount(labels) == 1))
+    serial = (kind == "hac") | ((kind == "cluster") & (np.array(group_sizes(panel, labels)) == 1))
     sums, bandwidths = _Sums(kind, bread, serial, panel.periods), []
     if serial.any():
         if sandwich.bandwidth is None:
             moments = np.sum(loss.visit(sums.autocovariances, labels, contrasts), axis=0)
         weights = [np.ones(1)] * len(serial)
         for block in np.unique(bread.block[serial]):
-            lengths = panel.lengths[(serial & (bread.block == block))[labels]]
+            inside = (panel.members(labels) >= 0) | (loss.depends_on_fit and kind == "hac")
+            lengths = panel.lengths[(serial & (bread.block == block))[labels] & inside]
             bandwidths.append(
                 automatic_bandwidth(sandwich.kernel, moments[block], lengths.sum(), lengths.max())
                 if sandwich.bandwidth is None
@@ -85,5 +86,5 @@ def second_pass(sandwich: Sandwich, loss: MomentLeastSquares, pooled: Pooled) ->
     if sandwich.kind == "driscoll-kraay":
         matrix, bandwidth = sandwich.over_time(matrix)
         bandwidths.append(bandwidth)
-    n_clusters = tuple(np.bincount(labels).tolist()) if sandwich.kind == "cluster" else ()
+    n_clusters = group_sizes(panel, labels) if sandwich.kind == "cluster" else ()
     return Covariance(bread.finish(matrix), tuple(bandwidths), n_clusters)

@@ -36,8 +36,12 @@ class MomentPanel(Panel):
 
     def resample(self, units: Array) -> "MomentPanel":
         taken = {name: getattr(self, name)[units] for name in ("grams", "ranks", "sums")}
+        taken["idle"] = None if self.idle is None else self.idle[units]
         starts = np.append(0, np.cumsum(self.lengths[units]))
         return replace(self, **taken, starts=starts, unit=np.arange(len(units)))
+
+    def outcome_variation(self) -> Array:
+        return self.grams[:, -1, -1]
 
     def is_consistent(self) -> bool:
         count, width = len(self.lengths), self.x.shape[1] + self.common.shape[1] + 1
@@ -97,6 +101,10 @@ class MomentLeastSquares(LeastSquares):
         else:
             contrasts = self.pooled_contrasts(pilot)
         return np.sum(self.visit(_noise_sums, contrasts), axis=0)
+
+    def unit_squares(self, pooled: Pooled) -> Array:
+        contrasts = self.pooled_contrasts(pooled)
+        return np.einsum("ij,ijk,ik->i", contrasts, self.grams, contrasts)
 
     def n_fitted(self, pooled: Pooled) -> int:
         inverse = self.loadings(self.system(pooled.labels), pooled.labels)[1]

@@ -1,8 +1,7 @@
 """Reading a Dask frame: the workers encode their pieces, and only moments come back."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,27 +11,25 @@ from panelgroups._checks import listing
 from panelgroups._typing import Array
 from panelgroups.distributed.moments import MomentPanel, MomentSample
 from panelgroups.distributed.partitions import only_columns, regroup
-from panelgroups.exceptions import NoRowsLeft, PanelDataError, StorageError
+from panelgroups.exceptions import (
+    NoRowsLeft,
+    PanelDataError,
+    PanelGroupsWarning,
+    StorageError,
+    warn,
+)
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.panel.allow_list import ROW_WISE, first_unlisted
+from panelgroups.panel.design import Design
 from panelgroups.panel.encoder import Encoder
-from panelgroups.panel.frame import Columns
+from panelgroups.panel.frame import Columns, as_frame
+from panelgroups.panel.keys import name_levels
 from panelgroups.panel.labels import encode_jointly
 from panelgroups.panel.sample import Sample
 from panelgroups.panel.source import Source
 from panelgroups.panel.time import TimeAxis, infer_axis
 
 _SAME_ROWS = "The Dask frame gave other rows when it was read again. Write it to Parquet first."
-
-
-@dataclass(frozen=True)
-class _KnownSteps(TimeAxis):
-    """A piece may hold too few periods to tell how they are written."""
-
-    steps: pd.Series
-
-    def locate(self, name: Hashable, values: pd.Index) -> Array:
-        return self.steps.reindex(list(values)).to_numpy(np.int64)
 
 
 @dataclass
@@ -74,19 +71,37 @@ class DaskSource(Source):
             raise PanelDataError(f"Time column {spec.time!r} is empty. Name another.")
         self.axis = infer_axis(spec.time, times)
         self._steps = pd.Series(self.axis.locate(spec.time, times), list(times))
+        if doubt := self.counts_periods and self.axis.doubt(spec.time):
+            warn(doubt, PanelGroupsWarning)
 
     def __getstate__(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
     def _new_encoder(self) -> Encoder:
-        encoder = Encoder(self.spec, self.scope, declared_levels=True)
-        encoder.axis = self.axis
-        return encoder
+        return Encoder(
+            self.spec, self.scope, replace(self.lessons, axis=self.axis), declared_levels=True
+        )
 
-    @cached_property
-    def encoder(self) -> Encoder:
-        """Nothing but the time axis is learnt from the rows."""
-        return self._new_encoder()
+    def read_new(self, data: object, predicting: bool) -> Sample:
+        """Nothing is learnt from rows, so new ones get the fitted frame's declared levels."""
+        frame = name_levels(as_frame(data))
+        for name in set(self.spec.terms.names) & set(self.frame) & set(frame):
+            if isinstance(dtype := self.frame[name].dtype, pd.CategoricalDtype):
+                unknown = frame[name][frame[name].notna() & ~frame[name].isin(dtype.categories)]
+                if len(unknown):
+                    raise PanelDataError(
+                        f"Nothing was estimated for {listing(unknown.unique())} in {name!r}. "
+                        "Leave those rows out."
+                    )
+                frame[name] = frame[name].astype(object).astype(dtype)
+        return self._new_encoder().encode(frame, predicting)
+
+    @property
+    def designs(self) -> list[Design]:
+        import dask
+
+        piece = next(p for p, members in zip(self._pieces, self._members) if members is not None)
+        return dask.delayed(_designs)(dask.delayed(self._recipe, traverse=False), piece).compute()
 
     @property
     def _recipe(self) -> "DaskSource":
@@ -95,8 +110,7 @@ class DaskSource(Source):
             raise StorageError(
                 "This needs the Dask frame's rows, which were not stored. Fit again."
             )
-        assert self.axis is not None
-        return replace(self, axis=_KnownSteps(**vars(self.axis), steps=self._steps))
+        return replace(self)
 
     def _encode(self, piece: pd.DataFrame) -> Sample:
         if len(piece) == 0:
@@ -110,6 +124,7 @@ class DaskSource(Source):
     def read(self) -> Sample:
         import dask
 
+        self.weight_unit = 1.0
         recipe = dask.delayed(self._recipe, traverse=False)
         found = dask.compute(*(dask.delayed(_reduce)(recipe, piece) for piece in self._pieces))
         parts = [part for part in found if isinstance(part, Sample)]
@@ -149,6 +164,13 @@ class DaskSource(Source):
         import dask
 
         return list(dask.compute(*self.lazily(entities, function, *by_entity)))
+
+
+def _designs(recipe: DaskSource, piece: pd.DataFrame) -> list[Design]:
+    """The names, terms and levels of the columns, without patsy's state, which cannot travel."""
+    encoder = recipe._new_encoder()
+    encoder.encode(piece)
+    return [encoder.grouped.outline(), encoder.common.outline()]
 
 
 def _apply(

@@ -1,39 +1,70 @@
 """Corrections for the bias of order 1/T that estimated entity effects cause."""
 
 import numpy as np
+from scipy import linalg
 
 from panelgroups._jit import kernel
+from panelgroups._linalg import invert
 from panelgroups._typing import Array
 from panelgroups.losses.base import Loss, Pooled, compact
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.likelihood import Likelihood
+from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.score import ScoreEquations
 from panelgroups.panel.arrays import Panel
+
+# How many times the estimate's variance the corrected one may have. Stationary regressors give 1,
+# random walks 2 and a linear trend 4; a square in time gives 16.
+_MOST_INFLATION = 6.0
+_CLOSE = 0.7  # a correlation at which two parameters share half of their variance
 
 
 def jackknife(loss: Loss, pooled: Pooled) -> Array:
     """Twice the estimate less the mean of two halves (Dhaene and Jochmans, 2015).
 
     Each entity's first half is its first ``floor(T_i / 2)`` rows. A parameter that a half
-    does not determine comes back as NaN.
+    does not determine, or only extrapolates, comes back as NaN.
     """
     panel, n_slopes = loss.panel, loss.panel.x.shape[1]
     middle = np.repeat(panel.starts[:-1] + panel.lengths // 2, panel.lengths)
     early = np.arange(panel.n_rows) < middle
-    halves = [_fit_part(loss, pooled, half) for half in (early, ~early)]
-    return 2 * pooled.params(n_slopes) - (halves[0] + halves[1]) / 2
+    params = pooled.params(n_slopes)
+    if not early.any():
+        return np.full(len(params), np.nan)
+    halves, variances = zip(*(_fit_part(loss, pooled, half) for half in (early, ~early)))
+    whole = _design_variance(loss, pooled.labels)
+    # The corrected estimate has a quarter of the halves' summed variances.
+    doubtful = ~(sum(v.diagonal() for v in variances) / 4 <= _MOST_INFLATION * whole.diagonal())
+    spreads = np.sqrt(whole.diagonal())
+    # Correcting one of two closely correlated parameters would spoil their sum.
+    doubtful |= (np.abs(whole) > _CLOSE * np.outer(spreads, spreads))[:, doubtful].any(axis=1)
+    return np.where(doubtful, np.nan, 2 * params - (halves[0] + halves[1]) / 2)
 
 
-def _fit_part(loss: Loss, pooled: Pooled, rows: Array) -> Array:
+def _fit_part(loss: Loss, pooled: Pooled, rows: Array) -> tuple[Array, Array]:
+    """The parameters from some rows, and their variance per unit of the errors'."""
     n_slopes = loss.panel.x.shape[1]
-    slopes = np.full((pooled.n_groups, n_slopes), np.nan)
-    if not rows.any():
-        return np.append(slopes, np.full(len(pooled.common), np.nan))
     labels = pooled.labels[np.add.reduceat(rows, loss.panel.unit_starts[:-1], dtype=int) > 0]
-    fit = loss.on(loss.panel.keep(rows)).pool(compact(labels))
-    params, count = fit.params(n_slopes), fit.n_groups * n_slopes
-    slopes[np.unique(labels)] = params[:count].reshape(fit.n_groups, n_slopes)
-    return np.append(slopes, params[count:])
+    present = np.append(
+        np.isin(np.arange(pooled.n_groups), labels).repeat(n_slopes),
+        np.ones(len(pooled.common), bool),
+    )
+    part = loss.on(loss.panel.keep(rows))
+    params, variance = np.full(len(present), np.nan), np.zeros((len(present),) * 2)
+    params[present] = part.pool(compact(labels)).params(n_slopes)
+    variance[np.ix_(present, present)] = _design_variance(part, compact(labels))
+    return params, variance
+
+
+def _design_variance(loss: Loss, labels: Array) -> Array:
+    """``(X'X)^-1`` for the reported parameters, with the effects partialled out."""
+    panel, count = loss.panel, int(labels.max()) + 1
+    plain = loss if isinstance(loss, LinearLoss) else LeastSquares(panel)
+    system = plain.system(labels)
+    inverse = invert(system.block(system.x, system.x), system.reference[:, system.x]).matrix
+    is_slope = np.tile(np.arange(panel.n_grouped) < panel.x.shape[1], count)
+    reported = np.append(is_slope, np.ones(panel.common.shape[1], bool))
+    return linalg.block_diag(*inverse)[np.ix_(reported, reported)]
 
 
 def analytical(loss: Loss, pooled: Pooled) -> Array:

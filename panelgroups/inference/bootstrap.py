@@ -76,7 +76,8 @@ class Resampler:
         if fit is None or fit[0].max() + 1 != n_groups:
             return None
         labels, params = fit
-        overlap = np.bincount(self.labels[units] * n_groups + labels, minlength=n_groups**2)
+        pairs = self.labels[units].astype(np.int64) * n_groups + labels
+        overlap = np.bincount(pairs[panel.active], minlength=n_groups**2)
         match = linear_sum_assignment(overlap.reshape(n_groups, n_groups), maximize=True)[1]
         count = n_groups * self.n_slopes
         params = np.append(params[:count].reshape(n_groups, self.n_slopes)[match], params[count:])
@@ -94,7 +95,8 @@ class Resampler:
         if self.reclassify:
             units = order[np.sort(generator.integers(panel.n_units, size=panel.n_units))]
         else:  # fixed groups keep their sizes
-            by_group = order[np.argsort(self.labels[order], kind="stable")]
-            sizes, group = np.bincount(self.labels), self.labels[order]
+            strata = np.where(panel.active, self.labels, self.labels.max() + 1)
+            by_group = order[np.argsort(strata[order], kind="stable")]
+            sizes, group = np.bincount(strata), strata[order]
             units = by_group[(np.cumsum(sizes) - sizes)[group] + generator.integers(sizes[group])]
         return units, panel.resample(units)

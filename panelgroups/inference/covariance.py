@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelgroups._dependence import lag_window, runs, smooth, weights_for
-from panelgroups._linalg import sum_by
+from panelgroups._linalg import cluster_terms, sum_by
 from panelgroups._typing import Array
 from panelgroups.inference.long_run import Residuals
 from panelgroups.losses.base import Influence
@@ -38,9 +38,11 @@ class Sandwich:
         matrix, bandwidths = np.zeros((size, size)), []
         codes, signs = self._codes(panel)
         totals = [np.zeros((int(code.max()) + 1, size)) for code in codes]
-        n_clusters = self._count_clusters(panel, labels)
+        n_clusters = self.count_clusters(panel, labels)
         alone = np.flatnonzero(np.array(n_clusters) == 1)
         for piece in pieces:
+            if len(piece.columns) == 0:
+                continue
             block = np.ix_(piece.columns, piece.columns)
             factor = self._small_sample(piece, panel, len(alone) > 0)
             if self.kind == "unadjusted":
@@ -57,7 +59,7 @@ class Sandwich:
             rows = piece.rows
             serial = np.full(len(rows), self.kind == "hac")
             if len(alone):
-                serial = np.isin(panel.per_row(labels)[rows], alone)
+                serial = np.isin(panel.per_row(panel.members(labels))[rows], alone)
             if serial.any():
                 part, bandwidth = self._hac(scores[serial], panel, rows[serial])
                 matrix[block] += part
@@ -79,20 +81,19 @@ class Sandwich:
             return [panel.period], [1]
         if self.kind != "cluster":
             return [], []
-        if len(self.clusters) < 2:
-            return list(self.clusters) or [panel.entity], [1]
-        first, second = self.clusters
-        both = np.unique(first * (second.max() + 1) + second, return_inverse=True)[1]
-        return [first, second, both], [1, 1, -1]
+        return cluster_terms(self.clusters or [panel.entity])
 
-    def _count_clusters(self, panel: Panel, labels: Array) -> tuple[int, ...]:
+    def count_clusters(
+        self, panel: Panel, labels: Array, classified: bool = False
+    ) -> tuple[int, ...]:
+        """By group; with ``classified``, never counting idle units."""
         if self.kind != "cluster":
             return ()
+        members = np.where(panel.active, labels, -1) if classified else panel.members(labels)
         if not self.clusters:
-            return tuple(np.bincount(labels[panel.unit]).tolist())
-        n_groups, group = int(labels.max()) + 1, panel.per_row(labels)
-        counts = [np.bincount(np.unique(c * n_groups + group) % n_groups) for c in self.clusters]
-        return tuple(np.min(counts, axis=0).tolist())
+            return tuple(np.bincount(members[panel.unit] + 1)[1:].tolist())
+        groups = (panel.per_row(members == k) for k in range(int(labels.max()) + 1))
+        return tuple(min(len(np.unique(code[rows])) for code in self.clusters) for rows in groups)
 
     def _small_sample(self, piece: Influence, panel: Panel, any_alone: bool) -> float:
         """``n / (n - coefficients - effects)``, counted as linearmodels' PanelOLS does."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelgroups._linalg import invert, sum_by
+from panelgroups._linalg import clustered_products, invert
 from panelgroups._typing import Array
 from panelgroups.inference.covariance import FEW_CLUSTERS
 from panelgroups.losses.gmm import GMM
@@ -30,6 +30,8 @@ def instrument_tests(panel: Panel, weighting: str | None) -> InstrumentTests:
         columns = loss.stacked(system, np.zeros(panel.n_rows), np.eye(len(system.grams[0])))
     moments = columns[:, system.z].T @ residuals
     j = moments @ loss.weight_matrices(system, labels)[0] @ moments
+    if loss.too_few_clusters and panel.clusters is not None:
+        j = np.nan
     if weighting is None:
         j /= max(np.mean(residuals**2), 1e-300)
     rank = invert(system.block(system.z, system.z), system.reference[:, system.z]).rank[0]
@@ -37,34 +39,44 @@ def instrument_tests(panel: Panel, weighting: str | None) -> InstrumentTests:
 
     exogenous = columns[:, np.intersect1d(system.x, system.z)]
     endogenous, excluded = (
-        _residuals(columns[:, [c for c in ours if c not in theirs]], exogenous)
+        residuals_on(columns[:, [c for c in ours if c not in theirs]], exogenous)
         for ours, theirs in ((system.x, system.z), (system.z, system.x))
     )
-    clusters = panel.entity if panel.n_entities >= FEW_CLUSTERS else np.arange(panel.n_rows)
+    clusters = panel.cluster_codes()
+    if min(len(np.unique(code)) for code in clusters) < (
+        FEW_CLUSTERS if panel.clusters is None else 2
+    ):
+        clusters = [np.arange(panel.n_rows)]
     f_stats, partial_r2 = np.transpose(
-        [_strength(endogenous, at, excluded, clusters) for at in range(endogenous.shape[1])]
+        [
+            instrument_strength(endogenous, at, excluded, clusters)
+            for at in range(endogenous.shape[1])
+        ]
     )
     return InstrumentTests(float(j) if df > 0 else np.nan, df, f_stats, partial_r2)
 
 
-def _residuals(values: Array, regressors: Array) -> Array:
+def residuals_on(values: Array, regressors: Array) -> Array:
     return values - regressors @ (
         invert(regressors.T @ regressors).matrix @ (regressors.T @ values)
     )
 
 
-def _strength(endogenous: Array, at: int, excluded: Array, clusters: Array) -> tuple[float, float]:
+def instrument_strength(
+    endogenous: Array, at: int, excluded: Array, clusters: list[Array]
+) -> tuple[float, float]:
     """The effective F of Montiel Olea and Pflueger (2013), and the partial R-squared.
 
     As in Sanderson and Windmeijer (2016), what the other endogenous regressors already claim
     of the instruments does not count.
     """
     target, others = endogenous[:, at], np.delete(endogenous, at, axis=1)
-    claimed = others - _residuals(others, excluded)
+    claimed = others - residuals_on(others, excluded)
     target = target - others @ (invert(claimed.T @ claimed).matrix @ (claimed.T @ target))
-    inverse, errors = invert(excluded.T @ excluded), _residuals(target, excluded)
+    inverse, errors = invert(excluded.T @ excluded), residuals_on(target, excluded)
     explained = target @ target - errors @ errors
-    sums = sum_by(excluded * errors[:, None], clusters, clusters.max() + 1)
     spare = (inverse.rank - others.shape[1]) / max(inverse.rank, 1)
-    noise = np.vdot(sums @ inverse.matrix, sums) * spare
+    noise = (
+        np.vdot(inverse.matrix, clustered_products(excluded * errors[:, None], clusters)) * spare
+    )
     return explained / max(noise, 1e-300), explained / max(target @ target, 1e-300)

@@ -88,7 +88,7 @@ class MembershipRule:
         fits = []
         for group in range(labels.max() + 1):
             fit = yule_walker(_demean(evidence(group)[0], panel), panel.time, panel.starts)
-            fits.append(fit[:, labels[panel.unit] == group].reshape(2, -1))
+            fits.append(fit[:, panel.members(labels)[panel.unit] == group].reshape(2, -1))
         rho, variance = np.hstack(fits)
         length = panel.lengths.mean()
         width = andrews_width(self.kernel, rho, variance, length)

@@ -9,6 +9,7 @@ from panelgroups._typing import Array
 from panelgroups.inference.covariance import Covariance
 from panelgroups.losses.base import Pooled
 from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.panel.arrays import Panel
 
 
 @dataclass(frozen=True)
@@ -35,17 +36,24 @@ def bread_for(kind: str, loss: LeastSquares, pooled: Pooled) -> Bread:
         )
     else:
         loadings = system.stacking @ loadings[0]
+    inside = (
+        np.ones(len(labels), bool) if system.stacking is not None else panel.members(labels) >= 0
+    )
     n_rows, n_own, n_entities = (
-        np.bincount(block[labels], w) for w in (panel.lengths, loss.ranks, None)
+        np.bincount(block[labels], inside * w) for w in (panel.lengths, loss.ranks, 1)
     )
     spare = np.where(n_rows > inverse.rank + n_own, n_rows - inverse.rank - n_own, np.inf)
     factors = n_rows / (spare + n_own * (kind == "cluster") * (n_entities > 1))
     if kind == "unadjusted":
         contrasts = loss.pooled_contrasts(pooled)
         squares = np.einsum("ij,ijk,ik->i", contrasts, loss.grams, contrasts)
-        factors *= np.bincount(block[labels], np.maximum(squares, 0)) / n_rows
+        factors *= np.bincount(block[labels], inside * np.maximum(squares, 0)) / n_rows
     undefined = loadings[np.isinf(spare)[block]].any(axis=(0, 1))
     return Bread(loadings * np.sqrt(factors[block, None, None]), block, undefined)
+
+
+def group_sizes(panel: Panel, labels: Array) -> tuple[int, ...]:
+    return tuple(np.bincount(panel.members(labels) + 1)[1:].tolist())
 
 
 def moments_suffice(loss: LeastSquares, pooled: Pooled) -> bool:
@@ -55,7 +63,7 @@ def moments_suffice(loss: LeastSquares, pooled: Pooled) -> bool:
         panel.n_units == panel.n_entities
         and not panel.time_effects
         and loss.shared is None
-        and np.bincount(pooled.labels).min() > 1
+        and min(group_sizes(panel, pooled.labels)) > 1
         and pooled.objective > 1e-8 * loss.grams[:, loss.y, loss.y].sum()
     )
 
@@ -65,4 +73,4 @@ def clustered_by_entity(loss: LeastSquares, pooled: Pooled) -> Covariance:
     scores = apply(loss.grams, loss.pooled_contrasts(pooled))
     parts = (scores[labels == k] @ loadings for k, loadings in enumerate(bread.loadings))
     matrix = np.sum([part.T @ part for part in parts], axis=0)
-    return Covariance(bread.finish(matrix), (), tuple(np.bincount(labels).tolist()))
+    return Covariance(bread.finish(matrix), (), group_sizes(loss.panel, labels))

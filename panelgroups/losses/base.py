@@ -11,7 +11,7 @@ from panelgroups._dependence import noise_sums
 from panelgroups._typing import Array
 from panelgroups.panel.arrays import Panel
 from panelgroups.solvers.kmeans import kmeans
-from panelgroups.solvers.problem import Classify, Partition, Quadratic
+from panelgroups.solvers.problem import Classify, Partition, Quadratic, without_idle
 
 _MOST_ROUNDS = 50
 _PILOT_GROUPS = 6
@@ -226,9 +226,9 @@ class Loss(ABC):
     @cached_property
     def pilot(self) -> Pooled:
         """A fit with more groups than are likely, whose residuals are mostly noise."""
-        count = int(np.clip(self.panel.n_units // 5, 1, _PILOT_GROUPS))
-        patience = min(10, 8000 // (self.panel.n_units * self.start.linear.shape[1] ** 2))
-        return self.pool(kmeans(self.start, count, seed=0, n_init=3, patience=patience).labels)
+        count = int(np.clip(self.panel.n_active // 5, 1, _PILOT_GROUPS))
+        patience = min(10, 8000 // (self.panel.n_active * self.start.linear.shape[1] ** 2))
+        return self.pool(self.quick_kmeans(self.start, count, 0, 3, patience).labels)
 
     def paper_misfit(self, pooled: Pooled) -> float:
         """The first term of the C-Lasso papers' criteria."""
@@ -247,9 +247,24 @@ class Loss(ABC):
         losses = self.unit_losses(pooled)
         current = np.take_along_axis(losses, pooled.labels[:, None], 1)[:, 0]
         margin = 1e-10 * np.abs(losses).max(axis=1)
-        return np.where(losses.min(axis=1) < current - margin, losses.argmin(axis=1), pooled.labels)
+        moves = (losses.min(axis=1) < current - margin) & self.panel.active
+        if not moves.any():
+            return pooled.labels
+        return self.panel.placed(np.where(moves, losses.argmin(axis=1), pooled.labels))
 
     def settle(self, classify: Classify, warm: Partition | None = None) -> tuple[Partition, Pooled]:
+        return self._settle(without_idle(classify, self.panel.idle), warm)
+
+    def quick_kmeans(
+        self, problem: Quadratic, count: int, seed: int, n_init: int, patience: int
+    ) -> Partition:
+        return without_idle(
+            lambda part, _: kmeans(part, count, seed, None, n_init, patience), self.panel.idle
+        )(problem, None)
+
+    def _settle(
+        self, classify: Classify, warm: Partition | None = None
+    ) -> tuple[Partition, Pooled]:
         """Classify and refit what the units share, in turns, until a partition repeats."""
         partition = classify(self.start, warm)
         visited: list[tuple[Partition, Pooled]] = []

@@ -62,19 +62,39 @@ class ErrorCorrection(IntegratedRules):
         super().__init__(panel)
         assert panel.system is not None
         self.rank, self.size, self.n_factors = rank, panel.system.shape[1] // 2, n_factors
-        if n_factors and factors is None:
-            factors = by_period(
-                panel, principal_components(common_shocks(panel, n_factors), n_factors)
-            )
-        self.factors, self.within = factors, Within(panel.with_factors(factors))
-        self.data = self.within.remove(panel.system)
-        grams, size = block_grams(self.data, panel.starts), self.size
-        self.s00, self.s01, self.s11 = (
-            grams[:, :size, :size],
-            grams[:, :size, size:],
-            grams[:, size:, size:],
-        )
-        self.units = np.sqrt(np.einsum("ijj->j", self.s00) / panel.n_rows)
+        self._given_factors = factors
+
+    @cached_property
+    def factors(self) -> Array | None:
+        if self._given_factors is not None or not self.n_factors:
+            return self._given_factors
+        shocks = common_shocks(self.panel, self.n_factors)
+        return by_period(self.panel, principal_components(shocks, self.n_factors))
+
+    @cached_property
+    def within(self) -> Within:
+        return Within(self.panel.with_factors(self.factors))
+
+    @cached_property
+    def data(self) -> Array:
+        """Row by variable: the changes, then the previous levels, less the short-run terms."""
+        return self.within.remove(np.asarray(self.panel.system))
+
+    @cached_property
+    def _grams(self) -> Array:
+        return block_grams(self.data, self.panel.starts)
+
+    @property
+    def s00(self) -> Array:
+        return self._grams[:, : self.size, : self.size]
+
+    @property
+    def s01(self) -> Array:
+        return self._grams[:, : self.size, self.size :]
+
+    @property
+    def s11(self) -> Array:
+        return self._grams[:, self.size :, self.size :]
 
     def on(self, panel: Panel) -> "ErrorCorrection":
         return ErrorCorrection(panel, self.rank, self.n_factors)
@@ -143,7 +163,8 @@ class ErrorCorrection(IntegratedRules):
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        units = np.outer(self.units[: self.rank], 1 / self.units[self.rank :]).ravel()
+        spreads = np.sqrt(np.einsum("ijj->j", self.s00) / self.panel.n_rows)
+        units = np.outer(spreads[: self.rank], 1 / spreads[self.rank :]).ravel()
         return Coordinates(np.zeros(len(units)), np.diag(units))
 
     def _problem(self, fit: Adjustment) -> Quadratic:
@@ -158,19 +179,19 @@ class ErrorCorrection(IntegratedRules):
     def around(self, pooled: Pooled) -> Quadratic:
         return self._problem(self.at(pooled))
 
-    def settle(self, classify: Classify, warm: Partition | None = None) -> tuple[Partition, Pooled]:
+    def _settle(
+        self, classify: Classify, warm: Partition | None = None
+    ) -> tuple[Partition, Pooled]:
         """A misplaced entity's adjustment shrinks and holds it there, so try a second start."""
-        partition, pooled = super().settle(classify, warm)
+        partition, pooled = super()._settle(classify, warm)
         other = kmeans(self.start, len(partition.centers), seed=0, n_init=3, patience=0)
         rival = self.pool(other.labels)
         return (other, rival) if rival.objective < pooled.objective - 1 else (partition, pooled)
 
     def unit_losses(self, pooled: Pooled) -> Array:
-        loss = (
-            self
-            if pooled.factors is self.factors
-            else ErrorCorrection(self.panel, self.rank, self.n_factors, pooled.factors)
-        )
+        loss = self
+        if pooled.factors is not vars(self).get("factors"):  # new entities extract none
+            loss = ErrorCorrection(self.panel, self.rank, self.n_factors, pooled.factors)
         return np.transpose(
             [loss._losses(loss.adjustment(v[None])) for v in self.vectors(pooled.centers)]
         )

@@ -181,18 +181,23 @@ class Tobit(Family):
         )
 
     def admits(self, y: Array) -> Array:
-        # A censoring point may have been rounded to single precision on its way here.
-        return (y >= self.lower - self._rounding(self.lower)) & (
-            y <= self.upper + self._rounding(self.upper)
+        return (
+            ((y >= self.lower) & (y <= self.upper))
+            | self._is_at(y, self.lower)
+            | self._is_at(y, self.upper)
         )
 
     def bound(self, y: Array) -> Array:
-        above = y >= self.upper - self._rounding(self.upper)
-        return above.astype(float) - (y <= self.lower + self._rounding(self.lower))
+        above = (y >= self.upper) | self._is_at(y, self.upper)
+        return above.astype(float) - ((y <= self.lower) | self._is_at(y, self.lower))
 
     @staticmethod
-    def _rounding(point: float) -> float:
-        return 1e-7 * abs(point) if np.isfinite(point) else 0.0
+    def _is_at(y: Array, point: float) -> Array:
+        """A censoring point may have been rounded on its way here, to single precision at worst."""
+        if not np.isfinite(point):
+            return np.zeros(len(y), bool)
+        rounding = min(1e-7 * abs(point), 1e-5 * float(np.ptp(y)))
+        return (np.abs(y - point) <= rounding) | (y == float(np.float32(point)))
 
     def start(self, y: Array, typical: Array) -> Array:
         return y

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from panelgroups._linalg import Inverse, apply, invert, sum_by
+from panelgroups._linalg import Inverse, apply, clustered_products, invert, sum_by
 from panelgroups._typing import Array
 from panelgroups.losses.base import Evidence, Influence, Pooled
 from panelgroups.losses.least_squares import LeastSquares
@@ -26,6 +26,7 @@ class GMM(LinearLoss):
     def __init__(self, panel: Panel, scaled: bool = True, weighting: str | None = None) -> None:
         super().__init__(panel, scaled)
         self.weighting = weighting
+        self.too_few_clusters = False  # for the latest weights, which are then only robust
 
     def on(self, panel: Panel) -> LinearLoss:
         if panel.instruments is None:  # only effects are left to fit
@@ -58,7 +59,8 @@ class GMM(LinearLoss):
         if self.weighting is None:
             return first.matrix
         residuals = self.pooled_residuals(self._one_step.pool(labels))
-        group, entity, matrices = self.panel.per_row(labels), self.panel.entity, []
+        group, clusters, matrices = self.panel.per_row(labels), self.panel.cluster_codes(), []
+        self.too_few_clusters = False
         for k, rank in enumerate(first.rank):
             if system.stacking is None:
                 rows = np.flatnonzero(group == k)
@@ -70,10 +72,12 @@ class GMM(LinearLoss):
             reference = (scores**2).sum(axis=0) * (first.matrix[k].diagonal() > 0)
             inverse = invert(scores.T @ scores, reference)
             if self.weighting == "cluster":
-                sums = sum_by(scores, entity[rows], self.panel.n_entities)
-                clustered = invert(sums.T @ sums, reference)
-                if clustered.rank >= rank and np.bincount(labels[self.panel.unit])[k] > rank:
-                    inverse = clustered  # otherwise there are too few entities to estimate it
+                codes = [code[rows] for code in clusters]
+                clustered = invert(clustered_products(scores, codes), reference)
+                if clustered.rank >= rank and min(len(np.unique(code)) for code in codes) > rank:
+                    inverse = clustered
+                else:
+                    self.too_few_clusters = True
             matrices.append(inverse.matrix)
         return np.array(matrices)
 
@@ -83,6 +87,15 @@ class GMM(LinearLoss):
 
     def influence(self, pooled: Pooled) -> Iterator[Influence]:
         return (replace(piece, debiased=False) for piece in super().influence(pooled))
+
+    def problems(self, pooled: Pooled) -> list[str]:
+        if self.panel.clusters is None:
+            return []
+        self.weight_matrices(self.system(pooled.labels), pooled.labels)
+        return [
+            "A group has too few clusters for its instruments, so the second step's weights "
+            "ignore the clustering. Use gmm_steps=1, or fewer instruments."
+        ] * self.too_few_clusters
 
     def _distance(self, pooled: Pooled) -> float:
         """The sum of the units' criteria."""

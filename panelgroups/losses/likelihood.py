@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from panelgroups._linalg import apply, invert
+from panelgroups._linalg import apply, retained
 from panelgroups._typing import Array
 from panelgroups.losses.base import Coordinates, Evidence, Influence, Loss, Pooled, compact
 from panelgroups.losses.families import Derivatives, Family, Objective, Poisson, Tobit
@@ -18,6 +18,7 @@ from panelgroups.solvers.problem import Classify, Curvature, Partition, Quadrati
 
 _MOST_STEPS = 200
 _MOST_ROUNDS = 60
+_DRAINED = 1e-8  # of the first step's information; only separation leaves less
 _HALVINGS = 0.5 ** np.arange(30)
 _RIDGE = 0.05  # in entities' worth of information; keeps a separated unit's own estimate finite
 
@@ -110,10 +111,8 @@ class Likelihood(Loss):
                 break
         # Under separation the information about some direction drains away.
         system, flat = step.system(labels), self._flat.system(labels)
-        reference = 1e3 * np.maximum(
-            flat.reference[:, flat.x], 1e-20 * flat.reference[:, flat.x].max(axis=0)
-        )
-        finite = invert(system.block(system.x, system.x), reference).identified.ravel()
+        information = (part.block(part.x, part.x) for part in (system, flat))
+        finite = retained(*information, _DRAINED).ravel()
         return replace(
             fit,
             objective=point.objective,
@@ -130,6 +129,11 @@ class Likelihood(Loss):
 
     def _at(self, pooled: Pooled) -> _Point:
         return self._point(self.index(pooled), pooled.scale)
+
+    def separated(self, pooled: Pooled) -> Array:
+        """Marks the rows that are fitted perfectly, because their predictor runs to infinity."""
+        at_bound = self.family.bound(self.panel.y) != 0
+        return at_bound & (self._at(pooled).at.curvature < _DRAINED * self._first.at.curvature)
 
     def index(self, pooled: Pooled) -> Array:
         assert pooled.index is not None
@@ -261,7 +265,9 @@ class Likelihood(Loss):
         fit = self.on(pooled.slopes_only(panel)).pool(np.arange(panel.n_units))
         return fit.params(n_slopes).reshape(panel.n_units, n_slopes)
 
-    def settle(self, classify: Classify, warm: Partition | None = None) -> tuple[Partition, Pooled]:
+    def _settle(
+        self, classify: Classify, warm: Partition | None = None
+    ) -> tuple[Partition, Pooled]:
         partition = classify(self.start, warm)
         if partition.charge is None:
             return self._settle_partition(classify, partition)

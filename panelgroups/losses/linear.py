@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from panelgroups._checks import require_memory
 from panelgroups._linalg import Inverse, apply, block_grams, block_products, invert, sum_by
+from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.losses.base import Coordinates, Influence, Loss, Pooled
 from panelgroups.panel.arrays import Panel
@@ -121,6 +121,20 @@ class LinearLoss(Loss):
         x, z = (np.append(place[:, role], place[0, self.w]) for role in (self.x, self.z))
         return System(gram[None], reference[None], x, z, place[0, self.y], stacking, with_dummies)
 
+    def pooled_gram(self) -> tuple[Array, Array]:
+        """Of the slopes' columns, the common ones and the excluded instruments, with all effects
+        partialled out; and its diagonal before the shared ones were."""
+        system, n_slopes = (
+            self.system(np.zeros(self.panel.n_units, np.int64)),
+            self.panel.x.shape[1],
+        )
+        gram, paths = system.grams[0], system.x[n_slopes : self.panel.n_grouped]
+        if len(paths):
+            inverse = np.linalg.pinv(gram[np.ix_(paths, paths)], 1e-11)
+            gram = gram - gram[:, paths] @ inverse @ gram[paths]
+        kept = np.append(np.setdiff1d(system.x, paths), np.setdiff1d(system.z, system.x))
+        return gram[np.ix_(kept, kept)], system.reference[0, kept]
+
     def pool(self, labels: Array) -> Pooled:
         system = self.system(labels)
         loadings, inverse = self.loadings(system, labels)
@@ -168,6 +182,20 @@ class LinearLoss(Loss):
     def pooled_residuals(self, pooled: Pooled) -> Array:
         return self.residuals(pooled.centers[pooled.labels], pooled.common, pooled.effects)
 
+    def unit_squares(self, pooled: Pooled) -> Array:
+        return np.add.reduceat(self.pooled_residuals(pooled) ** 2, self.panel.unit_starts[:-1])
+
+    @property
+    def dispersion(self) -> float:
+        """Idle units enter the error variance but gain nothing from a split, so what counts is
+        the variance of the others beside that of all."""
+        if self.panel.idle is None:
+            return 1.0
+        squares, lengths = self.unit_squares(self.pilot), np.diff(self.panel.unit_starts)
+        active = self.panel.active
+        share = squares[active].sum() / max(squares.sum(), 1e-300)
+        return float(share * lengths.sum() / lengths[active].sum())
+
     def index(self, pooled: Pooled) -> Array:
         return self.panel.y - self.within.unweigh(self.pooled_residuals(pooled))
 
@@ -186,9 +214,15 @@ class LinearLoss(Loss):
         loadings, inverse = self.loadings(system, pooled.labels)
         reported = pooled.reported(n_slopes)
         if system.stacking is None:
-            entity_terms = np.bincount(pooled.labels[panel.unit], self.within.ranks)
-            for k in range(pooled.n_groups):
-                rows = np.flatnonzero(panel.per_row(pooled.labels == k))
+            members = panel.members(pooled.labels)
+            for k in np.unique(members):
+                rows = np.flatnonzero(panel.per_row(members == k))
+                entity_terms = int(self.within.ranks[members[panel.unit] == k].sum())
+                if k < 0:  # idle units, which no slope depends on
+                    residuals = self.pooled_residuals(pooled)[rows]
+                    nothing = np.zeros((len(rows), 0))
+                    yield Influence(rows, np.arange(0), nothing, residuals, 0, entity_terms)
+                    continue
                 data = self.data.take(rows, axis=0)
                 residuals = data[:, self.y] - data[:, self.x] @ pooled.centers[k]
                 directions = data @ loadings[k, :, :n_slopes]
@@ -200,7 +234,7 @@ class LinearLoss(Loss):
                     directions,
                     residuals,
                     n_coefs,
-                    int(entity_terms[k]),
+                    entity_terms,
                     int(inverse.rank[k]) - n_coefs,
                 )
             return

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse, stats
 
-from panelgroups._checks import require_memory
+from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.losses.base import Coordinates, Evidence, Influence, Loss, Pooled, compact
 from panelgroups.losses.families import Derivatives, Objective
@@ -163,10 +163,19 @@ class Quantile(Loss):
     def _pilot_errors(self) -> Array:
         return self.tall.y - self.index(self.pilot)
 
+    def _is_interpolated(self, errors: Array) -> Array:
+        """Marks the residuals that are zero but for the solver's tolerance and for rounding."""
+        width = robust_spread(errors) * self.panel.n_rows**-0.2
+        return np.abs(errors) < 1e-6 * width + 1e-15 * np.abs(self.tall.y)
+
+    def _signs(self, errors: Array) -> Array:
+        """The check loss's slope, ``q - 1{e < 0}``. At its corner, the slope's mean: zero."""
+        return np.where(self._is_interpolated(errors), 0.0, self.q - (errors < 0))
+
     def _densities(self, errors: Array) -> Array:
         """Powell's kernel weights. Rows that the fit interpolates say nothing of the density."""
         width = robust_spread(errors) * self.panel.n_rows**-0.2
-        exact, density = np.abs(errors) < 1e-7 * width, stats.norm.pdf(errors, scale=width)
+        exact, density = self._is_interpolated(errors), stats.norm.pdf(errors, scale=width)
         typical = density.mean() if exact.all() else density[~exact].mean()
         return np.maximum(np.where(exact, typical, density), 1e-8 / width)
 
@@ -197,7 +206,7 @@ class Quantile(Loss):
         return 0.8 * np.log(self.panel.n_rows) / self.panel.n_rows
 
     def scores(self, pilot: Pooled | None) -> tuple[Array, Array]:
-        middle, signs = self.copy == len(self.quantiles) // 2, self.q - (self._pilot_errors < 0)
+        middle, signs = self.copy == len(self.quantiles) // 2, self._signs(self._pilot_errors)
         return self.plain.data[middle, : self.tall.x.shape[1]], signs[middle]
 
     # The classifiers' view
@@ -230,8 +239,10 @@ class Quantile(Loss):
     def around(self, pooled: Pooled) -> Quadratic:
         return self.smoothed.around(self.smoothed.pool(pooled.labels))
 
-    def settle(self, classify: Classify, warm: Partition | None = None) -> tuple[Partition, Pooled]:
-        partition = self.smoothed.settle(classify, warm)[0]
+    def _settle(
+        self, classify: Classify, warm: Partition | None = None
+    ) -> tuple[Partition, Pooled]:
+        partition = self.smoothed._settle(classify, warm)[0]
         return partition, self.pool(compact(partition.labels))
 
     # Inference, for one quantile
@@ -245,7 +256,7 @@ class Quantile(Loss):
             yield replace(
                 piece,
                 directions=directions,
-                residuals=np.where(densities > 0, q - (errors < 0), 0.0)[piece.rows],
+                residuals=np.where(densities > 0, self._signs(errors), 0.0)[piece.rows],
                 model_based=q * (1 - q) * directions.T @ directions,
             )
 

@@ -14,11 +14,13 @@ from panelgroups.exceptions import PanelDataError, warn
 from panelgroups.models.base import GroupedModel
 from panelgroups.models.classo import CLassoClassifier
 from panelgroups.models.docs import documented
+from panelgroups.models.known_groups import with_known
 from panelgroups.models.refit import size_order
 from panelgroups.options import FitOptions
+from panelgroups.panel.basis import Basis
 from panelgroups.panel.sample import Sample
 from panelgroups.panel.terms import Spec, Terms
-from panelgroups.results.additive import AdditiveResults
+from panelgroups.results.additive import UNSETTLED, AdditiveResults
 
 _MOST_SWEEPS = 12
 
@@ -48,6 +50,7 @@ class AdditiveCLasso(GroupedModel):
     """
 
     _title = "Additive C-Lasso"
+    _blocks_apart = True
 
     def _specify(self, terms: Terms, options: dict[str, Any]) -> Spec:
         df, degree = options.pop("df", None), _checks.integer("degree", options.pop("degree", 3))
@@ -69,16 +72,6 @@ class AdditiveCLasso(GroupedModel):
         sizes = [curve.size for curve in sample.names.curves[: len(self.terms)]]
         return np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
 
-    def _inspect(self) -> None:
-        panel, lengths = (
-            self._sample.panel,
-            np.einsum("ijj->ij", self._linear_loss(self._sample.panel).hessians),
-        )
-        flat = np.any(
-            [lengths[:, block].sum(axis=1) == 0 for block in self._blocks(self._sample)], axis=0
-        )
-        self._adopt(self._sample.drop(flat[panel.unit], "one of its regressors does not vary"))
-
     def _one_function(self, which: int, labels: list[Array]) -> Sample:
         """The sample in which the other functions, split by their groups, are common terms."""
         sample, blocks = self._sample, self._blocks(self._sample)
@@ -90,9 +83,17 @@ class AdditiveCLasso(GroupedModel):
                 terms += [f"g{k + 1}:{self.terms[other]}[{at}]" for at in range(len(block))]
         curve = replace(names.curves[which], code=self.terms[which], by=self.terms[which])
         curves = (curve, *names.curves[len(self.terms) :])
+        x, common, basis = panel.x[:, blocks[which]], np.hstack(columns), sample.basis
+        if basis is not None:  # it only changes the user's common columns
+            matrix = np.eye(x.shape[1] + common.shape[1])
+            own = slice(x.shape[1], x.shape[1] + len(names.common))
+            matrix[own, own] = basis.matrix[panel.x.shape[1] :, panel.x.shape[1] :]
+            basis = Basis(matrix, np.zeros(len(matrix)), 0.0, np.zeros(x.shape[1]))
+        lengths = np.einsum("ijj->ij", self._loss.grams)[:, blocks[which]]
         return replace(
             sample,
-            panel=panel.replace(x=panel.x[:, blocks[which]], common=np.hstack(columns)),
+            basis=basis,
+            panel=panel.replace(x=x, common=common).with_idle(lengths.sum(axis=1) == 0),
             names=replace(names, grouped=tuple(curve.columns), common=tuple(terms), curves=curves),
         )
 
@@ -150,10 +151,10 @@ class AdditiveCLasso(GroupedModel):
         unchanged = 0
         for turn in range(_MOST_SWEEPS * len(self.terms)):
             which = turn % len(self.terms)
-            sample = self._one_function(which, labels)
+            sample = with_known(self._one_function(which, labels), known[which])
             search = self._search(classifier, sample, settings[which], known[which])[-1]
             chosen = search.candidates[search.best()].labels
-            chosen = np.argsort(size_order(sample, chosen))[chosen]
+            chosen = sample.panel.placed(np.argsort(size_order(sample, chosen))[chosen])
             unchanged = (
                 unchanged + 1 if which in found and np.array_equal(chosen, labels[which]) else 1
             )
@@ -161,13 +162,11 @@ class AdditiveCLasso(GroupedModel):
             if unchanged == len(self.terms) == len(found):
                 break
         else:
-            warn(
-                "The functions' groups kept changing each other. Give n_groups.", ConvergenceWarning
-            )
+            warn(UNSETTLED, ConvergenceWarning)
         parts = []
         for which, search in found.items():
             sample, used = (
-                self._one_function(which, labels),
+                with_known(self._one_function(which, labels), known[which]),
                 classifier if known[which] is None else None,
             )
             final = self._with_cluster_codes(settings[which], sample)

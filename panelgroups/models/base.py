@@ -15,9 +15,8 @@ from panelgroups.inference.homogeneity import dispersion_test
 from panelgroups.losses.base import Loss
 from panelgroups.losses.gmm import GMM
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.models import screening
 from panelgroups.models.classifier import Classifier
-from panelgroups.models.known_groups import known_labels, labelled_entities
+from panelgroups.models.known_groups import known_labels, with_known
 from panelgroups.models.preparation import PanelModel
 from panelgroups.models.refit import Estimator, Refit
 from panelgroups.options import FitOptions
@@ -38,7 +37,11 @@ class GroupedModel(PanelModel):
     def _estimator(self, options: FitOptions) -> Estimator:
         """From the loss that classifies to the one that refits."""
         two_steps = options.settings.get("gmm_steps") == 2
-        return partial(_reweighted, options.moment_variance if two_steps else None)
+        return partial(
+            _reweighted,
+            options.moment_variance if two_steps else None,
+            options.cov_kwds.get("clusters"),
+        )
 
     @property
     def _results(self) -> type[GroupedResults]:
@@ -58,11 +61,7 @@ class GroupedModel(PanelModel):
             if not self._spec.terms.instruments:
                 raise ValueError("gmm_steps needs instruments, written as [x ~ z] in the formula.")
         options = FitOptions.read(given, settings)
-        sample = self._sample
-        if groups is not None and self._unclassifiable.any():
-            # Told its group, such an entity still informs variances and shared terms.
-            unlabelled = self._unclassifiable & ~labelled_entities(groups, self._usable)
-            sample = self._usable.drop(unlabelled, screening.NO_VARIATION)
+        sample = with_known(self._sample, groups)
         loss, search = self._search(classifier, sample, options, groups)
         used, options = (
             classifier if groups is None else None,
@@ -95,10 +94,10 @@ class GroupedModel(PanelModel):
 
     def _check_options(self, options: FitOptions, loss: Loss) -> None:
         panel = loss.panel
-        if options.n_groups is not None and max(options.n_groups) > panel.n_units:
+        if options.n_groups is not None and max(options.n_groups) > panel.n_active:
             what = "entities" if self._spec.classify_by is None else "nests"
             raise PanelDataError(
-                f"n_groups={max(options.n_groups)} exceeds the {panel.n_units} usable {what}. "
+                f"n_groups={max(options.n_groups)} exceeds the {panel.n_active} usable {what}. "
                 "Ask for fewer groups."
             )
         if self._is_distributed and (
@@ -156,7 +155,7 @@ class GroupedModel(PanelModel):
                 "groups.",
                 SelectionWarning,
             )
-        if searched and classifier is not None and _at_edge(search, position, loss.panel.n_units):
+        if searched and classifier is not None and _at_edge(search, position, loss.panel.n_active):
             refit.alert(
                 f"The criterion chose {chosen.n_groups} groups, at the edge of the range "
                 "searched. Give n_groups a wider range.",
@@ -196,8 +195,10 @@ class GroupedModel(PanelModel):
         raise NotImplementedError("Predictions need the groups. Call predict on the results.")
 
 
-def _reweighted(weighting: str | None, loss: Loss) -> Loss:
-    return loss if weighting is None else GMM(loss.panel, loss.scaled, weighting)
+def _reweighted(weighting: str | None, clusters: list[Array] | None, loss: Loss) -> Loss:
+    if weighting is None:
+        return loss
+    return GMM(loss.panel.clustered_by(clusters), loss.scaled, weighting)
 
 
 def _at_edge(search: Search, position: int, n_units: int) -> bool:

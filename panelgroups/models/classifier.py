@@ -63,7 +63,7 @@ class CountedClassifier(Classifier):
                 bar.update()
                 return found
 
-            return search_counts(fit_count, options.n_groups, options.ic, loss.panel.n_units)
+            return search_counts(fit_count, options.n_groups, options.ic, loss.panel.n_active)
 
 
 def as_candidate(

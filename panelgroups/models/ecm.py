@@ -103,10 +103,8 @@ class GroupedECM(GroupedModel):
             n_incomplete=sample.n_incomplete + panel.n_rows - len(rows),
         )
 
-    def _screen(self, sample: Sample) -> None:
-        self._usable = sample = self._transform(sample)
-        self._unclassifiable = np.zeros(sample.panel.n_entities, bool)
-        self._adopt(sample)
+    def _screen(self) -> None:
+        self._adopt(sample := self._transform(self._source.read()))
         self._inspect()
         panel = sample.panel
         assert panel.system is not None

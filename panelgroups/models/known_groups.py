@@ -1,5 +1,6 @@
 """Labels that the user supplies."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,13 @@ from panelgroups.panel.labels import encode
 from panelgroups.panel.sample import Sample
 
 
-def labelled_entities(groups: Any, sample: Sample) -> Array:
-    return sample.by_entity("groups", groups).notna().to_numpy()
+def with_known(sample: Sample, groups: Any) -> Sample:
+    """The sample in which a unit that has been told its group is no longer idle."""
+    panel = sample.panel
+    if groups is None or panel.idle is None:
+        return sample
+    labelled = np.bincount(panel.unit, sample.by_entity("groups", groups).notna()) > 0
+    return replace(sample, panel=panel.with_idle(panel.idle & ~labelled))
 
 
 def known_labels(groups: Any, sample: Sample, options: FitOptions, classifier: Classifier) -> Array:
@@ -27,15 +33,17 @@ def known_labels(groups: Any, sample: Sample, options: FitOptions, classifier: C
         )
     if options.cov_kwds.get("reclassify"):
         raise ValueError("reclassify=True is not supported with groups=: the groups are known.")
-    codes = encode("groups", pd.Series(sample.by_entity("groups", groups).to_numpy())).codes
+    classified = sample.classified
+    given = sample.by_entity("groups", groups)[classified]
+    codes, unit = encode("groups", pd.Series(given.to_numpy())).codes, sample.panel.unit[classified]
     if (codes < 0).any():
         raise PanelDataError(
-            f"groups has no label for {listing(sample.entities[codes < 0])}. Label every entity, "
+            f"groups has no label for {listing(given.index[codes < 0])}. Label every entity, "
             "or leave those out of the data."
         )
-    labels = np.empty(sample.panel.n_units, np.int64)
-    labels[sample.panel.unit] = codes
-    split = np.unique(sample.panel.unit[labels[sample.panel.unit] != codes])
+    labels = np.zeros(sample.panel.n_units, np.int64)
+    labels[unit] = codes
+    split = np.unique(unit[labels[unit] != codes])
     if len(split):
         raise PanelDataError(
             f"groups splits {listing(sample.units[split])}, but classify_by allows one label per "
@@ -43,4 +51,4 @@ def known_labels(groups: Any, sample: Sample, options: FitOptions, classifier: C
         )
     if options.n_groups not in (None, (labels.max() + 1,)):
         raise ValueError(f"groups has {labels.max() + 1} groups, which n_groups contradicts.")
-    return labels
+    return sample.panel.placed(labels)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from panelgroups import _checks
+from panelgroups._memory import require_memory
 from panelgroups._parallel import progress_bar
 from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.base import Loss, Pooled
@@ -18,7 +19,7 @@ from panelgroups.options import FitOptions
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.selection import Candidate, Criteria
 from panelgroups.solvers.fused import Fusion, dissolve_small
-from panelgroups.solvers.problem import Partition, Quadratic
+from panelgroups.solvers.problem import Partition, Quadratic, without_idle
 
 _MOST_PAIRED_COEFS = 4000  # beyond this, systems on all pairs are too slow to factor
 _NEIGHBORS = 20
@@ -46,24 +47,34 @@ class FusionClassifier(Classifier):
 
     def _neighbors(self, loss: Loss) -> int | None:
         if self.neighbors is None:
-            large = loss.panel.n_units * loss.panel.n_grouped > _MOST_PAIRED_COEFS
+            large = loss.panel.n_active * loss.panel.n_grouped > _MOST_PAIRED_COEFS
             return _NEIGHBORS if large else None
         return None if self.neighbors == "all" else int(self.neighbors)
 
     def check(self, loss: Loss) -> None:
-        count, size, neighbors = loss.panel.n_units, loss.panel.n_grouped, self._neighbors(loss)
+        count, size, neighbors = loss.panel.n_active, loss.panel.n_grouped, self._neighbors(loss)
         n_pairs = count * min(count // 2, neighbors or count)
-        _checks.require_memory(
+        require_memory(
             8.0 * n_pairs * (3 * size**2 + 6 * size + 8),
             f"Fusing {n_pairs:,} pairs of {count:,} entities",
             "Pass neighbors=20, or use classo or kmeans.",
         )
 
     def _fusion(self, loss: Loss) -> Fusion:
-        return Fusion(loss.start, self.kappa, self._neighbors(loss))
+        return Fusion(
+            loss.start if loss.panel.idle is None else loss.start.among(loss.panel.active),
+            self.kappa,
+            self._neighbors(loss),
+        )
 
     def _least(self, loss: Loss, times: int = 1) -> int:
-        return math.ceil(min(times * self.min_group_frac, 1) * loss.panel.n_units - 1e-9)
+        return math.ceil(min(times * self.min_group_frac, 1) * loss.panel.n_active - 1e-9)
+
+    def _without_doubtful(self, loss: Loss, partition: Partition, pooled: Pooled) -> Partition:
+        def dissolve(problem: Quadratic, previous: Partition | None) -> Partition:
+            return dissolve_small(problem, previous or partition, self._least(loss, 2))
+
+        return without_idle(dissolve, loss.panel.idle)(loss.around(pooled), partition)
 
     def _candidate(
         self,
@@ -76,8 +87,8 @@ class FusionClassifier(Classifier):
         """A group below twice the minimum size stays only if the criterion is better with it."""
         loss, doubtful = criteria.loss, self._least(criteria.loss, 2)
         found = [as_candidate(partition, pooled, penalty, options, criteria)]
-        if np.bincount(pooled.labels).min() < doubtful:
-            fewer = dissolve_small(loss.around(pooled), partition, doubtful)
+        if np.bincount(pooled.labels[loss.panel.active]).min() < doubtful:
+            fewer = self._without_doubtful(loss, partition, pooled)
             found.append(as_candidate(fewer, loss.pool(fewer.labels), penalty, options, criteria))
         wanted = [item for item in found if item.n_groups in (options.n_groups or ())]
         best = min(wanted or found, key=lambda item: getattr(item, options.ic))
@@ -115,7 +126,7 @@ class FusionClassifier(Classifier):
         for penalty in chosen.penalty * _STRETCH:
             partition, pooled = self.solve(loss, fusion, penalty, partition)
             if pooled.n_groups > chosen.n_groups:
-                fewer = dissolve_small(loss.around(pooled), partition, self._least(loss, 2))
+                fewer = self._without_doubtful(loss, partition, pooled)
                 pooled = loss.pool(fewer.labels)
             if partition.converged and pooled.n_groups == chosen.n_groups:
                 found.append(pooled)

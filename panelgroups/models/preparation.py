@@ -1,6 +1,6 @@
 """The first half of the pipeline: from a formula and data to a loss."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -18,7 +18,9 @@ from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.likelihood import Likelihood
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.models import screening
+from panelgroups.models.conditioning import Examination
 from panelgroups.panel.arrays import Panel
+from panelgroups.panel.encoder import Lessons
 from panelgroups.panel.frame import Columns, as_frame, is_dask
 from panelgroups.panel.from_arrays import gather
 from panelgroups.panel.keys import default_keys, name_levels
@@ -35,6 +37,7 @@ class PanelModel(Model):
 
     _integrated = False
     _takes_dask = False
+    _blocks_apart = False
     n_factors = 0
 
     def __init__(
@@ -82,7 +85,8 @@ class PanelModel(Model):
         time_effects : bool or "group", default False
             Period effects common to all entities, or one path per group.
         absorb : str or list of str, optional
-            Categorical columns whose effects, common to all groups, are removed.
+            Categorical columns whose effects, common to all groups, are removed. ``"a:b"``
+            stands for their combinations.
         n_factors : int or "auto", default 0
             Unobserved common factors with entity-specific loadings. The panel must be balanced.
         trend : bool, default False
@@ -118,7 +122,7 @@ class PanelModel(Model):
         """
         lazy, terms = cls._takes_dask and is_dask(data), parse(formula, common, individual)
         frame = data._meta if lazy else as_frame(data)
-        scope = Scope.of(callers_names(eval_env), terms.names, Columns(frame))
+        scope = Scope.of(callers_names(eval_env), terms, Columns(frame))
         model = cls.__new__(cls)
         options = {"entity": entity, "time": time, **options}
         model._prepare(formula, frame, terms, scope, options, data if lazy else None)
@@ -136,7 +140,7 @@ class PanelModel(Model):
         frame = name_levels(frame)
         options["entity"], options["time"] = default_keys(frame, options["entity"], options["time"])
         source = (Source if lazy is None else DaskSource)(
-            self._specify(terms, options), frame, scope
+            self._specify(terms, options), frame, scope, Lessons()
         )
         if (
             not terms.grouped
@@ -150,19 +154,40 @@ class PanelModel(Model):
         self.formula, self._source, self._spec = formula, source, source.spec
         if isinstance(source, DaskSource):
             source.connect(lazy)
-        self._screen(source.read())
+        self._screen()
 
-    def _screen(self, sample: Sample) -> None:
+    def _read(self) -> tuple[Sample, LinearLoss]:
+        """The sample without the entities that say nothing, and least squares on it."""
+        source = self._source
+        whole = sample = source.read()
         if not self._is_distributed:  # otherwise the workers have done it
-            sample = self._transform(sample)
+            source.learn(axis=source.encoder.axis)
+            sample = self._transform(whole)
         linear = self._linear_loss(sample.panel)
+        sample = sample.drop(screening.too_short(linear), screening.TOO_SHORT)
+        if sample.panel.n_entities == whole.panel.n_entities:
+            return sample, linear
+        if self._is_distributed:
+            return sample, self._linear_loss(sample.panel)
+        source.learn(left_out=sample.dropped)  # their levels, periods and values go with them
+        return self._read()
+
+    def _screen(self) -> None:
+        sample, linear = self._read()
+        examination = Examination(self._source, sample, linear)
+        if absorbed := examination.absorbed():
+            self._source.learn(omitted=tuple(absorbed))
+            sample, linear = self._read()
+            examination = Examination(self._source, sample, linear)
+        panel = sample.panel.with_idle(screening.unclassifiable(linear))
+        basis = examination.basis(self._blocks_apart)
+        sample = replace(sample, panel=panel).in_basis(basis)
+        if basis is not None or panel.idle is not None:
+            linear = self._linear_loss(sample.panel)
         screening.check_identified(linear, sample.names)
-        short, flat = screening.too_short(linear), screening.unclassifiable(linear)
-        self._usable = sample.drop(short, screening.TOO_SHORT)
-        self._unclassifiable = flat[~short]
-        self._adopt(self._usable.drop(self._unclassifiable, screening.NO_VARIATION))
+        self._adopt(sample)
         self._inspect()
-        if self._sample is sample and not self._is_distributed:
+        if not self._is_distributed:
             self.__dict__["_loss"] = self._loss_on(sample.panel, linear)
 
     def _specify(self, terms: Terms, options: dict[str, Any]) -> Spec:
@@ -195,7 +220,7 @@ class PanelModel(Model):
 
     def _adopt(self, sample: Sample) -> None:
         """Take ``sample`` as the default estimation sample, and tell statsmodels about it."""
-        self._sample, panel = sample, sample.panel
+        self._sample, panel = sample, sample.user_panel
         Model.__init__(self, panel.y, panel.x if panel.x.shape[1] else None, hasconst=False)
         self.data.ynames, self.data.xnames = sample.names.outcome, list(sample.names.grouped)
 

@@ -20,7 +20,6 @@ from panelgroups.panel.arrays import Panel
 from panelgroups.panel.terms import Spec, Terms
 from panelgroups.results.quantile import QuantileProcess, QuantileResults
 from panelgroups.selection import Candidate, Criteria, refine
-from panelgroups.solvers.kmeans import kmeans
 from panelgroups.solvers.problem import Partition
 
 _DEFAULT_DRAWS = 199
@@ -40,8 +39,8 @@ class CheckLossKMeans(CountedClassifier):
         fits: dict[bytes, tuple[Pooled, bool]] = {}
         for number in range(self.n_init):
             problem = loss.start if number % 2 else loss.plain.start
-            labels = kmeans(
-                problem, n_groups, seed + number, n_init=1 + 2 * (number < 2), patience=0
+            labels = loss.quick_kmeans(
+                problem, n_groups, seed + number, 1 + 2 * (number < 2), 0
             ).labels
             key = np.unique(labels, return_index=True)[1][labels].tobytes()
             if key not in fits:

@@ -26,8 +26,8 @@ from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.models.classifier import Classifier
 from panelgroups.options import FitOptions
 from panelgroups.panel.arrays import Panel
-from panelgroups.panel.sample import Sample
-from panelgroups.results.estimate import Estimate, parameter_names
+from panelgroups.panel.sample import Names, Sample
+from panelgroups.results.estimate import Estimate, curve_positions, parameter_names
 from panelgroups.selection import Candidate, refine
 
 Estimator = Callable[[Loss], Loss]
@@ -36,19 +36,33 @@ _CORRECTIONS = {"jackknife": bias.jackknife, "analytical": bias.analytical}
 
 def size_order(sample: Sample, labels: Array) -> Array:
     """Groups by decreasing size; ties go to the one with the first entity in sorted order."""
-    by_entity = labels[sample.panel.unit]
+    classified = sample.classified
+    by_entity = labels[sample.panel.unit][classified]
     if sample.panel.n_units < sample.panel.n_entities or not sample.units.equals(sample.entities):
-        by_entity = by_entity[sample.entities.argsort()]
+        by_entity = by_entity[sample.entities[classified].argsort()]
     _, first, sizes = np.unique(by_entity, return_index=True, return_counts=True)
     return np.lexsort((first, -sizes))
 
 
-def corrected_params(loss: Loss, pooled: Pooled, correction: str | None) -> tuple[Array, Array]:
+def corrected_params(
+    loss: Loss, pooled: Pooled, correction: str | None, names: Names
+) -> tuple[Array, Array]:
     """The parameters, and a mark on those that the correction could not reach."""
     params = pooled.params(loss.panel.x.shape[1])
     corrected = params if correction is None else _CORRECTIONS[correction](loss, pooled)
     missed = np.isnan(corrected) & ~np.isnan(params)
+    for columns in curve_positions(names, pooled.n_groups):  # a function is corrected whole
+        missed[columns] = missed[columns].any()
     return np.where(missed, params, corrected), missed
+
+
+def _data_order(loss: Loss) -> Array:
+    """An order of the units that no label can change. Idle ones come last."""
+    order, panel = loss.start.canonical_order, loss.panel
+    if panel.idle is None:
+        return order
+    by_outcome = np.argsort(panel.outcome_variation(), kind="stable")
+    return np.append(order[panel.active[order]], by_outcome[panel.idle[by_outcome]])
 
 
 def _covariance(sandwich: Sandwich, loss: Loss, pooled: Pooled, size: int) -> Covariance:
@@ -70,8 +84,11 @@ class _Redo:
     classifier: Classifier | None  # None keeps the labels
     chosen: Candidate
     options: FitOptions
+    names: Names
 
     def __call__(self, panel: Panel, labels: Array, seed: int) -> tuple[Array, Array] | None:
+        if panel.n_active < len(self.chosen.centers):
+            return None
         loss = self.loss_on(panel)
         if self.classifier is None or len(self.chosen.centers) == 1:
             pooled: Pooled | None = loss.pool(labels)
@@ -83,7 +100,9 @@ class _Redo:
             return None
         if (final := self.estimator(loss)) is not loss:
             loss, pooled = final, final.pool(pooled.labels)
-        return pooled.labels, corrected_params(loss, pooled, self.options.bias_correction)[0]
+        return pooled.labels, corrected_params(
+            loss, pooled, self.options.bias_correction, self.names
+        )[0]
 
 
 class Refit:
@@ -116,7 +135,9 @@ class Refit:
                 "or try another penalty or fewer groups.",
                 ConvergenceWarning,
             )
-        params, missed = corrected_params(loss, pooled, self.options.bias_correction)
+        params, missed = corrected_params(
+            loss, pooled, self.options.bias_correction, self.sample.names
+        )
         for message in (problems := loss.problems(pooled)):
             self.alert(message, IdentificationWarning)
         if np.isnan(params).any() and not problems:
@@ -128,8 +149,8 @@ class Refit:
             )
         if missed.any():
             self.alert(
-                f"Half of the panel does not determine {listing(names[missed])}, left without "
-                "the jackknife correction.",
+                f"Half of the panel does not determine {listing(names[missed])}, or only by "
+                "extrapolation. They are left without the jackknife correction.",
                 IdentificationWarning,
             )
         draws = None
@@ -168,7 +189,9 @@ class Refit:
         sandwich = Sandwich(self.options.cov_type, **keywords)
         result = _covariance(sandwich, self.loss, pooled, size)
         if sandwich.kind == "cluster":
-            self._count_clusters(result)
+            self._count_clusters(
+                result, sandwich.count_clusters(self.loss.panel, pooled.labels, True)
+            )
             return result.matrix, f"clustered by {by}"
         if not result.bandwidths:
             return result.matrix, sandwich.kind
@@ -176,9 +199,9 @@ class Refit:
         name = {"hac": "HAC", "long-run": "long-run variances"}.get(sandwich.kind, "Driscoll-Kraay")
         return result.matrix, f"{name} ({sandwich.kernel}, {low}{f'-{high}' * (low != high)})"
 
-    def _count_clusters(self, result: Covariance) -> None:
-        for group, count in enumerate(result.n_clusters, 1):
-            if count == 1:
+    def _count_clusters(self, result: Covariance, classified: tuple[int, ...]) -> None:
+        for group, (total, count) in enumerate(zip(result.n_clusters, classified), 1):
+            if total == 1:
                 self.notes.append(f"Group {group} is a single cluster, so its errors are HAC.")
             elif count < FEW_CLUSTERS:
                 self.alert(
@@ -193,13 +216,18 @@ class Refit:
         reclassify = options.cov_kwds.get("reclassify", self.classifier is not None)
         chosen = replace(chosen, n_groups=pooled.n_groups)
         redo = _Redo(
-            loss.on, self.estimator, self.classifier if reclassify else None, chosen, options
+            loss.on,
+            self.estimator,
+            self.classifier if reclassify else None,
+            chosen,
+            options,
+            self.sample.names,
         )
         draws = Resampler(
             loss.panel,
             pooled.labels,
             params,
-            loss.start.canonical_order,
+            _data_order(loss),
             loss.panel.x.shape[1],
             redo,
             method,
@@ -215,7 +243,7 @@ class Refit:
                 self.alert(message, BootstrapWarning)
             else:
                 self.notes.append(message)
-        for group, count in enumerate(np.bincount(pooled.labels), 1):
+        for group, count in enumerate(np.bincount(pooled.labels[loss.panel.active]), 1):
             if count < FEW_CLUSTERS:
                 self.alert(
                     f"Group {group} has only {count} member(s) to resample, too few for reliable "

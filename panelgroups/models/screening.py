@@ -13,33 +13,25 @@ from panelgroups.panel.validate import refuse_collinear, refuse_constant_outcome
 
 MOST_FACTORS = 8
 TOO_SHORT = "too few periods to estimate more than its own effects"
-NO_VARIATION = "its group-specific regressors do not vary"
 
 
 def check_identified(loss: LinearLoss, names: Names) -> None:
     panel, n_slopes = loss.panel, loss.panel.x.shape[1]
-    system = loss.system(np.zeros(panel.n_units, np.int64))
-    gram, reference = system.grams[0], system.reference[0]
-    paths = system.x[n_slopes : panel.n_grouped]
-    if len(paths):
-        gram = (
-            gram - gram[:, paths] @ np.linalg.pinv(gram[np.ix_(paths, paths)], 1e-11) @ gram[paths]
-        )
-    x = np.setdiff1d(system.x, paths)
+    gram, reference = loss.pooled_gram()
     regressors = [*names.grouped, *names.common]
+    x = np.arange(len(regressors))
     refuse_collinear(gram[np.ix_(x, x)], reference[x], regressors, "regressor")
-    refuse_constant_outcome(names, reference[system.y])
+    refuse_constant_outcome(names, loss.grams[:, loss.y, loss.y].sum())
     if panel.endogenous is None:
         return
-    excluded = np.setdiff1d(system.z, system.x)
-    if len(excluded) < panel.endogenous.sum():
+    if len(names.instruments) < panel.endogenous.sum():
         raise PanelDataError(
-            f"Too few instruments: {len(excluded)} excluded instrument(s) for "
+            f"Too few instruments: {len(names.instruments)} excluded instrument(s) for "
             f"{panel.endogenous.sum()} endogenous regressor(s). Add instruments."
         )
-    labels = dict(zip([*x, *excluded], [*regressors, *names.instruments]))
-    z = np.setdiff1d(system.z, paths)
-    refuse_collinear(gram[np.ix_(z, z)], reference[z], [labels[c] for c in z], "instrument")
+    z = np.delete(np.arange(len(gram)), np.flatnonzero(panel.endogenous))
+    labels = [[*regressors, *names.instruments][column] for column in z]
+    refuse_collinear(gram[np.ix_(z, z)], reference[z], labels, "instrument")
     if not loss.single_group.identified[:n_slopes].all():
         raise PanelDataError(
             "The instruments explain nothing of an endogenous regressor that they do not also "
@@ -96,5 +88,5 @@ def too_short(loss: LinearLoss) -> Array:
 
 
 def unclassifiable(loss: LinearLoss) -> Array:
-    """Entities whose unit pays the same in every group."""
-    return (np.einsum("ijj->i", loss.hessians) <= 0)[loss.panel.unit]
+    """Marks the units that pay the same in every group."""
+    return np.einsum("ijj->i", loss.hessians) <= 0

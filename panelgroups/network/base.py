@@ -62,7 +62,7 @@ class InteractionModel(Model):
         """
         _checks.known_keys(cls.__name__, options, cls._options)
         frame, terms, model = as_frame(data), parse(formula), cls.__new__(cls)
-        scope = Scope.of(callers_names(eval_env), terms.names, Columns(frame))
+        scope = Scope.of(callers_names(eval_env), terms, Columns(frame))
         model._start(formula, frame, terms, scope, options)
         return model
 
@@ -71,7 +71,10 @@ class InteractionModel(Model):
     ) -> None:
         options = {**self._options, **given}
         _checks.one_of("missing", options["missing"], ("raise", "drop"))
-        self.formula, self._source = formula, NodeSource(terms, frame, scope, options["node"])
+        self.formula, self._source = (
+            formula,
+            NodeSource(terms, frame, scope, options["node"], False),
+        )
         self._prepare(options)
 
     def _prepare(self, options: dict[str, Any]) -> None:

@@ -11,7 +11,7 @@ from panelgroups import _checks
 from panelgroups._linalg import invert
 from panelgroups._typing import Array
 from panelgroups.exceptions import FewClustersWarning, IdentificationWarning, PanelDataError, warn
-from panelgroups.inference.instruments import WEAK
+from panelgroups.inference.instruments import WEAK, instrument_strength, residuals_on
 from panelgroups.network.base import InteractionModel
 from panelgroups.network.links import Links, link_name, read_links
 from panelgroups.network.reduced_form import solve_iteratively
@@ -185,7 +185,7 @@ class GroupInteraction(InteractionModel):
                 f"{self._group.max() + 1} groups are too few for reliable clustered errors."
             )
             warn(notes[-1], FewClustersWarning)
-        for term, strength in zip(_PEER_TERMS, _first_stage(model)):
+        for term, strength in zip(_PEER_TERMS, _first_stage(model, clusters.get("clusters"))):
             if strength < WEAK:
                 notes.append(
                     f"The instruments for {term!r} are weak (first-stage F = {strength:.1f}), so "
@@ -228,8 +228,14 @@ class GroupInteraction(InteractionModel):
         return solve_iteratively(operator, x @ params[2:])
 
 
-def _first_stage(model: Any) -> Array:
+def _first_stage(model: Any, clusters: Array | None) -> Array:
     """Sanderson and Windmeijer's F statistic of each peer term, given the other."""
+    if clusters is not None:
+        peers, excluded = (
+            residuals_on(part.ndarray, model.exog.ndarray)
+            for part in (model.endog, model.instruments)
+        )
+        return np.array([instrument_strength(peers, at, excluded, [clusters])[0] for at in (0, 1)])
     every = np.hstack([model.exog.ndarray, model.instruments.ndarray, model.endog.ndarray])
     gram = every.T @ every
 

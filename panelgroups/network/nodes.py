@@ -43,6 +43,7 @@ class NodeSource:
     frame: pd.DataFrame
     scope: Scope
     node: Any = None  # the column of labels; by default the index
+    first_release: bool = True  # read as results stored in format version 1 were
 
     @property
     def used(self) -> list[Any]:
@@ -62,7 +63,10 @@ class NodeSource:
             raise ValueError("Only one outcome and exogenous terms are supported: 'y ~ x1 + x2'.")
         if not terms.grouped:
             raise PanelDataError("Peer effects are not identified without a regressor. Add one.")
-        self._factors, self._design = Factors(self.scope), Design(terms.grouped, terms.intercept)
+        self._factors, self._design = (
+            Factors(self.scope, self.first_release),
+            Design(terms.grouped, terms.intercept, self.first_release),
+        )
         values, outcome = self._evaluate(self.frame, terms.codes), terms.outcome[0][0]
         reasons = pd.Series(None, pd.RangeIndex(len(labels)), dtype=object, name="reason")
         for name, absent in {**{c: is_missing(v) for c, v in values.items()}, **gaps}.items():
@@ -72,9 +76,12 @@ class NodeSource:
                     "out changes its peers' averages too. Fill it in, or pass missing='drop'."
                 )
             reasons[absent] = f"{name} is missing"
-        rows, y = np.flatnonzero(reasons.isna()), values[outcome]
+        rows = np.flatnonzero(reasons.isna())
         if len(rows) == 0:
             raise PanelDataError(f"No complete row is left: {reasons.iloc[0]}.")
+        if self._factors.is_stateful and not self.first_release:
+            values = self._factors.relearn(terms.codes, Columns(self.frame), None, rows)
+        y = values[outcome]
         y = as_numbers(outcome, y.values) if isinstance(y, Categories) else np.asarray(y)
         if y.ndim > 1:
             raise PanelDataError(f"The outcome {outcome!r} must be a single column.")

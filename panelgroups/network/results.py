@@ -11,6 +11,7 @@ from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.network.reduced_form import Multiplier, average_echoes
 from panelgroups.panel.frame import on_rows
+from panelgroups.panel.terms import term_of
 from panelgroups.results.base import LabelledResults, inference_frame
 from panelgroups.results.columns import side_by_side
 from panelgroups.results.summary import dropped_table
@@ -33,13 +34,28 @@ class InteractionResults(LabelledResults):
 
     def __init__(self, model: Any, estimate: PeerEstimate) -> None:
         self._estimate, nodes = estimate, model._sample
-        super().__init__(model, pd.Series(estimate.params, model._names), estimate.cov)
+        super().__init__(model, model._names, estimate.params, estimate.cov)
         self.nobs, self.dropped = len(nodes.y), nodes.dropped.copy()
         self.df_resid = self.nobs - len(self.params)
         self.converged, self.cov_type = estimate.converged, estimate.cov_type
         self.fittedvalues = on_rows(estimate.fitted, nodes.rows, nodes.index)
         self.resid = on_rows(nodes.y - estimate.fitted, nodes.rows, nodes.index)
         self.ssr = float((self.resid**2).sum())
+
+    @property
+    def scale(self) -> float:
+        """The variance of ``resid``: ``ssr / df_resid``."""
+        return self.ssr / self.df_resid
+
+    def _term_of(self, column: str) -> str:
+        terms = self.model._source.terms.grouped
+        return term_of(column, (*terms, *(("G", *term) for term in terms), ("strength",)))
+
+    def _caveats(self) -> list[str]:
+        links, notes = self.model._links, [f"Standard errors in brackets: {self.cov_type}."]
+        if len(self.dropped):
+            notes.append(f"{len(self.dropped)} rows were left out for missing values.")
+        return [*notes, *self._estimate.notes, *(() if links is None else links.notes)]
 
     def predict(self, data: Any = None) -> pd.Series:
         """Expected outcomes once the peer effects have played out.
@@ -70,15 +86,14 @@ class InteractionResults(LabelledResults):
 
     def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
         """The estimates and the design; see :meth:`GroupedResults.summary`."""
-        digits, links = _checks.integer("digits", digits), self.model._links
+        digits = _checks.integer("digits", digits)
         tables = [side_by_side(self._columns(), digits, stars)]
         tables += self._more_tables(stars, digits)
-        legend = [f"Standard errors in brackets: {self.cov_type}.", *[STARS_NOTE] * stars]
-        legend += self._estimate.notes
+        legend = [*self._caveats(), *[STARS_NOTE] * stars]
         return Report(
             title or f"{self.model._title} results for {self.model._sample.outcome}",
             [Table([], self._facts(), prose=True), *tables, dropped_table(self.dropped, "rows")],
-            [*legend, *(() if links is None else links.notes)],
+            legend,
             (tables, legend),
         )
 

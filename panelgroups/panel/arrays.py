@@ -20,6 +20,8 @@ _PER_ROW = (
     "instruments",
     "absorbed",
     "system",
+    "omitted",
+    "clusters",
 )
 
 
@@ -28,7 +30,8 @@ class Panel:
     """Rows sorted by unit, entity and time.
 
     Effects belong to an *entity*; a label belongs to a *unit*, which is one entity
-    unless entities are nested.
+    unless entities are nested. An *idle* unit pays the same in every group, so it cannot be
+    classified. It still informs whatever the groups share, and carries the largest group's label.
     """
 
     y: Array
@@ -49,6 +52,9 @@ class Panel:
     endogenous: Array | None = None  # marks columns of x
     absorbed: sparse.csr_array | None = None
     system: Array | None = None  # of an error-correction model: changes, then previous levels
+    idle: Array | None = None  # marks units
+    omitted: Array | None = None  # columns without a coefficient, because others absorb them
+    clusters: Array | None = None  # codes, a column per clustering variable; by default entities
 
     @property
     def n_rows(self) -> int:
@@ -61,6 +67,34 @@ class Panel:
     @property
     def n_units(self) -> int:
         return int(self.unit[-1]) + 1
+
+    @property
+    def active(self) -> Array:
+        """Marks the units that are classified."""
+        return np.ones(self.n_units, bool) if self.idle is None else ~self.idle
+
+    @property
+    def n_active(self) -> int:
+        return int(self.active.sum())
+
+    def with_idle(self, idle: Array) -> "Panel":
+        return self.replace(idle=idle if idle.any() else None)
+
+    def placed(self, labels: Array) -> Array:
+        """The labels with the idle units in the largest group."""
+        if self.idle is None:
+            return labels
+        return np.where(self.idle, np.bincount(labels[~self.idle]).argmax(), labels)
+
+    def members(self, labels: Array) -> Array:
+        """The labels with -1 for idle units, unless there is one group, which holds everyone."""
+        return labels if self.idle is None or not labels.any() else np.where(self.idle, -1, labels)
+
+    def outcome_variation(self) -> Array:
+        """By unit, the outcome's sum of squares around the unit's mean."""
+        first = self.unit_starts[:-1]
+        means = np.add.reduceat(self.y, first) / np.diff(self.unit_starts)
+        return np.add.reduceat((self.y - self.per_row(means)) ** 2, first)
 
     @property
     def n_grouped(self) -> int:
@@ -125,6 +159,12 @@ class Panel:
     def replace(self, **changes: Any) -> "Panel":
         return replace(self, **changes)
 
+    def clustered_by(self, codes: list[Array] | None) -> "Panel":
+        return self.replace(clusters=np.column_stack(codes)) if codes else self
+
+    def cluster_codes(self) -> list[Array]:
+        return [self.entity] if self.clusters is None else list(self.clusters.T)
+
     def with_own(self, columns: Array | None) -> "Panel":
         return self if columns is None else self.replace(own=np.hstack([self.own, columns]))
 
@@ -148,8 +188,8 @@ class Panel:
     def keep(self, mask: Array) -> "Panel":
         """The marked rows. Entities and units that lose all their rows disappear."""
         lengths = np.add.reduceat(mask, self.starts[:-1], dtype=np.int64)
-        unit = np.unique(self.unit[lengths > 0], return_inverse=True)[1]
-        return self._take(np.flatnonzero(mask), lengths[lengths > 0], unit)
+        units, unit = np.unique(self.unit[lengths > 0], return_inverse=True)
+        return self._take(np.flatnonzero(mask), lengths[lengths > 0], unit, units)
 
     def resample(self, units: Array) -> "Panel":
         """A panel of the listed units; one listed twice becomes two."""
@@ -157,13 +197,14 @@ class Panel:
         entities = ranges(first[units], first[units + 1])
         rows = ranges(self.starts[entities], self.starts[entities + 1])
         unit = np.repeat(np.arange(len(units)), np.diff(first)[units])
-        return self._take(rows, self.lengths[entities], unit)
+        return self._take(rows, self.lengths[entities], unit, units)
 
-    def _take(self, rows: Array, lengths: Array, unit: Array) -> "Panel":
+    def _take(self, rows: Array, lengths: Array, unit: Array, units: Array) -> "Panel":
         def take(values: Any) -> Any:
             return values[rows] if sparse.issparse(values) else values.take(rows, axis=0)
 
         taken = {n: take(getattr(self, n)) for n in _PER_ROW if getattr(self, n) is not None}
+        taken["idle"] = None if self.idle is None else self.idle[units]
         return self.replace(**taken, starts=np.append(0, np.cumsum(lengths)), unit=unit)
 
 

@@ -1,13 +1,16 @@
 """Design matrices from evaluated factors."""
 
+import copy
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 
-from panelgroups._checks import listing, require_memory
+from panelgroups._checks import listing
+from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.exceptions import PanelDataError
 from panelgroups.panel.factors import Categories, Value
@@ -18,8 +21,10 @@ from panelgroups.panel.terms import Term
 class Design:
     """The columns of some terms. Category levels are those of the first rows that it sees."""
 
-    def __init__(self, terms: tuple[Term, ...], constant: bool = True) -> None:
-        self.terms = terms
+    def __init__(
+        self, terms: tuple[Term, ...], constant: bool = True, keeps_unused: bool = False
+    ) -> None:
+        self.terms, self._keeps_unused = terms, keeps_unused
         self.codes = list(dict.fromkeys(code for term in terms for code in term))
         self.names: list[str] = []
         self.sources: list[Term] = []  # the term of each column
@@ -27,6 +32,42 @@ class Design:
         self._constant = constant
         self._info: patsy.DesignInfo | None = None
         self._levels: dict[str, list] = {}
+        self._contrasts: dict[str, Any] = {}
+
+    def levels(self, code: str) -> list[tuple[Any, str]]:
+        """A categorical factor's levels with their texts in column names, the reference first."""
+        levels, contrast = self._levels.get(code, []), self._contrasts.get(code)
+        if not levels:
+            return []
+        treatment = contrast if isinstance(contrast, patsy.Treatment) else patsy.Treatment()
+        first = int(np.argmin(treatment.code_without_intercept(levels).matrix.any(axis=1)))
+        texts = [suffix[1:-1] for suffix in treatment.code_with_intercept(levels).column_suffixes]
+        pairs = list(zip(levels, texts))
+        return [pairs.pop(first), *pairs]
+
+    def outline(self) -> "Design":
+        """A copy that describes the columns but cannot build them."""
+        outline = copy.copy(self)
+        outline._info = None
+        return outline
+
+    def is_reference(self, name: str) -> bool:
+        """Whether a column belongs to the reference level of one of its factors."""
+        term = self.sources[self.names.index(name)]
+        return any(f"{c}[{self.levels(c)[0][1]}]" in name for c in term if c in self._levels)
+
+    def is_dispensable(self, term: Term) -> bool:
+        """Whether a term may lose some of its columns: it is categorical or an interaction."""
+        return len(term) > 1 or term[0] in self._levels
+
+    def unseen(self, values: Mapping[str, Value]) -> dict[str, pd.Series]:
+        """By categorical factor, the values that are not among its fitted levels."""
+        found = {}
+        for code, levels in self._levels.items():
+            value = values[code]
+            given = value.values if isinstance(value, Categories) else pd.Series(value)
+            found[code] = given[given.notna() & (pd.Index(levels).get_indexer(given) < 0)]
+        return found
 
     def build(self, values: Mapping[str, Value], rows: Array) -> Array:
         """The matrix on ``rows``, without the constant."""
@@ -64,7 +105,10 @@ class Design:
         kept = value.values.iloc[rows]
         if code not in self._levels:
             seen = kept.astype("category").cat.remove_unused_categories().cat.categories
-            self._levels[code] = list(seen if value.levels is None else value.levels)
+            self._levels[code] = list(seen.tolist() if value.levels is None else value.levels)
+            if not self._keeps_unused and np.ndim(value.contrast) == 0:
+                self._levels[code] = [level for level in self._levels[code] if level in seen]
+            self._contrasts[code] = value.contrast
             if len(self._levels[code]) < 2:
                 raise PanelDataError(f"{code!r} takes only the value {listing(seen)}. Remove it.")
         levels = self._levels[code]

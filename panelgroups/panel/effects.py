@@ -6,9 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from panelgroups._checks import require_memory
 from panelgroups._jit import kernel
-from panelgroups._linalg import apply, block_grams, invert
+from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.panel.arrays import Panel
 
@@ -59,17 +58,17 @@ class Within:
 
     def coefficients(self, values: Array) -> Array:
         """Each entity's intercept and own coefficients in a regression of ``values``."""
-        panel = self.panel
-        columns = np.column_stack([panel.own, values])
-        if panel.entity_effects:  # centring keeps the normal equations well conditioned
-            weights = np.ones(panel.n_rows) if panel.weights is None else panel.weights
-            means = np.add.reduceat(columns * weights[:, None], panel.starts[:-1])
-            means /= np.add.reduceat(weights, panel.starts[:-1])[:, None]
-        grams = block_grams(Within(panel.replace(own=columns[:, :0])).remove(columns), panel.starts)
-        slopes = apply(invert(grams[:, :-1, :-1]).matrix, grams[:, :-1, -1])
-        if not panel.entity_effects:
-            return slopes
-        return np.column_stack([means[:, -1] - (means[:, :-1] * slopes).sum(1), slopes])
+        panel, first = self.panel, self.panel.starts[:-1]
+        constant = np.broadcast_to(1.0, (panel.n_rows, int(panel.entity_effects)))
+        columns, size = self._weigh([constant, panel.own, values]), self.basis.shape[1]
+        if size == 0:
+            return np.zeros((panel.n_entities, 0))
+        # Solving in the orthonormal basis keeps the digits that normal equations would lose.
+        products = [np.add.reduceat(column[:, None] * columns, first) for column in self.basis.T]
+        triangle = np.triu(np.stack(products, axis=1))
+        entity, redundant = np.nonzero(np.add.reduceat(self.basis**2, first) == 0)
+        triangle[entity, redundant, redundant] = 1.0
+        return np.linalg.solve(triangle[:, :, :size], triangle[:, :, size:])[:, :, 0]
 
 
 class SharedEffects:

@@ -1,6 +1,8 @@
 """From a frame to a sample, the same way when fitting and when predicting."""
 
-from collections.abc import Hashable, Iterable
+import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -8,13 +10,21 @@ from scipy import sparse
 
 from panelgroups._checks import listing, plain
 from panelgroups._typing import Array
-from panelgroups.exceptions import NoRowsLeft, PanelDataError
+from panelgroups.exceptions import (
+    ExtrapolationWarning,
+    IdentificationWarning,
+    NoRowsLeft,
+    PanelDataError,
+    PanelGroupsWarning,
+    warn,
+)
 from panelgroups.panel.arrays import Panel, indicators
 from panelgroups.panel.design import Design
+from panelgroups.panel.expressions import Changes
 from panelgroups.panel.factors import Categories, Factors, Value, is_missing
 from panelgroups.panel.frame import Columns, as_numbers
 from panelgroups.panel.keys import Keys, read_keys, read_nests
-from panelgroups.panel.labels import Coded, encode
+from panelgroups.panel.labels import Coded, encode_jointly
 from panelgroups.panel.sample import Names, Sample
 from panelgroups.panel.scope import Scope
 from panelgroups.panel.splines import Varying
@@ -22,53 +32,96 @@ from panelgroups.panel.terms import Spec
 from panelgroups.panel.time import TimeAxis
 
 
+@dataclass(frozen=True)
+class Regressors:
+    """The columns of a panel that come from the formula; see :class:`Panel`."""
+
+    x: Array
+    common: Array
+    own: Array
+    instruments: Array | None
+    omitted: Array | None
+
+    @property
+    def estimated(self) -> Array:
+        """Grouped columns, common columns and excluded instruments, side by side."""
+        excluded = [] if self.instruments is None else [self.instruments]
+        return np.hstack([self.x, self.common, *excluded])
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """What a first look at the data has settled, and every later reading keeps to."""
+
+    left_out: pd.Series | None = None  # why, by entity; their rows teach the encoder nothing
+    omitted: tuple[str, ...] = ()  # columns that their own term or the effects absorb
+    axis: TimeAxis | None = None
+    first_release: bool = False  # read as results stored in format version 1 were
+
+
 class Encoder:
     """Learns levels, periods and stateful transforms from the first frame that it encodes."""
 
-    def __init__(self, spec: Spec, scope: Scope, declared_levels: bool = False) -> None:
-        self.spec, self._declared_levels = spec, declared_levels
-        self.factors = Factors(scope)
-        terms = spec.terms
+    def __init__(
+        self, spec: Spec, scope: Scope, lessons: Lessons, declared_levels: bool = False
+    ) -> None:
+        self.spec, self.lessons, self._declared_levels = spec, lessons, declared_levels
+        self.factors, self.axis = Factors(scope, lessons.first_release), lessons.axis
+        terms, keeps_unused = spec.terms, declared_levels or lessons.first_release
         constant = terms.intercept or spec.entity_effects or bool(spec.time_effects)
-        self.grouped = Design(terms.grouped, constant)
-        self.common = Design(terms.common)
-        self.own = Design(terms.individual)
-        self.instruments = Design(terms.instruments)
-        self.axis: TimeAxis | None = None
+        self.grouped = Design(terms.grouped, constant, keeps_unused)
+        self.common, self.own, self.instruments = (
+            Design(role, True, keeps_unused)
+            for role in (terms.common, terms.individual, terms.instruments)
+        )
         self.periods: pd.Series | None = None  # labels by step
         self.levels: dict[Hashable, pd.Index] = {}  # of the absorbed columns
         self.outcome_levels: tuple[str, ...] = ()
         self.used: list[Hashable] = []
 
+    @property
+    def designs(self) -> list[Design]:
+        return [self.grouped, self.common, self.own, self.instruments]
+
     def encode(self, frame: pd.DataFrame, predicting: bool = False) -> Sample:
         """With ``predicting``, the outcome, weights and instruments need not be there."""
-        spec, columns = self.spec, Columns(frame)
+        spec, columns, learning = self.spec, Columns(frame), self.periods is None
         keys = read_keys(columns, spec, self.axis)
         self.axis = keys.axis
-        outcome = ":".join(spec.terms.outcome[0])
-        levels = self._evaluate([self.grouped, self.common, self.own], columns, keys)
-        as_written = {} if predicting else self._evaluate([self.instruments], columns, keys)
-        y = np.zeros(len(frame))
-        if spec.differenced or not predicting:
-            y = self._outcome(columns, keys)
+        codes = self._codes(predicting)
+        values = self._checked({c: self.factors.evaluate(c, columns, keys) for c in codes}, keys)
         weights = None if predicting else self._weights(columns, keys)
-        absorbed = {name: encode(name, columns.require(name, "absorb")) for name in spec.absorb}
+        offset = self._offset(columns, keys)
+        absorbed = {name: _absorbed_codes(columns, name) for name in spec.absorb}
         nests = None if spec.classify_by is None else read_nests(columns, spec.classify_by, keys)
 
-        gaps = {code: is_missing(value) for code, value in levels.items()}
-        gaps.update({str(name): coded.codes < 0 for name, coded in absorbed.items()})
-        own_row = {code: is_missing(value) for code, value in as_written.items()}
-        offset = self._offset(columns, keys)
+        # A difference needs ``gaps`` to be absent from two rows, and ``own_row`` from one.
+        gaps = {str(name): coded.codes < 0 for name, coded in absorbed.items()}
+        own_row = {}
         if offset is not None:
             own_row[str(spec.exposure or spec.offset)] = np.isnan(offset)
         if weights is not None:
             own_row[str(spec.weights)] = ~(weights > 0)
         if nests is not None:
             own_row[str(spec.classify_by)] = nests.codes[keys.entity.codes] < 0
-        rows, before = self._complete_rows(keys, gaps, np.isnan(y), own_row, predicting)
+        rows = self._complete_rows(keys, values, gaps, own_row)
+        n_incomplete, reasons = len(frame) - len(rows), self._reasons(keys)
+        if (learning or predicting) and reasons.notna().any():
+            own_row["an entity of the fit"] = reasons.notna().to_numpy()[keys.entity.codes]
+            rows = self._complete_rows(keys, values, gaps, own_row)
+        if not learning:
+            self._mark_unseen(keys, values, absorbed, rows, gaps, own_row)
+            rows = self._complete_rows(keys, values, gaps, own_row)
+        elif self.factors.is_stateful and not self.lessons.first_release:
+            needed = np.append(rows, keys.earlier(1)[rows]) if spec.differenced else rows
+            values = self._checked(self.factors.relearn(codes, columns, keys, needed), keys)
+            rows = self._complete_rows(keys, values, gaps, own_row)
         if nests is not None:
-            by_nest = np.argsort(nests.codes[keys.entity.codes[rows]], kind="stable")
-            rows, before = rows[by_nest], None if before is None else before[by_nest]
+            rows = rows[np.argsort(nests.codes[keys.entity.codes[rows]], kind="stable")]
+        before = keys.earlier(1)[rows] if spec.differenced else None
+        first_look = learning and not self._declared_levels and self.lessons.axis is None
+        if first_look and keys.has_shifted and self.axis and (doubt := self.axis.doubt(spec.time)):
+            warn(doubt, PanelGroupsWarning)
 
         entity, time = keys.entity.codes[rows], keys.time[rows]
         starts = np.flatnonzero(np.r_[True, entity[1:] != entity[:-1], True])
@@ -77,82 +130,149 @@ class Encoder:
         if nests is not None:
             present, unit = np.unique(nests.codes[entity], return_inverse=True)
             units = nests.labels[present]
-        periods = self._periods(keys, time)
-
-        x = _matrix(self.grouped, levels, rows, before)
-        own = _matrix(self.own, levels, rows, before)
-        if spec.has_intercept:
-            x = np.column_stack([np.ones(len(rows)), x])
-        if spec.trend:
-            own = np.column_stack([own, time if before is None else np.ones(len(rows))])
-        instruments = endogenous = None
-        if spec.terms.instruments and not predicting:
-            instruments = self.instruments.build(as_written, rows)
-            marked = [term in spec.terms.endogenous for term in self.grouped.sources]
-            endogenous = np.array([False] * spec.has_intercept + marked)
+        if self.periods is None:
+            self.periods = keys.time_labels.loc[np.sort(pd.unique(time))]
+        y = self._outcome(values) if self._outcome_code in values else np.zeros(len(frame))
+        regressors = self._regressors(values, keys, rows, not predicting)
+        names, endogenous = self._names(), None
+        if regressors.instruments is not None:
+            terms = dict(zip(self.grouped.names, self.grouped.sources))
+            endogenous = np.array([terms.get(n) in spec.terms.endogenous for n in names.grouped])
         panel = Panel(
             y=y[rows] if before is None else y[rows] - y[before],
-            x=x,
-            common=_matrix(self.common, levels, rows, before),
-            own=own,
+            x=regressors.x,
+            common=regressors.common,
+            own=regressors.own,
             time=time,
             starts=starts,
             unit=unit,
-            periods=periods.index.to_numpy(),
+            periods=self.periods.index.to_numpy(),
             entity_effects=bool(spec.entity_effects) and not spec.differenced,
             time_effects=spec.time_effects,
             intercept=spec.has_intercept,
             differenced=spec.differenced,
             weights=None if weights is None else weights[rows] / weights[rows].mean(),
             offset=None if offset is None else offset[rows],
-            instruments=instruments,
+            instruments=regressors.instruments,
             endogenous=endogenous,
             absorbed=self._absorbed(absorbed, rows, before),
+            omitted=regressors.omitted,
         )
         self.used = self.used or list(columns.used)
-        absent = keys.entity.labels.delete(entity)
+        absent = reasons[np.bincount(entity, minlength=len(reasons)) == 0]
+        dropped = pd.concat([absent[absent.isna()].fillna("no complete row"), absent.dropna()])
         return Sample(
             panel=panel,
-            names=Names(
-                outcome,
-                ("Intercept",) * spec.has_intercept + tuple(self.grouped.names),
-                tuple(self.common.names),
-                tuple(self.own.names) + ("trend",) * spec.trend,
-                tuple(self.instruments.names),
-                self.outcome_levels,
-                (*self.grouped.curves.values(), *self.common.curves.values()),
-            ),
+            names=names,
             entities=keys.entity.labels[entity],
             units=units,
-            periods=pd.Index(periods),
+            periods=pd.Index(self.periods),
             index=frame.index,
             rows=rows,
-            dropped=pd.Series("no complete row", index=absent, name="reason", dtype=object),
-            n_incomplete=len(frame) - len(rows),
+            dropped=dropped,
+            n_incomplete=n_incomplete,
             level=None if before is None else y[before],
         )
 
-    def _evaluate(
-        self, designs: Iterable[Design], columns: Columns, keys: Keys
-    ) -> dict[str, Value]:
-        codes = dict.fromkeys(code for design in designs for code in design.codes)
-        values = {code: self.factors.evaluate(code, columns, keys) for code in codes}
+    def varier(self, frame: pd.DataFrame, rows: Array) -> Callable[[Changes, bool], Regressors]:
+        """A function that gives the regressors on some rows of a frame under other values.
+
+        Its second argument says whether categorical factors change too.
+        """
+        columns, codes = Columns(frame), self._codes(predicting=False)
+        keys = read_keys(columns, self.spec, self.axis)
+
+        def evaluate(code: str, changes: Changes | None = None) -> Value:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ExtrapolationWarning)
+                return self.factors.evaluate(code, columns, keys, changes)
+
+        actual = {code: evaluate(code) for code in codes if code != self._outcome_code}
+
+        def vary(changes: Changes, categories: bool) -> Regressors:
+            values = {}
+            for code, value in actual.items():
+                if isinstance(value, Categories):
+                    values[code] = evaluate(code, changes) if categories else value
+                else:
+                    values[code] = _where_defined(evaluate(code, changes), value)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ExtrapolationWarning)
+                return self._regressors(values, keys, rows, True)
+
+        return vary
+
+    @property
+    def _outcome_code(self) -> str:
+        terms = self.spec.terms.outcome
+        if len(terms) > 1 or len(terms[0]) > 1:
+            raise PanelDataError("The formula needs one outcome. For a sum, write I(y1 + y2).")
+        return terms[0][0]
+
+    def _codes(self, predicting: bool) -> list[str]:
+        designs = self.designs[:3] if predicting else self.designs
+        codes = [code for design in designs for code in design.codes]
+        if self.spec.differenced or not predicting:
+            codes.append(self._outcome_code)
+        return list(dict.fromkeys(codes))
+
+    def _reasons(self, keys: Keys) -> pd.Series:
+        """For each entity of a frame, why the fit left it out; NaN if it did not."""
+        labels, left_out = keys.entity.labels, self.lessons.left_out
+        if left_out is None:
+            return pd.Series(np.nan, labels, name="reason", dtype=object)
+        return left_out.reindex(labels)
+
+    def _regressors(
+        self, values: dict[str, Value], keys: Keys, rows: Array, instruments: bool
+    ) -> Regressors:
+        spec, omitted = self.spec, self.lessons.omitted
+        before = keys.earlier(1)[rows] if spec.differenced else None
+        x, common, own = (_matrix(design, values, rows, before) for design in self.designs[:3])
+        spare = excluded = None
+        if instruments and spec.terms.instruments:
+            excluded = self.instruments.build(values, rows)
+            excluded = excluded[:, ~np.isin(self.instruments.names, omitted)]
+        if omitted:
+            of_x, of_common = (np.isin(d.names, omitted) for d in (self.grouped, self.common))
+            spare = np.hstack([x[:, of_x], common[:, of_common]])
+            x, common = x[:, ~of_x], common[:, ~of_common]
+        if spec.has_intercept:
+            x = np.column_stack([np.ones(len(rows)), x])
+        if spec.trend:
+            own = np.column_stack([own, keys.time[rows] if before is None else np.ones(len(rows))])
+        return Regressors(x, common, own, excluded, spare)
+
+    def _names(self) -> Names:
+        grouped, common, own, instruments = (
+            tuple(name for name in design.names if name not in self.lessons.omitted)
+            for design in self.designs
+        )
+        return Names(
+            self._outcome_code,
+            ("Intercept",) * self.spec.has_intercept + grouped,
+            common,
+            own + ("trend",) * self.spec.trend,
+            instruments,
+            self.outcome_levels,
+            (*self.grouped.curves.values(), *self.common.curves.values()),
+            self.lessons.omitted,
+        )
+
+    def _checked(self, values: dict[str, Value], keys: Keys) -> dict[str, Value]:
         for code, value in values.items():
             if isinstance(value, Varying):
                 _refuse_infinite(value.call.x, value.x, keys)
                 _refuse_infinite(value.call.by, value.by, keys)
             elif not isinstance(value, Categories):
                 _refuse_infinite(code, value, keys)
-            elif self._declared_levels and value.levels is None:
+            elif self._declared_levels and value.levels is None and code != self._outcome_code:
                 value.levels = _declared_levels(code, value.values)
         return values
 
-    def _outcome(self, columns: Columns, keys: Keys) -> Array:
-        terms = self.spec.terms.outcome
-        if len(terms) > 1 or len(terms[0]) > 1:
-            raise PanelDataError("The formula needs one outcome. For a sum, write I(y1 + y2).")
-        code = terms[0][0]
-        y = self.factors.evaluate(code, columns, keys)
+    def _outcome(self, values: dict[str, Value]) -> Array:
+        code = self._outcome_code
+        y = values[code]
         if isinstance(y, Categories):
             binary = self.spec.family in ("probit", "logit")
             y = self._binary(code, y) if binary else as_numbers(code, y.values)
@@ -160,7 +280,6 @@ class Encoder:
             raise PanelDataError("vary() belongs on the right of the formula.")
         if y.size != len(y):
             raise PanelDataError(f"The outcome {code!r} has {y.shape[1]} columns; it needs one.")
-        _refuse_infinite(code, y, keys)
         return y.ravel()
 
     def _binary(self, code: str, y: Categories) -> Array:
@@ -206,21 +325,22 @@ class Encoder:
     def _complete_rows(
         self,
         keys: Keys,
+        values: dict[str, Value],
         gaps: dict[str, Array],
-        no_outcome: Array,
         own_row: dict[str, Array],
-        predicting: bool,
-    ) -> tuple[Array, Array | None]:
-        """Usable rows in order and, for differences, the row before each."""
-        incomplete = np.logical_or.reduce([np.zeros_like(no_outcome), *gaps.values()])
-        unusable = np.logical_or.reduce([incomplete, *own_row.values()])
-        if not predicting:
-            unusable |= no_outcome
-        causes = {":".join(self.spec.terms.outcome[0]): no_outcome, **gaps, **own_row}
-        before = keys.earlier(1) if self.spec.differenced else None
-        if before is not None:
-            causes["the previous period"] = (before < 0) | (incomplete | no_outcome)[before]
-            unusable |= causes["the previous period"]
+    ) -> Array:
+        """The usable rows, in order."""
+        in_levels = [code for design in self.designs[:3] for code in design.codes]
+        gaps, own_row = dict(gaps), dict(own_row)
+        for code, value in values.items():
+            is_instrument = code not in (*in_levels, self._outcome_code)
+            (own_row if is_instrument else gaps)[code] = is_missing(value)
+        incomplete = np.logical_or.reduce([np.zeros(len(keys.time), bool), *gaps.values()])
+        causes = {**gaps, **own_row}
+        if self.spec.differenced:
+            before = keys.earlier(1)
+            causes["the previous period"] = (before < 0) | incomplete[before]
+        unusable = np.logical_or.reduce([incomplete, *causes.values()])
         rows = keys.order[~unusable[keys.order]] if unusable.any() else keys.order
         if len(rows) == 0:
             worst = max(causes, key=lambda name: causes[name].sum())
@@ -228,18 +348,40 @@ class Encoder:
                 f"No complete row is left: {worst!r} is missing in {causes[worst].sum()} of "
                 f"{len(unusable)} rows. Lags are missing wherever time skips a step."
             )
-        return rows, None if before is None else before[rows]
+        return rows
 
-    def _periods(self, keys: Keys, time: Array) -> pd.Series:
-        present = keys.time_labels.loc[np.sort(pd.unique(time))]
-        if self.periods is None:
-            self.periods = present
-        unseen = present[~present.index.isin(self.periods.index)]
-        if self.spec.time_effects and len(unseen):
-            raise PanelDataError(
-                f"No time effect was estimated for {listing(unseen)}. Leave those rows out."
+    def _mark_unseen(
+        self,
+        keys: Keys,
+        values: dict[str, Value],
+        absorbed: dict[Hashable, Coded],
+        rows: Array,
+        gaps: dict[str, Array],
+        own_row: dict[str, Array],
+    ) -> None:
+        """Count as missing the levels and periods for which the fit estimated nothing."""
+        unseen: dict[Hashable, pd.Series] = {}
+        for design in self.designs:
+            unseen.update(design.unseen(values) if set(design.codes) <= set(values) else {})
+        for name, coded in absorbed.items():
+            new = np.flatnonzero(
+                np.append(~coded.labels.isin(self.levels[name]), False)[coded.codes]
             )
-        return self.periods
+            unseen[name] = pd.Series(list(coded.labels[coded.codes[new]]), new, dtype=object)
+        in_levels = set(unseen)
+        if self.spec.time_effects and self.periods is not None:
+            new = rows[~np.isin(keys.time[rows], self.periods.index)]
+            unseen[self.spec.time] = keys.time_labels[keys.time[new]].set_axis(new)
+        needed = np.append(rows, keys.earlier(1)[rows]) if self.spec.differenced else rows
+        for name, labels in unseen.items():
+            labels = labels[labels.index.isin(needed)]
+            if len(labels):
+                cause = f"Nothing was estimated for {listing(labels.unique())} in {name!r}"
+                if np.isin(rows, labels.index).all():
+                    raise PanelDataError(f"{cause}. Leave those rows out.")
+                warn(f"{cause}, so {len(labels)} row(s) count as missing.", IdentificationWarning)
+                marks = np.bincount(labels.index, minlength=len(keys.time)) > 0
+                (gaps if name in in_levels else own_row)[f"a fitted value of {name}"] = marks
 
     def _absorbed(
         self, columns: dict[Hashable, Coded], rows: Array, before: Array | None
@@ -249,11 +391,6 @@ class Encoder:
             needed = rows if before is None else np.append(rows, before)
             present = coded.labels[np.unique(coded.codes[needed])]
             levels = self.levels.setdefault(name, present)
-            if not present.isin(levels).all():
-                raise PanelDataError(
-                    f"No effect was estimated for {listing(present.difference(levels))} in "
-                    f"{name!r}. Leave those rows out."
-                )
             codes = levels.get_indexer(coded.labels)[coded.codes]
             if self.spec.has_intercept:  # the first level is the base of the intercepts
                 codes[codes == 0] = -1
@@ -262,6 +399,17 @@ class Encoder:
                 block if before is None else block - indicators(codes[before], len(levels))
             )
         return sparse.hstack(blocks, format="csr") if blocks else None
+
+
+def _absorbed_codes(columns: Columns, name: Hashable) -> Coded:
+    return encode_jointly({part: columns.require(part, "absorb") for part in columns.parts(name)})
+
+
+def _where_defined(changed: Value, actual: Value) -> Value:
+    """A changed value, or the actual one in the rows where the change leaves its domain."""
+    if isinstance(changed, np.ndarray) and isinstance(actual, np.ndarray):
+        return np.where(np.isfinite(changed), changed, actual)
+    return changed
 
 
 def _matrix(design: Design, values: dict[str, Value], rows: Array, before: Array | None) -> Array:

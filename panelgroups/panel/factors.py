@@ -1,28 +1,31 @@
 """Evaluation of a formula's factors on a frame."""
 
-import ast
 import re
-from collections import ChainMap
-from collections.abc import Callable
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
-from patsy.categorical import _CategoricalBox
 
-from panelgroups._checks import integer, suggestion
+from panelgroups._checks import suggestion
 from panelgroups._typing import Array
 from panelgroups.exceptions import PanelDataError, StorageError
 from panelgroups.panel.allow_list import refuse_unlisted
-from panelgroups.panel.frame import Columns, as_numbers, plain_dtype, refuse_numbers_as_text
+from panelgroups.panel.expressions import Changes, Expression, Memory
+from panelgroups.panel.frame import (
+    Columns,
+    as_numbers,
+    holds_numbers,
+    plain_dtype,
+    refuse_numbers_as_text,
+)
 from panelgroups.panel.keys import Keys
 from panelgroups.panel.labels import refuse_near_duplicates
+from panelgroups.panel.operands import Coding, Operand, unboxed
 from panelgroups.panel.scope import Scope
 from panelgroups.panel.splines import VaryCall, Varying, read_vary
-from panelgroups.panel.terms import names_in
-
-_SHIFTS = {"L": "_lag_", "D": "_difference_", "F": "_lead_"}
+from panelgroups.panel.terms import functions_in, variables_in
 
 
 class Categories:
@@ -35,56 +38,71 @@ class Categories:
 Value = Array | Categories | Varying
 
 
-class _Standardize:
-    """patsy's ``standardize``, except that one missing value does not spoil the column."""
-
-    def memorize_chunk(
-        self, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0
-    ) -> None:
-        self.mean = np.nanmean(x, axis=0) if center else 0.0
-        self.spread = np.nanstd(x, axis=0, ddof=ddof) if rescale else 1.0
-
-    def memorize_finish(self) -> None:
-        """All the rows come in one chunk, so nothing is left to do."""
-
-    def transform(self, x: Any, *args: Any, **kwargs: Any) -> Any:
-        return (x - self.mean) / self.spread
-
-
-class _Center(_Standardize):
-    def memorize_chunk(self, x: Any, *args: Any, **kwargs: Any) -> None:
-        super().memorize_chunk(x, rescale=False)
-
-
-_DEFAULTS = {
-    "np": np,
-    "center": patsy.stateful_transform(_Center),
-    "standardize": patsy.stateful_transform(_Standardize),
-    "scale": patsy.stateful_transform(_Standardize),
-}
-
-
 class Factors:
-    """Evaluates factors. Stateful transforms learn from the first frame that they see."""
+    """Evaluates factors. Stateful transforms learn from the first frame that they see.
 
-    def __init__(self, scope: Scope) -> None:
-        self._scope = scope
-        self._environment = patsy.EvalEnvironment([dict(scope.values), _DEFAULTS])
-        self._learnt: dict[str, tuple[patsy.EvalFactor, dict[str, Any]]] = {}
+    ``hides_missing`` keeps the reading of the first release, where ``x > 0`` is False at a gap.
+    """
 
-    def evaluate(self, code: str, columns: Columns, keys: Keys | None) -> Value:
-        if call := read_vary(code):
-            return self._varying(call, columns, keys)
-        raw = columns[code] if code in columns else self._run(code, columns, keys)
+    def __init__(self, scope: Scope, hides_missing: bool = False) -> None:
+        self._scope, self._hides_missing, self._memory = scope, hides_missing, Memory()
+        self._learning_rows: Array | None = None
+
+    @property
+    def is_stateful(self) -> bool:
+        return bool(self._memory.transforms)
+
+    def relearn(
+        self, codes: list[str], columns: Columns, keys: Keys | None, rows: Array
+    ) -> dict[str, Value]:
+        """The values after the stateful transforms have learnt anew, from these rows alone."""
+        self._memory.transforms.clear()
+        self._learning_rows = np.bincount(rows, minlength=len(columns.frame)) > 0
+        values = {code: self.evaluate(code, columns, keys) for code in codes}
+        self._learning_rows = None
+        return values
+
+    def evaluate(
+        self, code: str, columns: Columns, keys: Keys | None, changes: Changes | None = None
+    ) -> Value:
+        if code not in columns and (call := read_vary(code)):
+            return self._varying(call, columns, keys, changes)
+        operand = self._run(code, columns, keys, changes)
         try:
-            return _as_value(code, raw, columns.frame.index)
+            return _as_value(code, operand, columns.frame.index)
         except PanelDataError:
             _blame_text_columns(code, columns)
             raise
 
-    def _varying(self, call: VaryCall, columns: Columns, keys: Keys | None) -> Varying:
+    def depends_on_other_rows(self, code: str, columns: Columns, keys: Keys | None) -> bool:
+        """Whether a factor takes other values when the frame is cut into two random halves."""
+        halves = np.array_split(np.random.default_rng(0).permutation(len(columns.frame)), 2)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                whole = self.evaluate(code, columns, keys)
+            except PanelDataError:
+                return False
+            for rows in map(np.sort, halves):
+                half = Columns(columns.frame.iloc[rows])
+                try:
+                    part = self.evaluate(code, half, None if keys is None else keys.take(rows))
+                except PanelDataError:  # as for a variable that is as long as the fitted frame
+                    return True
+                both = ~(is_missing(whole)[rows] | is_missing(part))
+                ours, theirs = _as_array(whole)[rows[both]], _as_array(part)[both]
+                if ours.dtype == object or ours.shape != theirs.shape:
+                    if not np.array_equal(ours, theirs):
+                        return True
+                elif not np.allclose(ours, theirs, rtol=1e-9, atol=0):
+                    return True
+        return False
+
+    def _varying(
+        self, call: VaryCall, columns: Columns, keys: Keys | None, changes: Changes | None
+    ) -> Varying:
         def numbers(code: str) -> Array:
-            value = self.evaluate(code, columns, keys)
+            value = self.evaluate(code, columns, keys, changes)
             if isinstance(value, Categories):
                 return as_numbers(code, value.values)
             if isinstance(value, Varying) or value.ndim > 1:
@@ -92,42 +110,41 @@ class Factors:
             return value
 
         x = np.ones(len(columns.frame)) if call.x == "1" else numbers(call.x)
-        df, degree = (self._run(code, columns, keys) for code in (call.df, call.degree))
+        df, degree = (self._run(code, columns, keys).value for code in (call.df, call.degree))
         is_time = keys is not None and keys.axis is not None and call.by == keys.time_labels.name
         if keys is not None and is_time and columns[call.by].dtype.kind not in "iuf":
             return Varying(call, x, keys.time.astype(float), df, degree, keys.axis)
         return Varying(call, x, numbers(call.by), df, degree)
 
-    def _run(self, code: str, columns: Columns, keys: Keys | None) -> Any:
-        if not self._scope.trusted:
-            refuse_unlisted(code, columns, self._scope.values)
-        if absent := [name for name in self._scope.absent if name in names_in(code)]:
-            raise StorageError(
-                f"The formula uses {absent[0]!r}, which is code and was not stored. Define it, "
-                "then load the file with trust=True."
-            )
-        data: Any = ChainMap({} if keys is None else _shift_functions(keys), columns)  # type: ignore[arg-type]
+    def _run(
+        self, code: str, columns: Columns, keys: Keys | None, changes: Changes | None = None
+    ) -> Operand:
+        if code not in columns:
+            if self._scope.trusted is not True:
+                refuse_unlisted(code, columns, self._scope.values)
+            if absent := {*variables_in(code), *functions_in(code)} & set(self._scope.absent):
+                raise StorageError(
+                    f"The formula uses {min(absent)!r}, which was not stored. Define it, then "
+                    "load the file with trust=True."
+                )
+        expression = Expression(
+            code, columns, keys, self._scope.values, self._memory, changes or Changes()
+        )
+        if self._hides_missing:
+            expression = replace(expression, propagates=False)
         try:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                if code not in self._learnt:
-                    self._learnt[code] = self._learn(code, data, keys is not None)
-                factor, state = self._learnt[code]
-                return factor.eval(state, data)
-        except (patsy.PatsyError, SyntaxError) as error:
-            raise _explain(code, error.__cause__ or error, columns) from None
+            with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+                return expression.evaluate(self._learning_rows)
+        except (PanelDataError, Warning):
+            raise
+        except Exception as error:  # the user's code can raise anything
+            raise _explain(code, error, columns) from None
 
-    def _learn(self, code: str, data: Any, shifts: bool) -> tuple[patsy.EvalFactor, dict[str, Any]]:
-        tree = ast.parse(code, mode="eval")
-        for node in ast.walk(tree):
-            # Only calls are renamed, so a column may still be called L, D or F.
-            if shifts and isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-                node.func.id = _SHIFTS.get(node.func.id, node.func.id)
-        factor = patsy.EvalFactor(ast.unparse(tree))
-        state: dict[str, Any] = {}
-        for which in range(factor.memorize_passes_needed(state, self._environment)):
-            factor.memorize_chunk(state, which, data)
-            factor.memorize_finish(state, which)
-        return factor, state
+
+def _as_array(value: Value) -> Array:
+    if isinstance(value, Varying):
+        return np.column_stack([value.x, value.by])
+    return value.values.to_numpy(object) if isinstance(value, Categories) else value
 
 
 def is_missing(value: Value) -> Array:
@@ -138,41 +155,17 @@ def is_missing(value: Value) -> Array:
     return np.isnan(value) if value.ndim == 1 else np.asarray(np.isnan(value).any(axis=1))
 
 
-def _shift_functions(keys: Keys) -> dict[str, Callable[..., Any]]:
-    def shift(x: Any, steps: int) -> Any:
-        if isinstance(x, _CategoricalBox):
-            return patsy.builtins.C(shift(x.data, steps), x.contrast, x.levels)
-        source = keys.earlier(steps)
-        if np.ndim(x) == 2:
-            return np.where(source[:, None] >= 0, np.asarray(x, float)[source], np.nan)
-        values = pd.Series(x).reset_index(drop=True)
-        if pd.api.types.infer_dtype(values) == "boolean":
-            values = pd.Series(values.to_numpy(float, na_value=np.nan))
-        return pd.Series(values.array.take(source, allow_fill=True))
-
-    def lag(x: Any, k: int = 1) -> Any:
-        return shift(x, integer("The k of L(x, k)", k))
-
-    def lead(x: Any, k: int = 1) -> Any:
-        return shift(x, -integer("The k of F(x, k)", k))
-
-    def difference(x: Any, k: int = 1) -> Any:
-        return shift(x, 0) - shift(x, integer("The k of D(x, k)", k, 1))
-
-    return {_SHIFTS["L"]: lag, _SHIFTS["F"]: lead, _SHIFTS["D"]: difference}
-
-
 def _blame_text_columns(code: str, columns: Columns) -> None:
     """A factor that fails often does so because of a column that it transforms."""
-    for name in sorted(names_in(code)):
+    for name in sorted(variables_in(code)):
         if name in columns and not code.startswith("C("):
             refuse_numbers_as_text(name, columns[name])
 
 
 def _explain(code: str, error: BaseException, columns: Columns) -> PanelDataError:
-    unknown = re.search(r"name '(.+)' is not defined|no data named '(.+)' found", str(error))
+    unknown = re.search(r"name '(.+)' is not defined", str(error))
     if unknown:
-        name = unknown[1] or unknown[2]
+        name = unknown[1]
         if name == "vary":
             return PanelDataError(
                 f"In {code!r}, vary() must be the whole term. Transform inside it."
@@ -190,20 +183,23 @@ def _explain(code: str, error: BaseException, columns: Columns) -> PanelDataErro
     return PanelDataError(f"Cannot evaluate {code!r}: {error}")
 
 
-def _as_value(code: str, raw: Any, index: pd.Index) -> Value:
-    box = raw if isinstance(raw, _CategoricalBox) else None
-    values = raw if box is None else box.data
+def _as_value(code: str, operand: Operand, index: pd.Index) -> Value:
+    box = operand.value if isinstance(operand.value, Coding) else None
+    values, missing = unboxed(operand.value), operand.missing
     if np.ndim(values) not in (1, 2) or len(values) != len(index):
         raise PanelDataError(f"{code!r} must have one value for each of the {len(index)} rows.")
     if np.ndim(values) == 2:
-        return np.asarray(values, dtype=float)
+        return np.asarray(operand.with_gaps(), dtype=float)
     values = pd.Series(values)
     if not (values.index.equals(pd.RangeIndex(len(index))) or values.index.equals(index)):
         raise PanelDataError(f"{code!r} is not indexed like the data. Make it a column.")
     values = plain_dtype(values.reset_index(drop=True))
+    if missing is not None:
+        nullable = {"i": "Int64", "b": object}.get(values.dtype.kind, values.dtype)
+        values = values.astype(nullable).mask(missing)
     if box is None:
-        if values.dtype.kind in "iuf":
-            return values.to_numpy(float)
+        if holds_numbers(values):
+            return as_numbers(code, values)
         if values.dtype.kind in "mM" or isinstance(values.dtype, pd.PeriodDtype):
             raise PanelDataError(f"{code!r} holds dates. Use trend=True, a number or C({code}).")
         refuse_numbers_as_text(code, values)

@@ -15,6 +15,7 @@ _NUMBER_LIKE = re.compile(r"[\s(]*[-+−]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]
 _MISSING_MARKS = {"", ".", "..", "...", "-", "--", "na", "n/a", "n.a.", "#n/a", "nan", "null"}
 _NUMERIC_OBJECTS = {"floating", "integer", "mixed-integer-float", "decimal", "empty"}
 _MOST_NUMERIC_LEVELS = 30
+LARGEST_EXACT_FLOAT = 2.0**53  # beyond it, neighbouring integers share a float
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
@@ -31,14 +32,30 @@ def as_frame(data: Any) -> pd.DataFrame:
         )
     if type(data).__module__.startswith("polars"):
         data = data.lazy().collect()
-        data = {name: data[name].to_numpy() for name in data.columns}
+        data = {name: _from_polars(data[name]) for name in data.columns}
     if isinstance(data, Mapping):
-        data = pd.DataFrame(dict(data))
+        data = pd.DataFrame({name: _keep_whole(values) for name, values in data.items()})
     if not isinstance(data, pd.DataFrame):
         raise TypeError(f"data must be a DataFrame, not {type(data).__name__}.")
     if len(data) == 0:
         raise PanelDataError("The data is empty: it has no rows. Check how it was filtered.")
     return data.copy(deep=not _COPY_ON_WRITE)
+
+
+def _from_polars(column: Any) -> Any:
+    """``to_numpy`` alone turns integers with a gap into floats, and forgets the time zone."""
+    if column.dtype.is_integer() and column.null_count():
+        return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
+    zone = getattr(column.dtype, "time_zone", None)
+    if zone is not None:
+        return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone).array
+    return column.to_numpy()
+
+
+def _keep_whole(values: Any) -> Any:
+    """pandas would turn a list of integers with a gap into floats."""
+    gapped = isinstance(values, list) and pd.api.types.infer_dtype(values) == "integer"
+    return _integers(pd.Series(values, dtype=object)).array if gapped else values
 
 
 class Columns(Mapping[Hashable, pd.Series]):
@@ -72,6 +89,12 @@ class Columns(Mapping[Hashable, pd.Series]):
             self.used[name] = plain_dtype(values.reset_index(drop=True))
         return self.used[name]
 
+    def parts(self, name: Hashable) -> list[Hashable]:
+        """The columns that ``"state:year"`` crosses; any other name stands for itself."""
+        if name in self or not isinstance(name, str):
+            return [name]
+        return [part.strip().strip("`") for part in name.split(":")]
+
     def require(self, name: Any, role: str) -> pd.Series:
         if not isinstance(name, Hashable):
             raise TypeError(f"{role} must name a column, not be a {type(name).__name__}.")
@@ -83,31 +106,58 @@ class Columns(Mapping[Hashable, pd.Series]):
 
 
 def plain_dtype(values: pd.Series) -> pd.Series:
-    """Nullable, pyarrow and object numbers as numpy numbers, with NaN for missing."""
+    """Numbers of any storage as int64 or float64. Integers with gaps stay whole, as ``Int64``."""
     dtype = values.dtype
     if isinstance(dtype, (pd.CategoricalDtype, pd.PeriodDtype, pd.DatetimeTZDtype)):
         return values
     is_object = pd.api.types.is_object_dtype(dtype)
     if isinstance(dtype, np.dtype) and not is_object:
         # Narrow types, as Stata files have, overflow or lose digits in transforms.
-        wide = {"i": np.int64, "f": np.float64}.get(dtype.kind)
-        if dtype.kind == "u" and dtype.itemsize < 8:
-            wide = np.int64
-        return values if wide is None else values.astype(wide)
+        if dtype.kind in "iu":
+            return _integers(values)
+        return values.astype(np.float64) if dtype.kind == "f" else values
     kind = pd.api.types.infer_dtype(values, skipna=True) if is_object else ""
     if kind == "boolean" or pd.api.types.is_bool_dtype(dtype):
         return values.astype("boolean").astype(object if values.isna().any() else bool)
     if kind in _NUMERIC_OBJECTS or pd.api.types.is_numeric_dtype(dtype):
-        whole = kind == "integer" or pd.api.types.is_integer_dtype(dtype)
-        if whole and not values.isna().any():
-            return values.astype(np.int64)
-        return pd.Series(values.to_numpy(dtype=float, na_value=np.nan), name=values.name)
+        if kind == "integer" or pd.api.types.is_integer_dtype(dtype):
+            return _integers(values)
+        floats = pd.Series(values.to_numpy(float, na_value=np.nan), values.index, name=values.name)
+        if dtype.kind != "f" and (floats.abs() > LARGEST_EXACT_FLOAT).any():  # long decimals
+            exact = values.astype(object).dropna()
+            if np.isfinite(floats.dropna()).all() and all(item == int(item) for item in exact):
+                whole = [None if pd.isna(item) else int(item) for item in values.astype(object)]
+                return _integers(pd.Series(whole, values.index, object, values.name))
+        return floats
     return values
+
+
+def _integers(values: pd.Series) -> pd.Series:
+    if values.dtype == np.int64:
+        return values
+    present = values.dropna()
+    if (
+        values.dtype.kind != "i"
+        and len(present)
+        and max(present.max(), -int(present.min())) >= 2**63
+    ):
+        return values.astype(object)  # Python's own integers have no limit
+    if len(present) == len(values):
+        return values.astype(np.int64)
+    whole, gaps = np.zeros(len(values), np.int64), values.isna().to_numpy()
+    whole[~gaps] = present.to_numpy(np.int64)  # ``astype`` may go through floats
+    return pd.Series(pd.arrays.IntegerArray(whole, gaps), values.index, name=values.name)
+
+
+def holds_numbers(values: pd.Series) -> bool:
+    if values.dtype == object:
+        return pd.api.types.infer_dtype(values) == "integer"
+    return values.dtype.kind in "iuf"
 
 
 def refuse_numbers_as_text(name: Hashable, values: pd.Series) -> None:
     """Stop a numeric column from being read as a set of categories."""
-    if values.dtype.kind in "biufmM":
+    if values.dtype.kind in "bmM" or holds_numbers(values):
         return
     levels = list(values.dropna().unique())
     texts = [str(level).strip() for level in levels]
@@ -133,7 +183,7 @@ def _is_whole(text: str) -> bool:
 
 def as_numbers(name: Hashable, values: pd.Series) -> Array:
     """A column that has to be numeric, as floats."""
-    if values.dtype.kind in "biuf" or pd.api.types.infer_dtype(values) == "boolean":
+    if holds_numbers(values) or pd.api.types.infer_dtype(values) == "boolean":
         return values.to_numpy(dtype=float, na_value=np.nan)
     refuse_numbers_as_text(name, values)
     example = next(iter(values.dropna()), None)

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from panelgroups.panel.frame import Columns
 from panelgroups.panel.labels import Coded, encode, encode_jointly
 from panelgroups.panel.terms import Spec
 from panelgroups.panel.time import TimeAxis, infer_axis
+from panelgroups.panel.time_text import parse_times
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,26 @@ class Keys:
 
     def earlier(self, steps: int) -> Array:
         """For each row, the same entity's row ``steps`` periods before; -1 where none."""
+        if steps not in self._earlier:
+            self._earlier[steps] = self._find_earlier(steps)
+        return self._earlier[steps]
+
+    @cached_property
+    def _earlier(self) -> dict[int, Array]:
+        return {}
+
+    @property
+    def has_shifted(self) -> bool:
+        """Whether anything has asked for a lag, a lead or a difference."""
+        return bool(self._earlier)
+
+    def take(self, rows: Array) -> "Keys":
+        """The keys of a frame of those rows."""
+        codes, time = self.entity.codes[rows], self.time[rows]
+        order = _sort(codes, time, np.isin(rows, self.order))
+        return Keys(Coded(codes, self.entity.labels), time, order, self.axis, self.time_labels)
+
+    def _find_earlier(self, steps: int) -> Array:
         wanted = self._sorted_keys - 1j * steps
         at = np.clip(np.arange(len(wanted)) - steps, 0, len(wanted) - 1)
         gaps = np.flatnonzero(self._sorted_keys[at] != wanted)
@@ -72,17 +93,21 @@ def read_keys(columns: Columns, spec: Spec, axis: TimeAxis | None = None) -> Key
     entity = encode_jointly({name: columns.require(name, "entity") for name in spec.entity})
     present = entity.codes >= 0
     if spec.time is None:
-        time = pd.Series(entity.codes).groupby(entity.codes).cumcount().to_numpy()
+        time = pd.Series(entity.codes).groupby(entity.codes).cumcount().to_numpy(np.int64)
         labels = pd.Series(np.arange(time.max() + 1))
     else:
         codes, distinct = pd.factorize(blank_as_missing(columns.require(spec.time, "time")))
         present &= codes >= 0
         if len(distinct) == 0:
             raise NoRowsLeft(f"Time column {spec.time!r} is empty. Name another.")
-        axis = axis or infer_axis(spec.time, distinct)
+        axis = axis or infer_axis(
+            spec.time, distinct, partial(_spacings, entity.codes[present], codes[present])
+        )
         steps = axis.locate(spec.time, distinct)
         time = steps[codes]
         labels = pd.Series(pd.Index(list(distinct)), index=steps, name=spec.time)
+        if labels.index.has_duplicates:  # whatever the order of the rows, the earliest names it
+            labels = labels.iloc[parse_times(spec.time, distinct).argsort()]
         labels = labels[~labels.index.duplicated()].sort_index()
     if not present.any():
         raise NoRowsLeft(f"No row has an entity label in {spec.entity[0]!r} and a time.")
@@ -91,6 +116,14 @@ def read_keys(columns: Columns, spec: Spec, axis: TimeAxis | None = None) -> Key
     if spec.time is not None:
         _refuse_duplicates(keys)
     return keys
+
+
+def _spacings(entity: Array, codes: Array, values: Array) -> Array:
+    """The gaps between each entity's successive times, given a number for each time code."""
+    ranks = np.argsort(np.argsort(values))[codes]
+    order = _sort(entity, ranks, np.ones(len(entity), bool))
+    gaps = np.diff(values[codes[order]])[np.diff(entity[order]) == 0]
+    return gaps[gaps > 0]
 
 
 def read_nests(columns: Columns, name: Hashable, keys: Keys) -> Coded:
@@ -126,7 +159,7 @@ def _sort(entity: Array, time: Array, present: Array) -> Array:
         return rows
     span = int(time.max()) - int(time.min()) + 1
     if span * (int(entity.max()) + 1) < 2**62:
-        return rows[np.argsort(entity * span + (time - time.min()))]
+        return rows[np.argsort(entity.astype(np.int64) * span + (time - time.min()))]
     return rows[np.lexsort((time, entity))]
 
 

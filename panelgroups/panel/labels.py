@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from panelgroups._checks import listing, plain
+from panelgroups._linalg import cross_codes
 from panelgroups._typing import Array
-from panelgroups.exceptions import PanelDataError
+from panelgroups.exceptions import PanelDataError, PanelGroupsWarning, warn
+from panelgroups.panel.frame import LARGEST_EXACT_FLOAT
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,14 @@ class Coded:
 
 def encode(name: Hashable, values: pd.Series) -> Coded:
     codes, found = pd.factorize(values)
-    labels = pd.Index(np.asarray(found) if values.dtype == "category" else found)
+    codes = codes.astype(np.int64, copy=False)
+    labels = pd.Index(np.asarray(found) if values.dtype in ("category", "Int64") else found)
+    if labels.dtype.kind == "f" and (np.abs(labels) > LARGEST_EXACT_FLOAT).any():
+        warn(
+            f"Column {name!r} holds labels as floats too large to tell neighbours apart, so some "
+            "may have merged. Read it as text, or with dtype='Int64'.",
+            PanelGroupsWarning,
+        )
     usable = np.ones(len(labels), bool)
     if labels.dtype.kind == "O" or pd.api.types.is_string_dtype(labels.dtype):
         labels = pd.Index(list(labels), tupleize_cols=False)
@@ -36,7 +45,7 @@ def encode(name: Hashable, values: pd.Series) -> Coded:
         order = kept[labels[kept].argsort()]
     except TypeError:
         order = kept[labels[kept].map(str).argsort()]
-    rank = np.full(len(labels) + 1, -1)
+    rank = np.full(len(labels) + 1, -1, np.int64)
     rank[order] = np.arange(len(order))
     return Coded(rank[codes], labels[order].rename(name))
 
@@ -47,11 +56,15 @@ def encode_jointly(columns: Mapping[Hashable, pd.Series]) -> Coded:
     if len(parts) == 1:
         return parts[0]
     present = np.logical_and.reduce([part.codes >= 0 for part in parts])
-    sizes = [max(len(part.labels), 1) for part in parts]
-    keys = np.ravel_multi_index([part.codes[present] for part in parts], sizes)
-    codes = np.full(len(present), -1)
-    codes[present], distinct = pd.factorize(keys, sort=True)
-    levels = [part.labels[at] for part, at in zip(parts, np.unravel_index(distinct, sizes))]
+    keys = np.zeros(present.sum(), np.int64)
+    for part in parts:  # numbering anew after each column keeps the product within 64 bits
+        keys = cross_codes(keys, part.codes[present])
+    codes, example = (
+        np.full(len(present), -1, np.int64),
+        np.empty(keys.max(initial=-1) + 1, np.intp),
+    )
+    codes[present], example[keys] = keys, np.flatnonzero(present)
+    levels = [part.labels[part.codes[example]] for part in parts]
     return Coded(codes, pd.MultiIndex.from_arrays(levels))
 
 
@@ -82,7 +95,7 @@ def by_label(name: str, given: Any, labels: pd.Index) -> pd.Series:
     """A Series or mapping by entity, in the order of ``labels``; NaN where it is silent."""
     if not isinstance(given, (pd.Series, Mapping)):
         raise TypeError(f"{name} must be a Series or a mapping from entity to group.")
-    series = given if isinstance(given, pd.Series) else pd.Series(dict(given))
+    series = given if isinstance(given, pd.Series) else pd.Series(dict(given), dtype=object)
     if series.index.has_duplicates:
         counts = series.groupby(level=list(range(series.index.nlevels))).nunique()
         if (counts > 1).any():
@@ -94,4 +107,4 @@ def by_label(name: str, given: Any, labels: pd.Index) -> pd.Series:
         series = series[~series.index.duplicated()]
     if series.index.nlevels != labels.nlevels:
         return pd.Series(np.nan, index=labels)
-    return series.reindex(labels)
+    return series.astype(object).reindex(labels)  # as objects, integers survive a gap

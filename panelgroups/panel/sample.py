@@ -9,6 +9,7 @@ import pandas as pd
 from panelgroups._typing import Array
 from panelgroups.exceptions import NoRowsLeft
 from panelgroups.panel.arrays import Panel
+from panelgroups.panel.basis import Basis
 from panelgroups.panel.effects import Within
 from panelgroups.panel.frame import on_rows
 from panelgroups.panel.labels import by_label
@@ -24,6 +25,7 @@ class Names:
     instruments: tuple[str, ...]
     outcome_levels: tuple[str, ...] = ()  # what 0 and 1 stand for
     curves: tuple[Curve, ...] = ()
+    omitted: tuple[str, ...] = ()  # columns that their own term or the effects absorb
 
     def plain(self, terms: tuple[str, ...]) -> list[str]:
         """Those of the terms that are not part of a curve."""
@@ -44,6 +46,20 @@ class Sample:
     n_incomplete: int  # rows left out for missing values
     level: Array | None = None  # the previous outcome, where the panel is differenced
     spreads: Array | None = None  # per entity, the divisors of y, x and the common columns
+    basis: Basis | None = None  # where the panel's columns are not the user's own
+
+    @property
+    def classified(self) -> Array:
+        """Marks the entities that have a group."""
+        return self.panel.active[self.panel.unit]
+
+    def in_basis(self, basis: Basis | None) -> "Sample":
+        return self if basis is None else replace(self, panel=basis.apply(self.panel), basis=basis)
+
+    @property
+    def user_panel(self) -> Panel:
+        """The panel in the user's own columns."""
+        return self.panel if self.basis is None else self.basis.restore(self.panel)
 
     def drop(self, entities: Array, reason: str) -> "Sample":
         """Leave out the marked entities, recording why."""
@@ -98,6 +114,7 @@ class Sample:
             y=panel.y / by_row[:, 0],
             x=panel.x / by_row[:, 1:split],
             common=panel.common / by_row[:, split:],
+            omitted=None,
         )
         return replace(self, panel=scaled, spreads=spreads)
 
@@ -108,6 +125,8 @@ class Sample:
 
     def as_outcome(self, fitted: Array) -> Array:
         """Fitted values of the transformed equation, on the scale of the user's outcome."""
+        if self.basis is not None and not self.basis.as_offset:
+            fitted = fitted + self.basis.outcome
         return self.in_outcome_units(fitted) + (0 if self.level is None else self.level)
 
     def aligned(self, values: Array) -> pd.Series:

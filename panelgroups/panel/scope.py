@@ -2,12 +2,15 @@
 
 import importlib
 import pickle
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
 
+import pandas as pd
 import patsy
+
+from panelgroups.panel.terms import Terms, variables_in, words_in
 
 
 @dataclass
@@ -19,9 +22,24 @@ class Scope:
     absent: tuple[str, ...] = ()  # functions that could not be stored with the rest
 
     @classmethod
-    def of(cls, namespace: Mapping[str, Any], names: Iterable[str], columns: Any) -> "Scope":
+    def of(cls, namespace: Mapping[str, Any], terms: Terms, columns: Container[str]) -> "Scope":
         """The part of a namespace that the factors need."""
-        return cls({n: namespace[n] for n in names if n in namespace and n not in columns})
+        read = {name for code in terms.codes if code not in columns for name in variables_in(code)}
+        names = [name for name in sorted(read) if name in namespace and name not in columns]
+        names += [name for name in terms.functions if callable(namespace.get(name))]
+        return cls({name: namespace[name] for name in names})
+
+    def for_storage(self, terms: Terms) -> "Scope":
+        """Of another frame, only the columns that the formula names; with none, not the frame."""
+        words = {word for code in terms.codes for word in words_in(code)}
+        values, absent = dict(self.values), list(self.absent)
+        for name, value in self.values.items():
+            if isinstance(value, pd.DataFrame):
+                values[name] = value[[column for column in value if column in words]]
+                if values[name].shape[1] == 0:
+                    absent.append(name)
+                    del values[name]
+        return Scope(values, self.trusted, tuple(absent))
 
     def __getstate__(self) -> dict[str, Any]:
         modules = {k: v.__name__ for k, v in self.values.items() if isinstance(v, ModuleType)}

@@ -1,22 +1,25 @@
 """The user's data and the recipe that turns it into a sample."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from panelgroups._checks import listing
 from panelgroups._typing import Array
-from panelgroups.exceptions import PanelDataError
-from panelgroups.panel.encoder import Encoder
+from panelgroups.exceptions import PanelDataError, PanelGroupsWarning, warn
+from panelgroups.panel.design import Design
+from panelgroups.panel.encoder import Encoder, Lessons
 from panelgroups.panel.frame import Columns, as_frame
-from panelgroups.panel.keys import name_levels
+from panelgroups.panel.keys import name_levels, read_keys
 from panelgroups.panel.labels import encode, encode_jointly
+from panelgroups.panel.precision import rounding_noise, single_error, steadied
 from panelgroups.panel.sample import Sample
 from panelgroups.panel.scope import Scope
-from panelgroups.panel.terms import Spec, names_in
+from panelgroups.panel.terms import SHIFTS, Spec, functions_in, variables_in
 
 
 @dataclass
@@ -24,17 +27,19 @@ class Source:
     spec: Spec
     frame: pd.DataFrame
     scope: Scope
+    lessons: Lessons = field(default=Lessons(first_release=True))
 
     @property
     def used(self) -> list[Hashable]:
         """The names that may stand for columns that the model reads."""
         spec = self.spec
         keys = (spec.time, spec.weights, spec.classify_by, spec.offset, spec.exposure)
-        names = [*spec.entity, *spec.absorb, *(name for name in keys if name is not None)]
+        absorbed = (part for name in spec.absorb for part in Columns(self.frame).parts(name))
+        names = [*spec.entity, *absorbed, *(name for name in keys if name is not None)]
         return list(dict.fromkeys([*names, *spec.terms.names]))
 
     def _new_encoder(self) -> Encoder:
-        return Encoder(self.spec, self.scope)
+        return Encoder(self.spec, self.scope, self.lessons)
 
     def read(self) -> Sample:
         """The estimation sample."""
@@ -43,7 +48,20 @@ class Source:
         if self.spec.missing == "raise":
             self._refuse_missing(encoder, sample)
         self.__dict__["encoder"] = encoder
+        if not self.lessons.first_release:
+            noise = rounding_noise(encoder, self.frame, sample.rows, single_error)
+            if noise is not None:
+                return replace(sample, panel=steadied(sample.panel, noise))
         return sample
+
+    @property
+    def designs(self) -> list[Design]:
+        """The designs whose columns get coefficients or serve as instruments."""
+        return [self.encoder.grouped, self.encoder.common, self.encoder.instruments]
+
+    def learn(self, **lessons: Any) -> None:
+        """Settle more of how the data is read."""
+        self.lessons = replace(self.lessons, **lessons)
 
     @cached_property
     def encoder(self) -> Encoder:
@@ -52,7 +70,51 @@ class Source:
         return self.__dict__["encoder"]
 
     def read_new(self, data: Any, predicting: bool) -> Sample:
-        return self.encoder.encode(name_levels(as_frame(data)), predicting)
+        frame = name_levels(as_frame(data))
+        sample = self.encoder.encode(frame, predicting)
+        if self._row_dependent and not self._is_fitted(frame, self._row_dependent):
+            warn(
+                f"{listing(self._row_dependent)} depend(s) on which other rows are passed, so new "
+                "rows are not treated as the fitted ones were. Make it a column of the data.",
+                PanelGroupsWarning,
+            )
+        elif (
+            self.spec.time is None
+            and (self.counts_periods or self.spec.trend)
+            and not self._is_fitted(frame, self.spec.terms.codes)
+        ):
+            warn(
+                "Without time=, lags and trends follow the order of the rows that are passed. "
+                "Pass each entity's whole history, or fit with time=.",
+                PanelGroupsWarning,
+            )
+        return sample
+
+    @property
+    def counts_periods(self) -> bool:
+        """Whether the model takes lags, leads or differences."""
+        return bool(SHIFTS & set(self.spec.terms.functions)) or self.spec.differenced
+
+    @cached_property
+    def _row_dependent(self) -> list[str]:
+        columns = Columns(self.frame)
+        codes = [code for code in self.spec.terms.codes if code not in columns]
+        if not codes or len(self.frame) < 2:
+            return []
+        keys = read_keys(columns, self.spec, self.encoder.axis)
+        return [c for c in codes if self.encoder.factors.depends_on_other_rows(c, columns, keys)]
+
+    def _is_fitted(self, frame: pd.DataFrame, codes: list[str]) -> bool:
+        """Whether a frame has the fitted rows, as far as some factors can tell."""
+        ours, theirs = Columns(self.frame), Columns(frame)
+        names = {*self.spec.entity, *(name for code in codes for name in variables_in(code))}
+        return all(ours[n].equals(theirs[n]) for n in names if n in ours and n in theirs)
+
+    def values_of(self, code: str) -> Array:
+        """A numeric piece of the formula, on all the rows of the frame."""
+        columns, encoder = Columns(self.frame), self.encoder
+        keys = read_keys(columns, self.spec, encoder.axis)
+        return np.asarray(encoder.factors.evaluate(code, columns, keys), float)
 
     def cluster_codes(self, clusters: Any, rows: Array) -> list[Array]:
         """Codes on the sample's rows for each of one or two clustering variables."""
@@ -100,7 +162,7 @@ class Source:
 
     def _refuse_undefined(self, encoder: Encoder, columns: Columns) -> None:
         for code in self.spec.terms.codes:
-            if not names_in(code) & {"L", "D", "F"}:
+            if not functions_in(code) & SHIFTS:
                 value = encoder.factors.evaluate(code, columns, None)
                 if isinstance(value, np.ndarray) and np.isnan(value).any():
                     raise PanelDataError(
@@ -109,4 +171,8 @@ class Source:
                     )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "encoder"}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("encoder", "_row_dependent")
+        }

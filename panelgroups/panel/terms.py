@@ -3,7 +3,7 @@
 import ast
 import math
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from numbers import Real
 
@@ -17,6 +17,7 @@ Term = tuple[str, ...]
 
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*"|`[^`]*`""")
 _TICKED = "_backticked_"
+SHIFTS = {"L", "D", "F"}
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,12 @@ class Terms:
 
     @property
     def names(self) -> list[str]:
-        """All that the factors mention, be it a column or not."""
-        return sorted({name for code in self.codes for name in (code, *names_in(code))})
+        """All that the factors may read, be it a column or not."""
+        return sorted({name for code in self.codes for name in (code, *variables_in(code))})
+
+    @property
+    def functions(self) -> list[str]:
+        return sorted({name for code in self.codes for name in functions_in(code)})
 
 
 @dataclass(frozen=True)
@@ -227,11 +232,84 @@ def _refuse_double_roles(terms: Terms) -> None:
                 )
 
 
-def names_in(code: str) -> set[str]:
-    """The names and quoted names that a factor mentions."""
+def called_name(node: ast.AST) -> str:
+    """The name of the function or method that a node calls; empty if it calls none by name."""
+    function = node.func if isinstance(node, ast.Call) else None
+    return getattr(function, "id", None) or getattr(function, "attr", "")
+
+
+def quoted_name(node: ast.AST) -> str | None:
+    """The name in ``Q("name")``."""
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+            return name
+    return None
+
+
+def source_text(node: ast.AST) -> str:
+    """A node's code; for a variable, its name, however it is quoted."""
+    return node.id if isinstance(node, ast.Name) else quoted_name(node) or ast.unparse(node)
+
+
+def _nodes(code: str) -> list[ast.AST]:
     try:
-        nodes = list(ast.walk(ast.parse(code, mode="eval")))
-    except SyntaxError:
-        return {code}
-    quoted = {n.value for n in nodes if isinstance(n, ast.Constant) and isinstance(n.value, str)}
-    return quoted | {node.id for node in nodes if isinstance(node, ast.Name)}
+        return list(ast.walk(ast.parse(code, mode="eval")))
+    except (SyntaxError, ValueError):
+        return [ast.Name(code)]
+
+
+def variables_in(code: str) -> set[str]:
+    """The names whose values a factor reads. Text constants and functions are not among them."""
+    nodes = _nodes(code)
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
+    names = {node.id for node in nodes if isinstance(node, ast.Name) and node not in called}
+    return names | {name for node in nodes if (name := quoted_name(node)) is not None}
+
+
+def functions_in(code: str) -> set[str]:
+    """The plain names that a factor calls."""
+    calls = (node.func for node in _nodes(code) if isinstance(node, ast.Call))
+    return {function.id for function in calls if isinstance(function, ast.Name)}
+
+
+def words_in(code: str) -> set[object]:
+    """A factor's attributes and constants, by which it may pick columns of another frame."""
+    nodes = _nodes(code)
+    constants = {node.value for node in nodes if isinstance(node, ast.Constant)}
+    return {*constants, *(node.attr for node in nodes if isinstance(node, ast.Attribute))}
+
+
+def term_of(column: str, terms: Iterable[Term]) -> str:
+    """The term that gave a column its name, such as ``C(a):x`` for ``C(a)[T.b]:x``."""
+    for term in sorted(terms, key=len, reverse=True):
+        if re.fullmatch(":".join(re.escape(code) + r"(\[.*\])?" for code in term), column):
+            return ":".join(term)
+    return column
+
+
+def pieces_of(code: str) -> dict[str, bool]:
+    """The pieces of a factor that can take other values, and whether each is a variable.
+
+    A lag, lead or difference is a variable of its own, and has no pieces.
+    """
+
+    def walk(node: ast.AST) -> Iterator[tuple[str, bool]]:
+        is_shift = isinstance(getattr(node, "func", None), ast.Name) and called_name(node) in SHIFTS
+        is_variable = isinstance(node, ast.Name) or quoted_name(node) is not None or is_shift
+        if isinstance(node, ast.expr):
+            yield source_text(node), is_variable
+        for child in () if is_variable else ast.iter_child_nodes(node):
+            if not (isinstance(child, ast.Name) and child is getattr(node, "func", None)):
+                yield from walk(child)
+
+    root = _nodes(code)[0]
+    return dict(walk(getattr(root, "body", root)))
+
+
+def subject_of(code: str) -> str:
+    """The piece that a factor stands for: ``a`` in ``C(a, Sum)``, and otherwise all of it."""
+    root = _nodes(code)[0]
+    node = getattr(root, "body", root)
+    if isinstance(node, ast.Call) and called_name(node) == "C" and node.args:
+        node = node.args[0]
+    return source_text(node)

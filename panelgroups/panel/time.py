@@ -1,10 +1,7 @@
 """Time values as whole steps on a regular axis, so that gaps can be seen."""
 
-import re
-import warnings
-from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,28 +9,79 @@ import pandas as pd
 from panelgroups._checks import plain
 from panelgroups._typing import Array
 from panelgroups.exceptions import PanelDataError
+from panelgroups.panel.time_text import parse_times
 
-_YEAR_FIRST = re.compile(r"(\d{4})[-_:. ]?([qmhw])(\d{1,2})", re.IGNORECASE)
-_QUARTER_FIRST = re.compile(r"q(\d)[-_:/ ]?(\d{4})", re.IGNORECASE)
-_MONTH_FIRST = re.compile(r"(\d{1,2})[-/](\d{4})")
-_DAY_AND_MONTH = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d{2})")
-_COUNTED = re.compile(r"(\D*?)[ _]?(\d+)")
-_MONTHS_IN = {"q": 3, "m": 1, "h": 6}
+# Codes such as 20014: what turns them into integers, the base of the part, and parts per year.
+_PACKED = {
+    "yyyyh": (1, 10, 2),
+    "yyyyq": (1, 10, 4),
+    "yyyyhh": (1, 100, 2),
+    "yyyyqq": (1, 100, 4),
+    "yyyymm": (1, 100, 12),
+    "yyyyww": (1, 100, 53),
+    "yyyyddd": (1, 1000, 366),
+    "yyyy.h": (10, 10, 2),
+    "yyyy.q": (10, 10, 4),
+    "yyyy.mm": (100, 100, 12),
+}
+_OF_DATES = ("month", "day", "business day", "instant", "elapsed", "nearest business day")
+UNITS = ("number", "listed", *_PACKED, *_OF_DATES)
+_DAY = 86_400e6  # in microseconds
+_SLIP = 0.3  # of a step: two days in a week, well short of the half that would be ambiguous
+_LONGEST_SLIP = 10 * _DAY  # a fiscal calendar adds a week now and then
 
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """Period ``t`` lies ``origin + step * t`` units along the axis."""
+    """Period ``t`` lies ``origin + step * t`` units along the axis.
+
+    ``known`` has the steps of the fitted time values, so that a few of them are read just as all
+    were. The unit "listed" knows no others, and "elapsed" counts from the nearest known date.
+    """
 
     unit: str
     origin: float
     step: float
+    known: pd.Series | None = None
 
     def locate(self, name: Hashable, values: pd.Index) -> Array:
         """Steps of distinct time values."""
-        position = (_measure(name, _parse(name, values), self.unit) - self.origin) / self.step
+        if self.known is None:
+            return self._whole(name, values, self._position(name, parse_times(name, values)))
+        labels, steps = self.known.index, self.known.to_numpy(np.int64)
+        found = labels.astype(object).get_indexer(pd.Index(list(values), dtype=object))
+        located = steps[found]
+        if (found < 0).any():
+            new = values[found < 0]
+            located[found < 0] = self._whole(name, new, self._extend(name, labels, steps, new))
+        return located
+
+    def _extend(self, name: Hashable, labels: pd.Index, steps: Array, new: pd.Index) -> Array:
+        if self.unit == "listed":
+            raise PanelDataError(
+                f"Time value {plain(new[0])!r} in {name!r} is not among the fitted categories. "
+                "Leave those rows out, or fit with it declared."
+            )
+        if all(isinstance(item, str) for item in (*labels, *new)):  # one spelling for all
+            parsed = parse_times(name, pd.Index([*labels, *new]))[len(labels) :]
+        else:
+            parsed = parse_times(name, new)
+        if self.unit == "elapsed":
+            old = _measure(name, parse_times(name, labels), self.unit)
+            gaps = _measure(name, parsed, self.unit)[:, None] - old
+            nearest = np.abs(gaps).argmin(axis=1)
+            return steps[nearest] + gaps[np.arange(len(new)), nearest] / self.step
+        if self.unit == "yyyyww":  # which years are long shows only among all the values
+            every = parse_times(name, labels).append(parsed)
+            return self._position(name, every)[len(labels) :]
+        return self._position(name, parsed)
+
+    def _position(self, name: Hashable, parsed: pd.Index) -> Array:
+        return (_measure(name, parsed, self.unit) - self.origin) / self.step
+
+    def _whole(self, name: Hashable, values: pd.Index, position: Array) -> Array:
         steps = np.rint(position)
-        off = np.abs(position - steps) > 0.02
+        off = np.abs(position - steps) > (_SLIP if self.unit == "elapsed" else 0.02)
         if off.any():
             raise PanelDataError(
                 f"Time value {plain(values[off][0])!r} in {name!r} is not a whole number of steps "
@@ -41,12 +89,70 @@ class TimeAxis:
             )
         return steps.astype(np.int64)
 
+    def doubt(self, name: Hashable) -> str | None:
+        """A warning if the values look like a year and a part of it, in no known calendar."""
+        if self.known is None or self.known.index.dtype.kind not in "iuf":
+            return None
+        numbers = np.sort(self.known.index.to_numpy(float))
+        steps = np.sort(self.known.to_numpy())
+        for base in (10, 100, 1000):
+            year, part = np.divmod(numbers, base)
+            new_year = np.diff(year) == 1
+            if _is_packed(numbers, base, base) and part.max() > 1 and new_year.any():
+                restarts = (part[1:][new_year] == 1).all() and np.ptp(part[:-1][new_year]) == 0
+                if restarts and (np.diff(steps)[new_year] > 1).all():
+                    return (
+                        f"{name!r} looks like a year followed by a period from 1 to "
+                        f"{part.max():.0f}, and lags stop at each New Year. If the periods run "
+                        "on, number them consecutively."
+                    )
+        return None
 
-def infer_axis(name: Hashable, values: pd.Index) -> TimeAxis:
-    """The coarsest regular axis that holds all the distinct time values."""
-    parsed = _parse(name, values)
-    unit = _unit(parsed)
-    points = np.unique(_measure(name, parsed, unit))
+
+def infer_axis(
+    name: Hashable, values: pd.Index, spacings: Callable[[Array], Array] | None = None
+) -> TimeAxis:
+    """The coarsest regular axis that holds all the distinct time values.
+
+    ``spacings`` takes a number for each value and gives the gaps within entities. Without it, two
+    distinct dates are never taken for the same period.
+    """
+    if isinstance(values, pd.CategoricalIndex) and values.ordered:
+        order = values.categories
+        return TimeAxis("listed", 0.0, 1.0, pd.Series(np.arange(len(order)), order))
+    parsed = parse_times(name, values)
+    if not isinstance(parsed, pd.DatetimeIndex):
+        return _regular_axis(name, values, _packed_unit(parsed.to_numpy(float), tuple(_PACKED)))
+    elapsed = _measure(name, parsed, "elapsed")
+    gaps = np.diff(np.unique(elapsed)) if spacings is None else spacings(elapsed)
+    exact = _regular_axis(name, values, _date_unit(parsed))
+    if not len(gaps):
+        return exact
+    typical = np.quantile(gaps, 0.5, method="lower")
+    if exact.unit in ("day", "instant") and abs(typical / _DAY - 1) < _SLIP:
+        days = _nearest_days(parsed)
+        if gaps.min() > _DAY / 2 and np.is_busday(days).all():
+            return _regular_axis(name, values, "nearest business day")
+    if exact.unit == "business day" and typical < 4 * _DAY:
+        return exact
+    slipping = _slipping_axis(values, elapsed, gaps, typical)
+    if slipping is None or np.array_equal(
+        slipping.locate(name, values), exact.locate(name, values)
+    ):
+        return exact
+    return slipping
+
+
+def first_release_axis(name: Hashable, values: pd.Index) -> TimeAxis:
+    """The axis of results stored in format version 1, which knew fewer calendars."""
+    parsed = parse_times(name, values)
+    if isinstance(parsed, pd.DatetimeIndex):
+        return _regular_axis(name, values, _date_unit(parsed))
+    return _regular_axis(name, values, _packed_unit(parsed.to_numpy(float), ("yyyyq", "yyyymm")))
+
+
+def _regular_axis(name: Hashable, values: pd.Index, unit: str) -> TimeAxis:
+    points = np.unique(_measure(name, parse_times(name, values), unit))
     gaps = np.diff(points)
     if len(gaps) == 0:
         step = 1.0
@@ -55,17 +161,36 @@ def infer_axis(name: Hashable, values: pd.Index) -> TimeAxis:
     else:  # fractional years, possibly rounded
         single = gaps[gaps < 1.5 * gaps.min()].mean()
         step = float(gaps.sum() / np.rint(gaps / single).sum())
-    return TimeAxis(unit, float(points[0]), step)
+    axis = TimeAxis(unit, points[0].item(), step)
+    return replace(axis, known=pd.Series(axis.locate(name, values), pd.Index(list(values))))
 
 
-def _unit(parsed: pd.Index) -> str:
-    if not isinstance(parsed, pd.DatetimeIndex):
-        return _packed_unit(parsed.to_numpy())
-    local = parsed.tz_localize(None)
+def _slipping_axis(
+    values: pd.Index, elapsed: Array, gaps: Array, typical: float
+) -> TimeAxis | None:
+    """Dates whose distances are all near a multiple of the typical gap; None if they are not."""
+    step = float(gaps[np.abs(gaps / typical - 1) < _SLIP].mean())
+    slip = min(_SLIP * step, _LONGEST_SLIP)
+    points, which = np.unique(elapsed, return_inverse=True)
+    jumps = np.rint(np.diff(points) / step)
+    steps = np.append(0, np.cumsum(jumps)).astype(np.int64)
+    # Entities may date one period differently, so a step can hold several dates.
+    first = np.flatnonzero(np.r_[True, jumps > 0])
+    middles = np.add.reduceat(points, first) / np.diff(np.append(first, len(points)))
+    off_grid = np.abs(np.diff(middles) - step * jumps[jumps > 0])
+    widths = np.maximum.reduceat(points, first) - points[first]
+    if gaps.min() < step / 2 or (off_grid > slip).any() or (widths > 2 * slip).any():
+        return None
+    known = pd.Series(steps[which], pd.Index(list(values)))
+    return TimeAxis("elapsed", float(points[0]), step, known)
+
+
+def _date_unit(dates: pd.DatetimeIndex) -> str:
+    local = dates.tz_localize(None)
     days = np.unique(local.to_numpy("datetime64[D]"))
     if len(days) < len(np.unique(local)):
         return "instant"
-    gaps = np.diff(days).astype(int)
+    gaps = np.diff(days).astype(np.int64)
     if np.all(gaps >= 26) and len(np.unique(days.astype("datetime64[M]"))) == len(days):
         return "month"
     if np.all(gaps % 7 == 0):
@@ -73,128 +198,50 @@ def _unit(parsed: pd.Index) -> str:
     return "business day" if np.is_busday(days).all() else "day"
 
 
-def _packed_unit(numbers: Array) -> str:
-    """Integers such as 200112 and 20014 are followed by 200201 and 20021."""
-    if np.all(numbers == np.rint(numbers)):
-        for unit, base, most in (("yyyyq", 10, 4), ("yyyymm", 100, 12)):
-            year, part = np.divmod(numbers, base)
-            plausible = np.all((year >= 1800) & (year <= 2200) & (part >= 1) & (part <= most))
-            if plausible and year.min() < year.max():
-                return unit
+def _nearest_days(dates: pd.DatetimeIndex) -> Array:
+    """Calendar days, where a local midnight may show as the evening before."""
+    return (dates.tz_localize(None) + pd.Timedelta(hours=12)).to_numpy("datetime64[D]")
+
+
+def _is_packed(numbers: Array, base: int, most: int) -> bool:
+    year, part = np.divmod(np.rint(numbers), base)
+    plausible = (year >= 1800) & (year <= 2200) & (part >= 1) & (part <= most)
+    whole = np.abs(numbers - np.rint(numbers)) < 0.02
+    return bool((plausible & whole).all() and year.min() < year.max())
+
+
+def _packed_unit(numbers: Array, units: tuple[str, ...]) -> str:
+    """The calendar with the fewest parts per year that holds all the codes."""
+    for unit in units:
+        times, base, most = _PACKED[unit]
+        reaches_year_end = most <= 12 or (numbers * times % base).max() >= most - 1
+        if _is_packed(numbers * times, base, most) and reaches_year_end:
+            return unit
     return "number"
 
 
+def _unpack(numbers: Array, unit: str) -> Array:
+    times, base, per_year = _PACKED[unit]
+    year, part = np.divmod(np.rint(numbers * times), base)
+    if unit == "yyyyddd":
+        first_days = (year - 1970).astype(np.int64).astype("datetime64[Y]").astype("datetime64[D]")
+        return first_days.astype(float) + part
+    if unit == "yyyyww":  # a year has a week 53 if the data has it
+        return year * 52 + part + np.searchsorted(np.unique(year[part == 53]), year)
+    return year * per_year + part
+
+
 def _measure(name: Hashable, parsed: pd.Index, unit: str) -> Array:
-    if isinstance(parsed, pd.DatetimeIndex) == (unit in ("number", "yyyyq", "yyyymm")):
+    if isinstance(parsed, pd.DatetimeIndex) != (unit in _OF_DATES):
         raise PanelDataError(f"{name!r} is written differently from the fitted data's time.")
     if unit == "number":
-        return parsed.to_numpy(float)
-    if unit in ("yyyyq", "yyyymm"):
-        base, per_year = (10, 4) if unit == "yyyyq" else (100, 12)
-        year, part = np.divmod(parsed.to_numpy(float), base)
-        return year * per_year + part
-    if unit == "instant":
+        return parsed.to_numpy()
+    if unit in _PACKED:
+        return _unpack(parsed.to_numpy(float), unit)
+    if unit in ("instant", "elapsed"):
         return parsed.as_unit("us").asi8.astype(float)
     days = parsed.tz_localize(None).to_numpy("datetime64[D]")
-    if unit == "business day":
+    if unit.endswith("business day"):
+        days = days if unit == "business day" else _nearest_days(parsed)
         return np.busday_count(np.datetime64("1970-01-01"), days).astype(float)
     return days.astype("datetime64[M]" if unit == "month" else days.dtype).astype(float)
-
-
-def _parse(name: Hashable, values: pd.Index) -> pd.Index:
-    """Numbers or timestamps."""
-    if isinstance(values, pd.CategoricalIndex):
-        try:
-            return _parse(name, pd.Index(list(values)))
-        except PanelDataError:
-            if values.ordered:
-                return pd.Index(values.codes.astype(float))
-            raise
-    if values.dtype.kind == "O" and not isinstance(values, pd.PeriodIndex):
-        values = pd.Index(list(values))
-    if isinstance(values, pd.PeriodIndex):
-        return values.to_timestamp()
-    if values.dtype.kind == "M":
-        return pd.DatetimeIndex(list(values))
-    if values.dtype.kind == "m":
-        return values.total_seconds()
-    if values.dtype.kind in "iuf":
-        return _parse_numbers(name, values.to_numpy(float))
-    return _parse_text(name, [str(value).strip() for value in values])
-
-
-def _parse_numbers(name: Hashable, numbers: Array) -> pd.Index:
-    if not np.isfinite(numbers).all():
-        raise PanelDataError(f"Time column {name!r} has infinite values. Correct those rows.")
-    if np.all((numbers > 18_000_000) & (numbers < 22_000_000) & (numbers == np.rint(numbers))):
-        dates = pd.to_datetime(numbers.astype(int).astype(str), format="%Y%m%d", errors="coerce")
-        if not dates.hasnans:
-            return dates
-    return pd.Index(numbers)
-
-
-def _parse_text(name: Hashable, texts: list[str]) -> pd.Index:
-    numbers = pd.to_numeric(pd.Index(texts, dtype=object), errors="coerce")
-    if not numbers.hasnans:
-        return _parse_numbers(name, numbers.to_numpy(float))
-    if parts := _match_all(_QUARTER_FIRST, texts):
-        texts = [f"{year}q{quarter}" for quarter, year in parts]
-    elif parts := _match_all(_MONTH_FIRST, texts):
-        texts = [f"{year}m{month}" for month, year in parts]
-    if parts := _match_all(_YEAR_FIRST, texts):
-        return pd.DatetimeIndex([_period_start(name, *part) for part in parts])
-    if parts := _match_all(_DAY_AND_MONTH, texts):
-        return _parse_day_and_month(name, texts, parts)
-    if (parts := _match_all(_COUNTED, texts)) and len({word for word, _ in parts}) == 1:
-        return pd.Index([float(number) for _, number in parts])  # wave1, wave2, ...
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        dates = pd.to_datetime(texts, format="mixed", errors="coerce")
-    for text, date, number in zip(texts, dates, numbers):
-        # Without a full year pandas guesses, and "Jan-01" becomes a day of year 1.
-        if pd.isna(number) and (pd.isna(date) or not re.search(r"\d{4}", text)):
-            raise _unreadable(name, text)
-    mixed_in = next((text for text in texts if _DAY_AND_MONTH.match(text)), None)
-    if mixed_in is not None or dates.hasnans:
-        raise _unreadable(name, mixed_in or texts[int(np.argmax(dates.isna()))])
-    return dates
-
-
-def _match_all(pattern: re.Pattern[str], texts: list[str]) -> list[tuple[Any, ...]]:
-    matches = [pattern.fullmatch(text) for text in texts]
-    return [match.groups() for match in matches if match] if all(matches) else []
-
-
-def _period_start(name: Hashable, year: str, letter: str, number: str) -> pd.Timestamp:
-    try:
-        if letter.lower() == "w":
-            return pd.Timestamp.fromisocalendar(int(year), int(number), 1)
-        return pd.Timestamp(int(year), (int(number) - 1) * _MONTHS_IN[letter.lower()] + 1, 1)
-    except ValueError:
-        raise _unreadable(name, f"{year}{letter}{number}") from None
-
-
-def _parse_day_and_month(name: Hashable, texts: list[str], parts: list[Any]) -> pd.Index:
-    year = "%Y" if len(parts[0][2]) == 4 else "%y"
-    joined = ["/".join(part) for part in parts]
-    readings = [
-        pd.to_datetime(joined, format=f"{order}/{year}", errors="coerce")
-        for order in ("%d/%m", "%m/%d")
-    ]
-    valid = [dates for dates in readings if not dates.hasnans]
-    if not valid:
-        raise _unreadable(name, texts[int(np.argmax(readings[0].isna()))])
-    if len(valid) == 2 and not valid[0].equals(valid[1]):
-        example = texts[int(np.argmax(valid[0] != valid[1]))]
-        raise PanelDataError(
-            f"Time value {example!r} in {name!r} could have the day or the month first. "
-            "Convert the column with pandas.to_datetime(..., dayfirst=True or False)."
-        )
-    return valid[0]
-
-
-def _unreadable(name: Hashable, text: str) -> PanelDataError:
-    return PanelDataError(
-        f"Cannot read {text!r} in column {name!r} as a time. Use integers, dates or periods, "
-        "for example through pandas.to_datetime(..., format=...)."
-    )

@@ -12,9 +12,11 @@ import pandas as pd
 from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.losses.base import Pooled
+from panelgroups.panel.terms import term_of
 from panelgroups.results import prediction
 from panelgroups.results.base import LabelledResults
 from panelgroups.results.columns import Column
+from panelgroups.results.determinacy import Slack, find_slack, unknown_slopes
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.membership import MembershipSet
 from panelgroups.results.summary import (
@@ -25,6 +27,10 @@ from panelgroups.results.summary import (
 )
 from panelgroups.results.table import Report
 
+UNSETTLED = (
+    "The fit did not converge: the functions' groups kept changing each other. Give n_groups."
+)
+
 
 class AdditiveResults(LabelledResults):
     """Results of ``additive``. Each function's groups are numbered by decreasing size.
@@ -32,7 +38,7 @@ class AdditiveResults(LabelledResults):
     Attributes
     ----------
     groups : DataFrame
-        Entity by regressor.
+        Entity by regressor; missing where that regressor does not vary in the entity.
     n_groups : Series
         By regressor.
     group_sizes : Series
@@ -57,10 +63,12 @@ class AdditiveResults(LabelledResults):
         cov = first.cov_params().loc[errors.index, errors.index].to_numpy() * np.outer(
             stretch, stretch
         )
-        super().__init__(model, first.params[errors.index], cov)
+        super().__init__(model, list(errors.index), first.params[errors.index].to_numpy(), cov)
         self._n_grouped = len(errors) - len(shared)
         self.groups = pd.DataFrame({term: part.groups for term, part in self._parts.items()})
-        self.n_groups = self.groups.max().rename("n_groups")
+        if self.groups.isna().any(axis=None):
+            self.groups = self.groups.astype("Int64").sort_index()
+        self.n_groups = self.groups.max().astype(np.int64).rename("n_groups")
         self.group_sizes = pd.concat(
             {t: part.group_sizes for t, part in self._parts.items()}, names=["term"]
         )
@@ -70,6 +78,45 @@ class AdditiveResults(LabelledResults):
         self.converged = settled and all(part.converged for part in parts)
         for name in ("fittedvalues", "resid", "ssr", "nobs", "dropped", "df_resid", "cov_type"):
             setattr(self, name, getattr(first, name))
+        self.omitted_columns = first.omitted_columns
+        self.unclassified = first.unclassified.difference(self.groups.index)
+
+    @property
+    def scale(self) -> float:
+        """The residual variance, ``ssr / df_resid``."""
+        return next(iter(self._parts.values())).scale
+
+    @property
+    def llf(self) -> float:
+        """The Gaussian log-likelihood."""
+        return next(iter(self._parts.values())).llf
+
+    def _term_of(self, column: str) -> str:
+        return term_of(column, (*((t,) for t in self._parts), *self.model._spec.terms.common))
+
+    def _caveats(self) -> list[str]:
+        notes = [note for part in self._parts.values() for note in part._caveats()]
+        return [*dict.fromkeys(notes), *[UNSETTLED] * (not self._settled)]
+
+    @cached_property
+    def _slack(self) -> Slack:
+        """The first function's, in which the others are common terms by group."""
+        first, *others = self._parts.values()
+        slack = find_slack(first._sample.panel, first._estimate.pooled).by_unit()
+        sizes = [part.group_bse.size for part in others]
+        n_common = len(self.model._sample.names.common)
+        common, *by_group = np.split(slack.shift.common, np.cumsum([n_common, *sizes])[:-1])
+        centers = [slack.shift.centers] + [
+            values.reshape(part.n_groups, -1)[part._estimate.pooled.labels]
+            for part, values in zip(others, by_group)
+        ]
+        slack = replace(
+            slack, shift=replace(slack.shift, centers=np.hstack(centers), common=common)
+        )
+        loose = [
+            unknown_slopes(p._sample.panel, p._estimate.pooled.labels) for p in (first, *others)
+        ]
+        return slack.freed(self.model._sample.panel, np.hstack(loose))
 
     def _part(self, term: str) -> GroupedResults:
         _checks.one_of("term", term, self._parts)
@@ -104,13 +151,13 @@ class AdditiveResults(LabelledResults):
             return self.fittedvalues.copy()
         own = next(iter(self._parts.values()))._entity_terms
         new = self.model._source.read_new(data, predicting=True)
-        new, index = prediction.linear_index(self.model._sample, self._by_unit, own, new)
-        return new.aligned(new.as_outcome(index))
+        rows = prediction.NewRows.of(self.model._sample, self._by_unit, new)
+        return rows.predictions(rows.index(self._by_unit, own), rows.undetermined(self._slack))
 
     def classify(self, data: Any) -> pd.DataFrame:
         """For new entities, the combination of groups that fits best."""
         combinations = np.array(list(product(*map(range, self.n_groups))))
-        new = self.model._source.read_new(data, predicting=False)
+        new = self.model._source.read_new(data, predicting=False).in_basis(self.model._sample.basis)
         best = prediction.best_groups(self.model._loss, self._combined(combinations), new)
         numbers = {
             term: dict(enumerate(column + 1, 1))
@@ -121,11 +168,13 @@ class AdditiveResults(LabelledResults):
     def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
         """For each function: its values at three deciles, its groups and how they were chosen."""
         parts = {f"Function of {term}": part for term, part in self._parts.items()}
-        return summarise_several(parts, title, stars, digits, same_groups=False)
+        return summarise_several(parts, title, stars, digits, False, self._caveats())
 
     def membership_table(self, title: str = "Group membership") -> Report:
         """Every entity's group for each function, ready to export."""
-        return membership_report({term: self.groups[term] for term in self._parts}, title)
+        return membership_report(
+            {term: self.groups[term] for term in self._parts}, title, self._caveats()[1:]
+        )
 
     def criterion_table(self, title: str = "Choice of the number of groups") -> Report:
         """For each function, the best candidate for each number of groups."""

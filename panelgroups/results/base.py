@@ -2,6 +2,7 @@
 
 import copy
 import os
+from collections.abc import Sequence
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
@@ -11,9 +12,12 @@ import pandas as pd
 import patsy
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from panelgroups._checks import as_list, listing, one_of, probability
 from panelgroups._typing import Array
+from panelgroups.exceptions import Unavailable
+from panelgroups.panel.basis import mapped
 from panelgroups.results import drawing
 from panelgroups.results.columns import Column
 from panelgroups.results.table import Number
@@ -51,15 +55,119 @@ class LabelledResults(Storable, LikelihoodModelResults):
 
     _n_grouped = 0  # how many of the parameters, from the first, are named "g1:x"
 
-    def __init__(self, model: Any, params: pd.Series, cov: Array) -> None:
-        labelled = pd.DataFrame(cov, index=params.index, columns=params.index)
-        super().__init__(_with_names(model, params.index), params, labelled, scale=1.0, use_t=False)
+    def __init__(
+        self,
+        model: Any,
+        names: Sequence[str],
+        params: Array,
+        cov: Array,
+        to_user: tuple[Array, Array] | None = None,
+    ) -> None:
+        """``to_user`` maps ``params``, which are better conditioned, to those that are reported."""
+        self._inner, self._to_user = (params, cov), to_user
+        self.params = pd.Series(self._reported(params), names, dtype=float)
+        if to_user is not None:
+            unknown = (to_user[0] != 0) @ np.isnan(cov.diagonal())
+            cov = to_user[0] @ np.nan_to_num(cov) @ to_user[0].T
+            cov[unknown] = cov[:, unknown] = np.nan
+        self._cov = pd.DataFrame(cov, self.params.index, self.params.index)
+        self.model = _with_names(model, self.params.index)
+        self.k_constant = int("Intercept" in self.params.index)
+
+    def _reported(self, params: Array) -> Array:
+        """Of one vector, or of each row."""
+        return (
+            params
+            if self._to_user is None
+            else mapped(self._to_user[0], params.T).T + self._to_user[1]
+        )
+
+    def initialize(self, model: object, params: object, **kwargs: object) -> None:
+        """Not supported: results cannot be given other parameters."""
+        raise NotImplementedError("Results cannot be initialised again. Fit the model instead.")
+
+    @property
+    def use_t(self) -> bool:
+        """False: p-values and intervals come from the normal distribution."""
+        return False
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        if value:
+            raise NotImplementedError(
+                "use_t=True is not supported for all results at once. Pass it to t_test, or call "
+                "f_test."
+            )
+
+    @property
+    def scale(self) -> float:
+        """One: these estimates have no error variance of their own."""
+        return 1.0
+
+    @property
+    def llf(self) -> float:
+        """Not available: these estimates maximise no likelihood."""
+        raise Unavailable(f"{type(self).__name__} has no likelihood.")
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """``cov_params()`` over ``scale``, where there is one."""
+        return self._cov / getattr(self, "scale", 1.0)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> pd.DataFrame | Array | float:
+        """The covariance of the parameters, or of some of them or their combinations.
+
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            Give ``r_matrix @ cov @ other.T``; ``other`` is by default ``r_matrix``.
+        column : str, int or sequence of them, optional
+            The parameters to keep, by name or position.
+        scale : float, optional
+            Takes the place of ``scale`` as the factor of ``normalized_cov_params``.
+        cov_p : array_like, optional
+            Takes the place of the covariance.
+
+        Returns
+        -------
+        DataFrame, ndarray or float
+        """
+        cov = self._cov.copy() if scale is None else self.normalized_cov_params * scale
+        if cov_p is not None:
+            cov = pd.DataFrame(np.asarray(cov_p), cov.index, cov.columns)
+        if column is not None and r_matrix is not None or (other is not None and r_matrix is None):
+            raise ValueError("Give either column, or r_matrix with or without other.")
+        if r_matrix is not None:
+            left, right = (
+                np.asarray(m, float) for m in (r_matrix, r_matrix if other is None else other)
+            )
+            unknown = np.isnan(np.diagonal(cov))
+            product = left @ np.nan_to_num(cov.to_numpy()) @ right.T
+            return np.where(
+                np.logical_or.outer((left != 0) @ unknown, (right != 0) @ unknown), np.nan, product
+            )
+        if column is None:
+            return cov
+        names = [c if isinstance(c, str) else cov.index[c] for c in as_list("column", column)]
+        for name in names:
+            one_of("column", name, list(cov.index))
+        return cov.loc[names[0], names[0]] if np.ndim(column) == 0 else cov.loc[names, names]
+
+    def predict(self, data: object = None) -> pd.Series:
+        """Not supported: the fit that these estimates come from predicts."""
+        raise NotImplementedError(f"{type(self).__name__} cannot predict. Use the fit's results.")
 
     @cached_property
     def bse(self) -> pd.Series:
         """Standard errors."""
-        variances = np.diagonal(self.normalized_cov_params.to_numpy())
-        return pd.Series(np.sqrt(variances), index=self.params.index)
+        return pd.Series(np.sqrt(np.diagonal(self._cov)), index=self.params.index)
 
     @cached_property
     def tvalues(self) -> pd.Series:
@@ -124,10 +232,12 @@ class LabelledResults(Storable, LikelihoodModelResults):
         entries = {name: self._cell(name) for name in self.params.index}
         return [Column("Estimate", entries, {"Observations": Number(self.nobs, 0)})]
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
         """Test linear restrictions one by one, such as ``"g1:x = g2:x"``; see statsmodels."""
-        plain, restriction = self._testable(r_matrix)
-        return plain.t_test(restriction, cov_p=cov_p, use_t=use_t)
+        plain = self._plain(self.params.to_numpy(), self._cov.to_numpy())
+        return plain.t_test(self._restriction(r_matrix), cov_p=cov_p, use_t=use_t)
 
     def wald_test(
         self,
@@ -137,23 +247,93 @@ class LabelledResults(Storable, LikelihoodModelResults):
         use_f: bool | None = None,
         df_constraints: int | None = None,
         scalar: bool = True,
-    ) -> Any:
+    ) -> ContrastResults:
         """Test linear restrictions jointly; see statsmodels."""
-        plain, restriction = self._testable(r_matrix)
-        return plain.wald_test(restriction, cov_p, invcov, use_f, df_constraints, scalar)
+        rows, constants = self._restriction(r_matrix)
+        params, cov = self.params.to_numpy(), self._cov.to_numpy()
+        if cov_p is None and invcov is None:
+            params, cov = self._inner
+            if self._to_user is not None:
+                rows, constants = (
+                    rows @ self._to_user[0],
+                    constants - rows @ self._to_user[1][:, None],
+                )
+            rows, constants = _free_of_units(rows, constants, np.nan_to_num(cov.diagonal()) ** 0.5)
+        plain = self._plain(params, cov)
+        return plain.wald_test((rows, constants), cov_p, invcov, use_f, df_constraints, scalar)
 
-    def _testable(self, r_matrix: Any) -> tuple[LikelihoodModelResults, tuple[Array, Array]]:
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """For each term, test that all its coefficients are zero in all the groups.
+
+        Parameters
+        ----------
+        skip_single : bool, default False
+            Leave out the terms that have one coefficient in all.
+        extra_constraints : list of tuple, optional
+            Further tests, each a name and what :meth:`wald_test` takes.
+        combine_terms : list of str, optional
+            For each text, a joint test of the terms whose names contain it.
+        scalar : bool, default True
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            A term with an undetermined coefficient has NaN in its ``table``.
+        """
+        terms = self.tidy()["term"].map(self._term_of)
+        marks = {term: terms == term for term in terms.unique()}
+        marks = {term: mark for term, mark in marks.items() if mark.sum() > 1 or not skip_single}
+        combined = [(text, terms.str.contains(text, regex=False)) for text in combine_terms or ()]
+        for text, mark in combined:
+            if not mark.any():
+                raise ValueError(f"combine_terms: no term has {text!r} in its name.")
+        tests = [
+            (n, np.eye(len(terms))[mark.to_numpy()]) for n, mark in (*marks.items(), *combined)
+        ]
+        names, rows = [], []
+        for name, restriction in [*tests, *(extra_constraints or ())]:
+            names.append(name)
+            if isinstance(restriction, np.ndarray) and (restriction @ self.bse.isna()).any():
+                rows.append((np.nan, np.nan, len(restriction)))
+                continue
+            test = self.wald_test(restriction, scalar=scalar)
+            rows.append((test.statistic, float(test.pvalue), int(test.df_denom)))
+        table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"])
+        return WaldTestResults(None, "chi2", None, table=table)
+
+    def t_test_pairwise(self, term_name: str, *args: object, **kwargs: object) -> None:
+        """Not supported; :meth:`t_test` compares any two coefficients."""
+        raise NotImplementedError(
+            "t_test_pairwise is not supported. Compare two coefficients with t_test, or test "
+            f"{term_name!r} as a whole with wald_test_terms."
+        )
+
+    def _term_of(self, column: str) -> str:
+        return column
+
+    def _caveats(self) -> list[str]:
+        """What a table of the estimates must say about them."""
+        return []
+
+    def _restriction(self, r_matrix: Any) -> tuple[Array, Array]:
         """statsmodels takes names from the model, but ours change with each fit's groups."""
-        names = list(self.params.index)
-        restriction = patsy.DesignInfo(names).linear_constraint(r_matrix)
+        restriction = patsy.DesignInfo(list(self.params.index)).linear_constraint(r_matrix)
         touched = restriction.coefs.any(axis=0) & self.bse.isna().to_numpy()
         if touched.any():
             raise ValueError(f"Cannot test {listing(self.params.index[touched])}: it is NaN.")
-        model = SimpleNamespace(data=SimpleNamespace(cov_names=names))
-        cov = np.nan_to_num(self.normalized_cov_params.to_numpy())
-        plain = LikelihoodModelResults(model, np.nan_to_num(self.params.to_numpy()), cov)
+        return restriction.coefs, restriction.constants
+
+    def _plain(self, params: Array, cov: Array) -> LikelihoodModelResults:
+        model = SimpleNamespace(data=SimpleNamespace(cov_names=list(self.params.index)))
+        plain = LikelihoodModelResults(model, np.nan_to_num(params), np.nan_to_num(cov))
         plain.df_resid = self.df_resid
-        return plain, (restriction.coefs, restriction.constants)
+        return plain
 
     def _cell(self, name: str) -> tuple[float, float, float]:
         return self.params[name], self.bse[name], self.pvalues[name]
@@ -161,6 +341,16 @@ class LabelledResults(Storable, LikelihoodModelResults):
     def remove_data(self) -> None:
         """Not supported: residuals, predictions and membership sets need the data."""
         raise NotImplementedError("These results cannot work without their data.")
+
+
+def _free_of_units(rows: Array, constants: Array, errors: Array) -> tuple[Array, Array]:
+    """The same restrictions with comparable variances, so that a pseudo-inverse drops none."""
+    sizes = np.linalg.norm(rows * errors, axis=1, keepdims=True)
+    rows, constants = (values / np.where(sizes > 0, sizes, 1.0) for values in (rows, constants))
+    triangle = np.linalg.qr((rows * errors).T, "r")
+    if triangle.shape[0] < len(rows) or np.abs(triangle.diagonal()).min() < 1e-13:
+        return rows, constants  # some repeat others, of which statsmodels warns
+    return np.linalg.solve(triangle.T, rows), np.linalg.solve(triangle.T, constants)
 
 
 def _with_names(model: Any, names: pd.Index) -> Any:

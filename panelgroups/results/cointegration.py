@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from panelgroups.exceptions import Unavailable
 from panelgroups.results.grouped import GroupedResults
 
 _METHODS = {
@@ -40,6 +41,13 @@ class CointegrationResults(GroupedResults):
     def n_integrated_factors(self) -> int:
         """How many of the factors, from the first, are integrated."""
         return self.model.n_integrated_factors
+
+    @property
+    def llf(self) -> float:
+        """The Gaussian log-likelihood, after ``method="ols"`` only."""
+        if self.method != "ols":
+            raise Unavailable(f"method={self.method!r} maximises no likelihood; only 'ols' does.")
+        return super().llf
 
     def _extra_facts(self) -> dict[str, Any]:
         text = _METHODS[self.method].format(**self._options.settings)

@@ -8,7 +8,7 @@ import numpy as np
 
 from panelgroups import _checks
 from panelgroups.results.columns import Column, side_by_side
-from panelgroups.results.table import STARS_NOTE, Cell, Number, Report
+from panelgroups.results.table import STARS_NOTE, Cell, Number, Report, as_written
 
 
 def compare(
@@ -52,8 +52,11 @@ def compare(
         raise ValueError("results is empty. Give at least one fit.")
     headings = [""]
     columns: list[Column] = []
+    notes = []
     for heading, fit in results.items():
         own = fit._columns() if hasattr(fit, "_columns") else [_foreign_column(heading, fit)]
+        caveats = fit._caveats() if hasattr(fit, "_caveats") else _foreign_caveats(fit)
+        notes += [f"{heading}: {' '.join(caveats)}"] * bool(caveats)
         headings += [str(heading)] * len(own)
         columns += own if len(own) > 1 else [replace(own[0], label="")]
     rename = dict(rename or {})
@@ -61,6 +64,9 @@ def compare(
         [] if names is None else _checks.as_list("order and drop", names) for names in (order, drop)
     )
     known = dict.fromkeys(term for column in columns for term in column.entries)
+    printed = {as_written(term): term for term in known} | {term: term for term in known}
+    rename = {printed.get(old, old): new for old, new in rename.items()}
+    first, dropped = ([printed.get(name, name) for name in names] for names in (first, dropped))
     for term in [*rename, *first, *dropped]:
         if term not in known and term not in rename.values():
             raise ValueError(f"No fit has the term {term!r}. {_checks.suggestion(term, known)}")
@@ -71,7 +77,7 @@ def compare(
         raise ValueError("No term is left to show. Drop fewer.")
     table = side_by_side(columns, _checks.integer("digits", digits), stars, kept)
     table = replace(table, above=headings) if any(table.header) else replace(table, header=headings)
-    return Report(title, [table], ["Standard errors in brackets.", *[STARS_NOTE] * stars])
+    return Report(title, [table], ["Standard errors in brackets.", *[STARS_NOTE] * stars, *notes])
 
 
 def _renamed(column: Column, rename: dict[str, str]) -> Column:
@@ -79,6 +85,16 @@ def _renamed(column: Column, rename: dict[str, str]) -> Column:
     if len(entries) < len(column.entries):
         raise ValueError("rename gives one name to two terms of the same fit. Keep them apart.")
     return replace(column, entries=entries)
+
+
+def _foreign_caveats(fit: object) -> list[str]:
+    notes = []
+    if isinstance(kind := getattr(fit, "cov_type", None), str):
+        notes.append(f"Standard errors in brackets: {kind}.")
+    if effects := getattr(fit, "included_effects", None):
+        notes.append(f"Effects: {', '.join(effects).lower()}.")
+    converged = getattr(fit, "mle_retvals", {}).get("converged", getattr(fit, "converged", True))
+    return notes if converged else [*notes, "The fit did not converge."]
 
 
 def _foreign_column(heading: str, fit: Any) -> Column:

@@ -32,7 +32,7 @@ def _coefficients(results: Any, curve: Curve, group: int) -> tuple[Array, Array]
     shared = curve.columns[0] in results._sample.names.common
     names = [name if shared else f"g{group}:{name}" for name in curve.columns]
     at = results.params.index.get_indexer(names)
-    return results._estimate.params[at], results._estimate.cov[np.ix_(at, at)]
+    return results.params.to_numpy()[at], results.cov_params().to_numpy()[np.ix_(at, at)]
 
 
 def _errors(basis: Array, cov: Array) -> Array:

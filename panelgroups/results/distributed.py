@@ -1,15 +1,19 @@
 """Results of a fit to a Dask frame."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from panelgroups._linalg import apply
 from panelgroups._typing import Array
 from panelgroups.distributed.moments import MomentLeastSquares, columns_and_residuals, unsupported
+from panelgroups.exceptions import Unavailable
 from panelgroups.panel.effects import Within
 from panelgroups.panel.sample import Sample
+from panelgroups.results.determinacy import Slack
 from panelgroups.results.grouped import GroupedResults
 
 
@@ -53,14 +57,43 @@ class DaskResults(GroupedResults):
             np.einsum("ij,ijk,ik->", self._contrasts * units, panel.grams, self._contrasts * units)
         )
 
+    @property
+    def llf(self) -> float:
+        """The Gaussian log-likelihood, without weights only."""
+        if self.model._spec.weights is not None:
+            raise Unavailable("With weights, the likelihood is not supported for a Dask frame.")
+        return super().llf
+
     @cached_property
     def _entity_terms(self) -> Array:
+        return self._own_terms(self._contrasts)
+
+    def _own_terms(self, contrasts: Array) -> Array:
         entities = self._sample.entities
-        found = self.model._source.visit(
-            entities, _own_terms, self._contrasts, np.arange(len(entities))
-        )
+        found = self.model._source.visit(entities, _own_terms, contrasts, np.arange(len(entities)))
         terms, positions = (np.concatenate(part) for part in zip(*found))
         return terms[np.argsort(positions)]
+
+    @cached_property
+    def _slack(self) -> Slack | None:
+        """From the moments: a null direction of the normal equations, and any idle slopes."""
+        loss, pooled = self._loss, self._estimate.pooled
+        assert isinstance(loss, MomentLeastSquares)
+        idle = loss.panel.members(pooled.labels) < 0
+        if pooled.identified.all() and not idle.any():
+            return None
+        system, generator = loss.system(pooled.labels), np.random.default_rng(0)
+        grams, squares = system.block(system.x, system.x), loss.grams.sum(axis=0).diagonal()
+        units = np.sqrt(self.nobs / squares[: loss.y])
+        drawn = np.append(np.tile(units[loss.x], pooled.n_groups), units[loss.w])
+        drawn = (drawn * generator.uniform(1, 2, len(drawn))).reshape(grams.shape[:2])
+        null = drawn - apply(loss.loadings(system, pooled.labels)[1].matrix, apply(grams, drawn))
+        centers, common = np.split(null.ravel(), [pooled.centers.size])
+        centers = centers.reshape(pooled.centers.shape)[pooled.labels]
+        centers[idle] = drawn.ravel()[loss.x]
+        contrasts = loss.contrasts(centers, common) * (np.arange(loss.y + 1) < loss.y)
+        shift = replace(pooled, labels=np.arange(len(centers)), centers=centers, common=common)
+        return Slack(shift, self._own_terms(contrasts), np.zeros(0))
 
     def predict(self, data: Any = None, which: str = "mean") -> Any:
         """Outcomes for entities of the fit; see :meth:`GroupedResults.predict`."""

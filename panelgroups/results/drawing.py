@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from panelgroups.results.table import label_text
+from panelgroups.results.table import as_written, label_text
 
 # Okabe and Ito's colours, then Tol's: both stay distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288")
@@ -27,7 +27,7 @@ def _marks(group: Any) -> dict[str, Any]:
 
 def _text(label: Any) -> str:
     """Between dollar signs matplotlib would read mathematics."""
-    return label_text(label).replace("$", r"\$")
+    return as_written(label_text(label)).replace("$", r"\$")
 
 
 def _axes(ax: Any, height: float = 4.2) -> Any:

@@ -9,7 +9,7 @@ import pandas as pd
 from panelgroups import _checks
 from panelgroups._linalg import apply
 from panelgroups._typing import Array
-from panelgroups.exceptions import PanelDataError
+from panelgroups.exceptions import PanelDataError, Unavailable
 from panelgroups.losses.error_correction import Adjustment, ErrorCorrection
 from panelgroups.panel.sample import Sample
 from panelgroups.results import prediction
@@ -104,6 +104,17 @@ class ECMResults(GroupedResults):
     def ssr(self) -> float:
         """Sum of squared residuals over all the equations."""
         return float(np.nansum(self.resid.to_numpy() ** 2))
+
+    @property
+    def scale(self) -> float:
+        """Not available: each entity has a covariance matrix of errors."""
+        raise Unavailable("Each entity has its own covariance of errors, not one scale. See resid.")
+
+    @property
+    def llf(self) -> float:
+        """The Gaussian log-likelihood, with a covariance matrix of errors for each entity."""
+        constant = self.nobs * len(self.model.variables) * (1 + np.log(2 * np.pi))
+        return float(-(self._estimate.pooled.objective + constant) / 2)
 
     def predict(self, data: Any = None, which: str = "mean") -> pd.DataFrame:
         """Levels one step ahead, for the complete rows of ``data`` that have their lags."""

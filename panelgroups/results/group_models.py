@@ -55,7 +55,7 @@ def glm_model(sample: Sample, pooled: Pooled, group: int, family: str) -> Any:
         "logit": families.Binomial(),
         "poisson": families.Poisson(),
     }
-    panel, rows = sample.panel, sample.panel.per_row(pooled.labels) == group
+    panel, rows = sample.panel, sample.panel.per_row(sample.panel.members(pooled.labels)) == group
     dummies = pd.get_dummies(sample.entities.to_flat_index()[panel.entity[rows]], dtype=float)
     own: dict[str, Any] = {"entity": 1.0} if panel.entity_effects else {}
     own |= {name: panel.own[rows, at, None] for at, name in enumerate(sample.names.own)}
@@ -88,7 +88,7 @@ def _group_frame(
     if transform:
         within = Within(panel.with_factors(pooled.factors))
         columns = within.unweigh(within.remove(columns).T).T
-    rows = panel.per_row(pooled.labels) == group
+    rows = panel.per_row(panel.members(pooled.labels)) == group
     entities = sample.entities.to_flat_index()[panel.entity[rows]]
     periods = sample.periods
     time = periods[panel.period[rows]] if periods.dtype.kind in "iufM" else panel.time[rows]

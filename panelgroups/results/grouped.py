@@ -6,6 +6,7 @@ from panelgroups.results.columns import Column
 from panelgroups.results.outcomes import Outcomes
 from panelgroups.results.plots import GroupPlots
 from panelgroups.results.summary import (
+    caveats,
     criterion_report,
     group_columns,
     membership_report,
@@ -34,6 +35,11 @@ class GroupedResults(Outcomes, Uncertainty, GroupPlots):
     converged : bool
     dropped : Series
         The reason for each entity that was left out, indexed by entity.
+    unclassified : Index
+        The entities whose group-specific regressors do not vary. They are in the estimation,
+        where they inform whatever the groups share, but not in ``groups``.
+    omitted_columns : list of str
+        Columns of categorical or interacted terms that were absorbed and have no coefficient.
     cov_type : str
     """
 
@@ -46,6 +52,9 @@ class GroupedResults(Outcomes, Uncertainty, GroupPlots):
     def _alerts(self) -> list[str]:
         """What the fit warns about once it is complete; the summary repeats it."""
         return []
+
+    def _caveats(self) -> list[str]:
+        return list(caveats(self))
 
     def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
         """The groups side by side, their members, and how their number was chosen.
@@ -67,7 +76,7 @@ class GroupedResults(Outcomes, Uncertainty, GroupPlots):
 
     def membership_table(self, title: str = "Group membership") -> Report:
         """Every entity's group, ready to export as :meth:`summary` is."""
-        return membership_report({"Group": self.groups}, title)
+        return membership_report({"Group": self.groups}, title, self._caveats()[1:])
 
     def criterion_table(self, title: str = "Choice of the number of groups") -> Report:
         """The best candidate for each number of groups, ready to export."""

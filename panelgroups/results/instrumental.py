@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from panelgroups.exceptions import Unavailable
 from panelgroups.inference.instruments import WEAK, InstrumentTests, instrument_tests
 from panelgroups.results.group_models import instrumental_model
 from panelgroups.results.grouped import GroupedResults
@@ -19,17 +20,26 @@ class GroupedGMMResults(GroupedResults):
     @cached_property
     def _tests(self) -> list[InstrumentTests]:
         panel, labels = self._sample.panel, self._estimate.pooled.labels
-        return [
-            instrument_tests(panel.keep(panel.per_row(labels == k)), self._options.moment_variance)
-            for k in range(self.n_groups)
-        ]
+        panel, members = (
+            panel.clustered_by(self._options.cov_kwds.get("clusters")),
+            panel.members(labels),
+        )
+        shared = (members < 0) & (panel.dummies is not None or panel.common.shape[1] > 0)
+        parts = (panel.keep(panel.per_row(shared | (members == k))) for k in range(self.n_groups))
+        return [instrument_tests(part, self._options.moment_variance) for part in parts]
+
+    @property
+    def llf(self) -> float:
+        """Not available: GMM has no likelihood."""
+        raise Unavailable("GMM has no likelihood. See j_stat.")
 
     @cached_property
     def j_stat(self) -> pd.DataFrame:
         r"""Hansen's test of the overidentifying restrictions, with each group fitted alone.
 
         :math:`J = u'Z \hat S^{-1} Z'u` at the two-step estimate. The columns are ``stat``,
-        ``df`` and ``pvalue``; an exactly identified model has NaN.
+        ``df`` and ``pvalue``; an exactly identified model has NaN. So has a group with
+        too few of the clusters that ``cov_kwds`` asked for.
         """
         table = pd.DataFrame([(t.j, t.df) for t in self._tests], self._group_index, ["stat", "df"])
         return table.assign(pvalue=stats.chi2.sf(table["stat"], table["df"]))
@@ -38,8 +48,9 @@ class GroupedGMMResults(GroupedResults):
     def first_stage(self) -> pd.DataFrame:
         """Strength of the instruments by group and endogenous term.
 
-        ``f_stat`` is the effective F of Montiel Olea and Pflueger (2013), clustered by entity
-        and conditional on the other endogenous terms; ``partial_r2`` is its share of variance.
+        ``f_stat`` is the effective F of Montiel Olea and Pflueger (2013), clustered as the errors
+        are, or else by entity, and conditional on the other endogenous terms. ``partial_r2`` is
+        its share of variance.
         """
         terms = np.array(self._sample.names.grouped)[self._sample.panel.endogenous]
         index = pd.MultiIndex.from_product([self._group_index, terms], names=["group", "term"])
@@ -47,7 +58,11 @@ class GroupedGMMResults(GroupedResults):
         return pd.DataFrame(rows, index, ["f_stat", "partial_r2"])
 
     def _alerts(self) -> list[str]:
+        untested = self.j_stat.index[self.j_stat["stat"].isna() & (self.j_stat["df"] > 0)]
         return [
+            f"Group {group} has too few clusters for its instruments, so Hansen's J is NaN."
+            for group in untested
+        ] + [
             f"The instruments for {term!r} are weak in group {group} (first-stage F = {f:.1f}), so "
             "its estimates are biased and its errors too small. Find stronger instruments."
             for (group, term), f in self.first_stage["f_stat"].items()
@@ -55,7 +70,7 @@ class GroupedGMMResults(GroupedResults):
         ]
 
     def _group_model(self, group: int) -> Any:
-        return instrumental_model(self._sample, self._estimate.pooled, group)
+        return instrumental_model(*self._in_user_columns, group)
 
     def _extra_facts(self) -> dict[str, Any]:
         steps = self._options.settings.get("gmm_steps", 1)

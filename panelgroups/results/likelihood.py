@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
-from panelgroups._linalg import sum_by
 from panelgroups._typing import Array
-from panelgroups.losses.base import Pooled
 from panelgroups.losses.families import Family, family_for
+from panelgroups.losses.likelihood import Likelihood
 from panelgroups.results.base import LabelledResults
 from panelgroups.results.columns import Column, side_by_side
 from panelgroups.results.group_models import glm_model
 from panelgroups.results.grouped import GroupedResults
+from panelgroups.results.margins import average_effects, column_moves, variable_moves
 from panelgroups.results.table import STARS_NOTE, Report
 
 
@@ -28,7 +28,18 @@ class GroupedLikelihoodResults(GroupedResults):
     def _family(self) -> Family:
         return family_for(self.model._spec)
 
+    @property
+    def scale(self) -> float:
+        """One; after a tobit, the variance of the latent error."""
+        return self._estimate.pooled.scale**2
+
     @cached_property
+    def _finite(self) -> Array | None:
+        assert isinstance(self._loss, Likelihood)
+        separated = self._loss.separated(self._estimate.pooled)
+        return ~separated if separated.any() else None
+
+    @property
     def llf(self) -> float:
         """The log-likelihood at the reported parameters."""
         return -self._estimate.pooled.objective / 2
@@ -44,7 +55,7 @@ class GroupedLikelihoodResults(GroupedResults):
         return self._family.mean(index, self._estimate.pooled.scale)
 
     def _group_model(self, group: int) -> Any:
-        return glm_model(self._sample, self._estimate.pooled, group, self.model._spec.family)
+        return glm_model(*self._in_user_columns, group, self.model._spec.family)
 
     def _extra_facts(self) -> dict[str, Any]:
         family, levels = self.model._spec.family, self._sample.names.outcome_levels
@@ -55,76 +66,44 @@ class GroupedLikelihoodResults(GroupedResults):
             family += f", {censored} censored, error scale {self.sigma:.5g}"
         return {"Family:": family, "Log-likelihood:": f"{self.llf:.3f}"}
 
-    def get_margeff(self, dummy: bool = False) -> "PartialEffects":
+    def get_margeff(self, dummy: bool = False, by: str = "variable") -> "PartialEffects":
         r"""Average partial effects on the outcome's mean, by group.
 
-        With mean :math:`F(\eta)`, the effect of term :math:`j` in group :math:`k` is the average
-        of :math:`F'(\eta_{it}) \beta_{kj}` over the group's rows; dropped entities do not count.
-        Its variance is that of the delta method, with the effects refitted as the coefficients
-        move, plus the variance from sampling entities.
+        With mean :math:`F(\eta)`, the effect of a variable :math:`v` in a group is the average of
+        :math:`F'(\eta_{it}) \, \partial \eta_{it} / \partial v` over the group's rows; dropped
+        entities do not count. Its variance is that of the delta method, with the effects refitted
+        as the coefficients move, plus the variance from sampling entities.
 
         Parameters
         ----------
         dummy : bool, default False
-            For terms that are 0 or 1, take the change in the mean instead of its derivative.
+            For numbers that are 0 or 1, take the change in the mean instead of its derivative.
+        by : {"variable", "term"}, default "variable"
+            "variable" moves a variable through every term that uses it, and a category from its
+            base level. One that has no column of its own, as ``x`` in ``np.log(x)``, gets a
+            further label. A lag counts as a variable of its own. The labels of other columns,
+            such as ``I(x ** 2)``, hold the remaining columns fixed, as "term" does for all.
 
         Returns
         -------
         PartialEffects
         """
         _checks.flag("dummy", dummy)
-        panel, pooled, params = self._sample.panel, self._estimate.pooled, self._estimate.params
-        weights = np.ones(panel.n_rows) if panel.weights is None else panel.weights
-        group = panel.per_row(pooled.labels)
-        shares = (weights / np.bincount(group, weights)[group])[:, None]
-
-        def averages(fit: Pooled) -> Array:
-            return sum_by(shares * self._row_effects(fit, dummy), group, self.n_groups)
-
-        effects, gradient = averages(pooled), []
-        for at, error in enumerate(np.nan_to_num(self.bse.to_numpy())):
-            nudge = 1e-3 * error * (np.arange(len(params)) == at)
-            up, down = (averages(self._loss.holding(pooled, params + s * nudge)) for s in (1, -1))
-            gradient.append((up - down).ravel() / (2e-3 * error or np.inf))
-        cov = np.transpose(gradient) @ np.nan_to_num(self._estimate.cov) @ np.array(gradient)
-        spread = np.add.reduceat(
-            shares * (self._row_effects(pooled, dummy) - effects[group]), panel.starts[:-1]
+        _checks.one_of("by", by, ("variable", "term"))
+        sample = self._sample
+        moves = column_moves(sample, dummy)
+        if by == "variable":
+            moves |= variable_moves(self.model._source, sample, dummy)
+        effects, cov = average_effects(
+            list(moves.values()),
+            sample,
+            self._loss,
+            self._family,
+            self._estimate,
+            self.bse.notna().to_numpy(),
         )
-        width = effects.shape[1]
-        for k in range(self.n_groups):
-            members, block = (
-                spread[pooled.labels[panel.unit] == k],
-                slice(k * width, (k + 1) * width),
-            )
-            cov[block, block] += members.T @ members
-
-        terms = [*self._sample.names.grouped, *self._sample.names.common]
-        known = np.hstack(
-            [
-                self.group_bse.notna(),
-                np.tile(self.bse.notna()[self.group_bse.size :], (self.n_groups, 1)),
-            ]
-        ).ravel()
-        cov[~known] = cov[:, ~known] = np.nan
-        kept = np.tile(np.arange(width) >= panel.intercept, self.n_groups)
-        names = [f"g{k}:{term}" for k in self._group_index for term in terms]
-        estimates = pd.Series(np.where(known, effects.ravel(), np.nan), names)[kept]
-        return PartialEffects(
-            self, estimates, cov[np.ix_(kept, kept)], terms[int(panel.intercept) :]
-        )
-
-    def _row_effects(self, fit: Pooled, dummy: bool) -> Array:
-        panel, family, index = self._sample.panel, self._family, self._loss.index(fit)
-        slopes = panel.per_row(fit.centers[fit.labels, : panel.x.shape[1]])
-        coefs = np.hstack([slopes, np.tile(fit.common, (panel.n_rows, 1))])
-        effects = coefs * family.slope(index, fit.scale)[:, None]
-        for at, column in enumerate(np.hstack([panel.x, panel.common]).T):
-            if dummy and np.isin(column, (0, 1)).all():
-                off = index - column * coefs[:, at]
-                effects[:, at] = family.mean(off + coefs[:, at], fit.scale) - family.mean(
-                    off, fit.scale
-                )
-        return effects
+        names = [f"g{k}:{label}" for k in self._group_index for label in moves]
+        return PartialEffects(self, pd.Series(effects, names), cov, list(moves))
 
 
 class PartialEffects(LabelledResults):
@@ -139,13 +118,19 @@ class PartialEffects(LabelledResults):
     def __init__(
         self, fit: GroupedResults, params: pd.Series, cov: Array, terms: list[str]
     ) -> None:
-        super().__init__(fit.model, params, cov)
+        super().__init__(fit.model, list(params.index), params.to_numpy(), cov)
         self._fit, self._terms, self._n_grouped = fit, terms, len(params)
-        self._cov, self.df_resid = cov, fit.df_resid
+        self.df_resid = fit.df_resid
         self.margeff, self.margeff_se = (
             pd.DataFrame(values.to_numpy().reshape(fit.n_groups, -1), fit._group_index, terms)
             for values in (params, self.bse)
         )
+
+    def _term_of(self, column: str) -> str:
+        return self._fit._term_of(column)
+
+    def _caveats(self) -> list[str]:
+        return self._fit._caveats()
 
     def _columns(self) -> list[Column]:
         return [
@@ -155,7 +140,7 @@ class PartialEffects(LabelledResults):
 
     def summary(self, stars: bool = True, digits: int = 4) -> Report:
         """The groups side by side."""
-        notes = ["Standard errors in brackets.", *[STARS_NOTE] * stars]
+        notes = [*self._caveats(), *[STARS_NOTE] * stars]
         return Report(
             "Average partial effects", [side_by_side(self._columns(), digits, stars)], notes
         )

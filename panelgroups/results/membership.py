@@ -192,7 +192,7 @@ def read_rule(
 def tested_units(entities: Any, sample: Sample) -> Array:
     """Positions of the chosen units; a nested entity stands for its nest."""
     if entities is None:
-        return np.arange(sample.panel.n_units)
+        return np.flatnonzero(sample.panel.active)
     single = isinstance(entities, tuple) and sample.entities.nlevels > 1
     wanted = [entities] if single else _checks.as_list("entities", entities)
     units = []
@@ -207,4 +207,9 @@ def tested_units(entities: Any, sample: Sample) -> Array:
             raise PanelDataError(
                 f"entities: {label!r} is not in the fit. {_checks.suggestion(label, sample.units)}"
             )
+    if (idle := ~sample.panel.active[units]).any():
+        raise PanelDataError(
+            f"entities: {_checks.listing(sample.units[units][idle])} cannot be classified, because "
+            "the group-specific regressors do not vary there. Leave those out."
+        )
     return pd.unique(np.array(units))

@@ -3,12 +3,14 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.panel.sample import Sample
+from panelgroups.exceptions import Unavailable
 from panelgroups.results import prediction
+from panelgroups.results.determinacy import TOLERANCE, Slack, find_slack, unknown_slopes
 from panelgroups.results.group_models import panel_model
 from panelgroups.results.partition import PartitionResults
 
@@ -58,6 +60,23 @@ class Outcomes(PartitionResults):
         """Observations less coefficients and effects."""
         return self.nobs - self._loss.n_fitted(self._estimate.pooled)
 
+    @property
+    def scale(self) -> float:
+        """The residual variance, ``ssr / df_resid``."""
+        return self.ssr / self.df_resid if self.df_resid > 0 else np.nan
+
+    @property
+    def llf(self) -> float:
+        r"""The Gaussian log-likelihood, :math:`-\frac n2 (\ln (2 \pi \mathrm{SSR} / n) + 1)`.
+
+        Weights add half the sum of their logarithms.
+        """
+        if self._sample.spreads is not None:
+            raise Unavailable("A fit with scale='entity' maximises no likelihood of the outcome.")
+        weights, count = self._sample.panel.weights, self.nobs
+        jacobian = 0.0 if weights is None else np.log(weights).sum() / 2
+        return float(jacobian - count / 2 * (np.log(2 * np.pi * self.ssr / count) + 1))
+
     def predict(self, data: Any = None, which: str = "mean") -> pd.Series:
         """Outcomes for entities of the fit.
 
@@ -72,15 +91,36 @@ class Outcomes(PartitionResults):
         Returns
         -------
         Series
-            Aligned with ``data``; NaN in incomplete rows and for dropped entities.
+            Aligned with ``data``; NaN in incomplete rows and for dropped entities. It is NaN
+            with a warning where the fitted rows do not determine it.
         """
         _checks.one_of("which", which, ("mean", "linear"))
-        rows, index = (self._sample, self._index) if data is None else self._linear_index(data)
-        return rows.aligned(rows.as_outcome(self._response(index) if which == "mean" else index))
+        if data is None and which == "mean":
+            return self.fittedvalues.copy()
+        pooled = self._estimate.pooled
+        new = self._sample if data is None else self.model._source.read_new(data, predicting=True)
+        if data is None:
+            rows = prediction.NewRows(
+                new, new.panel, np.arange(new.panel.n_entities), new.panel.unit
+            )
+            return rows.predictions(
+                self._index, np.zeros(self.nobs, bool) if self._finite is None else ~self._finite
+            )
+        rows = prediction.NewRows.of(self._sample, pooled, new)
+        index, undetermined = rows.index(pooled, self._entity_terms), rows.undetermined(self._slack)
+        if self._finite is not None:  # an infinite predictor still has a mean, which is its limit
+            infinite = rows.undetermined(find_slack(self._sample.panel, pooled, self._finite))
+            at_limit = np.abs(self._response(index + 1) - self._response(index)) < TOLERANCE
+            undetermined |= infinite & ~at_limit if which == "mean" else infinite
+        return rows.predictions(self._response(index) if which == "mean" else index, undetermined)
 
-    def _linear_index(self, data: Any) -> tuple[Sample, Array]:
-        new = self.model._source.read_new(data, predicting=True)
-        return prediction.linear_index(self._sample, self._estimate.pooled, self._entity_terms, new)
+    @cached_property
+    def _slack(self) -> Slack | None:
+        panel, pooled = self._sample.panel, self._estimate.pooled
+        slack = find_slack(panel, pooled)
+        if panel.idle is None:
+            return slack
+        return slack.freed(panel.with_factors(pooled.factors), unknown_slopes(panel, pooled.labels))
 
     def classify(self, data: Any) -> pd.Series:
         """Place new entities in the group whose coefficients fit them best.
@@ -96,7 +136,9 @@ class Outcomes(PartitionResults):
             Group by entity; missing for one whose rows cannot tell the groups apart.
         """
         new = self.model._transform(self.model._source.read_new(data, predicting=False))
-        return prediction.best_groups(self._loss, self._estimate.pooled, new)
+        return prediction.best_groups(
+            self._loss, self._estimate.pooled, new.in_basis(self._sample.basis)
+        )
 
     def group_model(self, k: int) -> Any:
         """The unfitted linearmodels or statsmodels model of group ``k``, for diagnostics.
@@ -108,4 +150,4 @@ class Outcomes(PartitionResults):
         return self._group_model(k - 1)
 
     def _group_model(self, group: int) -> Any:
-        return panel_model(self._sample, self._estimate.pooled, group)
+        return panel_model(*self._in_user_columns, group)

@@ -1,5 +1,6 @@
 """The estimated groups, their coefficients and the candidates that they were chosen from."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -7,12 +8,16 @@ import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
-from panelgroups.losses.base import Loss
+from panelgroups._typing import Array
+from panelgroups.exceptions import IdentificationWarning, warn
+from panelgroups.losses.base import Loss, Pooled
 from panelgroups.options import FitOptions
 from panelgroups.panel.sample import Sample
+from panelgroups.panel.terms import term_of
 from panelgroups.results.base import LabelledResults
 from panelgroups.results.curves import curve_frame, find_curve
-from panelgroups.results.estimate import Estimate, parameter_names
+from panelgroups.results.estimate import Estimate, in_user_columns, parameter_names
+from panelgroups.results.time_effects import time_paths
 from panelgroups.selection import Search
 
 
@@ -33,13 +38,18 @@ class PartitionResults(LabelledResults):
         self._search, self._position, self._estimate = search, position, estimate
         self.n_groups = estimate.pooled.n_groups
         names = parameter_names(sample.names, self.n_groups)
-        super().__init__(model, pd.Series(estimate.params, names, dtype=float), estimate.cov)
+        basis, n_common = sample.basis, len(sample.names.common)
+        to_user = None if basis is None else basis.parameter_map(self.n_groups, n_common)
+        super().__init__(model, names, estimate.params, estimate.cov, to_user)
+        self.k_constant = int(sample.panel.intercept)
         self._n_grouped = self.n_groups * len(sample.names.grouped)
         chosen = search.candidates[position]
         self.criterion, self.penalty = search.criterion, chosen.penalty
         self.ic = getattr(chosen, search.criterion)
         self.nobs, self.converged = sample.panel.n_rows, estimate.converged
         self.dropped, self.cov_type = sample.dropped.copy(), options.cov_type
+        self.unclassified = sample.entities[~sample.classified]
+        self.omitted_columns = list(sample.names.omitted)
 
     @cached_property
     def _search_loss(self) -> Loss:
@@ -59,12 +69,15 @@ class PartitionResults(LabelledResults):
         """The group of each entity."""
         labels = self._estimate.pooled.labels[self._sample.panel.unit] + 1
         groups = pd.Series(labels, self._sample.entities, name="group", dtype=np.int64)
+        groups = groups[self._sample.classified]
         return groups if self.model._spec.classify_by is None else groups.sort_index()
 
     @cached_property
     def nest_groups(self) -> pd.Series:
         """The group of each nest of ``classify_by``; without nests, the same as ``groups``."""
-        return pd.Series(self._estimate.pooled.labels + 1, self._sample.units, name="group")
+        return pd.Series(self._estimate.pooled.labels + 1, self._sample.units, name="group")[
+            self._sample.panel.active
+        ]
 
     @cached_property
     def group_sizes(self) -> pd.Series:
@@ -82,6 +95,29 @@ class PartitionResults(LabelledResults):
         return pd.RangeIndex(1, self.n_groups + 1, name="group")
 
     # Coefficients
+
+    def _user_slopes(self, coefs: Array) -> Array:
+        slopes, basis = coefs[:, : len(self._sample.names.grouped)], self._sample.basis
+        return slopes if basis is None else basis.to_user(slopes, self._estimate.pooled.common)[0]
+
+    def _by_unit(self, coefs: Array) -> pd.DataFrame:
+        sample = self._sample
+        frame = pd.DataFrame(self._user_slopes(coefs), sample.units, list(sample.names.grouped))
+        return frame[sample.panel.active]
+
+    @cached_property
+    def _in_user_columns(self) -> tuple[Sample, Pooled]:
+        sample, pooled = self._sample, self._estimate.pooled
+        return replace(sample, panel=sample.user_panel, basis=None), in_user_columns(sample, pooled)
+
+    @cached_property
+    def _finite(self) -> Array | None:
+        """Marks the rows whose predictor is finite; None if all are."""
+        return None
+
+    def _term_of(self, column: str) -> str:
+        terms = self.model._spec.terms
+        return term_of(column, (*terms.grouped, *terms.common))
 
     def _by_group(self, values: Any) -> pd.DataFrame:
         terms = list(self._sample.names.grouped)
@@ -101,32 +137,34 @@ class PartitionResults(LabelledResults):
     @cached_property
     def penalized_params(self) -> pd.DataFrame:
         """The classifier's centres, before the refit."""
-        return self._by_group(
-            self._estimate.penalized[:, : len(self._sample.names.grouped)].ravel()
-        )
+        return self._by_group(self._user_slopes(self._estimate.penalized).ravel())
 
     @cached_property
     def entity_params(self) -> pd.DataFrame:
         """Each entity's (or nest's) own estimate; NaN where its data do not determine it."""
         estimates = self._loss.own_estimates(self._estimate.pooled)
-        return pd.DataFrame(estimates, self._sample.units, list(self._sample.names.grouped))
+        return self._by_unit(estimates)
 
     @cached_property
     def time_effects(self) -> pd.DataFrame:
-        """Period by group. With entity effects, relative to the first period observed."""
-        panel, pooled = self._sample.panel, self._estimate.pooled
-        if not panel.time_effects:
+        """Period by group, in levels. With entity effects, relative to the first period listed.
+
+        An effect that the data do not determine, or that runs to infinity, is NaN with a warning.
+        """
+        if not self._sample.panel.time_effects:
             raise AttributeError("The model has no time effects.")
-        count = len(panel.periods)
-        if panel.time_effects == "group":
-            paths, group = pooled.centers[:, panel.x.shape[1] :], panel.per_row(pooled.labels)
-            seen = np.bincount(group * count + panel.period, minlength=paths.size) > 0
-            paths = np.where(seen.reshape(paths.shape), paths, np.nan)
-        else:
-            seen = np.bincount(panel.period, minlength=count) > 0
-            paths = np.tile(np.where(seen, pooled.effects[:count], np.nan), (self.n_groups, 1))
+        pooled = self._in_user_columns[1]
+        paths = time_paths(self._sample.panel, pooled, self._finite)
         frame = pd.DataFrame(paths.T, self._sample.periods, self._group_index)
-        return frame - frame.bfill().iloc[0] if panel.entity_effects else frame
+        if (unknown := frame.isna().any(axis=1).to_numpy()).any():
+            warn(
+                "The data do not determine the time effects of "
+                f"{_checks.listing(frame.index[unknown])}, "
+                "which are NaN. No row links them to the first period, other terms such as trends "
+                "or factors can stand in for them, or they run to infinity.",
+                IdentificationWarning,
+            )
+        return frame
 
     @property
     def n_factors(self) -> int:
@@ -180,10 +218,9 @@ class PartitionResults(LabelledResults):
     @cached_property
     def path(self) -> pd.DataFrame:
         """After ``pagfl``: the penalised coefficients, indexed by penalty and entity."""
-        terms, points = list(self._sample.names.grouped), self._search.candidates
         frames = {
-            point.penalty: pd.DataFrame(point.coefs[:, : len(terms)], self._sample.units, terms)
-            for point in points
+            point.penalty: self._by_unit(point.coefs)
+            for point in self._search.candidates
             if point.coefs is not None
         }
         if not frames:

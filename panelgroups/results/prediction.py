@@ -1,16 +1,18 @@
 """Using a fit on new rows and new entities."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from panelgroups._checks import listing
+from panelgroups._checks import listing, plain
 from panelgroups._typing import Array
-from panelgroups.exceptions import PanelDataError
+from panelgroups.exceptions import IdentificationWarning, PanelDataError, warn
 from panelgroups.losses.base import Loss, Pooled
+from panelgroups.panel.arrays import Panel
 from panelgroups.panel.effects import Within
 from panelgroups.panel.sample import Sample
+from panelgroups.results.determinacy import TOLERANCE, Slack, own_columns
 
 
 def entity_terms(sample: Sample, pooled: Pooled, index: Array) -> Array:
@@ -42,17 +44,51 @@ def refuse_new_periods(pooled: Pooled, new: Sample) -> None:
         )
 
 
-def linear_index(fitted: Sample, pooled: Pooled, own: Array, new: Sample) -> tuple[Sample, Array]:
-    """The predictor for ``new``, NaN for entities that the fit left out."""
-    position = positions(fitted, new)
-    if fitted.spreads is not None:
-        new = new.divided_by(fitted.spreads[position])
-    refuse_new_periods(pooled, new)
-    panel = new.panel.replace(unit=np.arange(new.panel.n_entities)).with_factors(pooled.factors)
-    index = pooled.predictor(panel, pooled.labels[fitted.panel.unit[position]])
-    columns = np.column_stack([np.ones((panel.n_rows, int(panel.entity_effects))), panel.own])
-    index += np.einsum("ij,ij->i", columns, panel.per_row(own[position]))
-    return new, np.where(panel.per_row(position < 0), np.nan, index)
+@dataclass(frozen=True)
+class NewRows:
+    """Rows to predict, in the fit's own columns."""
+
+    sample: Sample
+    panel: Panel  # with a unit per entity, and any factors
+    position: Array  # of each entity in the fit; -1 if it was dropped
+    units: Array  # of each entity in the fit
+
+    @classmethod
+    def of(cls, fitted: Sample, pooled: Pooled, new: Sample) -> "NewRows":
+        position = positions(fitted, new)
+        if fitted.spreads is not None:
+            new = new.divided_by(fitted.spreads[position])
+        new = new.in_basis(fitted.basis)
+        refuse_new_periods(pooled, new)
+        panel = new.panel.replace(unit=np.arange(new.panel.n_entities)).with_factors(pooled.factors)
+        return cls(new, panel, position, fitted.panel.unit[position])
+
+    def index(self, pooled: Pooled, own: Array) -> Array:
+        """The predictor, NaN for entities that the fit left out."""
+        panel = self.panel
+        index = pooled.predictor(panel, pooled.labels[self.units])
+        index += np.einsum("ij,ij->i", own_columns(panel), panel.per_row(own[self.position]))
+        return np.where(panel.per_row(self.position < 0), np.nan, index)
+
+    def undetermined(self, slack: Slack | None) -> Array:
+        """Marks the rows whose predictor moves with ``slack``."""
+        if slack is None:
+            return np.zeros(self.panel.n_rows, bool)
+        moves = replace(self, panel=self.panel.replace(offset=None)).index(slack.shift, slack.own)
+        if len(slack.omitted) and self.panel.omitted is not None:
+            moves += self.panel.omitted @ slack.omitted
+        return np.abs(moves) > TOLERANCE
+
+    def predictions(self, values: Array, undetermined: Array) -> pd.Series:
+        sample = self.sample
+        if undetermined.any():
+            warn(
+                f"The data do not determine the prediction for {undetermined.sum()} row(s), the "
+                f"first of them {plain(sample.index[sample.rows[undetermined].min()])!r}, so it "
+                "is NaN. It needs an effect or a slope that no fitted row shows.",
+                IdentificationWarning,
+            )
+        return sample.aligned(sample.as_outcome(np.where(undetermined, np.nan, values)))
 
 
 def best_groups(loss: Loss, pooled: Pooled, new: Sample) -> pd.Series:
@@ -63,7 +99,9 @@ def best_groups(loss: Loss, pooled: Pooled, new: Sample) -> pd.Series:
     held = replace(pooled, labels=labels, common=np.zeros(0), effects=np.zeros(0))
     losses = loss.on(alone).unit_losses(held)
     groups = pd.Series(losses.argmin(axis=1)[panel.unit] + 1, new.entities, name="group")
-    silent = (np.ptp(losses, axis=1) == 0)[panel.unit] & (pooled.n_groups > 1)
+    silent = (np.ptp(losses, axis=1) <= 1e-12 * np.abs(losses).max(axis=1))[panel.unit] & (
+        pooled.n_groups > 1
+    )
     if silent.any() or len(new.dropped):
         groups = groups.astype("Int64").mask(silent).reindex(new.entities.append(new.dropped.index))
     return groups.sort_index()

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from panelgroups import _checks
+from panelgroups.exceptions import Unavailable
 from panelgroups.results.base import Storable
 from panelgroups.results.columns import Column
 from panelgroups.results.grouped import GroupedResults
@@ -33,7 +34,17 @@ class QuantileResults(GroupedResults):
         """The classifier's centres, before the refit."""
         panel = self._sample.panel
         first = self._options.settings["quantiles"].index(self.q) * panel.n_grouped
-        return self._by_group(self._estimate.penalized[:, first : first + panel.x.shape[1]].ravel())
+        return self._by_group(self._user_slopes(self._estimate.penalized[:, first:]).ravel())
+
+    @property
+    def scale(self) -> float:
+        """One, as in statsmodels: quantile regression estimates no error variance."""
+        return 1.0
+
+    @property
+    def llf(self) -> float:
+        """Not available: quantile regression has no likelihood."""
+        raise Unavailable("Quantile regression has no likelihood. See objective.")
 
     def _at(self, q: float) -> "QuantileResults":
         options = replace(self._options, settings={**self._options.settings, "q": q})
@@ -59,7 +70,7 @@ class QuantileProcess(Storable):
     Attributes
     ----------
     q : tuple of float
-    groups, n_groups, group_sizes, ic_table, nobs, dropped
+    groups, n_groups, group_sizes, ic_table, nobs, dropped, unclassified
         As in :class:`GroupedResults`.
     params, bse, pvalues : DataFrame
         A column per quantile.
@@ -72,7 +83,15 @@ class QuantileProcess(Storable):
         self._fits = {fit.q: fit for fit in fits}
         self.q, self.model = tuple(self._fits), fits[0].model
         self.converged = all(fit.converged for fit in fits)
-        for name in ("groups", "n_groups", "group_sizes", "ic_table", "nobs", "dropped"):
+        for name in (
+            "groups",
+            "n_groups",
+            "group_sizes",
+            "ic_table",
+            "nobs",
+            "dropped",
+            "unclassified",
+        ):
             setattr(self, name, getattr(fits[0], name))
         for axis, names in enumerate([("group_params", "group_bse"), ("params", "bse", "pvalues")]):
             for name in names:
@@ -120,7 +139,10 @@ class QuantileProcess(Storable):
     def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
         """A table per quantile, then the shared groups."""
         parts = {f"Quantile {q:g}": fit for q, fit in self._fits.items()}
-        return summarise_several(parts, title, stars, digits, same_groups=True)
+        return summarise_several(parts, title, stars, digits, True, self._caveats())
+
+    def _caveats(self) -> list[str]:
+        return list(dict.fromkeys(n for fit in self._fits.values() for n in fit._caveats()))
 
     def _columns(self) -> list[Column]:
         return [c for q, fit in self._fits.items() for c in group_columns(fit, f"q = {q:g}, ")]

@@ -17,6 +17,7 @@ from panelgroups.results.table import (
     Report,
     Row,
     Table,
+    as_written,
     label_text,
 )
 
@@ -32,19 +33,21 @@ def name_list(labels: pd.Index, most: int = _MOST_NAMES) -> str:
 
 
 def summarise(results: Any, title: str | None, stars: bool, digits: int) -> Report:
-    return summarise_several({"": results}, title, stars, digits, same_groups=True)
+    return summarise_several({"": results}, title, stars, digits, True, results._caveats())
 
 
 def summarise_several(
-    parts: dict[str, Any], title: str | None, stars: bool, digits: int, same_groups: bool
+    parts: dict[str, Any],
+    title: str | None,
+    stars: bool,
+    digits: int,
+    same_groups: bool,
+    caveats: list[str],
 ) -> Report:
     """One report on fits to one sample: one per quantile, or per function of an additive model."""
     first, digits = next(iter(parts.values())), _checks.integer("digits", digits)
     title = title or f"{first.model._title} results for {first._sample.names.outcome}"
-    legend = [
-        f"Standard errors in brackets: {first._estimate.cov_description}.",
-        *[STARS_NOTE] * stars,
-    ]
+    legend = [caveats[0], *[STARS_NOTE] * stars]
     sections, for_paper = [_facts(first, same_groups)], []
     for heading, part in parts.items():
         table = replace(_coefficients(part, stars, digits), title=heading)
@@ -59,17 +62,52 @@ def summarise_several(
         dropped_table(first.dropped)
     ]
     notes = list(_notes(first, same_groups))
-    alerts = list(
-        dict.fromkeys(
-            n for part in parts.values() for n in (*part._estimate.notes, *part._alerts())
-        )
+    effects = f"Effects: {effects_text(first)}."
+    on_screen = [note for note in caveats[1:] if note != effects]
+    return Report(
+        title, sections, [*legend, *notes, *on_screen], (for_paper, [*legend, *caveats[1:]])
     )
-    return Report(title, sections, [*legend, *notes, *alerts], (for_paper, [*legend, *alerts]))
+
+
+def caveats(results: Any) -> Iterable[str]:
+    """What every table of the estimates says about them, starting with the kind of errors."""
+    sample = results._sample
+    yield f"Standard errors in brackets: {results._estimate.cov_description}."
+    yield f"Effects: {effects_text(results)}."
+    if left_out := len(sample.index) - results.nobs:
+        yield (
+            f"{left_out} of {len(sample.index)} rows were dropped: {sample.n_incomplete} for "
+            f"missing values, lags or zero weights, {left_out - sample.n_incomplete} with their "
+            "entity."
+        )
+    for reason, count in results.dropped.value_counts(sort=False).items():
+        yield f"{count} entities dropped and left out: {reason}."
+    if len(results.unclassified):
+        yield (
+            f"{len(results.unclassified)} entities are not classified, because their "
+            "group-specific regressors do not vary. They stay in the estimation and inform what "
+            f"the groups share ({name_list(results.unclassified, 12)})."
+        )
+    if results.omitted_columns:
+        yield f"Dropped as absorbed or collinear: {'; '.join(results.omitted_columns)}."
+    if results.model._spec.scale == "entity":
+        yield "Coefficients are in units of each entity's own standard deviations."
+    yield from (*results._estimate.notes, *results._alerts())
+
+
+def effects_text(results: Any) -> str:
+    spec = results.model._spec
+    effects = ["entity (differenced)" if spec.differenced else "entity"] * spec.entity_effects
+    effects += {False: [], True: ["time"], "group": ["time by group"]}[spec.time_effects]
+    effects += [*map(str, spec.absorb), *(f"{n} by entity" for n in results._sample.names.own)]
+    return as_written(", ".join(effects) or "none")
 
 
 def group_columns(results: Any, prefix: str = "") -> list[Column]:
     names, columns = results._sample.names, []
-    rows = np.bincount(results._estimate.pooled.labels, np.diff(results._sample.panel.unit_starts))
+    panel = results._sample.panel
+    members = panel.members(results._estimate.pooled.labels)
+    rows = np.bincount(members + 1, np.diff(panel.unit_starts))[1:]
     common = {t: results._cell(t) for t in names.plain(results.model._sample.names.common)}
     for k, size in results.group_sizes.items():
         entries = {term: results._cell(f"g{k}:{term}") for term in names.plain(names.grouped)}
@@ -87,22 +125,23 @@ def group_columns(results: Any, prefix: str = "") -> list[Column]:
 def _coefficients(results: Any, stars: bool, digits: int) -> Table:
     table, common = (
         side_by_side(group_columns(results), digits, stars),
-        results._sample.names.common,
+        [as_written(name) for name in results._sample.names.common],
     )
     body = [[f"{row[0]} (common)", *row[1:]] if row[0] in common else row for row in table.body]
     return replace(table, body=body)
 
 
-def membership_report(partitions: dict[str, pd.Series], title: str) -> Report:
+def membership_report(partitions: dict[str, pd.Series], title: str, notes: list[str]) -> Report:
     """A row per entity; in LaTeX, where a table cannot leave its page, a paragraph per group."""
     frame, compact = pd.DataFrame(partitions), []
     rows: list[Row] = [
-        [label_text(label), *(Number(k, 0) for k in ks)] for label, *ks in frame.itertuples()
+        [label_text(label), *(Number(k, 0) for k in ks)]
+        for label, *ks in frame.astype(float).itertuples()
     ]
     for name, groups in partitions.items():
         members = [[f"Group {k}", name_list(g.index, len(g))] for k, g in groups.groupby(groups)]
         compact.append(Table([], members, title=name * (len(partitions) > 1), prose=True))
-    return Report(title, [Table(["Entity", *partitions], rows)], for_paper=(compact, ()))
+    return Report(title, [Table(["Entity", *partitions], rows)], notes, (compact, notes))
 
 
 def criterion_report(parts: dict[str, Any], title: str) -> Report:
@@ -116,16 +155,10 @@ def _facts(results: Any, of_groups: bool) -> Table:
     shortest, longest = panel.lengths.min(), panel.lengths.max()
     periods = f"{shortest}" if shortest == longest else f"{shortest} to {longest}"
     size = f"{results.nobs} observations, {panel.n_entities} entities, {periods} periods each"
-    effects = ["entity (differenced)" if spec.differenced else "entity"] * spec.entity_effects
-    effects += {False: [], True: ["time"], "group": ["time by group"]}[spec.time_effects]
-    effects += [
-        *map(str, spec.absorb),
-        *(f"{name} by entity" for name in results._sample.names.own),
-    ]
     rows: list[Row] = [
         ["Sample:", size],
         ["Groups:", f"{results.n_groups}, {_how_chosen(results)}"],
-        ["Effects:", ", ".join(effects) or "none"],
+        ["Effects:", effects_text(results)],
     ]
     if not of_groups:
         return Table([], rows[::2], prose=True)
@@ -140,7 +173,7 @@ def _facts(results: Any, of_groups: bool) -> Table:
         **results._extra_facts(),
         "Converged:": "yes" if results.converged else "NO",
     }
-    rows += [[key, str(value)] for key, value in optional.items() if value is not None]
+    rows += [[key, as_written(str(value))] for key, value in optional.items() if value is not None]
     return Table([], rows, prose=True)
 
 
@@ -157,7 +190,7 @@ def _how_chosen(results: Any) -> str:
 
 
 def _members(results: Any) -> Table:
-    units, labels = results._sample.units, results._estimate.pooled.labels
+    units, labels = results.nest_groups.index, results.nest_groups.to_numpy() - 1
     rows = [[f"Group {k + 1}:", name_list(units[labels == k])] for k in range(results.n_groups)]
     return Table([], rows if results.n_groups > 1 else [], title="Members", prose=True)
 
@@ -196,14 +229,17 @@ def _notes(results: Any, of_groups: bool) -> Iterable[str]:
         count = results.n_better_elsewhere
         what = "entities" if spec.classify_by is None else "nests"
         if of_groups:
-            yield f"{count} of {sample.panel.n_units} {what} would fit another group better."
+            yield f"{count} of {sample.panel.n_active} {what} would fit another group better."
         if results._classifier is not None and (draws is None or not draws.reclassified):
             yield "The errors take the groups as known; cov_type='bootstrap' does not."
     picks = {name: search.candidates[search.best(name)].n_groups for name in _CRITERIA}
     if of_groups and picks["icl"] != picks["paper"]:
+        # The search followed one criterion, so the other's best K may lie beyond it.
+        other = "paper" if search.criterion == "icl" else "icl"
+        direction = "more" if picks[other] > picks[search.criterion] else "fewer"
         yield (
-            f"The criteria disagree: among these candidates ICL picks K = {picks['icl']} and the "
-            f"paper's picks K = {picks['paper']}."
+            f"The criteria disagree: among these candidates {_CRITERIA[other][0]} prefers "
+            f"{direction} groups. Fit with ic={other!r} to search by it."
         )
     searched = len({candidate.n_groups for candidate in search.candidates}) > 1
     if searched and of_groups and search.inflation > _LARGE_INFLATION:
@@ -211,14 +247,5 @@ def _notes(results: Any, of_groups: bool) -> Iterable[str]:
             "Persistent or uneven errors raise ICL's charge for groups "
             f"{search.inflation:.1f}-fold. Lags or differences in the model may reveal more groups."
         )
-    left_out = len(sample.index) - results.nobs
-    if left_out:
-        yield (
-            f"{left_out} of {len(sample.index)} rows were dropped: {sample.n_incomplete} for "
-            f"missing values, lags or zero weights, {left_out - sample.n_incomplete} with their "
-            "entity."
-        )
     if spec.time is None:
         yield "No time variable was given: row order within an entity is taken as time order."
-    if spec.scale == "entity":
-        yield "Coefficients are in units of each entity's own standard deviations."

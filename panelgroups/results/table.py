@@ -4,6 +4,7 @@ import csv
 import html
 import io
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -19,6 +20,8 @@ WIDTH = 78
 STARS_NOTE = "* p < 0.1, ** p < 0.05, *** p < 0.01."
 _LONGEST_STUB = 34
 _MOST_COLUMNS_ON_A_PAGE = 6
+_QUOTED_NAME = re.compile(r"""\bQ\((?:'([^']+)'|"([^"]+)")\)""")
+_WHOLE_LEVEL = re.compile(r"(\[(?:[TSDH]\.)?-?\d+)\.0\]")
 _GAP = "\n\\par\\medskip\n"
 
 
@@ -48,7 +51,16 @@ Row = Sequence[Cell]
 
 
 def label_text(label: Any) -> str:
-    return "/".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    if isinstance(label, tuple):
+        return "/".join(map(label_text, label))
+    is_whole = isinstance(label, float) and label.is_integer()  # a gap made its column floats
+    return str(int(label) if is_whole else label)
+
+
+def as_written(text: str) -> str:
+    """Names of terms without the quoting and the decimal zeros that the formula gave them."""
+    unquoted = _QUOTED_NAME.sub(lambda match: match[1] or match[2], text)
+    return _WHOLE_LEVEL.sub(r"\1]", unquoted)
 
 
 def stars_for(pvalue: float) -> str:
@@ -59,7 +71,7 @@ def estimate_rows(name: str, cells: Sequence[Any], digits: int, stars: bool) -> 
     """An estimate above its error in brackets. A cell is (estimate, error, p-value) or None."""
     above = ["" if c is None else Number(c[0], digits, stars_for(c[2]) * stars) for c in cells]
     below = ["" if c is None else Number(c[1], digits, bracketed=True) for c in cells]
-    return [[name, *above], ["", *below]]
+    return [[as_written(name), *above], ["", *below]]
 
 
 @dataclass(frozen=True)
@@ -206,13 +218,13 @@ class Report(Summary):
         for_paper: tuple[Sequence[Table], Sequence[str]] | None = None,
     ) -> None:
         super().__init__()
-        self._title, self._notes = title, list(notes)
+        self._title, self._notes = as_written(title), list(notes)
         self._sections = [section for section in sections if section.rows]
         self._for_paper = for_paper or (self._sections, self._notes)
         self.tables = [section.as_simple_table() for section in self._sections]
 
     def _all_notes(self, notes: Sequence[str]) -> list[str]:
-        return [*notes, *(self.extra_txt or "").splitlines()]
+        return [*map(as_written, notes), *(self.extra_txt or "").splitlines()]
 
     def as_text(self) -> str:
         """The tables at 80 columns."""

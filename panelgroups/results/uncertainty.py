@@ -24,12 +24,13 @@ class Uncertainty(PartitionResults):
     @property
     def bootstrap_params(self) -> pd.DataFrame:
         """The estimates of each successful bootstrap draw."""
-        return pd.DataFrame(self._draws.params, columns=self.params.index)
+        return pd.DataFrame(self._reported(self._draws.params), columns=self.params.index)
 
     @property
     def bootstrap_shares(self) -> pd.DataFrame:
         """Entity by group: the share of the draws holding the entity that put it there."""
         counts = pd.DataFrame(self._draws.counts, self._sample.units, self._group_index)
+        counts = counts[self._sample.panel.active]
         return counts.div(counts.sum(axis=1), axis=0)
 
     @property
@@ -42,7 +43,7 @@ class Uncertainty(PartitionResults):
         if self._estimate.draws is None:
             return super().conf_int(alpha)
         half = _checks.probability("alpha", alpha) / 2
-        limits = np.quantile(self._draws.params, [half, 1 - half], axis=0, method="weibull")
+        limits = np.quantile(self.bootstrap_params, [half, 1 - half], axis=0, method="weibull")
         return pd.DataFrame(limits.T, self.params.index).mask(self.params.isna(), axis=0)
 
     def test_equal_groups(self, terms: str | Sequence[str] | None = None) -> Any:

@@ -1,7 +1,7 @@
 """What a classifier is given and what it returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -108,6 +108,14 @@ class Quadratic:
         matrices, metric, noise = (part if part is None else part[units] for part in parts)
         return Quadratic(Curvature(np.asarray(matrices), metric, noise), self.linear[units])
 
+    def among(self, marked: Array) -> "Quadratic":
+        """The problem of the marked units, where the others' losses are flat."""
+        key = marked.tobytes()
+        if key not in self._sketches:
+            coupling = self.coupling and Coupling(self.coupling.cross[marked], self.coupling.linear)
+            self._sketches[key] = replace(self.take(np.flatnonzero(marked)), coupling=coupling)
+        return self._sketches[key]
+
     def sketch(self, count: int) -> "Quadratic":
         """A problem on that many units, evenly spread over the canonical order."""
         if count not in self._sketches:
@@ -116,7 +124,7 @@ class Quadratic:
         return self._sketches[count]
 
     @cached_property
-    def _sketches(self) -> dict[int, "Quadratic"]:
+    def _sketches(self) -> dict[int | bytes, "Quadratic"]:
         return {}
 
     @cached_property
@@ -140,3 +148,26 @@ class Partition:
 
 # Takes a problem and, to resume from, the answer to a nearby one.
 Classify = Callable[[Quadratic, Partition | None], Partition]
+
+
+def without_idle(classify: Classify, idle: Array | None) -> Classify:
+    """The classifier that sees no idle unit, and puts them all in the largest group."""
+    if idle is None:
+        return classify
+    active = ~idle
+
+    def on_active(problem: Quadratic, previous: Partition | None) -> Partition:
+        if previous is not None:
+            coefs = None if previous.coefs is None else previous.coefs[active]
+            previous = replace(previous, labels=previous.labels[active], coefs=coefs)
+        found = classify(problem.among(active), previous)
+        labels = np.full(len(active), np.bincount(found.labels).argmax())
+        labels[active] = found.labels
+        if found.coefs is None:
+            return replace(found, labels=labels)
+        coefs, charge = found.centers[labels], found.charge
+        coefs[active] = found.coefs
+        widened = None if charge is None else lambda every: charge(every[active])
+        return replace(found, labels=labels, coefs=coefs, charge=widened)
+
+    return on_active

@@ -159,10 +159,10 @@ def test_entities_without_information_are_dropped_and_singular_ones_kept(truth):
     data.loc[data["entity"] == 2, "x2"] = 0.1
     data.loc[data["entity"] == 3, "y"] = np.nan
     fit = smf.classo(FORMULA, data, **KEYS).fit(3)
-    assert sorted(fit.dropped.index) == [0, 1, 3]
+    assert sorted(fit.dropped.index) == [0, 3] and list(fit.unclassified) == [1]
     assert fit.entity_params.loc[2].isna().tolist() == [False, True]
-    assert "3 entities left out" in str(fit.summary())
-    assert fit.resid.isna().sum() == 61
+    assert "2 entities left out" in str(fit.summary())
+    assert fit.resid.isna().sum() == 31
     assert_allclose(fit.predict(data), fit.fittedvalues)
 
 

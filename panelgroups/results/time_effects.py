@@ -1,0 +1,33 @@
+"""Time effects as levels, with NaN for what the data do not determine."""
+
+import numpy as np
+
+from panelgroups._typing import Array
+from panelgroups.losses.base import Pooled
+from panelgroups.panel.arrays import Panel
+from panelgroups.results.determinacy import TOLERANCE, find_slack
+
+
+def time_paths(panel: Panel, pooled: Pooled, finite: Array | None) -> Array:
+    """Group by period. ``finite`` marks the rows whose predictor does not run to infinity."""
+    by_group, rows = panel.time_effects == "group", slice(None) if finite is None else finite
+    seen = np.zeros((pooled.n_groups, len(panel.periods)), bool)
+    seen[panel.per_row(pooled.labels)[rows] if by_group else slice(None), panel.period[rows]] = True
+    paths, slack = (_raw(panel, fit) for fit in (pooled, find_slack(panel, pooled, finite).shift))
+    groups, base = np.arange(pooled.n_groups), seen.argmax(axis=1)
+    if panel.differenced:  # the effects are changes, and a missing one breaks the chain
+        after_base = np.arange(seen.shape[1]) > base[:, None]
+        broken = after_base & ~(seen & np.append(True, np.diff(panel.periods) == 1))
+        seen &= np.cumsum(broken, axis=1) == 0
+        paths, slack = (np.cumsum(values * after_base, axis=1) for values in (paths, slack))
+    elif panel.entity_effects:
+        paths, slack = (values - values[groups, base, None] for values in (paths, slack))
+    elif abs(slack[0, base[0]]) > TOLERANCE:  # other effects hold the level
+        paths, slack = (values - values[0, base[0]] for values in (paths, slack))
+    return np.where(seen & (np.abs(slack) < TOLERANCE), paths, np.nan)
+
+
+def _raw(panel: Panel, pooled: Pooled) -> Array:
+    if panel.time_effects == "group":
+        return pooled.centers[:, panel.x.shape[1] :]
+    return np.tile(pooled.effects[: len(panel.periods)], (pooled.n_groups, 1))
