@@ -1,6 +1,5 @@
 """Panel data models whose entities fall into unknown groups."""
 
-from panelgroups import _records  # noqa: F401  (registers the classes that can be stored)
 from panelgroups._version import __version__
 from panelgroups.exceptions import (
     BootstrapWarning,
@@ -35,7 +34,7 @@ from panelgroups.results.likelihood import GroupedLikelihoodResults, PartialEffe
 from panelgroups.results.membership import MembershipSet
 from panelgroups.results.quantile import QuantileProcess, QuantileResults
 from panelgroups.results.tests import HomogeneityTest
-from panelgroups.storage.archive import load
+from panelgroups.saving.documents import load
 
 __all__ = [
     "AdditiveCLasso",

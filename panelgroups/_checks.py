@@ -1,16 +1,21 @@
 """Checks of options, worded alike everywhere."""
 
 import difflib
+import inspect
 import math
 import numbers
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
+from functools import wraps
 from itertools import islice
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
-def plain(value: Any) -> Any:
+
+def plain(value: object) -> object:
     """A value that prints without numpy's type wrapper."""
     if isinstance(value, tuple):
         return tuple(plain(part) for part in value)
@@ -73,3 +78,15 @@ def known_keys(what: str, given: Iterable[str], known: Collection[str]) -> None:
     for key in given:
         if key not in known:
             raise TypeError(f"{what} has no option {key!r}. {suggestion(key, known)}")
+
+
+def suggesting(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """The function, with a suggestion for a misspelt keyword."""
+    known = list(inspect.signature(function).parameters)[1:]
+
+    @wraps(function)
+    def checked(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        known_keys(f"{function.__name__}()", keywords, known)
+        return function(*args, **keywords)
+
+    return checked

@@ -4,7 +4,7 @@ import numpy as np
 
 from panelgroups._jit import kernel
 from panelgroups._typing import Array
-from panelgroups.panel.arrays import Panel
+from panelgroups.data.panel.arrays import Panel
 
 KERNELS = {
     "bartlett": "bartlett",

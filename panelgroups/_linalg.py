@@ -29,8 +29,8 @@ def invert(gram: Array, reference: Array | None = None) -> Inverse:
     partialled out, so that what cancellation leaves behind counts as zero.
     """
     diagonal = np.einsum("...ii->...i", gram) if reference is None else reference
-    unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-    outer = unit[..., :, None] * unit[..., None, :]
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    outer = scale[..., :, None] * scale[..., None, :]
     values, vectors = np.linalg.eigh(gram * outer)
     kept = values > RANK_TOLERANCE
     weighted = vectors / np.where(kept, values, np.inf)[..., None, :]
@@ -39,12 +39,17 @@ def invert(gram: Array, reference: Array | None = None) -> Inverse:
     return Inverse(matrix, in_null_space < 1e-8, kept.sum(-1))
 
 
+def qr_triangle(columns: Array) -> Array:
+    """``R`` with ``R'R = columns'columns``, without the loss of digits in that product."""
+    return np.asarray(np.linalg.qr(columns, "r"))
+
+
 def retained(gram: Array, base: Array, share: float) -> Array:
     """Marks the coefficients about which ``gram`` keeps that share of the information in ``base``,
     in every direction that involves them. Both are stacks of matrices."""
     diagonal = np.einsum("...ii->...i", base)
-    unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-    outer = unit[..., :, None] * unit[..., None, :]
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    outer = scale[..., :, None] * scale[..., None, :]
     values, vectors = np.linalg.eigh(base * outer)
     known = values > RANK_TOLERANCE
     whiten = vectors / np.sqrt(np.where(known, values, np.inf))[..., None, :]

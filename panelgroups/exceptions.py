@@ -21,8 +21,23 @@ class UntrustedFormulaError(StorageError):
     """A stored formula goes beyond the syntax and functions that are safe to evaluate."""
 
 
+class Unsupported(ValueError, NotImplementedError):
+    """Two things that were asked for do not combine."""
+
+
 class Unavailable(AttributeError, NotImplementedError):
     """These results have no such member. ``hasattr`` says so too."""
+
+
+class DataRemoved(StorageError, Unavailable):
+    """The results were saved without their data, or have had it removed."""
+
+    def __init__(self, message: str | None = None) -> None:
+        super().__init__(
+            message
+            or "This needs the rows of the data, which these results no longer hold because of "
+            "save(data=False) or remove_data(). Use results that have their data."
+        )
 
 
 class PanelGroupsWarning(UserWarning):

@@ -1,13 +1,26 @@
 """The options of ``fit``, checked once."""
 
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._dependence import KERNELS
+from panelgroups._typing import Array
+from panelgroups.estimators.cointegration import LongRunMethod
+from panelgroups.inference.bootstrap import Bootstrap
+from panelgroups.inference.covariance.kinds import (
+    HAC,
+    Clustered,
+    DriscollKraay,
+    LongRun,
+    Robust,
+    Sandwich,
+    Unadjusted,
+)
 
 _COV_ALIASES = {
     "clustered": "cluster",
@@ -16,87 +29,126 @@ _COV_ALIASES = {
     "homoskedastic": "unadjusted",
     "HAC": "hac",
 }
-_COV_KEYS = {
-    "cluster": ("clusters",),
-    "hac": ("kernel", "bandwidth"),
-    "driscoll-kraay": ("kernel", "bandwidth"),
-    "long-run": ("kernel", "bandwidth", "debiased"),
-    "robust": (),
-    "unadjusted": (),
-    "bootstrap": ("reps", "method", "reclassify"),
+_COVARIANCES: dict[str, type[Sandwich | Bootstrap]] = {
+    kind.name: kind
+    for kind in (Clustered, HAC, DriscollKraay, LongRun, Robust, Unadjusted, Bootstrap)
 }
+
+
+@dataclass(frozen=True)
+class GMMSteps:
+    steps: int
+
+
+@dataclass(frozen=True)
+class Quantiles:
+    """``every`` shares one partition; ``q`` is the one that a fit reports."""
+
+    q: float
+    every: tuple[float, ...]
+
+
+Groups: TypeAlias = pd.Series | Mapping[Any, Hashable] | None
+Seed = int | np.random.Generator | None
+Settings = GMMSteps | Quantiles | LongRunMethod | None  # of one model's estimator
 
 
 @dataclass(frozen=True)
 class FitOptions:
     """Validated options; the models' ``fit`` methods document them."""
 
-    n_groups: tuple[int, ...] | None = None
-    penalty: tuple[float, ...] | None = None
-    ic: str = "icl"
-    ic_penalty: float | None = None
-    refine: bool = False
-    cov_type: str = "cluster"
-    cov_kwds: dict[str, Any] = field(default_factory=dict)
-    bias_correction: str | None = None
-    rng: int = 0
-    n_jobs: int = 1
-    progress: bool | None = None
-    settings: dict[str, Any] = field(default_factory=dict)  # of one model's estimator
+    n_groups: tuple[int, ...] | None
+    penalty: tuple[float, ...] | None
+    ic: str
+    ic_penalty: float | None
+    refine: bool
+    covariance: Sandwich | Bootstrap
+    bias_correction: str | None
+    rng: int
+    n_jobs: int
+    progress: bool | None
+    settings: Settings
+
+    @property
+    def clusters(self) -> tuple[Array, ...]:
+        """Codes by row; none where the clusters are the entities."""
+        return self.covariance.codes if isinstance(self.covariance, Clustered) else ()
 
     @property
     def moment_variance(self) -> str | None:
         """How GMM estimates its optimal weights, in keeping with the covariance."""
-        return {"unadjusted": None, "robust": "robust"}.get(self.cov_type, "cluster")
+        return {"unadjusted": None, "robust": "robust"}.get(self.covariance.name, "cluster")
+
+    @property
+    def features(self) -> dict[str, object]:
+        """For the table of capabilities."""
+        covariance = self.covariance
+        return {
+            "bias_correction": self.bias_correction is not None,
+            "analytical": self.bias_correction == "analytical",
+            "clusters": isinstance(covariance, Clustered) and covariance.by is not None,
+            "wild": isinstance(covariance, Bootstrap) and covariance.method == "wild",
+            "long-run": isinstance(covariance, LongRun),
+        }
 
     @classmethod
-    def read(cls, given: dict[str, Any], settings: dict[str, Any]) -> "FitOptions":
-        known = [item.name for item in fields(cls)][:-1]
-        _checks.known_keys("fit()", given, [*known, "groups", "gmm_steps"])
-        if "gmm_steps" in given:
-            raise ValueError("gmm_steps needs instruments, written as [x ~ z] in the formula.")
-        options = {**vars(cls()), **given, "settings": settings}
-        if options["n_groups"] is not None:
-            counts = _checks.as_list("n_groups", options["n_groups"])
-            options["n_groups"] = tuple(sorted({_checks.integer("n_groups", k, 1) for k in counts}))
-        if options["penalty"] is not None:
-            grid = _checks.as_list("penalty", options["penalty"])
-            options["penalty"] = tuple(sorted({_checks.non_negative("penalty", c) for c in grid}))
-        _checks.one_of("ic", options["ic"], ("icl", "paper"))
-        if options["ic_penalty"] is not None:
-            options["ic_penalty"] = _checks.non_negative("ic_penalty", options["ic_penalty"])
-            options["ic"] = "paper"
-        _checks.flag("refine", options["refine"])
-        _checks.one_of("progress", options["progress"], (None, True, False))
+    def read(cls, given: Mapping[str, Any], settings: Settings) -> "FitOptions":
+        """From the arguments of ``fit``, by name."""
+        counts, grid, ic, rho = (given[n] for n in ("n_groups", "penalty", "ic", "ic_penalty"))
+        if counts is not None:
+            counts = {
+                _checks.integer("n_groups", k, 1) for k in _checks.as_list("n_groups", counts)
+            }
+        if grid is not None:
+            grid = {_checks.non_negative("penalty", c) for c in _checks.as_list("penalty", grid)}
+        _checks.one_of("ic", ic, ("icl", "paper"))
+        _checks.flag("refine", given["refine"])
+        _checks.one_of("progress", given["progress"], (None, True, False))
         _checks.one_of(
-            "bias_correction", options["bias_correction"], (None, "jackknife", "analytical")
+            "bias_correction", given["bias_correction"], (None, "jackknife", "analytical")
         )
-        if not isinstance(options["n_jobs"], (int, np.integer)) or options["n_jobs"] == 0:
+        if not isinstance(given["n_jobs"], (int, np.integer)) or given["n_jobs"] == 0:
             raise ValueError("n_jobs must be a number of workers, or -1 for every core.")
-        kind = read_cov_type(options["cov_type"], _COV_KEYS)
-        options["cov_type"], options["cov_kwds"] = kind, _read_cov_kwds(kind, options["cov_kwds"])
-        options["rng"] = read_seed(options["rng"])
-        return cls(**options)
+        return cls(
+            n_groups=counts and tuple(sorted(counts)),
+            penalty=grid and tuple(sorted(grid)),
+            ic=ic if rho is None else "paper",
+            ic_penalty=None if rho is None else _checks.non_negative("ic_penalty", rho),
+            refine=bool(given["refine"]),
+            covariance=_read_covariance(given["cov_type"], dict(given["cov_kwds"] or {})),
+            bias_correction=given["bias_correction"],
+            rng=read_seed(given["rng"]),
+            n_jobs=int(given["n_jobs"]),
+            progress=given["progress"],
+            settings=settings,
+        )
 
 
-def _read_cov_kwds(kind: str, given: Mapping[str, Any] | None) -> dict[str, Any]:
-    keywords = dict(given or {})
+def _read_covariance(cov_type: object, keywords: dict[str, Any]) -> Sandwich | Bootstrap:
+    """Clusters only get their name here; their codes need the data."""
+    kind = _COVARIANCES[read_cov_type(cov_type, _COVARIANCES)]
+    takes = ["clusters"] if kind is Clustered else [item.name for item in fields(kind)]
     for key in keywords:
-        if key not in _COV_KEYS[kind]:
-            takes = _checks.listing(_COV_KEYS[kind]) or "none"
+        if key not in takes:
             raise ValueError(
-                f"cov_type={kind!r} has no option {key!r} in cov_kwds; it takes {takes}."
+                f"cov_type={kind.name!r} has no option {key!r} in cov_kwds; it takes "
+                f"{_checks.listing(takes) or 'none'}."
             )
+    if (clusters := keywords.pop("clusters", None)) is not None:
+        names = (
+            clusters if isinstance(clusters, (list, tuple)) and len(clusters) < 3 else [clusters]
+        )
+        keywords["by"] = " and ".join(n if isinstance(n, str) else "given labels" for n in names)
     if "kernel" in keywords:
         keywords["kernel"] = read_kernel(keywords["kernel"])
     if keywords.get("bandwidth") is not None:
         keywords["bandwidth"] = _checks.non_negative("bandwidth", keywords["bandwidth"])
-    _checks.flag("debiased", keywords.get("debiased", True))
-    if kind == "bootstrap":
-        keywords["reps"] = _checks.integer("reps", keywords.get("reps", 999), 2)
-        _checks.one_of("method", keywords.setdefault("method", "pairs"), ("pairs", "wild"))
-        _checks.flag("reclassify", keywords.get("reclassify", True))
-    return keywords
+    if "reps" in keywords:
+        keywords["reps"] = _checks.integer("reps", keywords["reps"], 2)
+    _checks.one_of("method", keywords.get("method", "pairs"), ("pairs", "wild"))
+    for name in ("debiased", "reclassify"):
+        _checks.flag(name, keywords.get(name, True))
+    return kind(**keywords)
 
 
 def read_cov_type(name: Any, choices: Collection[str]) -> str:

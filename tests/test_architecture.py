@@ -10,15 +10,17 @@ ROOT = Path(panelgroups.__file__).parent
 # Each part may import only from the lines below its own.
 LAYERS = """
     __init__ formula
-    _records
+    saving
     models network
     results
-    distributed storage
-    selection inference options
+    pipeline report storage
+    classifiers distributed
+    selection options
+    inference estimators
     losses
     solvers _dependence
-    panel simulate
-    _checks _linalg _memory _parallel
+    data simulate
+    capabilities _checks _linalg _memory _parallel
     exceptions _jit _typing _version
 """
 DEPTH = {part: at for at, line in enumerate(LAYERS.splitlines()) for part in line.split()}

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from panelgroups.data.frame.columns import Columns
+from panelgroups.data.frame.keys import blank_as_missing
 from panelgroups.exceptions import PanelDataError
-from panelgroups.panel.frame import Columns
-from panelgroups.panel.keys import blank_as_missing
 
 
 @dataclass(frozen=True)

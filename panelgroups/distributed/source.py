@@ -9,7 +9,16 @@ import pandas as pd
 
 from panelgroups._checks import listing
 from panelgroups._typing import Array
-from panelgroups.distributed.moments import MomentPanel, MomentSample
+from panelgroups.data.encoder import Encoder
+from panelgroups.data.formula.allow_list import ROW_WISE, first_unlisted
+from panelgroups.data.formula.design import Design
+from panelgroups.data.frame.columns import Columns, as_frame
+from panelgroups.data.frame.keys import name_levels
+from panelgroups.data.frame.labels import encode_jointly
+from panelgroups.data.frame.time import infer_axis
+from panelgroups.data.panel.sample import Sample
+from panelgroups.data.source import Source
+from panelgroups.distributed.least_squares import MomentPanel, MomentSample
 from panelgroups.distributed.partitions import only_columns, regroup
 from panelgroups.exceptions import (
     NoRowsLeft,
@@ -19,15 +28,6 @@ from panelgroups.exceptions import (
     warn,
 )
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.panel.allow_list import ROW_WISE, first_unlisted
-from panelgroups.panel.design import Design
-from panelgroups.panel.encoder import Encoder
-from panelgroups.panel.frame import Columns, as_frame
-from panelgroups.panel.keys import name_levels
-from panelgroups.panel.labels import encode_jointly
-from panelgroups.panel.sample import Sample
-from panelgroups.panel.source import Source
-from panelgroups.panel.time import TimeAxis, infer_axis
 
 _SAME_ROWS = "The Dask frame gave other rows when it was read again. Write it to Parquet first."
 
@@ -36,13 +36,10 @@ _SAME_ROWS = "The Dask frame gave other rows when it was read again. Write it to
 class DaskSource(Source):
     """``frame`` has the columns but no rows."""
 
-    axis: TimeAxis | None = None
-    weight_unit: float = 1.0
+    mean_weight: float = 1.0
 
     def connect(self, frame: Any) -> None:
         spec, columns = self.spec, Columns(self.frame)
-        unsupported = "time_effects absorb classify_by family instruments n_factors"
-        spec.refuse("A Dask frame", *unsupported.split())
         if spec.time is None:
             raise ValueError("The rows of a Dask frame have no dependable order. Pass time=.")
         for role, names in (
@@ -69,18 +66,16 @@ class DaskSource(Source):
         self._pieces, times, self._n_rows = regroup(kept, spec.entity, spec.time)
         if len(times) == 0:
             raise PanelDataError(f"Time column {spec.time!r} is empty. Name another.")
-        self.axis = infer_axis(spec.time, times)
-        self._steps = pd.Series(self.axis.locate(spec.time, times), list(times))
-        if doubt := self.counts_periods and self.axis.doubt(spec.time):
+        self.learn(axis=(axis := infer_axis(spec.time, times)))
+        self._steps = pd.Series(axis.locate(spec.time, times), list(times))
+        if doubt := self.counts_periods and axis.doubt(spec.time):
             warn(doubt, PanelGroupsWarning)
 
     def __getstate__(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
     def _new_encoder(self) -> Encoder:
-        return Encoder(
-            self.spec, self.scope, replace(self.lessons, axis=self.axis), declared_levels=True
-        )
+        return Encoder(self.spec, self.scope, self.lessons, declared_levels=True)
 
     def read_new(self, data: object, predicting: bool) -> Sample:
         """Nothing is learnt from rows, so new ones get the fitted frame's declared levels."""
@@ -118,13 +113,13 @@ class DaskSource(Source):
         sample = Source.read(replace(self, frame=piece))
         if sample.panel.weights is not None:  # the encoder scaled them by the piece's own mean
             weights = Columns(piece)[self.spec.weights].to_numpy(float)[sample.rows]
-            sample = replace(sample, panel=sample.panel.replace(weights=weights / self.weight_unit))
+            sample = replace(sample, panel=sample.panel.replace(weights=weights / self.mean_weight))
         return sample.in_own_units() if self.spec.scale == "entity" else sample
 
     def read(self) -> Sample:
         import dask
 
-        self.weight_unit = 1.0
+        self.mean_weight = 1.0
         recipe = dask.delayed(self._recipe, traverse=False)
         found = dask.compute(*(dask.delayed(_reduce)(recipe, piece) for piece in self._pieces))
         parts = [part for part in found if isinstance(part, Sample)]
@@ -140,8 +135,8 @@ class DaskSource(Source):
         dropped = [part.dropped if isinstance(part, Sample) else part[1] for part in found]
         sample = _joined(parts, pd.concat(dropped), self._steps, self._n_rows)
         panel: Any = sample.panel
-        self.weight_unit = float(panel.sums[:, -1].sum() / panel.n_rows)
-        scaled = {name: getattr(panel, name) / self.weight_unit for name in ("grams", "sums")}
+        self.mean_weight = float(panel.sums[:, -1].sum() / panel.n_rows)
+        scaled = {name: getattr(panel, name) / self.mean_weight for name in ("grams", "sums")}
         return replace(sample, panel=panel.replace(**scaled))
 
     def lazily(

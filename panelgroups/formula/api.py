@@ -3,7 +3,10 @@
 statsmodels' own formula functions, such as ``smf.ols``, are passed through.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import cast
+
+from statsmodels.base.model import Model
 
 from panelgroups.models.additive import AdditiveCLasso
 from panelgroups.models.classo import CLasso
@@ -29,7 +32,7 @@ _OURS = ["classo", "pagfl", "kmeans", "coint", "ecm", "grouped_quantreg", "addit
 _OURS += ["network", "group_interaction"]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> Callable[..., Model] | list[str]:
     # statsmodels' namespace loads all of its models, so it waits until one is asked for.
     if name == "__all__" or not name.startswith("_"):
         import statsmodels.formula.api as theirs
@@ -42,4 +45,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted(__getattr__("__all__"))
+    return sorted(cast(list[str], __getattr__("__all__")))

@@ -8,13 +8,24 @@ from scipy.optimize import linear_sum_assignment
 
 from panelgroups._parallel import parallel_map, progress_bar
 from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.parameters import Parameters
 from panelgroups.exceptions import PanelDataError
-from panelgroups.panel.arrays import Panel
 
 _DRAWS_PER_TASK = 8
 
 # Takes a panel, the estimate's labels for its units and a seed; gives labels and parameters.
 Refit = Callable[[Panel, Array, int], tuple[Array, Array] | None]
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """The covariance of the estimates over resampled panels."""
+
+    reps: int = 999
+    method: str = "pairs"
+    reclassify: bool | None = None  # by default, unless the groups were given
+    name = "bootstrap"
 
 
 @dataclass(frozen=True)
@@ -34,7 +45,6 @@ class Resampler:
     labels: Array
     params: Array
     order: Array  # of the units by their data, so that labels do not steer the draws
-    n_slopes: int
     refit: Refit
     method: str
     reclassify: bool
@@ -79,8 +89,7 @@ class Resampler:
         pairs = self.labels[units].astype(np.int64) * n_groups + labels
         overlap = np.bincount(pairs[panel.active], minlength=n_groups**2)
         match = linear_sum_assignment(overlap.reshape(n_groups, n_groups), maximize=True)[1]
-        count = n_groups * self.n_slopes
-        params = np.append(params[:count].reshape(n_groups, self.n_slopes)[match], params[count:])
+        params = params[Parameters.of(panel, n_groups).positions(match)]
         if (np.isnan(params) & ~np.isnan(self.params)).any():
             return None
         return units, np.argsort(match)[labels], params

@@ -4,13 +4,14 @@ import numpy as np
 
 from panelgroups._linalg import apply, invert
 from panelgroups.exceptions import PanelDataError
+from panelgroups.losses.fits import single_group
 from panelgroups.losses.least_squares import LeastSquares
 
 
 def dispersion_test(loss: LeastSquares) -> tuple[float, float, int]:
     """Delta, its small-sample version, and the number of units that they use."""
-    panel, pooled, n_slopes = loss.panel, loss.single_group, loss.panel.x.shape[1]
-    residuals = loss.pooled_residuals(pooled)
+    panel, pooled, n_slopes = loss.panel, single_group(loss), loss.panel.x.shape[1]
+    residuals = loss.fit_residuals(pooled)
     first = panel.unit_starts[:-1]
     spare = np.diff(panel.unit_starts) - np.bincount(panel.unit, loss.within.ranks)
     variances = np.add.reduceat(residuals**2, first) / np.maximum(spare, 1)

@@ -6,9 +6,10 @@ import numpy as np
 
 from panelgroups._linalg import clustered_products, invert
 from panelgroups._typing import Array
-from panelgroups.inference.covariance import FEW_CLUSTERS
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.inference.covariance.kinds import FEW_CLUSTERS
+from panelgroups.losses.fits import single_group
 from panelgroups.losses.gmm import GMM
-from panelgroups.panel.arrays import Panel
 
 WEAK = 10.0
 
@@ -24,7 +25,7 @@ class InstrumentTests:
 def instrument_tests(panel: Panel, weighting: str | None) -> InstrumentTests:
     """Hansen's J and first-stage strength, with the whole panel as one group."""
     loss, labels = GMM(panel, True, weighting), np.zeros(panel.n_units, np.int64)
-    system, residuals = loss.system(labels), loss.pooled_residuals(loss.single_group)
+    system, residuals = loss.system(labels), loss.fit_residuals(single_group(loss))
     columns = loss.data
     if system.stacking is not None:
         columns = loss.stacked(system, np.zeros(panel.n_rows), np.eye(len(system.grams[0])))
@@ -35,7 +36,7 @@ def instrument_tests(panel: Panel, weighting: str | None) -> InstrumentTests:
     if weighting is None:
         j /= max(np.mean(residuals**2), 1e-300)
     rank = invert(system.block(system.z, system.z), system.reference[:, system.z]).rank[0]
-    df = int(rank - loss.single_group.identified.sum())
+    df = int(rank - single_group(loss).identified.sum())
 
     exogenous = columns[:, np.intersect1d(system.x, system.z)]
     endogenous, excluded = (

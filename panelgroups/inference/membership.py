@@ -7,10 +7,10 @@ from scipy import stats
 
 from panelgroups._dependence import andrews_width, kernel_weights, smooth, yule_walker
 from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import Panel
 from panelgroups.exceptions import PersistenceWarning, warn
 from panelgroups.inference.mvt import max_t
 from panelgroups.losses.base import Evidence
-from panelgroups.panel.arrays import Panel
 
 # In fewer periods a kernel variance is too often far too small by chance, so a group is only
 # excluded if the plain variance excludes it too.

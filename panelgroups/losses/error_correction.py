@@ -5,20 +5,21 @@ Entity ``i`` has changes ``alpha_i (left - B right)_{t-1}`` plus its own short-r
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from panelgroups._linalg import apply, block_grams, invert, sum_by
 from panelgroups._typing import Array
-from panelgroups.losses.base import Coordinates, Influence, Pooled
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.effects import Within
+from panelgroups.losses.base import Loss
 from panelgroups.losses.factors import by_period, principal_components
-from panelgroups.losses.integrated import IntegratedRules
-from panelgroups.panel.arrays import Panel
-from panelgroups.panel.effects import Within
-from panelgroups.solvers.kmeans import kmeans
-from panelgroups.solvers.problem import Classify, Partition, Quadratic
+from panelgroups.losses.inflation import inflation_of, score_sums
+from panelgroups.losses.integrated import invariant_curvature
+from panelgroups.losses.values import Coordinates, GroupFit, Influence, Misfit, Tuning
+from panelgroups.solvers.problem import Quadratic
 
 _MOST_STEPS = 500
 
@@ -55,7 +56,9 @@ def common_shocks(panel: Panel, count: int) -> Array:
     return _turned(errors).reshape(panel.n_entities * size, -1)
 
 
-class ErrorCorrection(IntegratedRules):
+class ErrorCorrection(Loss):
+    """``s00``, ``s01`` and ``s11`` are Johansen's moments of changes (0) and levels (1)."""
+
     def __init__(
         self, panel: Panel, rank: int, n_factors: int, factors: Array | None = None
     ) -> None:
@@ -113,10 +116,10 @@ class ErrorCorrection(IntegratedRules):
             vectors, alpha, (self.s00 - alpha @ _turned(cross)) / self.panel.lengths[:, None, None]
         )
 
-    def at(self, pooled: Pooled) -> Adjustment:
-        return self.adjustment(self.vectors(pooled.centers)[pooled.labels])
+    def at(self, grouped: GroupFit) -> Adjustment:
+        return self.adjustment(self.vectors(grouped.centers)[grouped.labels])
 
-    def _losses(self, fit: Adjustment) -> Array:
+    def entity_losses(self, fit: Adjustment) -> Array:
         return self.panel.lengths * np.linalg.slogdet(fit.covariance)[1]
 
     @cached_property
@@ -138,7 +141,7 @@ class ErrorCorrection(IntegratedRules):
         count = sides[0].size
         return hessians.reshape(-1, count, count), sides.reshape(-1, count)
 
-    def pool(self, labels: Array) -> Pooled:
+    def fit_groups(self, labels: Array) -> GroupFit:
         n_groups, fit, centers = int(labels.max()) + 1, self._johansen, np.zeros(1)
         for _ in range(_MOST_STEPS):
             hessians, sides = (
@@ -149,8 +152,8 @@ class ErrorCorrection(IntegratedRules):
             fit = self.adjustment(self.vectors(centers)[labels])
             if converged := np.vdot(centers - before, apply(hessians, centers - before)) < 1e-12:
                 break
-        nothing, objective = np.zeros(0), float(self._losses(fit).sum())
-        return Pooled(
+        nothing, objective = np.zeros(0), float(self.entity_losses(fit).sum())
+        return GroupFit(
             labels,
             centers,
             nothing,
@@ -169,35 +172,33 @@ class ErrorCorrection(IntegratedRules):
 
     def _problem(self, fit: Adjustment) -> Quadratic:
         (hessians, sides), basis = self._normal_equations(fit), self.coordinates.basis
-        curvature = self.invariant(basis @ hessians @ basis / self.mean_length, np.ones(len(sides)))
-        return Quadratic(curvature, sides @ basis / self.mean_length)
+        curvature = invariant_curvature(
+            self.panel, basis @ hessians @ basis / self.panel.mean_length, np.ones(len(sides))
+        )
+        return Quadratic(curvature, sides @ basis / self.panel.mean_length)
 
     @cached_property
     def start(self) -> Quadratic:
         return self._problem(self._johansen)
 
-    def around(self, pooled: Pooled) -> Quadratic:
-        return self._problem(self.at(pooled))
+    def around(self, grouped: GroupFit) -> Quadratic:
+        return self._problem(self.at(grouped))
 
-    def _settle(
-        self, classify: Classify, warm: Partition | None = None
-    ) -> tuple[Partition, Pooled]:
-        """A misplaced entity's adjustment shrinks and holds it there, so try a second start."""
-        partition, pooled = super()._settle(classify, warm)
-        other = kmeans(self.start, len(partition.centers), seed=0, n_init=3, patience=0)
-        rival = self.pool(other.labels)
-        return (other, rival) if rival.objective < pooled.objective - 1 else (partition, pooled)
+    @cached_property
+    def tuning(self) -> Tuning:
+        """A misplaced entity's adjustment shrinks and holds it there, hence the second start."""
+        return replace(Tuning.integrated(self.panel), tries_kmeans=True)
 
-    def unit_losses(self, pooled: Pooled) -> Array:
+    def unit_losses(self, grouped: GroupFit) -> Array:
         loss = self
-        if pooled.factors is not vars(self).get("factors"):  # new entities extract none
-            loss = ErrorCorrection(self.panel, self.rank, self.n_factors, pooled.factors)
+        if grouped.factors is not vars(self).get("factors"):  # new entities extract none
+            loss = ErrorCorrection(self.panel, self.rank, self.n_factors, grouped.factors)
         return np.transpose(
-            [loss._losses(loss.adjustment(v[None])) for v in self.vectors(pooled.centers)]
+            [loss.entity_losses(loss.adjustment(v[None])) for v in self.vectors(grouped.centers)]
         )
 
-    def misfit(self, pooled: Pooled) -> float:
-        return pooled.objective / self.panel.n_rows
+    def misfit(self, grouped: GroupFit) -> Misfit:
+        return Misfit(*[grouped.objective / self.panel.n_rows] * 3)
 
     def residuals(self, fit: Adjustment) -> Array:
         impact = fit.alpha @ _turned(fit.vectors)
@@ -205,29 +206,29 @@ class ErrorCorrection(IntegratedRules):
             self.panel.per_row(impact), self.data[:, self.size :]
         )
 
-    def index(self, pooled: Pooled) -> Array:
-        return self.panel.y - self.residuals(self.at(pooled))[:, 0]
+    def index(self, grouped: GroupFit) -> Array:
+        return self.panel.y - self.residuals(self.at(grouped))[:, 0]
 
-    def own_estimates(self, pooled: Pooled) -> Array:
+    def own_estimates(self, grouped: GroupFit) -> Array:
         vectors = self._johansen.vectors
         normalised = vectors[:, self.rank :] @ np.linalg.pinv(vectors[:, : self.rank], 1e-300)
         return -_turned(normalised).reshape(len(vectors), -1)
 
-    def scores(self, pilot: Pooled | None) -> tuple[Array, Array]:
+    def _score_sums(self, pilot: GroupFit | None) -> Array:
         fit = self.adjustment(self._johansen.vectors) if pilot is None else self.at(pilot)
         errors = self.residuals(fit) / self.panel.per_row(
             np.sqrt(np.einsum("ijj->ij", fit.covariance))
         )
-        return self.data[:, self.size + self.rank :], errors[:, 0]
+        return score_sums(self.panel, self.data[:, self.size + self.rank :], errors[:, 0])
 
-    @property
-    def dispersion(self) -> float:
-        """Fitting so many short-run terms per entity inflates likelihood ratios by this much."""
-        return self.mean_length / max(
-            self.mean_length - self.within.ranks.mean() - 2 * self.size, 1
-        )
+    @cached_property
+    def inflation(self) -> float:
+        """Fitting so many short-run terms per entity inflates likelihood ratios further."""
+        length = self.panel.mean_length
+        spare = max(length - self.within.ranks.mean() - 2 * self.size, 1)
+        return length / spare * inflation_of(self, self._score_sums, False)
 
-    def _observed_information(self, pooled: Pooled) -> Array:
+    def _observed_information(self, grouped: GroupFit) -> Array:
         """Curvature with the adjustment refitted, which is less than with it held fixed."""
 
         def gradient(coefs: Array) -> Array:
@@ -235,15 +236,15 @@ class ErrorCorrection(IntegratedRules):
             return apply(hessians, coefs) - sides
 
         coefs, steps = (
-            pooled.centers[pooled.labels],
-            1e-3 * self.coordinates.basis / self.mean_length,
+            grouped.centers[grouped.labels],
+            1e-3 * self.coordinates.basis / self.panel.mean_length,
         )
         slopes = [(gradient(coefs + s) - gradient(coefs - s)) / (2 * s.sum()) for s in steps]
         information = np.stack(slopes, axis=1)
         return (information + _turned(information)) / 2
 
-    def influence(self, pooled: Pooled) -> Iterator[Influence]:
-        panel, fit, rank = self.panel, self.at(pooled), self.rank
+    def influence(self, grouped: GroupFit) -> Iterator[Influence]:
+        panel, fit, rank = self.panel, self.at(grouped), self.rank
         # What the equilibrium errors explain of the regressors goes to estimate the adjustment.
         explained = (
             self.s11 @ fit.vectors @ invert(_turned(fit.vectors) @ self.s11 @ fit.vectors).matrix
@@ -253,14 +254,14 @@ class ErrorCorrection(IntegratedRules):
             np.maximum(panel.lengths - self.within.ranks - rank - self.size - 1, 1) / panel.lengths
         )
         weighted = _turned(np.linalg.solve(fit.covariance, fit.alpha))
-        count, information = pooled.centers.shape[1], self._observed_information(pooled)
-        bread = invert(sum_by(information, pooled.labels, pooled.n_groups)).matrix
-        meat = sum_by(information / spare[:, None, None], pooled.labels, pooled.n_groups)
+        count, information = grouped.centers.shape[1], self._observed_information(grouped)
+        bread = invert(sum_by(information, grouped.labels, grouped.n_groups)).matrix
+        meat = sum_by(information / spare[:, None, None], grouped.labels, grouped.n_groups)
         errors = apply(panel.per_row(weighted), self.residuals(fit))
         regressors = apply(panel.per_row(net), self.data[:, self.size :])
         scores = -(errors[:, :, None] * regressors[:, None, :]).reshape(panel.n_rows, count)
-        for k in range(pooled.n_groups):
-            rows, members = np.flatnonzero(panel.per_row(pooled.labels) == k), pooled.labels == k
+        for k in range(grouped.n_groups):
+            rows, members = np.flatnonzero(panel.per_row(grouped.labels) == k), grouped.labels == k
             yield Influence(
                 rows,
                 k * count + np.arange(count),

@@ -9,10 +9,12 @@ from scipy import linalg
 
 from panelgroups._linalg import apply, invert
 from panelgroups._typing import Array
-from panelgroups.losses.base import Coordinates, Evidence, Influence, Loss, Pooled
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.effects import Within
+from panelgroups.losses.base import Loss
+from panelgroups.losses.inflation import inflation_of
 from panelgroups.losses.linear import LinearLoss
-from panelgroups.panel.arrays import Panel
-from panelgroups.panel.effects import Within
+from panelgroups.losses.values import Coordinates, GroupFit, Influence, Misfit, Tuning
 from panelgroups.solvers.problem import Quadratic
 
 _MOST_STEPS = 2000
@@ -65,7 +67,7 @@ class FactorModel(Loss):
     """``plain`` is the loss without factors; given the factors, they are entities' own terms."""
 
     def __init__(self, plain: LinearLoss, count: int, integrated: bool = False) -> None:
-        super().__init__(plain.panel, plain.scaled)
+        super().__init__(plain.panel)
         self.plain, self.count, self.integrated = plain, count, integrated
 
     def on(self, panel: Panel) -> Loss:
@@ -118,13 +120,13 @@ class FactorModel(Loss):
     def _first(self) -> LinearLoss:
         return self.given(self._first_factors)
 
-    def step(self, factors: Array, labels: Array, previous: Pooled | None) -> Pooled:
-        return self.given(factors).pool(labels)
+    def step(self, factors: Array, labels: Array, previous: GroupFit | None) -> GroupFit:
+        return self.given(factors).fit_groups(labels)
 
-    def pool(self, labels: Array) -> Pooled:
+    def fit_groups(self, labels: Array) -> GroupFit:
         return self.iterate(self._first_factors, labels, None)
 
-    def iterate(self, factors: Array, labels: Array, fit: Pooled | None) -> Pooled:
+    def iterate(self, factors: Array, labels: Array, fit: GroupFit | None) -> GroupFit:
         before, converged = None, False
         for _ in range(_MOST_STEPS):
             fit = replace(self.step(factors, labels, fit), factors=factors)
@@ -145,51 +147,40 @@ class FactorModel(Loss):
     def start(self) -> Quadratic:
         return self._first.start
 
-    @property
-    def penalty_unit(self) -> float:
-        return self._first.penalty_unit
+    @cached_property
+    def tuning(self) -> Tuning:
+        return replace(self._first.tuning, reclassifies=True)
 
-    @property
-    def default_penalties(self) -> tuple[float, ...]:
-        return self.plain.default_penalties
-
-    @property
-    def paper_rho(self) -> float:
-        return self.plain.paper_rho
-
-    @property
-    def depends_on_fit(self) -> bool:
-        return True
-
-    def around(self, pooled: Pooled) -> Quadratic:
-        given = self.given(pooled.factors)
+    def around(self, grouped: GroupFit) -> Quadratic:
+        given = self.given(grouped.factors)
         given.adopt_units(self._first)
-        return given.around(pooled)
+        return given.around(grouped)
 
-    def unit_losses(self, pooled: Pooled) -> Array:
-        return self.given(pooled.factors).unit_losses(pooled)
+    def unit_losses(self, grouped: GroupFit) -> Array:
+        return self.given(grouped.factors).unit_losses(grouped)
 
-    def misfit(self, pooled: Pooled) -> float:
-        return self.plain.misfit(pooled)
+    def misfit(self, grouped: GroupFit) -> Misfit:
+        return self._first.misfit(grouped)
 
-    def mean_loss(self, pooled: Pooled) -> float:
-        return self._first.mean_loss(pooled)
+    def index(self, grouped: GroupFit) -> Array:
+        return self.given(grouped.factors).index(grouped)
 
-    def index(self, pooled: Pooled) -> Array:
-        return self.given(pooled.factors).index(pooled)
+    @cached_property
+    def inflation(self) -> float:
+        def sums(pilot: GroupFit | None) -> Array:
+            return (self._first if pilot is None else self.given(pilot.factors)).score_sums(pilot)
 
-    def scores(self, pilot: Pooled | None) -> tuple[Array, Array]:
-        return (self._first if pilot is None else self.given(pilot.factors)).scores(pilot)
+        return inflation_of(self, sums, False)
 
-    def own_estimates(self, pooled: Pooled) -> Array:
-        return self.given(pooled.factors).own_estimates(pooled)
+    def own_estimates(self, grouped: GroupFit) -> Array:
+        return self.given(grouped.factors).own_estimates(grouped)
 
-    def influence(self, pooled: Pooled) -> Iterator[Influence]:
-        yield self.net_of_loadings(list(self.given(pooled.factors).influence(pooled)), pooled)
+    def influence(self, grouped: GroupFit) -> Iterator[Influence]:
+        yield self.net_of_loadings(list(self.given(grouped.factors).influence(grouped)), grouped)
 
-    def net_of_loadings(self, pieces: list[Influence], pooled: Pooled) -> Influence:
+    def net_of_loadings(self, pieces: list[Influence], grouped: GroupFit) -> Influence:
         """What moves with the loadings is lost to the factors' estimation (Bai, 2009)."""
-        panel, size = self.panel, len(pooled.reported(self.panel.x.shape[1]))
+        panel, size = self.panel, len(grouped.reported(self.panel.x.shape[1]))
         rows = np.sort(np.concatenate([piece.rows for piece in pieces]))
         directions, residuals = np.zeros((len(rows), size)), np.empty(len(rows))
         projected = np.zeros(
@@ -200,12 +191,12 @@ class FactorModel(Loss):
             directions[np.ix_(at, piece.columns)], residuals[at] = piece.directions, piece.residuals
             if piece.projected is not None:
                 projected[at] = piece.projected
-        within = Within(panel.with_factors(pooled.factors))
-        loadings = within.coefficients(panel.y - pooled.predictor(panel, pooled.labels))[
+        within = Within(panel.with_factors(grouped.factors))
+        loadings = within.coefficients(panel.y - grouped.predictor(panel, grouped.labels))[
             :, -self.count :
         ]
         if panel.time_effects:
-            paths = pooled.labels[panel.unit] * (panel.time_effects == "group")
+            paths = grouped.labels[panel.unit] * (panel.time_effects == "group")
             loadings = np.hstack([loadings, np.eye(paths.max() + 1)[paths]])
         wide = directions.reshape(panel.n_entities, -1)
         net = wide - loadings @ (invert(loadings.T @ loadings).matrix @ (loadings.T @ wide))
@@ -221,10 +212,4 @@ class FactorModel(Loss):
             sum(piece.n_entity_terms for piece in pieces),
             sum(piece.n_time_terms for piece in pieces) + self.count * (n_periods - self.count),
             projected=projected,
-        )
-
-    def evidence(self, pooled: Pooled) -> Evidence:
-        raise NotImplementedError(
-            "Membership sets are not supported with factors: their theory does not allow for the "
-            "error in estimated factors. With cov_type='bootstrap', see bootstrap_shares."
         )

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -25,9 +24,14 @@ class Objective(ABC):
     """A concave function of the predictor. Only the tobit estimates its ``scale``."""
 
     has_scale = False
+    outcome_has_units = False
 
     @abstractmethod
     def derivatives(self, y: Array, index: Array, scale: float) -> Derivatives: ...
+
+    def information(self, y: Array, index: Array, scale: float) -> Array:
+        """The curvature that standard errors use, if the Newton steps take a safer one."""
+        return self.derivatives(y, index, scale).curvature
 
     @abstractmethod
     def bound(self, y: Array) -> Array:
@@ -120,6 +124,7 @@ class Logit(_Binary):
 
 class Poisson(Family):
     domain = "zero or more"
+    outcome_has_units = True
 
     def derivatives(self, y: Array, index: Array, scale: float) -> Derivatives:
         mean = self.mean(index, scale)
@@ -148,7 +153,7 @@ class Poisson(Family):
 class Tobit(Family):
     lower: float
     upper: float
-    has_scale = True
+    has_scale = outcome_has_units = True
 
     @property
     def domain(self) -> str:  # type: ignore[override]
@@ -212,8 +217,8 @@ class Tobit(Family):
         return float(scale / max(1 + step, 0.5))
 
 
-def family_for(spec: Any) -> Family:
-    if spec.family != "tobit":
-        return {"probit": Probit(), "logit": Logit(), "poisson": Poisson()}[spec.family]
-    lower = (0.0 if spec.upper is None else -np.inf) if spec.lower is None else spec.lower
-    return Tobit(lower, np.inf if spec.upper is None else spec.upper)
+def tobit_for(lower: float | None, upper: float | None) -> Tobit:
+    """With neither point given, the outcome is censored below at zero."""
+    if lower is None:
+        lower = 0.0 if upper is None else -np.inf
+    return Tobit(lower, np.inf if upper is None else upper)

@@ -8,10 +8,12 @@ import numpy as np
 
 from panelgroups._linalg import Inverse, apply, clustered_products, invert, sum_by
 from panelgroups._typing import Array
-from panelgroups.losses.base import Evidence, Influence, Pooled
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.losses.fits import pilot_fit
+from panelgroups.losses.inflation import score_sums
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss, System
-from panelgroups.panel.arrays import Panel
+from panelgroups.losses.values import GroupFit, Influence, Misfit
 
 
 class GMM(LinearLoss):
@@ -21,7 +23,7 @@ class GMM(LinearLoss):
     variance of the moments: "cluster" or "robust".
     """
 
-    needs_pilot = True  # a unit's own instrumental estimate has no finite variance
+    _own_fits_are_wild = True  # a unit's own instrumental estimate has no finite variance
 
     def __init__(self, panel: Panel, scaled: bool = True, weighting: str | None = None) -> None:
         super().__init__(panel, scaled)
@@ -58,7 +60,7 @@ class GMM(LinearLoss):
         first = invert(system.block(system.z, system.z), system.reference[:, system.z])
         if self.weighting is None:
             return first.matrix
-        residuals = self.pooled_residuals(self._one_step.pool(labels))
+        residuals = self.fit_residuals(self._one_step.fit_groups(labels))
         group, clusters, matrices = self.panel.per_row(labels), self.panel.cluster_codes(), []
         self.too_few_clusters = False
         for k, rank in enumerate(first.rank):
@@ -85,22 +87,22 @@ class GMM(LinearLoss):
     def _one_step(self) -> "GMM":
         return GMM(self.panel, self.scaled)
 
-    def influence(self, pooled: Pooled) -> Iterator[Influence]:
-        return (replace(piece, debiased=False) for piece in super().influence(pooled))
+    def influence(self, grouped: GroupFit) -> Iterator[Influence]:
+        return (replace(piece, debiased=False) for piece in super().influence(grouped))
 
-    def problems(self, pooled: Pooled) -> list[str]:
+    def problems(self, grouped: GroupFit) -> list[str]:
         if self.panel.clusters is None:
             return []
-        self.weight_matrices(self.system(pooled.labels), pooled.labels)
+        self.weight_matrices(self.system(grouped.labels), grouped.labels)
         return [
             "A group has too few clusters for its instruments, so the second step's weights "
             "ignore the clustering. Use gmm_steps=1, or fewer instruments."
         ] * self.too_few_clusters
 
-    def _distance(self, pooled: Pooled) -> float:
+    def _distance(self, grouped: GroupFit) -> float:
         """The sum of the units' criteria."""
-        moments = self.moments_with(pooled.common, pooled.effects)
-        moments = (moments - apply(self.grams[:, :, self.x], pooled.centers[pooled.labels]))[
+        moments = self.moments_with(grouped.common, grouped.effects)
+        moments = (moments - apply(self.grams[:, :, self.x], grouped.centers[grouped.labels]))[
             :, self.z
         ]
         return float(np.vdot(moments, apply(self._unit_weights, moments)))
@@ -108,30 +110,35 @@ class GMM(LinearLoss):
     @cached_property
     def _unexplained(self) -> float:
         """What no instrument explains of the errors; it gives the criterion its scale."""
-        return max(self.pilot.objective - self._distance(self.pilot), 1e-12 * self.pilot.objective)
+        return max(
+            pilot_fit(self).objective - self._distance(pilot_fit(self)),
+            1e-12 * pilot_fit(self).objective,
+        )
 
-    def misfit(self, pooled: Pooled) -> float:
+    def misfit(self, grouped: GroupFit) -> Misfit:
         # The sum of squares would reward estimates that drift towards least squares.
-        return float(np.log((self._unexplained + self._distance(pooled)) / self.panel.n_rows))
+        distance = (self._unexplained + self._distance(grouped)) / self.panel.n_rows
+        return replace(super().misfit(grouped), icl=float(np.log(distance)))
 
-    def scores(self, pilot: Pooled | None) -> tuple[Array, Array]:
+    def score_sums(self, pilot: GroupFit | None) -> Array:
         n_slopes = self.panel.x.shape[1]
         total = self.grams.sum(axis=0)
         first_stage = invert(total[np.ix_(self.z, self.z)]).matrix @ total[self.z, :n_slopes]
-        return self.data[:, self.z] @ first_stage, self.pooled_residuals(pilot or self.pilot)
+        residuals = self.fit_residuals(pilot or pilot_fit(self))
+        return score_sums(self.panel, self.data[:, self.z] @ first_stage, residuals)
 
-    def wild(self, pooled: Pooled) -> Callable[[Array], Panel]:
+    def sign_flips(self, grouped: GroupFit) -> Callable[[Array], Panel]:
         """First-stage residuals flip with the errors, which keeps the regressors endogenous."""
         panel, marked = self.panel, np.flatnonzero(self.panel.endogenous)  # type: ignore[arg-type]
         exogenous = np.append(self.z, self.w)
-        total = sum_by(self.grams, pooled.labels, pooled.n_groups)[:, exogenous]
+        total = sum_by(self.grams, grouped.labels, grouped.n_groups)[:, exogenous]
         slopes = invert(total[:, :, exogenous]).matrix @ total[:, :, marked]
-        group, first_stage = panel.per_row(pooled.labels), self.data[:, marked]
-        for k in range(pooled.n_groups):
+        group, first_stage = panel.per_row(grouped.labels), self.data[:, marked]
+        for k in range(grouped.n_groups):
             first_stage[group == k] -= self.data[group == k][:, exogenous] @ slopes[k]
         first_stage = np.transpose(self.within.unweigh(first_stage.T))
-        errors = panel.y - self.index(pooled)
-        errors += np.einsum("ij,ij->i", first_stage, pooled.centers[group][:, marked])
+        errors = panel.y - self.index(grouped)
+        errors += np.einsum("ij,ij->i", first_stage, grouped.centers[group][:, marked])
 
         def flip(signs: Array) -> Panel:
             change, x = panel.per_row(signs) - 1, panel.x.copy()
@@ -139,10 +146,3 @@ class GMM(LinearLoss):
             return panel.replace(y=panel.y + change * errors, x=x)
 
         return flip
-
-    def evidence(self, pooled: Pooled) -> Evidence:
-        raise NotImplementedError(
-            "Membership sets are not supported after GMM. Their test assumes that the true group "
-            "has the least expected squared residual, which fails with endogenous regressors. "
-            "With cov_type='bootstrap', bootstrap_shares shows which labels are in doubt."
-        )

@@ -7,9 +7,11 @@ import numpy as np
 
 from panelgroups._linalg import Inverse, invert
 from panelgroups._typing import Array
-from panelgroups.losses.base import Evidence, Pooled
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.losses.base import Evidence
+from panelgroups.losses.feedback import feedback
 from panelgroups.losses.linear import LinearLoss, System
-from panelgroups.panel.arrays import Panel
+from panelgroups.losses.values import GroupFit
 from panelgroups.solvers.problem import Coupling, Quadratic
 
 
@@ -40,14 +42,23 @@ class LeastSquares(LinearLoss):
         root = np.sqrt(np.maximum(total[:, self.w].diagonal(), 1e-300))
         values, vectors = np.linalg.eigh(total[:, self.w] / np.outer(root, root))
         whiten = vectors / np.sqrt(np.where(values > 1e-11, values, np.inf)) / root[:, None]
-        whiten /= self.outcome_unit * np.sqrt(self.mean_length)
+        whiten /= self.outcome_scale * np.sqrt(self.panel.mean_length)
         cross = self.coordinates.basis.T @ self.grams[:, self.x[:, None], self.w] @ whiten
         return replace(problem, coupling=Coupling(cross, slack @ whiten))
 
-    def evidence(self, pooled: Pooled) -> Evidence:
+    def bias(self, grouped: GroupFit) -> Array:
+        """From covariances of today's error with later regressors (Su, Shi and Phillips, S2.1)."""
+        bias = np.zeros(len(grouped.reported(self.panel.x.shape[1])))
+        for piece in self.influence(grouped):
+            bias[piece.columns] -= feedback(
+                piece.directions, piece.residuals, self.within.basis, self.panel, piece.rows
+            )
+        return bias
+
+    def evidence(self, grouped: GroupFit) -> Evidence:
         nobody = np.zeros((self.panel.n_units, len(self.x)))
-        outcome = self.residuals(nobody, pooled.common, pooled.effects)
-        residuals = outcome[:, None] - self.data[:, self.x] @ pooled.centers.T
+        outcome = self.residuals(nobody, grouped.common, grouped.effects)
+        residuals = outcome[:, None] - self.data[:, self.x] @ grouped.centers.T
 
         def against(group: int) -> tuple[Array, Array]:
             own, rivals = residuals[:, [group]], np.delete(residuals, group, axis=1)

@@ -11,10 +11,17 @@ from scipy import linalg, sparse
 from panelgroups._linalg import Inverse, apply, block_grams, block_products, invert, sum_by
 from panelgroups._memory import require_memory
 from panelgroups._typing import Array
-from panelgroups.losses.base import Coordinates, Influence, Loss, Pooled
-from panelgroups.panel.arrays import Panel
-from panelgroups.panel.effects import SharedEffects, Within, cross
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.effects import SharedEffects, Within, cross
+from panelgroups.losses.base import Loss
+from panelgroups.losses.fits import pilot_fit, single_group
+from panelgroups.losses.inflation import inflation_of, score_sums
+from panelgroups.losses.values import Coordinates, GroupFit, Influence, Misfit, Tuning
 from panelgroups.solvers.problem import Curvature, Quadratic
+
+# In average units' worth of information. Without it, units with as many slopes as rows would leave
+# nothing to estimate the shared terms from.
+_SHRINKAGE = 0.02
 
 
 @dataclass(frozen=True)
@@ -40,8 +47,11 @@ class System:
 class LinearLoss(Loss):
     """Columns of ``data``: grouped, common, the outcome, then excluded instruments."""
 
+    _own_fits_are_wild = False
+
     def __init__(self, panel: Panel, scaled: bool = True) -> None:
-        super().__init__(panel, scaled)
+        super().__init__(panel)
+        self.scaled = scaled
         excluded = panel.x[:, :0] if panel.instruments is None else panel.instruments
         width = self._lay_out(excluded.shape[1])
         require_memory(
@@ -99,7 +109,7 @@ class LinearLoss(Loss):
     def system(self, labels: Array) -> System:
         n_groups, width = int(labels.max()) + 1, self.grams.shape[1]
         sums = sum_by(self.grams, labels, n_groups)
-        if not self.depends_on_fit:
+        if not self.panel.has_shared_terms:
             return System(sums, np.einsum("kjj->kj", sums), self.x, self.z, self.y)
         apart, together = np.append(self.x, self.excluded), np.append(self.w, self.y)
         place = np.empty((n_groups, width), int)
@@ -135,14 +145,14 @@ class LinearLoss(Loss):
         kept = np.append(np.setdiff1d(system.x, paths), np.setdiff1d(system.z, system.x))
         return gram[np.ix_(kept, kept)], system.reference[0, kept]
 
-    def pool(self, labels: Array) -> Pooled:
+    def fit_groups(self, labels: Array) -> GroupFit:
         system = self.system(labels)
         loadings, inverse = self.loadings(system, labels)
         n_groups, n_grouped = int(labels.max()) + 1, len(self.x)
         coefs = np.zeros((len(system.grams), len(system.x)))
         if n_groups > 1 and not inverse.identified.all():
             # What a group does not determine stays at the pooled value.
-            anchor = self.single_group
+            anchor = single_group(self)
             start = np.append(np.tile(anchor.centers[0], n_groups), anchor.common)
             coefs = start.reshape(coefs.shape)
         slack = system.grams[:, :, system.y] - apply(system.grams[:, :, system.x], coefs)
@@ -154,7 +164,7 @@ class LinearLoss(Loss):
         if self.shared is not None and system.with_dummies is not None:
             effects = self.shared.solve(contrast[0] @ system.with_dummies)
         flat = coefs.ravel()
-        return Pooled(
+        return GroupFit(
             labels=labels,
             centers=flat[: n_groups * n_grouped].reshape(n_groups, n_grouped),
             common=flat[n_groups * n_grouped :],
@@ -168,8 +178,8 @@ class LinearLoss(Loss):
         """By unit, the weights on the data's columns that give its residuals."""
         return np.hstack([-coefs, np.tile(np.append(-common, 1.0), (len(coefs), 1))])
 
-    def pooled_contrasts(self, pooled: Pooled) -> Array:
-        return self.contrasts(pooled.centers[pooled.labels], pooled.common)
+    def fit_contrasts(self, grouped: GroupFit) -> Array:
+        return self.contrasts(grouped.centers[grouped.labels], grouped.common)
 
     def residuals(self, coefs: Array, common: Array, effects: Array) -> Array:
         """Weighted, transformed residuals at a row of coefficients per unit."""
@@ -179,52 +189,53 @@ class LinearLoss(Loss):
             residuals -= self.within.remove(self.panel.dummies @ effects)[:, 0]
         return residuals
 
-    def pooled_residuals(self, pooled: Pooled) -> Array:
-        return self.residuals(pooled.centers[pooled.labels], pooled.common, pooled.effects)
+    def fit_residuals(self, grouped: GroupFit) -> Array:
+        return self.residuals(grouped.centers[grouped.labels], grouped.common, grouped.effects)
 
-    def unit_squares(self, pooled: Pooled) -> Array:
-        return np.add.reduceat(self.pooled_residuals(pooled) ** 2, self.panel.unit_starts[:-1])
+    def unit_squares(self, grouped: GroupFit) -> Array:
+        return np.add.reduceat(self.fit_residuals(grouped) ** 2, self.panel.unit_starts[:-1])
 
-    @property
-    def dispersion(self) -> float:
+    @cached_property
+    def inflation(self) -> float:
+        return self._active_variance() * inflation_of(
+            self, self.score_sums, self._own_fits_are_wild
+        )
+
+    def _active_variance(self) -> float:
         """Idle units enter the error variance but gain nothing from a split, so what counts is
         the variance of the others beside that of all."""
         if self.panel.idle is None:
             return 1.0
-        squares, lengths = self.unit_squares(self.pilot), np.diff(self.panel.unit_starts)
+        squares, lengths = self.unit_squares(pilot_fit(self)), np.diff(self.panel.unit_starts)
         active = self.panel.active
         share = squares[active].sum() / max(squares.sum(), 1e-300)
         return float(share * lengths.sum() / lengths[active].sum())
 
-    def index(self, pooled: Pooled) -> Array:
-        return self.panel.y - self.within.unweigh(self.pooled_residuals(pooled))
+    def index(self, grouped: GroupFit) -> Array:
+        return self.panel.y - self.within.unweigh(self.fit_residuals(grouped))
 
-    def misfit(self, pooled: Pooled) -> float:
-        return self.paper_misfit(pooled)
+    def misfit(self, grouped: GroupFit) -> Misfit:
+        """``ln(SSR / n)``, and ``SSR / n`` in the classifiers' units."""
+        mean = grouped.objective / self.panel.n_rows
+        return Misfit(float(np.log(mean)), float(np.log(mean)), mean / self.outcome_scale**2)
 
-    def paper_misfit(self, pooled: Pooled) -> float:
-        return float(np.log(pooled.objective / self.panel.n_rows))
-
-    def mean_loss(self, pooled: Pooled) -> float:
-        return super().mean_loss(pooled) / self.outcome_unit**2
-
-    def influence(self, pooled: Pooled) -> Iterator[Influence]:
+    def influence(self, grouped: GroupFit) -> Iterator[Influence]:
         panel, n_slopes = self.panel, self.panel.x.shape[1]
-        system = self.system(pooled.labels)
-        loadings, inverse = self.loadings(system, pooled.labels)
-        reported = pooled.reported(n_slopes)
+        system = self.system(grouped.labels)
+        loadings, inverse = self.loadings(system, grouped.labels)
+        reported = grouped.reported(n_slopes)
         if system.stacking is None:
-            members = panel.members(pooled.labels)
+            members = panel.members(grouped.labels)
             for k in np.unique(members):
                 rows = np.flatnonzero(panel.per_row(members == k))
                 entity_terms = int(self.within.ranks[members[panel.unit] == k].sum())
                 if k < 0:  # idle units, which no slope depends on
-                    residuals = self.pooled_residuals(pooled)[rows]
+                    residuals = self.fit_residuals(grouped)[rows]
                     nothing = np.zeros((len(rows), 0))
                     yield Influence(rows, np.arange(0), nothing, residuals, 0, entity_terms)
                     continue
                 data = self.data.take(rows, axis=0)
-                residuals = data[:, self.y] - data[:, self.x] @ pooled.centers[k]
+                residuals = data[:, self.y] - data[:, self.x] @ grouped.centers[k]
                 directions = data @ loadings[k, :, :n_slopes]
                 del data  # it would outlive the yield, and can be large
                 n_coefs = int(inverse.identified[k, :n_slopes].sum())
@@ -238,7 +249,7 @@ class LinearLoss(Loss):
                     int(inverse.rank[k]) - n_coefs,
                 )
             return
-        residuals, group = self.pooled_residuals(pooled), panel.per_row(pooled.labels)
+        residuals, group = self.fit_residuals(grouped), panel.per_row(grouped.labels)
         directions = self.stacked(system, group, loadings[0][:, reported])
         n_coefs = int(inverse.identified[0, reported].sum())
         yield Influence(
@@ -262,7 +273,7 @@ class LinearLoss(Loss):
     # The classifiers' view
 
     @cached_property
-    def _moments(self) -> tuple[Array, Array]:
+    def column_moments(self) -> tuple[Array, Array]:
         return self._measure_columns()
 
     def _measure_columns(self) -> tuple[Array, Array]:
@@ -278,15 +289,16 @@ class LinearLoss(Loss):
 
     @property
     def outcome_spread(self) -> float:
-        return float(self._moments[1][self.y])
+        return float(self.column_moments[1][self.y])
 
     @property
-    def outcome_unit(self) -> float:
+    def outcome_scale(self) -> float:
         return self.outcome_spread if self.scaled else 1.0
 
-    @property
-    def penalty_unit(self) -> float:
-        return (self.outcome_spread / self.outcome_unit) ** 2 * self.mean_length ** (-1 / 3)
+    @cached_property
+    def tuning(self) -> Tuning:
+        variance = (self.outcome_spread / self.outcome_scale) ** 2
+        return Tuning.stationary(self.panel, variance, self.scaled)
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -296,20 +308,20 @@ class LinearLoss(Loss):
 
     def adopt_units(self, other: "LinearLoss") -> None:
         """Work in the coordinates of ``other``, so that a classifier can move between the two."""
-        self.__dict__.update(_moments=other._moments, coordinates=other.coordinates)
+        vars(self).update(column_moments=other.column_moments, coordinates=other.coordinates)
 
-    def standardised(self, outcome_unit: float, loss: Loss) -> Coordinates:
+    def standardised(self, outcome_scale: float, loss: Loss) -> Coordinates:
         """Coordinates free of the regressors' units and means, for a loss on the same columns."""
         size, n_slopes = len(self.x), self.panel.x.shape[1]
-        means, spreads = self._moments
-        basis = np.diag(outcome_unit / spreads[:size])
+        means, spreads = self.column_moments
+        basis = np.diag(outcome_scale / spreads[:size])
         # Intercepts and time paths are measured at the regressors' means, from the pooled fit.
         level = self.x >= n_slopes
         level[: int(self.panel.intercept)] = True
         origin = np.zeros(size)
         if level.any():
             basis[np.ix_(level, ~level)] = -means[:size][~level] * basis.diagonal()[~level]
-            center = loss.single_group.centers[0]
+            center = single_group(loss).centers[0]
             origin[level] = center[level] + means[:size][~level] @ center[~level]
         return Coordinates(origin, basis)
 
@@ -340,16 +352,20 @@ class LinearLoss(Loss):
         return self._measure_curvature()
 
     def _measure_curvature(self) -> Curvature:
-        basis = self.coordinates.basis / self.outcome_unit
-        return Curvature(basis.T @ self.hessians @ basis / self.mean_length)
+        basis = self.coordinates.basis / self.outcome_scale
+        return Curvature(basis.T @ self.hessians @ basis / self.panel.mean_length)
 
     def problem(self, common: Array, effects: Array) -> Quadratic:
         slack = self.right_sides(common, effects) - self.hessians @ self.coordinates.origin
-        norm = self.outcome_unit**2 * self.mean_length
+        norm = self.outcome_scale**2 * self.panel.mean_length
         return Quadratic(self._curvature, slack @ self.coordinates.basis / norm)
 
-    def around(self, pooled: Pooled) -> Quadratic:
-        return self.problem(pooled.common, pooled.effects) if self.depends_on_fit else self.start
+    def around(self, grouped: GroupFit) -> Quadratic:
+        return (
+            self.problem(grouped.common, grouped.effects)
+            if self.panel.has_shared_terms
+            else self.start
+        )
 
     @cached_property
     def start(self) -> Quadratic:
@@ -358,13 +374,13 @@ class LinearLoss(Loss):
     @cached_property
     def shared_start(self) -> tuple[Array, Array]:
         """Common coefficients and effects when each unit has its own, slightly shrunk, slopes."""
-        if not self.depends_on_fit:
+        if not self.panel.has_shared_terms:
             return np.zeros(0), np.zeros(0)
-        if self.needs_pilot:
-            return self.single_group.common, self.single_group.effects
-        pooled, (n_units, width) = self.single_group, self.grams.shape[:2]
+        if self._own_fits_are_wild:
+            return single_group(self).common, single_group(self).effects
+        grouped, (n_units, width) = single_group(self), self.grams.shape[:2]
         mean = self.hessians.mean(axis=0)
-        shrunk = invert(self.hessians + 0.02 * mean).matrix
+        shrunk = invert(self.hessians + _SHRINKAGE * mean).matrix
         gain = shrunk @ self.reduce(np.broadcast_to(np.eye(width), self.grams.shape))
         through = np.zeros(self.grams.shape)  # moments in, the unit's refitted slopes out
         through[:, self.x] = gain
@@ -376,7 +392,9 @@ class LinearLoss(Loss):
             between = self.shared.weighted.T @ self.data[:, self.w]
             gram = np.block([[gram, between.T], [between, self.shared.gram]])
             moments = sparse.hstack([moments, self.dummy_moments], format="csr")
-        slack = self.right_sides(pooled.common, pooled.effects) - self.hessians @ pooled.centers[0]
+        slack = (
+            self.right_sides(grouped.common, grouped.effects) - self.hessians @ grouped.centers[0]
+        )
         deviations = np.zeros((n_units, width))
         deviations[:, self.x] = apply(shrunk, slack)
         lengths = gram.diagonal()[: len(self.w)]
@@ -385,20 +403,20 @@ class LinearLoss(Loss):
         system = (gram - cross(moments, through @ moments)) / np.outer(root, root)
         factors = linalg.lu_factor(system + 1e-8 * np.eye(len(root)))
         change = linalg.lu_solve(factors, -(moments.T @ deviations.ravel()) / root) / root
-        return pooled.common + change[: len(self.w)], pooled.effects + change[len(self.w) :]
+        return grouped.common + change[: len(self.w)], grouped.effects + change[len(self.w) :]
 
-    def scores(self, pilot: Pooled | None) -> tuple[Array, Array]:
+    def score_sums(self, pilot: GroupFit | None) -> Array:
         if pilot is None:
             own = self.coordinates.to_data(self.start.own)
             residuals = self.residuals(own, *self.shared_start)
         else:
-            residuals = self.pooled_residuals(pilot)
-        return self.data[:, : self.panel.x.shape[1]], residuals
+            residuals = self.fit_residuals(pilot)
+        return score_sums(self.panel, self.data[:, : self.panel.x.shape[1]], residuals)
 
-    def own_estimates(self, pooled: Pooled) -> Array:
+    def own_estimates(self, grouped: GroupFit) -> Array:
         n_slopes = self.panel.x.shape[1]
-        paths = pooled.centers[pooled.labels, n_slopes:]  # held at the group's
-        sides = self.right_sides(pooled.common, pooled.effects)[:, :n_slopes]
+        paths = grouped.centers[grouped.labels, n_slopes:]  # held at the group's
+        sides = self.right_sides(grouped.common, grouped.effects)[:, :n_slopes]
         sides = sides - apply(self.hessians[:, :n_slopes, n_slopes:], paths)
         inverse = invert(self.hessians[:, :n_slopes, :n_slopes])
         return np.where(inverse.identified, apply(inverse.matrix, sides), np.nan)

@@ -1,6 +1,6 @@
 """The check loss, summed over one or several quantiles."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,13 +9,16 @@ from scipy import linalg, sparse, stats
 
 from panelgroups._memory import require_memory
 from panelgroups._typing import Array
-from panelgroups.losses.base import Coordinates, Evidence, Influence, Loss, Pooled, compact
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.losses.base import Loss
 from panelgroups.losses.families import Derivatives, Objective
+from panelgroups.losses.fits import pilot_fit
+from panelgroups.losses.inflation import inflation_of, score_sums
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.losses.likelihood import Likelihood
-from panelgroups.panel.arrays import Panel
+from panelgroups.losses.smooth import SmoothLoss, weighted_influence
+from panelgroups.losses.values import Coordinates, GroupFit, Influence, Misfit, Tuning
 from panelgroups.solvers.interior_point import quantile_fit
-from panelgroups.solvers.problem import Classify, Partition, Quadratic
+from panelgroups.solvers.problem import Quadratic
 
 _MOST_DISPERSION = 3.0  # a rare dummy's density is too poorly known to count for more
 
@@ -66,12 +69,11 @@ def robust_spread(errors: Array) -> float:
 
 
 class Quantile(Loss):
-    needs_pilot = True
-    is_quadratic = False
+    """``tall`` has a copy of each entity per quantile, and ``plain`` is least squares on it."""
 
     def __init__(self, panel: Panel, quantiles: tuple[float, ...], scaled: bool = True) -> None:
-        super().__init__(panel, scaled)
-        self.quantiles = quantiles
+        super().__init__(panel)
+        self.quantiles, self.scaled = quantiles, scaled
         self.tall, self.copy = stack(panel, len(quantiles))
         self.q = np.array(quantiles)[self.copy]
         self.weights = np.ones(self.tall.n_rows) if self.tall.weights is None else self.tall.weights
@@ -98,10 +100,10 @@ class Quantile(Loss):
         )
         return coefs, left / weights, converged
 
-    def pool(self, labels: Array) -> Pooled:
-        plain, fit = self.plain, self.plain.pool(labels)
-        errors, group, converged = plain.pooled_residuals(fit), self.tall.per_row(labels), True
-        if not plain.depends_on_fit:
+    def fit_groups(self, labels: Array) -> GroupFit:
+        plain, fit = self.plain, self.plain.fit_groups(labels)
+        errors, group, converged = plain.fit_residuals(fit), self.tall.per_row(labels), True
+        if not plain.panel.has_shared_terms:
             centers, known = fit.centers.copy(), fit.identified.reshape(fit.centers.shape)
             for k in range(fit.n_groups):
                 columns = plain.data[group == k, : centers.shape[1]]
@@ -138,30 +140,25 @@ class Quantile(Loss):
         objective = float(self._checks(errors).sum())
         return replace(fit, objective=objective, converged=converged, index=self.tall.y - errors)
 
-    def index(self, pooled: Pooled) -> Array:
-        assert pooled.index is not None
-        return pooled.index
+    def index(self, grouped: GroupFit) -> Array:
+        assert grouped.index is not None
+        return grouped.index
 
-    def unit_losses(self, pooled: Pooled) -> Array:
+    def unit_losses(self, grouped: GroupFit) -> Array:
         everyone, columns = np.ones(self.panel.n_units, bool), []
-        for center in pooled.centers:
+        for center in grouped.centers:
             errors = self.plain.residuals(
-                np.tile(center, (len(everyone), 1)), pooled.common, pooled.effects
+                np.tile(center, (len(everyone), 1)), grouped.common, grouped.effects
             )
             errors = self._solve(errors, self.tall.x[:, :0], everyone)[1]
             columns.append(np.add.reduceat(self._checks(errors), self.tall.unit_starts[:-1]))
         return np.transpose(columns)
 
-    def own_estimates(self, pooled: Pooled) -> Array:
-        panel = self.panel
-        fit = self.on(pooled.slopes_only(panel)).pool(np.arange(panel.n_units))
-        return fit.params(panel.x.shape[1]).reshape(panel.n_units, -1)
-
     # Criteria
 
     @cached_property
     def _pilot_errors(self) -> Array:
-        return self.tall.y - self.index(self.pilot)
+        return self.tall.y - self.index(pilot_fit(self))
 
     def _is_interpolated(self, errors: Array) -> Array:
         """Marks the residuals that are zero but for the solver's tolerance and for rounding."""
@@ -185,8 +182,7 @@ class Quantile(Loss):
         densities = np.bincount(self.copy, self._densities(self._pilot_errors)) / self.panel.n_rows
         return float(2 / sum(q * (1 - q) / f for q, f in zip(self.quantiles, densities)))
 
-    @cached_property
-    def dispersion(self) -> float:
+    def _dispersion(self) -> float:
         """Where the errors' density varies with the regressors, some directions are noisier."""
         densities = self._densities(self._pilot_errors)
         relative = densities / (np.bincount(self.copy, densities) / self.panel.n_rows)[self.copy]
@@ -195,82 +191,58 @@ class Quantile(Loss):
         ratios = linalg.eigvalsh(columns.T @ (columns * relative[:, None]), columns.T @ columns)
         return float(np.clip(1 / ratios[0], 1, _MOST_DISPERSION))
 
-    def misfit(self, pooled: Pooled) -> float:
-        return self._to_chi_square * pooled.objective / self.panel.n_rows
+    def misfit(self, grouped: GroupFit) -> Misfit:
+        mean = grouped.objective / self.panel.n_rows
+        per_copy = grouped.objective / self.tall.n_rows / (self._spread if self.scaled else 1.0)
+        return Misfit(self._to_chi_square * mean, per_copy, mean)
 
-    def paper_misfit(self, pooled: Pooled) -> float:
-        return pooled.objective / self.tall.n_rows / (self._spread if self.scaled else 1.0)
-
-    @property
-    def paper_rho(self) -> float:
-        return 0.8 * np.log(self.panel.n_rows) / self.panel.n_rows
-
-    def scores(self, pilot: Pooled | None) -> tuple[Array, Array]:
+    @cached_property
+    def inflation(self) -> float:
         middle, signs = self.copy == len(self.quantiles) // 2, self._signs(self._pilot_errors)
-        return self.plain.data[middle, : self.tall.x.shape[1]], signs[middle]
+        sums = score_sums(
+            self.panel, self.plain.data[middle, : self.tall.x.shape[1]], signs[middle]
+        )
+        return self._dispersion() * inflation_of(self, lambda _: sums, True)
 
     # The classifiers' view
 
     @cached_property
     def _spread(self) -> float:
-        return robust_spread(self.plain.pooled_residuals(self.plain.pilot))
+        return robust_spread(self.plain.fit_residuals(pilot_fit(self.plain)))
 
     @cached_property
-    def smoothed(self) -> Likelihood:
+    def stand_in(self) -> SmoothLoss:
         offset = None if self.tall.offset is None else self.tall.offset / self._spread
         panel = self.tall.replace(y=self.tall.y / self._spread, offset=offset)
-        return Likelihood(
-            panel, SmoothedCheck(self.q, 2 * self.mean_length ** (-1 / 3)), self.scaled
+        return SmoothLoss(
+            panel, SmoothedCheck(self.q, 2 * self.panel.mean_length ** (-1 / 3)), self.scaled
         )
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        inner = self.smoothed.coordinates
+        inner = self.stand_in.coordinates
         return Coordinates(self._spread * inner.origin, self._spread * inner.basis)
 
     @cached_property
     def start(self) -> Quadratic:
-        return self.smoothed.start
+        return self.stand_in.start
 
-    @property
-    def penalty_unit(self) -> float:
-        return self.mean_length ** (-1 / 3)
+    @cached_property
+    def tuning(self) -> Tuning:
+        """As for least squares on errors of unit spread, but for Zhou's ``rho = 0.8 ln(n) / n``."""
+        rho = 0.8 * np.log(self.panel.n_rows) / self.panel.n_rows
+        return replace(Tuning.stationary(self.panel, 1.0, self.scaled), paper_rho=rho)
 
-    def around(self, pooled: Pooled) -> Quadratic:
-        return self.smoothed.around(self.smoothed.pool(pooled.labels))
-
-    def _settle(
-        self, classify: Classify, warm: Partition | None = None
-    ) -> tuple[Partition, Pooled]:
-        partition = self.smoothed._settle(classify, warm)[0]
-        return partition, self.pool(compact(partition.labels))
+    def around(self, grouped: GroupFit) -> Quadratic:
+        return self.stand_in.around(self.stand_in.fit_groups(grouped.labels))
 
     # Inference, for one quantile
 
-    def influence(self, pooled: Pooled) -> Iterator[Influence]:
-        errors = self.panel.y - self.index(pooled)
-        densities = self.weights * self._densities(errors)
-        root, (q,) = np.sqrt(densities), self.quantiles
-        for piece in LeastSquares(self.panel.replace(weights=densities), False).influence(pooled):
-            directions = piece.directions * (self.weights / root)[piece.rows, None]
-            yield replace(
-                piece,
-                directions=directions,
-                residuals=np.where(densities > 0, self._signs(errors), 0.0)[piece.rows],
-                model_based=q * (1 - q) * directions.T @ directions,
-            )
-
-    def evidence(self, pooled: Pooled) -> Evidence:
-        raise NotImplementedError(
-            "Membership sets are not supported for quantile regression: their test is built on "
-            "squared residuals. The bootstrap's bootstrap_shares shows which labels are in doubt."
-        )
-
-    def wild(self, pooled: Pooled) -> Callable[[Array], Panel]:
-        raise ValueError(
-            "The wild bootstrap is not supported for quantile regression, because flipping signs "
-            "moves every quantile but the median. Use cov_kwds={'method': 'pairs'}."
-        )
+    def influence(self, grouped: GroupFit) -> Iterator[Influence]:
+        """Powell's sandwich: the errors' density takes the place of the curvature."""
+        errors, (q,) = self.panel.y - self.index(grouped), self.quantiles
+        densities, signs = self._densities(errors), self._signs(errors)
+        return weighted_influence(self.panel, grouped, self.weights, densities, signs, q * (1 - q))
 
 
 def _independent(columns: Array) -> Array:

@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.losses.base import Influence, Pooled
+from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.families import Derivatives, Family
+from panelgroups.losses.feedback import feedback
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.panel.arrays import Panel
+from panelgroups.losses.values import GroupFit, Influence
 
 
 @dataclass(frozen=True)
@@ -22,14 +23,14 @@ class ScoreEquations:
 
     panel: Panel
     family: Family
-    pooled: Pooled
+    grouped: GroupFit
     index: Array
     weights: Array
     step: LeastSquares  # the Newton regression
 
     @cached_property
     def at(self) -> Derivatives:
-        return self.family.derivatives(self.panel.y, self.index, self.pooled.scale)
+        return self.family.derivatives(self.panel.y, self.index, self.grouped.scale)
 
     @cached_property
     def root(self) -> Array:
@@ -47,7 +48,7 @@ class ScoreEquations:
         regression = LeastSquares(
             self.step.panel.replace(y=cross / self.root**2, offset=None), False
         )
-        fit = regression.pool(self.pooled.labels)
+        fit = regression.fit_groups(self.grouped.labels)
         fitted = regression.index(fit)
         slopes = np.nan_to_num(fit.params(self.panel.x.shape[1]))
         return slopes, fitted, float(errors @ cross - (self.root * fitted) @ (self.root * fitted))
@@ -57,10 +58,10 @@ class ScoreEquations:
         y, at = self.panel.y, self.at
         errors, third = (
             y - self.index,
-            self.family.third(y, self.index, self.pooled.scale) if order == 2 else at.score,
+            self.family.third(y, self.index, self.grouped.scale) if order == 2 else at.score,
         )
         of_score = self.weights * [at.score, -at.curvature, third][order]
-        pieces = list(self.step.influence(self.pooled))
+        pieces = list(self.step.influence(self.grouped))
         if not self.family.has_scale:
             for piece in pieces:
                 yield replace(
@@ -87,3 +88,21 @@ class ScoreEquations:
     def influence(self) -> Iterator[Influence]:
         for piece in self.derivative(0):
             yield replace(piece, residuals=np.ones(len(piece.rows)), debiased=False)
+
+    def bias(self, size: int) -> Array:
+        """The second-order expansion of the scores in the errors of the effects (S2.2)."""
+        panel, root, residuals = self.panel, self.root, self.residuals
+        basis, bias = self.step.within.basis, np.zeros(size)
+        leverage = (basis**2).sum(axis=1)
+        if panel.time_effects:  # these add a bias of order 1/N in the same way
+            cell = panel.period
+            if panel.time_effects == "group":
+                cell = cell + len(panel.periods) * panel.per_row(self.grouped.labels)
+            leverage = leverage + root**2 / np.bincount(cell, root**2)[cell]
+        for first, second in zip(self.derivative(1), self.derivative(2)):
+            rows = first.rows
+            slopes = first.directions / root[rows, None]
+            bias[first.columns] += feedback(slopes, residuals[rows], basis, panel, rows)
+            bias[first.columns] += (leverage * residuals)[rows] @ slopes
+            bias[first.columns] += (leverage * self.weights / root**2)[rows] @ second.directions / 2
+        return bias

@@ -1,28 +1,41 @@
 """Additive models in which every function has its own groups."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelgroups import _checks
+from panelgroups._checks import suggesting
 from panelgroups._typing import Array
+from panelgroups.classifiers.classo import CLassoClassifier
+from panelgroups.data.formula.scope import callers_names
+from panelgroups.data.formula.terms import Terms
+from panelgroups.data.panel.basis import Basis
+from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import PanelDataError, warn
-from panelgroups.models.base import GroupedModel
-from panelgroups.models.classo import CLassoClassifier
+from panelgroups.losses.linear import LinearLoss
+from panelgroups.models.base import AnyModel, GroupedModel, read_spec
 from panelgroups.models.docs import documented
-from panelgroups.models.known_groups import with_known
-from panelgroups.models.refit import size_order
-from panelgroups.options import FitOptions
-from panelgroups.panel.basis import Basis
-from panelgroups.panel.sample import Sample
-from panelgroups.panel.terms import Spec, Terms
+from panelgroups.options import Groups, Seed, read_seed
+from panelgroups.pipeline.method import Method, Reader, screened
+from panelgroups.pipeline.plan import Plan
+from panelgroups.pipeline.refit import refit, size_order
 from panelgroups.results.additive import UNSETTLED, AdditiveResults
+from panelgroups.selection.search import Search
 
 _MOST_SWEEPS = 12
+
+
+@dataclass(frozen=True)
+class Additive(Method):
+    functions: tuple[str, ...] = ()
+
+    def screen(self, reader: Reader) -> tuple[Sample, LinearLoss]:
+        return screened(reader, self, blocks_apart=True)
 
 
 @documented
@@ -49,32 +62,66 @@ class AdditiveCLasso(GroupedModel):
     Angeles, chapter 4.
     """
 
-    _title = "Additive C-Lasso"
-    _blocks_apart = True
+    _name = "additive"
 
-    def _specify(self, terms: Terms, options: dict[str, Any]) -> Spec:
+    @classmethod
+    @suggesting
+    def from_formula(
+        cls: type[AnyModel],
+        formula: str,
+        data: Any,
+        entity: Hashable | Sequence[Hashable] = None,
+        time: Hashable = None,
+        *,
+        common: str | None = None,
+        individual: str | None = None,
+        entity_effects: bool = True,
+        time_effects: bool | str = False,
+        absorb: str | Sequence[Hashable] | None = None,
+        n_factors: int | str = 0,
+        trend: bool = False,
+        weights: Hashable = None,
+        classify_by: Hashable = None,
+        family: str = "gaussian",
+        offset: Hashable = None,
+        exposure: Hashable = None,
+        lower: float | None = None,
+        upper: float | None = None,
+        transform: str | None = None,
+        scale: str | None = "pooled",
+        missing: str = "drop",
+        df: int | None = None,
+        degree: int = 3,
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> AnyModel:
+        """As :meth:`CLasso.from_formula`, with the further options of this class."""
+        return cls._from_arguments(dict(locals()), callers_names(eval_env, wrappers=1))
+
+    @classmethod
+    def _method(cls, terms: Terms, options: dict[str, Any]) -> Method:
         df, degree = options.pop("df", None), _checks.integer("degree", options.pop("degree", 3))
         size = "additive" if df is None else _checks.integer("df", df, degree + 1)
-        self.terms = tuple(":".join(term) for term in terms.grouped)
         if any(len(term) > 1 for term in terms.grouped):
             raise PanelDataError(
                 "An additive model has no interactions. For a product, write I(a * b)."
             )
-        codes = [code if _is_code(code) else f"Q({code!r})" for code in self.terms]
+        functions = tuple(term[0] for term in terms.grouped)
+        codes = [code if _is_code(code) else f"Q({code!r})" for code in functions]
         curves = tuple((f"vary(1, by={code}, df={size!r}, degree={degree})",) for code in codes)
-        spec = super()._specify(replace(terms, grouped=curves), options)
-        spec.refuse("additive", "family", "instruments", "n_factors", "entity_effects")
-        if spec.time_effects == "group":
-            spec.refuse("additive", "time_effects")
-        return spec
+        return Additive(
+            cls._name, read_spec(replace(terms, grouped=curves), options), functions=functions
+        )
 
-    def _blocks(self, sample: Sample) -> list[Array]:
-        sizes = [curve.size for curve in sample.names.curves[: len(self.terms)]]
-        return np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The regressors, each of which has a function."""
+        return cast(Additive, self._setup.method).functions
 
     def _one_function(self, which: int, labels: list[Array]) -> Sample:
         """The sample in which the other functions, split by their groups, are common terms."""
-        sample, blocks = self._sample, self._blocks(self._sample)
+        sample = self._setup.sample
+        sizes = [curve.size for curve in sample.names.curves[: len(self.terms)]]
+        blocks = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
         panel, names = sample.panel, sample.names
         columns, terms = [panel.common], list(names.common)
         for other, block in enumerate(blocks):
@@ -89,7 +136,7 @@ class AdditiveCLasso(GroupedModel):
             own = slice(x.shape[1], x.shape[1] + len(names.common))
             matrix[own, own] = basis.matrix[panel.x.shape[1] :, panel.x.shape[1] :]
             basis = Basis(matrix, np.zeros(len(matrix)), 0.0, np.zeros(x.shape[1]))
-        lengths = np.einsum("ijj->ij", self._loss.grams)[:, blocks[which]]
+        lengths = np.einsum("ijj->ij", cast(LinearLoss, self._loss).grams)[:, blocks[which]]
         return replace(
             sample,
             basis=basis,
@@ -106,17 +153,26 @@ class AdditiveCLasso(GroupedModel):
         _checks.known_keys(name, list(given.keys()), self.terms)
         return [given.get(term) for term in self.terms]
 
+    @suggesting
+    @documented
     def fit(
         self,
         n_groups: Any = None,
         penalty: Any = None,
         *,
-        groups: Any = None,
-        refine: bool | None = None,
         assign: str = "loss",
         max_iter: int = 2000,
         tol: float | None = None,
-        **options: Any,
+        groups: Groups | pd.DataFrame = None,
+        ic: str = "icl",
+        ic_penalty: float | None = None,
+        refine: bool | None = None,
+        cov_type: str = "cluster",
+        cov_kwds: Mapping[str, Any] | None = None,
+        bias_correction: str | None = None,
+        rng: Seed = 0,
+        n_jobs: int = 1,
+        progress: bool | None = None,
     ) -> AdditiveResults:
         """Classify the entities for each function, choose the counts and refit.
 
@@ -129,53 +185,47 @@ class AdditiveCLasso(GroupedModel):
         refine : bool, optional
             Move entities to the group that fits best. By default True for the functions whose
             groups are not given, because a spline's penalised centres are rough.
-        assign, max_iter, tol, **options
+        cov_type, ic, ic_penalty, cov_kwds, bias_correction, rng, n_jobs, progress
+            As in :meth:`CLasso.fit`.
+        assign, max_iter, tol
             As in :meth:`CLasso.fit`, but ``assign`` is "loss" by default.
 
         Returns
         -------
         AdditiveResults
         """
+        given = {**locals(), "rng": read_seed(rng)}
         classifier = CLassoClassifier(assign, max_iter, tol, default_assign="loss")
-        counts, penalties, known = map(
-            self._by_term, ("n_groups", "penalty", "groups"), (n_groups, penalty, groups)
-        )
-        options["rng"] = FitOptions.read(options, {}).rng
-        moves = [given is None if refine is None else refine for given in known]
-        settings = [
-            FitOptions.read({**options, "n_groups": k, "penalty": c, "refine": move}, {})
-            for k, c, move in zip(counts, penalties, moves)
-        ]
-        labels = [np.zeros(self._sample.panel.n_units, np.int64) for _ in self.terms]
-        found: dict[int, Any] = {}
+        by_term = {
+            name: self._by_term(name, given[name]) for name in ("n_groups", "penalty", "groups")
+        }
+        labels = [np.zeros(self._setup.sample.panel.n_units, np.int64) for _ in self.terms]
+
+        def plan(which: int) -> Plan:
+            own = {name: values[which] for name, values in by_term.items()}
+            own["refine"] = own["groups"] is None if refine is None else refine
+            return self._setup.plan(
+                classifier, given | own, None, self._one_function(which, labels)
+            )
+
+        found: dict[int, Search] = {}
         unchanged = 0
         for turn in range(_MOST_SWEEPS * len(self.terms)):
-            which = turn % len(self.terms)
-            sample = with_known(self._one_function(which, labels), known[which])
-            search = self._search(classifier, sample, settings[which], known[which])[-1]
-            chosen = search.candidates[search.best()].labels
-            chosen = sample.panel.placed(np.argsort(size_order(sample, chosen))[chosen])
+            current = plan(which := turn % len(self.terms))
+            search, sample = current.search(), current.sample
+            chosen = search.candidates[search.best()].assignment
+            ordered = sample.panel.placed(chosen.ordered(size_order(sample, chosen.labels)).labels)
             unchanged = (
-                unchanged + 1 if which in found and np.array_equal(chosen, labels[which]) else 1
+                unchanged + 1 if which in found and np.array_equal(ordered, labels[which]) else 1
             )
-            labels[which], found[which] = chosen, search
-            if unchanged == len(self.terms) == len(found):
+            labels[which], found[which] = ordered, search
+            if settled := unchanged == len(self.terms) == len(found):
                 break
         else:
             warn(UNSETTLED, ConvergenceWarning)
-        parts = []
-        for which, search in found.items():
-            sample, used = (
-                with_known(self._one_function(which, labels), known[which]),
-                classifier if known[which] is None else None,
-            )
-            final = self._with_cluster_codes(settings[which], sample)
-            parts.append(
-                self._finish(
-                    sample, self._loss_on(sample.panel), used, final, search, search.best(), True
-                )
-            )
-        return AdditiveResults(parts, unchanged == len(self.terms))
+        return AdditiveResults(
+            self, [refit(plan(at), search) for at, search in found.items()], settled
+        )
 
 
 def _is_code(text: str) -> bool:

@@ -1,173 +1,216 @@
-"""The second half of the pipeline: from a loss to results."""
+"""What the grouped models share: reading their arguments, and running the pipeline."""
 
-from dataclasses import replace
-from functools import partial
-from typing import Any
+import inspect
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, ClassVar, TypeVar
 
-import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
 
 from panelgroups import _checks
+from panelgroups._checks import suggesting
 from panelgroups._typing import Array
-from panelgroups.distributed.moments import MomentLeastSquares, unsupported
+from panelgroups.capabilities import refuse_unsupported
+from panelgroups.classifiers.base import Classifier
+from panelgroups.data.formula.scope import Scope, callers_names
+from panelgroups.data.formula.terms import Spec, Terms, parse
+from panelgroups.data.frame.columns import Columns, as_frame, is_dask
+from panelgroups.data.frame.from_arrays import gather
+from panelgroups.data.frame.keys import default_keys, name_levels
+from panelgroups.data.source import Source
 from panelgroups.distributed.source import DaskSource
-from panelgroups.exceptions import IdentificationWarning, PanelDataError, SelectionWarning, warn
+from panelgroups.exceptions import PanelDataError
 from panelgroups.inference.homogeneity import dispersion_test
 from panelgroups.losses.base import Loss
-from panelgroups.losses.gmm import GMM
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.models.classifier import Classifier
-from panelgroups.models.known_groups import known_labels, with_known
-from panelgroups.models.preparation import PanelModel
-from panelgroups.models.refit import Estimator, Refit
-from panelgroups.options import FitOptions
-from panelgroups.panel.sample import Sample
-from panelgroups.results.distributed import DaskResults
-from panelgroups.results.grouped import GroupedResults
-from panelgroups.results.instrumental import GroupedGMMResults
-from panelgroups.results.likelihood import GroupedLikelihoodResults
+from panelgroups.options import GMMSteps, Settings
+from panelgroups.pipeline.fit import Fit
+from panelgroups.pipeline.method import Method
+from panelgroups.pipeline.plan import Setup
+from panelgroups.pipeline.readers import InMemory, OnDask
+from panelgroups.pipeline.refit import refit
 from panelgroups.results.tests import HomogeneityTest
-from panelgroups.selection import MOST_GROUPS, Criteria, Search, measure_inflation, refine
+
+AnyModel = TypeVar("AnyModel", bound="GroupedModel")
 
 
-class GroupedModel(PanelModel):
+class GroupedModel(Model):
     """Base of the models whose entities fall into groups."""
 
-    _title = "Grouped panel"
+    _name: ClassVar[str]  # in ``smf``
+    _takes_dask = False
 
-    def _estimator(self, options: FitOptions) -> Estimator:
-        """From the loss that classifies to the one that refits."""
-        two_steps = options.settings.get("gmm_steps") == 2
-        return partial(
-            _reweighted,
-            options.moment_variance if two_steps else None,
-            options.cov_kwds.get("clusters"),
+    def __init__(
+        self, endog: Any, exog: Any = None, entity: Any = None, time: Any = None, **options: Any
+    ) -> None:
+        known = list(inspect.signature(self.from_formula).parameters)
+        _checks.known_keys(
+            type(self).__name__, options, [*known[2:-1], "endogenous", "instruments"]
         )
+        frame, terms, options = gather(endog, exog, {"entity": entity, "time": time, **options})
+        self._adopt(self._prepare(None, as_frame(frame), terms, Scope(), options))
+
+    @classmethod
+    @suggesting
+    def from_formula(
+        cls: type[AnyModel],
+        formula: str,
+        data: Any,
+        entity: Hashable | Sequence[Hashable] = None,
+        time: Hashable = None,
+        *,
+        common: str | None = None,
+        individual: str | None = None,
+        entity_effects: bool = True,
+        time_effects: bool | str = False,
+        absorb: str | Sequence[Hashable] | None = None,
+        n_factors: int | str = 0,
+        trend: bool = False,
+        weights: Hashable = None,
+        classify_by: Hashable = None,
+        family: str = "gaussian",
+        offset: Hashable = None,
+        exposure: Hashable = None,
+        lower: float | None = None,
+        upper: float | None = None,
+        transform: str | None = None,
+        scale: str | None = "pooled",
+        missing: str = "drop",
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> AnyModel:
+        """Create the model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula whose right-hand terms have group-specific coefficients.
+            ``L(x, k)``, ``D(x, k)`` and ``F(x, k)`` are the lag, difference and lead within
+            an entity, and respect gaps in time. ``[x ~ z1 + z2]`` makes ``x`` endogenous.
+            ``vary(x, by=u, df=None, degree=3)`` makes its coefficient a spline in ``u``.
+        data : DataFrame
+            One row per entity and period, in pandas or polars; for linear models also Dask. It
+            is never changed.
+        entity, time : str, optional
+            Names of columns or index levels; ``entity`` may be a list. A two-level index
+            supplies both. Without ``time``, row order within an entity is time order.
+        common : str, optional
+            Terms with one coefficient for all entities, such as ``"w1 + w2"``.
+        individual : str, optional
+            Terms with a free coefficient per entity.
+        eval_env : int or dict, default 0
+            How many frames above the caller to look for names, or the names themselves.
+        entity_effects : bool, default True
+            False gives each group an intercept instead.
+        time_effects : bool or "group", default False
+            Period effects common to all entities, or one path per group.
+        absorb : str or list of str, optional
+            Categorical columns whose effects, common to all groups, are removed. ``"a:b"``
+            stands for their combinations.
+        n_factors : int or "auto", default 0
+            Unobserved common factors with entity-specific loadings. The panel must be balanced.
+        trend : bool, default False
+            An entity-specific linear trend.
+        weights : str, optional
+            Column of observation weights. Rows of weight zero are dropped.
+        classify_by : str, optional
+            Column that nests the entities: effects per entity, one label per nest.
+        family : {"gaussian", "probit", "logit", "poisson", "tobit", "huber"}, default "gaussian"
+        offset, exposure : str, optional
+            Columns added to a likelihood's predictor, the second (Poisson only) in logs.
+        lower, upper : float, optional
+            The tobit's censoring points. With neither, the outcome is censored below at zero.
+        transform : {"within", "difference"}, optional
+            How entity effects are removed; by default "within", or "difference" where there
+            are instruments.
+        scale : {"pooled", "entity", None}, default "pooled"
+            "pooled" classifies on standardised variables and reports in the original units.
+            None classifies on raw variables. "entity" divides each entity's variables by its
+            own standard deviations, and coefficients are then in those units.
+        missing : {"drop", "raise"}, default "drop"
+            What to do about incomplete rows.
+
+        Returns
+        -------
+        Model
+            The model, ready for ``fit``.
+
+        Raises
+        ------
+        PanelDataError
+            If the data cannot support the model.
+        """
+        return cls._from_arguments(dict(locals()), callers_names(eval_env, wrappers=1))
+
+    @classmethod
+    def _from_arguments(
+        cls: type[AnyModel], given: dict[str, Any], names: Mapping[str, Any]
+    ) -> AnyModel:
+        formula, data, common, individual, *_ = map(
+            given.pop, ("formula", "data", "common", "individual", "cls", "eval_env")
+        )
+        lazy, terms = cls._takes_dask and is_dask(data), parse(formula, common, individual)
+        frame = data._meta if lazy else as_frame(data)
+        scope = Scope.of(names, terms, Columns(frame))
+        return model_of(
+            cls, cls._prepare(formula, frame, terms, scope, given, data if lazy else None)
+        )
+
+    @classmethod
+    def _prepare(
+        cls,
+        formula: str | None,
+        frame: pd.DataFrame,
+        terms: Terms,
+        scope: Scope,
+        options: dict[str, Any],
+        lazy: object = None,
+    ) -> Setup:
+        frame = name_levels(frame)
+        options["entity"], options["time"] = default_keys(frame, options["entity"], options["time"])
+        method = cls._method(terms, options)
+        refuse_unsupported(method.features | {"dask": lazy is not None})
+        spec = method.spec
+        if not (terms.grouped or spec.has_intercept or spec.time_effects == "group"):
+            raise PanelDataError(
+                "Nothing differs between groups. Put a regressor in the formula, or pass "
+                "time_effects='group' or entity_effects=False."
+            )
+        if lazy is None:
+            return Setup.prepare(formula, InMemory(Source(spec, frame, scope)), method)
+        source = DaskSource(spec, frame, scope)
+        source.connect(lazy)
+        return Setup.prepare(formula, OnDask(source), method)
+
+    @classmethod
+    def _method(cls, terms: Terms, options: dict[str, Any]) -> Method:
+        return Method(cls._name, read_spec(terms, options))
+
+    def _adopt(self, setup: Setup) -> None:
+        """Hold the setup, and tell statsmodels about it."""
+        self._setup, self.formula, self.n_factors = setup, setup.formula, setup.method.n_factors
+        panel, names = setup.sample.user_panel, setup.sample.names
+        Model.__init__(self, panel.y, panel.x if panel.x.shape[1] else None, hasconst=False)
+        self.data.ynames, self.data.xnames = names.outcome, list(names.grouped)
 
     @property
-    def _results(self) -> type[GroupedResults]:
-        if self._is_distributed:
-            return DaskResults
-        if self._spec.family != "gaussian":
-            return GroupedLikelihoodResults
-        return GroupedGMMResults if self._spec.terms.instruments else GroupedResults
+    def _source(self) -> Source:
+        return self._setup.reader.source
+
+    @property
+    def _loss(self) -> Loss:
+        return self._setup.loss
 
     def _fit(
-        self, classifier: Classifier, settings: dict[str, Any] | None = None, /, **given: Any
-    ) -> Any:
-        groups, settings = given.pop("groups", None), dict(settings or {})
-        if "gmm_steps" in given:
-            settings["gmm_steps"] = given.pop("gmm_steps")
-            _checks.one_of("gmm_steps", settings["gmm_steps"], (1, 2))
-            if not self._spec.terms.instruments:
-                raise ValueError("gmm_steps needs instruments, written as [x ~ z] in the formula.")
-        options = FitOptions.read(given, settings)
-        sample = with_known(self._sample, groups)
-        loss, search = self._search(classifier, sample, options, groups)
-        used, options = (
-            classifier if groups is None else None,
-            self._with_cluster_codes(options, sample),
-        )
-        return self._finish(sample, loss, used, options, search, search.best(), searched=True)
-
-    def _search_loss(self, sample: Sample, options: FitOptions) -> Loss:
-        if isinstance(self._source, DaskSource):
-            visit = partial(self._source.visit, sample.entities)
-            return MomentLeastSquares(sample.panel, self._spec.scale == "pooled", visit)
-        return self._loss if sample is self._sample else self._loss_on(sample.panel)
-
-    def _search(
-        self, classifier: Classifier, sample: Sample, options: FitOptions, groups: Any
-    ) -> tuple[Loss, Search]:
-        loss = self._search_loss(sample, options)
-        self._check_options(options, loss)
-        if groups is None:
-            classifier.check(loss)
-        paper = classifier.paper_criterion(loss, options.ic_penalty)
-        criteria = Criteria(loss, paper, measure_inflation(loss))
-        if groups is not None:
-            pooled = loss.pool(known_labels(groups, sample, options, classifier))
-            pooled = refine(loss, pooled)[0] if options.refine else pooled
-            candidates = [criteria.judge(pooled, pooled.n_groups, np.nan, pooled.centers, True)]
-        else:
-            candidates = classifier.search(loss, options, criteria)
-        return loss, Search(tuple(candidates), options.ic, criteria.inflation, options.n_groups)
-
-    def _check_options(self, options: FitOptions, loss: Loss) -> None:
-        panel = loss.panel
-        if options.n_groups is not None and max(options.n_groups) > panel.n_active:
-            what = "entities" if self._spec.classify_by is None else "nests"
-            raise PanelDataError(
-                f"n_groups={max(options.n_groups)} exceeds the {panel.n_active} usable {what}. "
-                "Ask for fewer groups."
-            )
-        if self._is_distributed and (
-            options.bias_correction or options.cov_kwds.get("clusters") is not None
-        ):
-            raise unsupported("bias_correction" if options.bias_correction else "clusters")
-        if options.cov_type == "driscoll-kraay" and self._spec.time is None:
-            raise ValueError("Driscoll-Kraay errors need to know the periods. Pass time=.")
-        if options.cov_type == "long-run" and not self._integrated:
-            raise ValueError("cov_type='long-run' is only supported for coint. Use 'hac'.")
-        if options.bias_correction == "analytical" and self.n_factors:
-            raise ValueError("The analytical correction is not supported with n_factors.")
-        if panel.instruments is not None:
-            if options.bias_correction == "analytical":
-                raise ValueError(
-                    "The analytical correction is not supported for GMM; the jackknife is."
-                )
-        elif options.bias_correction is not None and panel.differenced:
-            raise ValueError(
-                "bias_correction is not supported with transform='difference', whose bias does "
-                "not shrink with T. Use the within transform, or instruments."
-            )
-
-    def _with_cluster_codes(self, options: FitOptions, sample: Sample) -> FitOptions:
-        if options.cov_type != "cluster":
-            return options
-        clusters = options.cov_kwds.get("clusters")
-        if clusters is None:
-            return replace(options, cov_kwds={})
-        names = (
-            clusters if isinstance(clusters, (list, tuple)) and len(clusters) < 3 else [clusters]
-        )
-        label = " and ".join(name if isinstance(name, str) else "given labels" for name in names)
-        codes = self._source.cluster_codes(clusters, sample.rows)
-        return replace(options, cov_kwds={"clusters": codes, "cluster_names": label})
-
-    def _finish(
-        self,
-        sample: Sample,
-        loss: Loss,
-        classifier: Classifier | None,
-        options: FitOptions,
-        search: Search,
-        position: int,
-        searched: bool = False,
-    ) -> Any:
-        refit = Refit(sample, loss, self._estimator(options), classifier, options)
-        chosen = search.candidates[position]
-        if classifier is not None:
-            refit.notes += classifier.notes(loss)
-        if chosen.n_empty:
-            refit.alert(
-                f"{chosen.n_empty} of the {chosen.n_groups} groups came out empty and were "
-                f"removed, which leaves {len(chosen.centers)}. Try another penalty or fewer "
-                "groups.",
-                SelectionWarning,
-            )
-        if searched and classifier is not None and _at_edge(search, position, loss.panel.n_active):
-            refit.alert(
-                f"The criterion chose {chosen.n_groups} groups, at the edge of the range "
-                "searched. Give n_groups a wider range.",
-                SelectionWarning,
-            )
-        results = self._results(
-            self, sample, classifier, options, search, position, refit.run(chosen)
-        )
-        results.__dict__.update(_search_loss=loss, _loss=refit.loss)
-        for message in results._alerts():
-            warn(message, IdentificationWarning)
-        return results
+        self, classifier: Classifier, given: Mapping[str, Any], settings: Settings = None
+    ) -> Fit:
+        """``given`` has the arguments of ``fit`` by name."""
+        _checks.one_of("gmm_steps", steps := given.get("gmm_steps", 1), (1, 2))
+        if self._setup.method.spec.terms.instruments:
+            settings = GMMSteps(int(steps))
+        elif steps != 1:
+            raise ValueError("gmm_steps needs instruments, written as [x ~ z] in the formula.")
+        plan = self._setup.plan(classifier, given, settings)
+        return refit(plan, plan.search())
 
     def test_homogeneity(self) -> HomogeneityTest:
         r"""Test, before any grouping, that all entities have the same slopes.
@@ -184,10 +227,8 @@ class GroupedModel(PanelModel):
         -------
         HomogeneityTest
         """
-        if self._is_distributed:
-            raise unsupported("The homogeneity test")
-        if type(self._loss) is not LeastSquares:
-            raise NotImplementedError("The homogeneity test is only supported for least squares.")
+        self._setup.refuse("homogeneity")
+        assert isinstance(self._loss, LeastSquares)
         return HomogeneityTest(*dispersion_test(self._loss))
 
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Array:
@@ -195,14 +236,22 @@ class GroupedModel(PanelModel):
         raise NotImplementedError("Predictions need the groups. Call predict on the results.")
 
 
-def _reweighted(weighting: str | None, clusters: list[Array] | None, loss: Loss) -> Loss:
-    if weighting is None:
-        return loss
-    return GMM(loss.panel.clustered_by(clusters), loss.scaled, weighting)
+def model_of(kind: type[AnyModel], setup: Setup) -> AnyModel:
+    model = kind.__new__(kind)
+    model._adopt(setup)
+    return model
 
 
-def _at_edge(search: Search, position: int, n_units: int) -> bool:
-    chosen, counts = search.candidates[position].n_groups, search.counts
-    if counts is None:
-        return chosen == MOST_GROUPS == max(item.n_groups for item in search.candidates)
-    return len(counts) > 1 and (1 < chosen == counts[0] or chosen == counts[-1] < n_units)
+def read_spec(terms: Terms, options: dict[str, Any]) -> Spec:
+    if bool(terms.endogenous) != bool(terms.instruments):
+        raise PanelDataError(
+            f"The model has {len(terms.endogenous)} endogenous term(s) and "
+            f"{len(terms.instruments)} instrument(s). Write [x ~ z1 + z2]."
+        )
+    absorb = options.get("absorb")
+    if isinstance(absorb, str):
+        absorb = [name.strip() for name in absorb.split(" + ")]
+    differenced = terms.instruments and options.get("entity_effects", True)
+    options["transform"] = options.get("transform") or ("difference" if differenced else "within")
+    options["absorb"] = () if absorb is None else tuple(absorb)
+    return Spec(terms, **options)

@@ -1,79 +1,15 @@
 """The classifier-Lasso."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from panelgroups import _checks
-from panelgroups._parallel import parallel_map
-from panelgroups.losses.base import Loss, Pooled
+from panelgroups._checks import suggesting
+from panelgroups.classifiers.classo import CLassoClassifier
 from panelgroups.models.base import GroupedModel
-from panelgroups.models.classifier import CountedClassifier, as_candidate
 from panelgroups.models.docs import documented
-from panelgroups.options import FitOptions
+from panelgroups.options import Groups, Seed
+from panelgroups.results.choice import results_of
 from panelgroups.results.grouped import GroupedResults
-from panelgroups.selection import Candidate, Criteria
-from panelgroups.solvers.classo import classo, with_coefs
-from panelgroups.solvers.problem import Partition, Quadratic
-
-_MOST_EXTENSIONS = 8
-_CLEAR_GAIN = 0.02  # in the criterion, times T
-
-
-@dataclass(frozen=True)
-class CLassoClassifier(CountedClassifier):
-    assign: str = "nearest"
-    max_iter: int = 2000
-    tol: float | None = None
-    default_assign: str = "nearest"
-
-    @property
-    def is_default(self) -> bool:
-        return self == CLassoClassifier(self.default_assign, default_assign=self.default_assign)
-
-    def __post_init__(self) -> None:
-        _checks.one_of("assign", self.assign, ("nearest", "relative", "loss"))
-        _checks.integer("max_iter", self.max_iter, 1)
-        if self.tol is not None:
-            _checks.non_negative("tol", self.tol)
-
-    def solve(self, loss: Loss, n_groups: int, constant: float) -> tuple[Partition, Pooled]:
-        penalty = constant * loss.penalty_unit
-
-        def classify(problem: Quadratic, previous: Partition | None) -> Partition:
-            found = classo(
-                problem, n_groups, penalty, previous, self.assign, self.tol, self.max_iter
-            )
-            return found if loss.is_quadratic else with_coefs(problem, found, penalty)
-
-        return loss.settle(classify)
-
-    def candidates(
-        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria
-    ) -> list[Candidate]:
-        def fit(constant: float) -> Candidate:
-            return as_candidate(*self.solve(loss, n_groups, constant), constant, options, criteria)
-
-        found = parallel_map(fit, options.penalty or loss.default_penalties, options.n_jobs)
-        for _ in range(0 if options.penalty else _MOST_EXTENSIONS):
-            # The right size depends on K and on the noise beside var(y), so follow the edge.
-            values = [np.inf if item.n_empty else getattr(item, options.ic) for item in found]
-            if (
-                np.isinf(min(values))
-                or values[0] < min(values[1:]) - _CLEAR_GAIN / loss.mean_length
-            ):
-                found.insert(0, fit(found[0].penalty / 4))
-            elif values[-1] < min(values[:-1]) - _CLEAR_GAIN / loss.mean_length:
-                found.append(fit(found[-1].penalty * 4))
-            else:
-                break
-        return found
-
-    def again(self, loss: Loss, chosen: Candidate, seed: int) -> Pooled | None:
-        partition, pooled = self.solve(loss, chosen.n_groups, chosen.penalty)
-        return pooled if partition.converged else None
 
 
 @documented
@@ -100,9 +36,10 @@ class CLasso(GroupedModel):
     data. *Econometrica* 84, 2215-2264.
     """
 
-    _title = "C-Lasso"
+    _name = "classo"
     _takes_dask = True
 
+    @suggesting
     @documented
     def fit(
         self,
@@ -112,7 +49,17 @@ class CLasso(GroupedModel):
         assign: str = "nearest",
         max_iter: int = 2000,
         tol: float | None = None,
-        **options: Any,
+        groups: Groups = None,
+        ic: str = "icl",
+        ic_penalty: float | None = None,
+        refine: bool = False,
+        cov_type: str = "cluster",
+        cov_kwds: Mapping[str, Any] | None = None,
+        bias_correction: str | None = None,
+        gmm_steps: int = 1,
+        rng: Seed = 0,
+        n_jobs: int = 1,
+        progress: bool | None = None,
     ) -> GroupedResults:
         r"""Classify the entities, choose the number of groups and refit.
 
@@ -136,5 +83,4 @@ class CLasso(GroupedModel):
         -------
         GroupedResults
         """
-        classifier = CLassoClassifier(assign, max_iter, tol)
-        return self._fit(classifier, n_groups=n_groups, penalty=penalty, **options)
+        return results_of(self, self._fit(CLassoClassifier(assign, max_iter, tol), locals()))

@@ -1,25 +1,67 @@
 """Cointegrated panels, with or without common factors."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
 from panelgroups import _checks
-from panelgroups.losses.base import Loss
+from panelgroups._checks import suggesting
+from panelgroups.classifiers.classo import CLassoClassifier
+from panelgroups.data.formula.scope import callers_names
+from panelgroups.data.formula.terms import Terms
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.sample import Sample
+from panelgroups.estimators.cointegration import LongRunMethod
 from panelgroups.losses.factors import FactorModel, best_count, count_factors, differenced
 from panelgroups.losses.integrated import Integrated
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
-from panelgroups.losses.long_run import LongRunMethod
-from panelgroups.models import screening
-from panelgroups.models.base import GroupedModel
-from panelgroups.models.classo import CLassoClassifier
+from panelgroups.models.base import AnyModel, GroupedModel, read_spec
 from panelgroups.models.docs import documented
-from panelgroups.options import FitOptions, read_kernel
-from panelgroups.panel.arrays import Panel
-from panelgroups.panel.terms import Spec, Terms
+from panelgroups.options import FitOptions, Groups, Seed, read_kernel
+from panelgroups.pipeline import screening
+from panelgroups.pipeline.method import Method
 from panelgroups.results.cointegration import CointegrationResults
+
+
+@dataclass(frozen=True)
+class Cointegration(Method):
+    n_integrated: int | None = None  # of the factors; None until the criterion has decided
+
+    def linear(self, panel: Panel) -> LinearLoss:
+        return Integrated(panel, self.scaled)
+
+    def count_factors(self, panel: Panel, most: int) -> int:
+        return count_factors(LeastSquares(differenced(panel)), most)
+
+    def inspect(self, sample: Sample) -> Method:
+        n_factors, count = super().inspect(sample).n_factors, self.n_integrated
+        if count is None and n_factors:
+            # As in the paper, the slopes come from a model with more factors than are needed.
+            generous = max(n_factors, screening.checked_factors(sample, "auto"))
+            errors = FactorModel(self.linear(sample.panel), generous, True).own_errors
+            weight = errors.shape[1] / (4 * np.log(np.log(max(errors.shape[1], 4))))
+            count = best_count(errors, n_factors, weight)
+        return replace(self, n_factors=max(n_factors, count or 0), n_integrated=count or 0)
+
+    def estimator(self, options: FitOptions) -> LongRunMethod:
+        settings = cast(LongRunMethod, options.settings)
+        return replace(settings, trend=self.spec.trend, n_integrated=self.n_integrated or 0)
+
+    def check(self, sample: Sample, options: FitOptions) -> None:
+        super().check(sample, options)
+        method, panel = self.estimator(options), sample.panel
+        if method.name != "ols":
+            width = panel.x.shape[1] + panel.common.shape[1] - panel.intercept
+            extra = width * (method.leads + method.lags + 1 if method.name == "dols" else 1)
+            screening.require_periods(
+                sample,
+                panel.surrounded(method.lags + 1, method.leads),
+                panel.entity_effects + panel.own.shape[1] + self.n_factors + extra + 1,
+                f"method={method.name!r} with {method.leads} lead(s) and {method.lags} lag(s)",
+            )
 
 
 @documented
@@ -50,68 +92,63 @@ class CointegratedCLasso(GroupedModel):
     Singapore Management University, chapters 1 and 2.
     """
 
-    _title = "Cointegrated C-Lasso"
-    _integrated = True
-    n_integrated_factors = 0
+    _name = "coint"
 
-    def _specify(self, terms: Terms, options: dict[str, Any]) -> Spec:
+    @classmethod
+    @suggesting
+    def from_formula(
+        cls: type[AnyModel],
+        formula: str,
+        data: Any,
+        entity: Hashable | Sequence[Hashable] = None,
+        time: Hashable = None,
+        *,
+        common: str | None = None,
+        individual: str | None = None,
+        entity_effects: bool = True,
+        time_effects: bool | str = False,
+        absorb: str | Sequence[Hashable] | None = None,
+        n_factors: int | str | None = None,
+        trend: bool = False,
+        weights: Hashable = None,
+        classify_by: Hashable = None,
+        family: str = "gaussian",
+        offset: Hashable = None,
+        exposure: Hashable = None,
+        lower: float | None = None,
+        upper: float | None = None,
+        transform: str | None = None,
+        scale: str | None = "pooled",
+        missing: str = "drop",
+        n_integrated_factors: int | str | None = None,
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> AnyModel:
+        """As :meth:`CLasso.from_formula`, with the further options of this class."""
+        return cls._from_arguments(dict(locals()), callers_names(eval_env, wrappers=1))
+
+    @classmethod
+    def _method(cls, terms: Terms, options: dict[str, Any]) -> Method:
         given = options.pop("n_integrated_factors", None)
-        if given not in (None, "auto"):
-            _checks.integer("n_integrated_factors, unless 'auto',", given)
-        total = options.setdefault("n_factors", given or 0)
-        if isinstance(given, (int, np.integer)) and total != "auto" and given > total:
-            raise ValueError(f"n_integrated_factors={given} exceeds n_factors={total}, the total.")
-        self._given_integrated = given
-        spec = super()._specify(terms, options)
-        spec.refuse("coint", "family", "instruments", "transform", "weights", "absorb")
-        if spec.time_effects == "group" or spec.scale == "entity":
-            spec.refuse("coint", "time_effects" if spec.time_effects == "group" else "scale")
-        return spec
-
-    def _linear_loss(self, panel: Panel) -> LinearLoss:
-        return Integrated(panel, self._spec.scale == "pooled")
-
-    def _count_factors(self, most: int) -> int:
-        return count_factors(LeastSquares(differenced(self._sample.panel)), most)
-
-    def _inspect(self) -> None:
-        super()._inspect()
-        if self._given_integrated not in (None, "auto"):
-            self.n_integrated_factors = int(self._given_integrated)
-            self.n_factors = max(self.n_factors, self.n_integrated_factors)
-        elif self.n_factors:
-            # As in the paper, the slopes come from a model with more factors than are needed.
-            generous = max(self.n_factors, screening.checked_factors(self._sample, "auto"))
-            errors = FactorModel(self._linear_loss(self._sample.panel), generous, True).own_errors
-            weight = errors.shape[1] / (4 * np.log(np.log(max(errors.shape[1], 4))))
-            self.n_integrated_factors = best_count(errors, self.n_factors, weight)
+        count = (
+            None
+            if given in (None, "auto")
+            else _checks.integer("n_integrated_factors, unless 'auto',", given)
+        )
+        if options.get("n_factors") is None:
+            options["n_factors"] = given or 0
+        spec = read_spec(terms, options)
+        if count is not None and not isinstance(spec.n_factors, str) and count > spec.n_factors:
+            raise ValueError(
+                f"n_integrated_factors={given} exceeds n_factors={spec.n_factors}, the total."
+            )
+        return Cointegration(cls._name, spec, n_integrated=count)
 
     @property
-    def _results(self) -> type[CointegrationResults]:
-        return CointegrationResults
+    def n_integrated_factors(self) -> int:
+        """How many of the factors, from the first, are integrated."""
+        return cast(Cointegration, self._setup.method).n_integrated or 0
 
-    def _estimator(self, options: FitOptions) -> LongRunMethod:
-        return LongRunMethod(
-            **options.settings, trend=self._spec.trend, n_integrated=self.n_integrated_factors
-        )
-
-    def _check_options(self, options: FitOptions, loss: Loss) -> None:
-        super()._check_options(options, loss)
-        if options.bias_correction is not None:
-            raise ValueError(
-                "bias_correction is not supported for coint; method= corrects the bias."
-            )
-        method, panel = self._estimator(options), loss.panel
-        if method.name != "ols":
-            width = panel.x.shape[1] + panel.common.shape[1] - panel.intercept
-            extra = width * (method.leads + method.lags + 1 if method.name == "dols" else 1)
-            screening.require_periods(
-                self._sample,
-                panel.surrounded(method.lags + 1, method.leads),
-                panel.entity_effects + panel.own.shape[1] + self.n_factors + extra + 1,
-                f"method={method.name!r} with {method.leads} lead(s) and {method.lags} lag(s)",
-            )
-
+    @suggesting
     @documented
     def fit(
         self,
@@ -123,11 +160,19 @@ class CointegratedCLasso(GroupedModel):
         lags: int | None = None,
         kernel: str = "bartlett",
         bandwidth: float | None = None,
-        cov_type: str = "long-run",
         assign: str = "loss",
         max_iter: int = 2000,
         tol: float | None = None,
-        **options: Any,
+        groups: Groups = None,
+        ic: str = "icl",
+        ic_penalty: float | None = None,
+        refine: bool = False,
+        cov_type: str = "long-run",
+        cov_kwds: Mapping[str, Any] | None = None,
+        bias_correction: str | None = None,
+        rng: Seed = 0,
+        n_jobs: int = 1,
+        progress: bool | None = None,
     ) -> CointegrationResults:
         r"""Classify the entities, choose the number of groups and refit without bias.
 
@@ -149,35 +194,29 @@ class CointegratedCLasso(GroupedModel):
             Each entity's long-run error variance, or any covariance of :meth:`CLasso.fit`.
         assign, max_iter, tol
             As in :meth:`CLasso.fit`, but ``assign`` is "loss" by default.
-        **options
-            The other options of :meth:`CLasso.fit`, except ``bias_correction``.
+        refine, %(others)s
+            As in :meth:`CLasso.fit`, but ``bias_correction`` is not supported.
 
         Returns
         -------
         CointegrationResults
         """
-        methods = ("cup", "fm", "bc") if self._spec.n_factors else ("dols", "fmols", "ols")
+        has_factors = bool(self._setup.method.spec.n_factors)
+        methods = ("cup", "fm", "bc") if has_factors else ("dols", "fmols", "ols")
         name = methods[0] if method is None else method
-        _checks.one_of(
-            f"With{'' if self._spec.n_factors else 'out'} factors, method", name, methods
-        )
+        _checks.one_of(f"With{'' if has_factors else 'out'} factors, method", name, methods)
         if name != "dols" and (leads, lags) != (None, None):
             raise ValueError(f"leads and lags are not supported with method={name!r}, only 'dols'.")
-        rule = int(self._sample.panel.lengths.mean() ** 0.25 + 0.25) * (name == "dols")
+        rule = int(self._setup.sample.panel.lengths.mean() ** 0.25 + 0.25) * (name == "dols")
         window = {"kernel": read_kernel(kernel), "bandwidth": bandwidth}
         if bandwidth is not None:
             _checks.non_negative("bandwidth", bandwidth)
         if cov_type == "long-run":
-            options["cov_kwds"] = {**window, **(options.get("cov_kwds") or {})}
+            cov_kwds = {**window, **(cov_kwds or {})}
         elif name in ("dols", "ols") and window != {"kernel": "bartlett", "bandwidth": None}:
             raise ValueError(f"With cov_type={cov_type!r}, kernel and bandwidth go in cov_kwds.")
-        settings = {
-            "name": name,
-            "leads": _checks.integer("leads", rule if leads is None else leads),
-            "lags": _checks.integer("lags", rule if lags is None else lags),
-            **window,
-        }
+        leads = _checks.integer("leads", rule if leads is None else leads)
+        lags = _checks.integer("lags", rule if lags is None else lags)
+        settings = LongRunMethod(name, leads, lags, read_kernel(kernel), bandwidth)
         classifier = CLassoClassifier(assign, max_iter, tol, default_assign="loss")
-        return self._fit(
-            classifier, settings, n_groups=n_groups, penalty=penalty, cov_type=cov_type, **options
-        )
+        return CointegrationResults(self, self._fit(classifier, locals(), settings))

@@ -17,6 +17,7 @@ entity, time : array_like, optional
     The options of :meth:`from_formula`, with arrays in place of terms and column names.
     ``endogenous`` and ``instruments`` take the two sides of ``[x ~ z]``.
 """,
+    "others": "groups, ic, ic_penalty, cov_kwds, bias_correction, rng, n_jobs, progress",
     "n_groups": """\
 n_groups : int or sequence of int, optional
     The number of groups, or numbers to choose from. By default the search goes up from

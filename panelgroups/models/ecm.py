@@ -1,27 +1,98 @@
 """Error-correction models with grouped cointegrating vectors."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
 from panelgroups import _checks
+from panelgroups._checks import suggesting
 from panelgroups._linalg import block_grams, invert
+from panelgroups.classifiers.classo import CLassoClassifier
+from panelgroups.data.formula.scope import callers_names
+from panelgroups.data.formula.terms import Terms
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.effects import Within
+from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.base import Loss
 from panelgroups.losses.error_correction import ErrorCorrection, common_shocks
 from panelgroups.losses.factors import best_count
-from panelgroups.models import screening
-from panelgroups.models.base import GroupedModel
-from panelgroups.models.classo import CLassoClassifier
+from panelgroups.losses.linear import LinearLoss
+from panelgroups.models.base import AnyModel, GroupedModel, read_spec
 from panelgroups.models.docs import documented
-from panelgroups.options import FitOptions
-from panelgroups.panel.arrays import Panel
-from panelgroups.panel.effects import Within
-from panelgroups.panel.sample import Sample
-from panelgroups.panel.terms import Spec, Terms
+from panelgroups.options import Groups, Seed, Settings
+from panelgroups.pipeline import screening
+from panelgroups.pipeline.method import Method, Reader
+from panelgroups.pipeline.plan import Setup
 from panelgroups.results.error_correction import ECMResults
+
+
+@dataclass(frozen=True)
+class ReducedRank(Method):
+    lags: int = 0
+    rank: int = 1
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(map(":".join, (*self.spec.terms.outcome, *self.spec.terms.grouped)))
+
+    def transform(self, sample: Sample) -> Sample:
+        panel, names = sample.panel, sample.names
+        if names.grouped != tuple(":".join(term) for term in self.spec.terms.grouped):
+            raise PanelDataError(
+                "Each variable of an error-correction model must be one numeric column."
+            )
+        used, levels = panel.surrounded(self.lags + 1), np.column_stack([panel.y, panel.x])
+        screening.require_periods(sample, used, 1, f"lags={self.lags}")
+        rows, right = np.flatnonzero(used), names.grouped[self.rank - 1 :]
+        changes = [levels[rows - lag] - levels[rows - lag - 1] for lag in range(self.lags + 1)]
+        kept = panel.keep(used)
+        kept = kept.with_own(np.hstack([kept.x[:, :0], *changes[1:]])).replace(
+            x=np.tile(levels[rows - 1, self.rank :], self.rank),
+            system=np.hstack([changes[0], levels[rows - 1]]),
+        )
+        left = self.variables[: self.rank]
+        terms = right if self.rank == 1 else tuple(f"{y}~{x}" for y in left for x in right)
+        own = names.own + tuple(
+            f"L(D({v}), {lag + 1})" for lag in range(self.lags) for v in self.variables
+        )
+        return replace(
+            sample,
+            panel=kept,
+            names=replace(names, outcome=" + ".join(left), grouped=terms, own=own),
+            rows=sample.rows[rows],
+            n_incomplete=sample.n_incomplete + panel.n_rows - len(rows),
+        )
+
+    def screen(self, reader: Reader) -> tuple[Sample, None]:
+        return self.transform(reader.source.read()), None
+
+    def count_factors(self, panel: Panel, most: int) -> int:
+        return best_count(common_shocks(panel, most), most)
+
+    def loss(self, panel: Panel, settings: Settings, linear: LinearLoss | None = None) -> Loss:
+        return ErrorCorrection(panel, self.rank, self.n_factors)
+
+    def inspect(self, sample: Sample) -> Method:
+        method = super().inspect(sample)
+        panel = sample.panel
+        assert panel.system is not None
+        needed = (
+            panel.entity_effects + panel.own.shape[1] + method.n_factors + panel.system.shape[1] + 1
+        )
+        screening.require_periods(sample, np.ones(panel.n_rows, bool), needed, f"lags={self.lags}")
+        identified = invert(
+            block_grams(Within(panel).remove(panel.system), panel.starts)
+        ).identified
+        if not identified.all():
+            variable = self.variables[int(np.argmin(identified.all(axis=0))) % len(self.variables)]
+            raise PanelDataError(
+                f"{variable!r} is constant, or collinear with the other variables, in "
+                f"{_checks.listing(sample.entities[~identified.all(axis=1)])}. Leave those out."
+            )
+        return method
 
 
 @documented
@@ -54,102 +125,78 @@ class GroupedECM(GroupedModel):
     Singapore Management University, chapter 3.
     """
 
-    _title = "Grouped error-correction"
+    _name = "ecm"
 
-    def _specify(self, terms: Terms, options: dict[str, Any]) -> Spec:
-        self.lags, self.rank = _checks.integer("lags", options.pop("lags", 0)), len(terms.outcome)
+    @classmethod
+    @suggesting
+    def from_formula(
+        cls: type[AnyModel],
+        formula: str,
+        data: Any,
+        entity: Hashable | Sequence[Hashable] = None,
+        time: Hashable = None,
+        *,
+        common: str | None = None,
+        individual: str | None = None,
+        entity_effects: bool = True,
+        time_effects: bool | str = False,
+        absorb: str | Sequence[Hashable] | None = None,
+        n_factors: int | str = 0,
+        trend: bool = False,
+        weights: Hashable = None,
+        classify_by: Hashable = None,
+        family: str = "gaussian",
+        offset: Hashable = None,
+        exposure: Hashable = None,
+        lower: float | None = None,
+        upper: float | None = None,
+        transform: str | None = None,
+        scale: str | None = "pooled",
+        missing: str = "drop",
+        lags: int = 0,
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> AnyModel:
+        """As :meth:`CLasso.from_formula`, with the further options of this class."""
+        return cls._from_arguments(dict(locals()), callers_names(eval_env, wrappers=1))
+
+    @classmethod
+    def _method(cls, terms: Terms, options: dict[str, Any]) -> Method:
+        lags, left = _checks.integer("lags", options.pop("lags", 0)), terms.outcome
         if not terms.grouped:
             raise PanelDataError("The formula needs variables on both sides, as in 'y1 + y2 ~ y3'.")
         # The other left variables travel as regressors until the system is put together.
-        terms = replace(
-            terms,
-            outcome=terms.outcome[:1],
-            grouped=terms.outcome[1:] + terms.grouped,
-            intercept=False,
-        )
-        spec = super()._specify(terms, options)
-        unsupported = (
-            "family instruments transform weights absorb common time_effects classify_by scale"
-        )
-        spec.refuse("ecm", *unsupported.split())
-        return spec
+        terms = replace(terms, outcome=left[:1], grouped=left[1:] + terms.grouped, intercept=False)
+        return ReducedRank(cls._name, read_spec(terms, options), lags=lags, rank=len(left))
 
-    def _transform(self, sample: Sample) -> Sample:
-        panel, names = sample.panel, sample.names
-        if names.grouped != tuple(":".join(term) for term in self._spec.terms.grouped):
-            raise PanelDataError(
-                "Each variable of an error-correction model must be one numeric column."
-            )
-        self.variables = (names.outcome, *names.grouped)
-        used, levels = panel.surrounded(self.lags + 1), np.column_stack([panel.y, panel.x])
-        screening.require_periods(sample, used, 1, f"lags={self.lags}")
-        rows, right = np.flatnonzero(used), names.grouped[self.rank - 1 :]
-        changes = [levels[rows - lag] - levels[rows - lag - 1] for lag in range(self.lags + 1)]
-        kept = panel.keep(used)
-        kept = kept.with_own(np.hstack([kept.x[:, :0], *changes[1:]])).replace(
-            x=np.tile(levels[rows - 1, self.rank :], self.rank),
-            system=np.hstack([changes[0], levels[rows - 1]]),
-        )
-        left = self.variables[: self.rank]
-        terms = right if self.rank == 1 else tuple(f"{y}~{x}" for y in left for x in right)
-        own = names.own + tuple(
-            f"L(D({v}), {lag + 1})" for lag in range(self.lags) for v in self.variables
-        )
-        return replace(
-            sample,
-            panel=kept,
-            names=replace(names, outcome=" + ".join(left), grouped=terms, own=own),
-            rows=sample.rows[rows],
-            n_incomplete=sample.n_incomplete + panel.n_rows - len(rows),
-        )
+    def _adopt(self, setup: Setup) -> None:
+        super()._adopt(setup)
+        system = cast(ReducedRank, setup.method)
+        self.lags, self.rank, self.variables = system.lags, system.rank, system.variables
 
-    def _screen(self) -> None:
-        self._adopt(sample := self._transform(self._source.read()))
-        self._inspect()
-        panel = sample.panel
-        assert panel.system is not None
-        needed = (
-            panel.entity_effects + panel.own.shape[1] + self.n_factors + panel.system.shape[1] + 1
-        )
-        screening.require_periods(sample, np.ones(panel.n_rows, bool), needed, f"lags={self.lags}")
-        identified = invert(
-            block_grams(Within(panel).remove(panel.system), panel.starts)
-        ).identified
-        if not identified.all():
-            variable = self.variables[int(np.argmin(identified.all(axis=0))) % len(self.variables)]
-            raise PanelDataError(
-                f"{variable!r} is constant, or collinear with the other variables, in "
-                f"{_checks.listing(sample.entities[~identified.all(axis=1)])}. Leave those out."
-            )
-
-    def _count_factors(self, most: int) -> int:
-        return best_count(common_shocks(self._sample.panel, most), most)
-
-    def _loss_on(self, panel: Panel, linear: Any = None) -> Loss:
-        return ErrorCorrection(panel, self.rank, self.n_factors)
-
-    @property
-    def _results(self) -> type[ECMResults]:
-        return ECMResults
-
-    def _check_options(self, options: FitOptions, loss: Loss) -> None:
-        if options.bias_correction is not None:
-            raise ValueError("bias_correction is not supported for ecm. More lags reduce the bias.")
-        super()._check_options(options, loss)
-
+    @suggesting
     @documented
     def fit(
         self,
         n_groups: int | Sequence[int] | None = None,
         penalty: float | Sequence[float] | None = None,
         *,
-        refine: bool | None = None,
-        cov_type: str = "unadjusted",
         max_iter: int = 2000,
         tol: float | None = None,
-        **options: Any,
+        groups: Groups = None,
+        ic: str = "icl",
+        ic_penalty: float | None = None,
+        refine: bool | None = None,
+        cov_type: str = "unadjusted",
+        cov_kwds: Mapping[str, Any] | None = None,
+        bias_correction: str | None = None,
+        rng: Seed = 0,
+        n_jobs: int = 1,
+        progress: bool | None = None,
     ) -> ECMResults:
         r"""Classify by penalised GLS from Johansen's estimates, then maximise the likelihood.
+
+        Where a quick k-means on the same start reaches a higher likelihood, its partition is
+        taken instead.
 
         Parameters
         ----------
@@ -161,15 +208,13 @@ class GroupedECM(GroupedModel):
             ``groups`` is given.
         cov_type : str, default "unadjusted"
             The inverse information, or any covariance of :meth:`CLasso.fit`.
-        max_iter, tol, **options
-            As in :meth:`CLasso.fit`, except ``bias_correction``.
+        max_iter, tol, %(others)s
+            As in :meth:`CLasso.fit`, but ``bias_correction`` is not supported.
 
         Returns
         -------
         ECMResults
         """
-        options["refine"] = options.get("groups") is None if refine is None else refine
+        refine = groups is None if refine is None else refine
         classifier = CLassoClassifier("loss", max_iter, tol, default_assign="loss")
-        return self._fit(
-            classifier, n_groups=n_groups, penalty=penalty, cov_type=cov_type, **options
-        )
+        return ECMResults(self, self._fit(classifier, locals()))

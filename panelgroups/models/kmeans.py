@@ -1,52 +1,15 @@
 """Grouped slopes and grouped fixed effects by k-means."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from panelgroups import _checks
-from panelgroups.losses.base import Loss, Pooled
+from panelgroups._checks import suggesting
+from panelgroups.classifiers.kmeans import KMeansClassifier
 from panelgroups.models.base import GroupedModel
-from panelgroups.models.classifier import CountedClassifier, as_candidate
 from panelgroups.models.docs import documented
-from panelgroups.options import FitOptions
+from panelgroups.options import Groups, Seed
+from panelgroups.results.choice import results_of
 from panelgroups.results.grouped import GroupedResults
-from panelgroups.selection import Candidate, Criteria
-from panelgroups.solvers.kmeans import kmeans
-from panelgroups.solvers.problem import Partition
-
-_STARTS_IN_A_DRAW = 3
-
-
-@dataclass(frozen=True)
-class KMeansClassifier(CountedClassifier):
-    n_init: int | None = None
-    patience: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.n_init is not None:
-            _checks.integer("n_init", self.n_init, 1)
-        if self.patience is not None:
-            _checks.integer("patience", self.patience)
-
-    def solve(self, loss: Loss, n_groups: int, seed: int) -> tuple[Partition, Pooled]:
-        return loss.settle(
-            lambda problem, previous: kmeans(
-                problem, n_groups, seed, previous, self.n_init, self.patience
-            )
-        )
-
-    def candidates(
-        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria
-    ) -> list[Candidate]:
-        return [as_candidate(*self.solve(loss, n_groups, options.rng), np.nan, options, criteria)]
-
-    def again(self, loss: Loss, chosen: Candidate, seed: int) -> Pooled | None:
-        lighter = replace(self, n_init=self.n_init or _STARTS_IN_A_DRAW)
-        partition, pooled = lighter.solve(loss, chosen.n_groups, seed)
-        return pooled if partition.converged else None
 
 
 @documented
@@ -73,9 +36,10 @@ class GroupedKMeans(GroupedModel):
     *Econometrica* 83, 1147-1184.
     """
 
-    _title = "Grouped k-means"
+    _name = "kmeans"
     _takes_dask = True
 
+    @suggesting
     @documented
     def fit(
         self,
@@ -83,7 +47,18 @@ class GroupedKMeans(GroupedModel):
         *,
         n_init: int | None = None,
         patience: int | None = None,
-        **options: Any,
+        groups: Groups = None,
+        ic: str = "icl",
+        ic_penalty: float | None = None,
+        refine: bool = False,
+        cov_type: str = "cluster",
+        cov_kwds: Mapping[str, Any] | None = None,
+        bias_correction: str | None = None,
+        gmm_steps: int = 1,
+        rng: Seed = 0,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+        penalty: None = None,
     ) -> GroupedResults:
         """Search for the best partition, choose the number of groups and refit.
 
@@ -102,6 +77,6 @@ class GroupedKMeans(GroupedModel):
         -------
         GroupedResults
         """
-        if options.get("penalty") is not None:
+        if penalty is not None:
             raise ValueError("k-means has no penalty. Leave it out, or use classo or pagfl.")
-        return self._fit(KMeansClassifier(n_init, patience), n_groups=n_groups, **options)
+        return results_of(self, self._fit(KMeansClassifier(n_init, patience), locals()))

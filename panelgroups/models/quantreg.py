@@ -1,67 +1,39 @@
 """Quantile regression with grouped coefficients."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from panelgroups import _checks
-from panelgroups.losses.base import Loss, Pooled
+from panelgroups._checks import suggesting
+from panelgroups.classifiers.base import Classifier
+from panelgroups.classifiers.classo import CLassoClassifier
+from panelgroups.classifiers.kmeans import CheckLossKMeans
+from panelgroups.data.formula.terms import Terms
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.losses.base import Loss
+from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.quantile import Quantile
-from panelgroups.models.base import GroupedModel
-from panelgroups.models.classifier import Classifier, CountedClassifier, as_candidate
-from panelgroups.models.classo import CLassoClassifier
+from panelgroups.models.base import GroupedModel, read_spec
 from panelgroups.models.docs import documented
-from panelgroups.models.refit import Estimator
-from panelgroups.options import FitOptions
-from panelgroups.panel.arrays import Panel
-from panelgroups.panel.terms import Spec, Terms
+from panelgroups.options import FitOptions, Groups, Quantiles, Seed, Settings
+from panelgroups.pipeline.method import Estimator, Method
+from panelgroups.pipeline.refit import refit
 from panelgroups.results.quantile import QuantileProcess, QuantileResults
-from panelgroups.selection import Candidate, Criteria, refine
-from panelgroups.solvers.problem import Partition
 
 _DEFAULT_DRAWS = 199
 
 
-@dataclass(frozen=True)
-class CheckLossKMeans(CountedClassifier):
-    """Starts come from quadratic approximations; the exact check loss takes them from there."""
+class CheckLoss(Method):
+    def loss(self, panel: Panel, settings: Settings, linear: LinearLoss | None = None) -> Loss:
+        every = settings.every if isinstance(settings, Quantiles) else (0.5,)
+        return Quantile(panel, every, self.scaled)
 
-    n_init: int = 6
-
-    def __post_init__(self) -> None:
-        _checks.integer("n_init", self.n_init, 1)
-
-    def solve(self, loss: Loss, n_groups: int, seed: int) -> tuple[Pooled, bool]:
-        assert isinstance(loss, Quantile)
-        fits: dict[bytes, tuple[Pooled, bool]] = {}
-        for number in range(self.n_init):
-            problem = loss.start if number % 2 else loss.plain.start
-            labels = loss.quick_kmeans(
-                problem, n_groups, seed + number, 1 + 2 * (number < 2), 0
-            ).labels
-            key = np.unique(labels, return_index=True)[1][labels].tobytes()
-            if key not in fits:
-                pooled, _, rested = refine(loss, loss.pool(labels))
-                fits[key] = pooled, rested
-        return min(fits.values(), key=lambda fit: (-fit[0].n_groups, fit[0].objective))
-
-    def candidates(
-        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria
-    ) -> list[Candidate]:
-        pooled, rested = self.solve(loss, n_groups, options.rng)
-        partition = Partition(pooled.labels, loss.coordinates.from_data(pooled.centers), rested)
-        return [
-            replace(as_candidate(partition, pooled, np.nan, options, criteria), n_groups=n_groups)
-        ]
-
-    def again(self, loss: Loss, chosen: Candidate, seed: int) -> Pooled | None:
-        pooled, rested = replace(self, n_init=min(self.n_init, 2)).solve(
-            loss, chosen.n_groups, seed
-        )
-        return pooled if rested else None
+    def estimator(self, options: FitOptions) -> Estimator:
+        return partial(_at_quantile, cast(Quantiles, options.settings).q)
 
 
 def _at_quantile(q: float, loss: Loss) -> Loss:
@@ -92,33 +64,13 @@ class GroupedQuantReg(GroupedModel):
     Angeles, chapter 3.
     """
 
-    _title = "Grouped quantile"
+    _name = "grouped_quantreg"
 
-    def _specify(self, terms: Terms, options: dict[str, Any]) -> Spec:
-        spec = super()._specify(terms, options)
-        spec.refuse("grouped_quantreg", "family", "instruments", "transform", "n_factors")
-        return spec
+    @classmethod
+    def _method(cls, terms: Terms, options: dict[str, Any]) -> Method:
+        return CheckLoss(cls._name, read_spec(terms, options))
 
-    def _loss_on(self, panel: Panel, linear: Any = None) -> Loss:
-        return Quantile(panel, (0.5,), self._spec.scale == "pooled")
-
-    def _search_loss(self, sample: Any, options: FitOptions) -> Loss:
-        return Quantile(sample.panel, options.settings["quantiles"], self._spec.scale == "pooled")
-
-    def _estimator(self, options: FitOptions) -> Estimator:
-        return partial(_at_quantile, options.settings["q"])
-
-    @property
-    def _results(self) -> type[QuantileResults]:
-        return QuantileResults
-
-    def _check_options(self, options: FitOptions, loss: Loss) -> None:
-        super()._check_options(options, loss)
-        if options.bias_correction == "analytical":
-            raise ValueError(
-                "The analytical correction is not supported for quantiles; the jackknife is."
-            )
-
+    @suggesting
     @documented
     def fit(
         self,
@@ -128,8 +80,16 @@ class GroupedQuantReg(GroupedModel):
         q: float | Sequence[float] = 0.5,
         method: str = "kmeans",
         n_init: int | None = None,
+        groups: Groups = None,
+        ic: str = "icl",
+        ic_penalty: float | None = None,
+        refine: bool = False,
         cov_type: str = "bootstrap",
-        **options: Any,
+        cov_kwds: Mapping[str, Any] | None = None,
+        bias_correction: str | None = None,
+        rng: Seed = 0,
+        n_jobs: int = 1,
+        progress: bool | None = None,
     ) -> QuantileResults | QuantileProcess:
         """Classify the entities, choose the number of groups and solve the exact problem.
 
@@ -146,8 +106,8 @@ class GroupedQuantReg(GroupedModel):
             Starts of k-means; by default 6.
         cov_type : str, default "bootstrap"
             By default with 199 draws. The others use a kernel estimate of the errors' density.
-        **options
-            The other options of :meth:`CLasso.fit`.
+        refine, %(others)s
+            As in :meth:`CLasso.fit`.
 
         Returns
         -------
@@ -164,11 +124,10 @@ class GroupedQuantReg(GroupedModel):
         if method == "classo":
             classifier = CLassoClassifier("loss", default_assign="loss")
         if cov_type == "bootstrap":
-            options["cov_kwds"] = {"reps": _DEFAULT_DRAWS, **(options.get("cov_kwds") or {})}
-        settings = {"q": quantiles[0], "quantiles": quantiles}
-        first = self._fit(
-            classifier, settings, n_groups=n_groups, penalty=penalty, cov_type=cov_type, **options
-        )
-        return (
-            first if np.ndim(q) == 0 else QuantileProcess([first, *map(first._at, quantiles[1:])])
-        )
+            cov_kwds = {"reps": _DEFAULT_DRAWS, **(cov_kwds or {})}
+        fits = [first := self._fit(classifier, locals(), Quantiles(quantiles[0], quantiles))]
+        for other in quantiles[1:]:
+            options = replace(first.plan.options, settings=Quantiles(other, quantiles))
+            fits.append(refit(replace(first.plan, options=options), first.search, first.position))
+        results = [QuantileResults(self, fit) for fit in fits]
+        return results[0] if np.ndim(q) == 0 else QuantileProcess(results)

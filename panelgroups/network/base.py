@@ -1,5 +1,6 @@
 """What the two interaction models share."""
 
+from abc import abstractmethod
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,13 +9,14 @@ from statsmodels.base.model import Model
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.exceptions import PanelDataError
+from panelgroups.data.formula.scope import Scope, callers_names
+from panelgroups.data.formula.terms import Terms, parse
+from panelgroups.data.frame.columns import Columns, as_frame
+from panelgroups.data.frame.from_arrays import gather
+from panelgroups.data.panel.validate import refuse_collinear
+from panelgroups.exceptions import DataRemoved, PanelDataError
+from panelgroups.network.design import GroupedNodes, Network
 from panelgroups.network.nodes import Nodes, NodeSource
-from panelgroups.panel.frame import Columns, as_frame
-from panelgroups.panel.from_arrays import gather
-from panelgroups.panel.scope import Scope, callers_names
-from panelgroups.panel.terms import Terms, parse
-from panelgroups.panel.validate import refuse_collinear
 
 Self = TypeVar("Self", bound="InteractionModel")
 
@@ -22,7 +24,7 @@ Self = TypeVar("Self", bound="InteractionModel")
 class InteractionModel(Model):
     """Base of the models whose rows influence each other."""
 
-    _title = "Social interaction"
+    _design: Any  # a Network or GroupedNodes
     _options: dict[str, Any] = {}  # with their defaults
 
     def __init__(self, endog: Any, exog: Any, *, intercept: bool = True, **options: Any) -> None:
@@ -63,7 +65,7 @@ class InteractionModel(Model):
         _checks.known_keys(cls.__name__, options, cls._options)
         frame, terms, model = as_frame(data), parse(formula), cls.__new__(cls)
         scope = Scope.of(callers_names(eval_env), terms, Columns(frame))
-        model._start(formula, frame, terms, scope, options)
+        cls._start(model, formula, frame, terms, scope, options)
         return model
 
     def _start(
@@ -71,19 +73,29 @@ class InteractionModel(Model):
     ) -> None:
         options = {**self._options, **given}
         _checks.one_of("missing", options["missing"], ("raise", "drop"))
-        self.formula, self._source = (
-            formula,
-            NodeSource(terms, frame, scope, options["node"], False),
-        )
-        self._prepare(options)
+        self.formula = formula
+        self._prepare(NodeSource(terms, frame, scope, options["node"]), options)
 
-    def _prepare(self, options: dict[str, Any]) -> None:
-        raise NotImplementedError
+    @abstractmethod
+    def _prepare(self, source: NodeSource, options: dict[str, Any]) -> None:
+        """Read the nodes and links, adopt them, and refuse what is not identified."""
 
-    def _adopt(self, nodes: Nodes) -> None:
-        self._sample = nodes
+    def _adopt(self, design: Network | GroupedNodes) -> None:
+        self._design, nodes = design, design.nodes
         Model.__init__(self, nodes.y, nodes.x, hasconst=nodes.intercept)
         self.data.ynames, self.data.xnames = nodes.outcome, list(nodes.names)
+
+    @property
+    def _source(self) -> NodeSource:
+        if self._design.source is None:
+            raise DataRemoved()
+        return self._design.source
+
+    @property
+    def _sample(self) -> Nodes:
+        if self._design.source is None:
+            raise DataRemoved()
+        return self._design.nodes
 
     def _refuse_unidentified(self, columns: Array, names: list[str], n_params: int) -> None:
         nodes = self._sample
@@ -97,6 +109,15 @@ class InteractionModel(Model):
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Array:
         """Not available on the model; the results predict."""
         raise NotImplementedError("Call predict on the results.")
+
+
+def interaction_model(
+    kind: type[Self], formula: str | None, design: Network | GroupedNodes
+) -> Self:
+    model = kind.__new__(kind)
+    model.formula = formula
+    model._adopt(design)
+    return model
 
 
 def _column(role: str, values: Any, frame: pd.DataFrame) -> Any:

@@ -1,26 +1,26 @@
 """Peer effects from inside and from outside one's own group."""
 
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse.linalg import LinearOperator
 
 from panelgroups import _checks
 from panelgroups._linalg import invert
 from panelgroups._typing import Array
+from panelgroups.data.frame.columns import Columns
+from panelgroups.data.frame.labels import encode
 from panelgroups.exceptions import FewClustersWarning, IdentificationWarning, PanelDataError, warn
 from panelgroups.inference.instruments import WEAK, instrument_strength, residuals_on
 from panelgroups.network.base import InteractionModel
-from panelgroups.network.links import Links, link_name, read_links
-from panelgroups.network.reduced_form import solve_iteratively
+from panelgroups.network.design import PEER_TERMS, GroupedNodes
+from panelgroups.network.links import link_name, read_links
+from panelgroups.network.nodes import NodeSource
 from panelgroups.network.results import GroupInteractionResults, PeerEstimate
 from panelgroups.options import read_cov_type
-from panelgroups.panel.frame import Columns
-from panelgroups.panel.labels import encode
 
-_PEER_TERMS = ["lambda_in", "lambda_out"]
 _FEW_GROUPS = 20
 
 
@@ -58,37 +58,36 @@ class GroupInteraction(InteractionModel):
     Angeles, chapter 2.
     """
 
-    _title = "Group interaction"
     _options = {
         **dict.fromkeys(["group", "adjacency", "node", "directed"]),
         "missing": "raise",
         "normalize": True,
     }
-    _links: Links | None = None
+    _design: GroupedNodes
 
-    def _prepare(self, options: dict[str, Any]) -> None:
-        source, name = self._source, options["group"]
+    def _prepare(self, source: NodeSource, options: dict[str, Any]) -> None:
+        name = options["group"]
         if name is None:
             raise TypeError("The model needs to know the groups. Pass group=.")
         _checks.flag("normalize", options["normalize"])
-        self._normalize = bool(options["normalize"])
         groups = encode(name, Columns(source.frame).require(name, "group"))
-        self._adopt(nodes := source.read({str(name): groups.codes < 0}, options["missing"]))
-        present, self._group = np.unique(groups.codes[nodes.rows], return_inverse=True)
+        nodes = source.read({str(name): groups.codes < 0}, options["missing"])
+        present, group = np.unique(groups.codes[nodes.rows], return_inverse=True)
+        self._adopt(GroupedNodes(source, nodes, None, group, bool(options["normalize"])))
         if len(present) == 1:
             raise PanelDataError(
                 f"{name!r} has a single group, so nobody is outside it and the out-group effect "
                 "is not identified. It takes two groups or more."
             )
-        self._refuse_unidentified(nodes.x, list(nodes.names), len(self._names))
+        self._refuse_unidentified(nodes.x, list(nodes.names), len(self._design.names))
         if options["adjacency"] is not None:
             labels = source.labels(source.frame)
             links = read_links(options["adjacency"], None, labels, options["directed"])
-            self._links = links = links.among(nodes.rows)
-            crossing = np.flatnonzero(self._group[links.source] != self._group[links.target])
+            self._design = replace(self._design, links=(links := links.among(nodes.rows)))
+            crossing = np.flatnonzero(group[links.source] != group[links.target])
             if len(crossing):
                 ends = np.array([links.source[crossing[0]], links.target[crossing[0]]])
-                first, second = groups.labels[present[self._group[ends]]].tolist()
+                first, second = groups.labels[present[group[ends]]].tolist()
                 raise PanelDataError(
                     f"The link {link_name(ends[0], ends[1], labels[nodes.rows])} crosses from "
                     f"group {first!r} to {second!r} ({len(crossing)} such links). Remove them, or "
@@ -97,33 +96,15 @@ class GroupInteraction(InteractionModel):
         elif options["directed"] is not None:
             raise ValueError("directed is only supported with an adjacency.")
 
-    @property
-    def _names(self) -> list[str]:
-        return [*_PEER_TERMS, *self._sample.names]
-
-    @property
-    def _row_sums(self) -> Array:
-        return self._peer_terms(np.ones((len(self._group), 1)))[0]
-
-    def _peer_terms(self, values: Array) -> tuple[Array, Array]:
-        """Each column's mean or sum over the linked peers, and its mean outside the group."""
-        links, sizes = self._links, np.bincount(self._group)[self._group, None]
-        sums = np.column_stack([np.bincount(self._group, v) for v in values.T])[self._group]
-        outside = (values.sum(axis=0) - sums) / (len(values) - sizes)
-        if links is None:
-            return (sums - values) / (np.maximum(sizes - 1, 1) if self._normalize else 1), outside
-        inside = links.row_normalised(np.ones(1)) if self._normalize else links.matrix(links.weight)
-        return inside @ values, outside
-
     def _instruments(self, powers: int) -> pd.DataFrame:
         """The linearly independent ones among products of up to ``powers`` of the two matrices."""
         nodes = self._sample
         columns: dict[str, Array] = {}
         latest = dict(zip(nodes.slope_names, nodes.slopes.T))
-        if not self._normalize:  # the constant's sum counts the peers
+        if not self._design.normalize:  # the constant's sum counts the peers
             latest = dict(zip(nodes.names, nodes.x.T))
         for _ in range(powers):
-            inside, outside = self._peer_terms(np.column_stack(list(latest.values())))
+            inside, outside = self._design.peer_terms(np.column_stack(list(latest.values())))
             names = [f"{kind}:{name}" for kind, name in product(("in", "out"), latest)]
             latest = dict(zip(names, [*inside.T, *outside.T]))
             columns |= latest
@@ -137,10 +118,11 @@ class GroupInteraction(InteractionModel):
 
     def _refuse_reflection(self, peers: Array, instruments: pd.DataFrame) -> None:
         x, count = self._sample.x, instruments.shape[1]
-        equal = np.ptp(np.bincount(self._group)) == 0
-        complete = self._links is None or (
-            len(self._links.source) == len(x) * (np.sum(self._group == 0) - 1)
-            and np.ptp(self._links.weight) == 0
+        equal = np.ptp(np.bincount(self._design.group)) == 0
+        links = self._design.links
+        complete = links is None or (
+            len(links.source) == len(x) * (np.sum(self._design.group == 0) - 1)
+            and np.ptp(links.weight) == 0
         )
         with_constant = np.column_stack([x, np.ones(len(x))])
         if equal and complete and invert(with_constant.T @ with_constant).rank == x.shape[1]:
@@ -178,14 +160,14 @@ class GroupInteraction(InteractionModel):
         """
         cov_type = read_cov_type(cov_type, ("robust", "unadjusted", "cluster"))
         model, notes = self._two_stage_model(_checks.integer("powers", powers, 1)), []
-        clusters = {"clusters": self._group} if cov_type == "cluster" else {}
+        clusters = {"clusters": self._design.group} if cov_type == "cluster" else {}
         fit = model.fit(cov_type="clustered" if clusters else cov_type, **clusters)
-        if clusters and self._group.max() + 1 < _FEW_GROUPS:
+        if clusters and self._design.group.max() + 1 < _FEW_GROUPS:
             notes.append(
-                f"{self._group.max() + 1} groups are too few for reliable clustered errors."
+                f"{self._design.group.max() + 1} groups are too few for reliable clustered errors."
             )
             warn(notes[-1], FewClustersWarning)
-        for term, strength in zip(_PEER_TERMS, _first_stage(model, clusters.get("clusters"))):
+        for term, strength in zip(PEER_TERMS, _first_stage(model, clusters.get("clusters"))):
             if strength < WEAK:
                 notes.append(
                     f"The instruments for {term!r} are weak (first-stage F = {strength:.1f}), so "
@@ -193,39 +175,38 @@ class GroupInteraction(InteractionModel):
                 )
                 warn(notes[-1], IdentificationWarning)
         params, cov = (
-            fit.params[self._names].to_numpy(),
-            fit.cov.loc[self._names, self._names].to_numpy(),
+            fit.params[self._design.names].to_numpy(),
+            fit.cov.loc[self._design.names, self._design.names].to_numpy(),
         )
-        most = self._row_sums.max()
+        most = self._design.row_sums.max()
         if abs(params[0]) * most + abs(params[1]) >= 1:
-            scaled = "" if self._normalize else f", the first times the largest row sum ({most:g}),"
+            scaled = (
+                ""
+                if self._design.normalize
+                else f", the first times the largest row sum ({most:g}),"
+            )
             notes.append(
                 f"The two effects{scaled} add up to one or more, so the equilibrium may not be "
                 "unique."
             )
         fitted = np.column_stack([model.endog.ndarray, self._sample.x]) @ params
         estimate = PeerEstimate(params, cov, fitted, cov_type, True, tuple(notes))
-        return GroupInteractionResults(self, estimate, tuple(model.instruments.cols))
+        return GroupInteractionResults(
+            self, self._design, replace(estimate, instruments=tuple(model.instruments.cols))
+        )
 
     def _two_stage_model(self, powers: int) -> Any:
         from linearmodels import IV2SLS  # slow to import
 
         nodes, instruments = self._sample, self._instruments(powers)
-        peers = np.hstack(self._peer_terms(nodes.y[:, None]))
+        peers = np.hstack(self._design.peer_terms(nodes.y[:, None]))
         self._refuse_reflection(peers, instruments)
         return IV2SLS(
             pd.Series(nodes.y, name=nodes.outcome),
             pd.DataFrame(nodes.x, columns=list(nodes.names)),
-            pd.DataFrame(peers, columns=_PEER_TERMS),
+            pd.DataFrame(peers, columns=PEER_TERMS),
             instruments,
         )
-
-    def _equilibrium(self, params: Array, x: Array) -> Array:
-        def net_of_peers(values: Array) -> Array:
-            return values.ravel() - np.hstack(self._peer_terms(values.reshape(-1, 1))) @ params[:2]
-
-        operator = LinearOperator((len(x), len(x)), net_of_peers, dtype=float)
-        return solve_iteratively(operator, x @ params[2:])
 
 
 def _first_stage(model: Any, clusters: Array | None) -> Array:

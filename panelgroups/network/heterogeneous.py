@@ -11,8 +11,9 @@ from panelgroups._linalg import invert
 from panelgroups._typing import Array
 from panelgroups.exceptions import IdentificationWarning, PanelDataError, warn
 from panelgroups.network.base import InteractionModel
+from panelgroups.network.design import Network
 from panelgroups.network.links import Links, read_links
-from panelgroups.network.nodes import Nodes
+from panelgroups.network.nodes import Nodes, NodeSource
 from panelgroups.network.reduced_form import Multiplier
 from panelgroups.network.results import NetworkResults, PeerEstimate
 from panelgroups.options import read_cov_type, read_seed
@@ -64,20 +65,20 @@ class NetworkInteraction(InteractionModel):
     Angeles, chapter 1.
     """
 
-    _title = "Network interaction"
+    _design: Network
     _options = {
         **dict.fromkeys(["adjacency", "link_classes", "max_codegree", "node", "directed"]),
         "missing": "raise",
     }
 
-    def _prepare(self, options: dict[str, Any]) -> None:
-        source, classes, most = self._source, options["link_classes"], options["max_codegree"]
+    def _prepare(self, source: NodeSource, options: dict[str, Any]) -> None:
+        classes, most = options["link_classes"], options["max_codegree"]
         if options["adjacency"] is None:
             raise TypeError("The network model needs its links. Pass adjacency=.")
         by_codegree = isinstance(classes, str) and classes == "codegree"
         if most is not None and not by_codegree:
             raise ValueError("max_codegree is only supported with link_classes='codegree'.")
-        self._adopt(nodes := source.read({}, options["missing"]))
+        nodes = source.read({}, options["missing"])
         labels = source.labels(source.frame)
         links = read_links(
             options["adjacency"], None if by_codegree else classes, labels, options["directed"]
@@ -86,11 +87,13 @@ class NetworkInteraction(InteractionModel):
             links = links.by_codegree(
                 None if most is None else _checks.integer("max_codegree", most, 1)
             )
-        self._links = links = links.among(nodes.rows)
+        self._adopt(Network(source, nodes, links := links.among(nodes.rows)))
         links.refuse_unidentified_classes()
         shares = links.row_normalised(np.exp(np.linspace(0, 1, len(links.classes))))
         near = np.hstack([nodes.x, shares @ nodes.slopes])
-        self._refuse_unidentified(near, self._names[1 : near.shape[1] + 1], len(self._names))
+        self._refuse_unidentified(
+            near, self._design.names[1 : near.shape[1] + 1], len(self._design.names)
+        )
         both = np.hstack([near, shares @ near[:, nodes.x.shape[1] :]])
         if invert(both.T @ both).rank == near.shape[1]:
             raise PanelDataError(
@@ -98,17 +101,6 @@ class NetworkInteraction(InteractionModel):
                 "collinear with x and G x, as in complete groups of one size. It takes a network "
                 "in which some peers of peers are not peers."
             )
-
-    @property
-    def _names(self) -> list[str]:
-        nodes = self._sample
-        context = [f"G:{name}" for name in nodes.slope_names]
-        return [
-            "lambda",
-            *nodes.names,
-            *context,
-            *(f"strength[{c}]" for c in self._links.classes[1:]),
-        ]
 
     def fit(self, cov_type: str = "robust", max_iter: int = 200, rng: Any = 0) -> NetworkResults:
         r"""Estimate by nonlinear least squares on the reduced form.
@@ -132,7 +124,10 @@ class NetworkInteraction(InteractionModel):
         NetworkResults
         """
         cov_type, seed = read_cov_type(cov_type, ("robust", "unadjusted")), read_seed(rng)
-        profile, n_free = _Profile(self._sample, self._links), len(self._links.classes) - 1
+        profile, n_free = (
+            _Profile(self._sample, self._design.links),
+            len(self._design.links.classes) - 1,
+        )
         starts = [np.append(peer, np.zeros(n_free)) for peer in _STARTS]
         limits = np.append(_LARGEST_PEER_EFFECT, np.full(n_free, np.log(_LARGEST_RATIO)))
         found = optimize.least_squares(
@@ -146,7 +141,7 @@ class NetworkInteraction(InteractionModel):
             max_nfev=_checks.integer("max_iter", max_iter, 1),
         )
         params, cov, mean = profile.estimates(found.x, cov_type)
-        names, notes = np.array(self._names), []
+        names, notes = np.array(self._design.names), []
         stuck = np.append(names[0], names[len(names) - n_free :])[np.abs(found.x) > 0.999 * limits]
         if not found.success:
             notes.append("The fit did not converge, so the estimates may be off. Raise max_iter.")
@@ -161,7 +156,7 @@ class NetworkInteraction(InteractionModel):
         estimate = PeerEstimate(
             params, cov, mean, cov_type, bool(found.success), tuple(notes), seed
         )
-        return NetworkResults(self, estimate)
+        return NetworkResults(self, self._design, estimate)
 
 
 class _Profile:
@@ -169,7 +164,7 @@ class _Profile:
 
     def __init__(self, nodes: Nodes, links: Links) -> None:
         self.nodes, self.links, self.point = nodes, links, np.zeros(0)
-        self.unit = np.linalg.norm(nodes.y - nodes.y.mean())
+        self.spread = np.linalg.norm(nodes.y - nodes.y.mean())
 
     def _move(self, point: Array) -> None:
         if np.array_equal(point, self.point):
@@ -189,12 +184,12 @@ class _Profile:
 
     def residuals(self, point: Array) -> Array:
         self._move(point)
-        return (self.mean - self.nodes.y) / self.unit
+        return (self.mean - self.nodes.y) / self.spread
 
     def jacobian(self, point: Array) -> Array:
         """Kaufman's form: it leaves out a term that does not enter the gradient."""
         self._move(point)
-        moves = self._sensitivities() / self.unit
+        moves = self._sensitivities() / self.spread
         return moves - self.basis @ (self.basis.T @ moves)
 
     def estimates(self, point: Array, cov_type: str) -> tuple[Array, Array, Array]:

@@ -10,9 +10,9 @@ from scipy.sparse.csgraph import connected_components
 
 from panelgroups._checks import listing, one_of, plain, suggestion
 from panelgroups._typing import Array
+from panelgroups.data.frame.columns import as_frame, as_numbers, plain_dtype
+from panelgroups.data.frame.labels import encode
 from panelgroups.exceptions import PanelDataError
-from panelgroups.panel.frame import as_frame, as_numbers, plain_dtype
-from panelgroups.panel.labels import encode
 
 _MOST_CLASSES = 25
 _LINKS_PER_BATCH = 20_000

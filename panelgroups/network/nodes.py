@@ -8,13 +8,13 @@ import pandas as pd
 
 from panelgroups._checks import listing
 from panelgroups._typing import Array
+from panelgroups.data.formula.design import Design
+from panelgroups.data.formula.evaluation import Categories, Evaluator, Value, is_missing
+from panelgroups.data.formula.scope import Scope
+from panelgroups.data.formula.splines import Varying
+from panelgroups.data.formula.terms import Term, Terms
+from panelgroups.data.frame.columns import Columns, as_frame, as_numbers
 from panelgroups.exceptions import PanelDataError
-from panelgroups.panel.design import Design
-from panelgroups.panel.factors import Categories, Factors, Value, is_missing
-from panelgroups.panel.frame import Columns, as_frame, as_numbers
-from panelgroups.panel.scope import Scope
-from panelgroups.panel.splines import Varying
-from panelgroups.panel.terms import Terms
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Nodes:
     rows: Array  # positions in the user's frame
     index: pd.Index  # of that frame
     dropped: pd.Series
+    terms: tuple[Term, ...]
 
     @property
     def slopes(self) -> Array:
@@ -43,11 +44,11 @@ class NodeSource:
     frame: pd.DataFrame
     scope: Scope
     node: Any = None  # the column of labels; by default the index
-    first_release: bool = True  # read as results stored in format version 1 were
+    first_release: bool = False  # read as results stored in format version 1 were
 
     @property
     def used(self) -> list[Any]:
-        return list(dict.fromkeys([self.node, *self.terms.names]))
+        return list(dict.fromkeys([self.node, *self.terms.names_among(Columns(self.frame))]))
 
     def labels(self, frame: pd.DataFrame) -> pd.Index:
         return (
@@ -63,8 +64,8 @@ class NodeSource:
             raise ValueError("Only one outcome and exogenous terms are supported: 'y ~ x1 + x2'.")
         if not terms.grouped:
             raise PanelDataError("Peer effects are not identified without a regressor. Add one.")
-        self._factors, self._design = (
-            Factors(self.scope, self.first_release),
+        self._evaluator, self._design = (
+            Evaluator(self.scope, self.first_release),
             Design(terms.grouped, terms.intercept, self.first_release),
         )
         values, outcome = self._evaluate(self.frame, terms.codes), terms.outcome[0][0]
@@ -79,8 +80,8 @@ class NodeSource:
         rows = np.flatnonzero(reasons.isna())
         if len(rows) == 0:
             raise PanelDataError(f"No complete row is left: {reasons.iloc[0]}.")
-        if self._factors.is_stateful and not self.first_release:
-            values = self._factors.relearn(terms.codes, Columns(self.frame), None, rows)
+        if self._evaluator.is_stateful and not self.first_release:
+            values = self._evaluator.relearn(terms.codes, Columns(self.frame), None, rows)
         y = values[outcome]
         y = as_numbers(outcome, y.values) if isinstance(y, Categories) else np.asarray(y)
         if y.ndim > 1:
@@ -88,7 +89,17 @@ class NodeSource:
         x = self._matrix(values, rows)
         names = ("Intercept",) * terms.intercept + tuple(self._design.names)
         dropped = reasons.set_axis(labels).dropna()
-        return Nodes(y[rows], x, outcome, names, terms.intercept, rows, self.frame.index, dropped)
+        return Nodes(
+            y[rows],
+            x,
+            outcome,
+            names,
+            terms.intercept,
+            rows,
+            self.frame.index,
+            dropped,
+            terms.grouped,
+        )
 
     def read_new(self, data: Any, fitted: Nodes) -> tuple[Array, Array, pd.Index]:
         """Other regressors for the fitted nodes, their rows in ``data``, and its index."""
@@ -111,7 +122,7 @@ class NodeSource:
 
     def _evaluate(self, frame: pd.DataFrame, codes: list[str]) -> dict[str, Value]:
         columns = Columns(frame)
-        values = {code: self._factors.evaluate(code, columns, None) for code in codes}
+        values = {code: self._evaluator.evaluate(code, columns, None) for code in codes}
         for code, value in values.items():
             if isinstance(value, Varying):
                 raise ValueError("vary() is not supported in the interaction models.")

@@ -20,11 +20,11 @@ def solve_iteratively(operator: linalg.LinearOperator, side: Array) -> Array:
     size = np.linalg.norm(side)
     if size == 0:
         return side
-    unit = side / size
+    scale = side / size
     with np.errstate(all="ignore"):  # a breakdown shows in the residual
-        found = linalg.bicgstab(operator, unit, rtol=1e-12, maxiter=300)[0]
-    if not np.linalg.norm(operator @ found - unit) < 1e-10:
-        found, failed = linalg.lgmres(operator, unit, rtol=1e-10, maxiter=2000)
+        found = linalg.bicgstab(operator, scale, rtol=1e-12, maxiter=300)[0]
+    if not np.linalg.norm(operator @ found - scale) < 1e-10:
+        found, failed = linalg.lgmres(operator, scale, rtol=1e-10, maxiter=2000)
         if failed:
             raise PanelDataError("The peer effects are too close to one for outcomes to settle.")
     return found * size

@@ -1,21 +1,26 @@
 """Results of the interaction models."""
 
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.data.formula.terms import term_of
+from panelgroups.data.frame.columns import on_rows
+from panelgroups.exceptions import DataRemoved
+from panelgroups.network.nodes import Nodes
 from panelgroups.network.reduced_form import Multiplier, average_echoes
-from panelgroups.panel.frame import on_rows
-from panelgroups.panel.terms import term_of
-from panelgroups.results.base import LabelledResults, inference_frame
-from panelgroups.results.columns import side_by_side
+from panelgroups.report.columns import side_by_side
+from panelgroups.report.table import STARS_NOTE, Report, Row, Table, estimate_rows
+from panelgroups.results.base import Contents, LabelledResults, inference_frame, kept
 from panelgroups.results.summary import dropped_table
-from panelgroups.results.table import STARS_NOTE, Report, Row, Table, estimate_rows
 
 
 @dataclass(frozen=True)
@@ -27,20 +32,70 @@ class PeerEstimate:
     converged: bool
     notes: tuple[str, ...]
     seed: int = 0
+    instruments: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class PeerDigest:
+    """What the tables take from the nodes and links, kept where those are removed."""
+
+    nobs: int
+    ssr: float
+    fact_rows: Sequence[Row]
+    echoes: tuple[Array, Array] | None
 
 
 class InteractionResults(LabelledResults):
     """What the results of both interaction models hold."""
 
-    def __init__(self, model: Any, estimate: PeerEstimate) -> None:
-        self._estimate, nodes = estimate, model._sample
-        super().__init__(model, model._names, estimate.params, estimate.cov)
-        self.nobs, self.dropped = len(nodes.y), nodes.dropped.copy()
-        self.df_resid = self.nobs - len(self.params)
+    _title: ClassVar[str]
+    _kind: ClassVar[str]  # in a file
+    _echoes: Any = None
+
+    def __init__(
+        self, model: Any, design: Any, estimate: PeerEstimate, digest: PeerDigest | None = None
+    ) -> None:
+        self._design, self._estimate, self._digest = design, estimate, digest
+        super().__init__(model, design.names, estimate.params, estimate.cov)
+        self.dropped, self.df_resid = design.nodes.dropped.copy(), self.nobs - len(self.params)
         self.converged, self.cov_type = estimate.converged, estimate.cov_type
-        self.fittedvalues = on_rows(estimate.fitted, nodes.rows, nodes.index)
-        self.resid = on_rows(nodes.y - estimate.fitted, nodes.rows, nodes.index)
-        self.ssr = float((self.resid**2).sum())
+
+    @property
+    def _nodes(self) -> Nodes:
+        if self._digest is not None:
+            raise DataRemoved()
+        return self._design.nodes
+
+    @kept
+    def nobs(self) -> int:
+        """The number of rows that were used."""
+        return len(self._nodes.y)
+
+    @cached_property
+    def fittedvalues(self) -> pd.Series:
+        """On the rows of the data; NaN in dropped rows."""
+        return on_rows(self._estimate.fitted, self._nodes.rows, self._nodes.index)
+
+    @cached_property
+    def resid(self) -> pd.Series:
+        """Outcome less fitted value."""
+        return on_rows(self._nodes.y - self._estimate.fitted, self._nodes.rows, self._nodes.index)
+
+    @kept
+    def ssr(self) -> float:
+        """Sum of squared residuals."""
+        return float((self.resid**2).sum())
+
+    @kept
+    def _fact_rows(self) -> Sequence[Row]:
+        return self._facts()
+
+    def _contents(self, data: bool) -> Contents:
+        digest = (
+            self._digest if data else PeerDigest(self.nobs, self.ssr, self._fact_rows, self._echoes)
+        )
+        parts = {"design": self._design, "estimate": self._estimate, "digest": digest}
+        return {"kind": self._kind, "formula": self.model.formula, **parts}
 
     @property
     def scale(self) -> float:
@@ -48,11 +103,11 @@ class InteractionResults(LabelledResults):
         return self.ssr / self.df_resid
 
     def _term_of(self, column: str) -> str:
-        terms = self.model._source.terms.grouped
+        terms = self._design.nodes.terms
         return term_of(column, (*terms, *(("G", *term) for term in terms), ("strength",)))
 
     def _caveats(self) -> list[str]:
-        links, notes = self.model._links, [f"Standard errors in brackets: {self.cov_type}."]
+        links, notes = self._design.links, [f"Standard errors in brackets: {self.cov_type}."]
         if len(self.dropped):
             notes.append(f"{len(self.dropped)} rows were left out for missing values.")
         return [*notes, *self._estimate.notes, *(() if links is None else links.notes)]
@@ -69,17 +124,19 @@ class InteractionResults(LabelledResults):
         -------
         Series
         """
-        nodes = self.model._sample
+        nodes = self._nodes
         x, rows, index = nodes.x, nodes.rows, nodes.index
         if data is not None:
-            x, rows, index = self.model._source.read_new(data, nodes)
+            x, rows, index = self._design.source.read_new(data, nodes)
         return on_rows(self._equilibrium(x), rows, index)
 
+    @abstractmethod
     def _equilibrium(self, x: Array) -> Array:
-        raise NotImplementedError
+        """The expected outcomes at these regressors."""
 
+    @abstractmethod
     def _facts(self) -> list[Row]:
-        raise NotImplementedError
+        """The head of the summary."""
 
     def _more_tables(self, stars: bool, digits: int) -> list[Table]:
         return []
@@ -91,8 +148,8 @@ class InteractionResults(LabelledResults):
         tables += self._more_tables(stars, digits)
         legend = [*self._caveats(), *[STARS_NOTE] * stars]
         return Report(
-            title or f"{self.model._title} results for {self.model._sample.outcome}",
-            [Table([], self._facts(), prose=True), *tables, dropped_table(self.dropped, "rows")],
+            title or f"{self._title} results for {self._design.nodes.outcome}",
+            [Table([], self._fact_rows, prose=True), *tables, dropped_table(self.dropped, "rows")],
             legend,
             (tables, legend),
         )
@@ -112,9 +169,11 @@ class NetworkResults(InteractionResults):
         As in :class:`GroupedResults`.
     """
 
+    _title, _kind = "Network interaction", "network"
+
     @property
     def _free(self) -> slice:
-        return slice(len(self.params) - len(self.model._links.classes) + 1, None)
+        return slice(len(self.params) - len(self._design.links.classes) + 1, None)
 
     @property
     def _point(self) -> Array:
@@ -123,7 +182,7 @@ class NetworkResults(InteractionResults):
     @property
     def strengths(self) -> pd.Series:
         """The strength of each class of links; the first is 1."""
-        classes = pd.Index(self.model._links.classes, name="class")
+        classes = pd.Index(self._design.links.classes, name="class")
         return pd.Series(np.append(1.0, self.params.iloc[self._free]), classes, name="strength")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -138,7 +197,7 @@ class NetworkResults(InteractionResults):
         estimate, error, pvalue = super()._cell(name)
         return estimate, error, 1.0 if name in self.params.index[self._free] else pvalue
 
-    def test_equal_strength(self) -> Any:
+    def test_equal_strength(self) -> ContrastResults:
         """Wald test, on the logarithms, that all classes of links are equally strong.
 
         Returns
@@ -152,9 +211,9 @@ class NetworkResults(InteractionResults):
         rows = np.eye(len(self.params))[self._free] / strengths[:, None]
         return self.wald_test((rows, 1 - np.log(strengths)))
 
-    @cached_property
+    @kept
     def _echoes(self) -> tuple[Array, Array]:
-        return average_echoes(self.model._links, self._point, self._estimate.seed)
+        return average_echoes(self._design.links, self._point, self._estimate.seed)
 
     def effects(self, alpha: float = 0.05) -> pd.DataFrame:
         r"""Average direct, indirect and total effects of each regressor.
@@ -173,18 +232,18 @@ class NetworkResults(InteractionResults):
         DataFrame
             Indexed by term and effect, with the statistics of :meth:`tidy`.
         """
-        nodes, params = self.model._sample, self._estimate.params
-        unit = np.eye(len(params))
+        nodes, params = self._design.nodes, self._estimate.params
+        identity = np.eye(len(params))
         rows: dict[tuple[str, str], Array] = {}
-        by_point = np.vstack([unit[:1], unit[self._free] / params[self._free, None]])
+        by_point = np.vstack([identity[:1], identity[self._free] / params[self._free, None]])
         for at, term in enumerate(nodes.slope_names):
             own, peers = 1 + nodes.intercept + at, 1 + len(nodes.names) + at
             spill = params[0] * params[own] + params[peers]
-            spill_gradient = params[own] * unit[0] + params[0] * unit[own] + unit[peers]
+            spill_gradient = params[own] * identity[0] + params[0] * identity[own] + identity[peers]
             direct, total = (
                 np.append(
                     params[own] + spill * echo[0],
-                    unit[own] + echo[0] * spill_gradient + spill * echo[1:] @ by_point,
+                    identity[own] + echo[0] * spill_gradient + spill * echo[1:] @ by_point,
                 )
                 for echo in self._echoes
             )
@@ -201,13 +260,13 @@ class NetworkResults(InteractionResults):
         return inference_frame(pd.Series(table[:, 0], index), errors, alpha)
 
     def _equilibrium(self, x: Array) -> Array:
-        columns = Multiplier(self.model._links, self._point).regressors(
-            x, self.model._sample.intercept
+        columns = Multiplier(self._design.links, self._point).regressors(
+            x, self._design.nodes.intercept
         )
         return columns @ self._estimate.params[1 : self._free.start]
 
     def _facts(self) -> list[Row]:
-        links = self.model._links
+        links = self._design.links
         rows: list[Row] = [
             [
                 "Sample:",
@@ -231,7 +290,7 @@ class NetworkResults(InteractionResults):
 
     def _more_tables(self, stars: bool, digits: int) -> list[Table]:
         effects, body = self.effects()[["estimate", "std_err", "pvalue"]], []
-        for term in self.model._sample.slope_names:
+        for term in self._design.nodes.slope_names:
             body += estimate_rows(term, list(effects.loc[term].to_numpy()), digits, stars)
         return [Table(["", "Direct", "Indirect", "Total"], body, title="Average effects")]
 
@@ -243,27 +302,28 @@ class GroupInteractionResults(InteractionResults):
     ----------
     params : Series
         ``lambda_in``, ``lambda_out`` and the formula's terms.
-    instruments : tuple of str
-        The excluded instruments; ``in:x`` and ``out:x`` are :math:`W_1 x` and :math:`W_2 x`.
     fittedvalues, resid : Series
         Given the peers' observed outcomes, as in two-stage least squares.
     nobs, ssr, dropped, converged, cov_type
         As in :class:`GroupedResults`.
     """
 
-    def __init__(self, model: Any, estimate: PeerEstimate, instruments: tuple[str, ...]) -> None:
-        super().__init__(model, estimate)
-        self.instruments = instruments
+    _title, _kind = "Group interaction", "group interaction"
+
+    @property
+    def instruments(self) -> tuple[str, ...]:
+        """The excluded instruments; ``in:x`` and ``out:x`` are :math:`W_1 x` and :math:`W_2 x`."""
+        return self._estimate.instruments
 
     def _equilibrium(self, x: Array) -> Array:
-        return self.model._equilibrium(self._estimate.params, x)
+        return self._design.equilibrium(self._estimate.params, x)
 
     def _facts(self) -> list[Row]:
-        model = self.model
-        size = f"{self.nobs} rows in {model._group.max() + 1} groups"
+        design = self._design
+        size = f"{self.nobs} rows in {design.group.max() + 1} groups"
         return [
-            ["Sample:", f"{size}; {np.sum(model._row_sums == 0)} without peers"],
-            ["In-group term:", f"the peers' {'mean' if model._normalize else 'sum'}"],
+            ["Sample:", f"{size}; {np.sum(design.row_sums == 0)} without peers"],
+            ["In-group term:", f"the peers' {'mean' if design.normalize else 'sum'}"],
             ["Estimator:", "two-stage least squares"],
             ["Instruments:", ", ".join(self.instruments)],
         ]

@@ -4,28 +4,33 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.losses.base import Pooled
-from panelgroups.panel.terms import term_of
+from panelgroups.data.formula.terms import term_of
+from panelgroups.losses.values import GroupFit
+from panelgroups.pipeline.fit import Fit
+from panelgroups.report.columns import Column
+from panelgroups.report.table import Report
 from panelgroups.results import prediction
-from panelgroups.results.base import LabelledResults
-from panelgroups.results.columns import Column
+from panelgroups.results.base import Contents, LabelledResults
 from panelgroups.results.determinacy import Slack, find_slack, unknown_slopes
-from panelgroups.results.grouped import GroupedResults
+from panelgroups.results.grouped import GroupedResults, shown, stored_fits
 from panelgroups.results.membership import MembershipSet
 from panelgroups.results.summary import (
+    caveats,
     criterion_report,
     group_columns,
     membership_report,
-    summarise_several,
+    summarise,
 )
-from panelgroups.results.table import Report
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 UNSETTLED = (
     "The fit did not converge: the functions' groups kept changing each other. Give n_groups."
@@ -47,22 +52,22 @@ class AdditiveResults(LabelledResults):
         Each function's candidates, given the others' final groups, with a column ``term``.
     params : Series
         The basis coefficients, then any common terms; :meth:`curve` gives the functions.
-    fittedvalues, resid, ssr, nobs, dropped, converged
+    ssr, nobs, dropped, converged
         As in :class:`GroupedResults`.
     """
 
-    def __init__(self, parts: Sequence[GroupedResults], settled: bool) -> None:
-        first, model = parts[0], parts[0].model
+    def __init__(self, model: Any, fits: Sequence[Fit], settled: bool) -> None:
+        parts = [GroupedResults(model, fit) for fit in fits]
+        self._fits, self._first, first = fits, parts[0], parts[0]
+        self._setup = fits[0].plan.setup
         self._parts, self._settled = dict(zip(model.terms, parts)), settled
-        shared = list(model._sample.names.common)
+        shared = list(self._setup.sample.names.common)
         errors = pd.concat(
             [*(part.bse[: part.group_bse.size] for part in parts), first.bse[shared]]
         )
         # Each function's bootstrap classifies that function again, so it gives its errors.
         stretch = (errors / first.bse[errors.index]).to_numpy()
-        cov = first.cov_params().loc[errors.index, errors.index].to_numpy() * np.outer(
-            stretch, stretch
-        )
+        cov = np.asarray(first.cov_params(column=list(errors.index))) * np.outer(stretch, stretch)
         super().__init__(model, list(errors.index), first.params[errors.index].to_numpy(), cov)
         self._n_grouped = len(errors) - len(shared)
         self.groups = pd.DataFrame({term: part.groups for term, part in self._parts.items()})
@@ -76,66 +81,80 @@ class AdditiveResults(LabelledResults):
             [part.ic_table.assign(term=t) for t, part in self._parts.items()], ignore_index=True
         )
         self.converged = settled and all(part.converged for part in parts)
-        for name in ("fittedvalues", "resid", "ssr", "nobs", "dropped", "df_resid", "cov_type"):
+        for name in ("ssr", "nobs", "dropped", "df_resid", "cov_type"):
             setattr(self, name, getattr(first, name))
         self.omitted_columns = first.omitted_columns
         self.unclassified = first.unclassified.difference(self.groups.index)
 
     @property
+    def fittedvalues(self) -> pd.Series:
+        """Fitted outcomes, effects included, on the rows of the data."""
+        return self._first.fittedvalues
+
+    @property
+    def resid(self) -> pd.Series:
+        """Outcome less fitted value, on the rows of the data."""
+        return self._first.resid
+
+    def _contents(self, data: bool) -> Contents:
+        fits = stored_fits(self._parts.values(), data)
+        return {"kind": "additive", "fits": fits, "settled": self._settled}
+
+    @property
     def scale(self) -> float:
         """The residual variance, ``ssr / df_resid``."""
-        return next(iter(self._parts.values())).scale
+        return self._first.scale
 
     @property
     def llf(self) -> float:
         """The Gaussian log-likelihood."""
-        return next(iter(self._parts.values())).llf
+        return self._first.llf
 
     def _term_of(self, column: str) -> str:
-        return term_of(column, (*((t,) for t in self._parts), *self.model._spec.terms.common))
+        return term_of(
+            column, (*((t,) for t in self._parts), *self._setup.method.spec.terms.common)
+        )
 
     def _caveats(self) -> list[str]:
-        notes = [note for part in self._parts.values() for note in part._caveats()]
+        notes = [note for part in self._parts.values() for note in caveats(shown(part))]
         return [*dict.fromkeys(notes), *[UNSETTLED] * (not self._settled)]
 
     @cached_property
     def _slack(self) -> Slack:
         """The first function's, in which the others are common terms by group."""
-        first, *others = self._parts.values()
-        slack = find_slack(first._sample.panel, first._estimate.pooled).by_unit()
-        sizes = [part.group_bse.size for part in others]
-        n_common = len(self.model._sample.names.common)
+        first, *others = self._fits
+        slack = find_slack(first.sample.panel, first.estimate.grouped).by_unit()
+        sizes = [part.parameters.n_grouped for part in others]
+        n_common = len(self._setup.sample.names.common)
         common, *by_group = np.split(slack.shift.common, np.cumsum([n_common, *sizes])[:-1])
         centers = [slack.shift.centers] + [
-            values.reshape(part.n_groups, -1)[part._estimate.pooled.labels]
+            values.reshape(part.parameters.n_groups, -1)[part.estimate.grouped.labels]
             for part, values in zip(others, by_group)
         ]
         slack = replace(
             slack, shift=replace(slack.shift, centers=np.hstack(centers), common=common)
         )
         loose = [
-            unknown_slopes(p._sample.panel, p._estimate.pooled.labels) for p in (first, *others)
+            unknown_slopes(p.sample.panel, p.estimate.grouped.labels) for p in (first, *others)
         ]
-        return slack.freed(self.model._sample.panel, np.hstack(loose))
+        return slack.freed(self._setup.sample.panel, np.hstack(loose))
 
     def _part(self, term: str) -> GroupedResults:
         _checks.one_of("term", term, self._parts)
         return self._parts[term]
 
-    def _combined(self, combinations: Array) -> Pooled:
+    def _combined(self, combinations: Array) -> GroupFit:
         """The fit with a group for each listed combination of the functions' groups."""
-        fits = [part._estimate.pooled for part in self._parts.values()]
+        fits = [fit.estimate.grouped for fit in self._fits]
         centers = np.hstack([fit.centers[column] for fit, column in zip(fits, combinations.T)])
-        common = fits[0].common[: len(self.model._sample.names.common)]
+        common = fits[0].common[: len(self._setup.sample.names.common)]
         return replace(
             fits[0], labels=np.arange(len(fits[0].labels)), centers=centers, common=common
         )
 
     @cached_property
-    def _by_unit(self) -> Pooled:
-        return self._combined(
-            np.transpose([p._estimate.pooled.labels for p in self._parts.values()])
-        )
+    def _by_unit(self) -> GroupFit:
+        return self._combined(np.transpose([fit.estimate.grouped.labels for fit in self._fits]))
 
     def curve(self, term: str, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """One regressor's function in each of its groups; see :meth:`GroupedResults.curve`."""
@@ -149,16 +168,20 @@ class AdditiveResults(LabelledResults):
         """Outcomes for entities of the fit; see :meth:`GroupedResults.predict`."""
         if data is None:
             return self.fittedvalues.copy()
-        own = next(iter(self._parts.values()))._entity_terms
-        new = self.model._source.read_new(data, predicting=True)
-        rows = prediction.NewRows.of(self.model._sample, self._by_unit, new)
+        first = self._fits[0]
+        index = first.plan.refit_loss.index(first.estimate.grouped)
+        own = prediction.entity_terms(first.sample, first.estimate.grouped, index)
+        new = self._setup.reader.source.read_new(data, predicting=True)
+        rows = prediction.NewRows.of(self._setup.sample, self._by_unit, new)
         return rows.predictions(rows.index(self._by_unit, own), rows.undetermined(self._slack))
 
     def classify(self, data: Any) -> pd.DataFrame:
         """For new entities, the combination of groups that fits best."""
         combinations = np.array(list(product(*map(range, self.n_groups))))
-        new = self.model._source.read_new(data, predicting=False).in_basis(self.model._sample.basis)
-        best = prediction.best_groups(self.model._loss, self._combined(combinations), new)
+        new = self._setup.reader.source.read_new(data, predicting=False).in_basis(
+            self._setup.sample.basis
+        )
+        best = prediction.best_groups(self._setup.loss, self._combined(combinations), new)
         numbers = {
             term: dict(enumerate(column + 1, 1))
             for term, column in zip(self._parts, combinations.T)
@@ -167,8 +190,8 @@ class AdditiveResults(LabelledResults):
 
     def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
         """For each function: its values at three deciles, its groups and how they were chosen."""
-        parts = {f"Function of {term}": part for term, part in self._parts.items()}
-        return summarise_several(parts, title, stars, digits, False, self._caveats())
+        parts = {f"Function of {term}": shown(part) for term, part in self._parts.items()}
+        return summarise(parts, title, stars, digits, False, self._caveats())
 
     def membership_table(self, title: str = "Group membership") -> Report:
         """Every entity's group for each function, ready to export."""
@@ -178,15 +201,17 @@ class AdditiveResults(LabelledResults):
 
     def criterion_table(self, title: str = "Choice of the number of groups") -> Report:
         """For each function, the best candidate for each number of groups."""
-        return criterion_report(self._parts, title)
+        return criterion_report(dict(zip(self._parts, self._fits)), title)
 
-    def plot_curve(self, term: str, **options: Any) -> Any:
+    def plot_curve(self, term: str, **options: Any) -> "Figure":
         """Plot one function; see :meth:`GroupedResults.plot_curve`."""
         return self._part(term).plot_curve(term, **options)
 
-    def plot_criterion(self, term: str, **options: Any) -> Any:
+    def plot_criterion(self, term: str, **options: Any) -> "Figure":
         """Plot one function's criterion; see :meth:`GroupedResults.plot_criterion`."""
         return self._part(term).plot_criterion(**options)
 
     def _columns(self) -> list[Column]:
-        return [c for term, part in self._parts.items() for c in group_columns(part, f"{term}, ")]
+        return [
+            c for term, part in self._parts.items() for c in group_columns(shown(part), f"{term}, ")
+        ]

@@ -2,52 +2,125 @@
 
 import copy
 import os
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, wraps
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import patsy
 from scipy import stats
-from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.model import LikelihoodModelResults, Model
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from panelgroups import _checks
 from panelgroups._checks import as_list, listing, one_of, probability
+from panelgroups._linalg import qr_triangle
 from panelgroups._typing import Array
+from panelgroups.data.formula.scope import callers_names
+from panelgroups.data.panel.basis import mapped
 from panelgroups.exceptions import Unavailable
-from panelgroups.panel.basis import mapped
-from panelgroups.results import drawing
-from panelgroups.results.columns import Column
-from panelgroups.results.table import Number
+from panelgroups.report import drawing
+from panelgroups.report.columns import Column
+from panelgroups.report.table import Number, Report
 from panelgroups.storage import archive
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+Value = TypeVar("Value")
+Contents = dict[str, Any]  # what a results object is made of, by the names of the file format
 
 
 class Storable:
     """What every results object does."""
 
-    summary: Any
+    summary: Callable[..., Report]
+    _contents: Callable[[bool], Contents]  # with or without the data
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
         """Write the results to one file, which :func:`panelgroups.load` reads.
 
-        The file holds the columns of the data that the model uses. An existing file is replaced
-        only once the new one is complete.
+        An existing file is replaced only once the new one is complete.
 
         Parameters
         ----------
         path : str or path-like
+        data : bool, default True
+            Whether the file holds the columns of the data that the model reads. Without them it
+            holds only what the tables and plots show, as after :meth:`remove_data`.
         """
-        archive.save(self, path)
+        _checks.flag("data", data)
+        archive.write(archive.CONVERTER.document(self._contents(data), data), path)
 
-    load = staticmethod(archive.load)
+    def remove_data(self) -> None:
+        """Drop every row and every entity's moments from these results.
+
+        Summaries, tables, plots, tests on coefficients and :func:`panelgroups.compare` work as
+        before. Whatever needs the rows, such as predictions, then raises ``StorageError``.
+        """
+        document = archive.CONVERTER.document(self._contents(False), False)
+        self.__dict__ = vars(archive.CONVERTER.results(document, None))
+
+    @staticmethod
+    def load(
+        path: str | os.PathLike[str],
+        trust: bool = False,
+        eval_env: int | Mapping[str, Any] = 0,
+        max_bytes: int | None = None,
+    ) -> "Storable":
+        """Read results that ``save`` wrote.
+
+        Loading runs nothing from the file. The stored formula is evaluated only when new rows are
+        predicted or classified, and then only if it keeps to arithmetic and well-known functions.
+
+        Parameters
+        ----------
+        path : str or path-like
+        trust : bool, default False
+            Evaluate the formula whatever it holds. It can then run any code.
+        eval_env : int or dict, default 0
+            With ``trust``, where to find the user's own functions that the formula calls: how
+            many frames above the caller, or the names themselves.
+        max_bytes : int, optional
+            The most that the file may unpack to; by default 128 MB plus 200 times its size.
+
+        Returns
+        -------
+        Results
+            Of the class that was saved.
+
+        Raises
+        ------
+        StorageError
+            If the file is damaged, is not a results file, has a later format or unpacks to more.
+        """
+        _checks.flag("trust", trust)
+        if eval_env != 0 and not trust:
+            raise ValueError(
+                "eval_env lets the file's formula call your code, so it needs trust=True."
+            )
+        limit = None if max_bytes is None else _checks.integer("max_bytes", max_bytes, 1)
+        return cast(Storable, archive.read(path, callers_names(eval_env) if trust else None, limit))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}; see .summary()>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def kept(compute: Callable[[Any], Value]) -> "cached_property[Value]":
+    """A figure that needs the rows. Results without them have it in their digest, by this name."""
+
+    @wraps(compute)
+    def figure(self: Any) -> Value:
+        name = compute.__name__.lstrip("_")
+        return compute(self) if self._digest is None else getattr(self._digest, name)
+
+    return cached_property(figure)
 
 
 class LabelledResults(Storable, LikelihoodModelResults):
@@ -205,7 +278,7 @@ class LabelledResults(Storable, LikelihoodModelResults):
         frame[["lower", "upper"]] = self.conf_int(alpha).to_numpy()
         return keys.join(frame)
 
-    def plot_coefficients(self, terms: Any = None, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot_coefficients(self, terms: Any = None, alpha: float = 0.05, ax: Any = None) -> "Figure":
         """Plot the coefficients with their confidence intervals.
 
         Parameters
@@ -338,22 +411,18 @@ class LabelledResults(Storable, LikelihoodModelResults):
     def _cell(self, name: str) -> tuple[float, float, float]:
         return self.params[name], self.bse[name], self.pvalues[name]
 
-    def remove_data(self) -> None:
-        """Not supported: residuals, predictions and membership sets need the data."""
-        raise NotImplementedError("These results cannot work without their data.")
-
 
 def _free_of_units(rows: Array, constants: Array, errors: Array) -> tuple[Array, Array]:
     """The same restrictions with comparable variances, so that a pseudo-inverse drops none."""
     sizes = np.linalg.norm(rows * errors, axis=1, keepdims=True)
     rows, constants = (values / np.where(sizes > 0, sizes, 1.0) for values in (rows, constants))
-    triangle = np.linalg.qr((rows * errors).T, "r")
+    triangle = qr_triangle((rows * errors).T)
     if triangle.shape[0] < len(rows) or np.abs(triangle.diagonal()).min() < 1e-13:
         return rows, constants  # some repeat others, of which statsmodels warns
     return np.linalg.solve(triangle.T, rows), np.linalg.solve(triangle.T, constants)
 
 
-def _with_names(model: Any, names: pd.Index) -> Any:
+def _with_names(model: Model, names: pd.Index) -> Model:
     """A view of the model with one fit's names: that is where ``summary_col`` looks for them."""
     view = object.__new__(type(model))
     vars(view).update(vars(model), data=copy.copy(model.data))

@@ -1,8 +1,10 @@
 """Results of a cointegrated panel."""
 
-from typing import Any
+from typing import Any, cast
 
+from panelgroups.estimators.cointegration import LongRunMethod
 from panelgroups.exceptions import Unavailable
+from panelgroups.results.base import kept
 from panelgroups.results.grouped import GroupedResults
 
 _METHODS = {
@@ -23,19 +25,27 @@ class CointegrationResults(GroupedResults):
     """
 
     @property
+    def _settings(self) -> LongRunMethod:
+        return cast(LongRunMethod, self._fit.plan.options.settings)
+
+    @kept
+    def _n_rows_used(self) -> int:
+        return int(self._sample.panel.surrounded(self.lags + 1, self.leads).sum())
+
+    @property
     def method(self) -> str:
         """The name of the estimator."""
-        return self._options.settings["name"]
+        return self._settings.name
 
     @property
     def leads(self) -> int:
         """Leads of the regressors' changes in dynamic OLS."""
-        return self._options.settings["leads"]
+        return self._settings.leads
 
     @property
     def lags(self) -> int:
         """Lags of the regressors' changes in dynamic OLS."""
-        return self._options.settings["lags"]
+        return self._settings.lags
 
     @property
     def n_integrated_factors(self) -> int:
@@ -50,8 +60,8 @@ class CointegrationResults(GroupedResults):
         return super().llf
 
     def _extra_facts(self) -> dict[str, Any]:
-        text = _METHODS[self.method].format(**self._options.settings)
+        text = _METHODS[self.method].format(leads=self.leads, lags=self.lags)
         if self.method != "ols":
-            text += f", on {self._sample.panel.surrounded(self.lags + 1, self.leads).sum()} rows"
-        integrated = self.n_integrated_factors if self.model._spec.n_factors else None
+            text += f", on {self._n_rows_used} rows"
+        integrated = self.n_integrated_factors if self._spec.n_factors else None
         return {"Integrated factors:": integrated, "Estimator:": text}

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from panelgroups import _checks
-from panelgroups.results.columns import Column, side_by_side
-from panelgroups.results.table import STARS_NOTE, Cell, Number, Report, as_written
+from panelgroups.report.columns import Column, side_by_side
+from panelgroups.report.table import STARS_NOTE, Cell, Number, Report, as_written
+from panelgroups.results.base import LabelledResults
+from panelgroups.results.quantile import QuantileProcess
 
 
 def compare(
@@ -54,8 +56,10 @@ def compare(
     columns: list[Column] = []
     notes = []
     for heading, fit in results.items():
-        own = fit._columns() if hasattr(fit, "_columns") else [_foreign_column(heading, fit)]
-        caveats = fit._caveats() if hasattr(fit, "_caveats") else _foreign_caveats(fit)
+        if isinstance(fit, (LabelledResults, QuantileProcess)):
+            own, caveats = fit._columns(), fit._caveats()
+        else:
+            own, caveats = [_foreign_column(heading, fit)], _foreign_caveats(fit)
         notes += [f"{heading}: {' '.join(caveats)}"] * bool(caveats)
         headings += [str(heading)] * len(own)
         columns += own if len(own) > 1 else [replace(own[0], label="")]

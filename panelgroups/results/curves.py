@@ -8,8 +8,10 @@ from scipy import stats
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.panel.splines import Curve
-from panelgroups.results.columns import Entry
+from panelgroups.data.formula.splines import Curve
+from panelgroups.pipeline.fit import Fit
+from panelgroups.report.columns import Entry
+from panelgroups.results.base import LabelledResults
 
 _GRID = 101
 _SIMULATIONS = 20_000
@@ -28,37 +30,41 @@ def find_curve(curves: tuple[Curve, ...], term: str | None) -> Curve:
     raise ValueError(f"term={term!r} does not pick one curve. Choose from {known}.")
 
 
-def _coefficients(results: Any, curve: Curve, group: int) -> tuple[Array, Array]:
-    shared = curve.columns[0] in results._sample.names.common
+def _coefficients(
+    results: LabelledResults, fit: Fit, curve: Curve, group: int
+) -> tuple[Array, Array]:
+    shared = curve.columns[0] in fit.sample.names.common
     names = [name if shared else f"g{group}:{name}" for name in curve.columns]
     at = results.params.index.get_indexer(names)
-    return results.params.to_numpy()[at], results.cov_params().to_numpy()[np.ix_(at, at)]
+    return results.params.to_numpy()[at], np.asarray(results.cov_params())[np.ix_(at, at)]
 
 
 def _errors(basis: Array, cov: Array) -> Array:
     return np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", basis, cov, basis), 0))
 
 
-def _period_labels(results: Any, curve: Curve, values: Array) -> pd.Index:
+def _period_labels(fit: Fit, curve: Curve, values: Array) -> pd.Index:
     if curve.axis is None:
         return pd.Index(values)
-    periods = results._sample.panel.periods
-    return results._sample.periods[np.minimum(np.searchsorted(periods, values), len(periods) - 1)]
+    periods = fit.sample.panel.periods
+    return fit.sample.periods[np.minimum(np.searchsorted(periods, values), len(periods) - 1)]
 
 
-def curve_frame(results: Any, curve: Curve, at: Any, alpha: float) -> pd.DataFrame:
+def curve_frame(
+    results: LabelledResults, fit: Fit, curve: Curve, at: Any, alpha: float
+) -> pd.DataFrame:
     grid = np.linspace(curve.knots[0], curve.knots[-1], _GRID)
     if at is not None:
         labels = pd.Index(_checks.as_list("at", at))
-    elif curve.axis is not None or curve.by == results.model._spec.time:
-        labels = results._sample.periods
+    elif curve.axis is not None or curve.by == fit.spec.time:
+        labels = fit.sample.periods
     else:
         labels = pd.Index(grid)
     basis, everywhere = curve.basis(curve.locate(labels)), curve.basis(grid)
-    normal = np.random.default_rng(results._options.rng).standard_normal((curve.size, _SIMULATIONS))
+    normal = np.random.default_rng(fit.plan.options.rng).standard_normal((curve.size, _SIMULATIONS))
     frames = []
-    for group in results._group_index:
-        coefs, cov = _coefficients(results, curve, group)
+    for group in range(1, fit.parameters.n_groups + 1):
+        coefs, cov = _coefficients(results, fit, curve, group)
         values, vectors = np.linalg.eigh(np.nan_to_num(cov))
         paths = everywhere @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         paths /= np.maximum(np.linalg.norm(paths, axis=1, keepdims=True), 1e-300)
@@ -77,12 +83,12 @@ def curve_frame(results: Any, curve: Curve, at: Any, alpha: float) -> pd.DataFra
     return pd.concat(frames, ignore_index=True)
 
 
-def curve_entries(results: Any, group: int) -> dict[str, Entry]:
+def curve_entries(results: LabelledResults, fit: Fit, group: int) -> dict[str, Entry]:
     """Each curve at the first, fifth and ninth decile of its variable."""
     entries = {}
-    for curve in results._sample.names.curves:
-        (coefs, cov), basis = _coefficients(results, curve, group), curve.basis(curve.deciles)
-        labels = _period_labels(results, curve, curve.deciles)
+    for curve in fit.sample.names.curves:
+        (coefs, cov), basis = _coefficients(results, fit, curve, group), curve.basis(curve.deciles)
+        labels = _period_labels(fit, curve, curve.deciles)
         texts = [f"{label:.4g}" if isinstance(label, float) else str(label) for label in labels]
         texts = texts if len(set(texts)) == len(set(labels)) else [str(label) for label in labels]
         for text, estimate, error in zip(texts, basis @ coefs, _errors(basis, cov)):

@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.losses.base import Pooled
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.effects import Within
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.panel.arrays import Panel
-from panelgroups.panel.effects import Within
+from panelgroups.losses.values import GroupFit
 
 # The random terms are of order one, and the normal equations keep at least five digits.
 TOLERANCE = 1e-5
@@ -24,7 +24,7 @@ TOLERANCE = 1e-5
 class Slack:
     """A change of all the coefficients that leaves the fitted predictor as it is."""
 
-    shift: Pooled  # of the groups' and the shared coefficients
+    shift: GroupFit  # of the groups' and the shared coefficients
     own: Array  # entity by own term
     omitted: Array  # of the columns that have no coefficient
 
@@ -57,30 +57,30 @@ def own_columns(panel: Panel) -> Array:
     return np.column_stack([np.ones((panel.n_rows, int(panel.entity_effects))), panel.own])
 
 
-def find_slack(panel: Panel, pooled: Pooled, finite: Array | None = None) -> Slack:
+def find_slack(panel: Panel, grouped: GroupFit, finite: Array | None = None) -> Slack:
     """``finite`` marks the rows that count; by default all do."""
-    panel = panel.with_factors(pooled.factors).replace(
+    panel = panel.with_factors(grouped.factors).replace(
         offset=None,
         instruments=None,
         endogenous=None,
         weights=None if finite is None else finite.astype(float),
     )
     generator, n_slopes = np.random.default_rng(0), panel.x.shape[1]
-    centers = generator.standard_normal(pooled.centers.shape)
+    centers = generator.standard_normal(grouped.centers.shape)
     centers[:, :n_slopes] *= random_coefficients(panel.x, generator)
     common = random_coefficients(panel.common, generator)
-    effects = generator.standard_normal(len(pooled.effects))
-    drawn = replace(pooled, centers=centers, common=common, effects=effects)
+    effects = generator.standard_normal(len(grouped.effects))
+    drawn = replace(grouped, centers=centers, common=common, effects=effects)
     columns = own_columns(panel)
     own = generator.standard_normal((panel.n_entities, columns.shape[1]))
     own *= random_coefficients(columns, generator)
     spare = panel.x[:, :0] if panel.omitted is None else panel.omitted
     omitted = random_coefficients(spare, generator)
-    outcome = drawn.predictor(panel, pooled.labels) + spare @ omitted
+    outcome = drawn.predictor(panel, grouped.labels) + spare @ omitted
     outcome += np.einsum("ij,ij->i", columns, np.repeat(own, panel.lengths, axis=0))
     loss = LeastSquares(panel.replace(y=outcome), False)
-    found = loss.pool(pooled.labels)
-    own -= loss.within.coefficients(outcome - found.predictor(panel, pooled.labels))
+    found = loss.fit_groups(grouped.labels)
+    own -= loss.within.coefficients(outcome - found.predictor(panel, grouped.labels))
     errors = {n: getattr(drawn, n) - getattr(found, n) for n in ("centers", "common", "effects")}
     return Slack(replace(drawn, **errors), own, omitted)
 

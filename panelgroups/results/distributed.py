@@ -2,19 +2,24 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
 from panelgroups._linalg import apply
 from panelgroups._typing import Array
-from panelgroups.distributed.moments import MomentLeastSquares, columns_and_residuals, unsupported
-from panelgroups.exceptions import Unavailable
-from panelgroups.panel.effects import Within
-from panelgroups.panel.sample import Sample
+from panelgroups.data.panel.effects import Within
+from panelgroups.data.panel.sample import Sample
+from panelgroups.distributed.least_squares import MomentLeastSquares, columns_and_residuals
+from panelgroups.distributed.source import DaskSource
+from panelgroups.inference.covariance.from_moments import MomentScores
+from panelgroups.results.base import kept
 from panelgroups.results.determinacy import Slack
 from panelgroups.results.grouped import GroupedResults
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
 
 
 class DaskResults(GroupedResults):
@@ -27,28 +32,28 @@ class DaskResults(GroupedResults):
     @cached_property
     def _contrasts(self) -> Array:
         assert isinstance(self._loss, MomentLeastSquares)
-        return self._loss.pooled_contrasts(self._estimate.pooled)
+        return self._loss.fit_contrasts(self._estimate.grouped)
 
-    def _by_row(self, fitted: bool) -> Any:
+    def _by_row(self, fitted: bool) -> "dd.Series":
         import dask.dataframe
 
-        source = self.model._source
+        source = cast(DaskSource, self._source)
         tasks = source.lazily(self._sample.entities, partial(_by_row, fitted), self._contrasts)
         return dask.dataframe.from_delayed(
             tasks, meta=pd.Series(index=source.frame.index, dtype=float)
         )
 
     @cached_property
-    def resid(self) -> Any:
+    def resid(self) -> "dd.Series":
         """Outcome less fitted value."""
         return self._by_row(False)
 
     @cached_property
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> "dd.Series":
         """Fitted outcomes, effects included."""
         return self._by_row(True)
 
-    @cached_property
+    @kept
     def ssr(self) -> float:
         """Sum of squared residuals, with any weights scaled to average one."""
         panel: Any = self._sample.panel
@@ -57,12 +62,11 @@ class DaskResults(GroupedResults):
             np.einsum("ij,ijk,ik->", self._contrasts * units, panel.grams, self._contrasts * units)
         )
 
-    @property
-    def llf(self) -> float:
-        """The Gaussian log-likelihood, without weights only."""
-        if self.model._spec.weights is not None:
-            raise Unavailable("With weights, the likelihood is not supported for a Dask frame.")
-        return super().llf
+    @kept
+    def df_resid(self) -> int:
+        """Observations less coefficients and effects."""
+        scores = MomentScores.of(self._loss, self._estimate.grouped)
+        return self.nobs - int(scores.ranks.sum() + scores.loss.ranks.sum())
 
     @cached_property
     def _entity_terms(self) -> Array:
@@ -70,39 +74,38 @@ class DaskResults(GroupedResults):
 
     def _own_terms(self, contrasts: Array) -> Array:
         entities = self._sample.entities
-        found = self.model._source.visit(entities, _own_terms, contrasts, np.arange(len(entities)))
+        found = cast(MomentLeastSquares, self._loss).visit(
+            _own_terms, contrasts, np.arange(len(entities))
+        )
         terms, positions = (np.concatenate(part) for part in zip(*found))
         return terms[np.argsort(positions)]
 
     @cached_property
     def _slack(self) -> Slack | None:
         """From the moments: a null direction of the normal equations, and any idle slopes."""
-        loss, pooled = self._loss, self._estimate.pooled
+        loss, grouped = self._loss, self._estimate.grouped
         assert isinstance(loss, MomentLeastSquares)
-        idle = loss.panel.members(pooled.labels) < 0
-        if pooled.identified.all() and not idle.any():
+        idle = loss.panel.members(grouped.labels) < 0
+        if grouped.identified.all() and not idle.any():
             return None
-        system, generator = loss.system(pooled.labels), np.random.default_rng(0)
+        system, generator = loss.system(grouped.labels), np.random.default_rng(0)
         grams, squares = system.block(system.x, system.x), loss.grams.sum(axis=0).diagonal()
         units = np.sqrt(self.nobs / squares[: loss.y])
-        drawn = np.append(np.tile(units[loss.x], pooled.n_groups), units[loss.w])
+        drawn = np.append(np.tile(units[loss.x], grouped.n_groups), units[loss.w])
         drawn = (drawn * generator.uniform(1, 2, len(drawn))).reshape(grams.shape[:2])
-        null = drawn - apply(loss.loadings(system, pooled.labels)[1].matrix, apply(grams, drawn))
-        centers, common = np.split(null.ravel(), [pooled.centers.size])
-        centers = centers.reshape(pooled.centers.shape)[pooled.labels]
+        null = drawn - apply(loss.loadings(system, grouped.labels)[1].matrix, apply(grams, drawn))
+        centers, common = np.split(null.ravel(), [grouped.centers.size])
+        centers = centers.reshape(grouped.centers.shape)[grouped.labels]
         centers[idle] = drawn.ravel()[loss.x]
         contrasts = loss.contrasts(centers, common) * (np.arange(loss.y + 1) < loss.y)
-        shift = replace(pooled, labels=np.arange(len(centers)), centers=centers, common=common)
+        shift = replace(grouped, labels=np.arange(len(centers)), centers=centers, common=common)
         return Slack(shift, self._own_terms(contrasts), np.zeros(0))
 
-    def predict(self, data: Any = None, which: str = "mean") -> Any:
+    def predict(self, data: Any = None, which: str = "mean") -> "pd.Series | dd.Series":
         """Outcomes for entities of the fit; see :meth:`GroupedResults.predict`."""
         if data is None and which in ("mean", "linear"):
             return self.fittedvalues
         return super().predict(data, which)
-
-    def _group_model(self, group: int) -> Any:
-        raise unsupported("group_model")
 
 
 def _by_row(fitted: bool, sample: Sample, contrasts: Array) -> pd.Series:

@@ -9,10 +9,11 @@ import pandas as pd
 from panelgroups import _checks
 from panelgroups._linalg import apply
 from panelgroups._typing import Array
+from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import PanelDataError, Unavailable
 from panelgroups.losses.error_correction import Adjustment, ErrorCorrection
-from panelgroups.panel.sample import Sample
 from panelgroups.results import prediction
+from panelgroups.results.base import kept
 from panelgroups.results.grouped import GroupedResults
 
 
@@ -30,7 +31,7 @@ class ECMResults(GroupedResults):
 
     @cached_property
     def _adjustment(self) -> Adjustment:
-        return self._system.at(self._estimate.pooled)
+        return self._system.at(self._estimate.grouped)
 
     def _stacked(self, matrices: Array, outer: pd.Index, columns: Any = None) -> pd.DataFrame:
         variables = list(self.model.variables)
@@ -46,7 +47,9 @@ class ECMResults(GroupedResults):
     @cached_property
     def beta(self) -> pd.DataFrame:
         """Cointegrating vectors as in statsmodels' VECM: (group, variable) by relation."""
-        return self._stacked(self._system.vectors(self._estimate.pooled.centers), self._group_index)
+        return self._stacked(
+            self._system.vectors(self._estimate.grouped.centers), self._group_index
+        )
 
     @cached_property
     def beta_bse(self) -> pd.DataFrame:
@@ -100,7 +103,7 @@ class ECMResults(GroupedResults):
         """Levels predicted one step ahead."""
         return self._frame(self._sample, _levels(self._sample)) - self.resid.to_numpy()
 
-    @cached_property
+    @kept
     def ssr(self) -> float:
         """Sum of squared residuals over all the equations."""
         return float(np.nansum(self.resid.to_numpy() ** 2))
@@ -114,17 +117,17 @@ class ECMResults(GroupedResults):
     def llf(self) -> float:
         """The Gaussian log-likelihood, with a covariance matrix of errors for each entity."""
         constant = self.nobs * len(self.model.variables) * (1 + np.log(2 * np.pi))
-        return float(-(self._estimate.pooled.objective + constant) / 2)
+        return float(-(self._estimate.grouped.objective + constant) / 2)
 
     def predict(self, data: Any = None, which: str = "mean") -> pd.DataFrame:
         """Levels one step ahead, for the complete rows of ``data`` that have their lags."""
         _checks.one_of("which", which, ("mean", "linear"))
         if data is None:
             return self.fittedvalues.copy()
-        new = self.model._transform(self.model._source.read_new(data, predicting=False))
-        position, pooled = prediction.positions(self._sample, new), self._estimate.pooled
-        prediction.refuse_new_periods(pooled, new)
-        panel = new.panel.with_factors(pooled.factors)
+        new = self._fit.plan.setup.method.transform(self._source.read_new(data, predicting=False))
+        position, grouped = prediction.positions(self._sample, new), self._estimate.grouped
+        prediction.refuse_new_periods(grouped, new)
+        panel = new.panel.with_factors(grouped.factors)
         own = np.hstack([np.ones((panel.n_rows, int(panel.entity_effects))), panel.own])
         errors = self._unexplained(new, position) - apply(
             panel.per_row(self._short_run[position]), own
@@ -150,7 +153,7 @@ class ECMResults(GroupedResults):
             ("transitory", variable), which add up to the variable.
         """
         _checks.one_of("method", method, ("beta", "gonzalo-granger"))
-        rows, fit = self.model._source.read(), self._adjustment
+        rows, fit = self._source.read(), self._adjustment
         turned = np.swapaxes(fit.vectors, 1, 2)
         along = fit.vectors if method == "beta" else fit.alpha
         if (stuck := np.linalg.det(turned @ along) == 0).any():
@@ -163,9 +166,6 @@ class ECMResults(GroupedResults):
         )
         parts = {"permanent": levels - transitory, "transitory": transitory}
         return pd.concat({name: self._frame(rows, part) for name, part in parts.items()}, axis=1)
-
-    def _group_model(self, group: int) -> Any:
-        raise NotImplementedError("group_model is not supported: statsmodels has no panel VECM.")
 
     def _extra_facts(self) -> dict[str, Any]:
         return {"Rank:": self.model.rank, "Lagged changes:": self.model.lags}

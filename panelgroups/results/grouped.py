@@ -1,18 +1,23 @@
 """Results of a grouped fit."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
-from panelgroups.results.columns import Column
+from panelgroups.pipeline.fit import Digest, Fit
+from panelgroups.report.columns import Column
+from panelgroups.report.table import Report, Row
+from panelgroups.results.base import Contents
 from panelgroups.results.outcomes import Outcomes
 from panelgroups.results.plots import GroupPlots
 from panelgroups.results.summary import (
+    Shown,
     caveats,
     criterion_report,
     group_columns,
     membership_report,
     summarise,
 )
-from panelgroups.results.table import Report, Row
 from panelgroups.results.uncertainty import Uncertainty
 
 
@@ -43,18 +48,42 @@ class GroupedResults(Outcomes, Uncertainty, GroupPlots):
     cov_type : str
     """
 
+    # Only some kinds of results have these.
+    _instrument_tests: Any = None
+    _n_censored: Any = None
+    _n_rows_used: Any = None
+
+    @property
+    def _shown(self) -> Shown:
+        return Shown(self, self._fit, self._extra_facts(), self._extra_rows(), self._alerts())
+
+    def _contents(self, data: bool) -> Contents:
+        fit = self._fit
+        if not data and fit.digest is None:
+            digest = Digest(
+                self.ssr,
+                self.df_resid,
+                self._log_weights,
+                self.n_better_elsewhere,
+                self._own_slopes,
+                self._time_paths,
+                self._instrument_tests,
+                self._n_censored,
+                self._n_rows_used,
+            )
+            fit = replace(fit, digest=digest)
+        return {"kind": "grouped", "fits": [fit]}
+
     def _extra_facts(self) -> dict[str, Any]:
-        return {}
+        if self._spec.family == "gaussian":
+            return {}
+        return {"Family:": f"{self._spec.family}, error scale {self.scale:.5g}"}
 
     def _extra_rows(self) -> list[Row]:
         return []
 
-    def _alerts(self) -> list[str]:
-        """What the fit warns about once it is complete; the summary repeats it."""
-        return []
-
     def _caveats(self) -> list[str]:
-        return list(caveats(self))
+        return list(caveats(self._shown))
 
     def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
         """The groups side by side, their members, and how their number was chosen.
@@ -72,7 +101,7 @@ class GroupedResults(Outcomes, Uncertainty, GroupPlots):
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
         """
-        return summarise(self, title, stars, digits)
+        return summarise({"": self._shown}, title, stars, digits, True, self._caveats())
 
     def membership_table(self, title: str = "Group membership") -> Report:
         """Every entity's group, ready to export as :meth:`summary` is."""
@@ -80,7 +109,16 @@ class GroupedResults(Outcomes, Uncertainty, GroupPlots):
 
     def criterion_table(self, title: str = "Choice of the number of groups") -> Report:
         """The best candidate for each number of groups, ready to export."""
-        return criterion_report({"": self}, title)
+        return criterion_report({"": self._fit}, title)
 
     def _columns(self) -> list[Column]:
-        return group_columns(self)
+        return group_columns(self._shown)
+
+
+def shown(results: GroupedResults) -> Shown:
+    """For results that are made of several fits, or derived from one."""
+    return results._shown
+
+
+def stored_fits(parts: Iterable[GroupedResults], data: bool) -> list[Fit]:
+    return [fit for part in parts for fit in part._contents(data)["fits"]]

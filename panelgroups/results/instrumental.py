@@ -9,24 +9,28 @@ from scipy import stats
 
 from panelgroups.exceptions import Unavailable
 from panelgroups.inference.instruments import WEAK, InstrumentTests, instrument_tests
-from panelgroups.results.group_models import instrumental_model
+from panelgroups.options import GMMSteps
+from panelgroups.report.table import Number, Row
+from panelgroups.results.base import kept
+from panelgroups.results.group_models import GroupModel, instrumental_model
 from panelgroups.results.grouped import GroupedResults
-from panelgroups.results.table import Number, Row
 
 
 class GroupedGMMResults(GroupedResults):
     """Results of a grouped GMM fit: :class:`GroupedResults` with instrument diagnostics."""
 
-    @cached_property
-    def _tests(self) -> list[InstrumentTests]:
-        panel, labels = self._sample.panel, self._estimate.pooled.labels
+    @kept
+    def _instrument_tests(self) -> tuple[InstrumentTests, ...]:
+        panel, labels = self._sample.panel, self._estimate.grouped.labels
         panel, members = (
-            panel.clustered_by(self._options.cov_kwds.get("clusters")),
+            panel.clustered_by(self._fit.plan.options.clusters),
             panel.members(labels),
         )
         shared = (members < 0) & (panel.dummies is not None or panel.common.shape[1] > 0)
         parts = (panel.keep(panel.per_row(shared | (members == k))) for k in range(self.n_groups))
-        return [instrument_tests(part, self._options.moment_variance) for part in parts]
+        return tuple(
+            instrument_tests(part, self._fit.plan.options.moment_variance) for part in parts
+        )
 
     @property
     def llf(self) -> float:
@@ -41,7 +45,9 @@ class GroupedGMMResults(GroupedResults):
         ``df`` and ``pvalue``; an exactly identified model has NaN. So has a group with
         too few of the clusters that ``cov_kwds`` asked for.
         """
-        table = pd.DataFrame([(t.j, t.df) for t in self._tests], self._group_index, ["stat", "df"])
+        table = pd.DataFrame(
+            [(t.j, t.df) for t in self._instrument_tests], self._group_index, ["stat", "df"]
+        )
         return table.assign(pvalue=stats.chi2.sf(table["stat"], table["df"]))
 
     @cached_property
@@ -54,7 +60,9 @@ class GroupedGMMResults(GroupedResults):
         """
         terms = np.array(self._sample.names.grouped)[self._sample.panel.endogenous]
         index = pd.MultiIndex.from_product([self._group_index, terms], names=["group", "term"])
-        rows = np.vstack([np.column_stack([t.f_stats, t.partial_r2]) for t in self._tests])
+        rows = np.vstack(
+            [np.column_stack([t.f_stats, t.partial_r2]) for t in self._instrument_tests]
+        )
         return pd.DataFrame(rows, index, ["f_stat", "partial_r2"])
 
     def _alerts(self) -> list[str]:
@@ -69,13 +77,14 @@ class GroupedGMMResults(GroupedResults):
             if f < WEAK
         ]
 
-    def _group_model(self, group: int) -> Any:
+    def _group_model(self, group: int) -> GroupModel:
         return instrumental_model(*self._in_user_columns, group)
 
     def _extra_facts(self) -> dict[str, Any]:
-        steps = self._options.settings.get("gmm_steps", 1)
         return {
-            "Estimator:": "two-step GMM" if steps == 2 else "one-step GMM (2SLS)",
+            "Estimator:": "two-step GMM"
+            if self._fit.plan.options.settings == GMMSteps(2)
+            else "one-step GMM (2SLS)",
             "Instruments:": ", ".join(self._sample.names.instruments),
         }
 

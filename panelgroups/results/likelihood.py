@@ -1,21 +1,25 @@
 """Results of a probit, logit, Poisson or tobit fit."""
 
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.losses.families import Family, family_for
+from panelgroups.data.formula.terms import term_of
+from panelgroups.losses.families import Family
 from panelgroups.losses.likelihood import Likelihood
-from panelgroups.results.base import LabelledResults
-from panelgroups.results.columns import Column, side_by_side
-from panelgroups.results.group_models import glm_model
-from panelgroups.results.grouped import GroupedResults
+from panelgroups.losses.registry import objective_for
+from panelgroups.report.columns import Column, side_by_side
+from panelgroups.report.table import STARS_NOTE, Report
+from panelgroups.results.base import Contents, LabelledResults, kept
+from panelgroups.results.group_models import GroupModel, glm_model
+from panelgroups.results.grouped import GroupedResults, shown, stored_fits
 from panelgroups.results.margins import average_effects, column_moves, variable_moves
-from panelgroups.results.table import STARS_NOTE, Report
+from panelgroups.results.summary import caveats
 
 
 class GroupedLikelihoodResults(GroupedResults):
@@ -26,44 +30,47 @@ class GroupedLikelihoodResults(GroupedResults):
 
     @property
     def _family(self) -> Family:
-        return family_for(self.model._spec)
+        return cast(Family, objective_for(self._spec))
+
+    @kept
+    def _n_censored(self) -> int:
+        return int(np.count_nonzero(self._family.bound(self._sample.panel.y)))
 
     @property
     def scale(self) -> float:
         """One; after a tobit, the variance of the latent error."""
-        return self._estimate.pooled.scale**2
+        return self._estimate.grouped.scale**2
 
     @cached_property
     def _finite(self) -> Array | None:
         assert isinstance(self._loss, Likelihood)
-        separated = self._loss.separated(self._estimate.pooled)
+        separated = self._loss.separated(self._estimate.grouped)
         return ~separated if separated.any() else None
 
     @property
     def llf(self) -> float:
         """The log-likelihood at the reported parameters."""
-        return -self._estimate.pooled.objective / 2
+        return -self._estimate.grouped.objective / 2
 
     @property
     def sigma(self) -> float:
         """After a tobit: the standard deviation of the latent error, common to all groups."""
         if not self._family.has_scale:
             raise AttributeError("Only the tobit estimates an error scale.")
-        return self._estimate.pooled.scale
+        return self._estimate.grouped.scale
 
     def _response(self, index: Array) -> Array:
-        return self._family.mean(index, self._estimate.pooled.scale)
+        return self._family.mean(index, self._estimate.grouped.scale)
 
-    def _group_model(self, group: int) -> Any:
-        return glm_model(*self._in_user_columns, group, self.model._spec.family)
+    def _group_model(self, group: int) -> GroupModel:
+        return glm_model(*self._in_user_columns, group, self._spec.family)
 
     def _extra_facts(self) -> dict[str, Any]:
-        family, levels = self.model._spec.family, self._sample.names.outcome_levels
+        family, levels = self._spec.family, self._sample.names.outcome_levels
         if levels:
             family += f", for the chance of {levels[1]!r} against {levels[0]!r}"
         if self._family.has_scale:
-            censored = np.count_nonzero(self._family.bound(self._sample.panel.y))
-            family += f", {censored} censored, error scale {self.sigma:.5g}"
+            family += f", {self._n_censored} censored, error scale {self.sigma:.5g}"
         return {"Family:": family, "Log-likelihood:": f"{self.llf:.3f}"}
 
     def get_margeff(self, dummy: bool = False, by: str = "variable") -> "PartialEffects":
@@ -90,10 +97,10 @@ class GroupedLikelihoodResults(GroupedResults):
         """
         _checks.flag("dummy", dummy)
         _checks.one_of("by", by, ("variable", "term"))
-        sample = self._sample
+        sample = replace(self._sample, panel=self._loss.panel)
         moves = column_moves(sample, dummy)
         if by == "variable":
-            moves |= variable_moves(self.model._source, sample, dummy)
+            moves |= variable_moves(self._source, sample, dummy)
         effects, cov = average_effects(
             list(moves.values()),
             sample,
@@ -102,8 +109,7 @@ class GroupedLikelihoodResults(GroupedResults):
             self._estimate,
             self.bse.notna().to_numpy(),
         )
-        names = [f"g{k}:{label}" for k in self._group_index for label in moves]
-        return PartialEffects(self, pd.Series(effects, names), cov, list(moves))
+        return PartialEffects(self, effects, cov, list(moves))
 
 
 class PartialEffects(LabelledResults):
@@ -115,22 +121,26 @@ class PartialEffects(LabelledResults):
         A row per group and a column per term.
     """
 
-    def __init__(
-        self, fit: GroupedResults, params: pd.Series, cov: Array, terms: list[str]
-    ) -> None:
-        super().__init__(fit.model, list(params.index), params.to_numpy(), cov)
-        self._fit, self._terms, self._n_grouped = fit, terms, len(params)
+    def __init__(self, fit: GroupedResults, params: Array, cov: Array, terms: list[str]) -> None:
+        names = [f"g{k}:{term}" for k in fit.group_params.index for term in terms]
+        super().__init__(fit.model, names, params, cov)
+        self._parent, self._terms, self._n_grouped = fit, terms, len(params)
         self.df_resid = fit.df_resid
         self.margeff, self.margeff_se = (
-            pd.DataFrame(values.to_numpy().reshape(fit.n_groups, -1), fit._group_index, terms)
-            for values in (params, self.bse)
+            pd.DataFrame(values.to_numpy().reshape(fit.n_groups, -1), fit.group_params.index, terms)
+            for values in (self.params, self.bse)
         )
 
     def _term_of(self, column: str) -> str:
-        return self._fit._term_of(column)
+        terms = shown(self._parent).fit.spec.terms
+        return term_of(column, (*terms.grouped, *terms.common))
 
     def _caveats(self) -> list[str]:
-        return self._fit._caveats()
+        return list(caveats(shown(self._parent)))
+
+    def _contents(self, data: bool) -> Contents:
+        effects = {"estimates": self.params.to_numpy(), "cov": self._inner[1], "terms": self._terms}
+        return {"kind": "partial effects", "fits": stored_fits([self._parent], data), **effects}
 
     def _columns(self) -> list[Column]:
         return [

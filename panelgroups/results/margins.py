@@ -8,14 +8,17 @@ import pandas as pd
 
 from panelgroups._linalg import sum_by
 from panelgroups._typing import Array
-from panelgroups.losses.base import Loss, Pooled
+from panelgroups.data.formula.expressions import Changes
+from panelgroups.data.formula.terms import pieces_of, subject_of
+from panelgroups.data.frame.columns import Columns, holds_numbers
+from panelgroups.data.panel.parameters import Parameters
+from panelgroups.data.panel.sample import Sample
+from panelgroups.data.source import Source
+from panelgroups.losses.base import Loss
 from panelgroups.losses.families import Family
-from panelgroups.panel.expressions import Changes
-from panelgroups.panel.frame import Columns, holds_numbers
-from panelgroups.panel.sample import Sample
-from panelgroups.panel.source import Source
-from panelgroups.panel.terms import pieces_of, subject_of
-from panelgroups.results.estimate import Estimate, in_user_columns
+from panelgroups.losses.fits import held_at
+from panelgroups.losses.values import GroupFit
+from panelgroups.pipeline.fit import Estimate, in_user_columns
 from panelgroups.results.prediction import entity_terms
 
 _STEP = 1e-4  # of a variable's size; central differences then keep about eight digits
@@ -128,35 +131,33 @@ def average_effects(
 
     ``known`` marks the parameters that have a standard error.
     """
-    panel, pooled, count = sample.panel, estimate.pooled, estimate.pooled.n_groups
-    members = panel.members(pooled.labels)
+    panel, grouped, count = sample.panel, estimate.grouped, estimate.grouped.n_groups
+    members = panel.members(grouped.labels)
     group = np.maximum(panel.per_row(members), 0)
     weights = (panel.per_row(members) >= 0) * (1.0 if panel.weights is None else panel.weights)
     shares = (weights / np.bincount(group, weights)[group])[:, None]
 
-    def by_row(fit: Pooled) -> Array:
+    def by_row(fit: GroupFit) -> Array:
         return _row_effects(moves, sample, family, fit, loss.index(fit))
 
     def averages(params: Array) -> Array:
-        return sum_by(shares * by_row(loss.holding(pooled, params)), group, count).ravel()
+        return sum_by(shares * by_row(held_at(loss, grouped, params)), group, count).ravel()
 
-    effects, gradient = sum_by(shares * by_row(pooled), group, count), []
+    effects, gradient = sum_by(shares * by_row(grouped), group, count), []
     for at, error in enumerate(np.sqrt(np.nan_to_num(estimate.cov.diagonal()))):
         nudge = _NUDGE * error * (np.arange(len(estimate.params)) == at)
         change = averages(estimate.params + nudge) - averages(estimate.params - nudge)
         gradient.append(change / (2 * _NUDGE * error or np.inf))
     cov = np.transpose(gradient) @ np.nan_to_num(estimate.cov) @ np.array(gradient)
-    by_entity = np.add.reduceat(shares * (by_row(pooled) - effects[group]), panel.starts[:-1])
-    n_slopes, usable = panel.x.shape[1], []
+    by_entity = np.add.reduceat(shares * (by_row(grouped) - effects[group]), panel.starts[:-1])
+    layout, usable = Parameters.of(panel, count), []
     for k in range(count):
         block, own = (
             slice(k * len(moves), (k + 1) * len(moves)),
             by_entity[members[panel.unit] == k],
         )
         cov[block, block] += own.T @ own
-        missing = np.flatnonzero(
-            ~np.append(known[k * n_slopes :][:n_slopes], known[count * n_slopes :])
-        )
+        missing = np.flatnonzero(~known[layout.positions(k)])
         usable += [not {*move.end, *(move.start or ())} & set(missing) for move in moves]
     unusable = ~np.array(usable)
     cov[unusable] = cov[:, unusable] = np.nan
@@ -164,7 +165,7 @@ def average_effects(
 
 
 def _row_effects(
-    moves: list[Move], sample: Sample, family: Family, fit: Pooled, index: Array
+    moves: list[Move], sample: Sample, family: Family, fit: GroupFit, index: Array
 ) -> Array:
     """Row by move."""
     panel, ours = sample.panel, in_user_columns(sample, fit)

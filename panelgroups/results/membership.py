@@ -1,18 +1,21 @@
 """The confidence set for group membership."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import PanelDataError
 from panelgroups.inference.membership import MembershipRule, MembershipTests
 from panelgroups.options import read_kernel
-from panelgroups.panel.sample import Sample
-from panelgroups.results import drawing
-from panelgroups.results.table import Number, Report, Row, Table, label_text
+from panelgroups.report import drawing
+from panelgroups.report.table import Number, Report, Row, Table, label_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class MembershipSet:
@@ -142,7 +145,7 @@ class MembershipSet:
         keys = self.table.index[rows].to_frame(index=False)
         return keys.rename(columns={name: f"{name}_entity" for name in values}).assign(**values)
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None) -> "Figure":
         """The sets as a heat map: solid for the estimate, tinted for other candidates.
 
         Parameters

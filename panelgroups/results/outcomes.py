@@ -10,8 +10,9 @@ from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.exceptions import Unavailable
 from panelgroups.results import prediction
+from panelgroups.results.base import kept
 from panelgroups.results.determinacy import TOLERANCE, Slack, find_slack, unknown_slopes
-from panelgroups.results.group_models import panel_model
+from panelgroups.results.group_models import GroupModel, panel_model
 from panelgroups.results.partition import PartitionResults
 
 
@@ -26,11 +27,11 @@ class Outcomes(PartitionResults):
 
     @cached_property
     def _index(self) -> Array:
-        return self._loss.index(self._estimate.pooled)
+        return self._loss.index(self._estimate.grouped)
 
     @cached_property
     def _entity_terms(self) -> Array:
-        return prediction.entity_terms(self._sample, self._estimate.pooled, self._index)
+        return prediction.entity_terms(self._sample, self._estimate.grouped, self._index)
 
     @cached_property
     def _residuals(self) -> Array:
@@ -49,20 +50,25 @@ class Outcomes(PartitionResults):
         """Outcome less fitted value, on the rows of the data; NaN in dropped rows."""
         return self._sample.aligned(self._residuals)
 
-    @cached_property
+    @kept
     def ssr(self) -> float:
         """Sum of squared residuals, with any weights scaled to average one."""
         weights = self._sample.panel.weights
         return float(self._residuals @ (self._residuals * (1 if weights is None else weights)))
 
-    @cached_property
+    @kept
     def df_resid(self) -> int:
         """Observations less coefficients and effects."""
-        return self.nobs - self._loss.n_fitted(self._estimate.pooled)
+        return self.nobs - sum(
+            p.n_coefs + p.n_entity_terms + p.n_time_terms
+            for p in self._loss.influence(self._estimate.grouped)
+        )
 
     @property
     def scale(self) -> float:
-        """The residual variance, ``ssr / df_resid``."""
+        """The residual variance, ``ssr / df_resid``; for a robust family, the errors' scale."""
+        if self._spec.family != "gaussian":
+            return self._estimate.grouped.scale
         return self.ssr / self.df_resid if self.df_resid > 0 else np.nan
 
     @property
@@ -71,11 +77,26 @@ class Outcomes(PartitionResults):
 
         Weights add half the sum of their logarithms.
         """
-        if self._sample.spreads is not None:
-            raise Unavailable("A fit with scale='entity' maximises no likelihood of the outcome.")
-        weights, count = self._sample.panel.weights, self.nobs
-        jacobian = 0.0 if weights is None else np.log(weights).sum() / 2
-        return float(jacobian - count / 2 * (np.log(2 * np.pi * self.ssr / count) + 1))
+        if (
+            self._spec.scale == "entity"
+            or self._spec.family != "gaussian"
+            or self._log_weights is None
+        ):
+            raise Unavailable(
+                "There is no likelihood of the outcome with scale='entity', a robust family, or "
+                "weights on a Dask frame."
+            )
+        return (
+            float(self._log_weights - self.nobs * (np.log(2 * np.pi * self.ssr / self.nobs) + 1))
+            / 2
+        )
+
+    @kept
+    def _log_weights(self) -> float | None:
+        """Their sum; None where they have stayed with Dask's workers."""
+        if (weights := self._sample.panel.weights) is None:
+            return 0.0 if self._spec.weights is None else None
+        return float(np.log(weights).sum())
 
     def predict(self, data: Any = None, which: str = "mean") -> pd.Series:
         """Outcomes for entities of the fit.
@@ -97,8 +118,8 @@ class Outcomes(PartitionResults):
         _checks.one_of("which", which, ("mean", "linear"))
         if data is None and which == "mean":
             return self.fittedvalues.copy()
-        pooled = self._estimate.pooled
-        new = self._sample if data is None else self.model._source.read_new(data, predicting=True)
+        grouped = self._estimate.grouped
+        new = self._sample if data is None else self._source.read_new(data, predicting=True)
         if data is None:
             rows = prediction.NewRows(
                 new, new.panel, np.arange(new.panel.n_entities), new.panel.unit
@@ -106,21 +127,26 @@ class Outcomes(PartitionResults):
             return rows.predictions(
                 self._index, np.zeros(self.nobs, bool) if self._finite is None else ~self._finite
             )
-        rows = prediction.NewRows.of(self._sample, pooled, new)
-        index, undetermined = rows.index(pooled, self._entity_terms), rows.undetermined(self._slack)
+        rows = prediction.NewRows.of(self._sample, grouped, new)
+        index, undetermined = (
+            rows.index(grouped, self._entity_terms),
+            rows.undetermined(self._slack),
+        )
         if self._finite is not None:  # an infinite predictor still has a mean, which is its limit
-            infinite = rows.undetermined(find_slack(self._sample.panel, pooled, self._finite))
+            infinite = rows.undetermined(find_slack(self._sample.panel, grouped, self._finite))
             at_limit = np.abs(self._response(index + 1) - self._response(index)) < TOLERANCE
             undetermined |= infinite & ~at_limit if which == "mean" else infinite
         return rows.predictions(self._response(index) if which == "mean" else index, undetermined)
 
     @cached_property
     def _slack(self) -> Slack | None:
-        panel, pooled = self._sample.panel, self._estimate.pooled
-        slack = find_slack(panel, pooled)
+        panel, grouped = self._sample.panel, self._estimate.grouped
+        slack = find_slack(panel, grouped)
         if panel.idle is None:
             return slack
-        return slack.freed(panel.with_factors(pooled.factors), unknown_slopes(panel, pooled.labels))
+        return slack.freed(
+            panel.with_factors(grouped.factors), unknown_slopes(panel, grouped.labels)
+        )
 
     def classify(self, data: Any) -> pd.Series:
         """Place new entities in the group whose coefficients fit them best.
@@ -135,19 +161,20 @@ class Outcomes(PartitionResults):
         Series
             Group by entity; missing for one whose rows cannot tell the groups apart.
         """
-        new = self.model._transform(self.model._source.read_new(data, predicting=False))
+        new = self._fit.plan.setup.method.transform(self._source.read_new(data, predicting=False))
         return prediction.best_groups(
-            self._loss, self._estimate.pooled, new.in_basis(self._sample.basis)
+            self._loss, self._estimate.grouped, new.in_basis(self._sample.basis)
         )
 
-    def group_model(self, k: int) -> Any:
+    def group_model(self, k: int) -> GroupModel:
         """The unfitted linearmodels or statsmodels model of group ``k``, for diagnostics.
 
         Terms and effects that the group shares with others are held at their estimates.
         """
         if _checks.integer("k", k, 1) > self.n_groups:
             raise ValueError(f"There is no group {k}; they are numbered 1 to {self.n_groups}.")
+        self._fit.plan.setup.refuse("group_model")
         return self._group_model(k - 1)
 
-    def _group_model(self, group: int) -> Any:
+    def _group_model(self, group: int) -> GroupModel:
         return panel_model(*self._in_user_columns, group)

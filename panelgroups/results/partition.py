@@ -2,80 +2,81 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import Model
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.exceptions import IdentificationWarning, warn
-from panelgroups.losses.base import Loss, Pooled
-from panelgroups.options import FitOptions
-from panelgroups.panel.sample import Sample
-from panelgroups.panel.terms import term_of
-from panelgroups.results.base import LabelledResults
+from panelgroups.data.formula.terms import term_of
+from panelgroups.data.panel.sample import Sample
+from panelgroups.data.source import Source
+from panelgroups.exceptions import DataRemoved, IdentificationWarning, warn
+from panelgroups.losses.base import Loss
+from panelgroups.losses.fits import better_labels, own_estimates
+from panelgroups.losses.values import GroupFit
+from panelgroups.pipeline.fit import Fit, in_user_columns
+from panelgroups.pipeline.refit import refit
+from panelgroups.results.base import LabelledResults, kept
 from panelgroups.results.curves import curve_frame, find_curve
-from panelgroups.results.estimate import Estimate, in_user_columns, parameter_names
 from panelgroups.results.time_effects import time_paths
-from panelgroups.selection import Search
+
+AnyResults = TypeVar("AnyResults", bound="PartitionResults")
 
 
 class PartitionResults(LabelledResults):
     """The part of :class:`GroupedResults` that the others build on."""
 
-    def __init__(
-        self,
-        model: Any,
-        sample: Sample,
-        classifier: Any,
-        options: FitOptions,
-        search: Search,
-        position: int,
-        estimate: Estimate,
-    ) -> None:
-        self._sample, self._classifier, self._options = sample, classifier, options
-        self._search, self._position, self._estimate = search, position, estimate
-        self.n_groups = estimate.pooled.n_groups
-        names = parameter_names(sample.names, self.n_groups)
-        basis, n_common = sample.basis, len(sample.names.common)
-        to_user = None if basis is None else basis.parameter_map(self.n_groups, n_common)
-        super().__init__(model, names, estimate.params, estimate.cov, to_user)
+    def __init__(self, model: Model, fit: Fit, warns: bool = True) -> None:
+        """``warns`` is False for results that have given their warnings before."""
+        self._fit, self._sample, self._spec = fit, fit.sample, fit.spec
+        self._search, self._estimate, self._digest = fit.search, fit.estimate, fit.digest
+        sample, estimate, layout = fit.sample, fit.estimate, fit.parameters
+        self.n_groups, self._n_grouped = layout.n_groups, layout.n_grouped
+        to_user = (
+            None
+            if sample.basis is None
+            else sample.basis.parameter_map(layout.n_groups, layout.n_common)
+        )
+        super().__init__(model, layout.names(sample.names), estimate.params, estimate.cov, to_user)
         self.k_constant = int(sample.panel.intercept)
-        self._n_grouped = self.n_groups * len(sample.names.grouped)
-        chosen = search.candidates[position]
-        self.criterion, self.penalty = search.criterion, chosen.penalty
-        self.ic = getattr(chosen, search.criterion)
+        self.criterion, self.penalty = fit.search.criterion, fit.chosen.penalty
+        self.ic = getattr(fit.chosen, self.criterion)
         self.nobs, self.converged = sample.panel.n_rows, estimate.converged
-        self.dropped, self.cov_type = sample.dropped.copy(), options.cov_type
+        self.dropped, self.cov_type = sample.dropped.copy(), fit.plan.options.covariance.name
         self.unclassified = sample.entities[~sample.classified]
         self.omitted_columns = list(sample.names.omitted)
+        for message in self._alerts() if warns else ():
+            warn(message, IdentificationWarning)
 
-    @cached_property
-    def _search_loss(self) -> Loss:
-        return self.model._search_loss(self._sample, self._options)
+    def _alerts(self) -> list[str]:
+        """What the fit warns about once it is complete; the summary repeats it."""
+        return []
 
-    @cached_property
+    @property
     def _loss(self) -> Loss:
-        return self.model._estimator(self._options)(self._search_loss)
+        return self._fit.plan.refit_loss
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.endswith("_loss")}
+    @property
+    def _source(self) -> Source:
+        return self._fit.plan.setup.reader.source
 
     # Groups
 
     @cached_property
     def groups(self) -> pd.Series:
         """The group of each entity."""
-        labels = self._estimate.pooled.labels[self._sample.panel.unit] + 1
+        labels = self._estimate.grouped.labels[self._sample.panel.unit] + 1
         groups = pd.Series(labels, self._sample.entities, name="group", dtype=np.int64)
         groups = groups[self._sample.classified]
-        return groups if self.model._spec.classify_by is None else groups.sort_index()
+        return groups if self._spec.classify_by is None else groups.sort_index()
 
     @cached_property
     def nest_groups(self) -> pd.Series:
         """The group of each nest of ``classify_by``; without nests, the same as ``groups``."""
-        return pd.Series(self._estimate.pooled.labels + 1, self._sample.units, name="group")[
+        return pd.Series(self._estimate.grouped.labels + 1, self._sample.units, name="group")[
             self._sample.panel.active
         ]
 
@@ -84,11 +85,11 @@ class PartitionResults(LabelledResults):
         """Entities per group."""
         return pd.Series(np.bincount(self.groups)[1:], self._group_index, name="size")
 
-    @cached_property
+    @kept
     def n_better_elsewhere(self) -> int:
         """How many entities (or nests) another group's coefficients would fit better."""
-        pooled = self._estimate.pooled
-        return int((self._loss.better_labels(pooled) != pooled.labels).sum())
+        grouped = self._estimate.grouped
+        return int((better_labels(self._loss, grouped) != grouped.labels).sum())
 
     @property
     def _group_index(self) -> pd.Index:
@@ -98,7 +99,7 @@ class PartitionResults(LabelledResults):
 
     def _user_slopes(self, coefs: Array) -> Array:
         slopes, basis = coefs[:, : len(self._sample.names.grouped)], self._sample.basis
-        return slopes if basis is None else basis.to_user(slopes, self._estimate.pooled.common)[0]
+        return slopes if basis is None else basis.to_user(slopes, self._estimate.grouped.common)[0]
 
     def _by_unit(self, coefs: Array) -> pd.DataFrame:
         sample = self._sample
@@ -106,9 +107,13 @@ class PartitionResults(LabelledResults):
         return frame[sample.panel.active]
 
     @cached_property
-    def _in_user_columns(self) -> tuple[Sample, Pooled]:
-        sample, pooled = self._sample, self._estimate.pooled
-        return replace(sample, panel=sample.user_panel, basis=None), in_user_columns(sample, pooled)
+    def _in_user_columns(self) -> tuple[Sample, GroupFit]:
+        if self._digest is not None:
+            raise DataRemoved()
+        sample, grouped = self._sample, self._estimate.grouped
+        return replace(sample, panel=sample.user_panel, basis=None), in_user_columns(
+            sample, grouped
+        )
 
     @cached_property
     def _finite(self) -> Array | None:
@@ -116,7 +121,7 @@ class PartitionResults(LabelledResults):
         return None
 
     def _term_of(self, column: str) -> str:
-        terms = self.model._spec.terms
+        terms = self._spec.terms
         return term_of(column, (*terms.grouped, *terms.common))
 
     def _by_group(self, values: Any) -> pd.DataFrame:
@@ -142,8 +147,20 @@ class PartitionResults(LabelledResults):
     @cached_property
     def entity_params(self) -> pd.DataFrame:
         """Each entity's (or nest's) own estimate; NaN where its data do not determine it."""
-        estimates = self._loss.own_estimates(self._estimate.pooled)
-        return self._by_unit(estimates)
+        return self._by_unit(self._own_slopes)
+
+    @kept
+    def _own_slopes(self) -> Array:
+        return own_estimates(self._loss, self._estimate.grouped)
+
+    @kept
+    def _time_paths(self) -> Array | None:
+        panel = self._sample.panel
+        return (
+            time_paths(panel, self._in_user_columns[1], self._finite)
+            if panel.time_effects
+            else None
+        )
 
     @cached_property
     def time_effects(self) -> pd.DataFrame:
@@ -153,8 +170,7 @@ class PartitionResults(LabelledResults):
         """
         if not self._sample.panel.time_effects:
             raise AttributeError("The model has no time effects.")
-        pooled = self._in_user_columns[1]
-        paths = time_paths(self._sample.panel, pooled, self._finite)
+        paths = np.asarray(self._time_paths)
         frame = pd.DataFrame(paths.T, self._sample.periods, self._group_index)
         if (unknown := frame.isna().any(axis=1).to_numpy()).any():
             warn(
@@ -174,7 +190,7 @@ class PartitionResults(LabelledResults):
     @cached_property
     def factors(self) -> pd.DataFrame:
         """With ``n_factors``: period by factor, each with a mean square of one."""
-        factors = self._estimate.pooled.factors
+        factors = self._estimate.grouped.factors
         if factors is None:
             raise AttributeError("The model has no factors. Pass n_factors=.")
         names = [f"factor{number + 1}" for number in range(factors.shape[1])]
@@ -202,7 +218,7 @@ class PartitionResults(LabelledResults):
             ``uniform_lower`` and ``uniform_upper``.
         """
         found = find_curve(self._sample.names.curves, term)
-        return curve_frame(self, found, at, _checks.probability("alpha", alpha))
+        return curve_frame(self, self._fit, found, at, _checks.probability("alpha", alpha))
 
     # Selection
 
@@ -212,7 +228,7 @@ class PartitionResults(LabelledResults):
         names = ["n_groups", "penalty", "icl", "paper", "converged", "n_empty"]
         rows = [[getattr(item, name) for name in names] for item in self._search.candidates]
         table = pd.DataFrame(rows, columns=names)
-        table.insert(5, "selected", table.index == self._position)
+        table.insert(5, "selected", table.index == self._fit.position)
         return table
 
     @cached_property
@@ -227,7 +243,9 @@ class PartitionResults(LabelledResults):
             raise AttributeError("Only pagfl has a path of coefficients, and not with groups=.")
         return pd.concat(frames, names=["penalty"])
 
-    def select(self, n_groups: int | None = None, penalty: float | None = None) -> Any:
+    def select(
+        self: AnyResults, n_groups: int | None = None, penalty: float | None = None
+    ) -> AnyResults:
         """The results for another candidate of ``ic_table``, without searching again.
 
         Parameters
@@ -252,6 +270,4 @@ class PartitionResults(LabelledResults):
                 f"n_groups {sorted(set(table['n_groups']))}; fit again to try others."
             )
         position = self._search.best(among=np.flatnonzero(match).tolist())
-        return self.model._finish(
-            self._sample, self._search_loss, self._classifier, self._options, self._search, position
-        )
+        return type(self)(self.model, refit(self._fit.plan, self._search, position))

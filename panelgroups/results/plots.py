@@ -1,14 +1,17 @@
 """The plots of a grouped fit."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from panelgroups import _checks
-from panelgroups.results import drawing
+from panelgroups.report import drawing
 from panelgroups.results.curves import find_curve
 from panelgroups.results.partition import PartitionResults
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _CRITERIA = {"icl": "ICL", "paper": "Paper's criterion"}
 
@@ -27,11 +30,11 @@ class GroupPlots(PartitionResults):
             _checks.one_of("term", term, known)
         return chosen
 
-    def plot_criterion(self, ax: Any = None) -> Any:
+    def plot_criterion(self, ax: Any = None) -> "Figure":
         """Plot both criteria against the number of groups, and return the figure."""
         return drawing.criterion(self.ic_table, {self.criterion: "", **_CRITERIA}, ax)
 
-    def plot_entities(self, terms: str | Sequence[str] | None = None, ax: Any = None) -> Any:
+    def plot_entities(self, terms: str | Sequence[str] | None = None, ax: Any = None) -> "Figure":
         """Plot each entity's own estimate, with those of the groups.
 
         Parameters
@@ -49,7 +52,7 @@ class GroupPlots(PartitionResults):
             self.entity_params[chosen], self.nest_groups, self.group_params[chosen], ax
         )
 
-    def plot_path(self, term: str | None = None, ax: Any = None) -> Any:
+    def plot_path(self, term: str | None = None, ax: Any = None) -> "Figure":
         """After ``pagfl``: plot the entities' coefficients on ``term`` against the penalty."""
         (term,) = self._plotted_terms(term, 1)
         path = self.path[term]
@@ -64,7 +67,7 @@ class GroupPlots(PartitionResults):
         alpha: float = 0.05,
         band: str | None = "pointwise",
         ax: Any = None,
-    ) -> Any:
+    ) -> "Figure":
         """Plot each group's function for a ``vary`` term.
 
         Parameters
@@ -83,12 +86,12 @@ class GroupPlots(PartitionResults):
         up = f"f({curve.by})" if curve.x == "1" else f"Coefficient of {curve.x}"
         return drawing.curves(self.curve(term, alpha=alpha), band, curve.by, up, ax)
 
-    def plot_time_effects(self, ax: Any = None) -> Any:
+    def plot_time_effects(self, ax: Any = None) -> "Figure":
         """Plot ``time_effects`` over the periods, and return the figure."""
         effects, by_group = self.time_effects, self._sample.panel.time_effects == "group"
         shown = effects if by_group else effects[1].to_frame("All groups")
         return drawing.series(shown, by_group, "Time effect", ax)
 
-    def plot_factors(self, ax: Any = None) -> Any:
+    def plot_factors(self, ax: Any = None) -> "Figure":
         """Plot ``factors`` over the periods, and return the figure."""
         return drawing.series(self.factors, False, "Factor", ax)

@@ -7,18 +7,19 @@ import pandas as pd
 
 from panelgroups._checks import listing, plain
 from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.effects import Within
+from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import IdentificationWarning, PanelDataError, warn
-from panelgroups.losses.base import Loss, Pooled
-from panelgroups.panel.arrays import Panel
-from panelgroups.panel.effects import Within
-from panelgroups.panel.sample import Sample
+from panelgroups.losses.base import Loss
+from panelgroups.losses.values import GroupFit
 from panelgroups.results.determinacy import TOLERANCE, Slack, own_columns
 
 
-def entity_terms(sample: Sample, pooled: Pooled, index: Array) -> Array:
+def entity_terms(sample: Sample, grouped: GroupFit, index: Array) -> Array:
     """Each entity's intercept and own coefficients: what ``index`` holds beyond the rest."""
-    panel = sample.panel.with_factors(pooled.factors)
-    return Within(panel).coefficients(index - pooled.predictor(panel, pooled.labels))
+    panel = sample.panel.with_factors(grouped.factors)
+    return Within(panel).coefficients(index - grouped.predictor(panel, grouped.labels))
 
 
 def positions(fitted: Sample, new: Sample) -> Array:
@@ -33,10 +34,10 @@ def positions(fitted: Sample, new: Sample) -> Array:
     return position
 
 
-def refuse_new_periods(pooled: Pooled, new: Sample) -> None:
-    if pooled.factors is None:
+def refuse_new_periods(grouped: GroupFit, new: Sample) -> None:
+    if grouped.factors is None:
         return
-    unseen = ~np.isin(new.panel.time, new.panel.periods[pooled.factors.any(axis=1)])
+    unseen = ~np.isin(new.panel.time, new.panel.periods[grouped.factors.any(axis=1)])
     if unseen.any():
         raise PanelDataError(
             f"The factors are unknown outside the fitted periods, as in row "
@@ -54,19 +55,21 @@ class NewRows:
     units: Array  # of each entity in the fit
 
     @classmethod
-    def of(cls, fitted: Sample, pooled: Pooled, new: Sample) -> "NewRows":
+    def of(cls, fitted: Sample, grouped: GroupFit, new: Sample) -> "NewRows":
         position = positions(fitted, new)
         if fitted.spreads is not None:
             new = new.divided_by(fitted.spreads[position])
         new = new.in_basis(fitted.basis)
-        refuse_new_periods(pooled, new)
-        panel = new.panel.replace(unit=np.arange(new.panel.n_entities)).with_factors(pooled.factors)
+        refuse_new_periods(grouped, new)
+        panel = new.panel.replace(unit=np.arange(new.panel.n_entities)).with_factors(
+            grouped.factors
+        )
         return cls(new, panel, position, fitted.panel.unit[position])
 
-    def index(self, pooled: Pooled, own: Array) -> Array:
+    def index(self, grouped: GroupFit, own: Array) -> Array:
         """The predictor, NaN for entities that the fit left out."""
         panel = self.panel
-        index = pooled.predictor(panel, pooled.labels[self.units])
+        index = grouped.predictor(panel, grouped.labels[self.units])
         index += np.einsum("ij,ij->i", own_columns(panel), panel.per_row(own[self.position]))
         return np.where(panel.per_row(self.position < 0), np.nan, index)
 
@@ -91,16 +94,16 @@ class NewRows:
         return sample.aligned(sample.as_outcome(np.where(undetermined, np.nan, values)))
 
 
-def best_groups(loss: Loss, pooled: Pooled, new: Sample) -> pd.Series:
+def best_groups(loss: Loss, grouped: GroupFit, new: Sample) -> pd.Series:
     """The group that fits each new entity best, with everything shared held at the fit."""
     panel, labels = new.panel, np.zeros(new.panel.n_units, np.int64)
-    refuse_new_periods(pooled, new)
-    alone = panel.holding(pooled.shared(panel))
-    held = replace(pooled, labels=labels, common=np.zeros(0), effects=np.zeros(0))
+    refuse_new_periods(grouped, new)
+    alone = panel.holding(grouped.shared(panel))
+    held = replace(grouped, labels=labels, common=np.zeros(0), effects=np.zeros(0))
     losses = loss.on(alone).unit_losses(held)
     groups = pd.Series(losses.argmin(axis=1)[panel.unit] + 1, new.entities, name="group")
     silent = (np.ptp(losses, axis=1) <= 1e-12 * np.abs(losses).max(axis=1))[panel.unit] & (
-        pooled.n_groups > 1
+        grouped.n_groups > 1
     )
     if silent.any() or len(new.dropped):
         groups = groups.astype("Int64").mask(silent).reindex(new.entities.append(new.dropped.index))

@@ -1,19 +1,19 @@
 """Results of grouped quantile regressions."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
 from panelgroups import _checks
 from panelgroups.exceptions import Unavailable
-from panelgroups.results.base import Storable
-from panelgroups.results.columns import Column
-from panelgroups.results.grouped import GroupedResults
-from panelgroups.results.summary import group_columns, summarise_several
-from panelgroups.results.table import Report
+from panelgroups.options import Quantiles
+from panelgroups.report.columns import Column
+from panelgroups.report.table import Report
+from panelgroups.results.base import Contents, Storable
+from panelgroups.results.grouped import GroupedResults, shown, stored_fits
+from panelgroups.results.summary import caveats, group_columns, summarise
 
 
 class QuantileResults(GroupedResults):
@@ -22,18 +22,18 @@ class QuantileResults(GroupedResults):
     @property
     def q(self) -> float:
         """The quantile."""
-        return self._options.settings["q"]
+        return self._settings.q
 
     @property
     def objective(self) -> float:
         """The sum of the check losses."""
-        return self._estimate.pooled.objective
+        return self._estimate.grouped.objective
 
     @cached_property
     def penalized_params(self) -> pd.DataFrame:
         """The classifier's centres, before the refit."""
         panel = self._sample.panel
-        first = self._options.settings["quantiles"].index(self.q) * panel.n_grouped
+        first = self._settings.every.index(self.q) * panel.n_grouped
         return self._by_group(self._user_slopes(self._estimate.penalized[:, first:]).ravel())
 
     @property
@@ -46,17 +46,12 @@ class QuantileResults(GroupedResults):
         """Not available: quantile regression has no likelihood."""
         raise Unavailable("Quantile regression has no likelihood. See objective.")
 
-    def _at(self, q: float) -> "QuantileResults":
-        options = replace(self._options, settings={**self._options.settings, "q": q})
-        return self.model._finish(
-            self._sample, self._search_loss, self._classifier, options, self._search, self._position
-        )
-
-    def _group_model(self, group: int) -> Any:
-        raise NotImplementedError("group_model is not supported for quantile regression.")
+    @property
+    def _settings(self) -> Quantiles:
+        return cast(Quantiles, self._fit.plan.options.settings)
 
     def _extra_facts(self) -> dict[str, Any]:
-        quantiles = self._options.settings["quantiles"]
+        quantiles = self._settings.every
         return {
             "Quantiles:" if len(quantiles) > 1 else "Quantile:": ", ".join(
                 f"{q:g}" for q in quantiles
@@ -138,11 +133,16 @@ class QuantileProcess(Storable):
 
     def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
         """A table per quantile, then the shared groups."""
-        parts = {f"Quantile {q:g}": fit for q, fit in self._fits.items()}
-        return summarise_several(parts, title, stars, digits, True, self._caveats())
+        parts = {f"Quantile {q:g}": shown(fit) for q, fit in self._fits.items()}
+        return summarise(parts, title, stars, digits, True, self._caveats())
+
+    def _contents(self, data: bool) -> Contents:
+        return {"kind": "quantiles", "fits": stored_fits(self._fits.values(), data)}
 
     def _caveats(self) -> list[str]:
-        return list(dict.fromkeys(n for fit in self._fits.values() for n in fit._caveats()))
+        return list(dict.fromkeys(n for fit in self._fits.values() for n in caveats(shown(fit))))
 
     def _columns(self) -> list[Column]:
-        return [c for q, fit in self._fits.items() for c in group_columns(fit, f"q = {q:g}, ")]
+        return [
+            c for q, fit in self._fits.items() for c in group_columns(shown(fit), f"q = {q:g}, ")
+        ]

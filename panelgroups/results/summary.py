@@ -1,16 +1,16 @@
 """What the summary of a grouped fit says."""
 
 from collections.abc import Iterable
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
-from panelgroups.results.columns import Column, side_by_side
-from panelgroups.results.curves import curve_entries
-from panelgroups.results.table import (
+from panelgroups.pipeline.fit import Fit
+from panelgroups.report.columns import Column, Entry, side_by_side
+from panelgroups.report.table import (
     STARS_NOTE,
     Cell,
     Number,
@@ -20,7 +20,20 @@ from panelgroups.results.table import (
     as_written,
     label_text,
 )
+from panelgroups.results.curves import curve_entries
 
+if TYPE_CHECKING:
+    from panelgroups.results.grouped import GroupedResults
+
+_TITLES = {
+    "classo": "C-Lasso",
+    "pagfl": "PAGFL",
+    "kmeans": "Grouped k-means",
+    "coint": "Cointegrated C-Lasso",
+    "ecm": "Grouped error-correction",
+    "grouped_quantreg": "Grouped quantile",
+    "additive": "Additive C-Lasso",
+}
 _MOST_NAMES = 60
 _LARGE_INFLATION = 3.0
 _MOST_CRITERION_ROWS = 12
@@ -32,12 +45,22 @@ def name_list(labels: pd.Index, most: int = _MOST_NAMES) -> str:
     return shown if len(labels) <= most else f"{shown}; and {len(labels) - most} more"
 
 
-def summarise(results: Any, title: str | None, stars: bool, digits: int) -> Report:
-    return summarise_several({"": results}, title, stars, digits, True, results._caveats())
+@dataclass(frozen=True)
+class Shown:
+    """One fit as its tables see it, with what its kind of results adds to them."""
+
+    results: "GroupedResults"
+    fit: Fit
+    facts: dict[str, Any]
+    rows: list[Row]
+    alerts: list[str]
+
+    def entry(self, name: str) -> Entry:
+        return self.results.params[name], self.results.bse[name], self.results.pvalues[name]
 
 
-def summarise_several(
-    parts: dict[str, Any],
+def summarise(
+    parts: dict[str, Shown],
     title: str | None,
     stars: bool,
     digits: int,
@@ -46,20 +69,21 @@ def summarise_several(
 ) -> Report:
     """One report on fits to one sample: one per quantile, or per function of an additive model."""
     first, digits = next(iter(parts.values())), _checks.integer("digits", digits)
-    title = title or f"{first.model._title} results for {first._sample.names.outcome}"
+    method = _TITLES[first.fit.plan.setup.method.name]
+    title = title or f"{method} results for {first.fit.sample.names.outcome}"
     legend = [caveats[0], *[STARS_NOTE] * stars]
     sections, for_paper = [_facts(first, same_groups)], []
     for heading, part in parts.items():
         table = replace(_coefficients(part, stars, digits), title=heading)
         criterion: Row = [
-            _CRITERIA[part.criterion][1],
-            Number(part.ic),
-            *[""] * (part.n_groups - 1),
+            _CRITERIA[part.results.criterion][1],
+            Number(part.results.ic),
+            *[""] * (part.results.n_groups - 1),
         ]
         for_paper.append(replace(table, footer=[*table.footer, criterion]))
-        sections += [table] if same_groups else [table, _members(part), criteria_table(part)]
-    sections += [_members(first), criteria_table(first)] * same_groups + [
-        dropped_table(first.dropped)
+        sections += [table] if same_groups else [table, _members(part), criteria_table(part.fit)]
+    sections += [_members(first), criteria_table(first.fit)] * same_groups + [
+        dropped_table(first.results.dropped)
     ]
     notes = list(_notes(first, same_groups))
     effects = f"Effects: {effects_text(first)}."
@@ -69,63 +93,67 @@ def summarise_several(
     )
 
 
-def caveats(results: Any) -> Iterable[str]:
+def caveats(shown: Shown) -> Iterable[str]:
     """What every table of the estimates says about them, starting with the kind of errors."""
-    sample = results._sample
-    yield f"Standard errors in brackets: {results._estimate.cov_description}."
-    yield f"Effects: {effects_text(results)}."
-    if left_out := len(sample.index) - results.nobs:
+    sample = shown.fit.sample
+    yield f"Standard errors in brackets: {shown.fit.estimate.cov_description}."
+    yield f"Effects: {effects_text(shown)}."
+    if left_out := len(sample.index) - shown.results.nobs:
         yield (
             f"{left_out} of {len(sample.index)} rows were dropped: {sample.n_incomplete} for "
             f"missing values, lags or zero weights, {left_out - sample.n_incomplete} with their "
             "entity."
         )
-    for reason, count in results.dropped.value_counts(sort=False).items():
+    for reason, count in shown.results.dropped.value_counts(sort=False).items():
         yield f"{count} entities dropped and left out: {reason}."
-    if len(results.unclassified):
+    if len(shown.results.unclassified):
         yield (
-            f"{len(results.unclassified)} entities are not classified, because their "
+            f"{len(shown.results.unclassified)} entities are not classified, because their "
             "group-specific regressors do not vary. They stay in the estimation and inform what "
-            f"the groups share ({name_list(results.unclassified, 12)})."
+            f"the groups share ({name_list(shown.results.unclassified, 12)})."
         )
-    if results.omitted_columns:
-        yield f"Dropped as absorbed or collinear: {'; '.join(results.omitted_columns)}."
-    if results.model._spec.scale == "entity":
+    if shown.results.omitted_columns:
+        yield f"Dropped as absorbed or collinear: {'; '.join(shown.results.omitted_columns)}."
+    if shown.fit.spec.scale == "entity":
         yield "Coefficients are in units of each entity's own standard deviations."
-    yield from (*results._estimate.notes, *results._alerts())
+    yield from (*shown.fit.estimate.notes, *shown.alerts)
 
 
-def effects_text(results: Any) -> str:
-    spec = results.model._spec
+def effects_text(shown: Shown) -> str:
+    spec = shown.fit.spec
     effects = ["entity (differenced)" if spec.differenced else "entity"] * spec.entity_effects
     effects += {False: [], True: ["time"], "group": ["time by group"]}[spec.time_effects]
-    effects += [*map(str, spec.absorb), *(f"{n} by entity" for n in results._sample.names.own)]
+    effects += [*map(str, spec.absorb), *(f"{n} by entity" for n in shown.fit.sample.names.own)]
     return as_written(", ".join(effects) or "none")
 
 
-def group_columns(results: Any, prefix: str = "") -> list[Column]:
-    names, columns = results._sample.names, []
-    panel = results._sample.panel
-    members = panel.members(results._estimate.pooled.labels)
+def group_columns(shown: Shown, prefix: str = "") -> list[Column]:
+    names, columns = shown.fit.sample.names, []
+    panel = shown.fit.sample.panel
+    members = panel.members(shown.fit.estimate.grouped.labels)
     rows = np.bincount(members + 1, np.diff(panel.unit_starts))[1:]
-    common = {t: results._cell(t) for t in names.plain(results.model._sample.names.common)}
-    for k, size in results.group_sizes.items():
-        entries = {term: results._cell(f"g{k}:{term}") for term in names.plain(names.grouped)}
+    common = {t: shown.entry(t) for t in names.plain(shown.fit.plan.setup.sample.names.common)}
+    for k, size in shown.results.group_sizes.items():
+        entries = {term: shown.entry(f"g{k}:{term}") for term in names.plain(names.grouped)}
         facts: dict[str, Cell] = {
             "Entities": Number(size, 0),
             "Observations": Number(rows[k - 1], 0),
         }
-        facts |= {row[0]: row[k] for row in results._extra_rows()}
+        facts |= {str(row[0]): row[k] for row in shown.rows}
         columns.append(
-            Column(f"{prefix}Group {k}", entries | curve_entries(results, k) | common, facts)
+            Column(
+                f"{prefix}Group {k}",
+                entries | curve_entries(shown.results, shown.fit, k) | common,
+                facts,
+            )
         )
     return columns
 
 
-def _coefficients(results: Any, stars: bool, digits: int) -> Table:
+def _coefficients(shown: Shown, stars: bool, digits: int) -> Table:
     table, common = (
-        side_by_side(group_columns(results), digits, stars),
-        [as_written(name) for name in results._sample.names.common],
+        side_by_side(group_columns(shown), digits, stars),
+        [as_written(name) for name in shown.fit.sample.names.common],
     )
     body = [[f"{row[0]} (common)", *row[1:]] if row[0] in common else row for row in table.body]
     return replace(table, body=body)
@@ -144,71 +172,57 @@ def membership_report(partitions: dict[str, pd.Series], title: str, notes: list[
     return Report(title, [Table(["Entity", *partitions], rows)], notes, (compact, notes))
 
 
-def criterion_report(parts: dict[str, Any], title: str) -> Report:
+def criterion_report(parts: dict[str, Fit], title: str) -> Report:
     return Report(
         title, [replace(criteria_table(part, 1), title=name) for name, part in parts.items()]
     )
 
 
-def _facts(results: Any, of_groups: bool) -> Table:
-    spec, panel, options = results.model._spec, results._sample.panel, results._options
+def _facts(shown: Shown, of_groups: bool) -> Table:
+    spec, panel, options = shown.fit.spec, shown.fit.sample.panel, shown.fit.plan.options
     shortest, longest = panel.lengths.min(), panel.lengths.max()
     periods = f"{shortest}" if shortest == longest else f"{shortest} to {longest}"
-    size = f"{results.nobs} observations, {panel.n_entities} entities, {periods} periods each"
+    size = f"{shown.results.nobs} observations, {panel.n_entities} entities, {periods} periods each"
     rows: list[Row] = [
         ["Sample:", size],
-        ["Groups:", f"{results.n_groups}, {_how_chosen(results)}"],
-        ["Effects:", effects_text(results)],
+        ["Groups:", f"{shown.results.n_groups}, {_how_chosen(shown)}"],
+        ["Effects:", effects_text(shown)],
     ]
     if not of_groups:
         return Table([], rows[::2], prose=True)
     optional = {
         "Classified by:": spec.classify_by,
         "Weights:": spec.weights,
-        "Factors:": f"{results.model.n_factors}{', chosen' * (spec.n_factors == 'auto')}"
+        "Factors:": f"{shown.results.model.n_factors}{', chosen' * (spec.n_factors == 'auto')}"
         if spec.n_factors
         else None,
-        "Penalty:": None if np.isnan(results.penalty) else f"{results.penalty:.5g}",
+        "Penalty:": None if np.isnan(shown.results.penalty) else f"{shown.results.penalty:.5g}",
         "Bias correction:": options.bias_correction,
-        **results._extra_facts(),
-        "Converged:": "yes" if results.converged else "NO",
+        **shown.facts,
+        "Converged:": "yes" if shown.results.converged else "NO",
     }
     rows += [[key, as_written(str(value))] for key, value in optional.items() if value is not None]
     return Table([], rows, prose=True)
 
 
-def _how_chosen(results: Any) -> str:
-    search = results._search
+def _how_chosen(shown: Shown) -> str:
+    search = shown.fit.search
     counts = sorted({candidate.n_groups for candidate in search.candidates})
-    if results._classifier is None:
+    if not shown.fit.plan.classifies:
         return "labels given"
     if search.counts is not None and len(search.counts) == 1:
         return "number given"
-    if search.best() != results._position:
+    if search.best() != shown.fit.position:
         return "picked with select()"
     return f"chosen by {_CRITERIA[search.criterion][0]} from K = {counts[0]} to {counts[-1]}"
 
 
-def _members(results: Any) -> Table:
-    units, labels = results.nest_groups.index, results.nest_groups.to_numpy() - 1
-    rows = [[f"Group {k + 1}:", name_list(units[labels == k])] for k in range(results.n_groups)]
-    return Table([], rows if results.n_groups > 1 else [], title="Members", prose=True)
-
-
-def criteria_table(results: Any, least_rows: int = 2) -> Table:
-    search, rows = results._search, []
-    counts = sorted({candidate.n_groups for candidate in search.candidates})
-    chosen = search.candidates[results._position]
-    counts = sorted(sorted(counts, key=lambda k: abs(k - chosen.n_groups))[:_MOST_CRITERION_ROWS])
-    for count in counts:
-        among = [at for at, item in enumerate(search.candidates) if item.n_groups == count]
-        item = chosen if count == chosen.n_groups else search.candidates[search.best(among=among)]
-        remarks = ["chosen"] * (item is chosen) + [f"{item.n_empty} empty"] * bool(item.n_empty)
-        remarks += ["not converged"] * (not item.converged)
-        penalty = "" if np.isnan(item.penalty) else Number(item.penalty)
-        rows.append([str(count), penalty, Number(item.icl), Number(item.paper), ", ".join(remarks)])
-    header = ["K", "Penalty", "ICL", "Paper", ""]
-    return Table(header, rows if len(rows) >= least_rows else [], title="Best candidate for each K")
+def _members(shown: Shown) -> Table:
+    units, labels = shown.results.nest_groups.index, shown.results.nest_groups.to_numpy() - 1
+    rows = [
+        [f"Group {k + 1}:", name_list(units[labels == k])] for k in range(shown.results.n_groups)
+    ]
+    return Table([], rows if shown.results.n_groups > 1 else [], title="Members", prose=True)
 
 
 def dropped_table(dropped: pd.Series, what: str = "entities") -> Table:
@@ -222,15 +236,15 @@ def dropped_table(dropped: pd.Series, what: str = "entities") -> Table:
     return Table([], rows, title=f"{len(dropped)} {what} left out", prose=True)
 
 
-def _notes(results: Any, of_groups: bool) -> Iterable[str]:
-    sample, search, spec = results._sample, results._search, results.model._spec
-    draws = results._estimate.draws
-    if results.n_groups > 1:
-        count = results.n_better_elsewhere
+def _notes(shown: Shown, of_groups: bool) -> Iterable[str]:
+    sample, search, spec = shown.fit.sample, shown.fit.search, shown.fit.spec
+    draws = shown.fit.estimate.draws
+    if shown.results.n_groups > 1:
+        count = shown.results.n_better_elsewhere
         what = "entities" if spec.classify_by is None else "nests"
         if of_groups:
             yield f"{count} of {sample.panel.n_active} {what} would fit another group better."
-        if results._classifier is not None and (draws is None or not draws.reclassified):
+        if shown.fit.plan.classifies and (draws is None or not draws.reclassified):
             yield "The errors take the groups as known; cov_type='bootstrap' does not."
     picks = {name: search.candidates[search.best(name)].n_groups for name in _CRITERIA}
     if of_groups and picks["icl"] != picks["paper"]:
@@ -249,3 +263,19 @@ def _notes(results: Any, of_groups: bool) -> Iterable[str]:
         )
     if spec.time is None:
         yield "No time variable was given: row order within an entity is taken as time order."
+
+
+def criteria_table(fit: Fit, least_rows: int = 2) -> Table:
+    search, rows = fit.search, []
+    counts = sorted({candidate.n_groups for candidate in search.candidates})
+    chosen = search.candidates[fit.position]
+    counts = sorted(sorted(counts, key=lambda k: abs(k - chosen.n_groups))[:_MOST_CRITERION_ROWS])
+    for count in counts:
+        among = [at for at, item in enumerate(search.candidates) if item.n_groups == count]
+        item = chosen if count == chosen.n_groups else search.candidates[search.best(among=among)]
+        remarks = ["chosen"] * (item is chosen) + [f"{item.n_empty} empty"] * bool(item.n_empty)
+        remarks += ["not converged"] * (not item.converged)
+        penalty = "" if np.isnan(item.penalty) else Number(item.penalty)
+        rows.append([str(count), penalty, Number(item.icl), Number(item.paper), ", ".join(remarks)])
+    header = ["K", "Penalty", "ICL", "Paper", ""]
+    return Table(header, rows if len(rows) >= least_rows else [], title="Best candidate for each K")

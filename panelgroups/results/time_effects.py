@@ -3,18 +3,20 @@
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.losses.base import Pooled
-from panelgroups.panel.arrays import Panel
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.losses.values import GroupFit
 from panelgroups.results.determinacy import TOLERANCE, find_slack
 
 
-def time_paths(panel: Panel, pooled: Pooled, finite: Array | None) -> Array:
+def time_paths(panel: Panel, grouped: GroupFit, finite: Array | None) -> Array:
     """Group by period. ``finite`` marks the rows whose predictor does not run to infinity."""
     by_group, rows = panel.time_effects == "group", slice(None) if finite is None else finite
-    seen = np.zeros((pooled.n_groups, len(panel.periods)), bool)
-    seen[panel.per_row(pooled.labels)[rows] if by_group else slice(None), panel.period[rows]] = True
-    paths, slack = (_raw(panel, fit) for fit in (pooled, find_slack(panel, pooled, finite).shift))
-    groups, base = np.arange(pooled.n_groups), seen.argmax(axis=1)
+    seen = np.zeros((grouped.n_groups, len(panel.periods)), bool)
+    seen[panel.per_row(grouped.labels)[rows] if by_group else slice(None), panel.period[rows]] = (
+        True
+    )
+    paths, slack = (_raw(panel, fit) for fit in (grouped, find_slack(panel, grouped, finite).shift))
+    groups, base = np.arange(grouped.n_groups), seen.argmax(axis=1)
     if panel.differenced:  # the effects are changes, and a missing one breaks the chain
         after_base = np.arange(seen.shape[1]) > base[:, None]
         broken = after_base & ~(seen & np.append(True, np.diff(panel.periods) == 1))
@@ -27,7 +29,7 @@ def time_paths(panel: Panel, pooled: Pooled, finite: Array | None) -> Array:
     return np.where(seen & (np.abs(slack) < TOLERANCE), paths, np.nan)
 
 
-def _raw(panel: Panel, pooled: Pooled) -> Array:
+def _raw(panel: Panel, grouped: GroupFit) -> Array:
     if panel.time_effects == "group":
-        return pooled.centers[:, panel.x.shape[1] :]
-    return np.tile(pooled.effects[: len(panel.periods)], (pooled.n_groups, 1))
+        return grouped.centers[:, panel.x.shape[1] :]
+    return np.tile(grouped.effects[: len(panel.periods)], (grouped.n_groups, 1))

@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
 
 from panelgroups import _checks
+from panelgroups.exceptions import Unsupported
 from panelgroups.inference.bootstrap import Draws
+from panelgroups.losses.base import HasEvidence
 from panelgroups.results.membership import MembershipSet, read_rule, tested_units
 from panelgroups.results.partition import PartitionResults
 
@@ -46,7 +49,7 @@ class Uncertainty(PartitionResults):
         limits = np.quantile(self.bootstrap_params, [half, 1 - half], axis=0, method="weibull")
         return pd.DataFrame(limits.T, self.params.index).mask(self.params.isna(), axis=0)
 
-    def test_equal_groups(self, terms: str | Sequence[str] | None = None) -> Any:
+    def test_equal_groups(self, terms: str | Sequence[str] | None = None) -> ContrastResults:
         """Wald test that all groups have the same coefficients.
 
         Estimated groups were chosen to differ, so this overstates the evidence; only with
@@ -116,13 +119,16 @@ class Uncertainty(PartitionResults):
         MembershipSet
         """
         rule = read_rule(alpha, critical, kernel, bandwidth, epsilon, two_step, beta)
-        pooled, units = self._estimate.pooled, tested_units(entities, self._sample)
-        evidence = self._loss.evidence(pooled)
+        grouped, units = self._estimate.grouped, tested_units(entities, self._sample)
+        self._fit.plan.setup.refuse("membership")
+        if not isinstance(self._loss, HasEvidence):
+            raise Unsupported("Membership sets are not supported for this loss.")
+        evidence = self._loss.evidence(grouped)
         if two_step and self.n_better_elsewhere:
             raise ValueError(
                 "The two-step procedure needs every entity in its best group, but "
                 f"{self.n_better_elsewhere} would fit another better. Fit with refine=True and "
                 "no bias correction, or use k-means."
             )
-        tests = rule.apply(evidence, self._sample.panel, pooled.labels, units)
-        return MembershipSet(tests, rule, self._sample, units, pooled.labels)
+        tests = rule.apply(evidence, self._sample.panel, grouped.labels, units)
+        return MembershipSet(tests, rule, self._sample, units, grouped.labels)

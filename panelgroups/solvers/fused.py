@@ -35,8 +35,8 @@ class Fusion:
         self.own = own / self.length
         pairs = all_pairs(len(own)) if neighbors is None else nearest_pairs(self.own, neighbors)
         gaps = np.maximum(pairs.gaps(self.own), 1e-100 ** (1 / max(kappa, 1)))
-        unit = self.length ** (1 + kappa) * self.curvature * len(own)
-        self.graph = replace(pairs, weights=(1 / gaps) ** kappa / unit)
+        scale = self.length ** (1 + kappa) * self.curvature * len(own)
+        self.graph = replace(pairs, weights=(1 / gaps) ** kappa / scale)
 
     def _scaled(self, problem: Quadratic) -> tuple[Array, Array]:
         linear = problem.linear - problem.hessians @ self.problem.pooled

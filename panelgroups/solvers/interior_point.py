@@ -16,17 +16,17 @@ def quantile_fit(
     y: Array, x: Array, own: Array, starts: Array, q: Array
 ) -> tuple[Array, Array, bool]:
     """Coefficients of ``x``, residuals, and whether the duality gap closed. ``q`` is by row."""
-    coefs, unit = np.zeros(x.shape[1]), float(np.abs(y).mean())
-    if unit == 0 or x.shape[1] + own.shape[1] == 0:
+    coefs, scale = np.zeros(x.shape[1]), float(np.abs(y).mean())
+    if scale == 0 or x.shape[1] + own.shape[1] == 0:
         return coefs, y, True
     x, own = np.ascontiguousarray(x), np.ascontiguousarray(own)
     # Rows: the dual variable and its slack, then the negative and positive parts of the residual.
-    state = np.stack([1 - q, q, np.maximum(-y / unit, 0) + 0.1, np.maximum(y / unit, 0) + 0.1])
+    state = np.stack([1 - q, q, np.maximum(-y / scale, 0) + 0.1, np.maximum(y / scale, 0) + 0.1])
     for _ in range(_MOST_STEPS):
         gap = _step(x, own, starts, state, coefs)
         if gap < 1e-11 * len(y):
             break
-    return unit * coefs, unit * (state[3] - state[2]), bool(gap < 1e-8 * len(y))
+    return scale * coefs, scale * (state[3] - state[2]), bool(gap < 1e-8 * len(y))
 
 
 @kernel

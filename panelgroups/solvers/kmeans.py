@@ -71,14 +71,14 @@ def _settle(
 def _standardised(problem: Quadratic, order: Array) -> tuple[Array, ...]:
     """The problem in deviations from the pooled fit, with curvature and loss of order one."""
     diagonal = np.einsum("ijj->j", problem.hessians) / len(order)
-    unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    hessians = problem.hessians[order] * np.outer(unit, unit)
-    linear = (problem.linear - problem.hessians @ problem.pooled)[order] * unit
-    own = (problem.own - problem.pooled)[order] / unit
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    hessians = problem.hessians[order] * np.outer(scale, scale)
+    linear = (problem.linear - problem.hessians @ problem.pooled)[order] * scale
+    own = (problem.own - problem.pooled)[order] / scale
     size = np.sqrt(max(np.einsum("ij,ij->", linear, own) / len(order), 1e-300))
     cross, shared = np.zeros((*linear.shape, 0)), np.zeros(0)
     if problem.coupling is not None:
-        cross = np.ascontiguousarray(problem.coupling.cross[order] * unit[:, None])
+        cross = np.ascontiguousarray(problem.coupling.cross[order] * scale[:, None])
         shared = problem.coupling.linear - problem.pooled @ problem.coupling.cross.sum(0)
     return hessians, linear / size, cross, shared / size, own / size
 

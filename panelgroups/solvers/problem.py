@@ -144,6 +144,7 @@ class Partition:
     coefs: Array | None = None  # each unit's penalised coefficients
     charge: Callable[[Array], float] | None = None  # the penalty on such coefficients
     state: object = None  # lets the classifier resume on a nearby problem
+    probabilities: Array | None = None  # unit by group, from a classifier that has them
 
 
 # Takes a problem and, to resume from, the answer to a nearby one.
@@ -163,6 +164,10 @@ def without_idle(classify: Classify, idle: Array | None) -> Classify:
         found = classify(problem.among(active), previous)
         labels = np.full(len(active), np.bincount(found.labels).argmax())
         labels[active] = found.labels
+        if found.probabilities is not None:  # an idle unit's data add nothing to the shares
+            every = np.tile(found.probabilities.mean(axis=0), (len(active), 1))
+            every[active] = found.probabilities
+            found = replace(found, probabilities=every)
         if found.coefs is None:
             return replace(found, labels=labels)
         coefs, charge = found.centers[labels], found.charge

@@ -1,1 +1,1 @@
-"""The file format of saved results. It knows no model: ``panelgroups._records`` lists them."""
+"""The file format. It knows documents of plain values, and no class of the package."""

@@ -1,42 +1,62 @@
 """One zip file: ``manifest.json``, and ``arrays/<number>.npy`` for each numeric array."""
 
+import io
 import json
+import math
 import os
+import re
 import uuid
+import warnings
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from panelgroups import _checks
 from panelgroups._version import __version__
 from panelgroups.exceptions import StorageError
-from panelgroups.panel.scope import callers_names
-from panelgroups.storage.codec import Reader, Writer
+from panelgroups.storage import schema, version_1
+from panelgroups.storage.shapes import Budget, Damage, TooLarge, check
+from panelgroups.storage.values import ARRAY_KINDS, Writer, decode
 
-VERSION = 1
+VERSION = 2
 _FORMAT, _MANIFEST = "panelgroups results", "manifest.json"
+# What a file may unpack to. Data shrinks far less than this, and deflated zeros far more.
+_LEAST_ALLOWANCE, _MOST_EXPANSION = 128 * 2**20, 200
+_JSON_EXPANSION = 16  # Python's objects beside their text
+
+Document = dict[str, Any]
 
 
-def save(results: Any, path: str | os.PathLike[str]) -> None:
-    writer, target = Writer(), Path(path).expanduser().resolve()
-    writer.encode(results)
-    manifest = {
-        "format": _FORMAT,
-        "version": VERSION,
-        "release": __version__,
-        "nodes": writer.nodes,
-    }
+class Converter:
+    """Between results and documents. ``saving``, which knows the classes, fills it in."""
+
+    document: Callable[[dict[str, Any], bool], Document]
+    results: Callable[[Document, Mapping[str, Any] | None], object]
+
+
+CONVERTER = Converter()
+
+
+def write(document: Document, path: str | os.PathLike[str]) -> None:
+    encoder, target = Writer(), Path(path).expanduser().resolve()
+    results = encoder.record(document, schema.RESULTS)
+    head = {"format": _FORMAT, "version": VERSION, "release": __version__}
+    manifest = json.dumps({**head, "results": results}, allow_nan=False).encode()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"The folder {str(target.parent)!r} does not exist.")
+    needed = _rehearse(manifest, encoder.arrays)
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
-        with open(draft, "xb") as stream:
-            _write(stream, manifest, writer.arrays)
-            stream.flush()
-            os.fsync(stream.fileno())
+        for compression in (zipfile.ZIP_DEFLATED, zipfile.ZIP_STORED):
+            with open(draft, "wb") as stream:
+                _write(stream, manifest, encoder.arrays, compression)
+                stream.flush()
+                os.fsync(stream.fileno())
+            if needed <= _allowance(draft.stat().st_size):  # or else loading would refuse it
+                break
         if target.exists():
             draft.chmod(target.stat().st_mode & 0o777)
         draft.replace(target)
@@ -44,75 +64,120 @@ def save(results: Any, path: str | os.PathLike[str]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _write(stream: IO[bytes], manifest: dict[str, Any], arrays: list[np.ndarray]) -> None:
-    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+def _rehearse(manifest: bytes, arrays: list[np.ndarray]) -> float:
+    """Read what is about to be written, and return what that takes of the allowance."""
+    budget = Budget(plenty := 2**62)
+    budget.spend(_JSON_EXPANSION * len(manifest) + sum(array.nbytes + 256 for array in arrays))
+    try:
+        _document(json.loads(manifest), arrays.__getitem__, budget)
+    except (ValueError, TypeError, LookupError) as error:
+        raise StorageError(
+            f"These results could not be read back ({error}), so they were not saved. Use "
+            "numbers, text or dates as labels."
+        ) from error
+    return plenty - budget.left
+
+
+def _write(stream: IO[bytes], manifest: bytes, arrays: list[np.ndarray], compression: int) -> None:
+    with zipfile.ZipFile(stream, "w", compression, compresslevel=1) as archive:
         with archive.open(_MANIFEST, "w", force_zip64=True) as member:
-            member.write(json.dumps(manifest, allow_nan=False).encode())
+            member.write(manifest)
         for number, array in enumerate(arrays):
             with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def load(
-    path: str | os.PathLike[str], trust: bool = False, eval_env: int | Mapping[str, Any] = 0
-) -> Any:
-    """Read results that ``save`` wrote.
+def _allowance(file_size: int) -> int:
+    return _LEAST_ALLOWANCE + _MOST_EXPANSION * file_size
 
-    Loading runs nothing from the file. The stored formula is evaluated only when new rows are
-    predicted or classified, and then only if it keeps to arithmetic and well-known functions.
 
-    Parameters
-    ----------
-    path : str or path-like
-    trust : bool, default False
-        Evaluate the formula whatever it holds. It can then run any code.
-    eval_env : int or dict, default 0
-        With ``trust``, where to find the user's own functions that the formula calls: how many
-        frames above the caller, or the names themselves.
-
-    Returns
-    -------
-    Results
-        Of the class that was saved.
-
-    Raises
-    ------
-    StorageError
-        If the file is damaged, is not a results file, or has a later format.
-    """
-    _checks.flag("trust", trust)
-    if eval_env != 0 and not trust:
-        raise ValueError("eval_env lets the file's formula call your code, so it needs trust=True.")
-    namespace = callers_names(eval_env) if trust else None
+def read(
+    path: str | os.PathLike[str], namespace: Mapping[str, Any] | None, max_bytes: int | None
+) -> object:
+    """``namespace`` is None unless the caller trusts the file."""
     with open(Path(path).expanduser(), "rb") as stream:
+        limit = max_bytes or _allowance(os.fstat(stream.fileno()).st_size)
         try:
-            return _read(zipfile.ZipFile(stream), namespace)
-        except (StorageError, MemoryError):
+            with warnings.catch_warnings():  # what pandas says of damaged values helps nobody
+                warnings.simplefilter("ignore")
+                return CONVERTER.results(_read(zipfile.ZipFile(stream), Budget(limit)), namespace)
+        except StorageError:
             raise
+        except TooLarge:
+            raise StorageError(
+                f"{os.fspath(path)!r} unpacks to more than {limit / 2**20:,.0f} MB, which is out "
+                "of proportion to its size. If you trust it, raise max_bytes."
+            ) from None
+        except MemoryError:
+            raise StorageError(f"{os.fspath(path)!r} does not fit in the memory.") from None
         except Exception as error:  # damage can surface anywhere in zipfile, json, numpy or pandas
             raise StorageError(
                 f"{os.fspath(path)!r} is damaged, or is not a panelgroups results file "
-                f"({type(error).__name__}: {error}). Get another copy, or save the results again."
+                f"({type(error).__name__}: {error!s:.200}). Get another copy, or save the results "
+                "again."
             ) from error
 
 
-def _read(archive: zipfile.ZipFile, namespace: Mapping[str, Any] | None) -> Any:
-    def array(number: int) -> np.ndarray:
-        with archive.open(f"arrays/{number}.npy") as member:
-            values = np.lib.format.read_array(member, allow_pickle=False)
-            if member.read():  # reaching the end also verifies the checksum
-                raise ValueError("an array is longer than it says")
-        return values
+def _read(archive: zipfile.ZipFile, budget: Budget) -> Document:
+    def content(name: str, expansion: int) -> bytes:
+        member = archive.getinfo(name)
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise Damage("unknown compression")
+        budget.spend(expansion * member.file_size)
+        with archive.open(member) as stream:  # reaching the end verifies the checksum
+            return stream.read(member.file_size + 1)
 
-    manifest = json.loads(archive.read(_MANIFEST))
-    if manifest["format"] != _FORMAT or manifest["version"] < 1:
-        raise ValueError("unknown format")
-    if manifest["version"] > VERSION:
+    @cache
+    def array(number: int) -> np.ndarray:
+        return _array(content(f"arrays/{number:d}.npy", 1))
+
+    return _document(json.loads(content(_MANIFEST, _JSON_EXPANSION)), array, budget)
+
+
+def _array(content: bytes) -> np.ndarray:
+    stream = io.BytesIO(content)
+    is_first = np.lib.format.read_magic(stream) == (1, 0)
+    header = (
+        np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
+    )
+    shape, by_column, dtype = header(stream)
+    if (
+        dtype.kind not in ARRAY_KINDS
+        or math.prod(shape) * dtype.itemsize != len(content) - stream.tell()
+    ):
+        raise Damage("an array is not as long as it says")
+    values = np.frombuffer(content, dtype, offset=stream.tell())
+    return values.reshape(shape, order="F" if by_column else "C").copy("K")
+
+
+def _document(manifest: Any, array: Callable[[int], np.ndarray], budget: Budget) -> Document:
+    version = manifest["version"]
+    if manifest["format"] != _FORMAT or type(version) is not int or version < 1:
+        raise Damage("unknown format")
+    if version > VERSION:
         raise StorageError(
-            f"The file has format version {manifest['version']}, from a newer panelgroups; this "
-            f"release reads up to version {VERSION}. Upgrade panelgroups."
+            f"The file has format version {version}, from a newer panelgroups; this release reads "
+            f"up to version {VERSION}. Upgrade panelgroups."
         )
-    results = Reader(array, namespace).read(manifest["nodes"])
-    if not hasattr(type(results), "summary"):
-        raise ValueError("it holds no results")
-    return results
+    try:
+        if version == 1:
+            document: Any = version_1.migrate(manifest["nodes"], array, budget)
+        else:
+            document = decode(manifest["results"], array, budget)
+        check(schema.RESULTS, document, "results", budget)
+    except (Damage, LookupError):
+        if _numbers(manifest.get("release")) > _numbers(__version__):
+            raise StorageError(
+                f"The file is from the newer panelgroups {manifest['release']:.20}, and holds "
+                f"something that {__version__} does not know. Upgrade panelgroups."
+            ) from None
+        raise
+    return document
+
+
+def _numbers(release: object) -> list[int]:
+    return (
+        [int(part) for part in re.findall(r"\d{1,9}", release[:40])]
+        if isinstance(release, str)
+        else []
+    )

@@ -2,7 +2,6 @@ import datetime
 import json
 import pickle
 import zipfile
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -145,16 +144,17 @@ def test_newer_and_damaged_files_get_a_clear_error(path):
         with pytest.raises(StorageError, match="damaged"):
             panelgroups.load(path)
     path.write_bytes(whole)
-    rewrite(path, '"version": 1', '"version": 2')
-    with pytest.raises(StorageError, match="version 2.*Upgrade"):
+    rewrite(path, '"version": 2', '"version": 3')
+    with pytest.raises(StorageError, match="version 3.*Upgrade"):
         panelgroups.load(path)
 
 
 def test_arrays_that_do_not_fit_together_are_refused(truth, path):
     fit = smf.classo("y ~ x1", truth.data, **KEYS).fit(1)
-    panel = fit._sample.panel
-    fit._sample = replace(fit._sample, panel=panel.replace(starts=panel.starts * 1000))
     fit.save(path)
+    with zipfile.ZipFile(path) as stored:
+        fields = json.loads(stored.read("manifest.json"))["results"]["model"]["sample"]["panel"]
+    rewrite(path, *(f'"entity_starts": {json.dumps(fields[n])}' for n in ("entity_starts", "step")))
     with pytest.raises(StorageError, match="do not fit together"):
         panelgroups.load(path)
 

@@ -1,0 +1,175 @@
+"""What combines with what. This one table raises the refusals and is a page of the manual."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from panelgroups.exceptions import Unsupported
+
+# What a model, a fit or a request can involve, in the user's words.
+FEATURES = {
+    "coint": "coint",
+    "ecm": "ecm",
+    "grouped_quantreg": "grouped_quantreg",
+    "additive": "additive",
+    "dask": "a Dask frame",
+    "family": "a family other than 'gaussian'",
+    "gaussian": "family='gaussian'",
+    "not poisson": "a family other than 'poisson'",
+    "not tobit": "a family other than 'tobit'",
+    "tobit": "family='tobit'",
+    "no likelihood": "a family that is not a likelihood",
+    "instruments": "instruments",
+    "gmm": "GMM",
+    "difference": "transform='difference'",
+    "differenced least squares": "transform='difference' without instruments",
+    "no entity effects": "entity_effects=False",
+    "time_effects": "time_effects",
+    "time paths": "time_effects='group'",
+    "own units": "scale='entity'",
+    "raw units": "scale=None",
+    "curves": "curves",
+    **{name: name for name in ("absorb", "classify_by", "common", "weights", "n_factors")},
+    **{name: name for name in ("offset", "exposure", "lower", "upper")},
+    "bias_correction": "bias_correction",
+    "analytical": "the analytical correction",
+    "clusters": "clusters other than the entity",
+    "wild": "the wild bootstrap",
+    "long-run": "cov_type='long-run'",
+    "stationary": "a model other than coint",
+    "membership": "membership sets",
+    "homogeneity": "the homogeneity test",
+    "group_model": "group_model",
+}
+_SHARES = "With cov_type='bootstrap', bootstrap_shares shows which labels are in doubt."
+_PAIRS = "Use cov_kwds={'method': 'pairs'}."
+
+
+@dataclass(frozen=True)
+class Limit:
+    """``feature`` does not combine with any of ``others``."""
+
+    feature: str
+    others: tuple[str, ...]
+    reason: str
+    word: str = "with"
+
+
+LIMITS = (
+    Limit(
+        "dask",
+        ("time_effects", "absorb", "classify_by", "family", "instruments", "n_factors"),
+        "Only each entity's own least-squares moments leave the workers. Call .compute() first.",
+    ),
+    Limit(
+        "dask",
+        ("bias_correction", "clusters", "wild", "homogeneity", "group_model"),
+        "That needs the rows in memory. Call .compute() on the data, or on a part of it.",
+    ),
+    Limit(
+        "coint",
+        ("family", "instruments", "difference", "weights", "absorb", "time paths", "own units"),
+        "Its corrections are derived for unweighted least squares in levels.",
+    ),
+    Limit(
+        "ecm",
+        ("family", "instruments", "difference", "weights", "absorb", "common", "time_effects")
+        + ("classify_by", "own units", "raw units"),
+        "Each entity is a Gaussian system of its own, whose units of measurement cancel.",
+    ),
+    Limit(
+        "grouped_quantreg",
+        ("family", "instruments", "difference", "n_factors"),
+        "The check loss is its own family, and quantiles do not survive projections.",
+    ),
+    Limit(
+        "additive",
+        ("family", "instruments", "n_factors", "no entity effects", "time paths"),
+        "The functions share one least-squares fit, so no level can belong to one of them.",
+    ),
+    Limit(
+        "difference",
+        ("no entity effects",),
+        "Differences remove entity effects. Use transform='within'.",
+    ),
+    Limit("family", ("instruments", "difference", "own units"), "These need a linear model."),
+    Limit("offset", ("gaussian",), "Subtract it from the outcome instead."),
+    Limit("exposure", ("not poisson",), "Pass its logarithm as offset= instead."),
+    Limit("lower", ("not tobit",), "Only the tobit has censoring points."),
+    Limit("upper", ("not tobit",), "Only the tobit has censoring points."),
+    Limit(
+        "n_factors",
+        ("family", "instruments", "difference", "weights"),
+        "Factors are principal components of unweighted least-squares residuals in levels.",
+    ),
+    Limit("own units", ("curves",), "Dividing a basis by each entity's spreads would bend it."),
+    Limit("bias_correction", ("coint",), "method= corrects the bias.", "for"),
+    Limit("bias_correction", ("ecm",), "More lags reduce the bias.", "for"),
+    Limit(
+        "bias_correction",
+        ("differenced least squares",),
+        "That bias does not shrink with T. Use the within transform, or instruments.",
+    ),
+    Limit(
+        "analytical",
+        ("n_factors", "instruments", "grouped_quantreg", "no likelihood"),
+        "No formula is known there. Use the jackknife.",
+    ),
+    Limit("long-run", ("stationary",), "Use 'hac'.", "for"),
+    Limit(
+        "wild", ("family",), f"Flipped residuals do not have the outcome's distribution. {_PAIRS}"
+    ),
+    Limit(
+        "wild",
+        ("grouped_quantreg",),
+        f"Flipping signs moves all quantiles but the median. {_PAIRS}",
+    ),
+    Limit("wild", ("coint", "ecm"), f"It would cut the errors' link to the regressors. {_PAIRS}"),
+    Limit("membership", ("dask",), "A membership set needs the rows of the Dask frame in memory."),
+    Limit(
+        "membership",
+        ("coint", "ecm"),
+        f"Their theory needs stationary regressors. {_SHARES}",
+        "for",
+    ),
+    Limit(
+        "membership", ("n_factors",), f"Their theory ignores the error in the factors. {_SHARES}"
+    ),
+    Limit("membership", ("grouped_quantreg",), f"Their test needs a smooth loss. {_SHARES}", "for"),
+    Limit(
+        "membership",
+        ("gmm",),
+        f"With endogenous regressors, the true group need not fit best. {_SHARES}",
+        "after",
+    ),
+    Limit(
+        "homogeneity",
+        ("family", "instruments", "n_factors", "coint", "ecm", "grouped_quantreg"),
+        "It compares least-squares slopes of stationary data.",
+    ),
+    Limit(
+        "group_model",
+        ("tobit", "no likelihood", "ecm", "grouped_quantreg"),
+        "Neither statsmodels nor linearmodels has such a panel model.",
+    ),
+)
+
+
+def refuse_unsupported(features: Mapping[str, object], *requests: str) -> None:
+    """Raise for the first limit that the features, and anything asked for besides, run into.
+
+    A feature counts if its value is true; a value that is text names it more closely.
+    """
+    used = {name: value for name, value in features.items() if value} | dict.fromkeys(
+        requests, True
+    )
+    words = {n: value if isinstance(value, str) else FEATURES[n] for n, value in used.items()}
+    for limit in LIMITS:
+        for other in limit.others:
+            if limit.feature in used and other in used:
+                subject = words[limit.feature]
+                if " " in subject and "=" not in subject:
+                    subject = subject[0].upper() + subject[1:]
+                verb = "are" if limit.feature == "membership" else "is"
+                raise Unsupported(
+                    f"{subject} {verb} not supported {limit.word} {words[other]}. {limit.reason}"
+                )

@@ -1,0 +1,1 @@
+"""Ways to turn a loss into candidate assignments."""

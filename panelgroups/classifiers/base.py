@@ -1,0 +1,84 @@
+"""What the pipeline asks of a way to classify."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelgroups._parallel import progress_bar
+from panelgroups.losses.base import Loss
+from panelgroups.losses.fits import single_group
+from panelgroups.losses.values import GroupFit, Misfit
+from panelgroups.options import FitOptions
+from panelgroups.selection.criteria import Candidate, Criteria
+from panelgroups.selection.search import search_counts
+from panelgroups.selection.settle import refine
+from panelgroups.solvers.problem import Partition
+
+
+@dataclass(frozen=True)
+class Classifier(ABC):
+    @abstractmethod
+    def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Candidate]:
+        """Every candidate that the options call for."""
+
+    @abstractmethod
+    def again(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
+        """Classify a bootstrap sample as ``chosen`` was; None if that fails."""
+
+    @property
+    def is_default(self) -> bool:
+        return self == type(self)()
+
+    def paper_criterion(self, loss: Loss, rho: float | None) -> Callable[[Misfit, int], float]:
+        charge = loss.tuning.paper_rho if rho is None else rho
+        return lambda misfit, n_coefs: misfit.paper + charge * n_coefs
+
+    def check(self, loss: Loss) -> None:
+        """Refuse, before any work, a problem that is too large."""
+        return None
+
+    def notes(self, loss: Loss) -> tuple[str, ...]:
+        return ()
+
+
+@dataclass(frozen=True)
+class CountedClassifier(Classifier):
+    """A classifier that is told the number of groups."""
+
+    @abstractmethod
+    def candidates(
+        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria
+    ) -> list[Candidate]:
+        """The candidates with two or more groups."""
+
+    def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Candidate]:
+        total = None if options.n_groups is None else len(options.n_groups)
+        with progress_bar(options.progress, "group counts", total) as bar:
+
+            def fit_count(n_groups: int) -> list[Candidate]:
+                if n_groups == 1:
+                    found = [criteria.judge(single_group(loss), 1)]
+                else:
+                    found = self.candidates(loss, n_groups, options, criteria)
+                bar.update()
+                return found
+
+            return search_counts(fit_count, options.n_groups, options.ic, loss.panel.n_active)
+
+
+def as_candidate(
+    partition: Partition, grouped: GroupFit, penalty: float, options: FitOptions, criteria: Criteria
+) -> Candidate:
+    loss, converged = criteria.loss, partition.converged
+    filled, probabilities = np.bincount(partition.labels).nonzero()[0], partition.probabilities
+    if options.refine:
+        grouped, remaining, rested = refine(loss, grouped)
+        filled, converged = filled[remaining], converged and rested
+    if probabilities is not None:
+        probabilities = probabilities[:, filled] / probabilities[:, filled].sum(1, keepdims=True)
+    centers = loss.coordinates.to_data(partition.centers[filled])
+    return criteria.judge(
+        grouped, len(partition.centers), penalty, centers, converged, probabilities
+    )

@@ -1,0 +1,73 @@
+"""The classifier-Lasso over a grid of penalties."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelgroups import _checks
+from panelgroups._parallel import parallel_map
+from panelgroups.classifiers.base import CountedClassifier, as_candidate
+from panelgroups.losses.base import Loss
+from panelgroups.losses.values import GroupFit
+from panelgroups.options import FitOptions
+from panelgroups.selection.criteria import Candidate, Criteria
+from panelgroups.selection.settle import needs_coefs, settle
+from panelgroups.solvers.classo import classo, with_coefs
+from panelgroups.solvers.problem import Partition, Quadratic
+
+_MOST_EXTENSIONS = 8
+_CLEAR_GAIN = 0.02  # in the criterion, times T: a thirtieth of what sorting pure noise gains
+
+
+@dataclass(frozen=True)
+class CLassoClassifier(CountedClassifier):
+    assign: str = "nearest"
+    max_iter: int = 2000
+    tol: float | None = None
+    default_assign: str = "nearest"
+
+    @property
+    def is_default(self) -> bool:
+        return self == CLassoClassifier(self.default_assign, default_assign=self.default_assign)
+
+    def __post_init__(self) -> None:
+        _checks.one_of("assign", self.assign, ("nearest", "relative", "loss"))
+        _checks.integer("max_iter", self.max_iter, 1)
+        if self.tol is not None:
+            _checks.non_negative("tol", self.tol)
+
+    def solve(self, loss: Loss, n_groups: int, constant: float) -> tuple[Partition, GroupFit]:
+        penalty = constant * loss.tuning.penalty_scale
+
+        def classify(problem: Quadratic, previous: Partition | None) -> Partition:
+            found = classo(
+                problem, n_groups, penalty, previous, self.assign, self.tol, self.max_iter
+            )
+            return with_coefs(problem, found, penalty) if needs_coefs(loss) else found
+
+        return settle(loss, classify)
+
+    def candidates(
+        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria
+    ) -> list[Candidate]:
+        def fit(constant: float) -> Candidate:
+            return as_candidate(*self.solve(loss, n_groups, constant), constant, options, criteria)
+
+        found = parallel_map(fit, options.penalty or loss.tuning.penalties, options.n_jobs)
+        for _ in range(0 if options.penalty else _MOST_EXTENSIONS):
+            # The right size depends on K and on the noise beside var(y), so follow the edge.
+            values = [np.inf if item.n_empty else getattr(item, options.ic) for item in found]
+            if (
+                np.isinf(min(values))
+                or values[0] < min(values[1:]) - _CLEAR_GAIN / loss.panel.mean_length
+            ):
+                found.insert(0, fit(found[0].penalty / 4))
+            elif values[-1] < min(values[:-1]) - _CLEAR_GAIN / loss.panel.mean_length:
+                found.append(fit(found[-1].penalty * 4))
+            else:
+                break
+        return found
+
+    def again(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
+        partition, grouped = self.solve(loss, chosen.n_groups, chosen.penalty)
+        return grouped if partition.converged else None

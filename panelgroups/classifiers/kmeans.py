@@ -1,0 +1,88 @@
+"""Least total loss over partitions."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from panelgroups import _checks
+from panelgroups.classifiers.base import CountedClassifier, as_candidate
+from panelgroups.losses.base import Loss
+from panelgroups.losses.fits import quick_kmeans
+from panelgroups.losses.quantile import Quantile
+from panelgroups.losses.values import GroupFit
+from panelgroups.options import FitOptions
+from panelgroups.selection.criteria import Candidate, Criteria
+from panelgroups.selection.settle import refine, settle
+from panelgroups.solvers.kmeans import kmeans
+from panelgroups.solvers.problem import Partition
+
+_STARTS_IN_A_DRAW = 3  # a bootstrap draw need only find the estimate's neighbourhood
+
+
+@dataclass(frozen=True)
+class KMeansClassifier(CountedClassifier):
+    n_init: int | None = None
+    patience: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.n_init is not None:
+            _checks.integer("n_init", self.n_init, 1)
+        if self.patience is not None:
+            _checks.integer("patience", self.patience)
+
+    def solve(self, loss: Loss, n_groups: int, seed: int) -> tuple[Partition, GroupFit]:
+        return settle(
+            loss,
+            lambda problem, previous: kmeans(
+                problem, n_groups, seed, previous, self.n_init, self.patience
+            ),
+        )
+
+    def candidates(
+        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria
+    ) -> list[Candidate]:
+        return [as_candidate(*self.solve(loss, n_groups, options.rng), np.nan, options, criteria)]
+
+    def again(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
+        lighter = replace(self, n_init=self.n_init or _STARTS_IN_A_DRAW)
+        partition, grouped = lighter.solve(loss, chosen.n_groups, seed)
+        return grouped if partition.converged else None
+
+
+@dataclass(frozen=True)
+class CheckLossKMeans(CountedClassifier):
+    """Starts come from quadratic approximations; the exact check loss takes them from there."""
+
+    n_init: int = 6
+
+    def __post_init__(self) -> None:
+        _checks.integer("n_init", self.n_init, 1)
+
+    def solve(self, loss: Loss, n_groups: int, seed: int) -> tuple[GroupFit, bool]:
+        assert isinstance(loss, Quantile)
+        fits: dict[bytes, tuple[GroupFit, bool]] = {}
+        for number in range(self.n_init):
+            problem = loss.start if number % 2 else loss.plain.start
+            labels = quick_kmeans(
+                problem, loss.panel, n_groups, seed + number, 1 + 2 * (number < 2), 0
+            ).labels
+            key = np.unique(labels, return_index=True)[1][labels].tobytes()
+            if key not in fits:
+                grouped, _, rested = refine(loss, loss.fit_groups(labels))
+                fits[key] = grouped, rested
+        return min(fits.values(), key=lambda fit: (-fit[0].n_groups, fit[0].objective))
+
+    def candidates(
+        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria
+    ) -> list[Candidate]:
+        grouped, rested = self.solve(loss, n_groups, options.rng)
+        partition = Partition(grouped.labels, loss.coordinates.from_data(grouped.centers), rested)
+        return [
+            replace(as_candidate(partition, grouped, np.nan, options, criteria), n_groups=n_groups)
+        ]
+
+    def again(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
+        grouped, rested = replace(self, n_init=min(self.n_init, 2)).solve(
+            loss, chosen.n_groups, seed
+        )
+        return grouped if rested else None

@@ -1,0 +1,448 @@
+"""From a frame to a sample, the same way when fitting and when predicting."""
+
+import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from panelgroups._checks import listing, plain
+from panelgroups._typing import Array
+from panelgroups.data.formula.design import Design
+from panelgroups.data.formula.evaluation import Categories, Evaluator, Value, is_missing
+from panelgroups.data.formula.expressions import Changes
+from panelgroups.data.formula.scope import Scope
+from panelgroups.data.formula.splines import Varying
+from panelgroups.data.formula.terms import Spec
+from panelgroups.data.frame.columns import Columns, as_numbers
+from panelgroups.data.frame.keys import Keys, read_keys, read_nests
+from panelgroups.data.frame.labels import Coded, encode_jointly
+from panelgroups.data.frame.time import TimeAxis
+from panelgroups.data.panel.arrays import Panel, indicators
+from panelgroups.data.panel.sample import Names, Sample
+from panelgroups.exceptions import (
+    ExtrapolationWarning,
+    IdentificationWarning,
+    NoRowsLeft,
+    PanelDataError,
+    PanelGroupsWarning,
+    warn,
+)
+
+
+@dataclass(frozen=True)
+class Regressors:
+    """The columns of a panel that come from the formula; see :class:`Panel`."""
+
+    x: Array
+    common: Array
+    own: Array
+    instruments: Array | None
+    omitted: Array | None
+
+    @property
+    def estimated(self) -> Array:
+        """Grouped columns, common columns and excluded instruments, side by side."""
+        excluded = [] if self.instruments is None else [self.instruments]
+        return np.hstack([self.x, self.common, *excluded])
+
+
+@dataclass(frozen=True)
+class Lessons:
+    """What a first look at the data has settled, and every later reading keeps to."""
+
+    left_out: pd.Series | None = None  # why, by entity; their rows teach the encoder nothing
+    omitted: tuple[str, ...] = ()  # columns that their own term or the effects absorb
+    axis: TimeAxis | None = None
+    first_release: bool = False  # read as results stored in format version 1 were
+
+
+class Encoder:
+    """Learns levels, periods and stateful transforms from the first frame that it encodes."""
+
+    def __init__(
+        self, spec: Spec, scope: Scope, lessons: Lessons, declared_levels: bool = False
+    ) -> None:
+        self.spec, self.lessons, self._declared_levels = spec, lessons, declared_levels
+        self.evaluator, self.axis = Evaluator(scope, lessons.first_release), lessons.axis
+        terms, keeps_unused = spec.terms, declared_levels or lessons.first_release
+        constant = terms.intercept or spec.entity_effects or bool(spec.time_effects)
+        self.grouped = Design(terms.grouped, constant, keeps_unused)
+        self.common, self.own, self.instruments = (
+            Design(role, True, keeps_unused)
+            for role in (terms.common, terms.individual, terms.instruments)
+        )
+        self.periods: pd.Series | None = None  # labels by step
+        self.levels: dict[Hashable, pd.Index] = {}  # of the absorbed columns
+        self.outcome_levels: tuple[str, ...] = ()
+        self.used: list[Hashable] = []
+
+    @property
+    def designs(self) -> list[Design]:
+        return [self.grouped, self.common, self.own, self.instruments]
+
+    def encode(self, frame: pd.DataFrame, predicting: bool = False) -> Sample:
+        """With ``predicting``, the outcome, weights and instruments need not be there."""
+        spec, columns, learning = self.spec, Columns(frame), self.periods is None
+        keys = read_keys(columns, spec, self.axis, self.lessons.first_release)
+        self.axis = keys.axis
+        codes = self._codes(predicting)
+        values = self._checked({c: self.evaluator.evaluate(c, columns, keys) for c in codes}, keys)
+        weights = None if predicting else self._weights(columns, keys)
+        offset = self._offset(columns, keys)
+        absorbed = {name: _absorbed_codes(columns, name) for name in spec.absorb}
+        nests = None if spec.classify_by is None else read_nests(columns, spec.classify_by, keys)
+
+        # A difference needs ``gaps`` to be absent from two rows, and ``own_row`` from one.
+        gaps = {str(name): coded.codes < 0 for name, coded in absorbed.items()}
+        own_row = {}
+        if offset is not None:
+            own_row[str(spec.exposure or spec.offset)] = np.isnan(offset)
+        if weights is not None:
+            own_row[str(spec.weights)] = ~(weights > 0)
+        if nests is not None:
+            own_row[str(spec.classify_by)] = nests.codes[keys.entity.codes] < 0
+        rows = self._complete_rows(keys, values, gaps, own_row)
+        n_incomplete, reasons = len(frame) - len(rows), self._reasons(keys)
+        if (learning or predicting) and reasons.notna().any():
+            own_row["an entity of the fit"] = reasons.notna().to_numpy()[keys.entity.codes]
+            rows = self._complete_rows(keys, values, gaps, own_row)
+        if not learning:
+            self._mark_unseen(keys, values, absorbed, rows, gaps, own_row)
+            rows = self._complete_rows(keys, values, gaps, own_row)
+        elif self.evaluator.is_stateful and not self.lessons.first_release:
+            needed = np.append(rows, keys.earlier(1)[rows]) if spec.differenced else rows
+            values = self._checked(self.evaluator.relearn(codes, columns, keys, needed), keys)
+            rows = self._complete_rows(keys, values, gaps, own_row)
+        if nests is not None:
+            rows = rows[np.argsort(nests.codes[keys.entity.codes[rows]], kind="stable")]
+        before = keys.earlier(1)[rows] if spec.differenced else None
+        first_look = learning and not self._declared_levels and self.lessons.axis is None
+        if first_look and keys.has_shifted and self.axis and (doubt := self.axis.doubt(spec.time)):
+            warn(doubt, PanelGroupsWarning)
+
+        entity, time = keys.entity.codes[rows], keys.time[rows]
+        starts = np.flatnonzero(np.r_[True, entity[1:] != entity[:-1], True])
+        entity = entity[starts[:-1]]
+        unit, units = np.arange(len(entity)), keys.entity.labels[entity]
+        if nests is not None:
+            present, unit = np.unique(nests.codes[entity], return_inverse=True)
+            units = nests.labels[present]
+        if self.periods is None:
+            self.periods = keys.time_labels.loc[np.sort(pd.unique(time))]
+        y = self._outcome(values) if self._outcome_code in values else np.zeros(len(frame))
+        regressors = self._regressors(values, keys, rows, not predicting)
+        names, endogenous = self._names(), None
+        if regressors.instruments is not None:
+            terms = dict(zip(self.grouped.names, self.grouped.sources))
+            endogenous = np.array([terms.get(n) in spec.terms.endogenous for n in names.grouped])
+        panel = Panel(
+            y=y[rows] if before is None else y[rows] - y[before],
+            x=regressors.x,
+            common=regressors.common,
+            own=regressors.own,
+            time=time,
+            starts=starts,
+            unit=unit,
+            periods=self.periods.index.to_numpy(),
+            entity_effects=bool(spec.entity_effects) and not spec.differenced,
+            time_effects=spec.time_effects,
+            intercept=spec.has_intercept,
+            differenced=spec.differenced,
+            weights=None if weights is None else weights[rows] / weights[rows].mean(),
+            offset=None if offset is None else offset[rows],
+            instruments=regressors.instruments,
+            endogenous=endogenous,
+            absorbed=self._absorbed(absorbed, rows, before),
+            omitted=regressors.omitted,
+        )
+        self.used = self.used or list(columns.used)
+        absent = reasons[np.bincount(entity, minlength=len(reasons)) == 0]
+        dropped = pd.concat([absent[absent.isna()].fillna("no complete row"), absent.dropna()])
+        return Sample(
+            panel=panel,
+            names=names,
+            entities=keys.entity.labels[entity],
+            units=units,
+            periods=pd.Index(self.periods),
+            index=frame.index,
+            rows=rows,
+            dropped=dropped,
+            n_incomplete=n_incomplete,
+            level=None if before is None else y[before],
+        )
+
+    def varier(self, frame: pd.DataFrame, rows: Array) -> Callable[[Changes, bool], Regressors]:
+        """A function that gives the regressors on some rows of a frame under other values.
+
+        Its second argument says whether categorical factors change too.
+        """
+        columns, codes = Columns(frame), self._codes(predicting=False)
+        keys = read_keys(columns, self.spec, self.axis)
+
+        def evaluate(code: str, changes: Changes | None = None) -> Value:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ExtrapolationWarning)
+                return self.evaluator.evaluate(code, columns, keys, changes)
+
+        actual = {code: evaluate(code) for code in codes if code != self._outcome_code}
+
+        def vary(changes: Changes, categories: bool) -> Regressors:
+            values = {}
+            for code, value in actual.items():
+                if isinstance(value, Categories):
+                    values[code] = evaluate(code, changes) if categories else value
+                else:
+                    values[code] = _where_defined(evaluate(code, changes), value)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ExtrapolationWarning)
+                return self._regressors(values, keys, rows, True)
+
+        return vary
+
+    @property
+    def _outcome_code(self) -> str:
+        terms = self.spec.terms.outcome
+        if len(terms) > 1 or len(terms[0]) > 1:
+            raise PanelDataError("The formula needs one outcome. For a sum, write I(y1 + y2).")
+        return terms[0][0]
+
+    def _codes(self, predicting: bool) -> list[str]:
+        designs = self.designs[:3] if predicting else self.designs
+        codes = [code for design in designs for code in design.codes]
+        if self.spec.differenced or not predicting:
+            codes.append(self._outcome_code)
+        return list(dict.fromkeys(codes))
+
+    def _reasons(self, keys: Keys) -> pd.Series:
+        """For each entity of a frame, why the fit left it out; NaN if it did not."""
+        labels, left_out = keys.entity.labels, self.lessons.left_out
+        if left_out is None:
+            return pd.Series(np.nan, labels, name="reason", dtype=object)
+        return left_out.reindex(labels)
+
+    def _regressors(
+        self, values: dict[str, Value], keys: Keys, rows: Array, instruments: bool
+    ) -> Regressors:
+        spec, omitted = self.spec, self.lessons.omitted
+        before = keys.earlier(1)[rows] if spec.differenced else None
+        x, common, own = (_matrix(design, values, rows, before) for design in self.designs[:3])
+        spare = excluded = None
+        if instruments and spec.terms.instruments:
+            excluded = self.instruments.build(values, rows)
+            excluded = excluded[:, ~np.isin(self.instruments.names, omitted)]
+        if omitted:
+            of_x, of_common = (np.isin(d.names, omitted) for d in (self.grouped, self.common))
+            spare = np.hstack([x[:, of_x], common[:, of_common]])
+            x, common = x[:, ~of_x], common[:, ~of_common]
+        if spec.has_intercept:
+            x = np.column_stack([np.ones(len(rows)), x])
+        if spec.trend:
+            own = np.column_stack([own, keys.time[rows] if before is None else np.ones(len(rows))])
+        return Regressors(x, common, own, excluded, spare)
+
+    def _names(self) -> Names:
+        grouped, common, own, instruments = (
+            tuple(name for name in design.names if name not in self.lessons.omitted)
+            for design in self.designs
+        )
+        return Names(
+            self._outcome_code,
+            ("Intercept",) * self.spec.has_intercept + grouped,
+            common,
+            own + ("trend",) * self.spec.trend,
+            instruments,
+            self.outcome_levels,
+            (*self.grouped.curves.values(), *self.common.curves.values()),
+            self.lessons.omitted,
+        )
+
+    def _checked(self, values: dict[str, Value], keys: Keys) -> dict[str, Value]:
+        for code, value in values.items():
+            if isinstance(value, Varying):
+                _refuse_infinite(value.call.x, value.x, keys)
+                _refuse_infinite(value.call.by, value.by, keys)
+            elif not isinstance(value, Categories):
+                _refuse_infinite(code, value, keys)
+            elif self._declared_levels and value.levels is None and code != self._outcome_code:
+                value.levels = _declared_levels(code, value.values)
+        return values
+
+    def _outcome(self, values: dict[str, Value]) -> Array:
+        code = self._outcome_code
+        y = values[code]
+        if isinstance(y, Categories):
+            binary = self.spec.family in ("probit", "logit")
+            y = self._binary(code, y) if binary else as_numbers(code, y.values)
+        if isinstance(y, Varying):
+            raise PanelDataError("vary() belongs on the right of the formula.")
+        if y.size != len(y):
+            raise PanelDataError(f"The outcome {code!r} has {y.shape[1]} columns; it needs one.")
+        return y.ravel()
+
+    def _binary(self, code: str, y: Categories) -> Array:
+        """Of two levels the later one, in sorted or declared order, counts as 1."""
+        if pd.api.types.infer_dtype(y.values) == "boolean":
+            return as_numbers(code, y.values)
+        seen = y.values.astype("category").cat.remove_unused_categories().cat.categories
+        levels = self.outcome_levels or tuple(map(str, seen if y.levels is None else y.levels))
+        if len(levels) != 2 or not seen.astype(str).isin(levels).all():
+            raise PanelDataError(
+                f"A binary outcome needs two levels, but {code!r} has {listing(seen)}. Recode it."
+            )
+        self.outcome_levels = levels
+        return np.where(y.values.isna(), np.nan, y.values.astype(str) == levels[1])
+
+    def _offset(self, columns: Columns, keys: Keys) -> Array | None:
+        parts = []
+        for role in ("offset", "exposure"):
+            if (name := getattr(self.spec, role)) is None:
+                continue
+            values = as_numbers(name, columns.require(name, role))
+            _refuse_infinite(name, values, keys)
+            if role == "exposure" and (values <= 0).any():
+                raise PanelDataError(
+                    f"Exposure must be positive, but {name!r} is "
+                    f"{_first(values, values <= 0, keys)}. Leave such rows out."
+                )
+            parts.append(np.log(values) if role == "exposure" else values)
+        return np.sum(parts, axis=0) if parts else None
+
+    def _weights(self, columns: Columns, keys: Keys) -> Array | None:
+        name = self.spec.weights
+        if name is None:
+            return None
+        weights = as_numbers(name, columns.require(name, "weights"))
+        _refuse_infinite(name, weights, keys)
+        if (weights < 0).any():
+            raise PanelDataError(
+                f"Weights cannot be negative, but {name!r} is {_first(weights, weights < 0, keys)}."
+            )
+        return weights
+
+    def _complete_rows(
+        self,
+        keys: Keys,
+        values: dict[str, Value],
+        gaps: dict[str, Array],
+        own_row: dict[str, Array],
+    ) -> Array:
+        """The usable rows, in order."""
+        in_levels = [code for design in self.designs[:3] for code in design.codes]
+        gaps, own_row = dict(gaps), dict(own_row)
+        for code, value in values.items():
+            is_instrument = code not in (*in_levels, self._outcome_code)
+            (own_row if is_instrument else gaps)[code] = is_missing(value)
+        incomplete = np.logical_or.reduce([np.zeros(len(keys.time), bool), *gaps.values()])
+        causes = {**gaps, **own_row}
+        if self.spec.differenced:
+            before = keys.earlier(1)
+            causes["the previous period"] = (before < 0) | incomplete[before]
+        unusable = np.logical_or.reduce([incomplete, *causes.values()])
+        rows = keys.order[~unusable[keys.order]] if unusable.any() else keys.order
+        if len(rows) == 0:
+            worst = max(causes, key=lambda name: causes[name].sum())
+            raise NoRowsLeft(
+                f"No complete row is left: {worst!r} is missing in {causes[worst].sum()} of "
+                f"{len(unusable)} rows. Lags are missing wherever time skips a step."
+            )
+        return rows
+
+    def _mark_unseen(
+        self,
+        keys: Keys,
+        values: dict[str, Value],
+        absorbed: dict[Hashable, Coded],
+        rows: Array,
+        gaps: dict[str, Array],
+        own_row: dict[str, Array],
+    ) -> None:
+        """Count as missing the levels and periods for which the fit estimated nothing."""
+        unseen: dict[Hashable, pd.Series] = {}
+        for design in self.designs:
+            unseen.update(design.unseen(values) if set(design.codes) <= set(values) else {})
+        for name, coded in absorbed.items():
+            new = np.flatnonzero(
+                np.append(~coded.labels.isin(self.levels[name]), False)[coded.codes]
+            )
+            unseen[name] = pd.Series(list(coded.labels[coded.codes[new]]), new, dtype=object)
+        in_levels = set(unseen)
+        if self.spec.time_effects and self.periods is not None:
+            new = rows[~np.isin(keys.time[rows], self.periods.index)]
+            unseen[self.spec.time] = keys.time_labels[keys.time[new]].set_axis(new)
+        needed = np.append(rows, keys.earlier(1)[rows]) if self.spec.differenced else rows
+        for name, labels in unseen.items():
+            labels = labels[labels.index.isin(needed)]
+            if len(labels):
+                cause = f"Nothing was estimated for {listing(labels.unique())} in {name!r}"
+                if np.isin(rows, labels.index).all():
+                    raise PanelDataError(f"{cause}. Leave those rows out.")
+                warn(f"{cause}, so {len(labels)} row(s) count as missing.", IdentificationWarning)
+                marks = np.bincount(labels.index, minlength=len(keys.time)) > 0
+                (gaps if name in in_levels else own_row)[f"a fitted value of {name}"] = marks
+
+    def _absorbed(
+        self, columns: dict[Hashable, Coded], rows: Array, before: Array | None
+    ) -> sparse.csr_array | None:
+        blocks = []
+        for name, coded in columns.items():
+            needed = rows if before is None else np.append(rows, before)
+            present = coded.labels[np.unique(coded.codes[needed])]
+            levels = self.levels.setdefault(name, present)
+            codes = levels.get_indexer(coded.labels)[coded.codes]
+            if self.spec.has_intercept:  # the first level is the base of the intercepts
+                codes[codes == 0] = -1
+            block = indicators(codes[rows], len(levels))
+            blocks.append(
+                block if before is None else block - indicators(codes[before], len(levels))
+            )
+        return sparse.hstack(blocks, format="csr") if blocks else None
+
+
+def _absorbed_codes(columns: Columns, name: Hashable) -> Coded:
+    return encode_jointly({part: columns.require(part, "absorb") for part in columns.parts(name)})
+
+
+def _where_defined(changed: Value, actual: Value) -> Value:
+    """A changed value, or the actual one in the rows where the change leaves its domain."""
+    if isinstance(changed, np.ndarray) and isinstance(actual, np.ndarray):
+        return np.where(np.isfinite(changed), changed, actual)
+    return changed
+
+
+def _matrix(design: Design, values: dict[str, Value], rows: Array, before: Array | None) -> Array:
+    if before is None:
+        return design.build(values, rows)
+    both = design.build(values, np.append(rows, before))
+    return both[: len(rows)] - both[len(rows) :]
+
+
+def _declared_levels(code: str, values: pd.Series) -> list:
+    """Levels that do not depend on which rows are at hand."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return list(values.cat.categories)
+    if pd.api.types.infer_dtype(values) == "boolean":
+        return [False, True]
+    raise PanelDataError(
+        f"The levels of {code!r} cannot be learnt from one partition of a Dask frame. List them, "
+        "as in C(x, levels=[...]), or call .categorize() on the frame."
+    )
+
+
+def _refuse_infinite(name: Hashable, values: Array, keys: Keys) -> None:
+    if np.isinf(values).any():
+        infinite = np.asarray(np.isinf(values).reshape(len(values), -1).any(axis=1))
+        raise PanelDataError(
+            f"{name!r} has {infinite.sum()} infinite value(s); it is "
+            f"{_first(values, infinite, keys)}. Correct them or set them to NaN."
+        )
+
+
+def _first(values: Array, marked: Array, keys: Keys) -> str:
+    row = int(np.argmax(marked))
+    if keys.entity.codes[row] < 0:
+        return f"{values[row]} in row {row}"
+    entity = plain(keys.entity.labels[keys.entity.codes[row]])
+    return f"{values[row]} for entity {entity!r} at {keys.time_labels[keys.time[row]]}"

@@ -1,0 +1,1 @@
+"""Columns, labels and time, from the user's frame."""

@@ -1,0 +1,1 @@
+"""The sorted arrays that the estimators see."""

@@ -1,0 +1,213 @@
+"""The panel as the estimators see it: sorted numpy arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from panelgroups._typing import Array
+
+PER_ROW = (
+    "y",
+    "x",
+    "common",
+    "own",
+    "time",
+    "weights",
+    "offset",
+    "instruments",
+    "absorbed",
+    "system",
+    "omitted",
+    "clusters",
+)
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Rows sorted by unit, entity and time.
+
+    Effects belong to an *entity*; a label belongs to a *unit*, which is one entity
+    unless entities are nested. An *idle* unit pays the same in every group, so it cannot be
+    classified. It still informs whatever the groups share, and carries the largest group's label.
+    """
+
+    y: Array
+    x: Array  # group-specific coefficients
+    common: Array  # one coefficient for all
+    own: Array  # a coefficient per entity, besides the intercept
+    time: Array  # whole steps; a jump of more than one is a gap
+    starts: Array  # first row of each entity, then the number of rows
+    unit: Array  # of each entity
+    periods: Array  # the distinct steps of the estimation sample
+    entity_effects: bool = True
+    time_effects: bool | str = False
+    intercept: bool = False  # x starts with a constant
+    differenced: bool = False
+    weights: Array | None = None
+    offset: Array | None = None
+    instruments: Array | None = None
+    endogenous: Array | None = None  # marks columns of x
+    absorbed: sparse.csr_array | None = None
+    system: Array | None = None  # of an error-correction model: changes, then previous levels
+    idle: Array | None = None  # marks units
+    omitted: Array | None = None  # columns without a coefficient, because others absorb them
+    clusters: Array | None = None  # codes, a column per clustering variable; by default entities
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.starts[-1])
+
+    @property
+    def n_entities(self) -> int:
+        return len(self.unit)
+
+    @property
+    def n_units(self) -> int:
+        return int(self.unit[-1]) + 1
+
+    @property
+    def mean_length(self) -> float:
+        """Rows per unit: the papers' T."""
+        return self.n_rows / self.n_units
+
+    @property
+    def has_shared_terms(self) -> bool:
+        """Whether some coefficients or effects are common to all groups."""
+        return self.common.shape[1] > 0 or self.dummies is not None
+
+    @property
+    def active(self) -> Array:
+        """Marks the units that are classified."""
+        return np.ones(self.n_units, bool) if self.idle is None else ~self.idle
+
+    @property
+    def n_active(self) -> int:
+        return int(self.active.sum())
+
+    def with_idle(self, idle: Array) -> "Panel":
+        return self.replace(idle=idle if idle.any() else None)
+
+    def placed(self, labels: Array) -> Array:
+        """The labels with the idle units in the largest group."""
+        if self.idle is None:
+            return labels
+        return np.where(self.idle, np.bincount(labels[~self.idle]).argmax(), labels)
+
+    def members(self, labels: Array) -> Array:
+        """The labels with -1 for idle units, unless there is one group, which holds everyone."""
+        return labels if self.idle is None or not labels.any() else np.where(self.idle, -1, labels)
+
+    def outcome_variation(self) -> Array:
+        """By unit, the outcome's sum of squares around the unit's mean."""
+        first = self.unit_starts[:-1]
+        means = np.add.reduceat(self.y, first) / np.diff(self.unit_starts)
+        return np.add.reduceat((self.y - self.per_row(means)) ** 2, first)
+
+    @property
+    def n_grouped(self) -> int:
+        """Coefficients per group: the slopes, then the group's time path if it has one."""
+        return self.x.shape[1] + (len(self.periods) if self.time_effects == "group" else 0)
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.diff(self.starts)
+
+    @cached_property
+    def unit_starts(self) -> Array:
+        return self.starts[np.searchsorted(self.unit, np.arange(self.n_units + 1))]
+
+    @property
+    def entity(self) -> Array:
+        return np.repeat(np.arange(self.n_entities), self.lengths)
+
+    @property
+    def period(self) -> Array:
+        return np.searchsorted(self.periods, self.time)
+
+    def per_row(self, per_unit: Array) -> Array:
+        return np.repeat(per_unit, np.diff(self.unit_starts), axis=0)
+
+    def grouped(self) -> Array:
+        """The columns that have group-specific coefficients."""
+        if self.time_effects != "group":
+            return self.x
+        return np.hstack([self.x, indicators(self.period, len(self.periods)).toarray()])
+
+    @cached_property
+    def dummies(self) -> sparse.csr_array | None:
+        """Indicators with effects common to all groups: periods, then absorbed levels."""
+        blocks = [] if self.absorbed is None else [self.absorbed]
+        if self.time_effects is True:
+            period = self.period
+            if self.intercept:  # the first period is the base of the groups' intercepts
+                period = np.where(period == 0, -1, period)
+            blocks.insert(0, indicators(period, len(self.periods)))
+        return sparse.hstack(blocks, format="csr") if blocks else None
+
+    def replace(self, **changes: Any) -> "Panel":
+        return replace(self, **changes)
+
+    def clustered_by(self, codes: Sequence[Array]) -> "Panel":
+        return self.replace(clusters=np.column_stack(codes)) if codes else self
+
+    def cluster_codes(self) -> list[Array]:
+        return [self.entity] if self.clusters is None else list(self.clusters.T)
+
+    def with_own(self, columns: Array | None) -> "Panel":
+        return self if columns is None else self.replace(own=np.hstack([self.own, columns]))
+
+    def with_factors(self, factors: Array | None) -> "Panel":
+        return self if factors is None else self.with_own(factors[self.period])
+
+    def surrounded(self, before: int, after: int = 0) -> Array:
+        """Marks the rows whose entity has that many periods on each side, without a gap."""
+        rows, entity = np.arange(self.n_rows), self.entity
+        first, last = np.maximum(rows - before, 0), np.minimum(rows + after, self.n_rows - 1)
+        whole = (last - first == before + after) & (entity[first] == entity[last])
+        return whole & (self.time[last] - self.time[first] == before + after)
+
+    def holding(self, shared: Array) -> "Panel":
+        """The panel with ``shared`` as an offset in place of all that the groups share."""
+        paths = self.time_effects == "group" and "group"
+        return self.replace(
+            offset=shared, common=self.common[:, :0], absorbed=None, time_effects=paths
+        )
+
+    def keep(self, mask: Array) -> "Panel":
+        """The marked rows. Entities and units that lose all their rows disappear."""
+        lengths = np.add.reduceat(mask, self.starts[:-1], dtype=np.int64)
+        units, unit = np.unique(self.unit[lengths > 0], return_inverse=True)
+        return self._take(np.flatnonzero(mask), lengths[lengths > 0], unit, units)
+
+    def resample(self, units: Array) -> "Panel":
+        """A panel of the listed units; one listed twice becomes two."""
+        first = np.searchsorted(self.unit, np.arange(self.n_units + 1))
+        entities = ranges(first[units], first[units + 1])
+        rows = ranges(self.starts[entities], self.starts[entities + 1])
+        unit = np.repeat(np.arange(len(units)), np.diff(first)[units])
+        return self._take(rows, self.lengths[entities], unit, units)
+
+    def _take(self, rows: Array, lengths: Array, unit: Array, units: Array) -> "Panel":
+        def take(values: Any) -> Any:
+            return values[rows] if sparse.issparse(values) else values.take(rows, axis=0)
+
+        taken = {n: take(getattr(self, n)) for n in PER_ROW if getattr(self, n) is not None}
+        taken["idle"] = None if self.idle is None else self.idle[units]
+        return self.replace(**taken, starts=np.append(0, np.cumsum(lengths)), unit=unit)
+
+
+def ranges(starts: Array, stops: Array) -> Array:
+    """The ranges from each start to its stop, joined."""
+    lengths = stops - starts
+    return np.repeat(stops - np.cumsum(lengths), lengths) + np.arange(lengths.sum())
+
+
+def indicators(codes: Array, count: int) -> sparse.csr_array:
+    """A dummy column per code; a negative code gives a row of zeros."""
+    known = codes >= 0
+    pointers = np.append(0, np.cumsum(known))
+    return sparse.csr_array((np.ones(pointers[-1]), codes[known], pointers), (len(codes), count))

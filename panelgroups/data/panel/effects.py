@@ -1,0 +1,216 @@
+"""Exact removal of entity-specific terms and of effects shared by all entities."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from panelgroups._jit import kernel
+from panelgroups._memory import require_memory
+from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import Panel
+
+# What is left of a column after projection counts as rounding below this share of its length.
+_ROUNDING = 1e-12
+
+
+class Within:
+    """Weights the rows and projects out each entity's intercept and own columns."""
+
+    def __init__(self, panel: Panel) -> None:
+        self.panel = panel
+        self.root_weights = None if panel.weights is None else np.sqrt(panel.weights)
+        self._means_only = panel.entity_effects and panel.weights is None and not panel.own.shape[1]
+
+    @cached_property
+    def _own(self) -> tuple[Array, Array]:
+        constant = np.broadcast_to(1.0, (self.panel.n_rows, int(self.panel.entity_effects)))
+        basis = self._weigh([constant, self.panel.own])
+        return basis, _orthonormalise(basis, self.panel.starts)
+
+    @property
+    def basis(self) -> Array:
+        """What is projected out, in columns that are orthonormal within each entity."""
+        return self._own[0]
+
+    @property
+    def ranks(self) -> Array:
+        return np.ones(self.panel.n_entities, np.int64) if self._means_only else self._own[1]
+
+    def _weigh(self, blocks: Sequence[Array]) -> Array:
+        values = np.ascontiguousarray(np.column_stack(blocks), dtype=float)
+        if self.root_weights is not None:
+            values *= self.root_weights[:, None]
+        return values
+
+    def remove(self, *blocks: Array) -> Array:
+        """The blocks side by side, times root weights, less their entity-level fit."""
+        values = self._weigh(blocks)
+        if self._means_only:  # the usual case needs no basis, which is as long as the data
+            _demean(values, self.panel.starts)
+        else:
+            _project_out(values, self.basis, self.panel.starts)
+        return values
+
+    def unweigh(self, values: Array) -> Array:
+        return values if self.root_weights is None else values / self.root_weights
+
+    def coefficients(self, values: Array) -> Array:
+        """Each entity's intercept and own coefficients in a regression of ``values``."""
+        panel, first = self.panel, self.panel.starts[:-1]
+        constant = np.broadcast_to(1.0, (panel.n_rows, int(panel.entity_effects)))
+        columns, size = self._weigh([constant, panel.own, values]), self.basis.shape[1]
+        if size == 0:
+            return np.zeros((panel.n_entities, 0))
+        # Solving in the orthonormal basis keeps the digits that normal equations would lose.
+        products = [np.add.reduceat(column[:, None] * columns, first) for column in self.basis.T]
+        triangle = np.triu(np.stack(products, axis=1))
+        entity, redundant = np.nonzero(np.add.reduceat(self.basis**2, first) == 0)
+        triangle[entity, redundant, redundant] = 1.0
+        return np.linalg.solve(triangle[:, :, :size], triangle[:, :, size:])[:, :, 0]
+
+
+class SharedEffects:
+    """Dummies with effects common to all groups, partialled out through their Gram matrix."""
+
+    def __init__(self, dummies: sparse.csr_array, within: Within) -> None:
+        size = dummies.shape[1]
+        require_memory(
+            32.0 * size**2,
+            f"Absorbing {size:,} levels",
+            "Absorb a coarser category, or make the one with most levels the entity.",
+        )
+        self.dummies, self.within = dummies, within
+        self.weighted = dummies
+        if within.root_weights is not None:
+            self.weighted = sparse.diags_array(within.root_weights) @ dummies
+
+    def moments(self, values: Array, starts: Array) -> sparse.csr_array:
+        """Products with the dummies: a row per run of rows and column of ``values``."""
+        n_rows, width = values.shape
+        first = np.repeat(np.arange(len(starts) - 1) * width, np.diff(starts))
+        spread = sparse.csr_array(
+            (
+                values.ravel(),
+                (first[:, None] + np.arange(width)).ravel(),
+                np.arange(n_rows + 1) * width,
+            ),
+            (n_rows, (len(starts) - 1) * width),
+        )
+        return (spread.T @ self.weighted).tocsr()
+
+    @cached_property
+    def gram(self) -> Array:
+        """Of the dummies after the within transform."""
+        explained = self.moments(self.within.basis, self.within.panel.starts)
+        return (self.weighted.T @ self.weighted).toarray() - cross(explained, explained)
+
+    @cached_property
+    def lengths(self) -> Array:
+        """Squared lengths before the within transform, 1 for an unused level."""
+        squares = self.weighted.power(2).sum(axis=0)
+        return np.where(squares > 0, squares, 1.0)
+
+    @cached_property
+    def _factor(self) -> tuple[Array, Array]:
+        """Cholesky factor of a largest independent set of dummies, and that set."""
+        root = np.sqrt(self.lengths)
+        scaled = self.gram / np.outer(root, root)
+        factor, pivots, rank, _ = linalg.lapack.dpstrf(scaled, tol=1e-10, lower=1)
+        kept = pivots[: rank if scaled.diagonal().max() > 1e-10 else 0] - 1
+        return np.tril(factor[: len(kept), : len(kept)]) * root[kept, None], kept
+
+    @property
+    def rank(self) -> int:
+        return len(self._factor[1])
+
+    def whiten(self, moments: Array) -> Array:
+        """Coordinates, in an orthonormal basis of the dummies, from a row per dummy."""
+        factor, kept = self._factor
+        return linalg.solve_triangular(factor, moments[kept], lower=True, check_finite=False)
+
+    def solve(self, moments: Array) -> Array:
+        """Regression coefficients on the dummies; redundant ones get zero."""
+        factor, kept = self._factor
+        effects = np.zeros(moments.shape)
+        effects[kept] = linalg.cho_solve((factor, True), moments[kept], check_finite=False)
+        return effects
+
+    def remove(self, values: Array) -> Array:
+        """Residuals on the dummies of columns that have had the within transform."""
+        return values - self.within.remove(self.dummies @ self.solve(self.weighted.T @ values))
+
+
+def cross(left: sparse.csr_array, right: sparse.csr_array) -> Array:
+    """``left' right``, through dense products where the matrices are mostly filled."""
+    if 4 * left.nnz > left.shape[0] * left.shape[1]:
+        return left.toarray().T @ right.toarray()
+    return (left.T @ right).toarray()
+
+
+@kernel
+def _sweep(values: Array, column: int, basis: Array, width: int, start: int, stop: int) -> float:
+    """Project one entity's column off the basis; return the squared length that is left."""
+    before = 0.0
+    for row in range(start, stop):
+        before += values[row, column] ** 2
+    after = before
+    for _ in range(2):
+        for k in range(width):
+            loading = 0.0
+            for row in range(start, stop):
+                loading += basis[row, k] * values[row, column]
+            after = 0.0
+            for row in range(start, stop):
+                values[row, column] -= loading * basis[row, k]
+                after += values[row, column] ** 2
+        if after > 1e-3 * before:  # otherwise a second pass repairs the cancellation
+            break
+    if after > _ROUNDING**2 * before:
+        return after
+    for row in range(start, stop):
+        values[row, column] = 0.0
+    return 0.0
+
+
+@kernel
+def _orthonormalise(basis: Array, starts: Array) -> Array:
+    ranks = np.zeros(len(starts) - 1, np.int64)
+    for entity in range(len(ranks)):
+        for column in range(basis.shape[1]):
+            length = _sweep(basis, column, basis, column, starts[entity], starts[entity + 1])
+            if length > 0:
+                ranks[entity] += 1
+                scale = 1 / np.sqrt(length)
+                for row in range(starts[entity], starts[entity + 1]):
+                    basis[row, column] *= scale
+    return ranks
+
+
+@kernel
+def _project_out(values: Array, basis: Array, starts: Array) -> None:
+    for entity in range(len(starts) - 1):
+        for column in range(values.shape[1]):
+            _sweep(values, column, basis, basis.shape[1], starts[entity], starts[entity + 1])
+
+
+@kernel
+def _demean(values: Array, starts: Array) -> None:
+    for entity in range(len(starts) - 1):
+        start, stop = starts[entity], starts[entity + 1]
+        for column in range(values.shape[1]):
+            before = after = 0.0
+            for row in range(start, stop):
+                before += values[row, column] ** 2
+            for _ in range(2):  # the second pass repairs any cancellation
+                mean = after = 0.0
+                for row in range(start, stop):
+                    mean += values[row, column]
+                mean /= stop - start
+                for row in range(start, stop):
+                    values[row, column] -= mean
+                    after += values[row, column] ** 2
+            if after <= _ROUNDING**2 * before:
+                for row in range(start, stop):
+                    values[row, column] = 0.0

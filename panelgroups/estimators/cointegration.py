@@ -1,0 +1,179 @@
+"""Refits of a cointegrating relation that remove the bias of least squares."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from panelgroups._dependence import lag_window, one_sided, smooth
+from panelgroups._linalg import apply, invert, sum_by
+from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.losses.base import Loss
+from panelgroups.losses.factors import FactorModel
+from panelgroups.losses.fits import held_at
+from panelgroups.losses.integrated import Integrated
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.values import GroupFit, Influence
+
+_LEAST_LEFT = 0.2  # of a long-run covariance; scaling up from less would only amplify noise
+
+
+@dataclass(frozen=True)
+class LongRunMethod:
+    name: str
+    leads: int = 0
+    lags: int = 0
+    kernel: str = "bartlett"
+    bandwidth: float | None = None
+    trend: bool = False
+    n_integrated: int = 0  # factors, which come first
+
+    def __call__(self, loss: Loss) -> Loss:
+        if isinstance(loss, FactorModel):
+            return CorrectedFactorModel(loss, self)
+        if self.name == "ols":
+            return loss
+        kind = DynamicOLS if self.name == "dols" else FullyModified
+        return kind(loss.panel, self)
+
+
+class _Corrected(Integrated):
+    """Estimates come from some of the rows; residuals are those of the long-run relation."""
+
+    def __init__(self, panel: Panel, method: LongRunMethod) -> None:
+        super().__init__(panel)
+        self.method = method
+        self.used = panel.surrounded(method.lags + 1, method.leads)
+        self.rows = np.flatnonzero(self.used)
+
+    def _placed(self, regression: Integrated, grouped: GroupFit) -> Iterator[Influence]:
+        return (
+            replace(piece, rows=self.rows[piece.rows]) for piece in regression.influence(grouped)
+        )
+
+    def _at(self, fit: GroupFit, params: Array) -> GroupFit:
+        """The fit on all the rows, with the effects and the sum of squares that go with it."""
+        return held_at(LeastSquares(self.panel), fit, params)
+
+
+class DynamicOLS(_Corrected):
+    @cached_property
+    def _regression(self) -> Integrated:
+        panel = self.panel
+        levels = np.hstack([panel.x[:, int(panel.intercept) :], panel.common])
+        shifts = range(-self.method.lags, self.method.leads + 1)
+        changes = [levels[self.rows + shift] - levels[self.rows + shift - 1] for shift in shifts]
+        return Integrated(panel.keep(self.used).with_own(np.hstack(changes)))
+
+    def fit_groups(self, labels: Array) -> GroupFit:
+        fit = self._regression.fit_groups(labels)
+        return self._at(fit, fit.params(self.panel.x.shape[1]))
+
+    def influence(self, grouped: GroupFit) -> Iterator[Influence]:
+        return self._placed(self._regression, self._regression.fit_groups(grouped.labels))
+
+
+class FullyModified(_Corrected):
+    """Phillips and Hansen's (1990) corrections, with long-run covariances summed by group.
+
+    The method "bc" leaves the outcome alone and subtracts the whole bias instead.
+    """
+
+    n_factors = 0  # they are the last of the entities' own columns
+
+    @cached_property
+    def _innovations(self) -> Array:
+        """Changes of the detrended regressors, then of the integrated factors."""
+        panel, first_factor = self.panel, self.panel.own.shape[1] - self.n_factors
+        trend = panel.time[:, None][:, : int(self.method.trend)].astype(float)
+        detrended = LeastSquares(panel.replace(own=trend))
+        levels = np.ascontiguousarray(detrended.data[:, : self.y])
+        if detrended.shared is not None:
+            levels = detrended.shared.remove(levels)
+        levels = np.hstack([levels, panel.own[:, first_factor:][:, : self.method.n_integrated]])
+        return levels[self.rows] - levels[self.rows - 1]
+
+    def _modified(self, first: GroupFit) -> tuple[Integrated, Array]:
+        """The regression on the modified outcome, and the bias left in each entity's moments."""
+        panel, method = self.panel.keep(self.used), self.method
+        series = np.column_stack([self.fit_residuals(first)[self.rows], self._innovations])
+        weights = lag_window(method.kernel, method.bandwidth, series, panel.time, panel.starts)[0]
+        forward, same = (
+            one_sided(series, panel.time, panel.starts, w) for w in (weights, weights[:1])
+        )
+        both, regression = (
+            forward + np.swapaxes(forward, 1, 2) - same,
+            Integrated(panel),
+        )
+        basis, first_rows = regression.within.basis, panel.starts[:-1]
+        if self.n_factors:  # fitting smooth factors takes much of the errors' low frequencies
+            lost = (basis * smooth(basis, panel.time, panel.starts, weights)).sum(axis=1)
+            left = np.maximum(1 - np.add.reduceat(lost, first_rows) / panel.lengths, _LEAST_LEFT)[
+                :, None
+            ]
+            left_at_once = 1 - (regression.within.ranks / panel.lengths)[:, None]
+            forward[:, 0] = (forward[:, 0] - both[:, 0] / 2) / left_at_once + both[:, 0] / left / 2
+            both[:, 0] /= left
+        if method.name == "bc":
+            # Projecting on smooth columns passes part of each error to earlier regressors.
+            overlap = (np.add.reduceat(basis, first_rows) ** 2).sum(axis=1)
+            share = (overlap + regression.within.ranks) / 2 / panel.lengths
+            return regression, forward[:, 0, 1:] - share[:, None] * both[:, 0, 1:]
+        group = first.labels[panel.unit]
+        totals = sum_by(both, group, first.n_groups)
+        slopes = apply(invert(totals[:, 1:, 1:]).matrix, totals[:, 0, 1:])[group]
+        y = panel.y - np.einsum("ij,ij->i", self._innovations, slopes[panel.entity])
+        bias = forward[:, 0, 1:] - np.einsum("ij,ijk->ik", slopes, forward[:, 1:, 1:])
+        return Integrated(panel.replace(y=y)), bias
+
+    def step(self, first: GroupFit) -> GroupFit:
+        """The estimate, with long-run covariances from the residuals of ``first``."""
+        regression, bias = self._modified(first)
+        fit, n_slopes = regression.fit_groups(first.labels), self.panel.x.shape[1]
+        by_group = sum_by(bias, first.labels[self.panel.unit], first.n_groups)
+        total = np.append(by_group[:, :n_slopes], by_group[:, self.w].sum(axis=0))
+        params = fit.params(n_slopes)
+        for piece in regression.influence(fit):
+            params[piece.columns] -= piece.directions.T @ (piece.directions @ total[piece.columns])
+        return self._at(fit, params)
+
+    def fit_groups(self, labels: Array) -> GroupFit:
+        return self.step(super().fit_groups(labels))
+
+    def influence(self, grouped: GroupFit) -> Iterator[Influence]:
+        regression = self._modified(super().fit_groups(grouped.labels))[0]
+        return self._placed(
+            regression, held_at(regression, grouped, grouped.params(self.panel.x.shape[1]))
+        )
+
+
+class CorrectedFactorModel(FactorModel):
+    """One correction at the least-squares factors or, for "cup", both updated until they agree."""
+
+    def __init__(self, uncorrected: FactorModel, method: LongRunMethod) -> None:
+        super().__init__(uncorrected.plain, uncorrected.count, True)
+        self.uncorrected, self.method = uncorrected, method
+
+    def _corrected(self, factors: Array | None) -> FullyModified:
+        loss = FullyModified(self.panel.with_factors(factors), self.method)
+        loss.n_factors = self.count
+        return loss
+
+    def step(self, factors: Array, labels: Array, previous: GroupFit | None) -> GroupFit:
+        assert previous is not None
+        return self._corrected(factors).step(previous)
+
+    def fit_groups(self, labels: Array) -> GroupFit:
+        first = self.uncorrected.fit_groups(labels)
+        assert first.factors is not None
+        if self.method.name == "cup":
+            return self.iterate(first.factors, labels, first)
+        fit = self.step(first.factors, labels, first)
+        return replace(fit, factors=first.factors, converged=first.converged)
+
+    def influence(self, grouped: GroupFit) -> Iterator[Influence]:
+        yield self.net_of_loadings(
+            list(self._corrected(grouped.factors).influence(grouped)), grouped
+        )

@@ -1,0 +1,1 @@
+"""Sandwich covariances: a class for each kind, over several sources of scores."""

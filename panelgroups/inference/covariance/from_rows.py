@@ -1,0 +1,103 @@
+"""Scores from the rows, through the loss's influence."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelgroups._dependence import lag_window, runs, smooth
+from panelgroups._linalg import cluster_terms, sum_by
+from panelgroups._typing import Array
+from panelgroups.inference.covariance.from_moments import MomentScores, moments_suffice
+from panelgroups.inference.covariance.scores import Window, small_sample
+from panelgroups.losses.base import Loss
+from panelgroups.losses.values import GroupFit, Influence
+
+
+@dataclass(frozen=True)
+class RowScores:
+    loss: Loss
+    grouped: GroupFit
+
+    def pieces(self) -> Iterator[Influence]:
+        return (piece for piece in self.loss.influence(self.grouped) if len(piece.columns))
+
+    def assembled(self, block: Callable[[Influence], Array]) -> Array:
+        """The matrix with a block for each piece's parameters."""
+        matrix = np.zeros((self._size, self._size))
+        for piece in self.pieces():
+            matrix[np.ix_(piece.columns, piece.columns)] = block(piece)
+        return matrix
+
+    @property
+    def _size(self) -> int:
+        return len(self.grouped.reported(self.loss.panel.x.shape[1]))
+
+    def _factor(self, piece: Influence, codes: Sequence[Array] | None = None) -> float:
+        """``codes`` are those of the clusters, where errors are clustered."""
+        panel, nested = self.loss.panel, codes is not None and piece.n_time_terms == 0
+        if nested and not codes:  # several entities, unless the rows are all one's
+            nested = bool(np.ptp(np.searchsorted(panel.starts, piece.rows[[0, -1]], "right")))
+        for code in codes if nested and codes else ():
+            nested &= np.array_equal(np.repeat(code[panel.starts[:-1]], panel.lengths), code)
+            nested &= bool(np.ptp(code[piece.rows]))
+        n_shared = piece.n_coefs + piece.n_time_terms
+        factor = small_sample(len(piece.rows), n_shared, piece.n_entity_terms, nested)
+        return factor if piece.debiased or np.isnan(factor) else 1.0
+
+    def _scores(self, piece: Influence, codes: Sequence[Array] | None = None) -> Array:
+        return piece.directions * (piece.residuals * np.sqrt(self._factor(piece, codes)))[:, None]
+
+    def _in(self, groups: Array, rows: Array) -> Array:
+        panel = self.loss.panel
+        return np.isin(panel.per_row(panel.members(self.grouped.labels))[rows], groups)
+
+    def independent(self) -> Array:
+        return self.assembled(lambda piece: (scores := self._scores(piece)).T @ scores)
+
+    def model_based(self) -> Array:
+        def block(piece: Influence) -> Array:
+            if piece.model_based is not None:
+                return piece.model_based
+            variance = np.mean(piece.residuals**2) * self._factor(piece)
+            return piece.directions.T @ piece.directions * variance
+
+        return self.assembled(block)
+
+    def _totals(
+        self, codes: Sequence[Array], clusters: Sequence[Array] | None, skipped: Array
+    ) -> list[Array]:
+        totals = [np.zeros((int(code.max()) + 1, self._size)) for code in codes]
+        for piece in self.pieces():
+            kept = ~self._in(skipped, piece.rows) if len(skipped) else slice(None)
+            scores = self._scores(piece, clusters)[kept]
+            for code, total in zip(codes, totals):
+                total[:, piece.columns] += sum_by(scores, code[piece.rows[kept]], len(total))
+        return totals
+
+    def clustered(self, codes: Sequence[Array], skipped: Array) -> Array:
+        if not (codes or len(skipped)) and moments_suffice(self.loss, self.grouped):
+            return MomentScores.of(self.loss, self.grouped).by_entity(skipped)
+        partitions, signs = cluster_terms(codes or [self.loss.panel.entity])
+        totals = self._totals(partitions, codes, skipped)
+        return np.sum([sign * total.T @ total for sign, total in zip(signs, totals)], axis=0)
+
+    def by_period(self) -> Array:
+        return self._totals([self.loss.panel.period], None, np.zeros(0))[0]
+
+    def serial(
+        self, window: Window, groups: Array | None, codes: Sequence[Array] | None = None
+    ) -> tuple[Array, list[float]]:
+        panel, bandwidths = self.loss.panel, []
+
+        def block(piece: Influence) -> Array:
+            kept = slice(None) if groups is None else self._in(groups, piece.rows)
+            scores, rows = self._scores(piece, codes)[kept], piece.rows[kept]
+            if len(rows) == 0:
+                return scores.T @ scores
+            time, starts = panel.time[rows], runs(panel.entity[rows])
+            weights, width = lag_window(window.kernel, window.bandwidth, scores, time, starts, True)
+            bandwidths.append(width)
+            return scores.T @ smooth(scores, time, starts, weights)
+
+        return self.assembled(block), bandwidths

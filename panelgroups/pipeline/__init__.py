@@ -1,0 +1,1 @@
+"""From a model's plan to a frozen record of the fit."""

@@ -1,0 +1,168 @@
+"""What sets one model apart from the others, between its sample and its estimates."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
+
+from panelgroups import _checks
+from panelgroups._typing import Array
+from panelgroups.capabilities import FEATURES
+from panelgroups.data.formula.splines import read_vary
+from panelgroups.data.formula.terms import Spec
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.sample import Sample
+from panelgroups.data.source import Source
+from panelgroups.exceptions import PanelDataError
+from panelgroups.inference.covariance.kinds import DriscollKraay
+from panelgroups.inference.covariance.scores import Scores
+from panelgroups.losses.base import Loss
+from panelgroups.losses.factors import FactorModel, count_factors
+from panelgroups.losses.families import Family
+from panelgroups.losses.gmm import GMM
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.linear import LinearLoss
+from panelgroups.losses.registry import FAMILIES, family_loss, objective_for
+from panelgroups.losses.values import GroupFit
+from panelgroups.options import FitOptions, GMMSteps, Settings
+from panelgroups.pipeline import screening
+from panelgroups.pipeline.conditioning import Examination
+
+Estimator = Callable[[Loss], Loss]  # from the loss that classifies to the one that refits
+
+
+@dataclass(frozen=True)
+class Method:
+    """Least squares, GMM, a family or factors. Other models override what differs."""
+
+    name: str  # in ``smf``
+    spec: Spec
+    n_factors: int = 0
+
+    @property
+    def scaled(self) -> bool:
+        return self.spec.scale == "pooled"
+
+    @property
+    def features(self) -> dict[str, object]:
+        """For the table of capabilities."""
+        spec, family = self.spec, f"family={self.spec.family!r}"
+        _checks.one_of("family", spec.family, ("gaussian", *FAMILIES))
+        objective, instrumented = objective_for(spec), bool(spec.terms.instruments)
+        given = ("weights", "classify_by", "offset", "exposure", "lower", "upper")
+        return {
+            self.name: self.name in FEATURES,
+            "stationary": self.name != "coint",
+            "family": objective is not None and family,
+            "gaussian": objective is None,
+            "not poisson": spec.family != "poisson" and family,
+            "not tobit": spec.family != "tobit" and family,
+            "tobit": spec.family == "tobit",
+            "no likelihood": not isinstance(objective, Family | None) and family,
+            "instruments": instrumented,
+            "gmm": instrumented,
+            "difference": spec.differenced,
+            "differenced least squares": spec.differenced and not instrumented,
+            "no entity effects": not spec.entity_effects,
+            "time_effects": bool(spec.time_effects),
+            "time paths": spec.time_effects == "group",
+            "own units": spec.scale == "entity",
+            "raw units": spec.scale is None,
+            "curves": any(read_vary(code) for code in spec.terms.codes),
+            "common": bool(spec.terms.common),
+            "absorb": bool(spec.absorb),
+            "n_factors": bool(spec.n_factors),
+            **{name: getattr(spec, name) is not None for name in given},
+        }
+
+    def transform(self, sample: Sample) -> Sample:
+        """Changes to the variables that come before any loss, for new data too."""
+        if isinstance(family := objective_for(self.spec), Family):
+            return screening.drop_uninformative(sample, family)
+        return sample.in_own_units() if self.spec.scale == "entity" else sample
+
+    def linear(self, panel: Panel) -> LinearLoss:
+        return (LeastSquares if panel.instruments is None else GMM)(panel, self.scaled)
+
+    def screen(self, reader: "Reader") -> tuple[Sample, LinearLoss | None]:
+        """The estimation sample, and the linear loss on it if that is at hand."""
+        return screened(reader, self, blocks_apart=False)
+
+    def inspect(self, sample: Sample) -> "Method":
+        """The method with whatever must be learnt from the sample before a loss can be built."""
+        if not self.spec.n_factors:
+            return self
+        count = screening.checked_factors(sample, self.spec.n_factors)
+        if self.spec.n_factors == "auto":
+            count = self.count_factors(sample.panel, count)
+        return replace(self, n_factors=count)
+
+    def count_factors(self, panel: Panel, most: int) -> int:
+        return count_factors(self.linear(panel), most)
+
+    def loss(self, panel: Panel, settings: Settings, linear: LinearLoss | None = None) -> Loss:
+        """The loss that classifies."""
+        if self.spec.family != "gaussian":
+            return family_loss(self.spec, panel)
+        linear = linear or self.linear(panel)
+        return (
+            FactorModel(linear, self.n_factors, self.name == "coint") if self.n_factors else linear
+        )
+
+    def estimator(self, options: FitOptions) -> Estimator:
+        weighting = options.moment_variance if options.settings == GMMSteps(2) else None
+        return partial(_reweighted, weighting, options.clusters)
+
+    def check(self, sample: Sample, options: FitOptions) -> None:
+        """Refuse options that this sample cannot support."""
+        if options.n_groups is not None and max(options.n_groups) > sample.panel.n_active:
+            what = "entities" if self.spec.classify_by is None else "nests"
+            raise PanelDataError(
+                f"n_groups={max(options.n_groups)} exceeds the {sample.panel.n_active} usable "
+                f"{what}. Ask for fewer groups."
+            )
+        if isinstance(options.covariance, DriscollKraay) and self.spec.time is None:
+            raise ValueError("Driscoll-Kraay errors need to know the periods. Pass time=.")
+
+
+def _reweighted(weighting: str | None, clusters: Sequence[Array], loss: Loss) -> Loss:
+    return loss if weighting is None else GMM(loss.panel.clustered_by(clusters), True, weighting)
+
+
+def screened(reader: "Reader", method: Method, blocks_apart: bool) -> tuple[Sample, LinearLoss]:
+    """Omit absorbed columns, condition the rest, mark idle units, and check identification."""
+    source, (sample, linear) = reader.source, reader.read(method)
+    examination = Examination(source, sample, linear)
+    if absorbed := examination.absorbed():
+        source.learn(omitted=tuple(absorbed))
+        sample, linear = reader.read(method)
+        examination = Examination(source, sample, linear)
+    panel, basis = (
+        sample.panel.with_idle(screening.unclassifiable(linear)),
+        examination.basis(blocks_apart),
+    )
+    sample = replace(sample, panel=panel).in_basis(basis)
+    if basis is not None or panel.idle is not None:
+        linear = reader.linear(method, sample)
+    screening.check_identified(linear, sample.names)
+    return sample, linear
+
+
+class Reader(Protocol):
+    """Where the rows are; see ``readers``."""
+
+    is_distributed: bool
+
+    @property
+    def source(self) -> Source: ...
+
+    def read(self, method: Method) -> tuple[Sample, LinearLoss]:
+        """The sample without the entities that say nothing, and the linear loss on it."""
+
+    def linear(self, method: Method, sample: Sample) -> LinearLoss: ...
+
+    def loss(
+        self, method: Method, sample: Sample, settings: Settings, linear: LinearLoss | None = None
+    ) -> Loss: ...
+
+    def scores(self, loss: Loss, grouped: GroupFit) -> Scores: ...

@@ -1,0 +1,109 @@
+"""Everything that a fit needs, settled before any work is done."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+from panelgroups._typing import Array
+from panelgroups.capabilities import refuse_unsupported
+from panelgroups.classifiers.base import Classifier
+from panelgroups.classifiers.known import known_labels, with_known
+from panelgroups.data.panel.sample import Sample
+from panelgroups.inference.covariance.kinds import Clustered
+from panelgroups.losses.base import Loss
+from panelgroups.options import FitOptions, Quantiles, Settings
+from panelgroups.pipeline.method import Method, Reader
+from panelgroups.selection.criteria import Criteria
+from panelgroups.selection.search import Search
+from panelgroups.selection.settle import refine
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A model that has read its data."""
+
+    formula: str | None
+    reader: Reader
+    method: Method
+    sample: Sample
+
+    @classmethod
+    def prepare(cls, formula: str | None, reader: Reader, method: Method) -> "Setup":
+        sample, linear = method.screen(reader)
+        setup = cls(formula, reader, method.inspect(sample), sample)
+        vars(setup)["loss"] = reader.loss(setup.method, sample, None, linear)
+        return setup
+
+    @cached_property
+    def loss(self) -> Loss:
+        """Kept, so that several fits of one model share its moments and its pilot."""
+        return self.reader.loss(self.method, self.sample, None)
+
+    def refuse(self, *requests: str, options: FitOptions | None = None) -> None:
+        """Raise if the model does not support some requests or options."""
+        features = self.method.features | {"dask": self.reader.is_distributed}
+        refuse_unsupported(features | (options.features if options else {}), *requests)
+
+    def plan(
+        self,
+        classifier: Classifier,
+        given: Mapping[str, Any],
+        settings: Settings,
+        sample: Sample | None = None,
+    ) -> "Plan":
+        """``given`` has the arguments of ``fit`` by name."""
+        options, groups = FitOptions.read(given, settings), given["groups"]
+        self.refuse(options=options)
+        sample, source = with_known(sample or self.sample, groups), self.reader.source
+        self.method.check(sample, options)
+        if isinstance(options.covariance, Clustered) and options.covariance.by is not None:
+            codes = source.cluster_codes(given["cov_kwds"]["clusters"], sample.rows)
+            options = replace(options, covariance=replace(options.covariance, codes=tuple(codes)))
+        known = None if groups is None else known_labels(groups, sample, options, classifier)
+        return Plan(self, sample, classifier, options, known)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+
+@dataclass(frozen=True)
+class Plan:
+    setup: Setup
+    sample: Sample
+    classifier: Classifier | None  # None in a stored fit whose groups were given
+    options: FitOptions
+    known: Array | None = None  # the user's labels
+
+    @property
+    def classifies(self) -> bool:
+        return self.classifier is not None and self.known is None
+
+    @cached_property
+    def loss(self) -> Loss:
+        """The loss that classifies."""
+        setup, settings = self.setup, self.options.settings
+        if self.sample is setup.sample and not isinstance(settings, Quantiles):
+            return setup.loss
+        return setup.reader.loss(setup.method, self.sample, settings)
+
+    @cached_property
+    def refit_loss(self) -> Loss:
+        return self.setup.method.estimator(self.options)(self.loss)
+
+    def search(self) -> Search:
+        """Every candidate that the options call for, with its criteria."""
+        loss, options, classifier = self.loss, self.options, self.classifier
+        assert classifier is not None
+        criteria = Criteria(loss, classifier.paper_criterion(loss, options.ic_penalty))
+        if self.known is None:
+            classifier.check(loss)
+            candidates = classifier.search(loss, options, criteria)
+        else:
+            grouped = loss.fit_groups(self.known)
+            grouped = refine(loss, grouped)[0] if options.refine else grouped
+            candidates = [criteria.judge(grouped, grouped.n_groups)]
+        return Search(tuple(candidates), options.ic, loss.inflation, options.n_groups)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}

@@ -1,0 +1,306 @@
+"""Tables that render as text, LaTeX, HTML and CSV."""
+
+import csv
+import html
+import io
+import math
+import re
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import accumulate, groupby
+from typing import Any
+
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from panelgroups.report import escape
+
+WIDTH = 78
+STARS_NOTE = "* p < 0.1, ** p < 0.05, *** p < 0.01."
+_LONGEST_STUB = 34
+_MOST_COLUMNS_ON_A_PAGE = 6
+_QUOTED_NAME = re.compile(r"""\bQ\((?:'([^']+)'|"([^"]+)")\)""")
+_WHOLE_LEVEL = re.compile(r"(\[(?:[TSDH]\.)?-?\d+)\.0\]")
+_GAP = "\n\\par\\medskip\n"
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+    digits: int = 4
+    stars: str = ""
+    bracketed: bool = False
+
+    def __str__(self) -> str:
+        size = abs(self.value)
+        if math.isnan(size):
+            text = "n/a"
+        elif self.digits == 0:
+            text = f"{self.value:.0f}"
+        else:
+            too_small = 0 < size < 10.0**-self.digits
+            text = (
+                f"{self.value:.2e}" if too_small or size >= 1e6 else f"{self.value:.{self.digits}f}"
+            )
+        return f"({text})" if self.bracketed else text
+
+
+Cell = str | Number
+Row = Sequence[Cell]
+
+
+def label_text(label: Any) -> str:
+    if isinstance(label, tuple):
+        return "/".join(map(label_text, label))
+    is_whole = isinstance(label, float) and label.is_integer()  # a gap made its column floats
+    return str(int(label) if is_whole else label)
+
+
+def as_written(text: str) -> str:
+    """Names of terms without the quoting and the decimal zeros that the formula gave them."""
+    unquoted = _QUOTED_NAME.sub(lambda match: match[1] or match[2], text)
+    return _WHOLE_LEVEL.sub(r"\1]", unquoted)
+
+
+def stars_for(pvalue: float) -> str:
+    return "*" * sum(pvalue < level for level in (0.1, 0.05, 0.01))
+
+
+def estimate_rows(name: str, cells: Sequence[Any], digits: int, stars: bool) -> list[Row]:
+    """An estimate above its error in brackets. A cell is (estimate, error, p-value) or None."""
+    above = ["" if c is None else Number(c[0], digits, stars_for(c[2]) * stars) for c in cells]
+    below = ["" if c is None else Number(c[1], digits, bracketed=True) for c in cells]
+    return [[as_written(name), *above], ["", *below]]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A header, a body and rows below a rule. ``prose`` columns are left-aligned and wrap."""
+
+    header: Sequence[str]
+    body: Sequence[Row]
+    footer: Sequence[Row] = field(default_factory=list)
+    title: str = ""
+    prose: bool = False
+    above: Sequence[str] = ()  # a second header, whose equal neighbours span their columns
+
+    @property
+    def _headers(self) -> list[Sequence[str]]:
+        return [row for row in (self.above, self.header) if row]
+
+    @property
+    def _spans(self) -> list[tuple[str, int]]:
+        return [(label, len(list(run))) for label, run in groupby(self.above)]
+
+    @property
+    def rows(self) -> list[Row]:
+        return [*self.body, *self.footer]
+
+    def as_text(self) -> str:
+        return "\n".join([self.title] * bool(self.title) + self._text_lines())
+
+    def _text_lines(self) -> list[str]:
+        grid: list[Row] = [*self._headers, *self.rows]
+        if not grid:
+            return []
+        stub = min(max(len(str(row[0])) for row in grid), _LONGEST_STUB)
+        if self.prose:
+            lines = [self._wrapped(row, stub) for row in grid]
+            return lines[:1] + ["-" * WIDTH] + lines[1:] if self.header else lines
+        columns = [_padded(column) for column in list(zip(*grid))[1:]]
+        parts: list[list[list[str]]] = [[]]
+        for column in columns:  # columns that do not fit continue in a table below
+            used = stub + sum(len(other[0]) + 2 for other in parts[-1])
+            if parts[-1] and used + len(column[0]) + 2 > WIDTH:
+                parts.append([])
+            parts[-1].append(column)
+        lines = []
+        for part in parts:
+            spare = WIDTH - stub - sum(len(column[0]) for column in part)
+            gap = " " * max(2, min(6, spare // max(len(part), 1)))
+            lines += [""] * bool(lines)
+            for at, row in enumerate(grid):
+                name = str(row[0])
+                if at in (len(self._headers) or -1, len(grid) - len(self.footer)):
+                    lines.append("-" * WIDTH)
+                if len(name) > stub:
+                    lines += textwrap.wrap(name, WIDTH)
+                    name = ""
+                lines.append((name.ljust(stub) + "".join(gap + c[at] for c in part)).rstrip())
+        return lines
+
+    @staticmethod
+    def _wrapped(row: Row, stub: int) -> str:
+        text = str(row[0]).ljust(stub) + "  " + "  ".join(map(str, row[1:]))
+        return textwrap.fill(
+            text, WIDTH, subsequent_indent=" " * (stub + 2), break_on_hyphens=False
+        )
+
+    def _part(self, first: int, stop: int) -> "Table":
+        def cut(row: Any) -> Any:
+            return [*row[:1], *row[first:stop]]
+
+        body, footer = ([cut(row) for row in rows] for rows in (self.body, self.footer))
+        return replace(
+            self, header=cut(self.header), above=cut(self.above), body=body, footer=footer
+        )
+
+    def as_latex(self) -> str:
+        count = len(self.header or self.rows[0])
+        if count - 1 > _MOST_COLUMNS_ON_A_PAGE:
+            width = math.ceil((count - 1) / math.ceil((count - 1) / _MOST_COLUMNS_ON_A_PAGE))
+            return _GAP.join(self._part(k, k + width).as_latex() for k in range(1, count, width))
+        layout = r"lp{0.7\linewidth}" if self.prose else "l" + "c" * (count - 1)
+        lines = [f"\\begin{{tabular}}{{{layout}}}", r"\toprule"]
+        if self.title:
+            lines.append(rf"\multicolumn{{{count}}}{{l}}{{\emph{{{escape.latex(self.title)}}}}} \\")
+        if self.above:
+            cells = (
+                rf"\multicolumn{{{n}}}{{c}}{{{escape.latex(text)}}}" for text, n in self._spans
+            )
+            ends = accumulate(n for _, n in self._spans)
+            rules = (
+                rf"\cmidrule(lr){{{end - n + 1}-{end}}}"
+                for (text, n), end in zip(self._spans, ends)
+                if text
+            )
+            lines += [" & ".join(cells) + r" \\", " ".join(rules)]
+        for rows in ([self.header] * bool(self.header), self.body, self.footer):
+            if rows:
+                lines += [" & ".join(map(_latex_cell, row)) + r" \\" for row in rows]
+                lines.append(r"\midrule")
+        return "\n".join([*lines[:-1], r"\bottomrule", r"\end{tabular}"])
+
+    def as_html(self) -> str:
+        def tagged(row: Row, tag: str) -> str:
+            sides = ["left"] + ["left" if self.prose else "center"] * (len(row) - 1)
+            cells = (
+                f'<{tag} style="text-align: {side}">{html.escape(_shown(cell))}</{tag}>'
+                for cell, side in zip(row, sides)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        lines = ['<table class="simpletable">']
+        lines += [f"<caption>{html.escape(self.title)}</caption>"] * bool(self.title)
+        if self.above:
+            spans = (
+                f'<th colspan="{n}" style="text-align: center">{html.escape(text)}</th>'
+                for text, n in self._spans
+            )
+            lines.append(f"<tr>{''.join(spans)}</tr>")
+        lines += [tagged(self.header, "th")] * bool(self.header)
+        return "\n".join([*lines, *(tagged(row, "td") for row in self.rows), "</table>"])
+
+    def csv_rows(self) -> list[list[str]]:
+        """Numbers are plain and unrounded: a spreadsheet reads brackets as a minus sign."""
+        rows = [[escape.spreadsheet(cell) for cell in row] for row in self._headers]
+        for row in self.rows:
+            cells = [escape.spreadsheet(c) if isinstance(c, str) else _csv_number(c) for c in row]
+            if any(isinstance(cell, Number) and cell.bracketed for cell in row):
+                cells[0] = f"{rows[-1][0]} (std. err.)"
+            rows.append(cells)
+        return [[escape.spreadsheet(self.title)]] * bool(self.title) + rows
+
+    def as_simple_table(self) -> SimpleTable:
+        data = [[_shown(cell) for cell in row] for row in self.rows]
+        return SimpleTable(data, list(self.header) or None, title=self.title)
+
+
+class Report(Summary):
+    """A statsmodels ``Summary`` whose renderings keep the user's text as text."""
+
+    def __init__(
+        self,
+        title: str,
+        sections: Sequence[Table],
+        notes: Sequence[str] = (),
+        for_paper: tuple[Sequence[Table], Sequence[str]] | None = None,
+    ) -> None:
+        super().__init__()
+        self._title, self._notes = as_written(title), list(notes)
+        self._sections = [section for section in sections if section.rows]
+        self._for_paper = for_paper or (self._sections, self._notes)
+        self.tables = [section.as_simple_table() for section in self._sections]
+
+    def _all_notes(self, notes: Sequence[str]) -> list[str]:
+        return [*map(as_written, notes), *(self.extra_txt or "").splitlines()]
+
+    def as_text(self) -> str:
+        """The tables at 80 columns."""
+        blocks = [textwrap.fill(self._title, WIDTH).center(WIDTH).rstrip()]
+        blocks += [section.as_text() for section in self._sections]
+        notes = [
+            textwrap.fill(note, WIDTH, subsequent_indent="  ")
+            for note in self._all_notes(self._notes)
+        ]
+        return f"\n{'=' * WIDTH}\n".join([*blocks, "\n".join(notes)]).rstrip()
+
+    def as_latex(self) -> str:
+        """A table for a paper. It needs the booktabs package."""
+        sections, notes = self._for_paper
+        lines = [r"\begin{table}[htbp]", r"\centering", f"\\caption{{{escape.latex(self._title)}}}"]
+        lines.append("\\smallskip\n" + _GAP.join(section.as_latex() for section in sections))
+        if self._all_notes(notes):
+            text = escape.latex(" ".join(self._all_notes(notes)))
+            lines += [r"\par\smallskip", rf"\parbox{{0.85\linewidth}}{{\footnotesize {text}}}"]
+        return "\n".join([*lines, r"\end{table}"])
+
+    def as_html(self) -> str:
+        """The tables for a notebook or a web page."""
+        parts = [f"<p><strong>{html.escape(self._title)}</strong></p>"]
+        parts += [section.as_html() for section in self._sections]
+        return "\n".join(parts + [f"<p>{html.escape(n)}</p>" for n in self._all_notes(self._notes)])
+
+    def as_csv(self) -> str:
+        """The tables for a spreadsheet, with unrounded numbers."""
+        stream = io.StringIO()
+        writer = csv.writer(stream, lineterminator="\n")
+        writer.writerow([escape.spreadsheet(self._title)])
+        for section in self._sections:
+            writer.writerows([[], *section.csv_rows()])
+        writer.writerows([escape.spreadsheet(note)] for note in self._all_notes(self._notes))
+        return stream.getvalue()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+def _shown(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else f"{cell}{cell.stars}"
+
+
+def _padded(column: Sequence[Cell]) -> list[str]:
+    """Cells of one width whose last digits line up, whatever follows them."""
+
+    def tail(cell: Cell) -> int:
+        return 0 if isinstance(cell, str) else len(cell.stars) + cell.bracketed
+
+    most = max(map(tail, column))
+    texts = [_shown(cell) + " " * (most - tail(cell)) for cell in column]
+    return [text.rjust(max(map(len, texts))) for text in texts]
+
+
+def _latex_cell(cell: Cell) -> str:
+    if isinstance(cell, str) or math.isnan(cell.value):
+        return escape.latex(str(cell))
+    text = str(Number(cell.value, cell.digits))
+    if "e" in text:
+        mantissa, exponent = text.split("e")
+        text = rf"{mantissa} \times 10^{{{int(exponent)}}}"
+    text = f"$({text})$" if cell.bracketed else f"${text}$"
+    # Stars take no width, so digits line up; the padding on both sides leaves them room.
+    return rf"\enspace{text}\rlap{{$^{{{cell.stars}}}$}}\enspace" if cell.stars else text
+
+
+def _csv_number(cell: Number) -> str:
+    if math.isnan(cell.value):
+        return ""
+    return (
+        str(int(cell.value))
+        if cell.digits == 0 and float(cell.value).is_integer()
+        else repr(float(cell.value))
+    )

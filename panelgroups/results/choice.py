@@ -1,0 +1,31 @@
+"""Which class shows a fit."""
+
+from statsmodels.base.model import Model
+
+from panelgroups.losses.families import Family
+from panelgroups.losses.registry import objective_for
+from panelgroups.pipeline.fit import Fit
+from panelgroups.results.cointegration import CointegrationResults
+from panelgroups.results.distributed import DaskResults
+from panelgroups.results.error_correction import ECMResults
+from panelgroups.results.grouped import GroupedResults
+from panelgroups.results.instrumental import GroupedGMMResults
+from panelgroups.results.likelihood import GroupedLikelihoodResults
+from panelgroups.results.quantile import QuantileResults
+
+_BY_MODEL: dict[str, type[GroupedResults]] = {
+    "coint": CointegrationResults,
+    "ecm": ECMResults,
+    "grouped_quantreg": QuantileResults,
+}
+
+
+def results_of(model: Model, fit: Fit, warns: bool = True) -> GroupedResults:
+    setup, kind = fit.plan.setup, GroupedResults
+    if setup.reader.is_distributed:
+        kind = DaskResults
+    elif isinstance(objective_for(fit.spec), Family):
+        kind = GroupedLikelihoodResults
+    elif fit.spec.terms.instruments:
+        kind = GroupedGMMResults
+    return _BY_MODEL.get(setup.method.name, kind)(model, fit, warns)

@@ -1,0 +1,1 @@
+"""Between the package's objects and the documents of the file format."""

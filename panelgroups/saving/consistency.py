@@ -1,0 +1,129 @@
+"""Whether a file's arrays fit together. The compiled kernels do not check their indices."""
+
+from typing import Any
+
+import numpy as np
+
+from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import PER_ROW
+from panelgroups.data.panel.sample import Sample
+from panelgroups.distributed.least_squares import MomentPanel
+from panelgroups.network.design import GroupedNodes, Network
+from panelgroups.network.results import PeerEstimate
+from panelgroups.pipeline.fit import Fit
+from panelgroups.storage.shapes import Damage
+
+
+def require(*conditions: Any) -> None:
+    if not all(np.all(condition) for condition in conditions):
+        raise Damage("its arrays do not fit together")
+
+
+def _within(codes: Array, count: int) -> bool:
+    return bool(((codes >= 0) & (codes < count)).all())
+
+
+def check_sample(sample: Sample, has_data: bool) -> None:
+    panel, names = sample.panel, sample.names
+    require(len(panel.unit) > 0, len(panel.starts) == len(panel.unit) + 1)
+    require(
+        panel.starts[0] == 0,
+        panel.unit[0] == 0,
+        panel.lengths > 0,
+        np.isin(np.diff(panel.unit), (0, 1)),
+    )
+    require(len(panel.periods) == len(sample.periods) > 0, np.diff(panel.periods) > 0)
+    require(len(sample.entities) == panel.n_entities, len(sample.units) == panel.n_units)
+    require(panel.idle is None or (len(panel.idle) == panel.n_units and not panel.idle.all()))
+    blocks = (panel.x, panel.common, panel.own, panel.instruments)
+    widths = [0 if block is None else block.shape[1] for block in blocks]
+    require(
+        widths
+        == [len(part) for part in (names.grouped, names.common, names.own, names.instruments)]
+    )
+    require((panel.endogenous is None) == (panel.instruments is None))
+    require(panel.endogenous is None or len(panel.endogenous) == widths[0])
+    n_rows = panel.n_rows if has_data and not isinstance(panel, MomentPanel) else 0
+    by_row = [sample.rows, sample.level, *(getattr(panel, name) for name in PER_ROW)]
+    require(*(values is None or values.shape[0] == n_rows for values in by_row))
+    require(_within(sample.rows, len(sample.index)), np.isin(panel.time, panel.periods))
+    require(np.isin(np.flatnonzero(np.diff(panel.time) <= 0) + 1, panel.starts))
+    width = widths[0] + widths[1] + 1
+    require(sample.spreads is None or sample.spreads.shape == (panel.n_entities, width))
+    if isinstance(panel, MomentPanel):
+        count, shapes = panel.n_entities, (panel.grams.shape, panel.ranks.shape, panel.sums.shape)
+        require(
+            panel.n_units == count, shapes == ((count, width, width), (count,), (count, width + 1))
+        )
+    if (basis := sample.basis) is not None:
+        size = width - 1 + widths[3]
+        require(
+            basis.matrix.shape == (size, size),
+            len(basis.means) == size,
+            len(basis.level) == widths[0],
+        )
+    for curve in names.curves:
+        require(curve.degree >= 0, len(curve.knots) == len(curve.rotation) + curve.degree + 1)
+        require(curve.size <= width, set(curve.columns) <= {*names.grouped, *names.common})
+
+
+def check_fit(fit: Fit, has_data: bool) -> None:
+    panel, estimate, grouped = fit.sample.panel, fit.estimate, fit.estimate.grouped
+    size, count = fit.parameters.size, grouped.n_groups
+    require(0 <= fit.position < len(fit.search.candidates), has_data == (fit.digest is None))
+    require(
+        grouped.centers.shape[1] == panel.n_grouped, len(grouped.common) == panel.common.shape[1]
+    )
+    require(len(grouped.identified) == grouped.centers.size + len(grouped.common))
+    require(
+        estimate.params.shape == (size,),
+        estimate.cov.shape == (size, size),
+        len(estimate.penalized) == count,
+    )
+    require(
+        estimate.probabilities is None or estimate.probabilities.shape == (panel.n_units, count)
+    )
+    require(
+        grouped.factors is None
+        or grouped.factors.shape == (len(panel.periods), fit.plan.setup.method.n_factors)
+    )
+    if (draws := estimate.draws) is not None:
+        require(draws.params.shape[1] == size, draws.counts.shape == (panel.n_units, count))
+    labelled = [(grouped.labels, count)]
+    if has_data:
+        labelled += [(item.assignment.labels, len(item.centers)) for item in fit.search.candidates]
+        n_absorbed = 0 if panel.absorbed is None else panel.absorbed.shape[1]
+        require(
+            len(grouped.effects) == n_absorbed + len(panel.periods) * (panel.time_effects is True)
+        )
+        require(grouped.index is None or len(grouped.index) == panel.n_rows)
+    for labels, n_groups in labelled:
+        require(len(labels) == panel.n_units, n_groups <= panel.n_units, _within(labels, n_groups))
+        require(len(np.unique(labels)) == n_groups)
+    for codes in fit.plan.options.clusters:
+        require(len(codes) == len(panel.y), _within(codes, len(fit.sample.index)))
+
+
+def check_network(design: Network | GroupedNodes, estimate: PeerEstimate) -> None:
+    nodes, links, size = design.nodes, design.links, len(design.names)
+    count = len(nodes.y)
+    require(
+        nodes.x.shape == (count, len(nodes.names)), len(nodes.rows) == count == len(estimate.fitted)
+    )
+    require(
+        _within(nodes.rows, len(nodes.index)),
+        len(estimate.params) == size,
+        estimate.cov.shape == (size, size),
+    )
+    if isinstance(design, GroupedNodes):
+        require(len(design.group) == count, _within(design.group, count))
+    if links is not None:
+        require(
+            links.n_nodes == count, len(links.classes) > 0, _within(links.code, len(links.classes))
+        )
+        require(
+            *(len(part) == len(links.source) for part in (links.target, links.weight, links.code))
+        )
+        require(
+            _within(links.source, count), _within(links.target, count), np.diff(links.source) >= 0
+        )

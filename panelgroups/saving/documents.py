@@ -1,0 +1,216 @@
+"""Results as documents of the file format, and back."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from panelgroups.data.formula.scope import Scope
+from panelgroups.data.source import Source
+from panelgroups.distributed.least_squares import MomentPanel
+from panelgroups.distributed.source import DaskSource
+from panelgroups.exceptions import StorageError
+from panelgroups.losses.registry import FAMILIES
+from panelgroups.models.additive import Additive, AdditiveCLasso
+from panelgroups.models.base import GroupedModel, model_of
+from panelgroups.models.classo import CLasso
+from panelgroups.models.coint import CointegratedCLasso
+from panelgroups.models.ecm import GroupedECM, ReducedRank
+from panelgroups.models.kmeans import GroupedKMeans
+from panelgroups.models.pagfl import PAGFL
+from panelgroups.models.quantreg import GroupedQuantReg
+from panelgroups.network.base import interaction_model
+from panelgroups.network.design import GroupedNodes, Network
+from panelgroups.network.groups import GroupInteraction
+from panelgroups.network.heterogeneous import NetworkInteraction
+from panelgroups.network.nodes import NodeSource
+from panelgroups.network.results import GroupInteractionResults, NetworkResults
+from panelgroups.pipeline.fit import Fit
+from panelgroups.pipeline.method import Reader
+from panelgroups.pipeline.plan import Plan, Setup
+from panelgroups.pipeline.readers import InMemory, OnDask, Removed
+from panelgroups.results.additive import AdditiveResults
+from panelgroups.results.base import Contents, Storable
+from panelgroups.results.choice import results_of
+from panelgroups.results.likelihood import PartialEffects
+from panelgroups.results.quantile import QuantileProcess, QuantileResults
+from panelgroups.saving.bindings import dump, restore
+from panelgroups.saving.consistency import check_fit, check_network, check_sample, require
+from panelgroups.saving.trimming import (
+    stored_sample,
+    stored_variables,
+    used_frame,
+    used_labels,
+    without_nodes,
+    without_rows,
+)
+from panelgroups.storage import archive, schema
+from panelgroups.storage.archive import Document
+
+_MODELS: dict[str, type[GroupedModel]] = {
+    "classo": CLasso,
+    "pagfl": PAGFL,
+    "kmeans": GroupedKMeans,
+    "coint": CointegratedCLasso,
+    "ecm": GroupedECM,
+    "grouped_quantreg": GroupedQuantReg,
+    "additive": AdditiveCLasso,
+}
+
+
+def to_document(contents: Contents, data: bool) -> Document:
+    """Results that have lost their data are written without it."""
+    parts = _fit_parts(contents, data) if "fits" in contents else _peer_parts(contents, data)
+    return cast(Document, dump(schema.RESULTS, contents | parts))
+
+
+def _fit_parts(contents: Contents, data: bool) -> Contents:
+    fits: list[Fit] = contents["fits"]
+    setup, stored = fits[0].plan.setup, None
+    if data := data and fits[0].digest is None:
+        source, spec = setup.reader.source, setup.method.spec
+        ordered = {spec.time, *spec.terms.names} - set(spec.entity)
+        stored = {
+            "frame": used_frame(source.frame, source.used, ordered),
+            "variables": stored_variables(source.scope, spec.terms),
+            "reading": source.lessons,
+        }
+    model = {
+        "formula": setup.formula,
+        "method": setup.method,
+        "on_dask": setup.reader.is_distributed,
+        "data": stored,
+        "sample": stored_sample(setup.sample, data),
+    }
+    records = [
+        {
+            "sample": None if fit.sample is setup.sample else stored_sample(fit.sample, data),
+            "classifier": fit.plan.classifier if fit.plan.classifies else None,
+            "options": fit.plan.options,
+            "search": fit.search,
+            "chosen": fit.position,
+            "estimate": fit.estimate,
+            "digest": fit.digest,
+        }
+        for fit in (fits if data else map(without_rows, fits))
+    ]
+    return {"model": model, "fits": records}
+
+
+def _peer_parts(contents: Contents, data: bool) -> Contents:
+    design, estimate = contents["design"], contents["estimate"]
+    nodes, links, source = design.nodes, design.links, design.source
+    nodes = replace(
+        nodes,
+        index=used_labels(nodes.index),
+        dropped=nodes.dropped.set_axis(used_labels(nodes.dropped.index)),
+    )
+    groups, stored = getattr(design, "group", nodes.rows), None
+    if data and source is not None:
+        stored = {
+            "terms": source.terms,
+            "frame": used_frame(source.frame, source.used, source.terms.names),
+            "variables": stored_variables(source.scope, source.terms),
+            "node": source.node,
+            "as_version_1": source.first_release,
+        }
+    else:
+        (nodes, links), groups = without_nodes(nodes, links), groups[:0]
+        estimate = replace(estimate, fitted=nodes.y)
+    normalize = getattr(design, "normalize", True)
+    return {
+        "data": stored,
+        "nodes": nodes,
+        "links": links,
+        "estimate": estimate,
+        "groups": groups,
+        "normalize": normalize,
+    }
+
+
+def from_document(document: Document, namespace: Mapping[str, Any] | None) -> Storable:
+    """``namespace`` is None unless the caller trusts the file."""
+    kind, parts = document["kind"], cast(Contents, restore(schema.RESULTS, document))
+    if "fits" not in parts:
+        return _peer_results(kind, parts, namespace)
+    setup = _setup(parts["model"], namespace)
+    model, has_data = (
+        model_of(_MODELS[setup.method.name], setup),
+        parts["model"]["data"] is not None,
+    )
+    fits = [_fit(setup, stored, has_data) for stored in parts["fits"]]
+    require((kind == "additive") == isinstance(setup.method, Additive))
+    if kind == "additive":
+        require(len(fits) == len(model.terms))
+        return AdditiveResults(model, fits, parts["settled"])
+    results = [results_of(model, fit, warns=False) for fit in fits]
+    if kind == "quantiles":
+        return QuantileProcess(cast(list[QuantileResults], results))
+    (single,) = results
+    if kind == "grouped":
+        return single
+    require(len(parts["estimates"]) == single.n_groups * len(parts["terms"]))
+    return PartialEffects(single, parts["estimates"], parts["cov"], list(parts["terms"]))
+
+
+def _scope(stored: Contents, namespace: Mapping[str, Any] | None) -> Scope:
+    values, known = stored["values"] | dict.fromkeys(stored["numpy_aliases"], np), namespace or {}
+    values |= {name: known[name] for name in stored["not_stored"] if name in known}
+    absent = tuple(name for name in stored["not_stored"] if name not in values)
+    return Scope(values, namespace is not None, absent)
+
+
+def _setup(stored: Contents, namespace: Mapping[str, Any] | None) -> Setup:
+    method, sample, data = stored["method"], stored["sample"], stored["data"]
+    if method.spec.family not in ("gaussian", *FAMILIES):
+        raise StorageError(
+            f"The file has the family {method.spec.family!r:.40}, which this release does "
+            "not know. Upgrade panelgroups."
+        )
+    check_sample(sample, data is not None)
+    require((sample.panel.system is not None) == isinstance(method, ReducedRank))
+    reader: Reader = Removed(stored["on_dask"])
+    if data is not None:
+        parts = (method.spec, data["frame"], _scope(data["variables"], namespace), data["reading"])
+        require(stored["on_dask"] == isinstance(sample.panel, MomentPanel))
+        require(stored["on_dask"] or len(data["frame"]) == len(sample.index))
+        reader = OnDask(DaskSource(*parts)) if stored["on_dask"] else InMemory(Source(*parts))
+    return Setup(stored["formula"], reader, method, sample)
+
+
+def _fit(setup: Setup, stored: Contents, has_data: bool) -> Fit:
+    if stored["sample"] is not None:
+        check_sample(stored["sample"], has_data)
+    plan = Plan(setup, stored["sample"] or setup.sample, stored["classifier"], stored["options"])
+    fit = Fit(plan, stored["search"], stored["chosen"], stored["estimate"], stored["digest"])
+    check_fit(fit, has_data)
+    return fit
+
+
+def _peer_results(kind: str, parts: Contents, namespace: Mapping[str, Any] | None) -> Storable:
+    data, source, estimate = parts["data"], None, parts["estimate"]
+    require((data is None) != (parts["digest"] is None))
+    if data is not None:
+        scope = _scope(data["variables"], namespace)
+        source = NodeSource(data["terms"], data["frame"], scope, data["node"], data["as_version_1"])
+    design: Network | GroupedNodes
+    classes: tuple[Any, Any]
+    if kind == "network":
+        design, classes = (
+            Network(source, parts["nodes"], parts["links"]),
+            (NetworkInteraction, NetworkResults),
+        )
+    else:
+        design = GroupedNodes(
+            source, parts["nodes"], parts["links"], parts["groups"], parts["normalize"]
+        )
+        classes = (GroupInteraction, GroupInteractionResults)
+    check_network(design, estimate)
+    return classes[1](
+        interaction_model(classes[0], parts["formula"], design), design, estimate, parts["digest"]
+    )
+
+
+archive.CONVERTER.document, archive.CONVERTER.results = to_document, from_document
+load = Storable.load

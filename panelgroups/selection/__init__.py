@@ -1,0 +1,1 @@
+"""Settling one partition, and choosing among many."""

@@ -1,0 +1,68 @@
+"""The search over the number of groups."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelgroups.selection.criteria import Candidate
+
+MOST_GROUPS = 20
+PATIENCE = 2  # counts in a row without a better criterion that end the open search
+
+
+@dataclass(frozen=True)
+class Search:
+    candidates: tuple[Candidate, ...]
+    criterion: str
+    inflation: float
+    counts: tuple[int, ...] | None  # the user's, or None for the open search
+
+    def best(self, criterion: str | None = None, among: Sequence[int] | None = None) -> int:
+        """Position of the least criterion; ties go to fewer groups, then to the earlier row."""
+        positions = among or [
+            at
+            for at, item in enumerate(self.candidates)
+            if self.counts is None or item.n_groups in self.counts
+        ]
+        filled = {
+            self.candidates[at].n_groups for at in positions if not self.candidates[at].n_empty
+        }
+        eligible = [
+            at
+            for at in positions
+            if not (self.candidates[at].n_empty and self.candidates[at].n_groups in filled)
+        ]
+        values = {at: getattr(self.candidates[at], criterion or self.criterion) for at in eligible}
+        least = min(values.values())
+        ties = [at for at in eligible if values[at] <= least + 1e-11]
+        return min(ties, key=lambda at: self.candidates[at].n_groups)
+
+    def is_at_edge(self, position: int, n_units: int) -> bool:
+        """Whether a count that was not searched might have beaten that candidate's."""
+        chosen, counts = self.candidates[position].n_groups, self.counts
+        if counts is None:
+            return chosen == MOST_GROUPS == max(item.n_groups for item in self.candidates)
+        return len(counts) > 1 and (1 < chosen == counts[0] or chosen == counts[-1] < n_units)
+
+
+def search_counts(
+    fit_count: Callable[[int], list[Candidate]],
+    counts: Sequence[int] | None,
+    criterion: str,
+    n_units: int,
+) -> list[Candidate]:
+    """Candidates for the given counts, or upward from one until the criterion has turned."""
+    if counts is not None:
+        return [candidate for count in counts for candidate in fit_count(count)]
+    candidates: list[Candidate] = []
+    least, best_count = np.inf, 0
+    for count in range(1, min(n_units, MOST_GROUPS) + 1):
+        found = fit_count(count)
+        candidates += found
+        value = min(getattr(candidate, criterion) for candidate in found)
+        if value < least:
+            least, best_count = value, count
+        elif count - best_count >= PATIENCE:
+            break
+    return candidates

@@ -1,0 +1,302 @@
+"""Format version 2: every field of a stored result, by its literal name and type.
+
+These names belong to the format and to no class. They never change; a release that needs others
+raises the version and migrates. Rows are sorted by unit, entity and time. Where a result was saved
+without its data, the arrays by row are empty.
+"""
+
+from collections.abc import Hashable
+
+import pandas as pd
+from scipy import sparse
+
+from panelgroups.storage.shapes import Choice, Maybe, Numbers, Several, Shape, record
+
+VECTOR, MATRIX, STACK = (Numbers("f", ndim) for ndim in (1, 2, 3))
+CODES, MARKS = Numbers("i", 1), Numbers("b", 1)
+TEXTS = Several(str)
+PRODUCTS = Several(TEXTS)  # terms, each the product of some factors
+TIME_EFFECTS = (False, True, "group")
+
+# The model
+
+TERMS = record(
+    outcome=PRODUCTS,
+    grouped=PRODUCTS,
+    common=PRODUCTS,
+    individual=PRODUCTS,
+    endogenous=PRODUCTS,
+    instruments=PRODUCTS,
+    intercept=bool,
+)
+SPECIFICATION = record(
+    terms=TERMS,
+    entity=Several(Hashable),
+    time=Hashable,
+    entity_effects=bool,
+    time_effects=TIME_EFFECTS,
+    absorb=Several(Hashable),
+    trend=bool,
+    weights=Hashable,
+    classify_by=Hashable,
+    transform=("within", "difference"),
+    scale=("pooled", "entity", None),
+    missing=("drop", "raise"),
+    family=str,
+    offset=Hashable,
+    exposure=Hashable,
+    lower=Maybe(float),
+    upper=Maybe(float),
+    n_factors=(int, "auto"),
+)
+_METHOD: dict[str, Shape] = {"specification": SPECIFICATION, "n_factors": int}
+PLAIN_METHOD = record(name=("classo", "pagfl", "kmeans"), **_METHOD)
+QUANTILE_METHOD = record(name=("grouped_quantreg",), **_METHOD)
+COINTEGRATION = record(name=("coint",), **_METHOD, n_integrated_factors=int)
+ERROR_CORRECTION = record(name=("ecm",), **_METHOD, lags=int, rank=int)
+ADDITIVE = record(name=("additive",), **_METHOD, functions=TEXTS)
+METHOD = Choice(
+    {
+        "plain": PLAIN_METHOD,
+        "quantile": QUANTILE_METHOD,
+        "cointegration": COINTEGRATION,
+        "error correction": ERROR_CORRECTION,
+        "additive": ADDITIVE,
+    }
+)
+TIME_AXIS = record(calendar=str, origin=float, step=float, known_steps=Maybe(pd.Series))
+# What the formula may use besides columns. Whether it is trusted is never stored.
+VARIABLES = record(values=dict, numpy_aliases=TEXTS, not_stored=TEXTS)
+READING = record(
+    left_out=Maybe(pd.Series), omitted_columns=TEXTS, time_axis=Maybe(TIME_AXIS), as_version_1=bool
+)
+DATA = record(frame=pd.DataFrame, variables=VARIABLES, reading=READING)
+
+# The sample
+
+_PANEL: dict[str, Shape] = {
+    "outcome": VECTOR,
+    "grouped": MATRIX,
+    "common": MATRIX,
+    "individual": MATRIX,
+    "step": CODES,
+    "entity_starts": CODES,
+    "unit_of_entity": CODES,
+    "period_steps": CODES,
+    "entity_effects": bool,
+    "time_effects": TIME_EFFECTS,
+    "intercept": bool,
+    "differenced": bool,
+    "weights": Maybe(VECTOR),
+    "offset": Maybe(VECTOR),
+    "instruments": Maybe(MATRIX),
+    "is_endogenous": Maybe(MARKS),
+    "absorbed": Maybe(sparse.csr_array),
+    "system": Maybe(MATRIX),
+    "is_idle": Maybe(MARKS),
+    "omitted": Maybe(MATRIX),
+}
+ROWS = record(**_PANEL)
+MOMENTS = record(**_PANEL, grams=STACK, ranks=CODES, sums=MATRIX)  # of a Dask frame, by entity
+CURVE = record(
+    term=str,
+    regressor=str,
+    by=str,
+    knots=VECTOR,
+    degree=int,
+    rotation=MATRIX,
+    deciles=VECTOR,
+    time_axis=Maybe(TIME_AXIS),
+)
+NAMES = record(
+    outcome=str,
+    grouped=TEXTS,
+    common=TEXTS,
+    individual=TEXTS,
+    instruments=TEXTS,
+    outcome_levels=TEXTS,
+    curves=Several(CURVE),
+    omitted=TEXTS,
+)
+BASIS = record(matrix=MATRIX, means=VECTOR, outcome_mean=float, constant=VECTOR, as_offset=bool)
+SAMPLE = record(
+    panel=Choice({"rows": ROWS, "moments": MOMENTS}),
+    names=NAMES,
+    entities=pd.Index,
+    units=pd.Index,
+    periods=pd.Index,
+    frame_index=(int, pd.Index),  # a number stands for that many rows, numbered from zero
+    frame_rows=CODES,
+    dropped=pd.Series,
+    n_incomplete=int,
+    previous_outcome=Maybe(VECTOR),
+    entity_spreads=Maybe(MATRIX),
+    basis=Maybe(BASIS),
+)
+MODEL = record(formula=Maybe(str), method=METHOD, on_dask=bool, data=Maybe(DATA), sample=SAMPLE)
+
+# A fit
+
+CLASSO = record(assign=str, max_iter=int, tol=Maybe(float), default_assign=str)
+KMEANS = record(n_init=Maybe(int), patience=Maybe(int))
+FUSION = record(
+    min_group_frac=float, kappa=float, neighbors=(int, "all", None), max_iter=int, tol=float
+)
+CHECK_LOSS_KMEANS = record(n_init=int)
+CLASSIFIER = Choice(
+    {"classo": CLASSO, "kmeans": KMEANS, "fusion": FUSION, "quantile kmeans": CHECK_LOSS_KMEANS}
+)
+_WINDOW: dict[str, Shape] = {"kernel": ("bartlett", "parzen", "qs"), "bandwidth": Maybe(float)}
+UNADJUSTED, ROBUST, HAC, DRISCOLL_KRAAY = record(), record(), record(**_WINDOW), record(**_WINDOW)
+CLUSTERED = record(codes=Several(CODES), by=Maybe(str))
+LONG_RUN = record(**_WINDOW, debiased=bool)
+BOOTSTRAP = record(reps=int, method=("pairs", "wild"), reclassify=Maybe(bool))
+COVARIANCE = Choice(
+    {
+        "unadjusted": UNADJUSTED,
+        "robust": ROBUST,
+        "cluster": CLUSTERED,
+        "hac": HAC,
+        "driscoll-kraay": DRISCOLL_KRAAY,
+        "long-run": LONG_RUN,
+        "bootstrap": BOOTSTRAP,
+    }
+)
+GMM_STEPS = record(steps=(1, 2))
+QUANTILES = record(reported=float, all=Several(float))
+LONG_RUN_METHOD = record(
+    method=("dols", "fmols", "ols", "cup", "fm", "bc"), leads=int, lags=int, **_WINDOW
+)
+CRITERION = ("icl", "paper")
+OPTIONS = record(
+    n_groups=Maybe(Several(int)),
+    penalty=Maybe(Several(float)),
+    ic=CRITERION,
+    ic_penalty=Maybe(float),
+    refine=bool,
+    covariance=COVARIANCE,
+    bias_correction=(None, "jackknife", "analytical"),
+    seed=int,
+    n_jobs=int,
+    progress=Maybe(bool),
+    estimator=Maybe(
+        Choice({"gmm": GMM_STEPS, "quantiles": QUANTILES, "long-run": LONG_RUN_METHOD})
+    ),
+)
+ASSIGNMENT = record(labels=CODES, probabilities=Maybe(MATRIX))
+CANDIDATE = record(
+    n_groups=int,
+    penalty=float,
+    assignment=ASSIGNMENT,
+    centers=MATRIX,
+    converged=bool,
+    icl=float,
+    paper=float,
+    unit_coefficients=Maybe(MATRIX),
+)
+SEARCH = record(
+    candidates=Several(CANDIDATE), criterion=CRITERION, inflation=float, counts=Maybe(Several(int))
+)
+COEFFICIENTS = record(
+    labels=CODES,
+    by_group=MATRIX,
+    common=VECTOR,
+    shared_effects=VECTOR,
+    objective=float,
+    is_identified=MARKS,
+    converged=bool,
+    error_scale=float,
+    factors=Maybe(MATRIX),
+    predictor=Maybe(VECTOR),
+)
+DRAWS = record(
+    params=MATRIX, counts=Numbers("i", 2), n_failed=int, method=("pairs", "wild"), reclassified=bool
+)
+ESTIMATE = record(
+    coefficients=COEFFICIENTS,
+    params=VECTOR,
+    cov=MATRIX,
+    cov_description=str,
+    penalized=MATRIX,
+    converged=bool,
+    draws=Maybe(DRAWS),
+    notes=TEXTS,
+    probabilities=Maybe(MATRIX),
+)
+INSTRUMENT_TESTS = record(j=float, df=int, f_stats=VECTOR, partial_r2=VECTOR)
+DIGEST = record(
+    ssr=float,
+    df_resid=int,
+    sum_of_log_weights=Maybe(float),
+    n_better_elsewhere=int,
+    own_slopes=MATRIX,
+    time_paths=Maybe(MATRIX),
+    instrument_tests=Maybe(Several(INSTRUMENT_TESTS)),
+    n_censored=Maybe(int),
+    n_rows_used=Maybe(int),
+)
+FIT = record(
+    sample=Maybe(SAMPLE),  # None for the model's own
+    classifier=Maybe(CLASSIFIER),  # None where the groups were given
+    options=OPTIONS,
+    search=SEARCH,
+    chosen=int,
+    estimate=ESTIMATE,
+    digest=Maybe(DIGEST),  # only without the data
+)
+
+# The interaction models
+
+NODE_DATA = record(
+    terms=TERMS, frame=pd.DataFrame, variables=VARIABLES, node=Hashable, as_version_1=bool
+)
+NODES = record(
+    outcome=VECTOR,
+    regressors=MATRIX,
+    outcome_name=str,
+    names=TEXTS,
+    intercept=bool,
+    frame_rows=CODES,
+    frame_index=pd.Index,
+    dropped=pd.Series,
+    terms=PRODUCTS,
+)
+LINKS = record(
+    n_nodes=int,
+    source=CODES,
+    target=CODES,
+    weight=VECTOR,
+    class_codes=CODES,
+    classes=TEXTS,
+    notes=TEXTS,
+)
+PEER_ESTIMATE = record(
+    params=VECTOR,
+    cov=MATRIX,
+    fitted=VECTOR,
+    cov_type=str,
+    converged=bool,
+    notes=TEXTS,
+    seed=int,
+    instruments=TEXTS,
+)
+PEER_DIGEST = record(nobs=int, ssr=float, facts=Several(TEXTS), multipliers=Maybe(Several(VECTOR)))
+_PEERS: dict[str, Shape] = {
+    "formula": Maybe(str),
+    "data": Maybe(NODE_DATA),
+    "nodes": NODES,
+    "estimate": PEER_ESTIMATE,
+    "digest": Maybe(PEER_DIGEST),
+}
+
+_FITS: dict[str, Shape] = {"model": MODEL, "fits": Several(FIT)}
+RESULTS = Choice(
+    {
+        "grouped": record(**_FITS),
+        "quantiles": record(**_FITS),
+        "additive": record(**_FITS, settled=bool),
+        "partial effects": record(**_FITS, estimates=VECTOR, cov=MATRIX, terms=TEXTS),
+        "network": record(**_PEERS, links=LINKS),
+        "group interaction": record(**_PEERS, links=Maybe(LINKS), groups=CODES, normalize=bool),
+    }
+)
