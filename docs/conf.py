@@ -1,4 +1,9 @@
+from pathlib import Path
+
 from panelgroups import __version__
+from panelgroups.capabilities import manual_page
+
+(Path(__file__).parent / "_limits.txt").write_text(manual_page(), "utf-8")
 
 project = "panelgroups"
 release = __version__

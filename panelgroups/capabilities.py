@@ -173,3 +173,15 @@ def refuse_unsupported(features: Mapping[str, object], *requests: str) -> None:
                 raise Unsupported(
                     f"{subject} {verb} not supported {limit.word} {words[other]}. {limit.reason}"
                 )
+
+
+def manual_page() -> str:
+    """The limits as the rows of a reStructuredText table."""
+    lines = [".. list-table::", "   :header-rows: 1", "   :widths: 20 35 45", ""]
+    rows = [("This", "does not combine with", "Why, and what to do")] + [
+        (FEATURES[item.feature], "; ".join(FEATURES[name] for name in item.others), item.reason)
+        for item in LIMITS
+    ]
+    for first, *others in rows:
+        lines += [f"   * - {first}", *(f"     - {cell}" for cell in others)]
+    return "\n".join(lines) + "\n"

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import panelgroups
 from panelgroups import simulate
+from panelgroups.capabilities import FEATURES, LIMITS, manual_page
+from panelgroups.losses.base import Loss
 
 ROOT = Path(panelgroups.__file__).parent
 # Each part may import only from the lines below its own.
@@ -77,3 +79,61 @@ def test_statsmodels_formula_functions_pass_through():
         names["ols"] == theirs.ols
         and names["network"] == panelgroups.NetworkInteraction.from_formula
     )
+
+
+def modules():
+    for path in ROOT.rglob("*.py"):
+        yield path, ast.parse(path.read_text("utf-8"))
+
+
+def package(path):
+    return path.relative_to(ROOT).parts[0]
+
+
+def is_private(name):
+    return name.startswith("_") and not name.startswith("__")
+
+
+def test_private_names_stay_in_their_package():
+    owners, reads = {}, []
+    for path, tree in modules():
+        for node in ast.walk(tree):
+            if isinstance(node, (ast.FunctionDef, ast.ClassDef)):
+                owners.setdefault(node.name, set()).add(package(path))
+            elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+                owners.setdefault(node.id, set()).add(package(path))
+            elif isinstance(node, ast.ImportFrom) and node.module.startswith("panelgroups."):
+                assert not any(is_private(alias.name) for alias in node.names), path
+            elif isinstance(node, ast.Attribute) and is_private(node.attr):
+                if isinstance(node.ctx, ast.Store):
+                    owners.setdefault(node.attr, set()).add(package(path))
+                elif ast.unparse(node.value) not in ("self", "cls", "super()"):
+                    reads.append((package(path), node.attr))
+    assert len(reads) <= 15, reads
+    assert not [(part, name) for part, name in reads if part not in owners.get(name, {part})]
+
+
+def test_no_public_function_returns_any():
+    found = []
+    for path, tree in modules():
+        classes = [node for node in tree.body if isinstance(node, ast.ClassDef)]
+        for node in [item for scope in (tree, *classes) for item in scope.body]:
+            is_public = isinstance(node, ast.FunctionDef) and not is_private(node.name)
+            if is_public and "Any" in ast.unparse(node.returns).split(" | "):
+                found.append(f"{path.name}: {node.name}")
+    assert not found
+
+
+def test_the_loss_is_narrow_and_no_override_only_raises():
+    assert len([name for name in dir(Loss) if not name.startswith("_")] + ["panel"]) <= 12
+    for path in (ROOT / "losses").glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.FunctionDef):
+                body = node.body[bool(ast.get_docstring(node)) :]
+                assert not (body and isinstance(body[0], ast.Raise)), f"{path}: {node.name}"
+
+
+def test_the_table_of_capabilities_is_whole():
+    page = manual_page()
+    for limit in LIMITS:
+        assert limit.reason in page and {limit.feature, *limit.others} <= set(FEATURES)

@@ -3,13 +3,16 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from panelgroups.data.frame.columns import Columns
 from panelgroups.data.frame.keys import blank_as_missing
 from panelgroups.exceptions import PanelDataError
+
+if TYPE_CHECKING:
+    import dask.dataframe
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,7 @@ class _Survey:
     span: tuple[Any, Any] | None  # least and greatest entity, if they can be compared
 
 
-def only_columns(frame: Any, names: list[Hashable]) -> Any:
+def only_columns(frame: Any, names: list[Hashable]) -> "dask.dataframe.DataFrame":
     """Dask passes a selection on to the reader, but fails to pass it through ``categorize``."""
     if (frame.dtypes == "category").any():
         return frame.map_partitions(itemgetter(names), meta=frame._meta[names])

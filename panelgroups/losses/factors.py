@@ -49,10 +49,12 @@ def best_count(values: Array, most: int, weight: float = 1.0) -> int:
 
 
 def count_factors(plain: LinearLoss, most: int) -> int:
+    """The best count up to ``most``, in the errors that the units' own slopes leave."""
     return best_count(FactorModel(plain, most).own_errors, most) if most else 0
 
 
 def differenced(panel: Panel) -> Panel:
+    """The panel in first differences, without the rows that follow a gap."""
     rows = np.flatnonzero(panel.surrounded(1))
     changes = {
         name: getattr(panel, name)[rows] - getattr(panel, name)[rows - 1]
@@ -92,6 +94,7 @@ class FactorModel(Loss):
         return loadings @ factors.T + given.residuals(coefs, common, effects).reshape(errors.shape)
 
     def extract(self, errors: Array) -> Array:
+        """(periods, factors): the principal components of (entities, periods) errors."""
         return by_period(self.panel, principal_components(errors, self.count))
 
     @cached_property
@@ -127,6 +130,9 @@ class FactorModel(Loss):
         return self.iterate(self._first_factors, labels, None)
 
     def iterate(self, factors: Array, labels: Array, fit: GroupFit | None) -> GroupFit:
+        """Least squares given the factors and principal components given the errors, in turns,
+        until the errors stop moving (Bai, 2009).
+        """
         before, converged = None, False
         for _ in range(_MOST_STEPS):
             fit = replace(self.step(factors, labels, fit), factors=factors)

@@ -41,12 +41,14 @@ class GMM(LinearLoss):
 
     @cached_property
     def projections(self) -> Array:
+        """(units, p, instruments): ``X_i'Z_i (Z_i'Z_i)^-1``."""
         return self.grams[:, self.x[:, None], self.z] @ self._unit_weights
 
     def loadings(self, system: System, labels: Array) -> tuple[Array, Inverse]:
         return self._solve(system, self.weight_matrices(system, labels))
 
     def _solve(self, system: System, weights: Array) -> tuple[Array, Inverse]:
+        """``W Z'X (X'Z W Z'X)^-1`` in the instruments' rows, for each system's weights ``W``."""
         moments = system.block(system.z, system.x)
         directions = weights @ moments
         gram = np.swapaxes(moments, 1, 2) @ directions
@@ -57,6 +59,9 @@ class GMM(LinearLoss):
         return loadings, inverse
 
     def weight_matrices(self, system: System, labels: Array) -> Array:
+        """(systems, instruments, instruments): ``(Z'Z)^-1``, or in a second step the inverse
+        variance of the moments ``Z'u`` at the first step's residuals.
+        """
         first = invert(system.block(system.z, system.z), system.reference[:, system.z])
         if self.weighting is None:
             return first.matrix

@@ -16,6 +16,8 @@ from panelgroups.solvers.problem import Coupling, Quadratic
 
 
 class LeastSquares(LinearLoss):
+    """Unit ``i`` pays ``|y_i - X_i b - shared terms|^2``, weighted and net of its own terms."""
+
     def on(self, panel: Panel) -> "LeastSquares":
         return type(self)(panel, self.scaled)
 
@@ -24,6 +26,7 @@ class LeastSquares(LinearLoss):
         return None
 
     def loadings(self, system: System, labels: Array) -> tuple[Array, Inverse]:
+        """``(X'X)^-1`` in the regressors' rows: (systems, columns, coefficients)."""
         inverse = invert(system.block(system.x, system.x), system.reference[:, system.x])
         loadings = np.zeros((*system.grams.shape[:2], len(system.x)))
         loadings[:, system.x] = inverse.matrix
@@ -56,6 +59,7 @@ class LeastSquares(LinearLoss):
         return bias
 
     def evidence(self, grouped: GroupFit) -> Evidence:
+        """``e_g (e_g - e_h)`` and ``e_g^2 - e_h^2`` from the residuals under each group."""
         nobody = np.zeros((self.panel.n_units, len(self.x)))
         outcome = self.residuals(nobody, grouped.common, grouped.effects)
         residuals = outcome[:, None] - self.data[:, self.x] @ grouped.centers.T

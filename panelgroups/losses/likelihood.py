@@ -46,6 +46,9 @@ class Likelihood(SmoothLoss):
         return at_bound & (self.point_of(grouped).at.curvature < DRAINED * self._first.at.curvature)
 
     def problems(self, grouped: GroupFit) -> list[str]:
+        """Separation: coefficients that the design determines, but the likelihood no longer
+        does.
+        """
         lost = self._flat.fit_groups(grouped.labels).identified & ~grouped.identified
         n_slopes = self.panel.x.shape[1]
         by_group = (

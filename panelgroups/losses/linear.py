@@ -45,7 +45,12 @@ class System:
 
 
 class LinearLoss(Loss):
-    """Columns of ``data``: grouped, common, the outcome, then excluded instruments."""
+    """A loss that depends on the data through each unit's Gram matrix.
+
+    The columns of ``data`` are the grouped ones (``x``), the common ones (``w``), the outcome
+    (``y``) and any excluded instruments, all weighted and net of the entities' own terms.
+    ``grams`` is (units, columns, columns).
+    """
 
     _own_fits_are_wild = False
 
@@ -81,6 +86,7 @@ class LinearLoss(Loss):
         return self.within.ranks
 
     def column_sums(self) -> Array:
+        """(columns,): the weighted sums of the data's columns."""
         root = self.within.root_weights
         return self.data.sum(axis=0) if root is None else root @ self.data
 
@@ -107,6 +113,7 @@ class LinearLoss(Loss):
         return self.shared.moments(self.data, self.panel.unit_starts)
 
     def system(self, labels: Array) -> System:
+        """The Gram matrices summed by group, stacked into one if the groups share terms."""
         n_groups, width = int(labels.max()) + 1, self.grams.shape[1]
         sums = sum_by(self.grams, labels, n_groups)
         if not self.panel.has_shared_terms:
@@ -146,6 +153,7 @@ class LinearLoss(Loss):
         return gram[np.ix_(kept, kept)], system.reference[0, kept]
 
     def fit_groups(self, labels: Array) -> GroupFit:
+        """``b = loadings' G[:, y]`` in each system; the shared effects follow from what is left."""
         system = self.system(labels)
         loadings, inverse = self.loadings(system, labels)
         n_groups, n_grouped = int(labels.max()) + 1, len(self.x)
@@ -193,6 +201,7 @@ class LinearLoss(Loss):
         return self.residuals(grouped.centers[grouped.labels], grouped.common, grouped.effects)
 
     def unit_squares(self, grouped: GroupFit) -> Array:
+        """(units,): each one's weighted sum of squared residuals."""
         return np.add.reduceat(self.fit_residuals(grouped) ** 2, self.panel.unit_starts[:-1])
 
     @cached_property
@@ -220,6 +229,7 @@ class LinearLoss(Loss):
         return Misfit(float(np.log(mean)), float(np.log(mean)), mean / self.outcome_scale**2)
 
     def influence(self, grouped: GroupFit) -> Iterator[Influence]:
+        """Row ``t`` adds ``loadings' data_t`` times its residual to the error of the estimates."""
         panel, n_slopes = self.panel, self.panel.x.shape[1]
         system = self.system(grouped.labels)
         loadings, inverse = self.loadings(system, grouped.labels)
@@ -335,6 +345,7 @@ class LinearLoss(Loss):
 
     @cached_property
     def hessians(self) -> Array:
+        """(units, p, p): ``X_i'X_i``, or with instruments ``X_i'P_i X_i``."""
         return self.reduce(self.grams[:, :, self.x])
 
     def moments_with(self, common: Array, effects: Array) -> Array:
@@ -345,6 +356,7 @@ class LinearLoss(Loss):
         return moments
 
     def right_sides(self, common: Array, effects: Array) -> Array:
+        """(units, p): ``X_i'(y_i - shared terms)``, projected like ``hessians``."""
         return self.reduce(self.moments_with(common, effects)[:, :, None])[:, :, 0]
 
     @cached_property
@@ -356,6 +368,7 @@ class LinearLoss(Loss):
         return Curvature(basis.T @ self.hessians @ basis / self.panel.mean_length)
 
     def problem(self, common: Array, effects: Array) -> Quadratic:
+        """The units' sums of squares over ``T var(y)``, in the classifiers' coordinates."""
         slack = self.right_sides(common, effects) - self.hessians @ self.coordinates.origin
         norm = self.outcome_scale**2 * self.panel.mean_length
         return Quadratic(self._curvature, slack @ self.coordinates.basis / norm)
@@ -406,6 +419,7 @@ class LinearLoss(Loss):
         return grouped.common + change[: len(self.w)], grouped.effects + change[len(self.w) :]
 
     def score_sums(self, pilot: GroupFit | None) -> Array:
+        """The scores' variances and autocovariances at a pilot, or at the units' own fits."""
         if pilot is None:
             own = self.coordinates.to_data(self.start.own)
             residuals = self.residuals(own, *self.shared_start)
@@ -414,6 +428,7 @@ class LinearLoss(Loss):
         return score_sums(self.panel, self.data[:, : self.panel.x.shape[1]], residuals)
 
     def own_estimates(self, grouped: GroupFit) -> Array:
+        """(units, slopes): ``H_i^-1 c_i``, with time paths and shared terms held at the fit."""
         n_slopes = self.panel.x.shape[1]
         paths = grouped.centers[grouped.labels, n_slopes:]  # held at the group's
         sides = self.right_sides(grouped.common, grouped.effects)[:, :n_slopes]

@@ -6,6 +6,7 @@ from panelgroups.data.formula.terms import Spec
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.base import Loss
 from panelgroups.losses.families import Logit, Objective, Poisson, Probit, tobit_for
+from panelgroups.losses.huber import Huber, huber_loss
 from panelgroups.losses.likelihood import Likelihood
 
 # A family has an objective, and a function from it, a panel and whether to standardise to a loss.
@@ -16,6 +17,7 @@ FAMILIES: dict[
     "logit": (lambda spec: Logit(), Likelihood),
     "poisson": (lambda spec: Poisson(), Likelihood),
     "tobit": (lambda spec: tobit_for(spec.lower, spec.upper), Likelihood),
+    "huber": (lambda spec: Huber(), huber_loss),
 }
 
 

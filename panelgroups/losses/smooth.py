@@ -90,6 +90,9 @@ class SmoothLoss(Loss):
         return point, 0.0
 
     def fit_groups(self, labels: Array) -> GroupFit:
+        """Damped Newton steps: least squares of ``index + score / curvature``, weighted by the
+        curvature, until the predictor stops moving.
+        """
         n_groups = int(labels.max()) + 1
         if n_groups == 1:
             fit = self._flat.fit_groups(labels)
@@ -129,6 +132,7 @@ class SmoothLoss(Loss):
 
     @cached_property
     def information(self) -> float:
+        """The total curvature at the first step, free of units. Tolerances are shares of it."""
         scale = self._first.scale
         return max(float(self.weights @ self._first.at.curvature) * scale**2, 1e-300)
 
@@ -272,6 +276,7 @@ class SmoothLoss(Loss):
         return step.data[:, : self.panel.x.shape[1]], residuals
 
     def evidence(self, grouped: GroupFit) -> Evidence:
+        """By row and rival: the rival's profile log-likelihood less the group's."""
         values = self._by_group(grouped)
 
         def against(group: int) -> tuple[Array, Array]:

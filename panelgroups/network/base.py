@@ -82,7 +82,7 @@ class InteractionModel(Model):
 
     def _adopt(self, design: Network | GroupedNodes) -> None:
         self._design, nodes = design, design.nodes
-        Model.__init__(self, nodes.y, nodes.x, hasconst=nodes.intercept)
+        Model.__init__(self, nodes.y, nodes.x if len(nodes.y) else None, hasconst=nodes.intercept)
         self.data.ynames, self.data.xnames = nodes.outcome, list(nodes.names)
 
     @property

@@ -1,7 +1,7 @@
 """Values inside a formula, each with the rows in which it is missing."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,8 @@ from patsy.categorical import _CategoricalBox as Coding
 
 from panelgroups._typing import Array
 from panelgroups.data.frame.columns import LARGEST_EXACT_FLOAT, plain_dtype
+
+Values: TypeAlias = Array | pd.Series  # or a constant, which numpy treats alike
 
 __all__ = ["Coding", "Operand", "either", "has_rows", "is_integer", "unboxed"]
 
@@ -40,7 +42,7 @@ class Operand:
             value = _without_nulls(value) if value is data else value
         return cls(value, missing, excused, from_columns)
 
-    def with_gaps(self) -> Any:
+    def with_gaps(self) -> Values:
         """The value with NaN wherever it is missing."""
         if self.missing is None or not has_rows(self.value, len(self.missing)):
             return self.value
@@ -73,7 +75,7 @@ def either(*masks: Array | None) -> Array | None:
     return np.logical_or.reduce(marked) if marked else None
 
 
-def unboxed(value: Any) -> Any:
+def unboxed(value: Any) -> Values:
     return value.data if isinstance(value, Coding) else value
 
 
