@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 
 HERE = Path(__file__).parent
-HELPERS = {"__main__", "common", "baselines"}
+HELPERS = {"__main__", "common", "baselines", "real_panels"}
 
 
 def main() -> None:

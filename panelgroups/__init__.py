@@ -18,6 +18,7 @@ from panelgroups.models.classo import CLasso
 from panelgroups.models.coint import CointegratedCLasso
 from panelgroups.models.ecm import GroupedECM
 from panelgroups.models.kmeans import GroupedKMeans
+from panelgroups.models.mixture import GroupedMixture
 from panelgroups.models.pagfl import PAGFL
 from panelgroups.models.quantreg import GroupedQuantReg
 from panelgroups.network.groups import GroupInteraction
@@ -32,6 +33,8 @@ from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
 from panelgroups.results.likelihood import GroupedLikelihoodResults, PartialEffects
 from panelgroups.results.membership import MembershipSet
+from panelgroups.results.mixture import MixtureResults
+from panelgroups.results.noise import NoiseEstimates
 from panelgroups.results.quantile import QuantileProcess, QuantileResults
 from panelgroups.results.tests import HomogeneityTest
 from panelgroups.saving.documents import load
@@ -53,13 +56,16 @@ __all__ = [
     "GroupedGMMResults",
     "GroupedKMeans",
     "GroupedLikelihoodResults",
+    "GroupedMixture",
     "GroupedQuantReg",
     "GroupedResults",
     "HomogeneityTest",
     "IdentificationWarning",
     "MembershipSet",
+    "MixtureResults",
     "NetworkInteraction",
     "NetworkResults",
+    "NoiseEstimates",
     "PAGFL",
     "PanelDataError",
     "PanelGroupsWarning",

@@ -145,13 +145,20 @@ def noise_sums(regressors: Array, residuals: Array, panel: Panel) -> Array:
 
 
 def noise_inflation(sums: Array, panel: Panel, own_fit: bool) -> float:
-    """The scores' long-run variance over its value under independent errors, at least one.
+    """The scores' long-run variance over its value under independent errors, at least one."""
+    plain, squares, _ = sums[0][:, sums[0, 1] > 0]
+    uneven = max(1.0, squares.sum() / plain.sum()) if len(plain) else 1.0
+    return float(min(uneven * serial_inflation(sums, panel, own_fit), panel.lengths.mean()))
+
+
+def serial_inflation(sums: Array, panel: Panel, own_fit: bool) -> float:
+    """The scores' long-run variance over their variance, at least one.
 
     Scores are taken to be AR(1). The coefficient is the larger of their own autocorrelation
     and the product of the regressor's and the error's, which short panels estimate better.
     The worst regressor counts, because noise is sorted along its widest direction.
     """
-    plain, squares, products = sums[0]
+    _, squares, products = sums[0]
     usable = squares > 0
     if not usable.any():
         return 1.0
@@ -163,8 +170,7 @@ def noise_inflation(sums: Array, panel: Panel, own_fit: bool) -> float:
     fitted = panel.entity_effects + panel.own.shape[1] + own_fit * len(squares) * rho_x
     rho_e = min(rho_e + fitted * (1 + 3 * max(rho_e, 0)) / length, 1.0)
     rho = np.clip(max(direct + own_fit / length, rho_x * rho_e), 0, 0.9)
-    unequal_variances = max(1.0, squares[usable].sum() / plain[usable].sum())
-    return float(min(unequal_variances * (1 + rho) / (1 - rho), length))
+    return float(min((1 + rho) / (1 - rho), length))
 
 
 def _autocorrelation(before: Array, product: Array, now: Array) -> Array:

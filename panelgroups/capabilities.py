@@ -11,6 +11,8 @@ FEATURES = {
     "ecm": "ecm",
     "grouped_quantreg": "grouped_quantreg",
     "additive": "additive",
+    "mixture": "mixture",
+    "noise": "noise",
     "dask": "a Dask frame",
     "family": "a family other than 'gaussian'",
     "gaussian": "family='gaussian'",
@@ -34,6 +36,8 @@ FEATURES = {
     "analytical": "the analytical correction",
     "clusters": "clusters other than the entity",
     "wild": "the wild bootstrap",
+    "by rows": "cov_type 'robust', 'hac' or 'driscoll-kraay'",
+    "refine": "refine",
     "long-run": "cov_type='long-run'",
     "stationary": "a model other than coint",
     "membership": "membership sets",
@@ -85,6 +89,31 @@ LIMITS = (
         "additive",
         ("family", "instruments", "n_factors", "no entity effects", "time paths"),
         "The functions share one least-squares fit, so no level can belong to one of them.",
+    ),
+    Limit(
+        "mixture",
+        ("family", "instruments", "n_factors", "dask"),
+        "Its likelihood is that of least squares on rows in memory. Use classo or kmeans.",
+    ),
+    Limit(
+        "mixture",
+        ("analytical", "wild", "by rows", "refine"),
+        "Its scores belong to whole entities, none of which is assigned to a group. It has "
+        "cov_type 'cluster' and 'unadjusted', the pairs bootstrap and the jackknife.",
+    ),
+    Limit(
+        "noise",
+        (
+            "family",
+            "instruments",
+            "n_factors",
+            "coint",
+            "ecm",
+            "grouped_quantreg",
+            "additive",
+            "dask",
+        ),
+        "The noise model is that of one least-squares regression for each entity, in memory.",
     ),
     Limit(
         "difference",
@@ -148,7 +177,7 @@ LIMITS = (
     ),
     Limit(
         "group_model",
-        ("tobit", "no likelihood", "ecm", "grouped_quantreg"),
+        ("tobit", "no likelihood", "ecm", "grouped_quantreg", "noise", "mixture"),
         "Neither statsmodels nor linearmodels has such a panel model.",
     ),
 )

@@ -89,6 +89,9 @@ class FitOptions:
             "clusters": isinstance(covariance, Clustered) and covariance.by is not None,
             "wild": isinstance(covariance, Bootstrap) and covariance.method == "wild",
             "long-run": isinstance(covariance, LongRun),
+            "by rows": isinstance(covariance, (Robust, HAC, DriscollKraay))
+            and f"cov_type={covariance.name!r}",
+            "refine": self.refine,
         }
 
     @classmethod
@@ -101,7 +104,7 @@ class FitOptions:
             }
         if grid is not None:
             grid = {_checks.non_negative("penalty", c) for c in _checks.as_list("penalty", grid)}
-        _checks.one_of("ic", ic, ("icl", "paper"))
+        _checks.one_of("ic", ic, ("bic",) * ("spread" in given) + ("icl", "paper"))
         _checks.flag("refine", given["refine"])
         _checks.one_of("progress", given["progress"], (None, True, False))
         _checks.one_of(

@@ -37,6 +37,13 @@ def _group_interaction():
     return smf.group_interaction(truth.formula, truth.data, **links).fit(), truth.data
 
 
+def _mixture():
+    data = simulate.noisy(30, 15, persistence=0.6, unequal=True).data
+    data["size"] = np.sin(data["entity"])
+    model = smf.mixture("y ~ x1 + x2", data, **KEYS, membership="size", time_effects=True)
+    return model.fit(2, spread=True), data
+
+
 def _slopes(design=1, n=24, t=15):
     return simulate.su_shi_phillips(design, n, t)
 
@@ -47,6 +54,10 @@ BUILDERS = {
     "pagfl": lambda: _panel(smf.pagfl, simulate.mehrabani(1, 20, 20), None, **_HAC),
     "kmeans": lambda: _panel(smf.kmeans, _slopes(), model={"time_effects": "group"}, **_HAC),
     "factors": lambda: _panel(smf.kmeans, _slopes(), model={"n_factors": 1}, **_HAC),
+    "noise": lambda: _panel(
+        smf.classo, simulate.noisy(24, 15, persistence=0.6), model={"noise": "auto"}
+    ),
+    "mixture": _mixture,
     "gmm": lambda: _panel(smf.classo, _slopes(4, 24, 25), **_HAC),
     "probit": lambda: _panel(smf.classo, _slopes(3, 20, 30), model={"family": "probit"}, **_HAC),
     "coint": lambda: _panel(smf.coint, simulate.huang_cointegration(2, 12, 30)),

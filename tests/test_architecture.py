@@ -22,7 +22,7 @@ LAYERS = """
     losses
     solvers _dependence
     data simulate
-    capabilities _checks _linalg _memory _parallel
+    capabilities _checks _linalg _memory _optimize _parallel
     exceptions _jit _typing _version
 """
 DEPTH = {part: at for at, line in enumerate(LAYERS.splitlines()) for part in line.split()}

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelgroups._parallel import progress_bar
+from panelgroups._typing import Array
 from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import single_group
 from panelgroups.losses.values import GroupFit, Misfit
@@ -26,6 +27,12 @@ class Classifier(ABC):
     @abstractmethod
     def again(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
         """Classify a bootstrap sample as ``chosen`` was; None if that fails."""
+
+    def given(self, labels: Array, options: FitOptions, criteria: Criteria) -> list[Candidate]:
+        """The candidates with the user's labels."""
+        grouped = criteria.loss.fit_groups(labels)
+        grouped = refine(criteria.loss, grouped)[0] if options.refine else grouped
+        return [criteria.judge(grouped, grouped.n_groups)]
 
     @property
     def is_default(self) -> bool:

@@ -70,9 +70,9 @@ class Encoder:
         terms, keeps_unused = spec.terms, declared_levels or lessons.first_release
         constant = terms.intercept or spec.entity_effects or bool(spec.time_effects)
         self.grouped = Design(terms.grouped, constant, keeps_unused)
-        self.common, self.own, self.instruments = (
+        self.common, self.own, self.instruments, self.traits = (
             Design(role, True, keeps_unused)
-            for role in (terms.common, terms.individual, terms.instruments)
+            for role in (terms.common, terms.individual, terms.instruments, terms.membership)
         )
         self.periods: pd.Series | None = None  # labels by step
         self.levels: dict[Hashable, pd.Index] = {}  # of the absorbed columns
@@ -81,7 +81,7 @@ class Encoder:
 
     @property
     def designs(self) -> list[Design]:
-        return [self.grouped, self.common, self.own, self.instruments]
+        return [self.grouped, self.common, self.own, self.instruments, self.traits]
 
     def encode(self, frame: pd.DataFrame, predicting: bool = False) -> Sample:
         """With ``predicting``, the outcome, weights and instruments need not be there."""
@@ -134,6 +134,9 @@ class Encoder:
             self.periods = keys.time_labels.loc[np.sort(pd.unique(time))]
         y = self._outcome(values) if self._outcome_code in values else np.zeros(len(frame))
         regressors = self._regressors(values, keys, rows, not predicting)
+        traits = (
+            self.traits.build(values, rows) if spec.terms.membership and not predicting else None
+        )
         names, endogenous = self._names(), None
         if regressors.instruments is not None:
             terms = dict(zip(self.grouped.names, self.grouped.sources))
@@ -157,6 +160,7 @@ class Encoder:
             endogenous=endogenous,
             absorbed=self._absorbed(absorbed, rows, before),
             omitted=regressors.omitted,
+            traits=traits,
         )
         self.used = self.used or list(columns.used)
         absent = reasons[np.bincount(entity, minlength=len(reasons)) == 0]
@@ -246,7 +250,7 @@ class Encoder:
     def _names(self) -> Names:
         grouped, common, own, instruments = (
             tuple(name for name in design.names if name not in self.lessons.omitted)
-            for design in self.designs
+            for design in self.designs[:4]
         )
         return Names(
             self._outcome_code,
@@ -257,6 +261,7 @@ class Encoder:
             self.outcome_levels,
             (*self.grouped.curves.values(), *self.common.curves.values()),
             self.lessons.omitted,
+            tuple(self.traits.names),
         )
 
     def _checked(self, values: dict[str, Value], keys: Keys) -> dict[str, Value]:

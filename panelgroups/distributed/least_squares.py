@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,9 @@ class MomentLeastSquares(LeastSquares):
         assert self._visit is not None, "a bootstrap sample has no rows to visit"
         return self._visit(function, *by_entity)
 
+    def by_rows(self, function: Callable[..., Any], *by_unit: Array) -> list[Any]:
+        return self.visit(partial(_on_piece, function), *by_unit)
+
     @property
     def ranks(self) -> Array:
         return self.panel.ranks
@@ -90,6 +94,10 @@ class MomentLeastSquares(LeastSquares):
     def unit_squares(self, grouped: GroupFit) -> Array:
         contrasts = self.fit_contrasts(grouped)
         return np.einsum("ij,ijk,ik->i", contrasts, self.grams, contrasts)
+
+
+def _on_piece(function: Callable[..., Any], sample: Sample, *by_unit: Array) -> Any:
+    return function(LeastSquares(sample.panel), *by_unit)
 
 
 def columns_and_residuals(sample: Sample, contrasts: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from panelgroups.models.classo import CLasso
 from panelgroups.models.coint import CointegratedCLasso
 from panelgroups.models.ecm import GroupedECM
 from panelgroups.models.kmeans import GroupedKMeans
+from panelgroups.models.mixture import GroupedMixture
 from panelgroups.models.pagfl import PAGFL
 from panelgroups.models.quantreg import GroupedQuantReg
 from panelgroups.network.groups import GroupInteraction
@@ -21,6 +22,7 @@ from panelgroups.network.heterogeneous import NetworkInteraction
 classo = CLasso.from_formula
 pagfl = PAGFL.from_formula
 kmeans = GroupedKMeans.from_formula
+mixture = GroupedMixture.from_formula
 coint = CointegratedCLasso.from_formula
 ecm = GroupedECM.from_formula
 grouped_quantreg = GroupedQuantReg.from_formula
@@ -29,7 +31,7 @@ network = NetworkInteraction.from_formula
 group_interaction = GroupInteraction.from_formula
 
 _OURS = ["classo", "pagfl", "kmeans", "coint", "ecm", "grouped_quantreg", "additive"]
-_OURS += ["network", "group_interaction"]
+_OURS += ["mixture", "network", "group_interaction"]
 
 
 def __getattr__(name: str) -> Callable[..., Model] | list[str]:

@@ -1,5 +1,7 @@
 """Corrections for the bias of order 1/T that estimated entity effects cause."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg
 
@@ -19,11 +21,14 @@ _MOST_INFLATION = 6.0
 _CLOSE = 0.7  # a correlation at which two parameters share half of their variance
 
 
-def jackknife(loss: Loss, grouped: GroupFit) -> Array:
+def jackknife(
+    loss: Loss, grouped: GroupFit, on_rows: Callable[[Array], Array] | None = None
+) -> Array:
     """Twice the estimate less the mean of two halves (Dhaene and Jochmans, 2015).
 
     Each entity's first half is its first ``floor(T_i / 2)`` rows. A parameter that a half
-    does not determine, or only extrapolates, comes back as NaN.
+    does not determine, or only extrapolates, comes back as NaN. ``on_rows`` estimates the
+    parameters from the marked rows, where that is not the fit at the same labels.
     """
     panel, n_slopes = loss.panel, loss.panel.x.shape[1]
     middle = np.repeat(panel.starts[:-1] + panel.lengths // 2, panel.lengths)
@@ -32,6 +37,8 @@ def jackknife(loss: Loss, grouped: GroupFit) -> Array:
     if not early.any():
         return np.full(len(params), np.nan)
     halves, variances = zip(*(_fit_part(loss, grouped, half) for half in (early, ~early)))
+    if on_rows is not None:
+        halves = tuple(on_rows(rows) + 0 * half for rows, half in zip((early, ~early), halves))
     whole = _design_variance(loss, grouped.labels)
     # The corrected estimate has a quarter of the halves' summed variances.
     doubtful = ~(sum(v.diagonal() for v in variances) / 4 <= _MOST_INFLATION * whole.diagonal())

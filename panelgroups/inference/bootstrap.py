@@ -15,7 +15,7 @@ from panelgroups.exceptions import PanelDataError
 _DRAWS_PER_TASK = 8
 
 # Takes a panel, the estimate's labels for its units and a seed; gives labels and parameters.
-Refit = Callable[[Panel, Array, int], tuple[Array, Array] | None]
+Redo = Callable[[Panel, Array, int], tuple[Array, Array] | None]
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Resampler:
     labels: Array
     params: Array
     order: Array  # of the units by their data, so that labels do not steer the draws
-    refit: Refit
+    refit: Redo
     method: str
     reclassify: bool
     flip: Callable[[Array], Panel] | None = None  # the panel with residual signs by unit

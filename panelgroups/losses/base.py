@@ -101,6 +101,13 @@ class HasProblems(Protocol):
 
 
 @runtime_checkable
+class HasRegression(Protocol):
+    @cached_property
+    def regression(self) -> Loss | None:
+        """A linear loss whose units' estimates approximate this one's; None if not needed."""
+
+
+@runtime_checkable
 class HasStandIn(Protocol):
     @cached_property
     def stand_in(self) -> Loss:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import wraps
+from typing import TypeVar
 
 import numpy as np
 
@@ -13,14 +14,16 @@ from panelgroups.losses.values import GroupFit
 from panelgroups.solvers.kmeans import kmeans
 from panelgroups.solvers.problem import Partition, Quadratic, without_idle
 
+AnyLoss = TypeVar("AnyLoss", bound=Loss)
+Value = TypeVar("Value")
 _PILOT_GROUPS = 6  # more than most panels have, with five units or more in each
 _PILOT_WORK = 8000  # shakes times units times squared coefficients; the pilot need not be optimal
 _ROUNDING = 1e-10  # of a unit's loss: a smaller gain moves nobody
 
 
-def _once_per_loss(fit: Callable[[Loss], GroupFit]) -> Callable[[Loss], GroupFit]:
+def once_per_loss(fit: Callable[[AnyLoss], Value]) -> Callable[[AnyLoss], Value]:
     @wraps(fit)
-    def remembered(loss: Loss) -> GroupFit:
+    def remembered(loss: AnyLoss) -> Value:
         if (key := f"_{fit.__name__}") not in vars(loss):
             vars(loss)[key] = fit(loss)
         return vars(loss)[key]
@@ -28,13 +31,13 @@ def _once_per_loss(fit: Callable[[Loss], GroupFit]) -> Callable[[Loss], GroupFit
     return remembered
 
 
-@_once_per_loss
+@once_per_loss
 def single_group(loss: Loss) -> GroupFit:
     """The pooled fit."""
     return loss.fit_groups(np.zeros(loss.panel.n_units, np.int64))
 
 
-@_once_per_loss
+@once_per_loss
 def pilot_fit(loss: Loss) -> GroupFit:
     """A fit with more groups than are likely, whose residuals are mostly noise."""
     n_units, size = loss.panel.n_active, loss.start.linear.shape[1]

@@ -23,7 +23,7 @@ class GMM(LinearLoss):
     variance of the moments: "cluster" or "robust".
     """
 
-    _own_fits_are_wild = True  # a unit's own instrumental estimate has no finite variance
+    own_fits_are_wild = True  # a unit's own instrumental estimate has no finite variance
 
     def __init__(self, panel: Panel, scaled: bool = True, weighting: str | None = None) -> None:
         super().__init__(panel, scaled)

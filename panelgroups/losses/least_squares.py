@@ -1,7 +1,9 @@
 """The weighted sum of squared residuals."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from panelgroups.losses.linear import LinearLoss, System
 from panelgroups.losses.values import GroupFit
 from panelgroups.solvers.problem import Coupling, Quadratic
 
+Value = TypeVar("Value")
+
 
 class LeastSquares(LinearLoss):
     """Unit ``i`` pays ``|y_i - X_i b - shared terms|^2``, weighted and net of its own terms."""
@@ -24,6 +28,10 @@ class LeastSquares(LinearLoss):
     @cached_property
     def projections(self) -> None:
         return None
+
+    def by_rows(self, function: Callable[..., Value], *by_unit: Array) -> list[Value]:
+        """``function(loss, *by_unit)`` for each piece of the panel whose rows fit in memory."""
+        return [function(self, *by_unit)]
 
     def loadings(self, system: System, labels: Array) -> tuple[Array, Inverse]:
         """``(X'X)^-1`` in the regressors' rows: (systems, columns, coefficients)."""

@@ -52,7 +52,7 @@ class LinearLoss(Loss):
     ``grams`` is (units, columns, columns).
     """
 
-    _own_fits_are_wild = False
+    own_fits_are_wild = False
 
     def __init__(self, panel: Panel, scaled: bool = True) -> None:
         super().__init__(panel)
@@ -87,13 +87,11 @@ class LinearLoss(Loss):
 
     def column_sums(self) -> Array:
         """(columns,): the weighted sums of the data's columns."""
-        root = self.within.root_weights
-        return self.data.sum(axis=0) if root is None else root @ self.data
+        return self.within.constant @ self.data
 
     @property
     def total_weight(self) -> float:
-        weights = self.panel.weights
-        return float(self.panel.n_rows if weights is None else weights.sum())
+        return float(np.sum(self.within.constant**2))
 
     @abstractmethod
     def loadings(self, system: System, labels: Array) -> tuple[Array, Inverse]:
@@ -206,9 +204,7 @@ class LinearLoss(Loss):
 
     @cached_property
     def inflation(self) -> float:
-        return self._active_variance() * inflation_of(
-            self, self.score_sums, self._own_fits_are_wild
-        )
+        return self._active_variance() * inflation_of(self, self.score_sums, self.own_fits_are_wild)
 
     def _active_variance(self) -> float:
         """Idle units enter the error variance but gain nothing from a split, so what counts is
@@ -389,7 +385,7 @@ class LinearLoss(Loss):
         """Common coefficients and effects when each unit has its own, slightly shrunk, slopes."""
         if not self.panel.has_shared_terms:
             return np.zeros(0), np.zeros(0)
-        if self._own_fits_are_wild:
+        if self.own_fits_are_wild:
             return single_group(self).common, single_group(self).effects
         grouped, (n_units, width) = single_group(self), self.grams.shape[:2]
         mean = self.hessians.mean(axis=0)

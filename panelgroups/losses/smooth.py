@@ -268,6 +268,22 @@ class SmoothLoss(Loss):
     def inflation(self) -> float:
         return inflation_of(self, lambda _: score_sums(self.panel, *self._pilot_scores()), True)
 
+    @cached_property
+    def regression(self) -> Loss | None:
+        """A Newton step from the pooled fit, whose weights no sorting of the units has touched.
+
+        A binary outcome cannot be noisier than its likelihood says, unless weights or nests make
+        it so.
+        """
+        panel = self.panel
+        if (
+            not self.objective.outcome_has_units
+            and panel.weights is None
+            and panel.n_units == panel.n_entities
+        ):
+            return None
+        return LeastSquares(self._working(self.point_of(single_group(self))))
+
     def _pilot_scores(self) -> tuple[Array, Array]:
         """Regressors and residuals of a Newton step at the pilot; their products are the scores."""
         point = self.point_of(pilot_fit(self))

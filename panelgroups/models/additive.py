@@ -21,9 +21,10 @@ from panelgroups.losses.linear import LinearLoss
 from panelgroups.models.base import AnyModel, GroupedModel, read_spec
 from panelgroups.models.docs import documented
 from panelgroups.options import Groups, Seed, read_seed
+from panelgroups.pipeline.choose import refit
 from panelgroups.pipeline.method import Method, Reader, screened
 from panelgroups.pipeline.plan import Plan
-from panelgroups.pipeline.refit import refit, size_order
+from panelgroups.pipeline.refit import size_order
 from panelgroups.results.additive import UNSETTLED, AdditiveResults
 from panelgroups.selection.search import Search
 
@@ -88,6 +89,7 @@ class AdditiveCLasso(GroupedModel):
         lower: float | None = None,
         upper: float | None = None,
         transform: str | None = None,
+        noise: str | None = None,
         scale: str | None = "pooled",
         missing: str = "drop",
         df: int | None = None,

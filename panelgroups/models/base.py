@@ -24,11 +24,11 @@ from panelgroups.inference.homogeneity import dispersion_test
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.options import GMMSteps, Settings
+from panelgroups.pipeline.choose import refit
 from panelgroups.pipeline.fit import Fit
 from panelgroups.pipeline.method import Method
 from panelgroups.pipeline.plan import Setup
 from panelgroups.pipeline.readers import InMemory, OnDask
-from panelgroups.pipeline.refit import refit
 from panelgroups.results.tests import HomogeneityTest
 
 AnyModel = TypeVar("AnyModel", bound="GroupedModel")
@@ -74,6 +74,7 @@ class GroupedModel(Model):
         lower: float | None = None,
         upper: float | None = None,
         transform: str | None = None,
+        noise: str | None = None,
         scale: str | None = "pooled",
         missing: str = "drop",
         eval_env: int | Mapping[str, Any] = 0,
@@ -122,6 +123,10 @@ class GroupedModel(Model):
         transform : {"within", "difference"}, optional
             How entity effects are removed; by default "within", or "difference" where there
             are instruments.
+        noise : {None, "heteroskedastic", "autoregressive", "auto"}, optional
+            For least squares. Give each entity an error variance of its own; or that, and
+            persistence shared by all; or whichever of these the data call for. Classification,
+            selection and the refit then weight and whiten the rows.
         scale : {"pooled", "entity", None}, default "pooled"
             "pooled" classifies on standardised variables and reports in the original units.
             None classifies on raw variables. "entity" divides each entity's variables by its
@@ -148,7 +153,10 @@ class GroupedModel(Model):
         formula, data, common, individual, *_ = map(
             given.pop, ("formula", "data", "common", "individual", "cls", "eval_env")
         )
-        lazy, terms = cls._takes_dask and is_dask(data), parse(formula, common, individual)
+        lazy, terms = (
+            cls._takes_dask and is_dask(data),
+            parse(formula, common, individual, given.pop("membership", None)),
+        )
         frame = data._meta if lazy else as_frame(data)
         scope = Scope.of(names, terms, Columns(frame))
         return model_of(

@@ -118,6 +118,7 @@ class CointegratedCLasso(GroupedModel):
         lower: float | None = None,
         upper: float | None = None,
         transform: str | None = None,
+        noise: str | None = None,
         scale: str | None = "pooled",
         missing: str = "drop",
         n_integrated_factors: int | str | None = None,

@@ -151,6 +151,7 @@ class GroupedECM(GroupedModel):
         lower: float | None = None,
         upper: float | None = None,
         transform: str | None = None,
+        noise: str | None = None,
         scale: str | None = "pooled",
         missing: str = "drop",
         lags: int = 0,

@@ -20,8 +20,8 @@ from panelgroups.losses.quantile import Quantile
 from panelgroups.models.base import GroupedModel, read_spec
 from panelgroups.models.docs import documented
 from panelgroups.options import FitOptions, Groups, Quantiles, Seed, Settings
+from panelgroups.pipeline.choose import refit
 from panelgroups.pipeline.method import Estimator, Method
-from panelgroups.pipeline.refit import refit
 from panelgroups.results.quantile import QuantileProcess, QuantileResults
 
 _DEFAULT_DRAWS = 199

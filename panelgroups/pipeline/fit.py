@@ -10,10 +10,19 @@ from panelgroups.data.panel.parameters import Parameters
 from panelgroups.data.panel.sample import Sample
 from panelgroups.inference.bootstrap import Draws
 from panelgroups.inference.instruments import InstrumentTests
+from panelgroups.losses.mixture import MixtureFit
 from panelgroups.losses.values import GroupFit
 from panelgroups.pipeline.plan import Plan
 from panelgroups.selection.criteria import Candidate
 from panelgroups.selection.search import Search
+
+
+@dataclass(frozen=True)
+class MixtureEstimate:
+    fit: MixtureFit
+    shares: Array  # the model's, averaged over the units
+    logit_cov: Array  # of each later group's logits less the first's
+    shrunken: Array  # unit by slope
 
 
 @dataclass(frozen=True)
@@ -27,6 +36,7 @@ class Estimate:
     draws: Draws | None
     notes: tuple[str, ...]
     probabilities: Array | None = None  # unit by group, from a classifier that has them
+    mixture: MixtureEstimate | None = None
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,14 @@
 """What sets one model apart from the others, between its sample and its estimates."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Protocol
 
 from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.capabilities import FEATURES
+from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.formula.splines import read_vary
 from panelgroups.data.formula.terms import Spec
 from panelgroups.data.panel.arrays import Panel
@@ -22,6 +23,7 @@ from panelgroups.losses.families import Family
 from panelgroups.losses.gmm import GMM
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
+from panelgroups.losses.noise import NoiseModel, estimate_noise, whitening_shift
 from panelgroups.losses.registry import FAMILIES, family_loss, objective_for
 from panelgroups.losses.values import GroupFit
 from panelgroups.options import FitOptions, GMMSteps, Settings
@@ -38,6 +40,7 @@ class Method:
     name: str  # in ``smf``
     spec: Spec
     n_factors: int = 0
+    noise: NoiseModel | None = field(default=None, kw_only=True)
 
     @property
     def scaled(self) -> bool:
@@ -49,7 +52,7 @@ class Method:
         spec, family = self.spec, f"family={self.spec.family!r}"
         _checks.one_of("family", spec.family, ("gaussian", *FAMILIES))
         objective, instrumented = objective_for(spec), bool(spec.terms.instruments)
-        given = ("weights", "classify_by", "offset", "exposure", "lower", "upper")
+        given = ("weights", "classify_by", "offset", "exposure", "lower", "upper", "noise")
         return {
             self.name: self.name in FEATURES,
             "stationary": self.name != "coint",
@@ -96,6 +99,20 @@ class Method:
         if self.spec.n_factors == "auto":
             count = self.count_factors(sample.panel, count)
         return replace(self, n_factors=count)
+
+    def with_noise(
+        self, sample: Sample, linear: LinearLoss | None
+    ) -> tuple["Method", Sample, LinearLoss | None]:
+        """The method, the sample and the loss under the noise model, if there is to be one."""
+        if self.spec.noise is None and self.name != "mixture":
+            return self, sample, linear
+        may_whiten = not has_lagged_outcome(self.spec.terms, sample.user_panel)
+        assert isinstance(linear, LeastSquares)
+        noise, panel = estimate_noise(linear, self.spec.noise, may_whiten)
+        linear = linear.on(panel)
+        if noise.partials is not None:
+            noise = replace(noise, shift=whitening_shift(linear))
+        return replace(self, noise=noise), replace(sample, panel=panel), linear
 
     def count_factors(self, panel: Panel, most: int) -> int:
         return count_factors(self.linear(panel), most)
@@ -145,6 +162,7 @@ def screened(reader: "Reader", method: Method, blocks_apart: bool) -> tuple[Samp
     if basis is not None or panel.idle is not None:
         linear = reader.linear(method, sample)
     screening.check_identified(linear, sample.names)
+    screening.check_traits(sample)
     return sample, linear
 
 

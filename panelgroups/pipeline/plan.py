@@ -16,7 +16,6 @@ from panelgroups.options import FitOptions, Quantiles, Settings
 from panelgroups.pipeline.method import Method, Reader
 from panelgroups.selection.criteria import Criteria
 from panelgroups.selection.search import Search
-from panelgroups.selection.settle import refine
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,7 @@ class Setup:
     @classmethod
     def prepare(cls, formula: str | None, reader: Reader, method: Method) -> "Setup":
         sample, linear = method.screen(reader)
+        method, sample, linear = method.with_noise(sample, linear)
         setup = cls(formula, reader, method.inspect(sample), sample)
         vars(setup)["loss"] = reader.loss(setup.method, sample, None, linear)
         return setup
@@ -100,10 +100,16 @@ class Plan:
             classifier.check(loss)
             candidates = classifier.search(loss, options, criteria)
         else:
-            grouped = loss.fit_groups(self.known)
-            grouped = refine(loss, grouped)[0] if options.refine else grouped
-            candidates = [criteria.judge(grouped, grouped.n_groups)]
-        return Search(tuple(candidates), options.ic, loss.inflation, options.n_groups)
+            candidates = classifier.given(self.known, options, criteria)
+        if candidates[0].mixture is not None:
+            return Search(tuple(candidates), options.ic, 1.0, options.n_groups)
+        return Search(
+            tuple(candidates),
+            options.ic,
+            criteria.inflation,
+            options.n_groups,
+            criteria.variance_df,
+        )
 
     def __getstate__(self) -> dict[str, object]:
         return {item.name: getattr(self, item.name) for item in fields(self)}

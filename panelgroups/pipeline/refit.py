@@ -16,24 +16,20 @@ from panelgroups.exceptions import (
     BootstrapWarning,
     FewClustersWarning,
     IdentificationWarning,
-    SelectionWarning,
     warn,
 )
 from panelgroups.inference import bias
-from panelgroups.inference.bootstrap import Bootstrap, Draws, Resampler
-from panelgroups.inference.covariance.kinds import FEW_CLUSTERS, Covariance
+from panelgroups.inference.bootstrap import Bootstrap, Draws, Redo, Resampler
+from panelgroups.inference.covariance.kinds import FEW_CLUSTERS, Covariance, Sandwich
 from panelgroups.losses.base import HasProblems, Loss
 from panelgroups.losses.fits import held_at, sign_flips
 from panelgroups.losses.values import GroupFit
 from panelgroups.options import FitOptions
-from panelgroups.pipeline.fit import Estimate, Fit
+from panelgroups.pipeline.fit import Estimate
 from panelgroups.pipeline.method import Estimator
 from panelgroups.pipeline.plan import Plan
 from panelgroups.selection.criteria import Candidate
-from panelgroups.selection.search import Search
 from panelgroups.selection.settle import refine
-
-_CORRECTIONS = {"jackknife": bias.jackknife, "analytical": bias.analytical}
 
 
 def size_order(sample: Sample, labels: Array) -> Array:
@@ -47,11 +43,21 @@ def size_order(sample: Sample, labels: Array) -> Array:
 
 
 def corrected_params(
-    loss: Loss, grouped: GroupFit, correction: str | None, names: Names
+    loss: Loss,
+    grouped: GroupFit,
+    correction: str | None,
+    names: Names,
+    on_rows: Callable[[Array], Array] | None = None,
 ) -> tuple[Array, Array]:
     """The parameters, and a mark on those that the correction could not reach."""
     params = grouped.params(loss.panel.x.shape[1])
-    corrected = params if correction is None else _CORRECTIONS[correction](loss, grouped)
+    corrected = params
+    if correction is not None:
+        corrected = (
+            bias.analytical(loss, grouped)
+            if correction == "analytical"
+            else bias.jackknife(loss, grouped, on_rows)
+        )
     missed = np.isnan(corrected) & ~np.isnan(params)
     for columns in Parameters.of(loss.panel, grouped.n_groups).curves(names):
         missed[columns] = missed[columns].any()  # a function is corrected whole or not at all
@@ -69,8 +75,6 @@ def _data_order(loss: Loss) -> Array:
 
 @dataclass(frozen=True)
 class _Redo:
-    """The whole estimation again, on a bootstrap sample."""
-
     loss_on: Callable[[Panel], Loss]
     estimator: Estimator
     classifier: Classifier | None  # None keeps the labels
@@ -97,28 +101,7 @@ class _Redo:
         )[0]
 
 
-def refit(plan: Plan, search: Search, position: int | None = None) -> Fit:
-    """Estimate the candidate at ``position``, or the one that the criterion chooses."""
-    refitting, at = _Refit(plan), search.best() if position is None else position
-    chosen = search.candidates[at]
-    if plan.classifier is not None and plan.classifies:
-        refitting.notes += plan.classifier.notes(plan.loss)
-    if chosen.n_empty:
-        refitting.alert(
-            f"{chosen.n_empty} of the {chosen.n_groups} groups came out empty and were removed, "
-            f"which leaves {len(chosen.centers)}. Try another penalty or fewer groups.",
-            SelectionWarning,
-        )
-    if position is None and plan.classifies and search.is_at_edge(at, plan.sample.panel.n_active):
-        refitting.alert(
-            f"The criterion chose {chosen.n_groups} groups, at the edge of the range searched. "
-            "Give n_groups a wider range.",
-            SelectionWarning,
-        )
-    return Fit(plan, search, at, refitting.run(chosen))
-
-
-class _Refit:
+class Refit:
     """Estimates one candidate. Whatever it warns about also goes into the summary."""
 
     def __init__(self, plan: Plan) -> None:
@@ -129,18 +112,51 @@ class _Refit:
         self.notes.append(message)
         warn(message, category)
 
+    def estimates(self, chosen: Candidate) -> tuple[Candidate, GroupFit]:
+        """The candidate with its groups in their final order, and the fit to report."""
+        order = size_order(self.sample, chosen.assignment.labels)
+        chosen = replace(
+            chosen, assignment=chosen.assignment.ordered(order), centers=chosen.centers[order]
+        )
+        return chosen, self.plan.refit_loss.fit_groups(chosen.assignment.labels)
+
+    def corrected(self, grouped: GroupFit) -> tuple[Array, Array]:
+        return corrected_params(
+            self.plan.refit_loss, grouped, self.options.bias_correction, self.sample.names
+        )
+
+    def sandwich(self, kind: Sandwich, grouped: GroupFit) -> Covariance:
+        loss = self.plan.refit_loss
+        return kind.estimate(
+            self.plan.setup.reader.scores(loss, grouped), loss.panel, grouped.labels
+        )
+
+    def redo(self, chosen: Candidate, reclassify: bool) -> Redo:
+        """The whole estimation again, on a bootstrap sample."""
+        plan, options = self.plan, self.options
+        classifier = plan.classifier if reclassify else None
+        return _Redo(
+            plan.loss.on,
+            plan.setup.method.estimator(options),
+            classifier,
+            chosen,
+            options,
+            self.sample.names,
+        )
+
     def run(self, chosen: Candidate) -> Estimate:
-        loss, order = self.plan.refit_loss, size_order(self.sample, chosen.assignment.labels)
-        assignment, correction = chosen.assignment.ordered(order), self.options.bias_correction
-        grouped = loss.fit_groups(assignment.labels)
-        names = np.array(Parameters.of(loss.panel, len(order)).names(self.sample.names), object)
+        loss, correction = self.plan.refit_loss, self.options.bias_correction
+        chosen, grouped = self.estimates(chosen)
+        names = np.array(
+            Parameters.of(loss.panel, grouped.n_groups).names(self.sample.names), object
+        )
         if not (converged := chosen.converged and grouped.converged):
             self.alert(
                 "The fit did not converge, so groups and estimates may be off. Raise max_iter, "
                 "or try another penalty or fewer groups.",
                 ConvergenceWarning,
             )
-        params, missed = corrected_params(loss, grouped, correction, self.sample.names)
+        params, missed = self.corrected(grouped)
         for message in (
             problems := loss.problems(grouped) if isinstance(loss, HasProblems) else []
         ):
@@ -170,17 +186,17 @@ class _Refit:
             params=params,
             cov=cov,
             cov_description=covariance.description,
-            penalized=chosen.centers[order],
+            penalized=chosen.centers,
             converged=converged,
             draws=draws,
             notes=tuple(self.notes),
-            probabilities=assignment.probabilities,
+            probabilities=chosen.assignment.probabilities,
         )
 
     def _covariance(
         self, chosen: Candidate, grouped: GroupFit, params: Array
     ) -> tuple[Covariance, Draws | None]:
-        kind, loss = self.options.covariance, self.plan.refit_loss
+        kind = self.options.covariance
         if isinstance(kind, Bootstrap):
             draws = self._bootstrap(
                 kind, replace(chosen, n_groups=grouped.n_groups), grouped, params
@@ -188,9 +204,7 @@ class _Refit:
             deviations = draws.params - draws.params.mean(axis=0)
             cov = deviations.T @ deviations / (len(deviations) - 1)
             return Covariance(cov, f"{draws.method} bootstrap, {len(deviations)} draws"), draws
-        covariance = kind.estimate(
-            self.plan.setup.reader.scores(loss, grouped), loss.panel, grouped.labels
-        )
+        covariance = self.sandwich(kind, grouped)
         for message in covariance.warnings:
             self.alert(message, FewClustersWarning)
         self.notes += covariance.notes
@@ -201,18 +215,13 @@ class _Refit:
     ) -> Draws:
         plan, loss, options = self.plan, self.plan.loss, self.options
         reclassify = plan.classifies if kind.reclassify is None else kind.reclassify
-        estimator, classifier = (
-            plan.setup.method.estimator(options),
-            plan.classifier if reclassify else None,
-        )
-        redo = _Redo(loss.on, estimator, classifier, chosen, options, self.sample.names)
         flips = sign_flips(loss, grouped) if kind.method == "wild" else None
         draws = Resampler(
             loss.panel,
             grouped.labels,
             params,
             _data_order(loss),
-            redo,
+            self.redo(chosen, reclassify),
             kind.method,
             reclassify,
             flips,

@@ -181,7 +181,9 @@ class AdditiveResults(LabelledResults):
         new = self._setup.reader.source.read_new(data, predicting=False).in_basis(
             self._setup.sample.basis
         )
-        best = prediction.best_groups(self._setup.loss, self._combined(combinations), new)
+        best = prediction.best_groups(
+            prediction.new_losses(self._setup.loss, self._combined(combinations), new.panel), new
+        )
         numbers = {
             term: dict(enumerate(column + 1, 1))
             for term, column in zip(self._parts, combinations.T)

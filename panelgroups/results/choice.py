@@ -11,10 +11,12 @@ from panelgroups.results.error_correction import ECMResults
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
 from panelgroups.results.likelihood import GroupedLikelihoodResults
+from panelgroups.results.mixture import MixtureResults
 from panelgroups.results.quantile import QuantileResults
 
 _BY_MODEL: dict[str, type[GroupedResults]] = {
     "coint": CointegrationResults,
+    "mixture": MixtureResults,
     "ecm": ECMResults,
     "grouped_quantreg": QuantileResults,
 }

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 from panelgroups.pipeline.fit import Digest, Fit
 from panelgroups.report.columns import Column
-from panelgroups.report.table import Report, Row
+from panelgroups.report.table import Report, Row, Table
 from panelgroups.results.base import Contents
+from panelgroups.results.noise import NoiseEstimates
 from panelgroups.results.outcomes import Outcomes
 from panelgroups.results.plots import GroupPlots
 from panelgroups.results.summary import (
@@ -55,7 +57,15 @@ class GroupedResults(Outcomes, Uncertainty, GroupPlots):
 
     @property
     def _shown(self) -> Shown:
-        return Shown(self, self._fit, self._extra_facts(), self._extra_rows(), self._alerts())
+        return Shown(
+            self,
+            self._fit,
+            self._extra_facts(),
+            self._extra_rows(),
+            self._alerts(),
+            self._findings(),
+            self._extra_tables,
+        )
 
     def _contents(self, data: bool) -> Contents:
         fit = self._fit
@@ -81,6 +91,18 @@ class GroupedResults(Outcomes, Uncertainty, GroupPlots):
 
     def _extra_rows(self) -> list[Row]:
         return []
+
+    def _extra_tables(self, stars: bool, digits: int) -> list[Table]:
+        return []
+
+    def _findings(self) -> list[str]:
+        return []
+
+    @cached_property
+    def noise(self) -> NoiseEstimates | None:
+        """What ``noise=`` estimated; None without it."""
+        model = self._fit.plan.setup.method.noise
+        return None if model is None or model.kind is None else NoiseEstimates(model, self._sample)
 
     def _caveats(self) -> list[str]:
         return list(caveats(self._shown))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import Unavailable
 from panelgroups.results import prediction
 from panelgroups.results.base import kept
@@ -81,10 +82,11 @@ class Outcomes(PartitionResults):
             self._spec.scale == "entity"
             or self._spec.family != "gaussian"
             or self._log_weights is None
+            or self._spec.noise is not None
         ):
             raise Unavailable(
-                "There is no likelihood of the outcome with scale='entity', a robust family, or "
-                "weights on a Dask frame."
+                "There is no likelihood of the outcome with scale='entity', a robust family, "
+                "noise=, or weights on a Dask frame."
             )
         return (
             float(self._log_weights - self.nobs * (np.log(2 * np.pi * self.ssr / self.nobs) + 1))
@@ -162,9 +164,12 @@ class Outcomes(PartitionResults):
             Group by entity; missing for one whose rows cannot tell the groups apart.
         """
         new = self._fit.plan.setup.method.transform(self._source.read_new(data, predicting=False))
-        return prediction.best_groups(
-            self._loss, self._estimate.grouped, new.in_basis(self._sample.basis)
-        )
+        prediction.refuse_new_periods(self._estimate.grouped, new)
+        return prediction.best_groups(self._new_losses(new.in_basis(self._sample.basis)), new)
+
+    def _new_losses(self, new: Sample) -> Array:
+        noise = self._fit.plan.setup.method.noise
+        return prediction.new_losses(self._loss, self._estimate.grouped, new.panel, noise)
 
     def group_model(self, k: int) -> GroupModel:
         """The unfitted linearmodels or statsmodels model of group ``k``, for diagnostics.

@@ -17,8 +17,8 @@ from panelgroups.exceptions import DataRemoved, IdentificationWarning, warn
 from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import better_labels, own_estimates
 from panelgroups.losses.values import GroupFit
+from panelgroups.pipeline.choose import refit
 from panelgroups.pipeline.fit import Fit, in_user_columns
-from panelgroups.pipeline.refit import refit
 from panelgroups.results.base import LabelledResults, kept
 from panelgroups.results.curves import curve_frame, find_curve
 from panelgroups.results.time_effects import time_paths

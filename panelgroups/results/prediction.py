@@ -12,6 +12,7 @@ from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import IdentificationWarning, PanelDataError, warn
 from panelgroups.losses.base import Loss
+from panelgroups.losses.noise import NoiseModel
 from panelgroups.losses.values import GroupFit
 from panelgroups.results.determinacy import TOLERANCE, Slack, own_columns
 
@@ -94,16 +95,27 @@ class NewRows:
         return sample.aligned(sample.as_outcome(np.where(undetermined, np.nan, values)))
 
 
-def best_groups(loss: Loss, grouped: GroupFit, new: Sample) -> pd.Series:
-    """The group that fits each new entity best, with everything shared held at the fit."""
-    panel, labels = new.panel, np.zeros(new.panel.n_units, np.int64)
-    refuse_new_periods(grouped, new)
-    alone = panel.holding(grouped.shared(panel))
-    held = replace(grouped, labels=labels, common=np.zeros(0), effects=np.zeros(0))
-    losses = loss.on(alone).unit_losses(held)
-    groups = pd.Series(losses.argmin(axis=1)[panel.unit] + 1, new.entities, name="group")
-    silent = (np.ptp(losses, axis=1) <= 1e-12 * np.abs(losses).max(axis=1))[panel.unit] & (
-        grouped.n_groups > 1
+def alone(grouped: GroupFit, panel: Panel, noise: NoiseModel | None) -> Panel:
+    """New entities with everything shared held at the fit, under its noise model."""
+    held = panel.holding(grouped.shared(panel))
+    return held if noise is None else noise.on_new(held)
+
+
+def new_losses(
+    loss: Loss, grouped: GroupFit, panel: Panel, noise: NoiseModel | None = None
+) -> Array:
+    """New unit by group."""
+    labels, nothing = np.zeros(panel.n_units, np.int64), np.zeros(0)
+    held = replace(grouped, labels=labels, common=nothing, effects=nothing)
+    return loss.on(alone(grouped, panel, noise)).unit_losses(held)
+
+
+def best_groups(losses: Array, new: Sample) -> pd.Series:
+    """From a loss by unit and group; missing where all are alike."""
+    unit = new.panel.unit
+    groups = pd.Series(losses.argmin(axis=1)[unit] + 1, new.entities, name="group")
+    silent = (np.ptp(losses, axis=1) <= 1e-12 * np.abs(losses).max(axis=1))[unit] & (
+        losses.shape[1] > 1
     )
     if silent.any() or len(new.dropped):
         groups = groups.astype("Int64").mask(silent).reindex(new.entities.append(new.dropped.index))

@@ -1,6 +1,6 @@
 """What the summary of a grouped fit says."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
+from panelgroups.exceptions import Unsupported
 from panelgroups.pipeline.fit import Fit
 from panelgroups.report.columns import Column, Entry, side_by_side
 from panelgroups.report.table import (
@@ -21,6 +22,7 @@ from panelgroups.report.table import (
     label_text,
 )
 from panelgroups.results.curves import curve_entries
+from panelgroups.results.noise import noise_notes
 
 if TYPE_CHECKING:
     from panelgroups.results.grouped import GroupedResults
@@ -29,15 +31,21 @@ _TITLES = {
     "classo": "C-Lasso",
     "pagfl": "PAGFL",
     "kmeans": "Grouped k-means",
+    "mixture": "Grouped mixture",
     "coint": "Cointegrated C-Lasso",
     "ecm": "Grouped error-correction",
     "grouped_quantreg": "Grouped quantile",
     "additive": "Additive C-Lasso",
 }
 _MOST_NAMES = 60
-_LARGE_INFLATION = 3.0
+_LARGE_INFLATION = 2.0
+_UNEQUAL_DF = 10.0  # of the variances' distribution; the middle 80% then span a factor of three
 _MOST_CRITERION_ROWS = 12
-_CRITERIA = {"icl": ("ICL", "ICL"), "paper": ("the paper's criterion", "Criterion")}
+_CRITERIA = {
+    "bic": ("BIC", "BIC"),
+    "icl": ("ICL", "ICL"),
+    "paper": ("the paper's criterion", "Criterion"),
+}
 
 
 def name_list(labels: pd.Index, most: int = _MOST_NAMES) -> str:
@@ -54,6 +62,8 @@ class Shown:
     facts: dict[str, Any]
     rows: list[Row]
     alerts: list[str]
+    findings: list[str]
+    tables: Callable[[bool, int], list[Table]]  # given stars and digits
 
     def entry(self, name: str) -> Entry:
         return self.results.params[name], self.results.bse[name], self.results.pvalues[name]
@@ -82,6 +92,7 @@ def summarise(
         ]
         for_paper.append(replace(table, footer=[*table.footer, criterion]))
         sections += [table] if same_groups else [table, _members(part), criteria_table(part.fit)]
+        sections += part.tables(stars, digits)
     sections += [_members(first), criteria_table(first.fit)] * same_groups + [
         dropped_table(first.results.dropped)
     ]
@@ -98,6 +109,7 @@ def caveats(shown: Shown) -> Iterable[str]:
     sample = shown.fit.sample
     yield f"Standard errors in brackets: {shown.fit.estimate.cov_description}."
     yield f"Effects: {effects_text(shown)}."
+    yield from (*shown.findings, *noise_notes(shown.fit.plan.setup.method.noise, sample))
     if left_out := len(sample.index) - shown.results.nobs:
         yield (
             f"{left_out} of {len(sample.index)} rows were dropped: {sample.n_incomplete} for "
@@ -239,14 +251,16 @@ def dropped_table(dropped: pd.Series, what: str = "entities") -> Table:
 def _notes(shown: Shown, of_groups: bool) -> Iterable[str]:
     sample, search, spec = shown.fit.sample, shown.fit.search, shown.fit.spec
     draws = shown.fit.estimate.draws
-    if shown.results.n_groups > 1:
+    if is_mixture := shown.fit.chosen.mixture is not None:
+        of_groups = False
+    if shown.results.n_groups > 1 and not is_mixture:
         count = shown.results.n_better_elsewhere
         what = "entities" if spec.classify_by is None else "nests"
         if of_groups:
             yield f"{count} of {sample.panel.n_active} {what} would fit another group better."
         if shown.fit.plan.classifies and (draws is None or not draws.reclassified):
             yield "The errors take the groups as known; cov_type='bootstrap' does not."
-    picks = {name: search.candidates[search.best(name)].n_groups for name in _CRITERIA}
+    picks = {name: search.candidates[search.best(name)].n_groups for name in ("icl", "paper")}
     if of_groups and picks["icl"] != picks["paper"]:
         # The search followed one criterion, so the other's best K may lie beyond it.
         other = "paper" if search.criterion == "icl" else "icl"
@@ -256,13 +270,29 @@ def _notes(shown: Shown, of_groups: bool) -> Iterable[str]:
             f"{direction} groups. Fit with ic={other!r} to search by it."
         )
     searched = len({candidate.n_groups for candidate in search.candidates}) > 1
-    if searched and of_groups and search.inflation > _LARGE_INFLATION:
-        yield (
-            "Persistent or uneven errors raise ICL's charge for groups "
-            f"{search.inflation:.1f}-fold. Lags or differences in the model may reveal more groups."
-        )
+    if searched and of_groups and (advice := _hidden_groups(shown.fit)):
+        yield advice
     if spec.time is None:
         yield "No time variable was given: row order within an entity is taken as time order."
+
+
+def _hidden_groups(fit: Fit) -> str | None:
+    """A note where noise that the classifier ignored may have kept it from finding groups."""
+    search, causes = fit.search, []
+    if fit.spec.noise is not None:
+        return None
+    if search.inflation > _LARGE_INFLATION:
+        causes.append(
+            f"Persistent errors raise ICL's charge for groups {search.inflation:.1f}-fold"
+        )
+    if search.variance_df < _UNEQUAL_DF:
+        causes.append("The entities' error variances differ widely")
+    try:
+        fit.plan.setup.refuse("noise")
+        remedy = 'noise="auto" allows for that.'
+    except Unsupported:
+        remedy = 'noise="auto" allows for that in least squares; lags may too.'
+    return f"{'. '.join(causes)}. This may be hiding groups: {remedy}" if causes else None
 
 
 def criteria_table(fit: Fit, least_rows: int = 2) -> Table:
@@ -276,6 +306,18 @@ def criteria_table(fit: Fit, least_rows: int = 2) -> Table:
         remarks = ["chosen"] * (item is chosen) + [f"{item.n_empty} empty"] * bool(item.n_empty)
         remarks += ["not converged"] * (not item.converged)
         penalty = "" if np.isnan(item.penalty) else Number(item.penalty)
-        rows.append([str(count), penalty, Number(item.icl), Number(item.paper), ", ".join(remarks)])
-    header = ["K", "Penalty", "ICL", "Paper", ""]
+        if item.mixture is None:
+            values = [penalty, Number(item.icl), Number(item.paper)]
+        else:
+            values = [
+                "no" if item.mixture.spread is None else "yes",
+                Number(item.bic, 2),
+                Number(item.icl, 2),
+            ]
+        rows.append([str(count), *values, ", ".join(remarks)])
+    header = [
+        "K",
+        *(["Spread", "BIC", "ICL"] if chosen.mixture else ["Penalty", "ICL", "Paper"]),
+        "",
+    ]
     return Table(header, rows if len(rows) >= least_rows else [], title="Best candidate for each K")

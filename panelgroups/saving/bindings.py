@@ -11,6 +11,7 @@ from panelgroups._checks import plain
 from panelgroups.classifiers.classo import CLassoClassifier
 from panelgroups.classifiers.fusion import FusionClassifier
 from panelgroups.classifiers.kmeans import CheckLossKMeans, KMeansClassifier
+from panelgroups.classifiers.mixture import MixtureClassifier
 from panelgroups.data.encoder import Lessons
 from panelgroups.data.formula.splines import Curve
 from panelgroups.data.formula.terms import Spec, Terms
@@ -30,7 +31,10 @@ from panelgroups.inference.covariance.kinds import (
     Unadjusted,
 )
 from panelgroups.inference.instruments import InstrumentTests
+from panelgroups.losses.mixture import MixtureFit
+from panelgroups.losses.noise import NoiseModel, Shift
 from panelgroups.losses.values import GroupFit
+from panelgroups.losses.variances import VariancePrior
 from panelgroups.models.additive import Additive
 from panelgroups.models.coint import Cointegration
 from panelgroups.models.ecm import ReducedRank
@@ -39,7 +43,7 @@ from panelgroups.network.links import Links
 from panelgroups.network.nodes import Nodes
 from panelgroups.network.results import PeerDigest, PeerEstimate
 from panelgroups.options import FitOptions, GMMSteps, Quantiles
-from panelgroups.pipeline.fit import Digest, Estimate
+from panelgroups.pipeline.fit import Digest, Estimate, MixtureEstimate
 from panelgroups.pipeline.method import Method
 from panelgroups.selection.assignment import Assignment
 from panelgroups.selection.criteria import Candidate
@@ -104,6 +108,7 @@ _bind(
     endogenous="endogenous",
     instruments="instruments",
     intercept="intercept",
+    membership="membership",
 )
 _bind(
     schema.SPECIFICATION,
@@ -126,34 +131,25 @@ _bind(
     lower="lower",
     upper="upper",
     n_factors="n_factors",
+    noise="noise",
 )
-_bind(schema.PLAIN_METHOD, Method, name="name", spec="specification", n_factors="n_factors")
-_bind(schema.QUANTILE_METHOD, CheckLoss, name="name", spec="specification", n_factors="n_factors")
+_bind(schema.VARIANCE_PRIOR, VariancePrior, df="df", scale="scale")
+_bind(schema.WHITENING_SHIFT, Shift, before="before", after="after", pvalue="pvalue")
 _bind(
-    schema.COINTEGRATION,
-    Cointegration,
-    name="name",
-    spec="specification",
-    n_factors="n_factors",
-    n_integrated="n_integrated_factors",
+    schema.NOISE,
+    NoiseModel,
+    kind="asked_for",
+    prior="prior",
+    partials="partial_autocorrelations",
+    log_gain="log_gain",
+    shift="shift",
 )
-_bind(
-    schema.ERROR_CORRECTION,
-    ReducedRank,
-    name="name",
-    spec="specification",
-    n_factors="n_factors",
-    lags="lags",
-    rank="rank",
-)
-_bind(
-    schema.ADDITIVE,
-    Additive,
-    name="name",
-    spec="specification",
-    n_factors="n_factors",
-    functions="functions",
-)
+_METHOD = {"name": "name", "spec": "specification", "n_factors": "n_factors", "noise": "noise"}
+_bind(schema.PLAIN_METHOD, Method, **_METHOD)
+_bind(schema.QUANTILE_METHOD, CheckLoss, **_METHOD)
+_bind(schema.COINTEGRATION, Cointegration, **_METHOD, n_integrated="n_integrated_factors")
+_bind(schema.ERROR_CORRECTION, ReducedRank, **_METHOD, lags="lags", rank="rank")
+_bind(schema.ADDITIVE, Additive, **_METHOD, functions="functions")
 _bind(
     schema.TIME_AXIS,
     TimeAxis,
@@ -192,6 +188,7 @@ _bind(
     instruments="instruments",
     outcome_levels="outcome_levels",
     curves="curves",
+    traits="traits",
     omitted="omitted",
 )
 _bind(
@@ -238,6 +235,33 @@ _bind(
     tol="tol",
 )
 _bind(schema.CHECK_LOSS_KMEANS, CheckLossKMeans, n_init="n_init")
+_bind(
+    schema.MIXTURE,
+    MixtureClassifier,
+    noise="noise",
+    spread="spread",
+    n_init="n_init",
+    max_iter="max_iter",
+)
+_bind(
+    schema.MIXTURE_FIT,
+    MixtureFit,
+    centers="centers",
+    common="common",
+    effects="shared_effects",
+    logits="logits",
+    spread="spread",
+    llf="llf",
+    bic="bic",
+)
+_bind(
+    schema.MIXTURE_ESTIMATE,
+    MixtureEstimate,
+    fit="fit",
+    shares="shares",
+    logit_cov="logit_cov",
+    shrunken="shrunken_slopes",
+)
 _bind(schema.UNADJUSTED, Unadjusted)
 _bind(schema.ROBUST, Robust)
 _bind(schema.HAC, HAC, kernel="kernel", bandwidth="bandwidth")
@@ -283,6 +307,7 @@ _bind(
     icl="icl",
     paper="paper",
     coefs="unit_coefficients",
+    mixture="mixture",
 )
 _bind(
     schema.SEARCH,
@@ -291,6 +316,7 @@ _bind(
     criterion="criterion",
     inflation="inflation",
     counts="counts",
+    variance_df="variance_df",
 )
 _bind(
     schema.COEFFICIENTS,
@@ -327,6 +353,7 @@ _bind(
     draws="draws",
     notes="notes",
     probabilities="probabilities",
+    mixture="mixture",
 )
 _bind(
     schema.INSTRUMENT_TESTS,
@@ -408,6 +435,10 @@ _PANEL = dict(  # noqa: C408  (attributes as keywords, like the others)
     absorbed="absorbed",
     system="system",
     idle="is_idle",
+    traits="traits",
+    variances="variances",
+    freedom="variance_df",
+    persistence="partial_autocorrelations",
     omitted="omitted",
 )
 _bind(schema.ROWS, Panel, **_PANEL)

@@ -42,6 +42,14 @@ def check_sample(sample: Sample, has_data: bool) -> None:
         == [len(part) for part in (names.grouped, names.common, names.own, names.instruments)]
     )
     require((panel.endogenous is None) == (panel.instruments is None))
+    require(len(names.traits) == (0 if panel.traits is None else panel.traits.shape[1]))
+    require(
+        *(
+            part is None or len(part) == panel.n_entities
+            for part in (panel.variances, panel.freedom)
+        )
+    )
+    require(panel.persistence is None or len(panel.persistence) == 2)
     require(panel.endogenous is None or len(panel.endogenous) == widths[0])
     n_rows = panel.n_rows if has_data and not isinstance(panel, MomentPanel) else 0
     by_row = [sample.rows, sample.level, *(getattr(panel, name) for name in PER_ROW)]
@@ -89,6 +97,7 @@ def check_fit(fit: Fit, has_data: bool) -> None:
     )
     if (draws := estimate.draws) is not None:
         require(draws.params.shape[1] == size, draws.counts.shape == (panel.n_units, count))
+    _check_noise(fit)
     labelled = [(grouped.labels, count)]
     if has_data:
         labelled += [(item.assignment.labels, len(item.centers)) for item in fit.search.candidates]
@@ -102,6 +111,28 @@ def check_fit(fit: Fit, has_data: bool) -> None:
         require(len(np.unique(labels)) == n_groups)
     for codes in fit.plan.options.clusters:
         require(len(codes) == len(panel.y), _within(codes, len(fit.sample.index)))
+
+
+def _check_noise(fit: Fit) -> None:
+    panel, method, estimate = fit.sample.panel, fit.plan.setup.method, fit.estimate
+    noise, size, is_mixture = method.noise, panel.x.shape[1], method.name == "mixture"
+    require((noise is None) == (panel.variances is None) == (panel.freedom is None))
+    require(noise is None or noise.partials is None or len(noise.partials) == 2)
+    fits = [item.mixture for item in fit.search.candidates] + [
+        None if estimate.mixture is None else estimate.mixture.fit
+    ]
+    require(*((item is not None) == is_mixture for item in fits))
+    for item in filter(None, fits):
+        require(
+            item.centers.shape[1] == panel.n_grouped,
+            item.spread is None or item.spread.shape == (size, size),
+        )
+        require(item.logits.shape == (len(item.centers), 1 + len(fit.sample.names.traits)))
+    if estimate.mixture is not None:
+        require(
+            estimate.probabilities is not None,
+            estimate.mixture.shrunken.shape == (panel.n_units, size),
+        )
 
 
 def check_network(design: Network | GroupedNodes, estimate: PeerEstimate) -> None:

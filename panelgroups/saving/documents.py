@@ -18,6 +18,7 @@ from panelgroups.models.classo import CLasso
 from panelgroups.models.coint import CointegratedCLasso
 from panelgroups.models.ecm import GroupedECM, ReducedRank
 from panelgroups.models.kmeans import GroupedKMeans
+from panelgroups.models.mixture import GroupedMixture
 from panelgroups.models.pagfl import PAGFL
 from panelgroups.models.quantreg import GroupedQuantReg
 from panelgroups.network.base import interaction_model
@@ -52,6 +53,7 @@ _MODELS: dict[str, type[GroupedModel]] = {
     "classo": CLasso,
     "pagfl": PAGFL,
     "kmeans": GroupedKMeans,
+    "mixture": GroupedMixture,
     "coint": CointegratedCLasso,
     "ecm": GroupedECM,
     "grouped_quantreg": GroupedQuantReg,
@@ -86,7 +88,10 @@ def _fit_parts(contents: Contents, data: bool) -> Contents:
     records = [
         {
             "sample": None if fit.sample is setup.sample else stored_sample(fit.sample, data),
-            "classifier": fit.plan.classifier if fit.plan.classifies else None,
+            "classifier": fit.plan.classifier
+            if fit.plan.classifies or fit.chosen.mixture
+            else None,
+            "given_groups": not fit.plan.classifies,
             "options": fit.plan.options,
             "search": fit.search,
             "chosen": fit.position,
@@ -183,6 +188,8 @@ def _fit(setup: Setup, stored: Contents, has_data: bool) -> Fit:
     if stored["sample"] is not None:
         check_sample(stored["sample"], has_data)
     plan = Plan(setup, stored["sample"] or setup.sample, stored["classifier"], stored["options"])
+    if stored["given_groups"]:
+        plan = replace(plan, known=stored["estimate"].grouped.labels)
     fit = Fit(plan, stored["search"], stored["chosen"], stored["estimate"], stored["digest"])
     check_fit(fit, has_data)
     return fit

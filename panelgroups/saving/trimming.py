@@ -13,6 +13,7 @@ from panelgroups.data.panel.arrays import PER_ROW, Panel
 from panelgroups.data.panel.sample import Sample
 from panelgroups.distributed.least_squares import MomentPanel
 from panelgroups.inference.covariance.kinds import Clustered
+from panelgroups.losses.mixture import MixtureFit
 from panelgroups.network.links import Links
 from panelgroups.network.nodes import Nodes
 from panelgroups.pipeline.fit import Fit
@@ -72,12 +73,21 @@ def stored_sample(sample: Sample, data: bool) -> Sample:
     )
 
 
+def _without_effects(fit: MixtureFit) -> MixtureFit:
+    return replace(fit, effects=np.zeros(0))
+
+
 def without_rows(fit: Fit) -> Fit:
     """The fit with no value by row, no absorbed effect, and no labels but the chosen ones."""
     options, estimate, nobody = fit.plan.options, fit.estimate, Assignment(_NONE)
     if isinstance(options.covariance, Clustered):
         options = replace(options, covariance=replace(options.covariance, codes=()))
-    candidates = tuple(replace(item, assignment=nobody) for item in fit.search.candidates)
+    candidates = tuple(
+        replace(item, assignment=nobody, mixture=item.mixture and _without_effects(item.mixture))
+        for item in fit.search.candidates
+    )
+    if (mixture := estimate.mixture) is not None:
+        estimate = replace(estimate, mixture=replace(mixture, fit=_without_effects(mixture.fit)))
     return replace(
         fit,
         plan=replace(fit.plan, options=options),

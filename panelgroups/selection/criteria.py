@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from panelgroups._typing import Array
 from panelgroups.losses.base import Loss
+from panelgroups.losses.fits import single_group
+from panelgroups.losses.mixture import MixtureFit
 from panelgroups.losses.values import GroupFit, Misfit
 from panelgroups.selection.assignment import Assignment
+from panelgroups.selection.studentised import Studentised
 
 # Sorting noise gains about 0.92 times the labels' entropy. The textbook 2 misses real groups.
 LABEL_WEIGHT = 1.5
@@ -24,6 +28,11 @@ class Candidate:
     icl: float
     paper: float
     coefs: Array | None = None  # each unit's penalised coefficients, on a fusion path
+    mixture: MixtureFit | None = None
+
+    @property
+    def bic(self) -> float:
+        return np.nan if self.mixture is None else self.mixture.bic
 
     @property
     def n_empty(self) -> int:
@@ -36,6 +45,28 @@ class Criteria:
 
     loss: Loss
     paper: Callable[[Misfit, int], float]
+
+    @cached_property
+    def _studentised(self) -> Studentised | None:
+        return Studentised.of(self.loss)
+
+    @property
+    def inflation(self) -> float:
+        """The factor on ICL's charge."""
+        return (
+            self.loss.inflation if self._studentised is None else self._studentised.estimates.serial
+        )
+
+    @property
+    def variance_df(self) -> float:
+        return np.inf if self._studentised is None else self._studentised.estimates.variance_df
+
+    def _fit_term(self, grouped: GroupFit, misfit: Misfit) -> float:
+        """Under uneven noise: the pooled misfit, less the studentised gain from the groups."""
+        if (judge := self._studentised) is None:
+            return misfit.icl
+        gain = judge.pooled - judge.deviance(grouped.labels) if grouped.n_groups > 1 else 0.0
+        return self.loss.misfit(single_group(self.loss)).icl - gain / self.loss.panel.n_rows
 
     def judge(
         self,
@@ -58,6 +89,6 @@ class Criteria:
             assignment=assignment,
             centers=grouped.centers if centers is None else centers,
             converged=bool(converged and grouped.converged),
-            icl=float(misfit.icl + self.loss.inflation * charge / panel.n_rows),
+            icl=float(self._fit_term(grouped, misfit) + self.inflation * charge / panel.n_rows),
             paper=float(self.paper(misfit, n_coefs)),
         )

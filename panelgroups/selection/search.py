@@ -17,6 +17,7 @@ class Search:
     criterion: str
     inflation: float
     counts: tuple[int, ...] | None  # the user's, or None for the open search
+    variance_df: float = np.inf  # of the distribution of the units' error variances
 
     def best(self, criterion: str | None = None, among: Sequence[int] | None = None) -> int:
         """Position of the least criterion; ties go to fewer groups, then to the earlier row."""

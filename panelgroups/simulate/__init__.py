@@ -4,6 +4,7 @@ from panelgroups.simulate.common import SimulatedPanel, accuracy, match_groups, 
 from panelgroups.simulate.curves import SimulatedCurves, time_varying, zhou_additive, zhou_quantile
 from panelgroups.simulate.membership import dzemski_okui
 from panelgroups.simulate.networks import SimulatedNetwork, zhou_groups, zhou_network
+from panelgroups.simulate.noise import noisy, real_noise
 from panelgroups.simulate.nonstationary import huang_cointegration, huang_ecm, huang_factors
 from panelgroups.simulate.slopes import mehrabani, su_shi_phillips
 
@@ -19,6 +20,8 @@ __all__ = [
     "match_groups",
     "mehrabani",
     "nmi",
+    "noisy",
+    "real_noise",
     "su_shi_phillips",
     "time_varying",
     "zhou_additive",

@@ -28,7 +28,9 @@ TERMS = record(
     endogenous=PRODUCTS,
     instruments=PRODUCTS,
     intercept=bool,
+    membership=PRODUCTS,
 )
+NOISE_KIND = (None, "heteroskedastic", "autoregressive", "auto")
 SPECIFICATION = record(
     terms=TERMS,
     entity=Several(Hashable),
@@ -48,9 +50,23 @@ SPECIFICATION = record(
     lower=Maybe(float),
     upper=Maybe(float),
     n_factors=(int, "auto"),
+    noise=NOISE_KIND,
 )
-_METHOD: dict[str, Shape] = {"specification": SPECIFICATION, "n_factors": int}
-PLAIN_METHOD = record(name=("classo", "pagfl", "kmeans"), **_METHOD)
+VARIANCE_PRIOR = record(df=float, scale=float)
+WHITENING_SHIFT = record(before=VECTOR, after=VECTOR, pvalue=float)
+NOISE = record(
+    asked_for=NOISE_KIND,
+    prior=VARIANCE_PRIOR,
+    partial_autocorrelations=Maybe(VECTOR),
+    log_gain=float,
+    shift=Maybe(WHITENING_SHIFT),
+)
+_METHOD: dict[str, Shape] = {
+    "specification": SPECIFICATION,
+    "n_factors": int,
+    "noise": Maybe(NOISE),
+}
+PLAIN_METHOD = record(name=("classo", "pagfl", "kmeans", "mixture"), **_METHOD)
 QUANTILE_METHOD = record(name=("grouped_quantreg",), **_METHOD)
 COINTEGRATION = record(name=("coint",), **_METHOD, n_integrated_factors=int)
 ERROR_CORRECTION = record(name=("ecm",), **_METHOD, lags=int, rank=int)
@@ -95,6 +111,10 @@ _PANEL: dict[str, Shape] = {
     "system": Maybe(MATRIX),
     "is_idle": Maybe(MARKS),
     "omitted": Maybe(MATRIX),
+    "traits": Maybe(MATRIX),
+    "variances": Maybe(VECTOR),
+    "variance_df": Maybe(VECTOR),
+    "partial_autocorrelations": Maybe(VECTOR),
 }
 ROWS = record(**_PANEL)
 MOMENTS = record(**_PANEL, grams=STACK, ranks=CODES, sums=MATRIX)  # of a Dask frame, by entity
@@ -117,6 +137,7 @@ NAMES = record(
     outcome_levels=TEXTS,
     curves=Several(CURVE),
     omitted=TEXTS,
+    traits=TEXTS,
 )
 BASIS = record(matrix=MATRIX, means=VECTOR, outcome_mean=float, constant=VECTOR, as_offset=bool)
 SAMPLE = record(
@@ -143,8 +164,15 @@ FUSION = record(
     min_group_frac=float, kappa=float, neighbors=(int, "all", None), max_iter=int, tol=float
 )
 CHECK_LOSS_KMEANS = record(n_init=int)
+MIXTURE = record(noise=NOISE, spread=("auto", True, False), n_init=int, max_iter=int)
 CLASSIFIER = Choice(
-    {"classo": CLASSO, "kmeans": KMEANS, "fusion": FUSION, "quantile kmeans": CHECK_LOSS_KMEANS}
+    {
+        "classo": CLASSO,
+        "kmeans": KMEANS,
+        "fusion": FUSION,
+        "quantile kmeans": CHECK_LOSS_KMEANS,
+        "mixture": MIXTURE,
+    }
 )
 _WINDOW: dict[str, Shape] = {"kernel": ("bartlett", "parzen", "qs"), "bandwidth": Maybe(float)}
 UNADJUSTED, ROBUST, HAC, DRISCOLL_KRAAY = record(), record(), record(**_WINDOW), record(**_WINDOW)
@@ -167,7 +195,7 @@ QUANTILES = record(reported=float, all=Several(float))
 LONG_RUN_METHOD = record(
     method=("dols", "fmols", "ols", "cup", "fm", "bc"), leads=int, lags=int, **_WINDOW
 )
-CRITERION = ("icl", "paper")
+CRITERION = ("icl", "paper", "bic")
 OPTIONS = record(
     n_groups=Maybe(Several(int)),
     penalty=Maybe(Several(float)),
@@ -184,6 +212,15 @@ OPTIONS = record(
     ),
 )
 ASSIGNMENT = record(labels=CODES, probabilities=Maybe(MATRIX))
+MIXTURE_FIT = record(
+    centers=MATRIX,
+    common=VECTOR,
+    shared_effects=VECTOR,
+    logits=MATRIX,
+    spread=Maybe(MATRIX),
+    llf=float,
+    bic=float,
+)
 CANDIDATE = record(
     n_groups=int,
     penalty=float,
@@ -193,9 +230,14 @@ CANDIDATE = record(
     icl=float,
     paper=float,
     unit_coefficients=Maybe(MATRIX),
+    mixture=Maybe(MIXTURE_FIT),
 )
 SEARCH = record(
-    candidates=Several(CANDIDATE), criterion=CRITERION, inflation=float, counts=Maybe(Several(int))
+    candidates=Several(CANDIDATE),
+    criterion=CRITERION,
+    inflation=float,
+    counts=Maybe(Several(int)),
+    variance_df=float,
 )
 COEFFICIENTS = record(
     labels=CODES,
@@ -212,6 +254,7 @@ COEFFICIENTS = record(
 DRAWS = record(
     params=MATRIX, counts=Numbers("i", 2), n_failed=int, method=("pairs", "wild"), reclassified=bool
 )
+MIXTURE_ESTIMATE = record(fit=MIXTURE_FIT, shares=VECTOR, logit_cov=MATRIX, shrunken_slopes=MATRIX)
 ESTIMATE = record(
     coefficients=COEFFICIENTS,
     params=VECTOR,
@@ -222,6 +265,7 @@ ESTIMATE = record(
     draws=Maybe(DRAWS),
     notes=TEXTS,
     probabilities=Maybe(MATRIX),
+    mixture=Maybe(MIXTURE_ESTIMATE),
 )
 INSTRUMENT_TESTS = record(j=float, df=int, f_stats=VECTOR, partial_r2=VECTOR)
 DIGEST = record(
@@ -237,7 +281,8 @@ DIGEST = record(
 )
 FIT = record(
     sample=Maybe(SAMPLE),  # None for the model's own
-    classifier=Maybe(CLASSIFIER),  # None where the groups were given
+    classifier=Maybe(CLASSIFIER),  # None where the groups were given, but for a mixture
+    given_groups=bool,
     options=OPTIONS,
     search=SEARCH,
     chosen=int,

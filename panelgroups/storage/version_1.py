@@ -15,6 +15,16 @@ from panelgroups.storage.values import RECIPES, build
 
 Fields = dict[str, Any]
 
+# Fields that version 2 has gained, with the values that say the same as their absence.
+_LATER_FIELDS: dict[str, dict[str, Any]] = {
+    "Spec": {"noise": None},
+    "Terms": {"membership": []},
+    "Panel": dict.fromkeys(["traits", "variances", "variance_df", "partial_autocorrelations"]),
+    "Names": {"traits": []},
+    "Candidate": {"mixture": None},
+    "Search": {"variance_df": float("inf")},
+    "Estimate": {"mixture": None},
+}
 _METHODS = {
     "CLasso": ("plain", "classo"),
     "PAGFL": ("plain", "pagfl"),
@@ -100,7 +110,8 @@ class _Migration:
             raise Damage(f"a {types[0]} is missing")
         self._budget.spend(64 * len(node.fields))
         names = {old: new for new, old in renamed.items()}
-        return {names.get(name, name): value for name, value in node.fields.items()}
+        later = _LATER_FIELDS.get(types[0], {})
+        return later | {names.get(name, name): value for name, value in node.fields.items()}
 
     def results(self, node: Any) -> Fields:
         kind = getattr(node, "type", None)
@@ -135,7 +146,13 @@ class _Migration:
         source = self._of(old["source"], "Source", "DaskSource")
         spec = self._of(source["spec"], "Spec")
         spec["terms"] = self._of(spec["terms"], "Terms")
-        method = {"kind": kind, "name": name, "specification": spec, "n_factors": old["n_factors"]}
+        method = {
+            "kind": kind,
+            "name": name,
+            "specification": spec,
+            "n_factors": old["n_factors"],
+            "noise": None,
+        }
         own = {"coint": ["n_integrated_factors"], "ecm": ["lags", "rank"]}.get(name, [])
         method |= {field: old[field] for field in own}
         sample, unchanged = self._sample(old["sample"]), old["sample"]
@@ -238,6 +255,7 @@ class _Migration:
         return {
             "sample": None if old["sample"] is model_sample else self._sample(old["sample"]),
             "classifier": classifier,
+            "given_groups": classifier is None,
             "options": self._options(old["options"]),
             "search": search,
             "chosen": old["position"],

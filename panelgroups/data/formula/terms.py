@@ -32,11 +32,19 @@ class Terms:
     endogenous: tuple[Term, ...] = ()
     instruments: tuple[Term, ...] = ()
     intercept: bool = True
+    membership: tuple[Term, ...] = ()
 
     @property
     def codes(self) -> list[str]:
         """The distinct factors of all the terms."""
-        roles = (self.outcome, self.grouped, self.common, self.individual, self.instruments)
+        roles = (
+            self.outcome,
+            self.grouped,
+            self.common,
+            self.individual,
+            self.instruments,
+            self.membership,
+        )
         return list(dict.fromkeys(code for role in roles for term in role for code in term))
 
     @property
@@ -76,6 +84,7 @@ class Spec:
     lower: float | None = None
     upper: float | None = None
     n_factors: int | str = 0
+    noise: str | None = None
 
     def __post_init__(self) -> None:
         _checks.flag("entity_effects", self.entity_effects)
@@ -84,6 +93,7 @@ class Spec:
         _checks.one_of("transform", self.transform, ("within", "difference"))
         _checks.one_of("scale", self.scale, ("pooled", "entity", None))
         _checks.one_of("missing", self.missing, ("drop", "raise"))
+        _checks.one_of("noise", self.noise, (None, "heteroskedastic", "autoregressive", "auto"))
         if self.time_effects and self.time is None:
             raise ValueError("time_effects needs to know the periods. Pass time=.")
         self._check_censoring()
@@ -109,7 +119,9 @@ class Spec:
         return self.terms.intercept and not self.entity_effects and self.time_effects != "group"
 
 
-def parse(formula: str, common: object = None, individual: object = None) -> Terms:
+def parse(
+    formula: str, common: object = None, individual: object = None, membership: object = None
+) -> Terms:
     if not isinstance(formula, str):
         raise TypeError(f"formula must be a string such as 'y ~ x1 + x2', not {formula!r}.")
     main, blocks = _split_instruments(formula)
@@ -127,6 +139,7 @@ def parse(formula: str, common: object = None, individual: object = None) -> Ter
         endogenous=endogenous,
         instruments=instruments,
         intercept=patsy.INTERCEPT in description.rhs_termlist,
+        membership=side(membership),
     )
     _refuse_double_roles(terms)
     return terms

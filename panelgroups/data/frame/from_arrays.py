@@ -55,6 +55,7 @@ def gather(endog: Any, exog: Any, options: dict[str, Any]) -> tuple[pd.DataFrame
         individual=terms_of(options.pop("individual", None), "individual", "v"),
         endogenous=endogenous,
         instruments=terms_of(options.pop("instruments", None), "instruments", "z"),
+        membership=terms_of(options.pop("membership", None), "membership", "m"),
     )
     for role in (*_SINGLE, *_SEVERAL):
         if options.get(role) is not None:

@@ -44,6 +44,10 @@ class TimeAxis:
     step: float
     known: pd.Series | None = None
 
+    def __post_init__(self) -> None:
+        if self.known is not None and not self.known.index.is_unique:
+            raise ValueError("a time value is listed twice")
+
     def locate(self, name: Hashable, values: pd.Index) -> Array:
         """Steps of distinct time values."""
         if self.known is None:

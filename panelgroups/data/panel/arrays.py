@@ -23,6 +23,7 @@ PER_ROW = (
     "system",
     "omitted",
     "clusters",
+    "traits",
 )
 
 
@@ -56,6 +57,10 @@ class Panel:
     idle: Array | None = None  # marks units
     omitted: Array | None = None  # columns without a coefficient, because others absorb them
     clusters: Array | None = None  # codes, a column per clustering variable; by default entities
+    traits: Array | None = None  # columns that move a mixture's shares, constant within a unit
+    variances: Array | None = None  # under a noise model: of each entity's innovations
+    freedom: Array | None = None  # the degrees of freedom behind each of them
+    persistence: Array | None = None  # and the errors' first two partial autocorrelations
 
     @property
     def n_rows(self) -> int:
@@ -181,7 +186,8 @@ class Panel:
         """The marked rows. Entities and units that lose all their rows disappear."""
         lengths = np.add.reduceat(mask, self.starts[:-1], dtype=np.int64)
         units, unit = np.unique(self.unit[lengths > 0], return_inverse=True)
-        return self._take(np.flatnonzero(mask), lengths[lengths > 0], unit, units)
+        entities = np.flatnonzero(lengths)
+        return self._take(np.flatnonzero(mask), entities, lengths[entities], unit, units)
 
     def resample(self, units: Array) -> "Panel":
         """A panel of the listed units; one listed twice becomes two."""
@@ -189,13 +195,17 @@ class Panel:
         entities = ranges(first[units], first[units + 1])
         rows = ranges(self.starts[entities], self.starts[entities + 1])
         unit = np.repeat(np.arange(len(units)), np.diff(first)[units])
-        return self._take(rows, self.lengths[entities], unit, units)
+        return self._take(rows, entities, self.lengths[entities], unit, units)
 
-    def _take(self, rows: Array, lengths: Array, unit: Array, units: Array) -> "Panel":
+    def _take(
+        self, rows: Array, entities: Array, lengths: Array, unit: Array, units: Array
+    ) -> "Panel":
         def take(values: Any) -> Any:
             return values[rows] if sparse.issparse(values) else values.take(rows, axis=0)
 
         taken = {n: take(getattr(self, n)) for n in PER_ROW if getattr(self, n) is not None}
+        if self.variances is not None and self.freedom is not None:
+            taken |= {"variances": self.variances[entities], "freedom": self.freedom[entities]}
         taken["idle"] = None if self.idle is None else self.idle[units]
         return self.replace(**taken, starts=np.append(0, np.cumsum(lengths)), unit=unit)
 

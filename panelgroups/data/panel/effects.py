@@ -10,23 +10,32 @@ from panelgroups._jit import kernel
 from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.whitening import Whitening
 
 # What is left of a column after projection counts as rounding below this share of its length.
 _ROUNDING = 1e-12
 
 
 class Within:
-    """Weights the rows and projects out each entity's intercept and own columns."""
+    """Weights and whitens the rows, and projects out each entity's intercept and own columns."""
 
     def __init__(self, panel: Panel) -> None:
         self.panel = panel
-        self.root_weights = None if panel.weights is None else np.sqrt(panel.weights)
-        self._means_only = panel.entity_effects and panel.weights is None and not panel.own.shape[1]
+        weights = panel.weights
+        if panel.variances is not None:
+            weights = np.repeat(1 / panel.variances, panel.lengths) * (
+                1 if weights is None else weights
+            )
+        self.root_weights = None if weights is None else np.sqrt(weights)
+        rho = panel.persistence
+        self.whitening = None if rho is None else Whitening(rho, panel.time, panel.starts)
+        is_plain = weights is None and rho is None
+        self._means_only = panel.entity_effects and is_plain and not panel.own.shape[1]
 
     @cached_property
     def _own(self) -> tuple[Array, Array]:
         constant = np.broadcast_to(1.0, (self.panel.n_rows, int(self.panel.entity_effects)))
-        basis = self._weigh([constant, self.panel.own])
+        basis = self.weigh([constant, self.panel.own])
         return basis, _orthonormalise(basis, self.panel.starts)
 
     @property
@@ -38,15 +47,29 @@ class Within:
     def ranks(self) -> Array:
         return np.ones(self.panel.n_entities, np.int64) if self._means_only else self._own[1]
 
-    def _weigh(self, blocks: Sequence[Array]) -> Array:
+    @property
+    def leverage(self) -> Array:
+        """Of each row, in the regression on what is projected out."""
+        if self._means_only:
+            return np.repeat(1 / self.panel.lengths, self.panel.lengths)
+        return np.einsum("ij,ij->i", self.basis, self.basis)
+
+    def weigh(self, blocks: Sequence[Array]) -> Array:
         values = np.ascontiguousarray(np.column_stack(blocks), dtype=float)
         if self.root_weights is not None:
             values *= self.root_weights[:, None]
+        if self.whitening is not None:
+            self.whitening.apply(values)
         return values
+
+    @property
+    def constant(self) -> Array:
+        """A column of ones, weighted and whitened."""
+        return self.weigh([np.ones(self.panel.n_rows)])[:, 0]
 
     def remove(self, *blocks: Array) -> Array:
         """The blocks side by side, times root weights, less their entity-level fit."""
-        values = self._weigh(blocks)
+        values = self.weigh(blocks)
         if self._means_only:  # the usual case needs no basis, which is as long as the data
             _demean(values, self.panel.starts)
         else:
@@ -54,13 +77,15 @@ class Within:
         return values
 
     def unweigh(self, values: Array) -> Array:
+        if self.whitening is not None:
+            values = self.whitening.undo(values)
         return values if self.root_weights is None else values / self.root_weights
 
     def coefficients(self, values: Array) -> Array:
         """Each entity's intercept and own coefficients in a regression of ``values``."""
         panel, first = self.panel, self.panel.starts[:-1]
         constant = np.broadcast_to(1.0, (panel.n_rows, int(panel.entity_effects)))
-        columns, size = self._weigh([constant, panel.own, values]), self.basis.shape[1]
+        columns, size = self.weigh([constant, panel.own, values]), self.basis.shape[1]
         if size == 0:
             return np.zeros((panel.n_entities, 0))
         # Solving in the orthonormal basis keeps the digits that normal equations would lose.
@@ -85,6 +110,8 @@ class SharedEffects:
         self.weighted = dummies
         if within.root_weights is not None:
             self.weighted = sparse.diags_array(within.root_weights) @ dummies
+        if within.whitening is not None:
+            self.weighted = within.whitening.applied_to(self.weighted)
 
     def moments(self, values: Array, starts: Array) -> sparse.csr_array:
         """Products with the dummies: a row per run of rows and column of ``values``."""

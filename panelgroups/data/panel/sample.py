@@ -26,6 +26,7 @@ class Names:
     outcome_levels: tuple[str, ...] = ()  # what 0 and 1 stand for
     curves: tuple[Curve, ...] = ()
     omitted: tuple[str, ...] = ()  # columns that their own term or the effects absorb
+    traits: tuple[str, ...] = ()  # columns that move a mixture's shares
 
     def plain(self, terms: tuple[str, ...]) -> list[str]:
         """Those of the terms that are not part of a curve."""

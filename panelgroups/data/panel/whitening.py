@@ -1,0 +1,111 @@
+"""The filter that turns stationary AR(2) errors into their innovations, across gaps too.
+
+It is the Kalman filter for the state ``(e_t, e_{t-1})``. With ``m`` the expectation of the error
+just before an entity's last row ``l``, which is that error itself unless there is a gap,
+
+    surprise = e_t - a e_l - b m,    innovation = gain surprise,
+    next m = c e_l + d m + k surprise.
+
+Without a second lag this is Prais and Winsten's (1954) transform.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from panelgroups._jit import kernel
+from panelgroups._typing import Array
+
+_LONGEST_MEMORY = 20_000  # steps, after which even the most persistent error is forgotten
+
+
+def autoregression(partials: Array) -> Array:
+    """The coefficients of the two lags, from the two partial autocorrelations."""
+    return np.array([partials[0] * (1 - partials[1]), partials[1]])
+
+
+@kernel
+def _steps(partials: Array, time: Array, starts: Array) -> Array:
+    """(rows, 6): ``a, b, gain, c, d, k``."""
+    first, second = partials[0] * (1 - partials[1]), partials[1]
+    steps = np.zeros((len(time), 6))
+    for entity in range(len(starts) - 1):
+        doubt = 1 / (1 - second**2)  # the variance of the error that m stands for
+        steps[starts[entity], 2] = np.sqrt((1 - partials[0] ** 2) / doubt)
+        steps[starts[entity], 5] = partials[0]
+        for row in range(starts[entity] + 1, starts[entity + 1]):
+            a, b, c, d, now, both, before = 1.0, 0.0, 0.0, 1.0, 0.0, 0.0, doubt
+            for _ in range(min(time[row] - time[row - 1], _LONGEST_MEMORY)):
+                a, b, c, d = first * a + second * c, first * b + second * d, a, b
+                ahead = first**2 * now + 2 * first * second * both + second**2 * before + 1
+                now, both, before = ahead, first * now + second * both, now
+            steps[row, 0], steps[row, 1], steps[row, 2] = a, b, 1 / np.sqrt(now)
+            steps[row, 3], steps[row, 4], steps[row, 5] = c, d, both / now
+            doubt = before - both**2 / now
+    return steps
+
+
+@kernel
+def _run(values: Array, steps: Array, backwards: bool) -> None:
+    for column in range(values.shape[1]):
+        last = earlier = 0.0
+        for row in range(len(values)):
+            expected = steps[row, 0] * last + steps[row, 1] * earlier
+            given = values[row, column]
+            surprise = given / steps[row, 2] if backwards else given - expected
+            earlier = steps[row, 3] * last + steps[row, 4] * earlier + steps[row, 5] * surprise
+            last = expected + surprise if backwards else given
+            values[row, column] = last if backwards else surprise * steps[row, 2]
+
+
+class Whitening:
+    def __init__(self, partials: Array, time: Array, starts: Array) -> None:
+        self._steps = _steps(np.asarray(partials, float), time, starts)
+
+    @property
+    def gains(self) -> Array:
+        """The filter's diagonal."""
+        return self._steps[:, 2]
+
+    def apply(self, values: Array) -> None:
+        """Filter (rows, columns) in place."""
+        _run(values, self._steps, False)
+
+    def undo(self, values: Array) -> Array:
+        """Of one column."""
+        column = values.reshape(-1, 1).copy()
+        _run(column, self._steps, True)
+        return column[:, 0]
+
+    def applied_to(self, values: sparse.csr_array) -> sparse.csr_array:
+        """The same for sparse columns. A run of gaps takes one more product for each."""
+        a, b, gain, c, d, k = self._steps.T
+
+        def lagged(weights: Array) -> sparse.csr_array:
+            return sparse.diags_array(weights[1:], offsets=-1, format="csr")
+
+        earlier = term = (sparse.diags_array(k) + lagged(c - k * a)) @ values
+        while (term := lagged(d - k * b) @ term).nnz and abs(term).max() > 1e-17 * abs(
+            earlier
+        ).max():
+            earlier = earlier + term
+        return (
+            sparse.diags_array(gain) @ (values - lagged(a) @ values - lagged(b) @ earlier)
+        ).tocsr()
+
+
+@kernel
+def last_regressions(grams: Array) -> tuple[Array, Array]:
+    """From each Gram matrix: what the others leave of its last column, and their log determinant.
+
+    Columns of zeros are skipped, and ``grams`` is overwritten.
+    """
+    squares, volumes, width = np.zeros(len(grams)), np.zeros(len(grams)), grams.shape[1]
+    for entity, gram in enumerate(grams):
+        for k in range(width - 1):
+            if gram[k, k] > 0:
+                volumes[entity] += np.log(gram[k, k])
+                for j in range(k + 1, width):
+                    for m in range(k + 1, j + 1):
+                        gram[j, m] -= gram[j, k] * gram[m, k] / gram[k, k]
+        squares[entity] = gram[-1, -1]
+    return squares, volumes

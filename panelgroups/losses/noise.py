@@ -1,0 +1,205 @@
+"""The noise model: errors are autoregressive, with an innovation variance for each entity.
+
+Everything is learnt from the entities' own regressions, which no grouping contaminates.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from panelgroups._linalg import block_grams, invert, sum_by
+from panelgroups._optimize import minimise
+from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.effects import Within
+from panelgroups.data.panel.whitening import Whitening, last_regressions
+from panelgroups.losses.fits import pilot_fit, single_group
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.variances import (
+    EXACT_FIT,
+    LEAST_SPARE,
+    VariancePrior,
+    equal_variances,
+    fit_prior,
+)
+
+# On artanh of the partial autocorrelations, 0.999 and 0.95: nearer to one, the level of a series
+# would be lost in rounding.
+_BOUNDS = np.array([3.8, 1.83])
+_MOST_ROWS = 40_000  # they fix an autocorrelation to 0.005, and more would only cost time
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    kind: str | None  # as asked for
+    prior: VariancePrior
+    partials: Array | None  # the first two partial autocorrelations
+    log_gain: float = 0.0  # see ``VariancePrior.log_gain``
+    shift: "Shift | None" = None
+
+    @property
+    def n_terms(self) -> int:
+        lags = 0 if self.partials is None else np.count_nonzero(self.partials)
+        return 1 + int(np.isfinite(self.prior.df)) + int(lags)
+
+    def applied(self, panel: Panel, squares: Array, spare: Array) -> Panel:
+        """The panel with the persistence, and with variances from whitened sums of squares."""
+        variances, freedom = self.prior.shrunk(squares, spare), self.prior.df + spare
+        return panel.replace(variances=variances, freedom=freedom, persistence=self.partials)
+
+    def on_new(self, panel: Panel) -> Panel:
+        """For entities that took no part in the fit; ``panel`` has nothing shared."""
+        if panel.time_effects == "group":  # no residual is free of the groups' paths
+            nothing = np.zeros(panel.n_entities)
+            return self.applied(panel, nothing, nothing)
+        own = OwnRegressions(panel)
+        return self.applied(panel, own.squares(self.partials), own.spare)
+
+
+@dataclass(frozen=True)
+class Shift:
+    """The pooled coefficients before and after whitening, and a test that they agree."""
+
+    before: Array
+    after: Array
+    pvalue: float
+
+
+def whitening_shift(loss: LeastSquares) -> Shift | None:
+    """Hausman's (1978) contrast, with a variance that is clustered by unit."""
+    panel, fits, errors = loss.panel, [], []
+    for each in (LeastSquares(panel.replace(persistence=None)), loss):
+        fits.append(single_group(each).params(panel.x.shape[1]))
+        totals, unit = (
+            np.zeros((panel.n_units, len(fits[0]))),
+            panel.per_row(np.arange(panel.n_units)),
+        )
+        for piece in each.influence(single_group(each)):
+            scores = piece.directions * piece.residuals[:, None]
+            totals[:, piece.columns] += sum_by(scores, unit[piece.rows], panel.n_units)
+        errors.append(totals)
+    gap, spread = np.nan_to_num(fits[1] - fits[0]), errors[1] - errors[0]
+    inverse, count = invert(spread.T @ spread), panel.n_active
+    if not 0 < inverse.rank < count:
+        return None
+    ratio = gap @ inverse.matrix @ gap * (count - inverse.rank) / (count * inverse.rank)
+    return Shift(fits[0], fits[1], float(special.fdtrc(inverse.rank, count - inverse.rank, ratio)))
+
+
+def log_jacobian(panel: Panel) -> float:
+    """``-(ln det Omega + ln det Z'Omega^-1 Z - ln det Z'Z) / 2``; ``Z`` has the entities' terms.
+
+    It turns a density of weighted, whitened contrasts into one of the outcome's contrasts.
+    """
+    within = Within(panel)
+    plain = Within(panel.replace(weights=None, variances=None, persistence=None)).basis
+    columns = within.weigh([plain, np.zeros(panel.n_rows)])
+    total = -last_regressions(block_grams(columns, panel.starts))[1].sum() / 2
+    for gains in (
+        within.root_weights,
+        None if within.whitening is None else within.whitening.gains,
+    ):
+        total += 0.0 if gains is None else np.log(gains).sum()
+    return float(total)
+
+
+class OwnRegressions:
+    """Each entity's regression on its own terms and on ``x``; ``panel`` has nothing shared."""
+
+    def __init__(self, panel: Panel) -> None:
+        self.panel = panel.replace(variances=None, persistence=None)
+        within = Within(self.panel.with_own(panel.x))
+        errors = within.remove(panel.y if panel.offset is None else panel.y - panel.offset)
+        self._columns = np.hstack([within.basis, errors])
+        self.spare = panel.lengths - within.ranks
+        self._floor = (
+            EXACT_FIT * float(np.mean(Within(self.panel).remove(panel.y) ** 2)) * self.spare
+        )
+
+    def _fits(self, partials: Array | None) -> tuple[Array, Array]:
+        """By entity: SSR after whitening, and ``ln det Z'Z + ln det Omega``."""
+        panel, columns, volumes = self.panel, self._columns, np.zeros(1)
+        if partials is not None:
+            whitening, columns = Whitening(partials, panel.time, panel.starts), columns.copy()
+            whitening.apply(columns)
+            volumes = -2 * np.add.reduceat(np.log(whitening.gains), panel.starts[:-1])
+        squares, more = last_regressions(block_grams(columns, panel.starts))
+        return np.where(self.spare > 0, np.maximum(squares, 0.0), 0.0), volumes + more
+
+    def squares(self, partials: Array | None) -> Array:
+        return np.maximum(self._fits(partials)[0], self._floor)
+
+    def deviance(self, partials: Array) -> float:
+        """Minus twice the restricted log-likelihood, with a free variance for each entity."""
+        squares, volumes = self._fits(partials)
+        says = (squares > 0) & (self.spare > 1)
+        return float(self.spare[says] @ np.log(squares[says]) + volumes[says].sum())
+
+    @cached_property
+    def _enough(self) -> "OwnRegressions":
+        """Units evenly spread over an order that their data decide."""
+        panel = self.panel
+        count = int(np.ceil(_MOST_ROWS / panel.mean_length))
+        if count >= panel.n_units:
+            return self
+        order = np.argsort(np.bincount(panel.unit, self.squares(None)), kind="stable")
+        return OwnRegressions(
+            panel.resample(order[((np.arange(count) + 0.5) * len(order) / count).astype(int)])
+        )
+
+    def persistence(self, least_lags: int) -> Array | None:
+        """The best partial autocorrelations. Beyond ``least_lags``, BIC must pay for each lag."""
+        own = self._enough
+
+        def deviance(point: Array) -> float:
+            return own.deviance(np.tanh(np.append(point, 0.0)[:2]))
+
+        chosen, point = None, np.zeros(0)
+        least, charge = deviance(np.zeros(1)), np.log(max(own.spare.sum(), 8))
+        for lags in (1, 2):
+            point, value = minimise(deviance, np.append(point, 0.0), _BOUNDS[:lags])
+            if lags <= least_lags or value + charge * lags < least:
+                chosen, least = np.tanh(np.append(point, 0.0)[:2]), value + charge * lags
+        return chosen
+
+
+def own_regressions(loss: LeastSquares) -> OwnRegressions:
+    """With the shared terms held where they are when every unit has slopes of its own."""
+    panel = held = loss.panel
+    if panel.time_effects == "group":
+        held = pilot_fit(loss).slopes_only(panel)
+    elif panel.has_shared_terms:
+        common, effects = loss.shared_start
+        held = replace(single_group(loss), common=common, effects=effects).slopes_only(panel)
+    if (own := OwnRegressions(held)).spare.mean() >= LEAST_SPARE:
+        return own
+    pilot = pilot_fit(loss)
+    return OwnRegressions(
+        held.replace(offset=pilot.predictor(panel, pilot.labels), x=panel.x[:, :0])
+    )
+
+
+def estimate_noise(
+    loss: LeastSquares, kind: str | None, may_whiten: bool
+) -> tuple[NoiseModel, Panel]:
+    """The model, and the panel under it. "auto" keeps only the parts that BIC pays for."""
+    model, panel = _estimate(loss, kind, may_whiten)
+    if kind is not None and panel.has_shared_terms:  # noisy entities have blurred those terms
+        return _estimate(LeastSquares(panel), kind, may_whiten)
+    return model, panel
+
+
+def _estimate(loss: LeastSquares, kind: str | None, may_whiten: bool) -> tuple[NoiseModel, Panel]:
+    own, partials = own_regressions(loss), None
+    if kind == "autoregressive" or (kind == "auto" and may_whiten):
+        partials = own.persistence(int(kind == "autoregressive"))
+    squares = own.squares(partials)
+    prior = (
+        equal_variances(squares, own.spare)
+        if kind is None
+        else fit_prior(squares, own.spare, kind == "auto")
+    )
+    model = NoiseModel(kind, prior, partials, prior.log_gain(squares, own.spare))
+    return model, model.applied(loss.panel, squares, own.spare)

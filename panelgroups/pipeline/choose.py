@@ -1,0 +1,30 @@
+"""From a search to a fit."""
+
+from panelgroups.exceptions import SelectionWarning
+from panelgroups.pipeline.fit import Fit
+from panelgroups.pipeline.mixture import MixtureRefit
+from panelgroups.pipeline.plan import Plan
+from panelgroups.pipeline.refit import Refit
+from panelgroups.selection.search import Search
+
+
+def refit(plan: Plan, search: Search, position: int | None = None) -> Fit:
+    """Estimate the candidate at ``position``, or the one that the criterion chooses."""
+    at = search.best() if position is None else position
+    chosen = search.candidates[at]
+    refitting = (Refit if chosen.mixture is None else MixtureRefit)(plan)
+    if plan.classifier is not None and plan.classifies:
+        refitting.notes += plan.classifier.notes(plan.loss)
+    if chosen.n_empty:
+        refitting.alert(
+            f"{chosen.n_empty} of the {chosen.n_groups} groups came out empty and were removed, "
+            f"which leaves {len(chosen.centers)}. Try another penalty or fewer groups.",
+            SelectionWarning,
+        )
+    if position is None and plan.classifies and search.is_at_edge(at, plan.sample.panel.n_active):
+        refitting.alert(
+            f"The criterion chose {chosen.n_groups} groups, at the edge of the range searched. "
+            "Give n_groups a wider range.",
+            SelectionWarning,
+        )
+    return Fit(plan, search, at, refitting.run(chosen))

@@ -1,0 +1,176 @@
+"""The mixture's estimates. It is not refitted at its labels, which would bias it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from panelgroups._checks import listing
+from panelgroups._typing import Array
+from panelgroups.classifiers.mixture import MixtureClassifier
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.sample import Names
+from panelgroups.exceptions import FewClustersWarning, PanelDataError
+from panelgroups.inference.bootstrap import Redo
+from panelgroups.inference.covariance.kinds import (
+    FEW_CLUSTERS,
+    Clustered,
+    Covariance,
+    Sandwich,
+    Unadjusted,
+)
+from panelgroups.inference.covariance.scores import count_clusters
+from panelgroups.inference.mixture import Information, half_panel_params, shrunken
+from panelgroups.losses.base import Loss
+from panelgroups.losses.mixture import MixtureFit
+from panelgroups.losses.values import GroupFit
+from panelgroups.pipeline.fit import Estimate, MixtureEstimate
+from panelgroups.pipeline.plan import Plan
+from panelgroups.pipeline.refit import Refit, corrected_params, size_order
+from panelgroups.selection.assignment import Assignment
+from panelgroups.selection.criteria import Candidate
+from panelgroups.solvers.mixture import logit_information
+
+_SEPARATED = 1e-6  # of the logit's information at equal shares; only separation leaves less
+
+
+@dataclass(frozen=True)
+class _Redo:
+    """EM from the estimate. Without ``reclassify``, units stay in their likeliest groups."""
+
+    loss_on: Callable[[Panel], Loss]
+    classifier: MixtureClassifier
+    start: MixtureFit
+    reclassify: bool
+    correction: str | None
+    names: Names
+
+    def __call__(self, panel: Panel, labels: Array, seed: int) -> tuple[Array, Array] | None:
+        frame = self.classifier.frame(self.loss_on(panel), None if self.reclassify else labels)
+        fit, now, converged = self.classifier.finish(frame, frame.from_data(self.start))
+        if not converged:
+            return None
+        grouped = frame.grouped(fit, frame.labels(now.probabilities))
+        on_rows = partial(half_panel_params, frame, now)
+        return grouped.labels, corrected_params(
+            frame.loss, grouped, self.correction, self.names, on_rows
+        )[0]
+
+
+class MixtureRefit(Refit):
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        assert isinstance(plan.classifier, MixtureClassifier)
+        self.classifier = plan.classifier
+
+    def estimates(self, chosen: Candidate) -> tuple[Candidate, GroupFit]:
+        assert chosen.mixture is not None
+        known = None if self.plan.classifies else chosen.assignment.labels
+        frame = self.classifier.frame(self.plan.loss, known)
+        fit, now, converged = self.classifier.finish(frame, frame.from_data(chosen.mixture))
+        order = size_order(self.sample, frame.labels(now.probabilities))
+        assignment = Assignment(frame.labels(now.probabilities), now.probabilities.T).ordered(order)
+        if known is not None:
+            frame = replace(frame, known=assignment.labels)
+        self.fit = fit.of_groups(order)
+        self.information = Information(frame, frame.problem.expect(now.point.of_groups(order)))
+        chosen = replace(
+            chosen, assignment=assignment, centers=self.fit.centers, converged=converged
+        )
+        return chosen, frame.grouped(self.fit, assignment.labels)
+
+    def corrected(self, grouped: GroupFit) -> tuple[Array, Array]:
+        on_rows = partial(half_panel_params, self.information.frame, self.information.top)
+        return corrected_params(
+            self.plan.loss, grouped, self.options.bias_correction, self.sample.names, on_rows
+        )
+
+    def redo(self, chosen: Candidate, reclassify: bool) -> Redo:
+        return _Redo(
+            self.plan.loss.on,
+            self.classifier,
+            self.fit,
+            reclassify,
+            self.options.bias_correction,
+            self.sample.names,
+        )
+
+    def _clusters(self) -> list[Array] | None:
+        """Codes by unit; None for unadjusted errors."""
+        panel, kind = self.sample.panel, self.options.covariance
+        if isinstance(kind, Unadjusted):
+            return None
+        by_unit = [codes[panel.unit_starts[:-1]] for codes in self.options.clusters]
+        if any(
+            (panel.per_row(first) != codes).any()
+            for first, codes in zip(by_unit, self.options.clusters)
+        ):
+            raise PanelDataError(
+                "The mixture has one score for each entity, or each nest, so a cluster must hold "
+                "whole ones. Cluster by a column that is constant within them."
+            )
+        return by_unit or [np.arange(panel.n_units)]
+
+    def sandwich(self, kind: Sandwich, grouped: GroupFit) -> Covariance:
+        panel, reported = self.sample.panel, self.information.to_reported[0]
+        matrix = reported @ self.information.covariance(clusters := self._clusters()) @ reported.T
+        if clusters is None:
+            return Covariance(matrix, "from the mixture's information matrix")
+        codes = [panel.per_row(code) for code in clusters]
+        counts = count_clusters(panel, np.where(panel.active, grouped.labels, -1), codes)
+        few = np.flatnonzero(np.array(counts) < FEW_CLUSTERS)
+        # So few scores say little of their own variance, so the model's is the least allowed.
+        model = reported @ self.information.inverse @ reported.T
+        for group in few:
+            block = np.ix_(*[group * panel.x.shape[1] + np.arange(panel.x.shape[1])] * 2)
+            matrix[block] += model[block]
+            self.alert(
+                f"Group {group + 1} has only {counts[group]} cluster(s), too few for a sandwich "
+                "alone. The model's own variance is added to it.",
+                FewClustersWarning,
+            )
+        unit = "entity" if panel.n_units == panel.n_entities else "nest"
+        by = kind.by if isinstance(kind, Clustered) else None
+        return Covariance(
+            matrix,
+            f"clustered by {by or unit}"
+            + ", allowing for uncertain membership"
+            * (self.plan.classifies and grouped.n_groups > 1),
+        )
+
+    def _logit_cov(self) -> Array:
+        information, traits = self.information, self.information.frame.problem.traits
+        shares, to_logits = information.top.shares, information.to_reported[1]
+        cov = to_logits @ information.covariance(self._clusters()) @ to_logits.T
+        if traits is None or len(shares) == 1:
+            return cov
+        even = logit_information(np.full(shares.shape, 1 / len(shares)), traits)
+        if (
+            np.linalg.eigvals(np.linalg.solve(even, logit_information(shares, traits))).real.min()
+            < _SEPARATED
+        ):
+            self.alert(
+                f"Some values of {listing(self.sample.names.traits)} rule a group out, "
+                "so the logit for the shares has no maximum and its table is NaN. Use fewer traits."
+            )
+            return np.full(cov.shape, np.nan)
+        return cov
+
+    def run(self, chosen: Candidate) -> Estimate:
+        estimate, logit_cov = super().run(chosen), self._logit_cov()
+        frame, top, n_slopes = (
+            self.information.frame,
+            self.information.top,
+            self.sample.panel.x.shape[1],
+        )
+        moved = (estimate.grouped.centers - self.fit.centers)[:, :n_slopes]  # by a bias correction
+        slopes = shrunken(frame, top)[:, :n_slopes] + top.probabilities.T @ moved
+        shares = np.broadcast_to(top.shares, top.probabilities.shape)[
+            :, self.sample.panel.active
+        ].mean(axis=1)
+        return replace(
+            estimate,
+            notes=tuple(self.notes),
+            mixture=MixtureEstimate(self.fit, shares, logit_cov, slopes),
+        )

@@ -1,0 +1,171 @@
+"""Results of the mixture."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelgroups import _checks
+from panelgroups._typing import Array
+from panelgroups.classifiers.mixture import MixtureClassifier
+from panelgroups.data.panel.sample import Sample
+from panelgroups.exceptions import Unavailable
+from panelgroups.inference.mixture import new_probabilities
+from panelgroups.pipeline.fit import MixtureEstimate
+from panelgroups.report.columns import Column, side_by_side
+from panelgroups.report.table import STARS_NOTE, Number, Report, Row, Table
+from panelgroups.results import prediction
+from panelgroups.results.base import inference_frame
+from panelgroups.results.grouped import GroupedResults
+
+_LOGIT = "Log odds of each group against group 1"
+_FINDINGS = {
+    "one slope": "The mixture finds one slope: all entities share the same coefficients.",
+    "continuum": "The mixture finds a continuum: slopes vary around one centre, with no groups.",
+    "groups": "The mixture finds {} groups, each with one slope for all its members.",
+    "groups with a spread": "The mixture finds {} groups with a spread of slopes in each.",
+}
+
+
+class MixtureResults(GroupedResults):
+    """Results of :class:`GroupedMixture`. ``groups`` holds each entity's likeliest group."""
+
+    @property
+    def _mixture(self) -> MixtureEstimate:
+        assert self._estimate.mixture is not None
+        return self._estimate.mixture
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood of the outcome net of the entities' own terms."""
+        if self._spec.scale == "entity":
+            raise Unavailable("There is no likelihood of the outcome with scale='entity'.")
+        return self._mixture.fit.llf
+
+    @property
+    def bic(self) -> float:
+        r""":math:`-2 \ell + m \ln N`, for :math:`m` parameters and :math:`N` entities.
+
+        The manual's page on the mixture says how a spread is counted.
+        """
+        return self._mixture.fit.bic
+
+    @property
+    def structure(self) -> str:
+        """What was found: "one slope", "continuum", "groups" or "groups with a spread"."""
+        return list(_FINDINGS)[2 * (self.n_groups > 1) + (self._mixture.fit.spread is not None)]
+
+    @cached_property
+    def group_probabilities(self) -> pd.DataFrame:
+        """Entity by group: the probability of membership, given the entity's data and traits."""
+        sample, probabilities = self._sample, np.asarray(self._estimate.probabilities)
+        frame = pd.DataFrame(probabilities[sample.panel.unit], sample.entities, self._group_index)
+        return frame.loc[self.groups.index]
+
+    @cached_property
+    def group_shares(self) -> pd.Series:
+        """The estimated share of the entities, or of the nests, in each group."""
+        return pd.Series(self._mixture.shares, self._group_index, name="share")
+
+    @cached_property
+    def expected_misclassified(self) -> float:
+        r"""How many are expected to be misplaced: :math:`\sum_i 1 - \max_g p_{ig}`."""
+        return float((1 - self.group_probabilities.max(axis=1)).sum())
+
+    @cached_property
+    def shrunken_params(self) -> pd.DataFrame:
+        r"""Each entity's (or nest's) expected slopes, given its data.
+
+        They are :math:`\sum_g p_{ig} (\beta_g + \Sigma (V_i + \Sigma)^{-1} (b_i - \beta_g))`.
+        """
+        return self._by_unit(self._mixture.shrunken) + 0 * self.group_params.sum(skipna=False)
+
+    @cached_property
+    def spread(self) -> pd.DataFrame:
+        """The scale matrix of the slopes around their group's centre; zero without a spread."""
+        names, spread = list(self._sample.names.grouped), self._mixture.fit.spread
+        spread = np.zeros((len(names),) * 2) if spread is None else spread
+        to_user = (self._user_slopes(np.eye(len(names))) - self._user_slopes(0 * spread)).T
+        return pd.DataFrame(to_user @ spread @ to_user.T, names, names)
+
+    @cached_property
+    def membership_params(self) -> pd.DataFrame:
+        """The multinomial logit for the shares, with group 1 as its base.
+
+        A row per group and trait, with the columns of :meth:`tidy`.
+        """
+        logits, terms = self._mixture.fit.logits, ["Intercept", *self._sample.names.traits]
+        index = pd.MultiIndex.from_product([self._group_index[1:], terms], names=["group", "term"])
+        errors = np.sqrt(self._mixture.logit_cov.diagonal())
+        return inference_frame(
+            pd.Series((logits[1:] - logits[0]).ravel() + 0 * errors, index), errors, 0.05
+        )
+
+    def _logit_table(self, stars: bool, digits: int) -> Table:
+        frame = self.membership_params[["estimate", "std_err", "pvalue"]]
+        columns = [
+            Column(f"Group {k}", {term: tuple(row) for term, *row in frame.loc[k].itertuples()}, {})
+            for k in self._group_index[1:]
+        ]
+        return side_by_side(columns, digits, stars)
+
+    def membership_summary(
+        self, title: str = _LOGIT, stars: bool = True, digits: int = 4
+    ) -> Report:
+        """``membership_params`` as a table, ready to export as :meth:`summary` is."""
+        if self.n_groups == 1:
+            raise ValueError("There is one group, so no trait moves its share. Give n_groups.")
+        table = self._logit_table(stars, _checks.integer("digits", digits))
+        return Report(title, [table], [self._caveats()[0], *[STARS_NOTE] * stars])
+
+    def _extra_tables(self, stars: bool, digits: int) -> list[Table]:
+        if self.n_groups == 1 or not self._sample.names.traits:
+            return []
+        return [replace(self._logit_table(stars, digits), title=_LOGIT)]
+
+    def _extra_facts(self) -> dict[str, Any]:
+        return {"BIC:": f"{self.bic:.2f}, with log-likelihood {self._mixture.fit.llf:.2f}"}
+
+    def _extra_rows(self) -> list[Row]:
+        rows: list[Row] = [["Share", *(Number(share, 3) for share in self.group_shares)]]
+        if self._mixture.fit.spread is not None:
+            for term in self._sample.names.plain(self._sample.names.grouped):
+                rows.append(
+                    [
+                        f"Spread of {term}",
+                        *[Number(np.sqrt(self.spread.at[term, term]))] * self.n_groups,
+                    ]
+                )
+        return rows
+
+    def _findings(self) -> list[str]:
+        notes = [_FINDINGS[self.structure].format(self.n_groups)]
+        if self.n_groups > 1 and self._fit.plan.classifies:
+            notes.append(
+                f"{self.expected_misclassified:.1f} of {len(self.groups)} entities are expected to "
+                "be in another group than their likeliest."
+            )
+        return notes
+
+    @cached_property
+    def ic_table(self) -> pd.DataFrame:
+        """A row per candidate. ``n_groups`` is the number asked for, empty ones included."""
+        table, fits = (
+            super().ic_table,
+            [item.mixture for item in self._search.candidates if item.mixture],
+        )
+        table.insert(1, "spread", [fit.spread is not None for fit in fits])
+        table.insert(3, "llf", [fit.llf for fit in fits])
+        table.insert(4, "bic", [fit.bic for fit in fits])
+        return table
+
+    def _new_losses(self, new: Sample) -> Array:
+        classifier, grouped = self._fit.plan.classifier, self._estimate.grouped
+        assert isinstance(classifier, MixtureClassifier)
+        loss = self._loss.on(prediction.alone(grouped, new.panel, classifier.noise))
+        fit = replace(
+            self._mixture.fit, centers=grouped.centers, common=np.zeros(0), effects=np.zeros(0)
+        )
+        return -new_probabilities(classifier.frame(self._loss), loss, fit).T

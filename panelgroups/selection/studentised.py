@@ -1,0 +1,57 @@
+"""Judging labels by the units' own estimates, each measured against its own variance.
+
+A sum of squares lets the noisiest units decide, and they always gain from a group of their own.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from panelgroups._linalg import sum_by
+from panelgroups._typing import Array
+from panelgroups.losses.base import HasRegression, Loss
+from panelgroups.losses.linear import LinearLoss
+from panelgroups.losses.unit_estimates import UnitEstimates, unit_estimates
+
+_REWEIGHTINGS = 6  # the centres are then within a small fraction of their standard errors
+_LARGE = 1e12  # degrees of freedom that stand for infinitely many
+
+
+@dataclass(frozen=True)
+class Studentised:
+    estimates: UnitEstimates
+
+    @classmethod
+    def of(cls, loss: Loss) -> "Studentised | None":
+        """None where one variance serves all rows, so that the loss itself can judge."""
+        linear = loss.regression if isinstance(loss, HasRegression) else loss
+        if not isinstance(linear, LinearLoss):
+            return None
+        estimates = unit_estimates(linear)
+        return None if estimates.is_plain else cls(estimates)
+
+    def deviance(self, labels: Array) -> float:
+        """``sum_i (df_i + k r_i) ln(1 + q_i / df_i)`` at the best centres for these labels.
+
+        ``q_i`` is the unit's Wald statistic for its group's centre, in ``r_i`` dimensions.
+        Persistence makes ``q_i`` larger by a factor ``k`` and its variance as much less certain.
+        """
+        grams, count = self.estimates.grams, int(labels.max()) + 1
+        freedom = np.minimum(self.estimates.freedom, _LARGE)
+        power = freedom + self.estimates.serial * self.estimates.ranks
+        weights, size = np.ones(len(labels)), grams.shape[1] - 1
+        for _ in range(_REWEIGHTINGS):
+            sums = sum_by(grams * weights[:, None, None], labels, count)
+            ridge = 1e-12 * np.einsum("kjj->k", sums[:, :size, :size])[:, None, None] + 1e-300
+            centers = np.linalg.solve(
+                sums[:, :size, :size] + ridge * np.eye(size), sums[:, :size, size:]
+            )
+            contrasts = np.hstack([centers[:, :, 0], -np.ones((count, 1))])[labels]
+            distances = np.maximum(np.einsum("ij,ijk,ik->i", contrasts, grams, contrasts), 0.0)
+            weights = power / (freedom + distances)
+        return float(power @ np.log1p(distances / freedom))
+
+    @cached_property
+    def pooled(self) -> float:
+        return self.deviance(np.zeros(len(self.estimates.ranks), np.int64))
