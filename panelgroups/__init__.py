@@ -2,6 +2,7 @@
 
 from panelgroups._version import __version__
 from panelgroups.exceptions import (
+    BiasWarning,
     BootstrapWarning,
     ExtrapolationWarning,
     FewClustersWarning,
@@ -42,6 +43,7 @@ from panelgroups.saving.documents import load
 __all__ = [
     "AdditiveCLasso",
     "AdditiveResults",
+    "BiasWarning",
     "BootstrapWarning",
     "CLasso",
     "CointegratedCLasso",

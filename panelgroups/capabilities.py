@@ -40,8 +40,11 @@ FEATURES = {
     "refine": "refine",
     "long-run": "cov_type='long-run'",
     "stationary": "a model other than coint",
-    "membership": "membership sets",
+    "membership": "Dzemski and Okui's membership sets",
+    "wald": "Wald membership sets",
+    "split": "the split test",
     "homogeneity": "the homogeneity test",
+    "plain homogeneity": "robust=False",
     "group_model": "group_model",
 }
 _SHARES = "With cov_type='bootstrap', bootstrap_shares shows which labels are in doubt."
@@ -171,10 +174,27 @@ LIMITS = (
         "after",
     ),
     Limit(
+        "wald",
+        ("ecm", "grouped_quantreg"),
+        f"No own estimate with a sound variance is at hand. {_SHARES}",
+        "for",
+    ),
+    Limit(
+        "wald",
+        ("tobit",),
+        "Its own estimates are too biased for the set to cover. Use method='dzemski-okui'.",
+    ),
+    Limit(
+        "split",
+        ("dask", "coint", "ecm", "n_factors"),
+        "It refits stationary rows in memory, on half of the periods.",
+    ),
+    Limit(
         "homogeneity",
         ("family", "instruments", "n_factors", "coint", "ecm", "grouped_quantreg"),
         "It compares least-squares slopes of stationary data.",
     ),
+    Limit("plain homogeneity", ("difference",), "Differenced errors are serially correlated."),
     Limit(
         "group_model",
         ("tobit", "no likelihood", "ecm", "grouped_quantreg", "noise", "mixture"),
@@ -198,7 +218,7 @@ def refuse_unsupported(features: Mapping[str, object], *requests: str) -> None:
                 subject = words[limit.feature]
                 if " " in subject and "=" not in subject:
                     subject = subject[0].upper() + subject[1:]
-                verb = "are" if limit.feature == "membership" else "is"
+                verb = "are" if limit.feature in ("membership", "wald") else "is"
                 raise Unsupported(
                     f"{subject} {verb} not supported {limit.word} {words[other]}. {limit.reason}"
                 )

@@ -60,12 +60,16 @@ class ExtrapolationWarning(PanelGroupsWarning):
     """A curve was asked for outside the range on which it was fitted."""
 
 
+class BiasWarning(PanelGroupsWarning):
+    """The estimates have a known bias, which an option removes."""
+
+
 class BootstrapWarning(PanelGroupsWarning):
     """Many bootstrap draws failed."""
 
 
 class PersistenceWarning(PanelGroupsWarning):
-    """The panel is too short to estimate the long-run variances of such persistent series."""
+    """The errors are more persistent than the method allows for."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -36,6 +36,14 @@ class DaskScores:
         kept = ~np.isin(self._loss.panel.members(self._grouped.labels), skipped)
         return self._sum(_by_entity, self._moments.scaled(clustered=True), kept)
 
+    def by_cluster(self, codes: Array | None) -> tuple[Array, Array]:
+        loadings, grams = (
+            self._moments.scaled(clustered=True)[self._grouped.labels],
+            self._loss.grams,
+        )
+        sums = np.einsum("ijk,ik,ijp->ip", grams, self._loss.fit_contrasts(self._grouped), loadings)
+        return sums, np.einsum("ijp,ijp->ip", grams @ loadings, loadings)
+
     def independent(self) -> Array:
         return self._sum(_products, self._moments.scaled(clustered=False))
 

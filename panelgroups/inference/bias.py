@@ -7,8 +7,10 @@ from scipy import linalg
 
 from panelgroups._linalg import invert
 from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.parameters import Parameters
 from panelgroups.exceptions import Unsupported
+from panelgroups.inference.covariance.from_rows import RowScores
 from panelgroups.losses.base import HasBias, Loss
 from panelgroups.losses.fits import compact
 from panelgroups.losses.least_squares import LeastSquares
@@ -31,8 +33,7 @@ def jackknife(
     parameters from the marked rows, where that is not the fit at the same labels.
     """
     panel, n_slopes = loss.panel, loss.panel.x.shape[1]
-    middle = np.repeat(panel.starts[:-1] + panel.lengths // 2, panel.lengths)
-    early = np.arange(panel.n_rows) < middle
+    early = early_rows(panel)
     params = grouped.params(n_slopes)
     if not early.any():
         return np.full(len(params), np.nan)
@@ -46,6 +47,30 @@ def jackknife(
     # Correcting one of two closely correlated parameters would spoil their sum.
     doubtful |= (np.abs(whole) > _CLOSE * np.outer(spreads, spreads))[:, doubtful].any(axis=1)
     return np.where(doubtful, np.nan, 2 * params - (halves[0] + halves[1]) / 2)
+
+
+def early_rows(panel: Panel) -> Array:
+    return np.arange(panel.n_rows) < np.repeat(
+        panel.starts[:-1] + panel.lengths // 2, panel.lengths
+    )
+
+
+def jackknife_shift(loss: Loss, grouped: GroupFit) -> Array:
+    """Row by parameter: the full panel's score less half of that in the row's half.
+
+    Added to the full panel's scores, it gives those of the jackknifed estimate.
+    """
+    panel, shift = loss.panel, RowScores(loss, grouped).by_row()
+    for rows in filter(np.any, (early_rows(panel), ~early_rows(panel))):
+        labels = grouped.labels[np.add.reduceat(rows, panel.unit_starts[:-1], dtype=int) > 0]
+        part, present = (
+            loss.on(panel.keep(rows)),
+            Parameters.of(panel, grouped.n_groups).positions(np.unique(labels)),
+        )
+        shift[np.ix_(rows, present)] -= (
+            RowScores(part, part.fit_groups(compact(labels))).by_row() / 2
+        )
+    return np.nan_to_num(shift)
 
 
 def _fit_part(loss: Loss, grouped: GroupFit, rows: Array) -> tuple[Array, Array]:

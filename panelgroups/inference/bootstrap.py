@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 from scipy.optimize import linear_sum_assignment
 
 from panelgroups._parallel import parallel_map, progress_bar
@@ -109,3 +110,22 @@ class Resampler:
             sizes, group = np.bincount(strata), strata[order]
             units = by_group[(np.cumsum(sizes) - sizes)[group] + generator.integers(sizes[group])]
         return units, panel.resample(units)
+
+
+def draws_quantiles(draws: Array, levels: Array) -> Array:
+    """Level by parameter. The k-th of B draws is at ``k / (B + 1)``; beyond, tails are normal."""
+    inside = np.clip(levels, 1 / (len(draws) + 1), len(draws) / (len(draws) + 1))
+    beyond = special.ndtri(levels) - special.ndtri(inside)
+    return np.quantile(draws, inside, axis=0, method="weibull") + np.outer(
+        beyond, draws.std(axis=0)
+    )
+
+
+def draws_level(draws: Array, value: float) -> float:
+    """The inverse of ``draws_quantiles``, for one parameter."""
+    if not draws.std() > 0:
+        return np.nan
+    ordered = np.sort(draws)
+    level = np.interp(value, ordered, np.arange(1, len(draws) + 1) / (len(draws) + 1))
+    beyond = (value - np.clip(value, ordered[0], ordered[-1])) / draws.std()
+    return float(special.ndtr(special.ndtri(level) + beyond))

@@ -1,15 +1,67 @@
-"""The slope homogeneity test of Pesaran and Yamagata (2008)."""
+"""Tests that units have the same slopes."""
 
 import numpy as np
+from scipy import special
 
 from panelgroups._linalg import apply, invert
+from panelgroups._typing import Array
 from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.fits import single_group
 from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.unit_estimates import PERSISTENT, unit_estimates
+
+TOO_FEW = (
+    "The homogeneity test needs group-specific slopes, and two or more entities with "
+    "more periods than coefficients."
+)
+
+
+def fisher_tests(loss: LeastSquares, labels: Array) -> list[tuple[float, float, int]]:
+    """By group: Fisher's sum of the units' ``-2 ln p``, standardised; its normal score; the count.
+
+    A unit's p-value is that of its Wald statistic for the group's centre, against the F
+    distribution. The statistic is divided by one less the unit's leverage on that centre. The sum's
+    variance grows by that of the pooled allowance for a variance that moves with the regressors.
+    """
+    if loss.panel.time_effects == "group":
+        loss = LeastSquares(loss.fit_groups(labels).slopes_only(loss.panel))
+    estimates, grouped, tests = unit_estimates(loss), loss.fit_groups(labels), []
+    slack = loss.right_sides(grouped.common, grouped.effects) - loss.hessians @ estimates.origin
+    for group in range(grouped.n_groups):
+        units = np.flatnonzero((labels == group) & (estimates.ranks > 0))
+        if len(units) < 2:
+            tests.append((np.nan, np.nan, len(units)))
+            continue
+        roots, scores, ranks = (
+            estimates.roots[units],
+            apply(estimates.maps, slack)[units],
+            estimates.ranks[units],
+        )
+        inverse = invert(np.einsum("ijk,ijl->kl", roots, roots)).matrix
+        errors = scores - roots @ (inverse @ np.einsum("ijk,ij->k", roots, scores))
+        room = np.maximum(ranks - np.einsum("ijk,ijk->i", roots @ inverse, roots), 1e-9)
+        ratios = (
+            (errors**2).sum(axis=1)
+            / room
+            / (estimates.serial if estimates.serial > PERSISTENT else 1.0)
+        )
+        tails = special.fdtrc(ranks, np.minimum(estimates.freedom[units], 1e7), ratios)
+        total, count = -2 * np.log(np.maximum(tails, 1e-300)).sum(), len(units)
+        # Wilson and Hilferty's normal score of a chi-squared value, which never underflows.
+        score = (np.cbrt(total / (2 * count)) - 1 + 1 / (9 * count)) * 3 * np.sqrt(count)
+        widening = np.sqrt(1 + count * estimates.excess_doubt)
+        tests.append(
+            (
+                float((total - 2 * count) / np.sqrt(4 * count) / widening),
+                float(score / widening),
+                count,
+            )
+        )
+    return tests
 
 
 def dispersion_test(loss: LeastSquares) -> tuple[float, float, int]:
-    """Delta, its small-sample version, and the number of units that they use."""
+    """Pesaran and Yamagata's (2008) delta, its small-sample version, and their count of units."""
     panel, pooled, n_slopes = loss.panel, single_group(loss), loss.panel.x.shape[1]
     residuals = loss.fit_residuals(pooled)
     first = panel.unit_starts[:-1]
@@ -19,10 +71,7 @@ def dispersion_test(loss: LeastSquares) -> tuple[float, float, int]:
     inverse = invert(hessians)
     usable = (inverse.rank > 0) & (spare > inverse.rank) & (variances > 0)
     if usable.sum() < 2:
-        raise PanelDataError(
-            "The homogeneity test needs group-specific slopes, and two or more entities with "
-            "more periods than coefficients."
-        )
+        raise PanelDataError(TOO_FEW)
     scores = np.add.reduceat(loss.data[:, :n_slopes] * residuals[:, None], first)[usable]
     hessians, weights, rank = hessians[usable], 1 / variances[usable], inverse.rank[usable]
     shift = invert(np.tensordot(weights, hessians, 1)).matrix @ (weights @ scores)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from panelgroups._dependence import andrews_width, kernel_weights, smooth, yule_walker
+from panelgroups._dependence import andrews_width, kernel_weights, runs, smooth, yule_walker
+from panelgroups._linalg import cross_codes, sum_by
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.exceptions import PersistenceWarning, warn
@@ -37,15 +38,15 @@ class MembershipRule:
     bandwidth: float | None
     epsilon: float
     beta: float | None  # None for the one-step procedure
+    simultaneous: bool = True
 
     def apply(
         self, evidence: Evidence, panel: Panel, labels: Array, units: Array
     ) -> MembershipTests:
         n_groups, count = int(labels.max()) + 1, len(units)
         estimated = labels[units, None] == np.arange(n_groups)
-        if n_groups == 1:
-            blank = np.full((count, 1), np.nan)
-            return MembershipTests(estimated, np.ones((count, 1)), blank, blank, 0.0, count)
+        if panel.n_units < panel.n_entities:
+            evidence, panel = _by_nest(evidence, panel)
         width = self._width(evidence, panel, labels)
         weights = kernel_weights(self.kernel or "qs", width, int(np.ptp(panel.time)))
         lengths = np.diff(panel.unit_starts)[units]
@@ -67,7 +68,7 @@ class MembershipRule:
                 in_doubt[:, group] = ratios.max(axis=1) > -2 * bound
 
         spent = 2 * (self.beta or 0.0)
-        simultaneous = max(int(in_doubt.any(axis=1).sum()), 1)
+        simultaneous = max(int(in_doubt.any(axis=1).sum()), 1) if self.simultaneous else 1
         while True:
             level = (self.alpha - spent) / simultaneous
             tails, critical = self._calibrate(decisive, correlations, lengths, level)
@@ -119,6 +120,21 @@ class MembershipRule:
                 critical[rows] = stretch * points.reshape(-1, n_groups)
             tails[rows] = tail.reshape(-1, n_groups)
         return tails, critical
+
+
+def _by_nest(evidence: Evidence, panel: Panel) -> tuple[Evidence, Panel]:
+    """Each nest as one series, its entities' sums by period, since they may share shocks."""
+    unit = panel.per_row(np.arange(panel.n_units))
+    cell = cross_codes(unit, panel.period)
+    first = np.unique(cell, return_index=True)[1]
+
+    def summed(group: int) -> tuple[Array, Array]:
+        centred, gaps = evidence(group)
+        return sum_by(centred, cell, len(first)), sum_by(gaps, cell, len(first))
+
+    return summed, panel.replace(
+        time=panel.time[first], starts=runs(unit[first]), unit=np.arange(panel.n_units)
+    )
 
 
 def _sns(level: float, n_groups: int, lengths: Array) -> Array:

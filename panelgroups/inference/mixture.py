@@ -8,6 +8,7 @@ import numpy as np
 
 from panelgroups._linalg import apply, clustered_products, invert
 from panelgroups._typing import Array
+from panelgroups.inference.bias import early_rows
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.mixture import MixtureFit, MixtureFrame
@@ -16,7 +17,7 @@ from panelgroups.losses.unit_estimates import (
     standard_estimates,
     standard_estimates_in,
 )
-from panelgroups.solvers.mixture import Posterior
+from panelgroups.solvers.mixture import Point, Posterior
 
 _STEP = 1e-5  # for differences of the scores, in standard errors of a mean unit's estimate
 _LEAST_ROOM = 0.05  # of one less a unit's leverage on its group's centre
@@ -136,13 +137,40 @@ def shrunken(frame: MixtureFrame, now: Posterior) -> Array:
     return frame.estimates.to_data(coefs)
 
 
+def _held_influence(frame: MixtureFrame, point: Point, weights: Array) -> Array:
+    """Unit by slope: the error of the centres, were the units' weights in the groups known."""
+    centers, shared = frame.problem.coefficients(point, weights)
+    grams, parts = frame.problem.expect(replace(point, centers=centers, shared=shared)).grams, []
+    for center, weight in zip(centers, weights):
+        inverse = invert(np.tensordot(weight, grams[:, :-1, :-1], 1)).matrix
+        slack = weight[:, None] * (grams[:, :-1, -1] - grams[:, :-1, :-1] @ center)
+        parts.append(slack @ inverse @ frame.estimates.basis[: frame.loss.panel.x.shape[1]].T)
+    return np.hstack(parts)
+
+
+def jackknife_shift(frame: MixtureFrame, now: Posterior) -> Array:
+    """Unit by slope: what the jackknife adds to the error of the centres."""
+    shift, early = _held_influence(frame, now.point, now.weights), early_rows(frame.loss.panel)
+    for rows in filter(np.any, (early, ~early)):
+        half, point, present = _half(frame, now, rows)
+        shift[present] -= _held_influence(half, point, now.weights[:, present]) / 2
+    return shift
+
+
+def _half(frame: MixtureFrame, now: Posterior, rows: Array) -> tuple[MixtureFrame, Point, Array]:
+    """The frame of some rows, the estimate in it, and a mark on the units that have any."""
+    panel = frame.loss.panel
+    loss = frame.loss.on(panel.keep(rows))
+    half, present = (
+        MixtureFrame(loss, standard_estimates(loss)),
+        np.add.reduceat(rows, panel.unit_starts[:-1], dtype=int) > 0,
+    )
+    return half, half.from_data(frame.to_data(now.point, 0.0, 0.0, 0)), present
+
+
 def half_panel_params(frame: MixtureFrame, now: Posterior, rows: Array) -> Array:
     """The reported parameters from some rows, with every unit's weights in the groups held."""
-    panel = frame.loss.panel
-    present = np.add.reduceat(rows, panel.unit_starts[:-1], dtype=int) > 0
-    loss = frame.loss.on(panel.keep(rows))
-    half = MixtureFrame(loss, standard_estimates(loss))
-    point = half.from_data(frame.to_data(now.point, 0.0, 0.0, 0))
+    panel, (half, point, present) = frame.loss.panel, _half(frame, now, rows)
     centers, shared = half.problem.coefficients(point, now.weights[:, present])
     fit = half.to_data(replace(point, centers=centers, shared=shared), 0.0, 0.0, 0)
     return np.append(fit.centers[:, : panel.x.shape[1]], fit.common)

@@ -108,6 +108,12 @@ class HasRegression(Protocol):
 
 
 @runtime_checkable
+class HasLinearFit(Protocol):
+    def linear_at(self, grouped: GroupFit) -> Loss:
+        """The linear loss that agrees with this one near a fit."""
+
+
+@runtime_checkable
 class HasStandIn(Protocol):
     @cached_property
     def stand_in(self) -> Loss:

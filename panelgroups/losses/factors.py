@@ -83,6 +83,9 @@ class FactorModel(Loss):
     def given(self, factors: Array | None) -> LinearLoss:
         return self._linear(self.panel.with_factors(factors))
 
+    def linear_at(self, grouped: GroupFit) -> Loss:
+        return self.given(grouped.factors)
+
     def errors(self, given: LinearLoss, coefs: Array, common: Array, effects: Array) -> Array:
         """Entity by period: the factors' part of the outcome plus the residual."""
         errors = self.plain.residuals(coefs, common, effects).reshape(self.panel.n_entities, -1)

@@ -157,8 +157,8 @@ class MixtureFrame:
         """How many parameters BIC charges for the spread.
 
         Two groups lie on a line, and would beat a continuum on that line merely by costing less
-        than a whole matrix. So a spread pays for its leading ``r`` axes only, ``r (2 s - r + 1) / 2``,
-        plus the likelihood that the others add, with ``r`` at its best.
+        than a whole matrix. So a spread pays for its leading ``r`` axes only, which is
+        ``r (2 s - r + 1) / 2`` plus the likelihood that the others add, with ``r`` at its best.
 
         Among several groups, so cheap a spread would hide a group that overlaps its neighbours, and
         it pays ``s (s + 1) / 2 + 1``. After whitening it stays cheap, since some scatter is then

@@ -282,7 +282,10 @@ class SmoothLoss(Loss):
             and panel.n_units == panel.n_entities
         ):
             return None
-        return LeastSquares(self._working(self.point_of(single_group(self))))
+        return self.linear_at(single_group(self))
+
+    def linear_at(self, grouped: GroupFit) -> Loss:
+        return LeastSquares(self._working(self.point_of(grouped)))
 
     def _pilot_scores(self) -> tuple[Array, Array]:
         """Regressors and residuals of a Newton step at the pilot; their products are the scores."""

@@ -26,7 +26,7 @@ from panelgroups.losses.variances import EXACT_FIT, LEAST_SPARE, fit_prior
 # Entities differ in persistence, which one filter for all cannot show. After whitening, a variance
 # therefore counts as known to no better than about 45%.
 _WHITENED_FREEDOM = 10.0
-_PERSISTENT = 1.3  # independent errors stay below this; beyond it the exact factor is worked out
+PERSISTENT = 1.3  # independent errors stay below this; beyond it the exact factor is worked out
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class UnitEstimates:
     squares: Array  # of the residuals of ``own``
     log_volume: float = 0.0  # of ``maps`` beside ``plain``
     excess: Array | None = None  # where variance moves with the regressors; see ``pooled_excess``
+    excess_doubt: float = 0.0  # the variance of the log of its size
     serial: float = 1.0  # how much persistence adds to the variances; it is not in ``maps``
     variance_df: float = np.inf  # of the variances' distribution, where it was estimated here
     is_plain: bool = True  # whether one variance serves every row
@@ -178,7 +179,7 @@ def unit_estimates(loss: LinearLoss) -> UnitEstimates:
     serial = serial_inflation(lags, panel, own_fit)
     if (
         own_fit
-        and serial > _PERSISTENT
+        and serial > PERSISTENT
         and panel.persistence is None
         and panel.time_effects != "group"
     ):
@@ -190,9 +191,12 @@ def unit_estimates(loss: LinearLoss) -> UnitEstimates:
             variances, freedom
         )
     projectors = np.einsum("ijk,ijl->kl", axes, axes)
-    return standard.with_variances(variances, freedom).with_excess(
+    found = standard.with_variances(variances, freedom).with_excess(
         pooled_excess(total, scatter, projectors)
     )
+    if found.excess is None:
+        return found
+    return replace(found, excess_doubt=scatter / np.trace(found.excess @ projectors) ** 2)
 
 
 def modelled_freedom(panel: Panel) -> Array:

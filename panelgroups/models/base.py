@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, ClassVar, TypeVar
 
+import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
@@ -20,7 +21,7 @@ from panelgroups.data.frame.keys import default_keys, name_levels
 from panelgroups.data.source import Source
 from panelgroups.distributed.source import DaskSource
 from panelgroups.exceptions import PanelDataError
-from panelgroups.inference.homogeneity import dispersion_test
+from panelgroups.inference.homogeneity import TOO_FEW, dispersion_test, fisher_tests
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.options import GMMSteps, Settings
@@ -220,8 +221,12 @@ class GroupedModel(Model):
         plan = self._setup.plan(classifier, given, settings)
         return refit(plan, plan.search())
 
-    def test_homogeneity(self) -> HomogeneityTest:
+    def test_homogeneity(self, robust: bool = True) -> HomogeneityTest:
         r"""Test, before any grouping, that all entities have the same slopes.
+
+        The robust test models the errors as ``noise="auto"`` does, takes each entity's Wald
+        p-value for the pooled slopes, and combines them by Fisher's rule,
+        :math:`-2 \sum_i \ln p_i \sim \chi^2_{2N}`.
 
         The statistic of Pesaran and Yamagata (2008) standardises Swamy's dispersion:
 
@@ -229,7 +234,10 @@ class GroupedModel(Model):
             \tilde\Delta = N^{-1/2} \sum_i (d_i - p) / \sqrt{2p}, \quad
             d_i = (b_i - b)' X_i'X_i (b_i - b) / \tilde\sigma_i^2.
 
-        It assumes serially independent errors.
+        Parameters
+        ----------
+        robust : bool, default True
+            False gives Pesaran and Yamagata's test, which needs serially independent errors.
 
         Returns
         -------
@@ -237,7 +245,15 @@ class GroupedModel(Model):
         """
         self._setup.refuse("homogeneity")
         assert isinstance(self._loss, LeastSquares)
-        return HomogeneityTest(*dispersion_test(self._loss))
+        _checks.flag("robust", robust)
+        if not robust:
+            self._setup.refuse("plain homogeneity")
+            return HomogeneityTest(*dispersion_test(self._loss))
+        panel = self._loss.panel
+        if not panel.x.shape[1] or panel.n_active < 2:
+            raise PanelDataError(TOO_FEW)
+        (test,) = fisher_tests(self._setup.modelled(self._loss), np.zeros(panel.n_units, np.int64))
+        return HomogeneityTest(*test, robust=True)
 
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Array:
         """Not available on the model, because predictions need the estimated groups."""

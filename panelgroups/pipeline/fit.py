@@ -37,6 +37,7 @@ class Estimate:
     notes: tuple[str, ...]
     probabilities: Array | None = None  # unit by group, from a classifier that has them
     mixture: MixtureEstimate | None = None
+    df: Array | None = None  # by parameter, where tests are not all normal
 
 
 @dataclass(frozen=True)

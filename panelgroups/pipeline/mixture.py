@@ -7,13 +7,16 @@ from functools import partial
 import numpy as np
 
 from panelgroups._checks import listing
+from panelgroups._linalg import clustered_products
 from panelgroups._typing import Array
 from panelgroups.classifiers.mixture import MixtureClassifier
 from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.parameters import Parameters
 from panelgroups.data.panel.sample import Names
-from panelgroups.exceptions import FewClustersWarning, PanelDataError
+from panelgroups.exceptions import PanelDataError
 from panelgroups.inference.bootstrap import Redo
 from panelgroups.inference.covariance.kinds import (
+    ENOUGH_CLUSTERS,
     FEW_CLUSTERS,
     Clustered,
     Covariance,
@@ -21,7 +24,7 @@ from panelgroups.inference.covariance.kinds import (
     Unadjusted,
 )
 from panelgroups.inference.covariance.scores import count_clusters
-from panelgroups.inference.mixture import Information, half_panel_params, shrunken
+from panelgroups.inference.mixture import Information, half_panel_params, jackknife_shift, shrunken
 from panelgroups.losses.base import Loss
 from panelgroups.losses.mixture import MixtureFit
 from panelgroups.losses.values import GroupFit
@@ -113,31 +116,45 @@ class MixtureRefit(Refit):
         return by_unit or [np.arange(panel.n_units)]
 
     def sandwich(self, kind: Sandwich, grouped: GroupFit) -> Covariance:
-        panel, reported = self.sample.panel, self.information.to_reported[0]
-        matrix = reported @ self.information.covariance(clusters := self._clusters()) @ reported.T
+        panel, information = self.sample.panel, self.information
+        reported, clusters = information.to_reported[0], self._clusters()
+        model = reported @ information.inverse @ reported.T
         if clusters is None:
-            return Covariance(matrix, "from the mixture's information matrix")
-        codes = [panel.per_row(code) for code in clusters]
-        counts = count_clusters(panel, np.where(panel.active, grouped.labels, -1), codes)
-        few = np.flatnonzero(np.array(counts) < FEW_CLUSTERS)
-        # So few scores say little of their own variance, so the model's is the least allowed.
-        model = reported @ self.information.inverse @ reported.T
-        for group in few:
-            block = np.ix_(*[group * panel.x.shape[1] + np.arange(panel.x.shape[1])] * 2)
-            matrix[block] += model[block]
-            self.alert(
-                f"Group {group + 1} has only {counts[group]} cluster(s), too few for a sandwich "
-                "alone. The model's own variance is added to it.",
-                FewClustersWarning,
-            )
-        unit = "entity" if panel.n_units == panel.n_entities else "nest"
-        by = kind.by if isinstance(kind, Clustered) else None
-        return Covariance(
-            matrix,
-            f"clustered by {by or unit}"
-            + ", allowing for uncertain membership"
-            * (self.plan.classifies and grouped.n_groups > 1),
+            return Covariance(model, "from the mixture's information matrix")
+        influence = information.influence() @ reported.T
+        slopes = Parameters.of(panel, grouped.n_groups).split(np.arange(len(model)))[0]
+        if self.options.bias_correction is not None:
+            shift = jackknife_shift(information.frame, information.top)
+            influence[:, : slopes.size] += shift * ~self.missed[: slopes.size]
+        matrix, df, warnings = (
+            clustered_products(influence, clusters),
+            np.full(len(model), np.inf),
+            [],
         )
+        members = np.where(panel.active, grouped.labels, -1)
+        for group, count in enumerate(
+            count_clusters(panel, members, [panel.per_row(code) for code in clusters])
+        ):
+            at = slopes[group]
+            if count == 1 and (members == group).sum() > 1:
+                matrix[at] = matrix[:, at] = np.nan
+                warnings.append(
+                    f"Group {group + 1} is a single cluster, so it has no clustered errors."
+                )
+            elif count < FEW_CLUSTERS:
+                matrix[np.ix_(at, at)] += model[np.ix_(at, at)]
+                warnings.append(
+                    f"Group {group + 1} has only {count} cluster(s), too few for a sandwich "
+                    "alone. The model's own variance is added to it."
+                )
+            elif count < ENOUGH_CLUSTERS:
+                df[at] = count - 1
+        assert isinstance(kind, Clustered)
+        text = f"clustered by {kind.by or 'entity'}"
+        text += ", allowing for uncertain membership" * (
+            self.plan.classifies and grouped.n_groups > 1
+        )
+        return Covariance(matrix, text, (), tuple(warnings), df if np.isfinite(df).any() else None)
 
     def _logit_cov(self) -> Array:
         information, traits = self.information, self.information.frame.problem.traits

@@ -5,13 +5,18 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from panelgroups._typing import Array
 from panelgroups.capabilities import refuse_unsupported
 from panelgroups.classifiers.base import Classifier
 from panelgroups.classifiers.known import known_labels, with_known
+from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.panel.sample import Sample
 from panelgroups.inference.covariance.kinds import Clustered
 from panelgroups.losses.base import Loss
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.noise import estimate_noise
 from panelgroups.options import FitOptions, Quantiles, Settings
 from panelgroups.pipeline.method import Method, Reader
 from panelgroups.selection.criteria import Criteria
@@ -45,6 +50,15 @@ class Setup:
         features = self.method.features | {"dask": self.reader.is_distributed}
         refuse_unsupported(features | (options.features if options else {}), *requests)
 
+    def modelled(self, loss: Loss) -> LeastSquares:
+        """The loss under the model's noise or, if it has none, under ``noise="auto"``."""
+        assert isinstance(loss, LeastSquares)
+        if self.method.spec.noise is not None:
+            return loss
+        plain = loss.on(loss.panel.replace(variances=None, freedom=None))
+        may_whiten = not has_lagged_outcome(self.method.spec.terms, self.sample.user_panel)
+        return plain.on(estimate_noise(plain, "auto", may_whiten)[1])
+
     def plan(
         self,
         classifier: Classifier,
@@ -60,6 +74,11 @@ class Setup:
         if isinstance(options.covariance, Clustered) and options.covariance.by is not None:
             codes = source.cluster_codes(given["cov_kwds"]["clusters"], sample.rows)
             options = replace(options, covariance=replace(options.covariance, codes=tuple(codes)))
+        elif isinstance(options.covariance, Clustered) and self.method.spec.classify_by is not None:
+            nests = sample.panel.per_row(np.arange(sample.panel.n_units))
+            options = replace(
+                options, covariance=Clustered((nests,), str(self.method.spec.classify_by))
+            )
         known = None if groups is None else known_labels(groups, sample, options, classifier)
         return Plan(self, sample, classifier, options, known)
 

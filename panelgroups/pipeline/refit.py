@@ -9,10 +9,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from panelgroups._checks import listing
 from panelgroups._typing import Array
 from panelgroups.classifiers.base import Classifier
+from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.parameters import Parameters
 from panelgroups.data.panel.sample import Names, Sample
 from panelgroups.exceptions import (
+    BiasWarning,
     BootstrapWarning,
     FewClustersWarning,
     IdentificationWarning,
@@ -20,6 +22,7 @@ from panelgroups.exceptions import (
 )
 from panelgroups.inference import bias
 from panelgroups.inference.bootstrap import Bootstrap, Draws, Redo, Resampler
+from panelgroups.inference.covariance.from_rows import RowScores
 from panelgroups.inference.covariance.kinds import FEW_CLUSTERS, Covariance, Sandwich
 from panelgroups.losses.base import HasProblems, Loss
 from panelgroups.losses.fits import held_at, sign_flips
@@ -127,6 +130,9 @@ class Refit:
 
     def sandwich(self, kind: Sandwich, grouped: GroupFit) -> Covariance:
         loss = self.plan.refit_loss
+        if self.options.bias_correction == "jackknife":
+            scores = RowScores(loss, grouped, bias.jackknife_shift(loss, grouped) * ~self.missed)
+            return kind.estimate(scores, loss.panel, grouped.labels)
         return kind.estimate(
             self.plan.setup.reader.scores(loss, grouped), loss.panel, grouped.labels
         )
@@ -144,6 +150,28 @@ class Refit:
             self.sample.names,
         )
 
+    def _warn_of_dynamics(self) -> None:
+        setup = self.plan.setup
+        spec, is_corrected = setup.method.spec, self.options.bias_correction is not None
+        if (
+            is_corrected
+            or spec.terms.instruments
+            or not spec.entity_effects
+            or setup.method.name in ("coint", "ecm")
+        ):
+            return
+        if has_lagged_outcome(spec.terms, self.sample.user_panel):
+            remedy = (
+                "Use instruments for the lag"
+                if spec.differenced
+                else "Pass bias_correction='jackknife', or use instruments"
+            )
+            self.alert(
+                "A lagged outcome beside entity effects biases the estimates, and intervals then "
+                f"cover far less than they claim. {remedy}.",
+                BiasWarning,
+            )
+
     def run(self, chosen: Candidate) -> Estimate:
         loss, correction = self.plan.refit_loss, self.options.bias_correction
         chosen, grouped = self.estimates(chosen)
@@ -157,6 +185,8 @@ class Refit:
                 ConvergenceWarning,
             )
         params, missed = self.corrected(grouped)
+        self.missed = missed
+        self._warn_of_dynamics()
         for message in (
             problems := loss.problems(grouped) if isinstance(loss, HasProblems) else []
         ):
@@ -176,7 +206,7 @@ class Refit:
         cov = (covariance.matrix + covariance.matrix.T) / 2
         unknown = ~(cov.diagonal() >= 0) & ~np.isnan(params)
         cov[unknown | np.isnan(params)] = cov[:, unknown | np.isnan(params)] = np.nan
-        if unknown.any():
+        if unknown.any() and not any("no clustered errors" in text for text in covariance.warnings):
             self.alert(
                 f"Too few observations or clusters are left to give {listing(names[unknown])} a "
                 "standard error. Use fewer groups or another cov_type."
@@ -190,6 +220,7 @@ class Refit:
             converged=converged,
             draws=draws,
             notes=tuple(self.notes),
+            df=covariance.df,
             probabilities=chosen.assignment.probabilities,
         )
 

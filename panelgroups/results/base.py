@@ -124,7 +124,7 @@ def kept(compute: Callable[[Any], Value]) -> "cached_property[Value]":
 
 
 class LabelledResults(Storable, LikelihoodModelResults):
-    """Parameters and their covariance, with tests from the normal distribution."""
+    """Parameters and their covariance, with tests from the normal or the t distribution."""
 
     _n_grouped = 0  # how many of the parameters, from the first, are named "g1:x"
 
@@ -135,6 +135,7 @@ class LabelledResults(Storable, LikelihoodModelResults):
         params: Array,
         cov: Array,
         to_user: tuple[Array, Array] | None = None,
+        df: Array | None = None,
     ) -> None:
         """``to_user`` maps ``params``, which are better conditioned, to those that are reported."""
         self._inner, self._to_user = (params, cov), to_user
@@ -144,6 +145,12 @@ class LabelledResults(Storable, LikelihoodModelResults):
             cov = to_user[0] @ np.nan_to_num(cov) @ to_user[0].T
             cov[unknown] = cov[:, unknown] = np.nan
         self._cov = pd.DataFrame(cov, self.params.index, self.params.index)
+        df = np.full(len(params), np.inf) if df is None else df
+        self._df = (
+            df
+            if to_user is None
+            else np.where(to_user[0] != 0, df, np.inf).min(axis=1, initial=np.inf)
+        )
         self.model = _with_names(model, self.params.index)
         self.k_constant = int("Intercept" in self.params.index)
 
@@ -161,7 +168,7 @@ class LabelledResults(Storable, LikelihoodModelResults):
 
     @property
     def use_t(self) -> bool:
-        """False: p-values and intervals come from the normal distribution."""
+        """False: tests are normal, but for the coefficients that ``df_inference`` marks."""
         return False
 
     @use_t.setter
@@ -242,6 +249,11 @@ class LabelledResults(Storable, LikelihoodModelResults):
         """Standard errors."""
         return pd.Series(np.sqrt(np.diagonal(self._cov)), index=self.params.index)
 
+    @property
+    def df_inference(self) -> pd.Series:
+        """Each coefficient's degrees of freedom: infinite, unless it rests on few clusters."""
+        return pd.Series(self._df, self.params.index, name="df", copy=True)
+
     @cached_property
     def tvalues(self) -> pd.Series:
         """Estimates over their standard errors."""
@@ -249,12 +261,12 @@ class LabelledResults(Storable, LikelihoodModelResults):
 
     @cached_property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal distribution."""
-        return pd.Series(2 * stats.norm.sf(self.tvalues.abs()), index=self.params.index)
+        """Two-sided p-values."""
+        return pd.Series(2 * stats.t.sf(self.tvalues.abs(), self._df), index=self.params.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals at level ``1 - alpha``; columns 0 and 1 hold the limits."""
-        margin = stats.norm.isf(probability("alpha", alpha) / 2) * self.bse
+        margin = stats.t.isf(probability("alpha", alpha) / 2, self._df) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -276,6 +288,7 @@ class LabelledResults(Storable, LikelihoodModelResults):
         keys = pd.DataFrame({"group": groups, "term": [term for _, term in parts] + names[count:]})
         frame = inference_frame(self.params, self.bse, alpha).reset_index(drop=True)
         frame[["lower", "upper"]] = self.conf_int(alpha).to_numpy()
+        frame["pvalue"] = self.pvalues.to_numpy()
         return keys.join(frame)
 
     def plot_coefficients(self, terms: Any = None, alpha: float = 0.05, ax: Any = None) -> "Figure":
@@ -310,7 +323,14 @@ class LabelledResults(Storable, LikelihoodModelResults):
     ) -> ContrastResults:
         """Test linear restrictions one by one, such as ``"g1:x = g2:x"``; see statsmodels."""
         plain = self._plain(self.params.to_numpy(), self._cov.to_numpy())
-        return plain.t_test(self._restriction(r_matrix), cov_p=cov_p, use_t=use_t)
+        restriction = self._restriction(r_matrix)
+        df = np.array([self._least_df(row[None]) for row in restriction[0]])
+        if np.isfinite(df).any():
+            plain.df_resid, use_t = df.squeeze(), use_t is not False
+        return plain.t_test(restriction, cov_p=cov_p, use_t=use_t)
+
+    def _least_df(self, rows: Array) -> float:
+        return float(self._df[rows.any(axis=0)].min(initial=np.inf))
 
     def wald_test(
         self,
@@ -323,7 +343,7 @@ class LabelledResults(Storable, LikelihoodModelResults):
     ) -> ContrastResults:
         """Test linear restrictions jointly; see statsmodels."""
         rows, constants = self._restriction(r_matrix)
-        params, cov = self.params.to_numpy(), self._cov.to_numpy()
+        params, cov, df = self.params.to_numpy(), self._cov.to_numpy(), self._least_df(rows)
         if cov_p is None and invcov is None:
             params, cov = self._inner
             if self._to_user is not None:
@@ -333,6 +353,8 @@ class LabelledResults(Storable, LikelihoodModelResults):
                 )
             rows, constants = _free_of_units(rows, constants, np.nan_to_num(cov.diagonal()) ** 0.5)
         plain = self._plain(params, cov)
+        if np.isfinite(df):
+            plain.df_resid, use_f = df, use_f is not False
         return plain.wald_test((rows, constants), cov_p, invcov, use_f, df_constraints, scalar)
 
     def wald_test_terms(
@@ -376,7 +398,14 @@ class LabelledResults(Storable, LikelihoodModelResults):
                 rows.append((np.nan, np.nan, len(restriction)))
                 continue
             test = self.wald_test(restriction, scalar=scalar)
-            rows.append((test.statistic, float(test.pvalue), int(test.df_denom)))
+            count = int(getattr(test, "df_num", None) or test.df_denom)
+            rows.append(
+                (
+                    test.statistic * (count if test.distribution == "F" else 1),
+                    float(test.pvalue),
+                    count,
+                )
+            )
         table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"])
         return WaldTestResults(None, "chi2", None, table=table)
 

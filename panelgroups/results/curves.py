@@ -32,11 +32,12 @@ def find_curve(curves: tuple[Curve, ...], term: str | None) -> Curve:
 
 def _coefficients(
     results: LabelledResults, fit: Fit, curve: Curve, group: int
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, float]:
     shared = curve.columns[0] in fit.sample.names.common
     names = [name if shared else f"g{group}:{name}" for name in curve.columns]
     at = results.params.index.get_indexer(names)
-    return results.params.to_numpy()[at], np.asarray(results.cov_params())[np.ix_(at, at)]
+    cov = np.asarray(results.cov_params())[np.ix_(at, at)]
+    return results.params.to_numpy()[at], cov, results.df_inference.iloc[at].min()
 
 
 def _errors(basis: Array, cov: Array) -> Array:
@@ -64,7 +65,7 @@ def curve_frame(
     normal = np.random.default_rng(fit.plan.options.rng).standard_normal((curve.size, _SIMULATIONS))
     frames = []
     for group in range(1, fit.parameters.n_groups + 1):
-        coefs, cov = _coefficients(results, fit, curve, group)
+        coefs, cov, df = _coefficients(results, fit, curve, group)
         values, vectors = np.linalg.eigh(np.nan_to_num(cov))
         paths = everywhere @ (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
         paths /= np.maximum(np.linalg.norm(paths, axis=1, keepdims=True), 1e-300)
@@ -72,6 +73,10 @@ def curve_frame(
             "": stats.norm.isf(alpha / 2),
             "uniform_": np.quantile(np.abs(paths @ normal).max(axis=0), 1 - alpha),
         }
+        if np.isfinite(df):  # the same tail probabilities
+            critical = {
+                kind: stats.t.isf(stats.norm.sf(width), df) for kind, width in critical.items()
+            }
         estimate, errors = basis @ coefs, _errors(basis, cov)
         columns = {"group": group, "at": labels, "estimate": estimate, "std_err": errors}
         for kind, width in critical.items():
@@ -87,11 +92,14 @@ def curve_entries(results: LabelledResults, fit: Fit, group: int) -> dict[str, E
     """Each curve at the first, fifth and ninth decile of its variable."""
     entries = {}
     for curve in fit.sample.names.curves:
-        (coefs, cov), basis = _coefficients(results, fit, curve, group), curve.basis(curve.deciles)
+        (coefs, cov, df), basis = (
+            _coefficients(results, fit, curve, group),
+            curve.basis(curve.deciles),
+        )
         labels = _period_labels(fit, curve, curve.deciles)
         texts = [f"{label:.4g}" if isinstance(label, float) else str(label) for label in labels]
         texts = texts if len(set(texts)) == len(set(labels)) else [str(label) for label in labels]
         for text, estimate, error in zip(texts, basis @ coefs, _errors(basis, cov)):
             name = f"f({curve.by}={text})" if curve.x == "1" else f"{curve.x} at {curve.by}={text}"
-            entries[name] = estimate, error, 2 * stats.norm.sf(abs(estimate) / max(error, 1e-300))
+            entries[name] = estimate, error, 2 * stats.t.sf(abs(estimate) / max(error, 1e-300), df)
     return entries

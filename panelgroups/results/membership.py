@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class MembershipSet:
-    """Groups that the data cannot rule out, jointly for all the entities tested.
+    """Groups that the data cannot rule out, by default jointly for all the entities tested.
 
     Attributes
     ----------
@@ -36,12 +36,17 @@ class MembershipSet:
     bandwidth : float
         Of the long-run variances; 0 where serial correlation is ruled out.
     alpha : float
+    method : {"wald", "dzemski-okui"}
+    simultaneous : bool
+        Whether ``alpha`` is the chance that any set misses, or that a given one does.
     """
 
     def __init__(
         self,
         tests: MembershipTests,
         rule: MembershipRule,
+        method: str,
+        notes: list[str],
         sample: Sample,
         units: Array,
         labels: Array,
@@ -54,6 +59,7 @@ class MembershipSet:
         self.critical_values = pd.DataFrame(tests.critical_values, index, columns)
         self.groups = pd.Series(labels[units] + 1, index, name="group")
         self.bandwidth, self.alpha = tests.bandwidth, rule.alpha
+        self.method, self.simultaneous, self._notes = method, rule.simultaneous, notes
         self._rule, self._sample, self._units = rule, sample, units
         self._n_simultaneous = tests.n_simultaneous
 
@@ -123,13 +129,17 @@ class MembershipSet:
         if rule.kernel is not None:
             variance = f"{rule.kernel} kernel, bandwidth {self.bandwidth:.2f}"
         notes = [f"{rule.critical.upper()} critical values; {variance}."]
+        if self.method == "wald":
+            notes = ["Wald tests on each entity's own estimate."]
+        notes += self._notes
         if rule.beta is not None:
             notes.append(
                 f"Two steps with beta = {rule.beta:g}: {self._n_simultaneous} tests remain."
             )
         if len(rows) < len(doubtful):
             notes.append(f"{len(doubtful) - len(rows)} more entities are in doubt; see .table.")
-        title = f"{100 * (1 - self.alpha):g}% joint confidence set for group membership"
+        kind = "joint confidence set" if self.simultaneous else "confidence sets, one at a time,"
+        title = f"{100 * (1 - self.alpha):g}% {kind} for group membership"
         return Report(title, [sizes, Table(header, rows, title="Entities in doubt")], notes)
 
     def tidy(self) -> pd.DataFrame:
@@ -173,7 +183,13 @@ def read_rule(
     epsilon: float,
     two_step: bool,
     beta: float | None,
+    simultaneous: bool,
 ) -> MembershipRule:
+    _checks.flag("simultaneous", simultaneous)
+    if two_step and not simultaneous:
+        raise ValueError(
+            "two_step lowers the number of joint tests, so it needs simultaneous=True."
+        )
     alpha = _checks.probability("alpha", alpha)
     _checks.one_of("critical", critical, ("mvt", "sns"))
     _checks.flag("two_step", two_step)
@@ -189,7 +205,7 @@ def read_rule(
             raise ValueError(f"beta must be below alpha / 3 = {alpha / 3:.4g}, not {beta}.")
     kernel = None if kernel is None else read_kernel(kernel)
     epsilon = _checks.non_negative("epsilon", epsilon)
-    return MembershipRule(alpha, critical, kernel, bandwidth, epsilon, beta)
+    return MembershipRule(alpha, critical, kernel, bandwidth, epsilon, beta, simultaneous)
 
 
 def tested_units(entities: Any, sample: Sample) -> Array:

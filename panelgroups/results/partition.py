@@ -40,7 +40,9 @@ class PartitionResults(LabelledResults):
             if sample.basis is None
             else sample.basis.parameter_map(layout.n_groups, layout.n_common)
         )
-        super().__init__(model, layout.names(sample.names), estimate.params, estimate.cov, to_user)
+        super().__init__(
+            model, layout.names(sample.names), estimate.params, estimate.cov, to_user, estimate.df
+        )
         self.k_constant = int(sample.panel.intercept)
         self.criterion, self.penalty = fit.search.criterion, fit.chosen.penalty
         self.ic = getattr(fit.chosen, self.criterion)

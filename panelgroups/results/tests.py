@@ -7,21 +7,24 @@ from scipy import stats
 
 @dataclass(frozen=True)
 class HomogeneityTest:
-    """Pesaran and Yamagata's test that all entities have the same slopes.
+    """A test that all entities have the same slopes.
 
     Attributes
     ----------
     delta : float
         The large-sample statistic, standard normal under the null.
     statistic : float
-        The version with the exact small-sample variance, which gives the p-value.
+        The small-sample version, which gives the p-value.
     n_entities : int
         Entities with enough periods to take part.
+    robust : bool
+        False for Pesaran and Yamagata's test.
     """
 
     delta: float
     statistic: float
     n_entities: int
+    robust: bool = False
 
     @property
     def pvalue(self) -> float:
@@ -29,7 +32,8 @@ class HomogeneityTest:
         return float(stats.norm.sf(self.statistic))
 
     def __str__(self) -> str:
+        name = "robust" if self.robust else "Pesaran-Yamagata"
         return (
-            f"Slope homogeneity (Pesaran-Yamagata), {self.n_entities} entities: "
+            f"Slope homogeneity ({name}), {self.n_entities} entities: "
             f"delta = {self.delta:.3f}, adjusted = {self.statistic:.3f}, p = {self.pvalue:.4f}"
         )

@@ -1,17 +1,20 @@
 """Bootstrap draws, tests and membership sets of a grouped fit."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
 from panelgroups import _checks
-from panelgroups.exceptions import Unsupported
-from panelgroups.inference.bootstrap import Draws
-from panelgroups.losses.base import HasEvidence
-from panelgroups.results.membership import MembershipSet, read_rule, tested_units
+from panelgroups.inference.bootstrap import Draws, draws_level, draws_quantiles
+from panelgroups.inference.homogeneity import fisher_tests
+from panelgroups.inference.split import default_gap, split_test
+from panelgroups.results.membership import MembershipSet, read_rule
+from panelgroups.results.membership_methods import membership_set
 from panelgroups.results.partition import PartitionResults
 
 
@@ -41,24 +44,63 @@ class Uncertainty(PartitionResults):
         """The number of draws that failed and were left out."""
         return self._draws.n_failed
 
+    @cached_property
+    def pvalues(self) -> pd.Series:
+        """Two-sided. After a bootstrap, the least ``alpha`` whose interval leaves out zero."""
+        if self._estimate.draws is None:
+            return super().pvalues
+        levels = [
+            draws_level(column.to_numpy(), 0.0) for _, column in self.bootstrap_params.items()
+        ]
+        return (2 * pd.Series(np.minimum(levels, np.subtract(1, levels)), self.params.index)).mask(
+            self.params.isna()
+        )
+
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals: percentiles of the draws after a bootstrap, else normal."""
+        """Confidence intervals: percentiles of the draws after a bootstrap."""
         if self._estimate.draws is None:
             return super().conf_int(alpha)
         half = _checks.probability("alpha", alpha) / 2
-        limits = np.quantile(self.bootstrap_params, [half, 1 - half], axis=0, method="weibull")
+        limits = draws_quantiles(self.bootstrap_params.to_numpy(), np.array([half, 1 - half]))
         return pd.DataFrame(limits.T, self.params.index).mask(self.params.isna(), axis=0)
 
-    def test_equal_groups(self, terms: str | Sequence[str] | None = None) -> ContrastResults:
-        """Wald test that all groups have the same coefficients.
+    def test_homogeneity(self) -> pd.DataFrame:
+        """The robust :meth:`CLasso.test_homogeneity` within each group.
 
-        Estimated groups were chosen to differ, so this overstates the evidence; only with
-        ``groups=`` is the p-value honest. ``model.test_homogeneity()`` needs no groups.
+        Estimated groups were chosen to be alike, so it rejects less often than it claims.
+
+        Returns
+        -------
+        DataFrame
+            By group: ``statistic``, ``pvalue`` and ``n_entities``. NaN for a group of one.
+        """
+        setup = self._fit.plan.setup
+        setup.refuse("homogeneity")
+        tests = fisher_tests(setup.modelled(self._loss), self._estimate.grouped.labels)
+        rows = [(statistic, stats.norm.sf(statistic), count) for _, statistic, count in tests]
+        return pd.DataFrame(rows, self._group_index, ["statistic", "pvalue", "n_entities"])
+
+    def test_equal_groups(
+        self,
+        terms: str | Sequence[str] | None = None,
+        *,
+        method: str = "wald",
+        gap: int | None = None,
+    ) -> ContrastResults:
+        """Test that all groups have the same coefficients.
+
+        Estimated groups were chosen to differ, so the plain Wald test overstates the evidence;
+        only with ``groups=`` is its p-value honest. The split test is valid (Patton and Weller,
+        2023): k-means classifies on each entity's early periods, and its late ones are tested.
 
         Parameters
         ----------
         terms : str or sequence of str, optional
             The terms to compare; by default all that are group-specific.
+        method : {"wald", "split"}, default "wald"
+        gap : int, optional
+            Periods left out between the two parts. By default, enough for the scores' persistence
+            to fall to a tenth, and at most a quarter of the periods.
 
         Returns
         -------
@@ -70,9 +112,34 @@ class Uncertainty(PartitionResults):
         chosen = names if terms is None else _checks.as_list("terms", terms)
         for term in chosen:
             _checks.one_of("terms", term, names)
+        _checks.one_of("method", method, ("wald", "split"))
+        if gap is not None and method != "split":
+            raise ValueError("gap belongs to the split test. Pass method='split'.")
+        if method == "split":
+            return self._split_test([names.index(term) for term in chosen], gap)
         differences = np.diff(np.eye(self.n_groups), axis=0)
         rows = np.kron(differences, np.eye(len(names))[[names.index(term) for term in chosen]])
         return self.wald_test(np.pad(rows, ((0, 0), (0, len(self.params) - rows.shape[1]))))
+
+    def _split_test(self, columns: list[int], gap: int | None) -> ContrastResults:
+        plan, basis, size = self._fit.plan, self._sample.basis, len(self._sample.names.grouped)
+        plan.setup.refuse("split")
+        if not plan.classifies:
+            raise ValueError(
+                "The groups were given, so method='wald' is valid and uses all the data."
+            )
+        rows = np.eye(size) if basis is None else basis.parameter_map(1, 0)[0]
+        gap = (
+            default_gap(self._search.inflation, plan.loss.panel)
+            if gap is None
+            else _checks.integer("gap", gap)
+        )
+        statistic, df = split_test(
+            plan.loss, self.n_groups, rows[columns], gap, plan.options.clusters, plan.options.rng
+        )
+        return ContrastResults(
+            statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,)
+        )
 
     def conf_set_membership(
         self,
@@ -84,15 +151,22 @@ class Uncertainty(PartitionResults):
         two_step: bool = False,
         beta: float | None = None,
         entities: Any = None,
+        *,
+        method: str | None = None,
+        simultaneous: bool = True,
     ) -> MembershipSet:
-        r"""Joint confidence set for the entities' groups (Dzemski and Okui, 2024).
+        r"""Confidence set for the entities' groups.
 
-        With :math:`e_{it}(g)` the residual under group :math:`g`, that group is excluded for
-        entity :math:`i` when the largest over :math:`h` of the t-ratios of the mean of
+        Group :math:`g` is excluded for entity :math:`i` when the largest of its t-ratios towards
+        the rivals :math:`h` exceeds a critical value at level :math:`\alpha / N`. The Wald set
+        takes them from the entity's own estimate :math:`b_i` and its variance :math:`V_i`: with
+        :math:`d = V_i^{-1} (\beta_h - \beta_g)`,
 
-        .. math:: d_{it}(g, h) = e_{it}(g) \, (e_{it}(g) - e_{it}(h))
+        .. math:: d'(b_i - \beta_g) \big/ \sqrt{d' (V_i + \mathrm{Var}\, \hat\beta_g) d}.
 
-        exceeds its critical value at level :math:`\alpha / N`.
+        Dzemski and Okui (2024) take the mean over time of
+        :math:`e_{it}(g) (e_{it}(g) - e_{it}(h))`, where :math:`e_{it}(g)` is the residual under
+        :math:`g`. The options from ``critical`` to ``beta`` belong to their method.
 
         Parameters
         ----------
@@ -113,22 +187,16 @@ class Uncertainty(PartitionResults):
             The level of the first step; by default ``alpha / 5``.
         entities : list, optional
             Make the set joint over these entities only, which makes it smaller.
+        method : {"wald", "dzemski-okui"}, optional
+            By default "wald" after the mixture or ``noise=``, and where the other does not apply.
+        simultaneous : bool, default True
+            False gives each entity a set of its own, which misses with probability ``alpha``.
 
         Returns
         -------
         MembershipSet
         """
-        rule = read_rule(alpha, critical, kernel, bandwidth, epsilon, two_step, beta)
-        grouped, units = self._estimate.grouped, tested_units(entities, self._sample)
-        self._fit.plan.setup.refuse("membership")
-        if not isinstance(self._loss, HasEvidence):
-            raise Unsupported("Membership sets are not supported for this loss.")
-        evidence = self._loss.evidence(grouped)
-        if two_step and self.n_better_elsewhere:
-            raise ValueError(
-                "The two-step procedure needs every entity in its best group, but "
-                f"{self.n_better_elsewhere} would fit another better. Fit with refine=True and "
-                "no bias correction, or use k-means."
-            )
-        tests = rule.apply(evidence, self._sample.panel, grouped.labels, units)
-        return MembershipSet(tests, rule, self._sample, units, grouped.labels)
+        rule = read_rule(alpha, critical, kernel, bandwidth, epsilon, two_step, beta, simultaneous)
+        return membership_set(
+            self._fit, rule, method, entities, self.n_better_elsewhere if two_step else 0
+        )

@@ -354,6 +354,7 @@ _bind(
     notes="notes",
     probabilities="probabilities",
     mixture="mixture",
+    df="df",
 )
 _bind(
     schema.INSTRUMENT_TESTS,

@@ -86,6 +86,7 @@ def check_fit(fit: Fit, has_data: bool) -> None:
     require(
         estimate.params.shape == (size,),
         estimate.cov.shape == (size, size),
+        estimate.df is None or len(estimate.df) == size,
         len(estimate.penalized) == count,
     )
     require(

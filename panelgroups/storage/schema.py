@@ -266,6 +266,7 @@ ESTIMATE = record(
     notes=TEXTS,
     probabilities=Maybe(MATRIX),
     mixture=Maybe(MIXTURE_ESTIMATE),
+    df=Maybe(VECTOR),
 )
 INSTRUMENT_TESTS = record(j=float, df=int, f_stats=VECTOR, partial_r2=VECTOR)
 DIGEST = record(

@@ -23,7 +23,7 @@ _LATER_FIELDS: dict[str, dict[str, Any]] = {
     "Names": {"traits": []},
     "Candidate": {"mixture": None},
     "Search": {"variance_df": float("inf")},
-    "Estimate": {"mixture": None},
+    "Estimate": {"mixture": None, "df": None},
 }
 _METHODS = {
     "CLasso": ("plain", "classo"),

@@ -96,7 +96,7 @@ def test_what_needs_all_rows_is_refused_by_name(ragged):
     with pytest.raises(TypeError, match="only supported"):
         smf.coint(FORMULA, frame, **KEYS)
     with pytest.raises(NotImplementedError, match="membership set.*Dask"):
-        smf.classo(FORMULA, frame, **KEYS).fit(2).conf_set_membership()
+        smf.classo(FORMULA, frame, **KEYS).fit(2).conf_set_membership(method="dzemski-okui")
 
 
 def test_results_are_saved_without_the_rows(truth, tmp_path):

@@ -95,6 +95,7 @@ def test_statistics_bandwidth_and_critical_values(case, kernel):
     assert not found.contains(case[0].groups % G + 1)
 
 
+@pytest.mark.filterwarnings("ignore:A group's centre is too uncertain")
 def test_two_step_procedure():
     truth = simulate.su_shi_phillips(1, N, T, rng=5)
     slopes = truth.params.loc[truth.data["entity"].map(truth.groups)].to_numpy()

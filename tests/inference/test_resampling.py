@@ -66,7 +66,7 @@ def test_homogeneity_statistic_follows_its_formula(truth):
     own = np.array([np.linalg.lstsq(a, b)[0] for a, b in zip(x, y)])
     gap = own - np.linalg.solve(precision.sum(0), np.einsum("ijk,ik->j", precision, own))
     excess = np.sqrt(45) * (np.einsum("ij,ijk,ik->", gap, precision, gap) / 45 - 2)
-    test = smf.classo(FORMULA, truth.data, **KEYS).test_homogeneity()
+    test = smf.classo(FORMULA, truth.data, **KEYS).test_homogeneity(robust=False)
     assert test.delta == pytest.approx(excess / 2)
     assert test.statistic == pytest.approx(excess / np.sqrt(4 * 27 / 31))
     alike = simulate.su_shi_phillips(one_group=True).data

@@ -83,7 +83,7 @@ def test_nests_share_a_label(build):
     assert same_partition(fit.groups, truth.groups)
     assert len(fit.nest_groups) == len(fit.conf_set_membership().table) == 30
     assert fit.conf_set_membership().contains(fit.groups)
-    plain = build(FORMULA, data, **KEYS).fit(groups=fit.groups)
+    plain = build(FORMULA, data, **KEYS).fit(groups=fit.groups, cov_kwds={"clusters": "state"})
     assert_allclose(fit.bse, plain.bse)
     assert_allclose(fit.model.fit(groups=fit.nest_groups).params, plain.params)
     assert_allclose(fit.predict(data), plain.fittedvalues)

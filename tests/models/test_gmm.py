@@ -113,4 +113,4 @@ def test_refusals(truth):
     with pytest.raises(ValueError, match="gmm_steps needs instruments"):
         smf.classo("y ~ x1", truth.data, **KEYS).fit(2, gmm_steps=2)
     with pytest.raises(NotImplementedError, match="not supported after GMM"):
-        smf.classo(STATIC, truth.data, **KEYS).fit(2).conf_set_membership()
+        smf.classo(STATIC, truth.data, **KEYS).fit(2).conf_set_membership(method="dzemski-okui")

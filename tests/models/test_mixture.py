@@ -182,8 +182,8 @@ def test_the_bootstrap_agrees_with_the_sandwich():
         (FORMULA, {"individual": "w", "classify_by": "nest"}),
         (FORMULA, {"entity_effects": False, "time_effects": True}),
         (FORMULA, {"time_effects": "group"}),
-        (FORMULA, {"transform": "difference"}),
-        ("y ~ x1 + vary(x2, by=time, df=4)", {}),
+        (FORMULA, {"transform": "difference", "common": "w", "time_effects": True}),
+        ("y ~ x1 + vary(x2, by=time, df=4)", {"common": "w", "time_effects": True}),
     ],
 )
 def test_every_least_squares_model_finds_its_groups(ragged, truth, formula, options, tmp_path):

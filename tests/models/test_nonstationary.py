@@ -89,8 +89,8 @@ def test_groups_are_found_whatever_the_order_and_units(truths):
         assert "Group 2" in str(fit.summary())
         drawn = model.fit(fit.n_groups, cov_type="bootstrap", cov_kwds={"reps": 20})
         assert 0.5 < np.median(drawn.bse / fit.bse) < 4  # a few entities hold most information
-        with pytest.raises(NotImplementedError, match="Membership sets are not supported"):
-            fit.conf_set_membership()
+        with pytest.raises(NotImplementedError, match="membership sets are not supported"):
+            fit.conf_set_membership(method="dzemski-okui")
 
 
 @pytest.mark.parametrize("method", ["bc", "fm", "cup"])

@@ -201,6 +201,8 @@ def test_every_inherited_member_answers_or_refuses(name):
         "t_test_pairwise": lambda: fit.t_test_pairwise("x1"),
         "initialize": lambda: fit.initialize(fit.model, fit.params),
     }
+    if getattr(fit, "cov_type", None) == "bootstrap":
+        checks["pvalues"] = lambda: (fit.pvalues < 0.3, fit.conf_int(0.3).prod(axis=1) > 0)
     members = {member for member in dir(LikelihoodModelResults) if not member.startswith("_")}
     assert members - set(checks) <= {"save", "load", "remove_data"}  # see the tests of storage
     for member, check in checks.items():

@@ -18,6 +18,7 @@ from panelgroups.losses.values import GroupFit, Influence
 class RowScores:
     loss: Loss
     grouped: GroupFit
+    shift: Array | None = None  # row by parameter: what a bias correction adds to the scores
 
     def pieces(self) -> Iterator[Influence]:
         return (piece for piece in self.loss.influence(self.grouped) if len(piece.columns))
@@ -46,11 +47,24 @@ class RowScores:
         return factor if piece.debiased or np.isnan(factor) else 1.0
 
     def _scores(self, piece: Influence, codes: Sequence[Array] | None = None) -> Array:
-        return piece.directions * (piece.residuals * np.sqrt(self._factor(piece, codes)))[:, None]
+        root = np.sqrt(self._factor(piece, codes))
+        scores = piece.directions * (piece.residuals * root)[:, None]
+        return (
+            scores
+            if self.shift is None
+            else scores + root * self.shift[np.ix_(piece.rows, piece.columns)]
+        )
 
     def _in(self, groups: Array, rows: Array) -> Array:
         panel = self.loss.panel
         return np.isin(panel.per_row(panel.members(self.grouped.labels))[rows], groups)
+
+    def by_row(self) -> Array:
+        """Row by parameter, without any small-sample factor."""
+        scores = np.zeros((self.loss.panel.n_rows, self._size))
+        for piece in self.pieces():
+            scores[np.ix_(piece.rows, piece.columns)] = piece.directions * piece.residuals[:, None]
+        return scores
 
     def independent(self) -> Array:
         return self.assembled(lambda piece: (scores := self._scores(piece)).T @ scores)
@@ -76,11 +90,23 @@ class RowScores:
         return totals
 
     def clustered(self, codes: Sequence[Array], skipped: Array) -> Array:
-        if not (codes or len(skipped)) and moments_suffice(self.loss, self.grouped):
+        if (
+            self.shift is None
+            and not (codes or len(skipped))
+            and moments_suffice(self.loss, self.grouped)
+        ):
             return MomentScores.of(self.loss, self.grouped).by_entity(skipped)
         partitions, signs = cluster_terms(codes or [self.loss.panel.entity])
         totals = self._totals(partitions, codes, skipped)
         return np.sum([sign * total.T @ total for sign, total in zip(signs, totals)], axis=0)
+
+    def by_cluster(self, codes: Array | None) -> tuple[Array, Array]:
+        codes = self.loss.panel.entity if codes is None else codes
+        totals = self._totals([codes], [codes], np.zeros(0))[0]
+        design = np.zeros(totals.shape)
+        for piece in self.pieces():
+            design[:, piece.columns] += sum_by(piece.directions**2, codes[piece.rows], len(design))
+        return totals, design
 
     def by_period(self) -> Array:
         return self._totals([self.loss.panel.period], None, np.zeros(0))[0]

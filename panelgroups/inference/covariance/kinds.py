@@ -11,12 +11,14 @@ import numpy as np
 from panelgroups._dependence import lag_window, runs, smooth, weights_for
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.parameters import Parameters
 from panelgroups.inference.covariance.from_rows import RowScores
 from panelgroups.inference.covariance.scores import Scores, Window, count_clusters
 from panelgroups.inference.long_run import Residuals
 from panelgroups.losses.values import Influence
 
-FEW_CLUSTERS = 5  # with fewer, clustered intervals cover far less than they claim
+FEW_CLUSTERS = 5  # with fewer, a variance is so uncertain that the user is warned
+ENOUGH_CLUSTERS = 10  # from here on, plain clustered 95% intervals cover at least 90%
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Covariance:
     description: str
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()  # about too few clusters
+    df: Array | None = None  # by parameter, where any is not normal
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Clustered:
     """``sum_c S_c S_c'`` over the clusters' sums; for two ways, both less their intersections.
 
     ``codes`` are by row, and entities are the clusters without them. The scores of a group that is
-    a single cluster add up to zero, so it gets HAC errors.
+    a single cluster add up to zero, so it gets HAC errors if it is one entity, and otherwise none.
     """
 
     codes: tuple[Array, ...] = ()
@@ -67,14 +70,66 @@ class Clustered:
             matrix = matrix + scores.serial(Window(), alone, self.codes)[0]
         if panel.idle is not None:  # their scores say nothing about a slope
             counts = count_clusters(panel, np.where(panel.idle, -1, labels), self.codes)
-        notes = tuple(f"Group {k + 1} is a single cluster, so its errors are HAC." for k in alone)
-        warnings = tuple(
-            f"Group {k + 1} has only {count} clusters, too few for reliable clustered errors. "
-            "Consider cov_type='hac'."
-            for k, count in enumerate(counts)
-            if count < FEW_CLUSTERS and k not in alone
+        layout, sizes = (
+            Parameters.of(panel, len(counts)),
+            np.bincount(labels[panel.unit], panel.active[panel.unit]),
         )
-        return Covariance(matrix, f"clustered by {self.by or 'entity'}", notes, warnings)
+        slopes, common = layout.split(np.arange(layout.size))
+        # The jackknife's errors have no convention to match, so theirs are always corrected.
+        enough = (
+            np.inf
+            if isinstance(scores, RowScores) and scores.shift is not None
+            else ENOUGH_CLUSTERS
+        )
+        few = [k for k, count in enumerate(counts) if count < enough and k not in alone]
+        columns = np.append(
+            slopes[few], common[: len(common) * (len(few) > 0 and sum(counts) < enough)]
+        ).astype(int)
+        df, notes, warnings = np.full(layout.size, np.inf), list[str](), list[str]()
+        if len(columns):
+            coarser = min(self.codes, key=lambda code: len(np.unique(code)), default=None)
+            factors = np.ones(layout.size)
+            factors[columns], df[columns] = few_clusters(
+                *(part[:, columns] for part in scores.by_cluster(coarser))
+            )
+            matrix = matrix * np.outer(factors, factors)
+        for k in (k for k in few if counts[k] < ENOUGH_CLUSTERS):
+            message = (
+                f"Group {k + 1} has only {counts[k]} clusters, so its errors are corrected for "
+                "leverage and its tests use the t distribution."
+            )
+            (warnings if counts[k] < FEW_CLUSTERS else notes).append(message)
+        for k in alone.tolist():
+            if sizes[k] == 1:
+                notes.append(f"Group {k + 1} is a single cluster, so its errors are HAC.")
+                continue
+            matrix[slopes[k]] = matrix[:, slopes[k]] = np.nan
+            warnings.append(
+                f"Group {k + 1} is a single cluster of {sizes[k]:.0f} entities, so it has no "
+                "clustered errors. cov_type='driscoll-kraay' is valid there, given many periods."
+            )
+        return Covariance(
+            matrix,
+            f"clustered by {self.by or 'entity'}",
+            tuple(notes),
+            tuple(warnings),
+            df if len(columns) else None,
+        )
+
+
+def few_clusters(totals: Array, design: Array) -> tuple[Array, Array]:
+    """By parameter, a factor on its error and degrees of freedom (Bell and McCaffrey, 2002).
+
+    With ``h_c`` a cluster's share of the design, its sum is divided by ``sqrt(1 - h_c)``, and
+    ``1 / df = sum_c h_c^2 + sum_{c != d} h_c^2 h_d^2 / ((1 - h_c) (1 - h_d))``. Equal clusters give
+    ``sqrt(G / (G - 1))`` and ``G - 1``. A parameter that one cluster alone determines gets NaN.
+    """
+    shares = design / np.maximum(design.sum(axis=0), 1e-300)
+    room = np.where(shares < 1 - 1e-8, 1 - shares, np.nan)
+    factors = np.sqrt((totals**2 / room).sum(axis=0) / np.maximum((totals**2).sum(axis=0), 1e-300))
+    ratios = shares**2 / room
+    spread = (shares**2).sum(axis=0) + ratios.sum(axis=0) ** 2 - (ratios**2).sum(axis=0)
+    return factors, np.nan_to_num(1 / np.clip(spread, 1e-9, 1.0), nan=1.0)
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,9 @@ class Scores(Protocol):
     def clustered(self, codes: Sequence[Array], skipped: Array) -> Array:
         """Of the clusters' sums, by default entities', without the groups in ``skipped``."""
 
+    def by_cluster(self, codes: Array | None) -> tuple[Array, Array]:
+        """Cluster by parameter: the sums of the scores, and each cluster's part of the design."""
+
     def serial(
         self, window: "Window", groups: Array | None, codes: Sequence[Array] | None = None
     ) -> tuple[Array, list[float]]:

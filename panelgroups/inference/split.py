@@ -1,0 +1,58 @@
+"""A test that groups differ, on periods that took no part in finding them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from panelgroups._linalg import clustered_products, invert
+from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.exceptions import PanelDataError
+from panelgroups.inference.covariance.from_rows import RowScores
+from panelgroups.losses.base import Loss
+from panelgroups.losses.fits import compact, quick_kmeans, single_group
+
+_FORGOTTEN = 0.1  # autocorrelation of the scores across the gap
+
+
+def default_gap(inflation: float, panel: Panel) -> int:
+    """For AR(1) scores whose long-run variance is ``inflation`` times their variance."""
+    rho = max((inflation - 1) / (inflation + 1), 1e-9)
+    return int(np.clip(np.log(_FORGOTTEN) / np.log(rho), 1, max(panel.lengths.mean() // 4, 1)))
+
+
+def split_test(
+    loss: Loss, n_groups: int, terms: Array, gap: int, clusters: Sequence[Array], seed: int
+) -> tuple[float, int]:
+    """A chi-squared statistic and its degrees of freedom. Each row of ``terms`` is compared.
+
+    The variance comes from the pooled fit's residuals, which keeps the test valid for tiny groups.
+    """
+    panel = loss.panel
+    least = panel.entity_effects + panel.own.shape[1] + 1
+    n_early = (panel.lengths - gap) // 2
+    takes_part = np.repeat(n_early >= least, panel.lengths)
+    place = np.arange(panel.n_rows) - np.repeat(panel.starts[:-1] + n_early, panel.lengths)
+    early, late = takes_part & (place < 0), takes_part & (place >= gap)
+    if len(np.unique(panel.unit[n_early >= least])) <= 2 * n_groups:
+        raise PanelDataError(
+            f"Too few entities have periods for two parts and a gap of {gap}. Try a smaller gap."
+        )
+    first, second = loss.on(panel.keep(early)), loss.on(panel.keep(late))
+    labels = compact(quick_kmeans(first.start, first.panel, n_groups, seed, 10).labels)
+    grouped, pooled = second.fit_groups(labels), single_group(second)
+    params = grouped.params(panel.x.shape[1])
+    null = replace(
+        pooled,
+        labels=labels,
+        centers=np.repeat(pooled.centers, grouped.n_groups, axis=0),
+        identified=grouped.identified,
+    )
+    scores = RowScores(second, null).by_row()
+    rows = np.kron(np.diff(np.eye(grouped.n_groups), axis=0), terms)
+    rows = np.pad(rows, ((0, 0), (0, len(params) - rows.shape[1])))
+    rows = rows[~((rows != 0) @ np.isnan(params))]
+    codes = [code[late] for code in clusters] or [second.panel.per_row(np.arange(len(labels)))]
+    gaps, inverse = rows @ np.nan_to_num(params), invert(clustered_products(scores @ rows.T, codes))
+    return float(gaps @ inverse.matrix @ gaps), int(inverse.rank)
