@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 
 HERE = Path(__file__).parent
-HELPERS = {"__main__", "common", "baselines", "real_panels"}
+HELPERS = {"__main__", "common", "baselines", "real_panels", "literature"}
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Derivatives by differences, and Newton's method for a few bounded parameters."""
+"""Newton's method for a few bounded parameters, and a faster way to a fixed point."""
 
 from collections.abc import Callable
 from itertools import combinations
@@ -8,6 +8,7 @@ import numpy as np
 from panelgroups._typing import Array
 
 _STEP = 1e-3  # wide enough that rounding, and so the order of the rows, does not show
+_MEMORY = 8  # steps; older ones describe a map that has since changed
 
 
 def minimise(function: Callable[[Array], float], start: Array, bound: Array) -> tuple[Array, float]:
@@ -32,3 +33,35 @@ def minimise(function: Callable[[Array], float], start: Array, bound: Array) -> 
         if np.abs(step).max() <= _STEP:
             break
     return point, value
+
+
+class Anderson:
+    """Anderson's (1965) acceleration of ``x <- f(x)``.
+
+    The next point is the mix of the latest ``f(x)`` whose mix of ``f(x) - x`` is shortest.
+    """
+
+    def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
+        self._last: tuple[Array, Array] | None = None
+        self._images: list[Array] = []  # differences of successive f(x)
+        self._moves: list[Array] = []  # and of successive f(x) - x
+
+    @property
+    def has_extrapolated(self) -> bool:
+        return bool(self._moves)
+
+    def propose(self, point: Array, image: Array) -> Array:
+        flat, move = image.ravel(), (image - point).ravel()
+        last, self._last = self._last, (flat, move)
+        if last is None:
+            return image
+        self._images = [*self._images[1 - _MEMORY :], flat - last[0]]
+        self._moves = [*self._moves[1 - _MEMORY :], move - last[1]]
+        moves = np.array(self._moves)
+        gram = moves @ moves.T
+        gram += np.diag(1e-10 * gram.diagonal() + 1e-300)
+        weights = np.linalg.solve(gram, moves @ move)
+        return image - (weights @ np.array(self._images)).reshape(image.shape)

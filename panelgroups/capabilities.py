@@ -30,6 +30,10 @@ FEATURES = {
     "own units": "scale='entity'",
     "raw units": "scale=None",
     "curves": "curves",
+    "whitened refit": "noise",
+    "common factors": "n_factors",
+    "n_group_factors": "n_group_factors",
+    "fusion": "pagfl's classification",
     **{name: name for name in ("absorb", "classify_by", "common", "weights", "n_factors")},
     **{name: name for name in ("offset", "exposure", "lower", "upper")},
     "bias_correction": "bias_correction",
@@ -110,7 +114,6 @@ LIMITS = (
             "family",
             "instruments",
             "n_factors",
-            "coint",
             "ecm",
             "grouped_quantreg",
             "additive",
@@ -132,6 +135,17 @@ LIMITS = (
         "n_factors",
         ("family", "instruments", "difference", "weights"),
         "Factors are principal components of unweighted least-squares residuals in levels.",
+    ),
+    Limit(
+        "n_group_factors",
+        ("common factors", "time paths", "wald"),
+        "A group's own factors take in common ones and its time path, and depend on its members.",
+    ),
+    Limit(
+        "fusion",
+        ("time paths",),
+        "Its weights need each entity's own estimate, and a path has a coefficient for every row. "
+        "Use kmeans or classo.",
     ),
     Limit("own units", ("curves",), "Dividing a basis by each entity's spreads would bend it."),
     Limit("bias_correction", ("coint",), "method= corrects the bias.", "for"),
@@ -197,7 +211,7 @@ LIMITS = (
     Limit("plain homogeneity", ("difference",), "Differenced errors are serially correlated."),
     Limit(
         "group_model",
-        ("tobit", "no likelihood", "ecm", "grouped_quantreg", "noise", "mixture"),
+        ("tobit", "no likelihood", "ecm", "grouped_quantreg", "whitened refit", "mixture"),
         "Neither statsmodels nor linearmodels has such a panel model.",
     ),
 )

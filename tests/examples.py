@@ -54,6 +54,7 @@ BUILDERS = {
     "pagfl": lambda: _panel(smf.pagfl, simulate.mehrabani(1, 20, 20), None, **_HAC),
     "kmeans": lambda: _panel(smf.kmeans, _slopes(), model={"time_effects": "group"}, **_HAC),
     "factors": lambda: _panel(smf.kmeans, _slopes(), model={"n_factors": 1}, **_HAC),
+    "own factors": lambda: _panel(smf.kmeans, _slopes(), model={"n_group_factors": 1}, **_HAC),
     "noise": lambda: _panel(
         smf.classo, simulate.noisy(24, 15, persistence=0.6), model={"noise": "auto"}
     ),

@@ -6,8 +6,10 @@ import numpy as np
 
 from panelgroups import _checks
 from panelgroups.classifiers.base import CountedClassifier, as_candidate
+from panelgroups.exceptions import Unsupported
 from panelgroups.losses.base import Loss
-from panelgroups.losses.fits import quick_kmeans
+from panelgroups.losses.fits import compact, quick_kmeans
+from panelgroups.losses.group_factors import GroupFactorModel
 from panelgroups.losses.quantile import Quantile
 from panelgroups.losses.values import GroupFit
 from panelgroups.options import FitOptions
@@ -17,6 +19,7 @@ from panelgroups.solvers.kmeans import kmeans
 from panelgroups.solvers.problem import Partition
 
 _STARTS_IN_A_DRAW = 3  # a bootstrap draw need only find the estimate's neighbourhood
+_FACTOR_STARTS = 20  # at most; the search ends once three agree
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,39 @@ class KMeansClassifier(CountedClassifier):
             _checks.integer("patience", self.patience)
 
     def solve(self, loss: Loss, n_groups: int, seed: int) -> tuple[Partition, GroupFit]:
+        if isinstance(loss, GroupFactorModel):
+            return self._with_own_factors(loss, n_groups, seed)
         return settle(
             loss,
             lambda problem, previous: kmeans(
                 problem, n_groups, seed, previous, self.n_init, self.patience
             ),
         )
+
+    def _with_own_factors(
+        self, loss: GroupFactorModel, n_groups: int, seed: int
+    ) -> tuple[Partition, GroupFit]:
+        start = loss.start
+        first = quick_kmeans(start, loss.panel, n_groups, seed).labels
+        labels = loss.subspaces().search(
+            loss.coordinates.to_data(start.own),
+            start.canonical_order,
+            first,
+            seed,
+            self.n_init or _FACTOR_STARTS,
+        )
+        grouped, remaining, rested = refine(
+            loss, loss.fit_groups(compact(loss.panel.placed(labels)))
+        )
+        centers = np.zeros((n_groups, grouped.centers.shape[1]))
+        centers[remaining] = loss.coordinates.from_data(grouped.centers)
+        return Partition(remaining[grouped.labels], centers, rested), grouped
+
+    def check(self, loss: Loss) -> None:
+        if isinstance(loss, GroupFactorModel) and self.patience is not None:
+            raise Unsupported(
+                "patience is not supported with n_group_factors. Raise n_init instead."
+            )
 
     def candidates(
         self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria

@@ -12,12 +12,14 @@ from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.base import Loss
 from panelgroups.losses.factors import FactorModel
-from panelgroups.losses.fits import held_at
+from panelgroups.losses.fits import held_at, once_per_partition
 from panelgroups.losses.integrated import Integrated
 from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.values import GroupFit, Influence
 
 _LEAST_LEFT = 0.2  # of a long-run covariance; scaling up from less would only amplify noise
+_RUNAWAY = 3.0  # times the least sum of squares; a correction of order 1/T adds far less
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,33 @@ class LongRunMethod:
     def __call__(self, loss: Loss) -> Loss:
         if isinstance(loss, FactorModel):
             return CorrectedFactorModel(loss, self)
+        # A noise model only classifies: the corrections are derived for unfiltered levels.
+        panel = loss.panel.replace(variances=None, freedom=None, persistence=None)
         if self.name == "ols":
-            return loss
-        kind = DynamicOLS if self.name == "dols" else FullyModified
-        return kind(loss.panel, self)
+            return loss if loss.panel.variances is None else loss.on(panel)
+        return (DynamicOLS if self.name == "dols" else FullyModified)(panel, self)
+
+    def needed(self, panel: Panel, cut: int = 0) -> tuple[Array, int]:
+        """The usable rows with ``cut`` fewer leads and lags, and how many an entity must have."""
+        leads, lags = max(self.leads - cut, 0), max(self.lags - cut, 0)
+        width = panel.x.shape[1] + panel.common.shape[1] - panel.intercept
+        terms = panel.entity_effects + panel.own.shape[1] + width * (leads + lags + 1)
+        return panel.surrounded(lags + 1, leads), terms + 1
+
+    def cuts(self, panel: Panel) -> Array:
+        """By entity: how many leads, and as many lags, it is too short for."""
+        cuts = np.zeros(panel.n_entities, np.int64)
+        for cut in range(max(self.leads, self.lags)):
+            usable, needed = self.needed(panel, cut)
+            cuts += (cuts == cut) & (np.add.reduceat(usable, panel.starts[:-1], dtype=int) < needed)
+        return cuts
+
+    def used(self, panel: Panel) -> Array:
+        """Marks the rows that have their entity's leads and lags."""
+        cuts = np.repeat(self.cuts(panel), panel.lengths)
+        return np.any(
+            [self.needed(panel, cut)[0] & (cuts == cut) for cut in np.unique(cuts)], axis=0
+        )
 
 
 class _Corrected(Integrated):
@@ -45,7 +70,7 @@ class _Corrected(Integrated):
     def __init__(self, panel: Panel, method: LongRunMethod) -> None:
         super().__init__(panel)
         self.method = method
-        self.used = panel.surrounded(method.lags + 1, method.leads)
+        self.used = method.used(panel)
         self.rows = np.flatnonzero(self.used)
 
     def _placed(self, regression: Integrated, grouped: GroupFit) -> Iterator[Influence]:
@@ -63,8 +88,13 @@ class DynamicOLS(_Corrected):
     def _regression(self) -> Integrated:
         panel = self.panel
         levels = np.hstack([panel.x[:, int(panel.intercept) :], panel.common])
-        shifts = range(-self.method.lags, self.method.leads + 1)
-        changes = [levels[self.rows + shift] - levels[self.rows + shift - 1] for shift in shifts]
+        cuts, changes = np.repeat(self.method.cuts(panel), panel.lengths)[self.rows], []
+        for shift in range(-self.method.lags, self.method.leads + 1):
+            has = abs(shift) <= np.maximum(
+                (self.method.lags if shift < 0 else self.method.leads) - cuts, 0
+            )
+            rows = self.rows + shift * has
+            changes.append((levels[rows] - levels[rows - 1]) * has[:, None])
         return Integrated(panel.keep(self.used).with_own(np.hstack(changes)))
 
     def fit_groups(self, labels: Array) -> GroupFit:
@@ -156,24 +186,40 @@ class CorrectedFactorModel(FactorModel):
         super().__init__(uncorrected.plain, uncorrected.count, True)
         self.uncorrected, self.method = uncorrected, method
 
-    def _corrected(self, factors: Array | None) -> FullyModified:
-        loss = FullyModified(self.panel.with_factors(factors), self.method)
+    def _corrected(self, panel: Panel) -> FullyModified:
+        loss = FullyModified(panel, self.method)
         loss.n_factors = self.count
         return loss
 
-    def step(self, factors: Array, labels: Array, previous: GroupFit | None) -> GroupFit:
+    def step(self, given: LinearLoss, labels: Array, previous: GroupFit | None) -> GroupFit:
         assert previous is not None
-        return self._corrected(factors).step(previous)
+        return self._corrected(given.panel).step(previous)
 
-    def fit_groups(self, labels: Array) -> GroupFit:
+    @once_per_partition
+    def _fit(self, labels: Array) -> tuple[GroupFit, bool]:
+        """The fit, and whether updating failed, so that it is corrected once instead."""
         first = self.uncorrected.fit_groups(labels)
         assert first.factors is not None
-        if self.method.name == "cup":
-            return self.iterate(first.factors, labels, first)
-        fit = self.step(first.factors, labels, first)
-        return replace(fit, factors=first.factors, converged=first.converged)
+        if updates := self.method.name == "cup":
+            fit = self.iterate(first.factors, labels, first, _RUNAWAY * first.objective)
+            if fit.converged:
+                return fit, False
+        fit = self.step(self.at(first), labels, first)
+        return replace(fit, factors=first.factors, converged=first.converged), updates
+
+    def fit_groups(self, labels: Array) -> GroupFit:
+        return self._fit(labels)[0]
+
+    def problems(self, grouped: GroupFit) -> list[str]:
+        message = (
+            "Continuous updating did not settle, so these estimates are corrected once, as with "
+            "method='fm'. The errors may be integrated, or the factors too many: see "
+            "test_cointegration()."
+        )
+        return [message] * self._fit(grouped.labels)[1]
 
     def influence(self, grouped: GroupFit) -> Iterator[Influence]:
         yield self.net_of_loadings(
-            list(self._corrected(grouped.factors).influence(grouped)), grouped
+            list(self._corrected(self.panel.with_factors(grouped.factors)).influence(grouped)),
+            grouped,
         )

@@ -52,9 +52,7 @@ class OwnEvidence:
         known = grouped.predictor(loss.panel, np.full(loss.panel.n_units, group))
         linear = loss.linear_at(replace(grouped, index=loss.profile(known, grouped.scale).index))
         assert isinstance(linear, LinearLoss)
-        estimates = (
-            standard_estimates(linear) if loss.regression is None else unit_estimates(linear)
-        )
+        estimates = standard_estimates(linear) if loss.is_self_scaled else unit_estimates(linear)
         return cls.around(linear, grouped, estimates=estimates)
 
     @classmethod

@@ -103,8 +103,12 @@ class HasProblems(Protocol):
 @runtime_checkable
 class HasRegression(Protocol):
     @cached_property
-    def regression(self) -> Loss | None:
-        """A linear loss whose units' estimates approximate this one's; None if not needed."""
+    def regression(self) -> Loss:
+        """A linear loss whose units' estimates approximate this one's."""
+
+    @property
+    def is_self_scaled(self) -> bool:
+        """Whether that loss's weights already give every row the same variance."""
 
 
 @runtime_checkable

@@ -5,23 +5,27 @@ Entity ``i`` has changes ``alpha_i (left - B right)_{t-1}`` plus its own short-r
 """
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from panelgroups._linalg import apply, block_grams, invert, sum_by
+from panelgroups._linalg import apply, block_grams, invert, solve, sum_by
+from panelgroups._optimize import Anderson
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
 from panelgroups.losses.base import Loss
-from panelgroups.losses.factors import by_period, principal_components
+from panelgroups.losses.components import Grid, principal_components
+from panelgroups.losses.fits import once_per_partition
 from panelgroups.losses.inflation import inflation_of, score_sums
 from panelgroups.losses.integrated import invariant_curvature
 from panelgroups.losses.values import Coordinates, GroupFit, Influence, Misfit, Tuning
 from panelgroups.solvers.problem import Quadratic
 
-_MOST_STEPS = 500
+_MOST_STEPS = 200
+_AUTOCORRELATED = 0.15  # it makes the long-run variance a third larger than the model says
 
 
 def _turned(matrices: Array) -> Array:
@@ -65,14 +69,14 @@ class ErrorCorrection(Loss):
         super().__init__(panel)
         assert panel.system is not None
         self.rank, self.size, self.n_factors = rank, panel.system.shape[1] // 2, n_factors
-        self._given_factors = factors
+        self._given_factors, self.lengths = factors, panel.lengths
 
     @cached_property
     def factors(self) -> Array | None:
         if self._given_factors is not None or not self.n_factors:
             return self._given_factors
         shocks = common_shocks(self.panel, self.n_factors)
-        return by_period(self.panel, principal_components(shocks, self.n_factors))
+        return Grid(self.panel).by_period(principal_components(shocks, self.n_factors))
 
     @cached_property
     def within(self) -> Within:
@@ -111,16 +115,20 @@ class ErrorCorrection(Loss):
 
     def adjustment(self, vectors: Array) -> Adjustment:
         cross = self.s01 @ vectors
-        alpha = cross @ invert(_turned(vectors) @ self.s11 @ vectors).matrix
+        spread = _turned(vectors) @ self.s11 @ vectors
+        if self.rank == 1:
+            alpha = cross / np.where(spread > 0, spread, np.inf)
+        else:
+            alpha = cross @ invert(spread).matrix
         return Adjustment(
-            vectors, alpha, (self.s00 - alpha @ _turned(cross)) / self.panel.lengths[:, None, None]
+            vectors, alpha, (self.s00 - alpha @ _turned(cross)) / self.lengths[:, None, None]
         )
 
     def at(self, grouped: GroupFit) -> Adjustment:
         return self.adjustment(self.vectors(grouped.centers)[grouped.labels])
 
     def entity_losses(self, fit: Adjustment) -> Array:
-        return self.panel.lengths * np.linalg.slogdet(fit.covariance)[1]
+        return self.lengths * np.linalg.slogdet(fit.covariance)[1]
 
     @cached_property
     def _johansen(self) -> Adjustment:
@@ -141,17 +149,43 @@ class ErrorCorrection(Loss):
         count = sides[0].size
         return hessians.reshape(-1, count, count), sides.reshape(-1, count)
 
-    def fit_groups(self, labels: Array) -> GroupFit:
-        n_groups, fit, centers = int(labels.max()) + 1, self._johansen, np.zeros(1)
+    def _climb(self, members: Array) -> tuple[Array, Array, bool]:
+        """One group's coefficients, which are determined, and whether they converged.
+
+        GLS given the adjustment and the adjustment given the coefficients, in turns.
+        """
+        part, units, mixer = self._among(members), self.coordinates.basis.diagonal(), Anderson()
+        fit, point, image, least = part._johansen, None, np.zeros(0), np.inf
         for _ in range(_MOST_STEPS):
-            hessians, sides = (
-                sum_by(part, labels, n_groups) for part in self._normal_equations(fit)
-            )
-            inverse = invert(hessians)
-            before, centers = centers, apply(inverse.matrix, sides)
-            fit = self.adjustment(self.vectors(centers)[labels])
-            if converged := np.vdot(centers - before, apply(hessians, centers - before)) < 1e-12:
+            hessian, side = (terms.sum(axis=0) for terms in part._normal_equations(fit))
+            image = solve(hessian, side)
+            if (
+                converged := point is not None
+                and (image - point) @ hessian @ (image - point) < 1e-12
+            ):
                 break
+            point = image if point is None else units * mixer.propose(point / units, image / units)
+            fit = part.adjustment(self.vectors(point[None]))
+            if not (value := part.entity_losses(fit).sum()) < least + 1e-9:
+                mixer.forget()
+                fit = part.adjustment(self.vectors((point := image)[None]))
+                value = part.entity_losses(fit).sum()
+            least = value
+        return image, invert(hessian).identified, bool(converged)
+
+    def _among(self, members: Array) -> "ErrorCorrection":
+        """The moments of the marked entities, without their rows."""
+        part, own = copy(self), self._johansen
+        part.lengths = self.lengths[members]
+        johansen = Adjustment(own.vectors[members], own.alpha[members], own.covariance[members])
+        vars(part).update(_grams=self._grams[members], _johansen=johansen)
+        return part
+
+    @once_per_partition
+    def fit_groups(self, labels: Array) -> GroupFit:
+        groups = [self._climb(labels == k) for k in range(labels.max() + 1)]
+        centers, identified, converged = map(np.array, zip(*groups))
+        fit = self.adjustment(self.vectors(centers)[labels])
         nothing, objective = np.zeros(0), float(self.entity_losses(fit).sum())
         return GroupFit(
             labels,
@@ -159,8 +193,8 @@ class ErrorCorrection(Loss):
             nothing,
             nothing,
             objective,
-            inverse.identified.ravel(),
-            bool(converged),
+            identified.ravel(),
+            bool(converged.all()),
             factors=self.factors,
         )
 
@@ -208,6 +242,23 @@ class ErrorCorrection(Loss):
 
     def index(self, grouped: GroupFit) -> Array:
         return self.panel.y - self.residuals(self.at(grouped))[:, 0]
+
+    def problems(self, grouped: GroupFit) -> list[str]:
+        """Autocorrelation in the entities' own fits, which no wrong grouping can cause."""
+        panel, fit = self.panel, self.adjustment(self._johansen.vectors)
+        errors = self.residuals(fit) / panel.per_row(np.sqrt(np.einsum("ijj->ij", fit.covariance)))
+        rows = np.flatnonzero(panel.surrounded(1))
+        # Fitting a mean leaves about -1 / T in white noise.
+        found = (errors[rows] * errors[rows - 1]).sum(axis=0) / max(
+            len(rows), 1
+        ) + panel.entity_effects / panel.mean_length
+        worst = found[np.abs(found).argmax()]
+        if abs(worst) < max(_AUTOCORRELATED, 4 / np.sqrt(max(len(rows), 1))):
+            return []
+        return [
+            f"The residuals of an equation have an autocorrelation of {worst:.2f}, which biases "
+            "the long-run coefficients and their errors. Pass lags='auto', or more lags."
+        ]
 
     def own_estimates(self, grouped: GroupFit) -> Array:
         vectors = self._johansen.vectors

@@ -5,52 +5,35 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from panelgroups._linalg import apply, invert
+from panelgroups._optimize import Anderson
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
 from panelgroups.losses.base import Loss
+from panelgroups.losses.components import Grid, principal_components, regression_on
+from panelgroups.losses.factor_count import best_count, robust_count
+from panelgroups.losses.fits import once_per_partition
 from panelgroups.losses.inflation import inflation_of
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.values import Coordinates, GroupFit, Influence, Misfit, Tuning
 from panelgroups.solvers.problem import Quadratic
 
-_MOST_STEPS = 2000
+_MOST_STEPS = 1000
+_PATIENCE = 30  # steps without halving the least move; with holes, loadings may grow for ever
+_PLAIN_STEPS = 2  # the first moves are too long to extrapolate from
+_MOST_PROJECTIONS = 500
 _STEPS_WITH_OWN_SLOPES = 25  # enough for a start, and stopping early guards against overfitting
 
 
-def principal_components(values: Array, count: int) -> Array:
-    """Period by factor from series by period: mean squares of one, loadings mostly positive."""
-    tall = values.shape[0] >= values.shape[1]
-    gram = values.T @ values if tall else values @ values.T
-    top = [len(gram) - count, len(gram) - 1]
-    vectors = linalg.eigh(gram, subset_by_index=top, check_finite=False)[1][:, ::-1]
-    factors = vectors if tall else np.linalg.qr(values.T @ vectors)[0]
-    signs = np.where((values @ factors).sum(axis=0) < 0, -1.0, 1.0)
-    return factors * signs * np.sqrt(len(factors))
-
-
-def by_period(panel: Panel, factors: Array) -> Array:
-    """The factors of a balanced panel, with zeros in the periods that it lacks."""
-    every = np.zeros((len(panel.periods), factors.shape[1]))
-    every[panel.period[: len(factors)]] = factors
-    return every
-
-
-def best_count(values: Array, most: int, weight: float = 1.0) -> int:
-    """Bai and Ng's (2002) criterion on series by period, with its charge times ``weight``."""
-    n_series, n_periods = values.shape
-    squares = np.linalg.svd(values, compute_uv=False) ** 2
-    left = np.maximum(np.cumsum(squares[::-1])[::-1][: most + 1], 1e-20 * squares[0])
-    charge = (n_series + n_periods) / values.size * np.log(min(values.shape))
-    return int(np.argmin(np.log(left) + weight * charge * np.arange(len(left))))
-
-
-def count_factors(plain: LinearLoss, most: int) -> int:
+def count_factors(plain: LinearLoss, most: int, as_paper: bool) -> int:
     """The best count up to ``most``, in the errors that the units' own slopes leave."""
-    return best_count(FactorModel(plain, most).own_errors, most) if most else 0
+    if as_paper:
+        return best_count(FactorModel(plain, most).own_errors, most) if most else 0
+    grid = Grid(plain.panel)
+    regressors = np.moveaxis(grid.wide(plain.data[:, : plain.panel.x.shape[1]]), 2, 0)
+    return robust_count(lambda count: FactorModel(plain, count).own_errors, grid, most, regressors)
 
 
 def differenced(panel: Panel) -> Panel:
@@ -80,25 +63,58 @@ class FactorModel(Loss):
         assert isinstance(loss, LinearLoss)
         return loss
 
-    def given(self, factors: Array | None) -> LinearLoss:
-        return self._linear(self.panel.with_factors(factors))
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.panel)
+
+    def given(self, factors: Array | None, labels: Array | None = None) -> LinearLoss:
+        return self._linear(self.panel.with_factors(factors, labels))
+
+    def at(self, grouped: GroupFit) -> LinearLoss:
+        return self.given(grouped.factors, grouped.labels)
 
     def linear_at(self, grouped: GroupFit) -> Loss:
-        return self.given(grouped.factors)
+        return self.at(grouped)
 
-    def errors(self, given: LinearLoss, coefs: Array, common: Array, effects: Array) -> Array:
-        """Entity by period: the factors' part of the outcome plus the residual."""
-        errors = self.plain.residuals(coefs, common, effects).reshape(self.panel.n_entities, -1)
-        if self.panel.own.shape[1] == 0 or given is self.plain:
-            return errors
-        # Entity-specific regressors must be fitted together with the loadings.
-        factors = given.panel.own[: errors.shape[1], -self.count :]
-        loadings = given.within.coefficients(errors.ravel())[:, -self.count :]
-        return loadings @ factors.T + given.residuals(coefs, common, effects).reshape(errors.shape)
+    def errors(
+        self,
+        factors: Array | None,
+        labels: Array | None,
+        given: LinearLoss,
+        coefs: Array,
+        common: Array,
+        effects: Array,
+    ) -> Array:
+        """Entity by period: the factors' part of the outcome plus the residual.
 
-    def extract(self, errors: Array) -> Array:
+        Holes get the factors' part alone, after a least-squares step for the factors.
+        """
+        grid, errors = self.grid, self.plain.residuals(coefs, common, effects)
+        if factors is None or (grid.is_full and self.panel.own.shape[1] == 0):
+            return grid.wide(errors)
+        # Entity-specific terms must be fitted together with the loadings.
+        loadings = given.within.coefficients(errors)[:, -self.count :]
+        table = grid.wide(given.residuals(coefs, common, effects))
+        for paths, members in self._sharing(factors, labels):
+            own, left, seen = loadings[members], table[members], grid.seen[members]
+            paths = paths[grid.present]
+            if not grid.is_full:
+                move = regression_on(own, left.T, seen.T)
+                paths, left = paths + move, (left - own @ move.T) * seen
+            table[members] = own @ paths.T + left
+        if not grid.is_full and self.panel.entity_effects:
+            table -= table.mean(axis=1, keepdims=True)
+        return table
+
+    def _sharing(self, factors: Array, labels: Array | None) -> list[tuple[Array, Array]]:
+        """Each matrix of factors, with a mark on the entities that load on it."""
+        if factors.ndim == 2 or labels is None:
+            return [(factors, np.ones(self.panel.n_entities, bool))]
+        return [(paths, labels[self.panel.unit] == k) for k, paths in enumerate(factors)]
+
+    def extract(self, errors: Array, labels: Array | None = None) -> Array:
         """(periods, factors): the principal components of (entities, periods) errors."""
-        return by_period(self.panel, principal_components(errors, self.count))
+        return self.grid.by_period(principal_components(errors, self.count))
 
     @cached_property
     def own_errors(self) -> Array:
@@ -110,10 +126,10 @@ class FactorModel(Loss):
         first = own_fit(self.plain)
         if self.integrated:  # in levels, the factors would make this regression spurious
             first = (own_fit(self._linear(differenced(self.panel)))[0], *first[1:])
-        errors = self.errors(self.plain, *first)
-        for _ in range(_STEPS_WITH_OWN_SLOPES):
-            given, before = self.given(self.extract(errors)), errors
-            errors = self.errors(given, *own_fit(given))
+        errors = self.errors(None, None, self.plain, *first)
+        for _ in range(_STEPS_WITH_OWN_SLOPES * bool(self.count)):
+            given, before = self.given(factors := self.extract(errors)), errors
+            errors = self.errors(factors, None, given, *own_fit(given))
             if np.sum((errors - before) ** 2) < 1e-7 * np.sum(errors**2):
                 break
         return errors
@@ -126,25 +142,42 @@ class FactorModel(Loss):
     def _first(self) -> LinearLoss:
         return self.given(self._first_factors)
 
-    def step(self, factors: Array, labels: Array, previous: GroupFit | None) -> GroupFit:
-        return self.given(factors).fit_groups(labels)
+    def step(self, given: LinearLoss, labels: Array, previous: GroupFit | None) -> GroupFit:
+        return given.fit_groups(labels)
 
+    @once_per_partition
     def fit_groups(self, labels: Array) -> GroupFit:
         return self.iterate(self._first_factors, labels, None)
 
-    def iterate(self, factors: Array, labels: Array, fit: GroupFit | None) -> GroupFit:
+    def iterate(
+        self, factors: Array, labels: Array, fit: GroupFit | None, ceiling: float = np.inf
+    ) -> GroupFit:
         """Least squares given the factors and principal components given the errors, in turns,
-        until the errors stop moving (Bai, 2009).
+        until the errors stop moving (Bai, 2009) or the sum of squares passes ``ceiling``.
         """
-        before, converged = None, False
-        for _ in range(_MOST_STEPS):
-            fit = replace(self.step(factors, labels, fit), factors=factors)
-            given = self.given(factors) if self.panel.own.shape[1] else self.plain
-            errors = self.errors(given, fit.centers[labels], fit.common, fit.effects)
-            if before is not None and np.sum((errors - before) ** 2) < 1e-11 * fit.objective:
-                converged = True
-                break
-            before, factors = errors, self.extract(errors)
+        point = errors = np.zeros(0)
+        mixer, converged, least, since = Anderson(), False, np.inf, 0
+        for count in range(_MOST_STEPS):
+            given = self.given(factors, labels)
+            trial = replace(self.step(given, labels, fit), factors=factors)
+            limit = ceiling if ceiling < np.inf or fit is None else fit.objective * (1 + 1e-9)
+            if mixer.has_extrapolated and not trial.objective < limit:
+                mixer.forget()
+                point = errors
+            else:
+                fit, coefs = trial, trial.centers[labels]
+                errors = self.errors(factors, labels, given, coefs, fit.common, fit.effects)
+                if not fit.objective < ceiling:
+                    break
+                change = np.sum(self.grid.long(errors - point) ** 2) if count else np.inf
+                if converged := bool(change < 1e-11 * fit.objective):
+                    break
+                if change < least / 2:
+                    least, since = change, count
+                elif count - since > _PATIENCE:
+                    break
+                point = errors if count < _PLAIN_STEPS else mixer.propose(point, errors)
+            factors = self.extract(point, labels)
         assert fit is not None
         return replace(fit, converged=converged)
 
@@ -158,34 +191,34 @@ class FactorModel(Loss):
 
     @cached_property
     def tuning(self) -> Tuning:
-        return replace(self._first.tuning, reclassifies=True)
+        return replace(self._first.tuning, reclassifies=True, tries_kmeans=False)
 
     def around(self, grouped: GroupFit) -> Quadratic:
-        given = self.given(grouped.factors)
+        given = self.at(grouped)
         given.adopt_units(self._first)
         return given.around(grouped)
 
     def unit_losses(self, grouped: GroupFit) -> Array:
-        return self.given(grouped.factors).unit_losses(grouped)
+        return self.at(grouped).unit_losses(grouped)
 
     def misfit(self, grouped: GroupFit) -> Misfit:
         return self._first.misfit(grouped)
 
     def index(self, grouped: GroupFit) -> Array:
-        return self.given(grouped.factors).index(grouped)
+        return self.at(grouped).index(grouped)
 
     @cached_property
     def inflation(self) -> float:
         def sums(pilot: GroupFit | None) -> Array:
-            return (self._first if pilot is None else self.given(pilot.factors)).score_sums(pilot)
+            return (self._first if pilot is None else self.at(pilot)).score_sums(pilot)
 
         return inflation_of(self, sums, False)
 
     def own_estimates(self, grouped: GroupFit) -> Array:
-        return self.given(grouped.factors).own_estimates(grouped)
+        return self.at(grouped).own_estimates(grouped)
 
     def influence(self, grouped: GroupFit) -> Iterator[Influence]:
-        yield self.net_of_loadings(list(self.given(grouped.factors).influence(grouped)), grouped)
+        yield self.net_of_loadings(list(self.at(grouped).influence(grouped)), grouped)
 
     def net_of_loadings(self, pieces: list[Influence], grouped: GroupFit) -> Influence:
         """What moves with the loadings is lost to the factors' estimation (Bai, 2009)."""
@@ -200,18 +233,22 @@ class FactorModel(Loss):
             directions[np.ix_(at, piece.columns)], residuals[at] = piece.directions, piece.residuals
             if piece.projected is not None:
                 projected[at] = piece.projected
-        within = Within(panel.with_factors(grouped.factors))
+        within = Within(panel.with_factors(grouped.factors, grouped.labels))
         loadings = within.coefficients(panel.y - grouped.predictor(panel, grouped.labels))[
             :, -self.count :
         ]
+        assert grouped.factors is not None
+        sharing = self._sharing(grouped.factors, grouped.labels)
+        loadings = np.hstack([loadings * members[:, None] for _, members in sharing])
         if panel.time_effects:
             paths = grouped.labels[panel.unit] * (panel.time_effects == "group")
             loadings = np.hstack([loadings, np.eye(paths.max() + 1)[paths]])
-        wide = directions.reshape(panel.n_entities, -1)
-        net = wide - loadings @ (invert(loadings.T @ loadings).matrix @ (loadings.T @ wide))
-        net = net.reshape(directions.shape)
+        used = np.zeros(panel.n_rows, bool)
+        used[rows] = True
+        kept = within.panel.keep(used)
+        net = _net_of(loadings[np.unique(panel.entity[rows])], directions, kept)
         correction = invert(net.T @ net).matrix @ (directions.T @ directions)
-        n_periods = len(rows) // panel.n_entities
+        n_paths = len(sharing) * self.count * (len(np.unique(kept.time)) - self.count)
         return Influence(
             rows,
             np.arange(size),
@@ -219,6 +256,23 @@ class FactorModel(Loss):
             residuals,
             sum(piece.n_coefs for piece in pieces),
             sum(piece.n_entity_terms for piece in pieces),
-            sum(piece.n_time_terms for piece in pieces) + self.count * (n_periods - self.count),
+            sum(piece.n_time_terms for piece in pieces) + n_paths,
             projected=projected,
         )
+
+
+def _net_of(loadings: Array, columns: Array, panel: Panel) -> Array:
+    """(rows, columns) less their regression on the loadings, period by period.
+
+    With holes that undoes some of the removal of the entities' own terms, so the two alternate.
+    """
+    grid, within = Grid(panel), Within(panel)
+    weighted = grid.seen.T[:, None, :] * loadings.T
+    maps = invert(weighted @ loadings).matrix @ weighted  # period, loading, entity
+    for _ in range(_MOST_PROJECTIONS):
+        fitted = loadings @ (maps @ np.swapaxes(grid.wide(columns), 0, 1))
+        columns = columns - (move := grid.long(np.swapaxes(fitted, 0, 1)))
+        if grid.is_full or ((move**2).sum(axis=0) <= 1e-14 * (columns**2).sum(axis=0)).all():
+            break
+        columns = within.remove(columns)
+    return columns

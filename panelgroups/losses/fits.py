@@ -18,6 +18,7 @@ AnyLoss = TypeVar("AnyLoss", bound=Loss)
 Value = TypeVar("Value")
 _PILOT_GROUPS = 6  # more than most panels have, with five units or more in each
 _PILOT_WORK = 8000  # shakes times units times squared coefficients; the pilot need not be optimal
+_REMEMBERED = 12  # fits; some hold a value for every row
 _ROUNDING = 1e-10  # of a unit's loss: a smaller gain moves nobody
 
 
@@ -27,6 +28,21 @@ def once_per_loss(fit: Callable[[AnyLoss], Value]) -> Callable[[AnyLoss], Value]
         if (key := f"_{fit.__name__}") not in vars(loss):
             vars(loss)[key] = fit(loss)
         return vars(loss)[key]
+
+    return remembered
+
+
+def once_per_partition(fit: Callable[[AnyLoss, Array], Value]) -> Callable[[AnyLoss, Array], Value]:
+    """A search meets the same labels again at other penalties, and once more in the refit."""
+
+    @wraps(fit)
+    def remembered(loss: AnyLoss, labels: Array) -> Value:
+        known = vars(loss).setdefault(f"_{fit.__qualname__}", {})
+        if (found := known.get(key := labels.astype(np.int32).tobytes())) is None:
+            found = known[key] = fit(loss, labels)
+            for old in list(known)[:-_REMEMBERED]:
+                known.pop(old, None)
+        return found
 
     return remembered
 

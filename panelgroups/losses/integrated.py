@@ -27,7 +27,8 @@ class Integrated(LeastSquares):
 
     @cached_property
     def tuning(self) -> Tuning:
-        return Tuning.integrated(self.panel)
+        """The C-Lasso splits a large group before it finds a small one, hence the second start."""
+        return replace(Tuning.integrated(self.panel), tries_kmeans=self.scaled)
 
     def on(self, panel: Panel) -> LeastSquares:
         return Integrated(panel, self.scaled)

@@ -7,14 +7,14 @@ from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.base import Loss
 from panelgroups.losses.families import Logit, Objective, Poisson, Probit, tobit_for
 from panelgroups.losses.huber import Huber, huber_loss
-from panelgroups.losses.likelihood import Likelihood
+from panelgroups.losses.likelihood import Likelihood, binary_loss
 
 # A family has an objective, and a function from it, a panel and whether to standardise to a loss.
 FAMILIES: dict[
     str, tuple[Callable[[Spec], Objective], Callable[[Panel, Objective, bool], Loss]]
 ] = {
-    "probit": (lambda spec: Probit(), Likelihood),
-    "logit": (lambda spec: Logit(), Likelihood),
+    "probit": (lambda spec: Probit(), binary_loss),
+    "logit": (lambda spec: Logit(), binary_loss),
     "poisson": (lambda spec: Poisson(), Likelihood),
     "tobit": (lambda spec: tobit_for(spec.lower, spec.upper), Likelihood),
     "huber": (lambda spec: Huber(), huber_loss),

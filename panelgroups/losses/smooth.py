@@ -269,20 +269,16 @@ class SmoothLoss(Loss):
         return inflation_of(self, lambda _: score_sums(self.panel, *self._pilot_scores()), True)
 
     @cached_property
-    def regression(self) -> Loss | None:
-        """A Newton step from the pooled fit, whose weights no sorting of the units has touched.
-
-        A binary outcome cannot be noisier than its likelihood says, unless weights or nests make
-        it so.
-        """
-        panel = self.panel
-        if (
-            not self.objective.outcome_has_units
-            and panel.weights is None
-            and panel.n_units == panel.n_entities
-        ):
-            return None
+    def regression(self) -> Loss:
+        """A Newton step from the pooled fit, whose weights no sorting of the units has touched."""
         return self.linear_at(single_group(self))
+
+    @property
+    def is_self_scaled(self) -> bool:
+        """A binary outcome is no noisier than its likelihood says, but for weights or nests."""
+        panel = self.panel
+        is_plain = panel.weights is None and panel.n_units == panel.n_entities
+        return is_plain and not self.objective.outcome_has_units
 
     def linear_at(self, grouped: GroupFit) -> Loss:
         return LeastSquares(self._working(self.point_of(grouped)))

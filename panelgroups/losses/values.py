@@ -20,7 +20,7 @@ class GroupFit:
     identified: Array  # marks the flattened centres, then the common coefficients
     converged: bool = True
     scale: float = 1.0  # of a likelihood's latent error
-    factors: Array | None = None  # period by unobserved factor
+    factors: Array | None = None  # period by unobserved factor; or such a matrix for each group
     index: Array | None = None  # the predictor by row, where it is costly to work out again
 
     @property

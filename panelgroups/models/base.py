@@ -108,8 +108,9 @@ class GroupedModel(Model):
         absorb : str or list of str, optional
             Categorical columns whose effects, common to all groups, are removed. ``"a:b"``
             stands for their combinations.
-        n_factors : int or "auto", default 0
-            Unobserved common factors with entity-specific loadings. The panel must be balanced.
+        n_factors : int, "auto" or "paper", default 0
+            Unobserved common factors with entity-specific loadings. "auto" counts them in a way
+            that allows for persistent and unequal errors; "paper" by Bai and Ng's plain criterion.
         trend : bool, default False
             An entity-specific linear trend.
         weights : str, optional

@@ -14,7 +14,8 @@ from panelgroups.data.formula.terms import Terms
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Sample
 from panelgroups.estimators.cointegration import LongRunMethod
-from panelgroups.losses.factors import FactorModel, best_count, count_factors, differenced
+from panelgroups.losses.factor_count import best_count
+from panelgroups.losses.factors import FactorModel, count_factors, differenced
 from panelgroups.losses.integrated import Integrated
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
@@ -34,13 +35,13 @@ class Cointegration(Method):
         return Integrated(panel, self.scaled)
 
     def count_factors(self, panel: Panel, most: int) -> int:
-        return count_factors(LeastSquares(differenced(panel)), most)
+        return count_factors(LeastSquares(differenced(panel)), most, self.spec.n_factors == "paper")
 
     def inspect(self, sample: Sample) -> Method:
         n_factors, count = super().inspect(sample).n_factors, self.n_integrated
         if count is None and n_factors:
             # As in the paper, the slopes come from a model with more factors than are needed.
-            generous = max(n_factors, screening.checked_factors(sample, "auto"))
+            generous = max(n_factors, screening.most_factors(sample.panel))
             errors = FactorModel(self.linear(sample.panel), generous, True).own_errors
             weight = errors.shape[1] / (4 * np.log(np.log(max(errors.shape[1], 4))))
             count = best_count(errors, n_factors, weight)
@@ -52,16 +53,23 @@ class Cointegration(Method):
 
     def check(self, sample: Sample, options: FitOptions) -> None:
         super().check(sample, options)
-        method, panel = self.estimator(options), sample.panel
+        method = self.estimator(options)
         if method.name != "ols":
-            width = panel.x.shape[1] + panel.common.shape[1] - panel.intercept
-            extra = width * (method.leads + method.lags + 1 if method.name == "dols" else 1)
-            screening.require_periods(
-                sample,
-                panel.surrounded(method.lags + 1, method.leads),
-                panel.entity_effects + panel.own.shape[1] + self.n_factors + extra + 1,
-                f"method={method.name!r} with {method.leads} lead(s) and {method.lags} lag(s)",
-            )
+            self.require_periods(sample, replace(method, leads=0, lags=0))
+
+    def require_periods(self, sample: Sample, method: LongRunMethod) -> None:
+        usable, needed = method.needed(sample.panel)
+        screening.require_periods(
+            sample,
+            usable,
+            needed + self.n_factors,
+            f"method={method.name!r} with {method.leads} lead(s) and {method.lags} lag(s)",
+        )
+
+    def notes(self, sample: Sample, options: FitOptions) -> list[str]:
+        short = sample.entities[self.estimator(options).cuts(sample.panel) > 0]
+        note = f"{len(short)} short entities have fewer leads and lags: {_checks.listing(short)}."
+        return [note] * bool(len(short))
 
 
 @documented
@@ -74,6 +82,9 @@ class CointegratedCLasso(GroupedModel):
     n_integrated_factors : int or "auto", optional
         How many of the ``n_factors`` are integrated; by default the paper's criterion decides.
         Given alone, it is also the number of factors. ``from_formula`` takes it too.
+    noise : str or None, optional
+        The noise model of the classification and the choice of groups; the refit does not use it.
+        By default "auto", but None with factors or ``scale=None``.
 
     Notes
     -----
@@ -118,7 +129,7 @@ class CointegratedCLasso(GroupedModel):
         lower: float | None = None,
         upper: float | None = None,
         transform: str | None = None,
-        noise: str | None = None,
+        noise: str | None = "default",
         scale: str | None = "pooled",
         missing: str = "drop",
         n_integrated_factors: int | str | None = None,
@@ -137,6 +148,9 @@ class CointegratedCLasso(GroupedModel):
         )
         if options.get("n_factors") is None:
             options["n_factors"] = given or 0
+        if options.get("noise", "default") == "default":
+            as_paper = options["n_factors"] or options.get("scale", "pooled") is None
+            options["noise"] = None if as_paper else "auto"
         spec = read_spec(terms, options)
         if count is not None and not isinstance(spec.n_factors, str) and count > spec.n_factors:
             raise ValueError(
@@ -186,7 +200,8 @@ class CointegratedCLasso(GroupedModel):
             Without factors "dols" (dynamic OLS, the default), "fmols" or "ols". With factors
             "cup" (continuously updated, the default), "fm" or "bc".
         leads, lags : int, optional
-            Of the regressors' changes in dynamic OLS; by default about :math:`T^{1/4}`.
+            Of the regressors' changes in dynamic OLS; by default about :math:`T^{1/4}`, and
+            fewer for entities that are too short for that.
         kernel : {"bartlett", "parzen", "qs"}, default "bartlett"
         bandwidth : float, optional
             Of the long-run covariances. By default it comes from Andrews' AR(1) rule, and the
@@ -216,8 +231,11 @@ class CointegratedCLasso(GroupedModel):
             cov_kwds = {**window, **(cov_kwds or {})}
         elif name in ("dols", "ols") and window != {"kernel": "bartlett", "bandwidth": None}:
             raise ValueError(f"With cov_type={cov_type!r}, kernel and bandwidth go in cov_kwds.")
+        is_given = (leads, lags) != (None, None)
         leads = _checks.integer("leads", rule if leads is None else leads)
         lags = _checks.integer("lags", rule if lags is None else lags)
         settings = LongRunMethod(name, leads, lags, read_kernel(kernel), bandwidth)
+        if is_given:
+            cast(Cointegration, self._setup.method).require_periods(self._setup.sample, settings)
         classifier = CLassoClassifier(assign, max_iter, tol, default_assign="loss")
         return CointegrationResults(self, self._fit(classifier, locals(), settings))

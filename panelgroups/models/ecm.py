@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
 from panelgroups import _checks
 from panelgroups._checks import suggesting
@@ -16,23 +18,28 @@ from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import PanelDataError
+from panelgroups.inference.unit_roots import rank_tests
 from panelgroups.losses.base import Loss
+from panelgroups.losses.components import Grid
 from panelgroups.losses.error_correction import ErrorCorrection, common_shocks
-from panelgroups.losses.factors import best_count
+from panelgroups.losses.factor_count import best_count, robust_count
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.models.base import AnyModel, GroupedModel, read_spec
 from panelgroups.models.docs import documented
-from panelgroups.options import Groups, Seed, Settings
+from panelgroups.options import Groups, Seed, Settings, read_seed
 from panelgroups.pipeline import screening
 from panelgroups.pipeline.method import Method, Reader
 from panelgroups.pipeline.plan import Setup
 from panelgroups.results.error_correction import ECMResults
+
+_MOST_LAGS = 4  # a year of quarters; each costs every entity a whole matrix of coefficients
 
 
 @dataclass(frozen=True)
 class ReducedRank(Method):
     lags: int = 0
     rank: int = 1
+    chooses_lags: bool = False
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -66,16 +73,41 @@ class ReducedRank(Method):
             n_incomplete=sample.n_incomplete + panel.n_rows - len(rows),
         )
 
+    def with_lags(self, reader: Reader) -> Method:
+        """BIC summed over the entities' unrestricted autoregressions, on the same rows."""
+        if not self.chooses_lags:
+            return self
+        whole, size = reader.source.read(), len(self.variables)
+        panel, most = whole.panel, 0
+        for lags in range(1, _MOST_LAGS + 1):
+            rows = np.add.reduceat(panel.surrounded(lags + 1), panel.starts[:-1], dtype=int)
+            terms = panel.entity_effects + panel.own.shape[1] + size * (lags + 1)
+            most += bool(rows.min() > terms + size and np.median(rows) >= 2 * terms)
+        panel, values = replace(self, lags=most).transform(whole).panel, []
+        changes, levels = np.hsplit(np.asarray(panel.system), 2)
+        for lags in range(most + 1):
+            own = np.hstack([panel.own[:, : whole.panel.own.shape[1] + size * lags], levels])
+            grams = block_grams(Within(panel.replace(own=own)).remove(changes), panel.starts)
+            volumes = np.linalg.slogdet(grams)[1]
+            charge = size**2 * lags * np.log(panel.lengths)
+            values.append(np.sum(panel.lengths * volumes + charge))
+        return replace(self, lags=int(np.argmin(values)))
+
     def screen(self, reader: Reader) -> tuple[Sample, None]:
         return self.transform(reader.source.read()), None
 
     def count_factors(self, panel: Panel, most: int) -> int:
-        return best_count(common_shocks(panel, most), most)
+        if self.spec.n_factors == "paper":
+            return best_count(common_shocks(panel, most), most)
+        shocks = common_shocks(panel, 0)
+        return robust_count(lambda _: shocks, Grid(panel), most)
 
     def loss(self, panel: Panel, settings: Settings, linear: LinearLoss | None = None) -> Loss:
         return ErrorCorrection(panel, self.rank, self.n_factors)
 
     def inspect(self, sample: Sample) -> Method:
+        if self.spec.n_factors:
+            screening.require_balance(sample, "The factors of an error-correction model")
         method = super().inspect(sample)
         panel = sample.panel
         assert panel.system is not None
@@ -102,9 +134,9 @@ class GroupedECM(GroupedModel):
     Parameters
     ----------
     %(arrays)s
-    lags : int, default 0
-        Lagged changes in the short-run dynamics, statsmodels' ``k_ar_diff``. ``from_formula``
-        takes it too.
+    lags : int or "auto", default 0
+        Lagged changes in the short-run dynamics, statsmodels' ``k_ar_diff``. "auto" takes the
+        number, up to four, with the least sum of the entities' BIC. ``from_formula`` takes it too.
 
     Notes
     -----
@@ -154,7 +186,7 @@ class GroupedECM(GroupedModel):
         noise: str | None = None,
         scale: str | None = "pooled",
         missing: str = "drop",
-        lags: int = 0,
+        lags: int | str = 0,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> AnyModel:
         """As :meth:`CLasso.from_formula`, with the further options of this class."""
@@ -162,17 +194,50 @@ class GroupedECM(GroupedModel):
 
     @classmethod
     def _method(cls, terms: Terms, options: dict[str, Any]) -> Method:
-        lags, left = _checks.integer("lags", options.pop("lags", 0)), terms.outcome
+        given, left = options.pop("lags", 0), terms.outcome
+        lags = 0 if given == "auto" else _checks.integer("lags, unless 'auto',", given)
         if not terms.grouped:
             raise PanelDataError("The formula needs variables on both sides, as in 'y1 + y2 ~ y3'.")
         # The other left variables travel as regressors until the system is put together.
         terms = replace(terms, outcome=left[:1], grouped=left[1:] + terms.grouped, intercept=False)
-        return ReducedRank(cls._name, read_spec(terms, options), lags=lags, rank=len(left))
+        return ReducedRank(
+            cls._name,
+            read_spec(terms, options),
+            lags=lags,
+            rank=len(left),
+            chooses_lags=given == "auto",
+        )
 
     def _adopt(self, setup: Setup) -> None:
         super()._adopt(setup)
         system = cast(ReducedRank, setup.method)
         self.lags, self.rank, self.variables = system.lags, system.rank, system.variables
+
+    def test_rank(self, rng: Seed = 0) -> pd.DataFrame:
+        r"""Test each rank of cointegration against a higher one, before any grouping.
+
+        Larsson, Lyhagen and Löthgren (2001) standardise the sum of the entities' trace statistics,
+        :math:`Z = \sum_i (LR_i - E_i) / \sqrt{\sum_i V_i}`. The moments are simulated for random
+        walks of each entity's length, without drift, which errs on the safe side if there is one.
+        The first rank that is not rejected is the number of variables to put on the left. The test
+        assumes independent entities, and leaves any factors out.
+
+        Parameters
+        ----------
+        rng : int or numpy.random.Generator, default 0
+
+        Returns
+        -------
+        DataFrame
+            By rank: the mean ``trace``, its ``expected`` value, the ``share_rejecting`` alone at
+            5%, the ``statistic`` and its ``pvalue``.
+        """
+        rows = rank_tests(
+            self._loss.panel, self.lags, self._setup.method.spec.trend, read_seed(rng)
+        )
+        index = pd.RangeIndex(len(rows), name="rank")
+        table = pd.DataFrame(rows, index, ["trace", "expected", "share_rejecting", "statistic"])
+        return table.assign(pvalue=special.ndtr(-rows[:, -1]))
 
     @suggesting
     @documented

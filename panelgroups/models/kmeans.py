@@ -1,11 +1,12 @@
 """Grouped slopes and grouped fixed effects by k-means."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from panelgroups._checks import suggesting
 from panelgroups.classifiers.kmeans import KMeansClassifier
-from panelgroups.models.base import GroupedModel
+from panelgroups.data.formula.scope import callers_names
+from panelgroups.models.base import AnyModel, GroupedModel
 from panelgroups.models.docs import documented
 from panelgroups.options import Groups, Seed
 from panelgroups.results.choice import results_of
@@ -19,6 +20,9 @@ class GroupedKMeans(GroupedModel):
     Parameters
     ----------
     %(arrays)s
+    n_group_factors : int, default 0
+        Unobserved factors that each group has for itself, with entity-specific loadings. They add
+        :math:`\lambda_i'f_{g_i t}` to the model. ``from_formula`` takes it too.
 
     Notes
     -----
@@ -34,10 +38,46 @@ class GroupedKMeans(GroupedModel):
     ----------
     Bonhomme, S. and Manresa, E. (2015). Grouped patterns of heterogeneity in panel data.
     *Econometrica* 83, 1147-1184.
+
+    Ando, T. and Bai, J. (2016). Panel data models with grouped factor structure under unknown
+    group membership. *Journal of Applied Econometrics* 31, 163-191.
     """
 
     _name = "kmeans"
     _takes_dask = True
+
+    @classmethod
+    @suggesting
+    def from_formula(
+        cls: type[AnyModel],
+        formula: str,
+        data: Any,
+        entity: Hashable | Sequence[Hashable] = None,
+        time: Hashable = None,
+        *,
+        common: str | None = None,
+        individual: str | None = None,
+        entity_effects: bool = True,
+        time_effects: bool | str = False,
+        absorb: str | Sequence[Hashable] | None = None,
+        n_factors: int | str = 0,
+        trend: bool = False,
+        weights: Hashable = None,
+        classify_by: Hashable = None,
+        family: str = "gaussian",
+        offset: Hashable = None,
+        exposure: Hashable = None,
+        lower: float | None = None,
+        upper: float | None = None,
+        transform: str | None = None,
+        noise: str | None = None,
+        scale: str | None = "pooled",
+        missing: str = "drop",
+        n_group_factors: int = 0,
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> AnyModel:
+        """As :meth:`CLasso.from_formula`, with the further option of this class."""
+        return cls._from_arguments(dict(locals()), callers_names(eval_env, wrappers=1))
 
     @suggesting
     @documented

@@ -91,5 +91,7 @@ class PAGFL(GroupedModel):
         -------
         GroupedResults
         """
+        if groups is None:
+            self._setup.refuse("fusion")
         classifier = FusionClassifier(min_group_frac, kappa, neighbors, max_iter, tol)
         return results_of(self, self._fit(classifier, locals()))

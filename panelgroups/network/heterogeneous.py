@@ -14,12 +14,10 @@ from panelgroups.network.base import InteractionModel
 from panelgroups.network.design import Network
 from panelgroups.network.links import Links, read_links
 from panelgroups.network.nodes import Nodes, NodeSource
-from panelgroups.network.reduced_form import Multiplier
+from panelgroups.network.reduced_form import Multiplier, bounds, is_at_bound
 from panelgroups.network.results import NetworkResults, PeerEstimate
 from panelgroups.options import read_cov_type, read_seed
 
-_LARGEST_PEER_EFFECT = 0.999
-_LARGEST_RATIO = 1000.0  # of two strengths
 _STARTS = (-0.6, -0.2, 0.2, 0.5, 0.8)
 
 
@@ -129,7 +127,7 @@ class NetworkInteraction(InteractionModel):
             len(self._design.links.classes) - 1,
         )
         starts = [np.append(peer, np.zeros(n_free)) for peer in _STARTS]
-        limits = np.append(_LARGEST_PEER_EFFECT, np.full(n_free, np.log(_LARGEST_RATIO)))
+        limits = bounds(n_free)
         found = optimize.least_squares(
             profile.residuals,
             min(starts, key=lambda point: np.linalg.norm(profile.residuals(point))),
@@ -140,17 +138,24 @@ class NetworkInteraction(InteractionModel):
             gtol=1e-13,
             max_nfev=_checks.integer("max_iter", max_iter, 1),
         )
-        params, cov, mean = profile.estimates(found.x, cov_type)
+        stuck = is_at_bound(found.x)
+        params, cov, mean = profile.estimates(found.x, cov_type, stuck)
         names, notes = np.array(self._design.names), []
-        stuck = np.append(names[0], names[len(names) - n_free :])[np.abs(found.x) > 0.999 * limits]
+        bounded = np.append(names[0], names[len(names) - n_free :])[stuck]
         if not found.success:
             notes.append("The fit did not converge, so the estimates may be off. Raise max_iter.")
             warn(notes[-1], ConvergenceWarning)
-        if doubtful := [*stuck] or [*names[np.isnan(cov.diagonal())]]:
+        advice = "It takes lambda * beta + delta well away from zero, and many links in each class."
+        if len(bounded):
+            notes.append(
+                f"The search for {_checks.listing(bounded)} stopped at a bound, so there is no "
+                f"estimate. The other figures hold it there, and cannot be trusted. {advice}"
+            )
+            warn(notes[-1], IdentificationWarning)
+        elif len(doubtful := names[np.isnan(cov.diagonal())]):
             notes.append(
                 f"The data hardly identify {_checks.listing(doubtful)}, so the errors cannot be "
-                "trusted. It takes lambda * beta + delta well away from zero, and many links in "
-                "each class."
+                f"trusted. {advice}"
             )
             warn(notes[-1], IdentificationWarning)
         estimate = PeerEstimate(
@@ -192,9 +197,10 @@ class _Profile:
         moves = self._sensitivities() / self.spread
         return moves - self.basis @ (self.basis.T @ moves)
 
-    def estimates(self, point: Array, cov_type: str) -> tuple[Array, Array, Array]:
+    def estimates(self, point: Array, cov_type: str, held: Array) -> tuple[Array, Array, Array]:
+        """Parameters, covariance and means. The marked entries of ``point`` get no variance."""
         self._move(point)
-        moves, strengths = self._sensitivities(), np.exp(point[1:])
+        moves, strengths = self._sensitivities() * ~held, np.exp(point[1:])
         derivatives = np.hstack([moves[:, :1], self.columns, moves[:, 1:] / strengths])
         inverse, (n_nodes, n_params) = invert(derivatives.T @ derivatives), derivatives.shape
         directions = self.at.solve(derivatives, transposed=True) @ inverse.matrix

@@ -30,6 +30,19 @@ def solve_iteratively(operator: linalg.LinearOperator, side: Array) -> Array:
     return found * size
 
 
+_LARGEST_PEER_EFFECT = 0.999  # the multiplier explodes at one
+_LARGEST_RATIO = 1000.0  # of two strengths; beyond it one class of links is as good as absent
+
+
+def bounds(n_strengths: int) -> Array:
+    """The largest sizes of lambda and of the log strengths."""
+    return np.append(_LARGEST_PEER_EFFECT, np.full(n_strengths, np.log(_LARGEST_RATIO)))
+
+
+def is_at_bound(point: Array) -> Array:
+    return np.abs(point) > 0.999 * bounds(len(point) - 1)
+
+
 class Multiplier:
     """``G`` and ``(I - lambda G)^-1`` at ``point``: lambda, then log strengths from the second."""
 

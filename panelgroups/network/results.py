@@ -16,7 +16,7 @@ from panelgroups.data.formula.terms import term_of
 from panelgroups.data.frame.columns import on_rows
 from panelgroups.exceptions import DataRemoved
 from panelgroups.network.nodes import Nodes
-from panelgroups.network.reduced_form import Multiplier, average_echoes
+from panelgroups.network.reduced_form import Multiplier, average_echoes, is_at_bound
 from panelgroups.report.columns import side_by_side
 from panelgroups.report.table import STARS_NOTE, Report, Row, Table, estimate_rows
 from panelgroups.results.base import Contents, LabelledResults, inference_frame, kept
@@ -162,7 +162,7 @@ class NetworkResults(InteractionResults):
     ----------
     params : Series
         ``lambda``, the formula's terms, their peer averages as ``G:x``, and ``strength[k]`` for
-        each class but the first.
+        each class but the first. One whose search stopped at its bound is NaN.
     fittedvalues, resid : Series
         Of the reduced form.
     nobs, ssr, dropped, converged, cov_type
@@ -171,9 +171,15 @@ class NetworkResults(InteractionResults):
 
     _title, _kind = "Network interaction", "network"
 
+    def _reported(self, params: Array) -> Array:
+        searched = np.append(0, np.arange(len(params))[self._free])
+        reported = params.copy()
+        reported[searched[is_at_bound(self._point)]] = np.nan
+        return reported
+
     @property
     def _free(self) -> slice:
-        return slice(len(self.params) - len(self._design.links.classes) + 1, None)
+        return slice(len(self._design.names) - len(self._design.links.classes) + 1, None)
 
     @property
     def _point(self) -> Array:
@@ -256,7 +262,10 @@ class NetworkResults(InteractionResults):
             np.array(list(rows.values())),
             pd.MultiIndex.from_tuples(rows, names=["term", "effect"]),
         )
-        errors = np.sqrt(np.einsum("ij,jk,ik->i", table[:, 1:], self._estimate.cov, table[:, 1:]))
+        cov, held = self._estimate.cov.copy(), self.params.isna().to_numpy(copy=True)
+        held[0] = False  # without lambda the effects have no errors at all
+        cov[held] = cov[:, held] = 0.0
+        errors = np.sqrt(np.einsum("ij,jk,ik->i", table[:, 1:], cov, table[:, 1:]))
         return inference_frame(pd.Series(table[:, 0], index), errors, alpha)
 
     def _equilibrium(self, x: Array) -> Array:

@@ -1,5 +1,8 @@
 """From a search to a fit."""
 
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from panelgroups._checks import listing
 from panelgroups.exceptions import SelectionWarning
 from panelgroups.pipeline.fit import Fit
 from panelgroups.pipeline.mixture import MixtureRefit
@@ -15,6 +18,15 @@ def refit(plan: Plan, search: Search, position: int | None = None) -> Fit:
     refitting = (Refit if chosen.mixture is None else MixtureRefit)(plan)
     if plan.classifier is not None and plan.classifies:
         refitting.notes += plan.classifier.notes(plan.loss)
+    if position is None and (failed := search.passed_over(at)):
+        refitting.alert(
+            f"No fit with {listing(failed)} groups converged, although the criterion might have "
+            "preferred it. Raise max_iter, or try another classifier.",
+            ConvergenceWarning,
+        )
+    for message in plan.setup.method.doubts(plan.sample):
+        refitting.alert(message, SelectionWarning)
+    refitting.notes += plan.setup.method.notes(plan.sample, plan.options)
     if chosen.n_empty:
         refitting.alert(
             f"{chosen.n_empty} of the {chosen.n_groups} groups came out empty and were removed, "

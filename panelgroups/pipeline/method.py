@@ -21,6 +21,7 @@ from panelgroups.losses.base import Loss
 from panelgroups.losses.factors import FactorModel, count_factors
 from panelgroups.losses.families import Family
 from panelgroups.losses.gmm import GMM
+from panelgroups.losses.group_factors import GroupFactorModel
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.noise import NoiseModel, estimate_noise, whitening_shift
@@ -74,7 +75,10 @@ class Method:
             "curves": any(read_vary(code) for code in spec.terms.codes),
             "common": bool(spec.terms.common),
             "absorb": bool(spec.absorb),
-            "n_factors": bool(spec.n_factors),
+            "n_factors": "n_group_factors" if spec.n_group_factors else bool(spec.n_factors),
+            "common factors": bool(spec.n_factors),
+            "n_group_factors": bool(spec.n_group_factors),
+            "whitened refit": spec.noise is not None and self.name != "coint",
             **{name: getattr(spec, name) is not None for name in given},
         }
 
@@ -93,12 +97,33 @@ class Method:
 
     def inspect(self, sample: Sample) -> "Method":
         """The method with whatever must be learnt from the sample before a loss can be built."""
-        if not self.spec.n_factors:
+        spec, panel = self.spec, sample.panel
+        if spec.n_group_factors:
+            screening.checked_factors(panel, "n_group_factors", spec.n_group_factors)
+        if not spec.n_factors:
             return self
-        count = screening.checked_factors(sample, self.spec.n_factors)
-        if self.spec.n_factors == "auto":
-            count = self.count_factors(sample.panel, count)
-        return replace(self, n_factors=count)
+        if spec.counts_factors:
+            return replace(self, n_factors=self.count_factors(panel, screening.most_factors(panel)))
+        return replace(
+            self, n_factors=screening.checked_factors(panel, "n_factors", int(spec.n_factors))
+        )
+
+    def with_lags(self, reader: "Reader") -> "Method":
+        """The method with whatever must be learnt before the rows to use are known."""
+        return self
+
+    def doubts(self, sample: Sample) -> list[str]:
+        """Warnings about what was learnt from the sample."""
+        if self.spec.counts_factors and self.n_factors >= screening.most_factors(sample.panel):
+            return [
+                f"The count of factors stopped at {self.n_factors}, the most that is tried in a "
+                "panel of this size, so it is no estimate. Give n_factors a number, or try "
+                "cce=True."
+            ]
+        return []
+
+    def notes(self, sample: Sample, options: FitOptions) -> list[str]:
+        return []
 
     def with_noise(
         self, sample: Sample, linear: LinearLoss | None
@@ -110,18 +135,20 @@ class Method:
         assert isinstance(linear, LeastSquares)
         noise, panel = estimate_noise(linear, self.spec.noise, may_whiten)
         linear = linear.on(panel)
-        if noise.partials is not None:
+        if noise.partials is not None and self.name != "coint":
             noise = replace(noise, shift=whitening_shift(linear))
         return replace(self, noise=noise), replace(sample, panel=panel), linear
 
     def count_factors(self, panel: Panel, most: int) -> int:
-        return count_factors(self.linear(panel), most)
+        return count_factors(self.linear(panel), most, self.spec.n_factors == "paper")
 
     def loss(self, panel: Panel, settings: Settings, linear: LinearLoss | None = None) -> Loss:
         """The loss that classifies."""
         if self.spec.family != "gaussian":
             return family_loss(self.spec, panel)
         linear = linear or self.linear(panel)
+        if self.spec.n_group_factors:
+            return GroupFactorModel(linear, self.spec.n_group_factors)
         return (
             FactorModel(linear, self.n_factors, self.name == "coint") if self.n_factors else linear
         )

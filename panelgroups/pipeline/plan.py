@@ -19,6 +19,7 @@ from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.noise import estimate_noise
 from panelgroups.options import FitOptions, Quantiles, Settings
 from panelgroups.pipeline.method import Method, Reader
+from panelgroups.pipeline.screening import TOO_SHORT
 from panelgroups.selection.criteria import Criteria
 from panelgroups.selection.search import Search
 
@@ -34,9 +35,16 @@ class Setup:
 
     @classmethod
     def prepare(cls, formula: str | None, reader: Reader, method: Method) -> "Setup":
+        method = method.with_lags(reader)
         sample, linear = method.screen(reader)
         method, sample, linear = method.with_noise(sample, linear)
-        setup = cls(formula, reader, method.inspect(sample), sample)
+        method, panel = method.inspect(sample), sample.panel
+        count = method.n_factors + method.spec.n_group_factors
+        short = panel.lengths <= panel.entity_effects + panel.own.shape[1] + count
+        if count and short.any():
+            reader.source.learn(left_out=sample.drop(short, TOO_SHORT).dropped)
+            sample, linear = method.screen(reader)
+        setup = cls(formula, reader, method, sample)
         vars(setup)["loss"] = reader.loss(setup.method, sample, None, linear)
         return setup
 

@@ -5,6 +5,7 @@ import numpy as np
 from panelgroups._checks import listing, plain
 from panelgroups._linalg import invert
 from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Names, Sample
 from panelgroups.data.panel.validate import refuse_collinear, refuse_constant_outcome
 from panelgroups.exceptions import PanelDataError
@@ -76,25 +77,33 @@ def drop_uninformative(sample: Sample, family: Family) -> Sample:
     return sample.drop(uninformative(panel, family), "its outcome never varies")
 
 
-def checked_factors(sample: Sample, count: int | str) -> int:
-    """The number of factors, or for "auto" the most to consider, if the panel allows them."""
-    panel = sample.panel
-    n_periods = len(np.unique(panel.time))
-    if (short := panel.lengths < n_periods).any():
+def _spare_periods(panel: Panel) -> int:
+    typical = int(np.median(panel.lengths))
+    spare = typical - panel.entity_effects - panel.own.shape[1] - panel.x.shape[1] - 1
+    return max(min(panel.n_entities - 1, spare), 0)
+
+
+def most_factors(panel: Panel) -> int:
+    """The limit of a count from the data."""
+    return min(MOST_FACTORS, _spare_periods(panel) // 3)
+
+
+def checked_factors(panel: Panel, name: str, count: int) -> int:
+    if count > _spare_periods(panel):
         raise PanelDataError(
-            f"Factors need a balanced panel, but {listing(sample.entities[short])} lack(s) some "
+            f"{name}={count} is too many for {panel.n_entities} entities and "
+            f"{np.median(panel.lengths):g} periods. Use at most {_spare_periods(panel)}."
+        )
+    return count
+
+
+def require_balance(sample: Sample, what: str) -> None:
+    n_periods = len(np.unique(sample.panel.time))
+    if (short := sample.panel.lengths < n_periods).any():
+        raise PanelDataError(
+            f"{what} need a balanced panel, but {listing(sample.entities[short])} lack(s) some "
             f"of the {n_periods} periods. Leave out those entities or periods."
         )
-    spare = n_periods - panel.entity_effects - panel.own.shape[1] - panel.x.shape[1] - 1
-    most = max(min(panel.n_entities - 1, spare), 0)
-    if count == "auto":
-        return min(MOST_FACTORS, most // 3)
-    if int(count) > most:
-        raise PanelDataError(
-            f"n_factors={count} is too many for {panel.n_entities} entities and {n_periods} "
-            f"periods. Use at most {most}."
-        )
-    return int(count)
 
 
 def require_periods(sample: Sample, usable: Array, needed: int, what: str) -> None:

@@ -2,11 +2,19 @@
 
 from typing import Any, cast
 
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from panelgroups import _checks
 from panelgroups.estimators.cointegration import LongRunMethod
 from panelgroups.exceptions import Unavailable
+from panelgroups.inference.unit_roots import dickey_fuller, inverse_normal, unit_root_pvalues
+from panelgroups.losses.fits import better_labels
 from panelgroups.results.base import kept
 from panelgroups.results.grouped import GroupedResults
 
+_MANY = 10  # members, none of which then moves the slopes much
 _METHODS = {
     "dols": "dynamic OLS with {leads} lead(s) and {lags} lag(s)",
     "fmols": "fully modified OLS",
@@ -30,7 +38,7 @@ class CointegrationResults(GroupedResults):
 
     @kept
     def _n_rows_used(self) -> int:
-        return int(self._sample.panel.surrounded(self.lags + 1, self.leads).sum())
+        return int(self._settings.used(self._sample.panel).sum())
 
     @property
     def method(self) -> str:
@@ -58,6 +66,51 @@ class CointegrationResults(GroupedResults):
         if self.method != "ols":
             raise Unavailable(f"method={self.method!r} maximises no likelihood; only 'ols' does.")
         return super().llf
+
+    @kept
+    def n_better_elsewhere(self) -> int:
+        """How many entities (or nests) another group would fit better, under the noise model."""
+        grouped, loss = self._estimate.grouped, self._fit.plan.loss
+        return int((better_labels(loss, grouped) != grouped.labels).sum())
+
+    def test_cointegration(self, lags: int = 1) -> pd.DataFrame:
+        r"""Test, in each group, that the deviations from the long-run relation have unit roots.
+
+        Each member's residuals get an augmented Dickey-Fuller test, and Choi's (2001)
+        :math:`Z = n^{-1/2} \sum_i \Phi^{-1}(p_i)` combines the p-values. A small p-value says
+        that at least some members are cointegrated. It assumes independent entities.
+
+        Where groups were estimated or have under ten members, the slopes partly fit each entity's
+        own series, so its p-value is Engle and Granger's, which errs on the safe side.
+
+        Parameters
+        ----------
+        lags : int, default 1
+            Lagged changes in the Dickey-Fuller regressions.
+
+        Returns
+        -------
+        DataFrame
+            By group: ``statistic``, ``pvalue``, ``n_entities`` and ``share_stationary``, the share
+            whose own test rejects at 5%.
+        """
+        panel, trend, rows = self._loss.panel, self._spec.trend, []
+        ratios = dickey_fuller(panel, self._residuals, _checks.integer("lags", lags), trend)
+        group = panel.members(self._estimate.grouped.labels)[panel.unit]
+        for k in range(self.n_groups):
+            own = ratios[(group == k) & ~np.isnan(ratios)]
+            is_fitted = (self._fit.plan.classifies and self.n_groups > 1) or len(own) < _MANY
+            n_series = (
+                1 + self.n_integrated_factors + is_fitted * (panel.x.shape[1] - panel.intercept)
+            )
+            pvalues = unit_root_pvalues(own, n_series, trend)
+            statistic, share = (
+                (inverse_normal(pvalues), np.mean(pvalues < 0.05)) if len(own) else (np.nan, np.nan)
+            )
+            rows.append((statistic, special.ndtr(statistic), len(own), share))
+        return pd.DataFrame(
+            rows, self._group_index, ["statistic", "pvalue", "n_entities", "share_stationary"]
+        )
 
     def _extra_facts(self) -> dict[str, Any]:
         text = _METHODS[self.method].format(leads=self.leads, lags=self.lags)

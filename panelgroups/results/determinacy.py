@@ -59,7 +59,7 @@ def own_columns(panel: Panel) -> Array:
 
 def find_slack(panel: Panel, grouped: GroupFit, finite: Array | None = None) -> Slack:
     """``finite`` marks the rows that count; by default all do."""
-    panel = panel.with_factors(grouped.factors).replace(
+    panel = panel.with_factors(grouped.factors, grouped.labels).replace(
         offset=None,
         instruments=None,
         endogenous=None,

@@ -12,6 +12,7 @@ from panelgroups._typing import Array
 from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import PanelDataError, Unavailable
 from panelgroups.losses.error_correction import Adjustment, ErrorCorrection
+from panelgroups.options import Seed
 from panelgroups.results import prediction
 from panelgroups.results.base import kept
 from panelgroups.results.grouped import GroupedResults
@@ -166,6 +167,10 @@ class ECMResults(GroupedResults):
         )
         parts = {"permanent": levels - transitory, "transitory": transitory}
         return pd.concat({name: self._frame(rows, part) for name, part in parts.items()}, axis=1)
+
+    def test_rank(self, rng: Seed = 0) -> pd.DataFrame:
+        """The model's :meth:`GroupedECM.test_rank`."""
+        return self.model.test_rank(rng)
 
     def _extra_facts(self) -> dict[str, Any]:
         return {"Rank:": self.model.rank, "Lagged changes:": self.model.lags}

@@ -24,7 +24,7 @@ def panel_model(sample: Sample, grouped: GroupFit, group: int) -> GroupModel:
     """PanelOLS on the group, with what it shares with other groups taken from the outcome."""
     from linearmodels import PanelOLS  # slow to import, and only needed here
 
-    panel = sample.panel.with_factors(grouped.factors)
+    panel = sample.panel.with_factors(grouped.factors, grouped.labels)
     frame, weights = _group_frame(sample, grouped, group, transform=panel.own.shape[1] > 0)
     return PanelOLS(
         frame.iloc[:, 0],
@@ -90,7 +90,7 @@ def _group_frame(
     excluded = panel.x[:, :0] if panel.instruments is None else panel.instruments
     columns = np.column_stack([panel.y - held_terms(sample, grouped, transform), panel.x, excluded])
     if transform:
-        within = Within(panel.with_factors(grouped.factors))
+        within = Within(panel.with_factors(grouped.factors, grouped.labels))
         columns = within.unweigh(within.remove(columns).T).T
     rows = panel.per_row(panel.members(grouped.labels)) == group
     entities = sample.entities.to_flat_index()[panel.entity[rows]]

@@ -8,6 +8,7 @@ import pandas as pd
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.panel.whitening import autoregression
 from panelgroups.losses.noise import NoiseModel
+from panelgroups.pipeline.method import Method
 
 _CHANCE = 0.01  # the p-value below which whitening has moved the pooled slopes
 
@@ -57,11 +58,12 @@ class NoiseEstimates:
         return f"<NoiseEstimates: {self}>"
 
 
-def noise_notes(model: NoiseModel | None, sample: Sample) -> Iterator[str]:
+def noise_notes(method: Method, sample: Sample) -> Iterator[str]:
     """What a table of the estimates must say about the noise model."""
-    if model is None or model.kind is None:
+    if (model := method.noise) is None or model.kind is None:
         return
-    yield f"Noise model: {NoiseEstimates(model, sample)}."
+    use = "" if method.features["whitened refit"] else ", for classification only"
+    yield f"Noise model{use}: {NoiseEstimates(model, sample)}."
     if model.shift is None or model.shift.pvalue >= _CHANCE:
         return
     names, pair = sample.names, np.array([model.shift.before, model.shift.after])

@@ -22,8 +22,8 @@ class Outcomes(PartitionResults):
 
     @cached_property
     def loadings(self) -> pd.DataFrame:
-        """With ``n_factors``: entity by factor."""
-        names = self.factors.columns
+        """With ``n_factors``: entity by factor. With ``n_group_factors``, on its group's own."""
+        names = self.factors.columns.get_level_values(-1).unique()
         return pd.DataFrame(self._entity_terms[:, -len(names) :], self._sample.entities, names)
 
     @cached_property
@@ -82,7 +82,7 @@ class Outcomes(PartitionResults):
             self._spec.scale == "entity"
             or self._spec.family != "gaussian"
             or self._log_weights is None
-            or self._spec.noise is not None
+            or self._fit.plan.setup.method.features["whitened refit"]
         ):
             raise Unavailable(
                 "There is no likelihood of the outcome with scale='entity', a robust family, "
@@ -147,7 +147,8 @@ class Outcomes(PartitionResults):
         if panel.idle is None:
             return slack
         return slack.freed(
-            panel.with_factors(grouped.factors), unknown_slopes(panel, grouped.labels)
+            panel.with_factors(grouped.factors, grouped.labels),
+            unknown_slopes(panel, grouped.labels),
         )
 
     def classify(self, data: Any) -> pd.Series:

@@ -191,11 +191,17 @@ class PartitionResults(LabelledResults):
 
     @cached_property
     def factors(self) -> pd.DataFrame:
-        """With ``n_factors``: period by factor, each with a mean square of one."""
+        """With ``n_factors``: period by factor, each with a mean square of one.
+
+        With ``n_group_factors`` the columns are pairs of a group and a factor.
+        """
         factors = self._estimate.grouped.factors
         if factors is None:
             raise AttributeError("The model has no factors. Pass n_factors=.")
-        names = [f"factor{number + 1}" for number in range(factors.shape[1])]
+        names = pd.Index([f"factor{number + 1}" for number in range(factors.shape[-1])])
+        if factors.ndim == 3:
+            names = pd.MultiIndex.from_product([self._group_index, names])
+            factors = np.hstack(list(factors))
         return pd.DataFrame(factors, self._sample.periods, names)[factors.any(axis=1)]
 
     def curve(self, term: str | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:

@@ -19,7 +19,7 @@ from panelgroups.results.determinacy import TOLERANCE, Slack, own_columns
 
 def entity_terms(sample: Sample, grouped: GroupFit, index: Array) -> Array:
     """Each entity's intercept and own coefficients: what ``index`` holds beyond the rest."""
-    panel = sample.panel.with_factors(grouped.factors)
+    panel = sample.panel.with_factors(grouped.factors, grouped.labels)
     return Within(panel).coefficients(index - grouped.predictor(panel, grouped.labels))
 
 
@@ -38,7 +38,8 @@ def positions(fitted: Sample, new: Sample) -> Array:
 def refuse_new_periods(grouped: GroupFit, new: Sample) -> None:
     if grouped.factors is None:
         return
-    unseen = ~np.isin(new.panel.time, new.panel.periods[grouped.factors.any(axis=1)])
+    known = np.atleast_2d(grouped.factors.any(axis=-1)).all(axis=0)
+    unseen = ~np.isin(new.panel.time, new.panel.periods[known])
     if unseen.any():
         raise PanelDataError(
             f"The factors are unknown outside the fitted periods, as in row "
@@ -62,10 +63,9 @@ class NewRows:
             new = new.divided_by(fitted.spreads[position])
         new = new.in_basis(fitted.basis)
         refuse_new_periods(grouped, new)
-        panel = new.panel.replace(unit=np.arange(new.panel.n_entities)).with_factors(
-            grouped.factors
-        )
-        return cls(new, panel, position, fitted.panel.unit[position])
+        units = fitted.panel.unit[position]
+        panel = new.panel.replace(unit=np.arange(new.panel.n_entities))
+        return cls(new, panel.with_factors(grouped.factors, grouped.labels[units]), position, units)
 
     def index(self, grouped: GroupFit, own: Array) -> Array:
         """The predictor, NaN for entities that the fit left out."""

@@ -109,7 +109,7 @@ def caveats(shown: Shown) -> Iterable[str]:
     sample = shown.fit.sample
     yield f"Standard errors in brackets: {shown.fit.estimate.cov_description}."
     yield f"Effects: {effects_text(shown)}."
-    yield from (*shown.findings, *noise_notes(shown.fit.plan.setup.method.noise, sample))
+    yield from (*shown.findings, *noise_notes(shown.fit.plan.setup.method, sample))
     if left_out := len(sample.index) - shown.results.nobs:
         yield (
             f"{left_out} of {len(sample.index)} rows were dropped: {sample.n_incomplete} for "
@@ -205,9 +205,10 @@ def _facts(shown: Shown, of_groups: bool) -> Table:
     optional = {
         "Classified by:": spec.classify_by,
         "Weights:": spec.weights,
-        "Factors:": f"{shown.results.model.n_factors}{', chosen' * (spec.n_factors == 'auto')}"
+        "Factors:": f"{shown.results.model.n_factors}{', chosen' * spec.counts_factors}"
         if spec.n_factors
         else None,
+        "Factors per group:": spec.n_group_factors or None,
         "Penalty:": None if np.isnan(shown.results.penalty) else f"{shown.results.penalty:.5g}",
         "Bias correction:": options.bias_correction,
         **shown.facts,

@@ -132,6 +132,8 @@ _bind(
     upper="upper",
     n_factors="n_factors",
     noise="noise",
+    n_group_factors="n_group_factors",
+    cce="cce",
 )
 _bind(schema.VARIANCE_PRIOR, VariancePrior, df="df", scale="scale")
 _bind(schema.WHITENING_SHIFT, Shift, before="before", after="after", pvalue="pvalue")

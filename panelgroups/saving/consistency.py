@@ -92,10 +92,10 @@ def check_fit(fit: Fit, has_data: bool) -> None:
     require(
         estimate.probabilities is None or estimate.probabilities.shape == (panel.n_units, count)
     )
-    require(
-        grouped.factors is None
-        or grouped.factors.shape == (len(panel.periods), fit.plan.setup.method.n_factors)
-    )
+    shape: tuple[int, ...] = (len(panel.periods), fit.plan.setup.method.n_factors)
+    if fit.spec.n_group_factors:
+        shape = (count, len(panel.periods), fit.spec.n_group_factors)
+    require(grouped.factors.shape == shape if grouped.factors is not None else not shape[-1])
     if (draws := estimate.draws) is not None:
         require(draws.params.shape[1] == size, draws.counts.shape == (panel.n_units, count))
     _check_noise(fit)

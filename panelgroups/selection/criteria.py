@@ -83,6 +83,8 @@ class Criteria:
         n_coefs, shares = n_groups * panel.n_grouped, assignment.shares(panel.active)
         charge = (n_coefs + len(grouped.common)) * np.log(panel.n_rows)
         charge -= LABEL_WEIGHT * panel.n_active * (shares @ np.log(shares))
+        if grouped.factors is not None and grouped.factors.ndim == 3:  # at Bai and Ng's price
+            charge += grouped.factors.size * np.log(min(panel.n_entities, len(panel.periods)))
         return Candidate(
             n_groups=n_groups,
             penalty=penalty,

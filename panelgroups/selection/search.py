@@ -20,7 +20,10 @@ class Search:
     variance_df: float = np.inf  # of the distribution of the units' error variances
 
     def best(self, criterion: str | None = None, among: Sequence[int] | None = None) -> int:
-        """Position of the least criterion; ties go to fewer groups, then to the earlier row."""
+        """Position of the least criterion; ties go to fewer groups, then to the earlier row.
+
+        A candidate that did not converge is chosen only if none did.
+        """
         positions = among or [
             at
             for at, item in enumerate(self.candidates)
@@ -34,10 +37,22 @@ class Search:
             for at in positions
             if not (self.candidates[at].n_empty and self.candidates[at].n_groups in filled)
         ]
+        eligible = [at for at in eligible if self.candidates[at].converged] or eligible
         values = {at: getattr(self.candidates[at], criterion or self.criterion) for at in eligible}
         least = min(values.values())
         ties = [at for at in eligible if values[at] <= least + 1e-11]
         return min(ties, key=lambda at: self.candidates[at].n_groups)
+
+    def passed_over(self, position: int) -> list[int]:
+        """Counts at which nothing converged, but something looked better than that candidate."""
+        least = getattr(self.candidates[position], self.criterion)
+        sound = {item.n_groups for item in self.candidates if item.converged}
+        better = {
+            item.n_groups
+            for item in self.candidates
+            if getattr(item, self.criterion) < least - 1e-11
+        }
+        return sorted(count for count in better - sound if count in (self.counts or better))
 
     def is_at_edge(self, position: int, n_units: int) -> bool:
         """Whether a count that was not searched might have beaten that candidate's."""

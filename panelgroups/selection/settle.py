@@ -46,7 +46,8 @@ def settle(
     if loss.tuning.tries_kmeans:
         other = quick_kmeans(loss.start, loss.panel, len(partition.centers))
         rival = loss.fit_groups(other.labels)
-        if rival.objective < grouped.objective - 1:  # less is within the likelihood's noise
+        gain = loss.panel.n_rows * (loss.misfit(grouped).icl - loss.misfit(rival).icl)
+        if gain > 1:  # less is within the likelihood's noise
             return other, rival
     return partition, grouped
 

@@ -3,7 +3,7 @@
 A sum of squares lets the noisiest units decide, and they always gain from a group of their own.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +11,9 @@ import numpy as np
 from panelgroups._linalg import sum_by
 from panelgroups._typing import Array
 from panelgroups.losses.base import HasRegression, Loss
+from panelgroups.losses.fits import single_group
 from panelgroups.losses.linear import LinearLoss
-from panelgroups.losses.unit_estimates import UnitEstimates, unit_estimates
+from panelgroups.losses.unit_estimates import UnitEstimates, standard_estimates, unit_estimates
 
 _REWEIGHTINGS = 6  # the centres are then within a small fraction of their standard errors
 _LARGE = 1e12  # degrees of freedom that stand for infinitely many
@@ -29,6 +30,8 @@ class Studentised:
         if not isinstance(linear, LinearLoss):
             return None
         estimates = unit_estimates(linear)
+        if isinstance(loss, HasRegression) and loss.is_self_scaled:
+            return cls(replace(_scores(linear), serial=estimates.serial))
         return None if estimates.is_plain else cls(estimates)
 
     def deviance(self, labels: Array) -> float:
@@ -55,3 +58,19 @@ class Studentised:
     @cached_property
     def pooled(self) -> float:
         return self.deviance(np.zeros(len(self.estimates.ranks), np.int64))
+
+
+def _scores(linear: LinearLoss) -> UnitEstimates:
+    """Score statistics at the pooled fit, with one variance for all.
+
+    A short binary series often separates. Its likelihood ratio then gains all that there is to
+    gain, and its own residuals vanish, but its score statistic stays small. Short series also
+    inflate the slopes, so rows far out surprise more often than the fit says: the variance is
+    Pearson's or, if larger, that of the scores, and the statistics have a t's tails.
+    """
+    panel, squares = linear.panel, linear.fit_residuals(single_group(linear)) ** 2
+    columns = linear.data[:, linear.x] ** 2
+    by_column = squares @ columns / np.maximum(columns.sum(axis=0), 1e-300)
+    spare = max(1 - linear.ranks.sum() / panel.n_rows, 1 / panel.n_rows)
+    variances = np.full(panel.n_units, max(squares.mean(), by_column.mean()) / spare)
+    return standard_estimates(linear).with_variances(variances, 1.0 * np.diff(panel.unit_starts))

@@ -49,8 +49,10 @@ SPECIFICATION = record(
     exposure=Hashable,
     lower=Maybe(float),
     upper=Maybe(float),
-    n_factors=(int, "auto"),
+    n_factors=(int, "auto", "paper"),
     noise=NOISE_KIND,
+    n_group_factors=int,
+    cce=bool,
 )
 VARIANCE_PRIOR = record(df=float, scale=float)
 WHITENING_SHIFT = record(before=VECTOR, after=VECTOR, pvalue=float)
@@ -248,7 +250,7 @@ COEFFICIENTS = record(
     is_identified=MARKS,
     converged=bool,
     error_scale=float,
-    factors=Maybe(MATRIX),
+    factors=(None, MATRIX, STACK),  # common ones, or a matrix for each group
     predictor=Maybe(VECTOR),
 )
 DRAWS = record(

@@ -17,7 +17,7 @@ Fields = dict[str, Any]
 
 # Fields that version 2 has gained, with the values that say the same as their absence.
 _LATER_FIELDS: dict[str, dict[str, Any]] = {
-    "Spec": {"noise": None},
+    "Spec": {"noise": None, "n_group_factors": 0, "cce": False},
     "Terms": {"membership": []},
     "Panel": dict.fromkeys(["traits", "variances", "variance_df", "partial_autocorrelations"]),
     "Names": {"traits": []},

@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from linearmodels.datasets import wage_panel
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
@@ -9,7 +10,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 import panelgroups.formula.api as smf
 from panelgroups import IdentificationWarning, PanelDataError, simulate
 from panelgroups.losses.families import Logit, Poisson, Probit, Tobit
-from tests.helpers import KEYS, dummy_design
+from tests.helpers import KEYS, dummy_design, grid
 
 FAMILIES = ["probit", "logit", "poisson", "tobit"]
 THEIRS = {"probit": sm.Probit, "logit": sm.Logit, "poisson": sm.Poisson}
@@ -167,3 +168,19 @@ def test_impossible_outcomes(family, value):
     data.loc[45, "y"] = value
     with pytest.raises(PanelDataError, match=f"is {value} for entity 1"):
         smf.classo("y ~ x", data, **options)
+
+
+@pytest.mark.parametrize("model", [smf.classo, smf.kmeans, smf.pagfl])
+def test_short_binary_series_are_not_sorted_by_separation(model):
+    data = wage_panel.load()
+    fit = model("union ~ lwage", data, "nr", "year", family="logit").fit()
+    assert fit.n_groups == 1 and 0 < fit.params.iloc[0] < 1
+
+
+def test_near_separation_warns():
+    rng, data = np.random.default_rng(0), grid(60, 30)
+    data["x"] = rng.normal(size=len(data))
+    data["y"] = 1.0 * (rng.logistic(data["x"] * np.where(data["entity"] < 40, 1, 15)) > 0)
+    model = smf.classo("y ~ x", data, **KEYS, family="logit")
+    with pytest.warns(IdentificationWarning, match="Group 2 is nearly separated"):
+        model.fit(groups={entity: entity < 40 for entity in range(60)})

@@ -1,13 +1,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+from arch.unitroot import ADF
 from arch.unitroot.cointegration import DynamicOLS, FullyModifiedOLS
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
-from statsmodels.tsa.vector_ar.vecm import VECM
+from statsmodels.tsa.adfvalues import mackinnonp
+from statsmodels.tsa.vector_ar.vecm import VECM, coint_johansen
 
 import panelgroups.formula.api as smf
-from panelgroups import PanelDataError, simulate
+from panelgroups import IdentificationWarning, PanelDataError, simulate
 from tests.helpers import KEYS, same_partition
 
 FORMULA, SYSTEM = "y ~ x1 + x2", "y1 + y2 ~ y3"
@@ -140,10 +142,52 @@ def test_decompositions(method):
 def test_refusals(truths):
     short = truths[0].data.query("entity != 4 or time < 12")
     with pytest.raises(PanelDataError, match="Too few consecutive periods.* which 4 lack"):
-        smf.coint(FORMULA, short, **KEYS).fit()
+        smf.coint(FORMULA, short, **KEYS).fit(leads=2, lags=2)
+    assert "1 short entities have fewer leads and lags: 4" in str(
+        smf.coint(FORMULA, short, **KEYS).fit().summary()
+    )
     with pytest.raises(PanelDataError, match="balanced panel, but 4 lack"):
-        smf.coint(FORMULA, short, **KEYS, n_factors=1)
+        smf.ecm(SYSTEM, truths[2].data.query("entity != 4 or time < 40"), **KEYS, n_factors=1)
     with pytest.raises(ValueError, match="Without factors, method='cup'"):
         smf.coint(FORMULA, short, **KEYS).fit(method="cup")
     with pytest.raises(PanelDataError, match="which 4 lack"):
         smf.ecm(SYSTEM, truths[2].data.query("entity != 4 or time < 8"), **KEYS, lags=1)
+
+
+def test_cointegration_is_found_only_where_it_is():
+    truth = simulate.huang_cointegration(2, 30, 60, one_group=True)
+    real = smf.coint(FORMULA, truth.data, **KEYS).fit(1)
+    assert real.test_cointegration().loc[1, "pvalue"] < 1e-6
+    walks = np.random.default_rng(1).normal(size=(30, len(truth.data) // 30)).cumsum(axis=1)
+    spurious = smf.coint(FORMULA, truth.data.assign(y=walks.ravel()), **KEYS).fit(1)
+    assert spurious.test_cointegration().loc[1, "pvalue"] > 0.05
+
+
+def test_one_entity_has_the_unit_root_test_of_arch():
+    data = simulate.huang_cointegration(2, 1, 40).data
+    data["y"] += np.random.default_rng(1).normal(size=len(data)).cumsum()
+    fit = smf.coint(FORMULA, data, **KEYS).fit(1)
+    pvalue = mackinnonp(ADF(fit.resid, lags=2).stat, "c", 3)
+    assert fit.test_cointegration(lags=2).loc[1, "pvalue"] == pytest.approx(pvalue)
+
+
+def test_rank_table():
+    data = simulate.huang_ecm(1, 20, 60).data
+    table = smf.ecm(SYSTEM, data, **KEYS).test_rank()
+    assert (table["pvalue"] < 0.05).tolist() == [True, True, False]
+    one = data.query("entity == 0")
+    theirs = coint_johansen(one[["y1", "y2", "y3"]], 0, 1).lr1
+    ours = smf.ecm(SYSTEM, one, **KEYS, lags=1).test_rank()["trace"]
+    rows = len(one) - 2
+    assert_allclose(ours * rows / (rows - 4), theirs, rtol=1e-6)  # ours counts the spare rows
+
+
+def test_house_prices_need_lags_and_a_fallback(read_data):
+    args = ("np.log(price) ~ np.log(income)", read_data("house_prices.csv"), "state", "year")
+    with pytest.warns(IdentificationWarning, match="autocorrelation"):
+        assert smf.ecm(*args).fit(1).params.iloc[0] > 2
+    fit = smf.ecm(*args, lags="auto").fit(1)
+    assert fit.model.lags == 1 and fit.params.iloc[0] == pytest.approx(0.62, abs=0.01)
+    model = smf.coint(*args, n_factors=2)
+    with pytest.warns(IdentificationWarning, match="did not settle"):
+        assert_allclose(model.fit(1).params, model.fit(1, method="fm").params)

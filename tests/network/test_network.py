@@ -1,3 +1,6 @@
+import re
+import warnings
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -168,3 +171,18 @@ def test_classes_may_count_from_zero(drawn):
     results = fit(drawn, link_classes=drawn.link_classes.toarray() - 1)
     assert list(results.strengths.index) == ["0", "1", "2"]
     assert_allclose(results.strengths, fit(drawn).strengths)
+
+
+def test_a_strength_at_its_bound_is_no_estimate():
+    for seed in range(30):
+        truth = simulate.zhou_network(40, rng=seed)
+        links = {"adjacency": truth.adjacency, "link_classes": truth.link_classes}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit = smf.network("y ~ x", truth.data, **links).fit()
+        if fit.strengths.isna().any():
+            break
+    assert "stopped at a bound" in str(caught[-1].message)
+    assert fit.params.isna().equals(fit.bse.isna())
+    assert not re.search(r"\b(1000\.0|0\.0010)", str(fit.summary()))
+    assert fit.predict().notna().all() and fit.effects()["std_err"].notna().all()

@@ -54,7 +54,9 @@ def test_saved_and_pickled_results_behave_the_same(name, path):
             assert str(copy.select().summary()) == str(fit.summary())
 
 
-@pytest.mark.parametrize("name", [name for name in BUILDERS if name not in ("noise", "mixture")])
+@pytest.mark.parametrize(
+    "name", sorted(path.stem for path in VERSION_1.glob("*.pg") if path.stem in BUILDERS)
+)
 def test_version_1_files_still_open(name):
     """These files and their expected values must never be written again."""
     fit = panelgroups.load(VERSION_1 / f"{name}.pg")

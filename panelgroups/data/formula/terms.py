@@ -85,6 +85,8 @@ class Spec:
     upper: float | None = None
     n_factors: int | str = 0
     noise: str | None = None
+    n_group_factors: int = 0
+    cce: bool = False
 
     def __post_init__(self) -> None:
         _checks.flag("entity_effects", self.entity_effects)
@@ -97,10 +99,17 @@ class Spec:
         if self.time_effects and self.time is None:
             raise ValueError("time_effects needs to know the periods. Pass time=.")
         self._check_censoring()
-        if self.n_factors != "auto":
-            _checks.integer("n_factors, unless 'auto',", self.n_factors)
-        if self.n_factors and self.time is None:
-            raise ValueError("n_factors needs to know the periods. Pass time=.")
+        if not self.counts_factors:
+            _checks.integer("n_factors, unless 'auto' or 'paper',", self.n_factors)
+        _checks.integer("n_group_factors", self.n_group_factors)
+        _checks.flag("cce", self.cce)
+        for name in ("n_factors", "n_group_factors", "cce"):
+            if getattr(self, name) and self.time is None:
+                raise ValueError(f"{name} needs to know the periods. Pass time=.")
+
+    @property
+    def counts_factors(self) -> bool:
+        return self.n_factors in ("auto", "paper")
 
     def _check_censoring(self) -> None:
         points = [point for point in (self.lower, self.upper) if point is not None]

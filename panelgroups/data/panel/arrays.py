@@ -165,8 +165,14 @@ class Panel:
     def with_own(self, columns: Array | None) -> "Panel":
         return self if columns is None else self.replace(own=np.hstack([self.own, columns]))
 
-    def with_factors(self, factors: Array | None) -> "Panel":
-        return self if factors is None else self.with_own(factors[self.period])
+    def with_factors(self, factors: Array | None, labels: Array | None = None) -> "Panel":
+        """``factors`` is period by factor or, with ``labels``, one such matrix for each group."""
+        if factors is None:
+            return self
+        if factors.ndim == 2:
+            return self.with_own(factors[self.period])
+        assert labels is not None
+        return self.with_own(factors[self.per_row(labels), self.period])
 
     def surrounded(self, before: int, after: int = 0) -> Array:
         """Marks the rows whose entity has that many periods on each side, without a gap."""
