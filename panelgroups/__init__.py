@@ -28,16 +28,19 @@ from panelgroups.network.results import GroupInteractionResults, NetworkResults
 from panelgroups.results.additive import AdditiveResults
 from panelgroups.results.cointegration import CointegrationResults
 from panelgroups.results.compare import compare
+from panelgroups.results.derived import DerivedResults
+from panelgroups.results.diagnosis import Diagnosis
 from panelgroups.results.distributed import DaskResults
 from panelgroups.results.error_correction import ECMResults
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
 from panelgroups.results.likelihood import GroupedLikelihoodResults, PartialEffects
+from panelgroups.results.mean_group import MeanGroupResults
 from panelgroups.results.membership import MembershipSet
 from panelgroups.results.mixture import MixtureResults
 from panelgroups.results.noise import NoiseEstimates
 from panelgroups.results.quantile import QuantileProcess, QuantileResults
-from panelgroups.results.tests import HomogeneityTest
+from panelgroups.results.tests import HomogeneityTest, ResidualTest
 from panelgroups.saving.documents import load
 
 __all__ = [
@@ -49,6 +52,8 @@ __all__ = [
     "CointegratedCLasso",
     "CointegrationResults",
     "DaskResults",
+    "DerivedResults",
+    "Diagnosis",
     "ECMResults",
     "ExtrapolationWarning",
     "FewClustersWarning",
@@ -63,6 +68,7 @@ __all__ = [
     "GroupedResults",
     "HomogeneityTest",
     "IdentificationWarning",
+    "MeanGroupResults",
     "MembershipSet",
     "MixtureResults",
     "NetworkInteraction",
@@ -75,6 +81,7 @@ __all__ = [
     "PersistenceWarning",
     "QuantileProcess",
     "QuantileResults",
+    "ResidualTest",
     "SelectionWarning",
     "StorageError",
     "UntrustedFormulaError",

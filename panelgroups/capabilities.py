@@ -35,7 +35,7 @@ FEATURES = {
     "n_group_factors": "n_group_factors",
     "fusion": "pagfl's classification",
     **{name: name for name in ("absorb", "classify_by", "common", "weights", "n_factors")},
-    **{name: name for name in ("offset", "exposure", "lower", "upper")},
+    **{name: name for name in ("offset", "exposure", "lower", "upper", "cce")},
     "bias_correction": "bias_correction",
     "analytical": "the analytical correction",
     "clusters": "clusters other than the entity",
@@ -50,6 +50,12 @@ FEATURES = {
     "homogeneity": "the homogeneity test",
     "plain homogeneity": "robust=False",
     "group_model": "group_model",
+    "mean_group": "mean_group",
+    "long_run": "long_run",
+    "likelihood": "a likelihood family",
+    "serial": "the test of serial correlation",
+    "dependence": "the test of cross-sectional dependence",
+    "diagnose": "diagnose",
 }
 _SHARES = "With cov_type='bootstrap', bootstrap_shares shows which labels are in doubt."
 _PAIRS = "Use cov_kwds={'method': 'pairs'}."
@@ -141,6 +147,30 @@ LIMITS = (
         ("common factors", "time paths", "wald"),
         "A group's own factors take in common ones and its time path, and depend on its members.",
     ),
+    Limit(
+        "cce",
+        ("family", "instruments", "n_factors", "coint", "ecm", "grouped_quantreg", "dask"),
+        "Period means stand in for factors in least squares, on rows in memory. Use classo.",
+    ),
+    Limit(
+        "mean_group",
+        ("family", "instruments", "ecm", "grouped_quantreg", "additive", "time paths", "dask"),
+        "It averages each entity's own least-squares slopes, from rows in memory.",
+    ),
+    Limit("mean_group", ("n_factors",), "Use cce=True instead."),
+    Limit("long_run", ("coint", "ecm"), "Their coefficients are long-run effects already.", "for"),
+    Limit(
+        "long_run",
+        ("likelihood", "curves"),
+        "The long run of a nonlinear model is no ratio of coefficients. See combine.",
+    ),
+    Limit(
+        "serial",
+        ("likelihood", "ecm", "dask"),
+        "It needs one linear equation's residuals in memory.",
+    ),
+    Limit("dependence", ("ecm", "dask"), "It needs one equation's residuals in memory."),
+    Limit("diagnose", ("dask",), "Call .compute() on the data, or on a part of it."),
     Limit(
         "fusion",
         ("time paths",),

@@ -1,5 +1,6 @@
 """One small fit of every model, for the tests of what all results do."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -55,6 +56,13 @@ BUILDERS = {
     "kmeans": lambda: _panel(smf.kmeans, _slopes(), model={"time_effects": "group"}, **_HAC),
     "factors": lambda: _panel(smf.kmeans, _slopes(), model={"n_factors": 1}, **_HAC),
     "own factors": lambda: _panel(smf.kmeans, _slopes(), model={"n_group_factors": 1}, **_HAC),
+    "cce": lambda: _panel(smf.classo, _slopes(), model={"cce": True}, **_HAC),
+    "lags": lambda: _panel(
+        smf.classo,
+        replace(_slopes(2, 40, 20), formula="y ~ [L(y) ~ lags(y, 2, 3)] + x1 + x2"),
+        model={"time_effects": True},
+        gmm_steps=2,
+    ),
     "noise": lambda: _panel(
         smf.classo, simulate.noisy(24, 15, persistence=0.6), model={"noise": "auto"}
     ),

@@ -77,6 +77,7 @@ class Encoder:
         self.periods: pd.Series | None = None  # labels by step
         self.levels: dict[Hashable, pd.Index] = {}  # of the absorbed columns
         self.outcome_levels: tuple[str, ...] = ()
+        self._period_means: pd.DataFrame | None = None  # by step
         self.used: list[Hashable] = []
 
     @property
@@ -90,6 +91,7 @@ class Encoder:
         self.axis = keys.axis
         codes = self._codes(predicting)
         values = self._checked({c: self.evaluator.evaluate(c, columns, keys) for c in codes}, keys)
+        self._refuse_stray_lags()
         weights = None if predicting else self._weights(columns, keys)
         offset = self._offset(columns, keys)
         absorbed = {name: _absorbed_codes(columns, name) for name in spec.absorb}
@@ -141,11 +143,14 @@ class Encoder:
         if regressors.instruments is not None:
             terms = dict(zip(self.grouped.names, self.grouped.sources))
             endogenous = np.array([terms.get(n) in spec.terms.endogenous for n in names.grouped])
+        outcome, own = y[rows] if before is None else y[rows] - y[before], regressors.own
+        if spec.cce:
+            own = np.hstack([own, self._averages(outcome, regressors, time)])
         panel = Panel(
-            y=y[rows] if before is None else y[rows] - y[before],
+            y=outcome,
             x=regressors.x,
             common=regressors.common,
-            own=regressors.own,
+            own=own,
             time=time,
             starts=starts,
             unit=unit,
@@ -161,6 +166,7 @@ class Encoder:
             absorbed=self._absorbed(absorbed, rows, before),
             omitted=regressors.omitted,
             traits=traits,
+            lag_ranks=None if regressors.instruments is None else self._lag_ranks(),
         )
         self.used = self.used or list(columns.used)
         absent = reasons[np.bincount(entity, minlength=len(reasons)) == 0]
@@ -247,16 +253,45 @@ class Encoder:
             own = np.column_stack([own, keys.time[rows] if before is None else np.ones(len(rows))])
         return Regressors(x, common, own, excluded, spare)
 
+    def _averages(self, outcome: Array, regressors: Regressors, time: Array) -> Array:
+        """By row, the fitted sample's means in that period."""
+        if self._period_means is None:
+            slopes = regressors.x[:, int(self.spec.has_intercept) :]
+            columns = np.column_stack([outcome, slopes, regressors.common])
+            self._period_means = pd.DataFrame(columns).groupby(time).mean()
+        return self._period_means.loc[time].to_numpy()
+
+    def _refuse_stray_lags(self) -> None:
+        design = self.instruments
+        others = {code for each in self.designs if each is not design for code in each.codes}
+        for code, whole in self.evaluator.lag_blocks.items():
+            if not whole or code in others or (code,) not in design.terms:
+                raise PanelDataError(
+                    f"In {code!r}, lags() must be a whole term among the instruments, as in "
+                    "[L(y) ~ lags(y, 2)]. Elsewhere write L(x, k)."
+                )
+
+    def _lag_ranks(self) -> Array | None:
+        design, blocks = self.instruments, self.evaluator.lag_blocks
+        if not blocks:
+            return None
+        ranks = [
+            design.sources[: at + 1].count(term) * (term[0] in blocks)
+            for at, term in enumerate(design.sources)
+        ]
+        return np.array(ranks)[~np.isin(design.names, self.lessons.omitted)]
+
     def _names(self) -> Names:
         grouped, common, own, instruments = (
             tuple(name for name in design.names if name not in self.lessons.omitted)
             for design in self.designs[:4]
         )
+        averaged = (self._outcome_code, *grouped, *common) * self.spec.cce
         return Names(
             self._outcome_code,
             ("Intercept",) * self.spec.has_intercept + grouped,
             common,
-            own + ("trend",) * self.spec.trend,
+            own + ("trend",) * self.spec.trend + tuple(f"mean({name})" for name in averaged),
             instruments,
             self.outcome_levels,
             (*self.grouped.curves.values(), *self.common.curves.values()),
@@ -374,7 +409,7 @@ class Encoder:
             )
             unseen[name] = pd.Series(list(coded.labels[coded.codes[new]]), new, dtype=object)
         in_levels = set(unseen)
-        if self.spec.time_effects and self.periods is not None:
+        if (self.spec.time_effects or self.spec.cce) and self.periods is not None:
             new = rows[~np.isin(keys.time[rows], self.periods.index)]
             unseen[self.spec.time] = keys.time_labels[keys.time[new]].set_axis(new)
         needed = np.append(rows, keys.earlier(1)[rows]) if self.spec.differenced else rows

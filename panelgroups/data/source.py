@@ -93,7 +93,7 @@ class Source:
     @property
     def counts_periods(self) -> bool:
         """Whether the model takes lags, leads or differences."""
-        return bool(SHIFTS & set(self.spec.terms.functions)) or self.spec.differenced
+        return bool({*SHIFTS, "lags"} & set(self.spec.terms.functions)) or self.spec.differenced
 
     @cached_property
     def _row_dependent(self) -> list[str]:
@@ -162,7 +162,7 @@ class Source:
 
     def _refuse_undefined(self, encoder: Encoder, columns: Columns) -> None:
         for code in self.spec.terms.codes:
-            if not functions_in(code) & SHIFTS:
+            if not functions_in(code) & {*SHIFTS, "lags"}:
                 value = encoder.evaluator.evaluate(code, columns, None)
                 if isinstance(value, np.ndarray) and np.isnan(value).any():
                     raise PanelDataError(

@@ -36,7 +36,7 @@ class LongRunMethod:
         if isinstance(loss, FactorModel):
             return CorrectedFactorModel(loss, self)
         # A noise model only classifies: the corrections are derived for unfiltered levels.
-        panel = loss.panel.replace(variances=None, freedom=None, persistence=None)
+        panel = loss.panel.without_noise()
         if self.name == "ols":
             return loss if loss.panel.variances is None else loss.on(panel)
         return (DynamicOLS if self.name == "dols" else FullyModified)(panel, self)

@@ -8,8 +8,8 @@ from panelgroups._linalg import clustered_products, invert
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.inference.covariance.kinds import FEW_CLUSTERS
+from panelgroups.losses.arellano_bond import pooled_gmm
 from panelgroups.losses.fits import single_group
-from panelgroups.losses.gmm import GMM
 
 WEAK = 10.0
 
@@ -24,7 +24,7 @@ class InstrumentTests:
 
 def instrument_tests(panel: Panel, weighting: str | None) -> InstrumentTests:
     """Hansen's J and first-stage strength, with the whole panel as one group."""
-    loss, labels = GMM(panel, True, weighting), np.zeros(panel.n_units, np.int64)
+    loss, labels = pooled_gmm(panel, weighting), np.zeros(panel.n_units, np.int64)
     system, residuals = loss.system(labels), loss.fit_residuals(single_group(loss))
     columns = loss.data
     if system.stacking is not None:

@@ -5,14 +5,12 @@ Entity ``i`` has changes ``alpha_i (left - B right)_{t-1}`` plus its own short-r
 """
 
 from collections.abc import Iterator
-from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from panelgroups._linalg import apply, block_grams, invert, solve, sum_by
-from panelgroups._optimize import Anderson
+from panelgroups._linalg import apply, block_grams, invert, sum_by
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
@@ -21,24 +19,11 @@ from panelgroups.losses.components import Grid, principal_components
 from panelgroups.losses.fits import once_per_partition
 from panelgroups.losses.inflation import inflation_of, score_sums
 from panelgroups.losses.integrated import invariant_curvature
+from panelgroups.losses.reduced_rank import Adjustment, SystemMoments, turned
 from panelgroups.losses.values import Coordinates, GroupFit, Influence, Misfit, Tuning
 from panelgroups.solvers.problem import Quadratic
 
-_MOST_STEPS = 200
 _AUTOCORRELATED = 0.15  # it makes the long-run variance a third larger than the model says
-
-
-def _turned(matrices: Array) -> Array:
-    return np.swapaxes(matrices, -1, -2)
-
-
-@dataclass(frozen=True)
-class Adjustment:
-    """Per entity."""
-
-    vectors: Array  # variable by relation
-    alpha: Array
-    covariance: Array
 
 
 def common_shocks(panel: Panel, count: int) -> Array:
@@ -50,18 +35,18 @@ def common_shocks(panel: Panel, count: int) -> Array:
     regressors = np.hstack([np.ones((panel.n_rows, int(panel.entity_effects))), panel.own, levels])
     basis = Within(panel.replace(own=regressors, entity_effects=False)).basis.reshape(shape)
     changes = changes.reshape(shape)
-    errors = changes - basis @ (_turned(basis) @ changes)
+    errors = changes - basis @ (turned(basis) @ changes)
     unexplained = errors
     for _ in range(30 if count else 0):
-        factors = principal_components(_turned(errors).reshape(panel.n_entities * size, -1), count)
-        net = factors - basis @ (_turned(basis) @ factors)
-        loadings = invert(_turned(net) @ net).matrix @ (_turned(net) @ unexplained)
+        factors = principal_components(turned(errors).reshape(panel.n_entities * size, -1), count)
+        net = factors - basis @ (turned(basis) @ factors)
+        loadings = invert(turned(net) @ net).matrix @ (turned(net) @ unexplained)
         errors = unexplained + (factors - net) @ loadings
-    return _turned(errors).reshape(panel.n_entities * size, -1)
+    return turned(errors).reshape(panel.n_entities * size, -1)
 
 
 class ErrorCorrection(Loss):
-    """``s00``, ``s01`` and ``s11`` are Johansen's moments of changes (0) and levels (1)."""
+    """The factors, if any, are estimated once and then held."""
 
     def __init__(
         self, panel: Panel, rank: int, n_factors: int, factors: Array | None = None
@@ -69,7 +54,7 @@ class ErrorCorrection(Loss):
         super().__init__(panel)
         assert panel.system is not None
         self.rank, self.size, self.n_factors = rank, panel.system.shape[1] // 2, n_factors
-        self._given_factors, self.lengths = factors, panel.lengths
+        self._given_factors = factors
 
     @cached_property
     def factors(self) -> Array | None:
@@ -88,105 +73,26 @@ class ErrorCorrection(Loss):
         return self.within.remove(np.asarray(self.panel.system))
 
     @cached_property
-    def _grams(self) -> Array:
-        return block_grams(self.data, self.panel.starts)
-
-    @property
-    def s00(self) -> Array:
-        return self._grams[:, : self.size, : self.size]
-
-    @property
-    def s01(self) -> Array:
-        return self._grams[:, : self.size, self.size :]
-
-    @property
-    def s11(self) -> Array:
-        return self._grams[:, self.size :, self.size :]
+    def moments(self) -> SystemMoments:
+        return SystemMoments(
+            block_grams(self.data, self.panel.starts), self.panel.lengths, self.rank
+        )
 
     def on(self, panel: Panel) -> "ErrorCorrection":
         return ErrorCorrection(panel, self.rank, self.n_factors)
 
-    def vectors(self, coefs: Array) -> Array:
-        """Cointegrating vectors ``(I, -B)'`` for rows of flattened coefficients."""
-        identity = np.broadcast_to(np.eye(self.rank), (len(coefs), self.rank, self.rank))
-        return np.concatenate(
-            [identity, -_turned(coefs.reshape(len(coefs), self.rank, -1))], axis=1
-        )
-
-    def adjustment(self, vectors: Array) -> Adjustment:
-        cross = self.s01 @ vectors
-        spread = _turned(vectors) @ self.s11 @ vectors
-        if self.rank == 1:
-            alpha = cross / np.where(spread > 0, spread, np.inf)
-        else:
-            alpha = cross @ invert(spread).matrix
-        return Adjustment(
-            vectors, alpha, (self.s00 - alpha @ _turned(cross)) / self.lengths[:, None, None]
-        )
-
     def at(self, grouped: GroupFit) -> Adjustment:
-        return self.adjustment(self.vectors(grouped.centers)[grouped.labels])
-
-    def entity_losses(self, fit: Adjustment) -> Array:
-        return self.lengths * np.linalg.slogdet(fit.covariance)[1]
-
-    @cached_property
-    def _johansen(self) -> Adjustment:
-        """Each entity's reduced-rank regression, in a normalisation that cannot blow up."""
-        whiten = np.linalg.inv(np.linalg.cholesky(self.s11))
-        explained = (
-            whiten @ _turned(self.s01) @ invert(self.s00).matrix @ self.s01 @ _turned(whiten)
-        )
-        vectors = _turned(whiten) @ np.linalg.eigh(explained)[1][:, :, -self.rank :]
-        fit = self.adjustment(vectors)
-        return Adjustment(vectors, fit.alpha @ _turned(vectors[:, : self.rank]), fit.covariance)
-
-    def _normal_equations(self, fit: Adjustment) -> tuple[Array, Array]:
-        rank, weighted = self.rank, _turned(np.linalg.solve(fit.covariance, fit.alpha))
-        precision = weighted @ fit.alpha
-        hessians = np.einsum("iab,icd->iacbd", precision, self.s11[:, rank:, rank:])
-        sides = precision @ self.s11[:, :rank, rank:] - weighted @ self.s01[:, :, rank:]
-        count = sides[0].size
-        return hessians.reshape(-1, count, count), sides.reshape(-1, count)
-
-    def _climb(self, members: Array) -> tuple[Array, Array, bool]:
-        """One group's coefficients, which are determined, and whether they converged.
-
-        GLS given the adjustment and the adjustment given the coefficients, in turns.
-        """
-        part, units, mixer = self._among(members), self.coordinates.basis.diagonal(), Anderson()
-        fit, point, image, least = part._johansen, None, np.zeros(0), np.inf
-        for _ in range(_MOST_STEPS):
-            hessian, side = (terms.sum(axis=0) for terms in part._normal_equations(fit))
-            image = solve(hessian, side)
-            if (
-                converged := point is not None
-                and (image - point) @ hessian @ (image - point) < 1e-12
-            ):
-                break
-            point = image if point is None else units * mixer.propose(point / units, image / units)
-            fit = part.adjustment(self.vectors(point[None]))
-            if not (value := part.entity_losses(fit).sum()) < least + 1e-9:
-                mixer.forget()
-                fit = part.adjustment(self.vectors((point := image)[None]))
-                value = part.entity_losses(fit).sum()
-            least = value
-        return image, invert(hessian).identified, bool(converged)
-
-    def _among(self, members: Array) -> "ErrorCorrection":
-        """The moments of the marked entities, without their rows."""
-        part, own = copy(self), self._johansen
-        part.lengths = self.lengths[members]
-        johansen = Adjustment(own.vectors[members], own.alpha[members], own.covariance[members])
-        vars(part).update(_grams=self._grams[members], _johansen=johansen)
-        return part
+        return self.moments.adjustment(self.moments.vectors(grouped.centers)[grouped.labels])
 
     @once_per_partition
     def fit_groups(self, labels: Array) -> GroupFit:
-        groups = [self._climb(labels == k) for k in range(labels.max() + 1)]
+        groups = [
+            self.moments.climb(labels == k, self.coordinates.basis.diagonal())
+            for k in range(labels.max() + 1)
+        ]
         centers, identified, converged = map(np.array, zip(*groups))
-        fit = self.adjustment(self.vectors(centers)[labels])
-        nothing, objective = np.zeros(0), float(self.entity_losses(fit).sum())
+        fit = self.moments.adjustment(self.moments.vectors(centers)[labels])
+        nothing, objective = np.zeros(0), float(self.moments.entity_losses(fit).sum())
         return GroupFit(
             labels,
             centers,
@@ -200,12 +106,12 @@ class ErrorCorrection(Loss):
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        spreads = np.sqrt(np.einsum("ijj->j", self.s00) / self.panel.n_rows)
+        spreads = np.sqrt(np.einsum("ijj->j", self.moments.s00) / self.panel.n_rows)
         units = np.outer(spreads[: self.rank], 1 / spreads[self.rank :]).ravel()
         return Coordinates(np.zeros(len(units)), np.diag(units))
 
     def _problem(self, fit: Adjustment) -> Quadratic:
-        (hessians, sides), basis = self._normal_equations(fit), self.coordinates.basis
+        (hessians, sides), basis = self.moments.normal_equations(fit), self.coordinates.basis
         curvature = invariant_curvature(
             self.panel, basis @ hessians @ basis / self.panel.mean_length, np.ones(len(sides))
         )
@@ -213,7 +119,7 @@ class ErrorCorrection(Loss):
 
     @cached_property
     def start(self) -> Quadratic:
-        return self._problem(self._johansen)
+        return self._problem(self.moments.johansen)
 
     def around(self, grouped: GroupFit) -> Quadratic:
         return self._problem(self.at(grouped))
@@ -228,14 +134,17 @@ class ErrorCorrection(Loss):
         if grouped.factors is not vars(self).get("factors"):  # new entities extract none
             loss = ErrorCorrection(self.panel, self.rank, self.n_factors, grouped.factors)
         return np.transpose(
-            [loss.entity_losses(loss.adjustment(v[None])) for v in self.vectors(grouped.centers)]
+            [
+                loss.moments.entity_losses(loss.moments.adjustment(v[None]))
+                for v in self.moments.vectors(grouped.centers)
+            ]
         )
 
     def misfit(self, grouped: GroupFit) -> Misfit:
         return Misfit(*[grouped.objective / self.panel.n_rows] * 3)
 
     def residuals(self, fit: Adjustment) -> Array:
-        impact = fit.alpha @ _turned(fit.vectors)
+        impact = fit.alpha @ turned(fit.vectors)
         return self.data[:, : self.size] - apply(
             self.panel.per_row(impact), self.data[:, self.size :]
         )
@@ -245,7 +154,7 @@ class ErrorCorrection(Loss):
 
     def problems(self, grouped: GroupFit) -> list[str]:
         """Autocorrelation in the entities' own fits, which no wrong grouping can cause."""
-        panel, fit = self.panel, self.adjustment(self._johansen.vectors)
+        panel, fit = self.panel, self.moments.adjustment(self.moments.johansen.vectors)
         errors = self.residuals(fit) / panel.per_row(np.sqrt(np.einsum("ijj->ij", fit.covariance)))
         rows = np.flatnonzero(panel.surrounded(1))
         # Fitting a mean leaves about -1 / T in white noise.
@@ -261,12 +170,16 @@ class ErrorCorrection(Loss):
         ]
 
     def own_estimates(self, grouped: GroupFit) -> Array:
-        vectors = self._johansen.vectors
+        vectors = self.moments.johansen.vectors
         normalised = vectors[:, self.rank :] @ np.linalg.pinv(vectors[:, : self.rank], 1e-300)
-        return -_turned(normalised).reshape(len(vectors), -1)
+        return -turned(normalised).reshape(len(vectors), -1)
 
     def _score_sums(self, pilot: GroupFit | None) -> Array:
-        fit = self.adjustment(self._johansen.vectors) if pilot is None else self.at(pilot)
+        fit = (
+            self.moments.adjustment(self.moments.johansen.vectors)
+            if pilot is None
+            else self.at(pilot)
+        )
         errors = self.residuals(fit) / self.panel.per_row(
             np.sqrt(np.einsum("ijj->ij", fit.covariance))
         )
@@ -283,7 +196,9 @@ class ErrorCorrection(Loss):
         """Curvature with the adjustment refitted, which is less than with it held fixed."""
 
         def gradient(coefs: Array) -> Array:
-            hessians, sides = self._normal_equations(self.adjustment(self.vectors(coefs)))
+            hessians, sides = self.moments.normal_equations(
+                self.moments.adjustment(self.moments.vectors(coefs))
+            )
             return apply(hessians, coefs) - sides
 
         coefs, steps = (
@@ -292,19 +207,21 @@ class ErrorCorrection(Loss):
         )
         slopes = [(gradient(coefs + s) - gradient(coefs - s)) / (2 * s.sum()) for s in steps]
         information = np.stack(slopes, axis=1)
-        return (information + _turned(information)) / 2
+        return (information + turned(information)) / 2
 
     def influence(self, grouped: GroupFit) -> Iterator[Influence]:
         panel, fit, rank = self.panel, self.at(grouped), self.rank
         # What the equilibrium errors explain of the regressors goes to estimate the adjustment.
         explained = (
-            self.s11 @ fit.vectors @ invert(_turned(fit.vectors) @ self.s11 @ fit.vectors).matrix
+            self.moments.s11
+            @ fit.vectors
+            @ invert(turned(fit.vectors) @ self.moments.s11 @ fit.vectors).matrix
         )
-        net = (np.eye(self.size) - explained @ _turned(fit.vectors))[:, rank:]
+        net = (np.eye(self.size) - explained @ turned(fit.vectors))[:, rank:]
         spare = (
             np.maximum(panel.lengths - self.within.ranks - rank - self.size - 1, 1) / panel.lengths
         )
-        weighted = _turned(np.linalg.solve(fit.covariance, fit.alpha))
+        weighted = turned(np.linalg.solve(fit.covariance, fit.alpha))
         count, information = grouped.centers.shape[1], self._observed_information(grouped)
         bread = invert(sum_by(information, grouped.labels, grouped.n_groups)).matrix
         meat = sum_by(information / spare[:, None, None], grouped.labels, grouped.n_groups)

@@ -15,6 +15,8 @@ from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss, System
 from panelgroups.losses.values import GroupFit, Influence, Misfit
 
+_ROWS_PER_INSTRUMENT = 3  # with as many instruments as rows, a unit's GMM is least squares
+
 
 class GMM(LinearLoss):
     """Unit ``i`` pays ``u'Z (Z'Z)^-1 Z'u``; groups are refitted by pooled GMM.
@@ -29,15 +31,23 @@ class GMM(LinearLoss):
         super().__init__(panel, scaled)
         self.weighting = weighting
         self.too_few_clusters = False  # for the latest weights, which are then only robust
+        self._weighted_by: list[list[Array]] = []  # and their clusters, by system
 
     def on(self, panel: Panel) -> LinearLoss:
         if panel.instruments is None:  # only effects are left to fit
             return LeastSquares(panel, self.scaled)
-        return GMM(panel, self.scaled, self.weighting)
+        return type(self)(panel, self.scaled, self.weighting)
 
     @cached_property
     def _unit_weights(self) -> Array:
-        return invert(self.grams[:, self.z[:, None], self.z]).matrix
+        grams = self.grams[:, self.z[:, None], self.z]
+        if (ranks := self.panel.lag_ranks) is None:
+            return invert(grams).matrix
+        ranks = np.append(np.zeros(len(self.z) - len(ranks)), ranks)
+        place = np.argsort(np.argsort(ranks, kind="stable"))
+        room = np.maximum(np.diff(self.panel.unit_starts) // _ROWS_PER_INSTRUMENT, len(self.x))
+        used = (ranks <= 1) | (place < room[:, None])
+        return invert(grams * used[:, :, None] * used[:, None, :]).matrix
 
     @cached_property
     def projections(self) -> Array:
@@ -58,31 +68,39 @@ class GMM(LinearLoss):
         loadings[:, system.z] = directions @ inverse.matrix
         return loadings, inverse
 
+    def by_system(self, system: System, labels: Array) -> Iterator[tuple[Array, Array]]:
+        """Each system's rows, and its columns on them."""
+        group = self.panel.per_row(labels)
+        if system.stacking is not None:
+            yield np.arange(len(group)), self.stacked(system, group, np.eye(len(system.grams[0])))
+            return
+        for k in range(len(system.grams)):
+            yield np.flatnonzero(group == k), self.data[group == k]
+
+    def first_variances(self, system: System, labels: Array) -> Array:
+        """Of the moments, in the first step, for errors of variance one."""
+        return system.block(system.z, system.z)
+
     def weight_matrices(self, system: System, labels: Array) -> Array:
         """(systems, instruments, instruments): ``(Z'Z)^-1``, or in a second step the inverse
         variance of the moments ``Z'u`` at the first step's residuals.
         """
-        first = invert(system.block(system.z, system.z), system.reference[:, system.z])
+        first = invert(self.first_variances(system, labels), system.reference[:, system.z])
         if self.weighting is None:
             return first.matrix
         residuals = self.fit_residuals(self._one_step.fit_groups(labels))
-        group, clusters, matrices = self.panel.per_row(labels), self.panel.cluster_codes(), []
-        self.too_few_clusters = False
-        for k, rank in enumerate(first.rank):
-            if system.stacking is None:
-                rows = np.flatnonzero(group == k)
-                instruments = self.data[rows][:, system.z]
-            else:
-                rows = np.arange(len(group))
-                instruments = self.stacked(system, group, np.eye(len(system.grams[0]))[:, system.z])
-            scores = instruments * residuals[rows, None]
+        clusters, matrices = self.panel.cluster_codes(), []
+        self.too_few_clusters, self._weighted_by = False, []
+        for k, (rows, columns) in enumerate(self.by_system(system, labels)):
+            scores, rank = columns[:, system.z] * residuals[rows, None], first.rank[k]
+            self._weighted_by.append([np.arange(len(rows))])
             reference = (scores**2).sum(axis=0) * (first.matrix[k].diagonal() > 0)
             inverse = invert(scores.T @ scores, reference)
             if self.weighting == "cluster":
                 codes = [code[rows] for code in clusters]
                 clustered = invert(clustered_products(scores, codes), reference)
                 if clustered.rank >= rank and min(len(np.unique(code)) for code in codes) > rank:
-                    inverse = clustered
+                    inverse, self._weighted_by[k] = clustered, codes
                 else:
                     self.too_few_clusters = True
             matrices.append(inverse.matrix)
@@ -90,7 +108,7 @@ class GMM(LinearLoss):
 
     @cached_property
     def _one_step(self) -> "GMM":
-        return GMM(self.panel, self.scaled)
+        return type(self)(self.panel, self.scaled)
 
     def influence(self, grouped: GroupFit) -> Iterator[Influence]:
         return (replace(piece, debiased=False) for piece in super().influence(grouped))

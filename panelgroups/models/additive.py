@@ -80,6 +80,7 @@ class AdditiveCLasso(GroupedModel):
         time_effects: bool | str = False,
         absorb: str | Sequence[Hashable] | None = None,
         n_factors: int | str = 0,
+        cce: bool = False,
         trend: bool = False,
         weights: Hashable = None,
         classify_by: Hashable = None,

@@ -30,6 +30,7 @@ from panelgroups.pipeline.fit import Fit
 from panelgroups.pipeline.method import Method
 from panelgroups.pipeline.plan import Setup
 from panelgroups.pipeline.readers import InMemory, OnDask
+from panelgroups.results.mean_group import MeanGroupResults, mean_group_of
 from panelgroups.results.tests import HomogeneityTest
 
 AnyModel = TypeVar("AnyModel", bound="GroupedModel")
@@ -66,6 +67,7 @@ class GroupedModel(Model):
         time_effects: bool | str = False,
         absorb: str | Sequence[Hashable] | None = None,
         n_factors: int | str = 0,
+        cce: bool = False,
         trend: bool = False,
         weights: Hashable = None,
         classify_by: Hashable = None,
@@ -111,6 +113,9 @@ class GroupedModel(Model):
         n_factors : int, "auto" or "paper", default 0
             Unobserved common factors with entity-specific loadings. "auto" counts them in a way
             that allows for persistent and unequal errors; "paper" by Bai and Ng's plain criterion.
+        cce : bool, default False
+            Give each entity its own coefficients on the period means of the outcome and the
+            regressors, which stand in for common shocks (Pesaran, 2006).
         trend : bool, default False
             An entity-specific linear trend.
         weights : str, optional
@@ -255,6 +260,21 @@ class GroupedModel(Model):
             raise PanelDataError(TOO_FEW)
         (test,) = fisher_tests(self._setup.modelled(self._loss), np.zeros(panel.n_units, np.int64))
         return HomogeneityTest(*test, robust=True)
+
+    def mean_group(self) -> MeanGroupResults:
+        r"""The baseline without groups: the mean of the entities' own least-squares slopes.
+
+        It is :math:`\bar b = N^{-1} \sum_i b_i`, with the covariance
+        :math:`\sum_i (b_i - \bar b)(b_i - \bar b)' / (N (N - 1))` (Pesaran and Smith, 1995).
+        Common terms and time effects are estimated along with the slopes, and their error is
+        added. No noise model is used. With ``cce=True`` it is Pesaran's (2006) CCE mean group.
+
+        Returns
+        -------
+        MeanGroupResults
+        """
+        self._setup.refuse("mean_group")
+        return mean_group_of(self._setup)
 
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Array:
         """Not available on the model, because predictions need the estimated groups."""

@@ -120,6 +120,7 @@ class CointegratedCLasso(GroupedModel):
         time_effects: bool | str = False,
         absorb: str | Sequence[Hashable] | None = None,
         n_factors: int | str | None = None,
+        cce: bool = False,
         trend: bool = False,
         weights: Hashable = None,
         classify_by: Hashable = None,

@@ -174,6 +174,7 @@ class GroupedECM(GroupedModel):
         time_effects: bool | str = False,
         absorb: str | Sequence[Hashable] | None = None,
         n_factors: int | str = 0,
+        cce: bool = False,
         trend: bool = False,
         weights: Hashable = None,
         classify_by: Hashable = None,

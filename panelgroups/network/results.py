@@ -19,7 +19,8 @@ from panelgroups.network.nodes import Nodes
 from panelgroups.network.reduced_form import Multiplier, average_echoes, is_at_bound
 from panelgroups.report.columns import side_by_side
 from panelgroups.report.table import STARS_NOTE, Report, Row, Table, estimate_rows
-from panelgroups.results.base import Contents, LabelledResults, inference_frame, kept
+from panelgroups.results.base import Contents, inference_frame, kept
+from panelgroups.results.derived import Combinable
 from panelgroups.results.summary import dropped_table
 
 
@@ -45,7 +46,7 @@ class PeerDigest:
     echoes: tuple[Array, Array] | None
 
 
-class InteractionResults(LabelledResults):
+class InteractionResults(Combinable):
     """What the results of both interaction models hold."""
 
     _title: ClassVar[str]

@@ -53,6 +53,7 @@ class Digest:
     instrument_tests: tuple[InstrumentTests, ...] | None
     n_censored: int | None
     n_rows_used: int | None
+    explained: Array
 
 
 @dataclass(frozen=True)

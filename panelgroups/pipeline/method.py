@@ -17,6 +17,7 @@ from panelgroups.data.source import Source
 from panelgroups.exceptions import PanelDataError
 from panelgroups.inference.covariance.kinds import DriscollKraay
 from panelgroups.inference.covariance.scores import Scores
+from panelgroups.losses.arellano_bond import pooled_gmm
 from panelgroups.losses.base import Loss
 from panelgroups.losses.factors import FactorModel, count_factors
 from panelgroups.losses.families import Family
@@ -62,6 +63,7 @@ class Method:
             "not poisson": spec.family != "poisson" and family,
             "not tobit": spec.family != "tobit" and family,
             "tobit": spec.family == "tobit",
+            "likelihood": isinstance(objective, Family) and family,
             "no likelihood": not isinstance(objective, Family | None) and family,
             "instruments": instrumented,
             "gmm": instrumented,
@@ -74,6 +76,7 @@ class Method:
             "raw units": spec.scale is None,
             "curves": any(read_vary(code) for code in spec.terms.codes),
             "common": bool(spec.terms.common),
+            "cce": spec.cce,
             "absorb": bool(spec.absorb),
             "n_factors": "n_group_factors" if spec.n_group_factors else bool(spec.n_factors),
             "common factors": bool(spec.n_factors),
@@ -170,7 +173,9 @@ class Method:
 
 
 def _reweighted(weighting: str | None, clusters: Sequence[Array], loss: Loss) -> Loss:
-    return loss if weighting is None else GMM(loss.panel.clustered_by(clusters), True, weighting)
+    if loss.panel.instruments is None or (weighting is None and loss.panel.lag_ranks is None):
+        return loss
+    return pooled_gmm(loss.panel.clustered_by(clusters), weighting)
 
 
 def screened(reader: "Reader", method: Method, blocks_apart: bool) -> tuple[Sample, LinearLoss]:

@@ -152,6 +152,9 @@ class Table:
             width = math.ceil((count - 1) / math.ceil((count - 1) / _MOST_COLUMNS_ON_A_PAGE))
             return _GAP.join(self._part(k, k + width).as_latex() for k in range(1, count, width))
         layout = r"lp{0.7\linewidth}" if self.prose else "l" + "c" * (count - 1)
+        if self.prose and count > 2:
+            cell = rf"p{{\dimexpr {1 / count:.3f}\linewidth - 2\tabcolsep}}"
+            layout = cell * count
         lines = [f"\\begin{{tabular}}{{{layout}}}", r"\toprule"]
         if self.title:
             lines.append(rf"\multicolumn{{{count}}}{{l}}{{\emph{{{escape.latex(self.title)}}}}} \\")

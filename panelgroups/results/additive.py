@@ -17,7 +17,8 @@ from panelgroups.pipeline.fit import Fit
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Report
 from panelgroups.results import prediction
-from panelgroups.results.base import Contents, LabelledResults
+from panelgroups.results.base import Contents
+from panelgroups.results.derived import Combinable
 from panelgroups.results.determinacy import Slack, find_slack, unknown_slopes
 from panelgroups.results.grouped import GroupedResults, shown, stored_fits
 from panelgroups.results.membership import MembershipSet
@@ -28,6 +29,7 @@ from panelgroups.results.summary import (
     membership_report,
     summarise,
 )
+from panelgroups.results.tests import ResidualTest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +39,7 @@ UNSETTLED = (
 )
 
 
-class AdditiveResults(LabelledResults):
+class AdditiveResults(Combinable):
     """Results of ``additive``. Each function's groups are numbered by decreasing size.
 
     Attributes
@@ -99,6 +101,19 @@ class AdditiveResults(LabelledResults):
     def _contents(self, data: bool) -> Contents:
         fits = stored_fits(self._parts.values(), data)
         return {"kind": "additive", "fits": fits, "settled": self._settled}
+
+    @property
+    def rsquared(self) -> float:
+        """The within R-squared; see :attr:`GroupedResults.rsquared`."""
+        return self._first.rsquared
+
+    def test_cross_dependence(self) -> ResidualTest:
+        """See :meth:`GroupedResults.test_cross_dependence`."""
+        return self._first.test_cross_dependence()
+
+    def test_serial_correlation(self, order: int | None = None) -> ResidualTest:
+        """See :meth:`GroupedResults.test_serial_correlation`."""
+        return self._first.test_serial_correlation(order)
 
     @property
     def scale(self) -> float:

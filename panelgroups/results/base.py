@@ -21,6 +21,7 @@ from panelgroups._typing import Array
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.panel.basis import mapped
 from panelgroups.exceptions import Unavailable
+from panelgroups.inference.bootstrap import draws_level, draws_quantiles
 from panelgroups.report import drawing
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Number, Report
@@ -261,12 +262,25 @@ class LabelledResults(Storable, LikelihoodModelResults):
 
     @cached_property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values."""
-        return pd.Series(2 * stats.t.sf(self.tvalues.abs(), self._df), index=self.params.index)
+        """Two-sided. After a bootstrap, the least ``alpha`` whose interval leaves out zero."""
+        if self._sampled is None:
+            return pd.Series(2 * stats.t.sf(self.tvalues.abs(), self._df), self.params.index)
+        levels = np.array([draws_level(column, 0.0) for column in self._sampled.T])
+        pvalues = pd.Series(2 * np.minimum(levels, 1 - levels), self.params.index)
+        return pvalues.mask(self.params.isna())
+
+    @property
+    def _sampled(self) -> Array | None:
+        """Bootstrap draw by reported parameter."""
+        return None
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals at level ``1 - alpha``; columns 0 and 1 hold the limits."""
-        margin = stats.t.isf(probability("alpha", alpha) / 2, self._df) * self.bse
+        """Intervals at level ``1 - alpha``, in columns 0 and 1; percentiles after a bootstrap."""
+        half = probability("alpha", alpha) / 2
+        if self._sampled is not None:
+            limits = draws_quantiles(self._sampled, np.array([half, 1 - half]))
+            return pd.DataFrame(limits.T, self.params.index).mask(self.params.isna(), axis=0)
+        margin = stats.t.isf(half, self._df) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:

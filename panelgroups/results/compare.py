@@ -114,4 +114,8 @@ def _foreign_column(heading: str, fit: Any) -> Column:
         facts["Entities"] = Number(fit.entity_info["total"], 0)
     if hasattr(fit, "nobs"):
         facts["Observations"] = Number(fit.nobs, 0)
+    for name, label in (("prsquared", "Pseudo R-squared"), ("rsquared", "R-squared")):
+        if isinstance(value := getattr(fit, name, None), float):
+            facts[label] = Number(value, 3)
+            break
     return Column("", dict(zip(map(str, names), zip(fit.params, errors, fit.pvalues))), facts)

@@ -62,6 +62,15 @@ class DaskResults(GroupedResults):
             np.einsum("ij,ijk,ik->", self._contrasts * units, panel.grams, self._contrasts * units)
         )
 
+    def _unexplained_share(self) -> Array:
+        panel: Any = self._sample.panel
+        left = np.einsum("ij,ijk,ik->i", self._contrasts, panel.grams, self._contrasts)
+        total = self._totals(panel.grams[:, -1, -1], False)
+        if panel.intercept:
+            sums, sizes = (self._totals(panel.grams[:, 0, at], False)[1:] for at in (-1, 0))
+            total -= np.append(np.sum(sums**2 / sizes), sums**2 / sizes)
+        return self._totals(left, False) / np.where(total > 0, total, np.nan)
+
     @kept
     def df_resid(self) -> int:
         """Observations less coefficients and effects."""

@@ -11,7 +11,8 @@ from panelgroups._linalg import apply
 from panelgroups._typing import Array
 from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import PanelDataError, Unavailable
-from panelgroups.losses.error_correction import Adjustment, ErrorCorrection
+from panelgroups.losses.error_correction import ErrorCorrection
+from panelgroups.losses.reduced_rank import Adjustment
 from panelgroups.options import Seed
 from panelgroups.results import prediction
 from panelgroups.results.base import kept
@@ -23,7 +24,13 @@ class ECMResults(GroupedResults):
 
     With several relations a term is named ``"y1~y3"``: the coefficient of ``y3`` in the relation
     for ``y1``. ``resid``, ``fittedvalues`` and predictions are frames with a column per variable.
+    A system has no one ``rsquared``, which is NaN.
     """
+
+    _rsquared_name = None
+
+    def _unexplained_share(self) -> Array:
+        return np.full(1 + self.n_groups, np.nan)
 
     @property
     def _system(self) -> ErrorCorrection:
@@ -49,13 +56,13 @@ class ECMResults(GroupedResults):
     def beta(self) -> pd.DataFrame:
         """Cointegrating vectors as in statsmodels' VECM: (group, variable) by relation."""
         return self._stacked(
-            self._system.vectors(self._estimate.grouped.centers), self._group_index
+            self._system.moments.vectors(self._estimate.grouped.centers), self._group_index
         )
 
     @cached_property
     def beta_bse(self) -> pd.DataFrame:
         """Standard errors of ``beta``; zero where the normalisation fixes it."""
-        errors = -self._system.vectors(self.group_bse.to_numpy())
+        errors = -self._system.moments.vectors(self.group_bse.to_numpy())
         errors[:, : self.model.rank] = 0.0
         return self._stacked(errors, self._group_index)
 

@@ -7,11 +7,13 @@ from typing import Any
 
 from panelgroups.pipeline.fit import Digest, Fit
 from panelgroups.report.columns import Column
-from panelgroups.report.table import Report, Row, Table
+from panelgroups.report.table import Number, Report, Row, Table
 from panelgroups.results.base import Contents
+from panelgroups.results.diagnosis import Diagnosis
+from panelgroups.results.examiner import Examiner
 from panelgroups.results.noise import NoiseEstimates
-from panelgroups.results.outcomes import Outcomes
 from panelgroups.results.plots import GroupPlots
+from panelgroups.results.residuals import Residuals
 from panelgroups.results.summary import (
     Shown,
     caveats,
@@ -23,7 +25,7 @@ from panelgroups.results.summary import (
 from panelgroups.results.uncertainty import Uncertainty
 
 
-class GroupedResults(Outcomes, Uncertainty, GroupPlots):
+class GroupedResults(Residuals, Uncertainty, GroupPlots):
     """Groups, coefficients and inference from a grouped panel model.
 
     Groups are numbered 1 to K by decreasing size; ties go to the group with the first entity
@@ -57,11 +59,16 @@ class GroupedResults(Outcomes, Uncertainty, GroupPlots):
 
     @property
     def _shown(self) -> Shown:
+        facts: dict[str, Any] = {}
+        rows: list[Row] = []
+        if name := self._rsquared_name:
+            facts = {f"{name}:": f"{self.rsquared:.4f}, of what the effects leave"}
+            rows = [[name, *(Number(value, 3) for value in self.group_rsquared)]]
         return Shown(
             self,
             self._fit,
-            self._extra_facts(),
-            self._extra_rows(),
+            facts | self._extra_facts(),
+            rows + self._extra_rows(),
             self._alerts(),
             self._findings(),
             self._extra_tables,
@@ -80,6 +87,7 @@ class GroupedResults(Outcomes, Uncertainty, GroupPlots):
                 self._instrument_tests,
                 self._n_censored,
                 self._n_rows_used,
+                self._explained,
             )
             fit = replace(fit, digest=digest)
         return {"kind": "grouped", "fits": [fit]}
@@ -132,6 +140,23 @@ class GroupedResults(Outcomes, Uncertainty, GroupPlots):
     def criterion_table(self, title: str = "Choice of the number of groups") -> Report:
         """The best candidate for each number of groups, ready to export."""
         return criterion_report({"": self._fit}, title)
+
+    def diagnose(self) -> Diagnosis:
+        """One table of the questions that a referee will ask, with answers and what to try next.
+
+        It tests whether slopes differ, fits the mixture to tell groups from a continuum, tests
+        each group and then the groups on held-out periods, runs the other classifiers with their
+        defaults, and looks for persistent, unequal and correlated errors. A question that does
+        not apply to the model says so.
+
+        Returns
+        -------
+        Diagnosis
+        """
+        self._fit.plan.setup.refuse("diagnose")
+        return Examiner(
+            self, self._fit, self._cross_dependence, self._removes_common_shocks
+        ).diagnosis()
 
     def _columns(self) -> list[Column]:
         return group_columns(self._shown)

@@ -1,5 +1,6 @@
 """Results of a fit with instruments."""
 
+from collections import Counter
 from functools import cached_property
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from panelgroups.exceptions import Unavailable
+from panelgroups.data.formula.terms import term_of
+from panelgroups.exceptions import Unavailable, Unsupported
 from panelgroups.inference.instruments import WEAK, InstrumentTests, instrument_tests
 from panelgroups.options import GMMSteps
 from panelgroups.report.table import Number, Row
@@ -78,15 +80,21 @@ class GroupedGMMResults(GroupedResults):
         ]
 
     def _group_model(self, group: int) -> GroupModel:
+        if self._sample.panel.lag_ranks is not None:
+            raise Unsupported(
+                "group_model is not supported with lags(): linearmodels has no such estimator."
+            )
         return instrumental_model(*self._in_user_columns, group)
 
     def _extra_facts(self) -> dict[str, Any]:
-        return {
-            "Estimator:": "two-step GMM"
-            if self._fit.plan.options.settings == GMMSteps(2)
-            else "one-step GMM (2SLS)",
-            "Instruments:": ", ".join(self._sample.names.instruments),
-        }
+        two_steps, names = self._fit.plan.options.settings == GMMSteps(2), self._sample.names
+        if self._sample.panel.lag_ranks is None:
+            estimator = "two-step GMM" if two_steps else "one-step GMM (2SLS)"
+            return {"Estimator:": estimator, "Instruments:": ", ".join(names.instruments)}
+        terms = Counter(term_of(name, self._spec.terms.instruments) for name in names.instruments)
+        steps = "two steps, with Windmeijer's errors" if two_steps else "one step"
+        listed = (term if count == 1 else f"{term} ({count})" for term, count in terms.items())
+        return {"Estimator:": f"Arellano-Bond, {steps}", "Instruments:": ", ".join(listed)}
 
     def _extra_rows(self) -> list[Row]:
         weakest = self.first_stage["f_stat"].groupby(level="group").min()

@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from panelgroups import _checks
 from panelgroups._typing import Array
@@ -15,7 +16,8 @@ from panelgroups.losses.likelihood import Likelihood
 from panelgroups.losses.registry import objective_for
 from panelgroups.report.columns import Column, side_by_side
 from panelgroups.report.table import STARS_NOTE, Report
-from panelgroups.results.base import Contents, LabelledResults, kept
+from panelgroups.results.base import Contents, kept
+from panelgroups.results.derived import Combinable
 from panelgroups.results.group_models import GroupModel, glm_model
 from panelgroups.results.grouped import GroupedResults, shown, stored_fits
 from panelgroups.results.margins import average_effects, column_moves, variable_moves
@@ -25,8 +27,30 @@ from panelgroups.results.summary import caveats
 class GroupedLikelihoodResults(GroupedResults):
     """Results of a likelihood family: :class:`GroupedResults` with partial effects.
 
-    ``fittedvalues`` and ``resid`` are on the scale of the outcome.
+    ``fittedvalues`` and ``resid`` are on the scale of the outcome. ``rsquared`` is the share of
+    the deviance of the effects alone that the regressors remove, which is McFadden's for a binary
+    outcome. The tobit's is Cox and Snell's, :math:`1 - e^{-2 (\\ell - \\ell_0) / n}`.
     """
+
+    _rsquared_name = "Pseudo R-squared"
+
+    @property
+    def prsquared(self) -> float:
+        """``rsquared``, by statsmodels' name."""
+        return self.rsquared
+
+    def _unexplained_share(self) -> Array:
+        loss, grouped, y = self._loss, self._estimate.grouped, self._sample.panel.y
+        assert isinstance(loss, Likelihood)
+        null = loss.on(self._effects_only).fit_groups(grouped.labels)
+        fitted, alone = (
+            self._totals(loss.weights * loss.point_of(fit).at.value) for fit in (grouped, null)
+        )
+        if self._family.has_scale:
+            return np.exp(-2 * (fitted - alone) / self._totals(loss.weights))
+        perfect = special.xlogy(y, y) - y - special.gammaln(y + 1)
+        best = self._totals(loss.weights * perfect) * self._family.outcome_has_units
+        return (best - fitted) / np.where(best > alone, best - alone, np.nan)
 
     @property
     def _family(self) -> Family:
@@ -112,7 +136,7 @@ class GroupedLikelihoodResults(GroupedResults):
         return PartialEffects(self, effects, cov, list(moves))
 
 
-class PartialEffects(LabelledResults):
+class PartialEffects(Combinable):
     """Average partial effects, labelled and testable like parameters.
 
     Attributes

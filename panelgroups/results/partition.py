@@ -1,5 +1,6 @@
 """The estimated groups, their coefficients and the candidates that they were chosen from."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -10,6 +11,7 @@ from statsmodels.base.model import Model
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.data.dynamics import LongRun, has_lagged_outcome
 from panelgroups.data.formula.terms import term_of
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
@@ -19,14 +21,15 @@ from panelgroups.losses.fits import better_labels, own_estimates
 from panelgroups.losses.values import GroupFit
 from panelgroups.pipeline.choose import refit
 from panelgroups.pipeline.fit import Fit, in_user_columns
-from panelgroups.results.base import LabelledResults, kept
+from panelgroups.results.base import kept
 from panelgroups.results.curves import curve_frame, find_curve
+from panelgroups.results.derived import Combinable, DerivedResults
 from panelgroups.results.time_effects import time_paths
 
 AnyResults = TypeVar("AnyResults", bound="PartitionResults")
 
 
-class PartitionResults(LabelledResults):
+class PartitionResults(Combinable):
     """The part of :class:`GroupedResults` that the others build on."""
 
     def __init__(self, model: Model, fit: Fit, warns: bool = True) -> None:
@@ -227,6 +230,39 @@ class PartitionResults(LabelledResults):
         """
         found = find_curve(self._sample.names.curves, term)
         return curve_frame(self, self._fit, found, at, _checks.probability("alpha", alpha))
+
+    def long_run(self, lagged: str | Sequence[str] | None = None) -> DerivedResults:
+        r"""Each group's effects of a lasting change, once all lags have played out.
+
+        With coefficients :math:`\beta_l` on a regressor's lags and :math:`\rho_l` on the
+        outcome's, the effect is :math:`\sum_l \beta_l / (1 - \sum_l \rho_l)`. An equation in
+        error-correction form, ``D(y) ~ L(y) + L(x) + D(x)``, gives the same. Errors are those of
+        :meth:`combine`.
+
+        Parameters
+        ----------
+        lagged : str or sequence of str, optional
+            Columns that hold the outcome's past but are not written with ``L``.
+
+        Returns
+        -------
+        DerivedResults
+        """
+        self._fit.plan.setup.refuse("long_run")
+        names, terms = self._sample.names, self._spec.terms
+        given = [] if lagged is None else _checks.as_list("lagged", lagged)
+        equation = LongRun.of(names.outcome, [*names.grouped, *names.common], given)
+        panel = self._sample.user_panel
+        is_other = ~np.isin([*names.grouped, *names.common], equation.own_lags)
+        others = np.hstack([panel.x, panel.common])[:, is_other]
+        unlisted = replace(terms, grouped=(), common=())
+        if has_lagged_outcome(unlisted, panel.replace(x=others, common=others[:, :0])):
+            raise ValueError(
+                "A lag of the outcome is among the individual terms, or is a column that is not "
+                "written with L. Make it group-specific or common, and name such a "
+                "column in lagged=."
+            )
+        return self._long_run(equation, [f"g{k}:" for k in self._group_index])
 
     # Selection
 

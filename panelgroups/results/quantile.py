@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
+from panelgroups._typing import Array
 from panelgroups.exceptions import Unavailable
 from panelgroups.options import Quantiles
 from panelgroups.report.columns import Column
@@ -17,7 +19,27 @@ from panelgroups.results.summary import caveats, group_columns, summarise
 
 
 class QuantileResults(GroupedResults):
-    """Results at one quantile. ``fittedvalues`` and predictions are conditional quantiles."""
+    """Results at one quantile. ``fittedvalues`` and predictions are conditional quantiles.
+
+    ``rsquared`` is Koenker and Machado's (1999): one less the check loss over that of the effects.
+    """
+
+    _rsquared_name = "Pseudo R-squared"
+
+    @property
+    def prsquared(self) -> float:
+        """``rsquared``, by statsmodels' name."""
+        return self.rsquared
+
+    def _unexplained_share(self) -> Array:
+        grouped, panel = self._estimate.grouped, self._sample.panel
+        null, weights = (
+            self._loss.on(self._effects_only),
+            1 if panel.weights is None else panel.weights,
+        )
+        errors = (panel.y - self._index, panel.y - null.index(null.fit_groups(grouped.labels)))
+        left, total = (self._totals(weights * e * (self.q - (e < 0))) for e in errors)
+        return left / np.where(total > 0, total, np.nan)
 
     @property
     def q(self) -> float:

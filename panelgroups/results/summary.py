@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
+from panelgroups.data.formula.terms import Spec
+from panelgroups.data.panel.sample import Names
 from panelgroups.exceptions import Unsupported
 from panelgroups.pipeline.fit import Fit
 from panelgroups.report.columns import Column, Entry, side_by_side
@@ -97,7 +99,7 @@ def summarise(
         dropped_table(first.results.dropped)
     ]
     notes = list(_notes(first, same_groups))
-    effects = f"Effects: {effects_text(first)}."
+    effects = f"Effects: {effects_text(first.fit.spec, first.fit.sample.names)}."
     on_screen = [note for note in caveats[1:] if note != effects]
     return Report(
         title, sections, [*legend, *notes, *on_screen], (for_paper, [*legend, *caveats[1:]])
@@ -108,7 +110,7 @@ def caveats(shown: Shown) -> Iterable[str]:
     """What every table of the estimates says about them, starting with the kind of errors."""
     sample = shown.fit.sample
     yield f"Standard errors in brackets: {shown.fit.estimate.cov_description}."
-    yield f"Effects: {effects_text(shown)}."
+    yield f"Effects: {effects_text(shown.fit.spec, sample.names)}."
     yield from (*shown.findings, *noise_notes(shown.fit.plan.setup.method, sample))
     if left_out := len(sample.index) - shown.results.nobs:
         yield (
@@ -131,11 +133,12 @@ def caveats(shown: Shown) -> Iterable[str]:
     yield from (*shown.fit.estimate.notes, *shown.alerts)
 
 
-def effects_text(shown: Shown) -> str:
-    spec = shown.fit.spec
+def effects_text(spec: Spec, names: Names) -> str:
     effects = ["entity (differenced)" if spec.differenced else "entity"] * spec.entity_effects
     effects += {False: [], True: ["time"], "group": ["time by group"]}[spec.time_effects]
-    effects += [*map(str, spec.absorb), *(f"{n} by entity" for n in shown.fit.sample.names.own)]
+    own = [n for n in names.own if not (spec.cce and n.startswith("mean("))]
+    own += ["period means (CCE)"] * spec.cce
+    effects += [*map(str, spec.absorb), *(f"{name} by entity" for name in own)]
     return as_written(", ".join(effects) or "none")
 
 
@@ -198,7 +201,7 @@ def _facts(shown: Shown, of_groups: bool) -> Table:
     rows: list[Row] = [
         ["Sample:", size],
         ["Groups:", f"{shown.results.n_groups}, {_how_chosen(shown)}"],
-        ["Effects:", effects_text(shown)],
+        ["Effects:", effects_text(spec, shown.fit.sample.names)],
     ]
     if not of_groups:
         return Table([], rows[::2], prose=True)

@@ -37,3 +37,27 @@ class HomogeneityTest:
             f"Slope homogeneity ({name}), {self.n_entities} entities: "
             f"delta = {self.delta:.3f}, adjusted = {self.statistic:.3f}, p = {self.pvalue:.4f}"
         )
+
+
+@dataclass(frozen=True)
+class ResidualTest:
+    """A test that residuals are uncorrelated, across entities or over time.
+
+    Attributes
+    ----------
+    name : str
+    statistic, pvalue : float
+    correlation : float
+        The mean correlation that was tested.
+    """
+
+    name: str
+    statistic: float
+    pvalue: float
+    correlation: float
+
+    def __str__(self) -> str:
+        return (
+            f"{self.name} = {self.statistic:.3f}, p = {self.pvalue:.4f}; "
+            f"correlation {self.correlation:.3f}"
+        )

@@ -10,7 +10,8 @@ from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
 from panelgroups import _checks
-from panelgroups.inference.bootstrap import Draws, draws_level, draws_quantiles
+from panelgroups._typing import Array
+from panelgroups.inference.bootstrap import Draws
 from panelgroups.inference.homogeneity import fisher_tests
 from panelgroups.inference.split import default_gap, split_test
 from panelgroups.results.membership import MembershipSet, read_rule
@@ -45,24 +46,8 @@ class Uncertainty(PartitionResults):
         return self._draws.n_failed
 
     @cached_property
-    def pvalues(self) -> pd.Series:
-        """Two-sided. After a bootstrap, the least ``alpha`` whose interval leaves out zero."""
-        if self._estimate.draws is None:
-            return super().pvalues
-        levels = [
-            draws_level(column.to_numpy(), 0.0) for _, column in self.bootstrap_params.items()
-        ]
-        return (2 * pd.Series(np.minimum(levels, np.subtract(1, levels)), self.params.index)).mask(
-            self.params.isna()
-        )
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Confidence intervals: percentiles of the draws after a bootstrap."""
-        if self._estimate.draws is None:
-            return super().conf_int(alpha)
-        half = _checks.probability("alpha", alpha) / 2
-        limits = draws_quantiles(self.bootstrap_params.to_numpy(), np.array([half, 1 - half]))
-        return pd.DataFrame(limits.T, self.params.index).mask(self.params.isna(), axis=0)
+    def _sampled(self) -> Array | None:
+        return None if self._estimate.draws is None else self._reported(self._draws.params)
 
     def test_homogeneity(self) -> pd.DataFrame:
         """The robust :meth:`CLasso.test_homogeneity` within each group.

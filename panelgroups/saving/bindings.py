@@ -45,6 +45,7 @@ from panelgroups.network.results import PeerDigest, PeerEstimate
 from panelgroups.options import FitOptions, GMMSteps, Quantiles
 from panelgroups.pipeline.fit import Digest, Estimate, MixtureEstimate
 from panelgroups.pipeline.method import Method
+from panelgroups.results.derived import Derived, Description
 from panelgroups.selection.assignment import Assignment
 from panelgroups.selection.criteria import Candidate
 from panelgroups.selection.search import Search
@@ -378,6 +379,27 @@ _bind(
     instrument_tests="instrument_tests",
     n_censored="n_censored",
     n_rows_used="n_rows_used",
+    explained="rsquared",
+)
+_bind(
+    schema.DESCRIPTION,
+    Description,
+    title="title",
+    outcome="outcome",
+    nobs="nobs",
+    df_resid="df_resid",
+    notes="notes",
+)
+_bind(
+    schema.DERIVED,
+    Derived,
+    description="description",
+    names="names",
+    n_grouped="n_grouped",
+    params="params",
+    cov="cov",
+    df="df",
+    draws="draws",
 )
 _bind(
     schema.NODES,
@@ -435,6 +457,7 @@ _PANEL = dict(  # noqa: C408  (attributes as keywords, like the others)
     offset="offset",
     instruments="instruments",
     endogenous="is_endogenous",
+    lag_ranks="lag_ranks",
     absorbed="absorbed",
     system="system",
     idle="is_idle",

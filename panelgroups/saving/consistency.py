@@ -1,5 +1,6 @@
 """Whether a file's arrays fit together. The compiled kernels do not check their indices."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from panelgroups.distributed.least_squares import MomentPanel
 from panelgroups.network.design import GroupedNodes, Network
 from panelgroups.network.results import PeerEstimate
 from panelgroups.pipeline.fit import Fit
+from panelgroups.results.derived import Derived
 from panelgroups.storage.shapes import Damage
 
 
@@ -51,6 +53,7 @@ def check_sample(sample: Sample, has_data: bool) -> None:
     )
     require(panel.persistence is None or len(panel.persistence) == 2)
     require(panel.endogenous is None or len(panel.endogenous) == widths[0])
+    require(panel.lag_ranks is None or len(panel.lag_ranks) == widths[3])
     n_rows = panel.n_rows if has_data and not isinstance(panel, MomentPanel) else 0
     by_row = [sample.rows, sample.level, *(getattr(panel, name) for name in PER_ROW)]
     require(*(values is None or values.shape[0] == n_rows for values in by_row))
@@ -159,3 +162,10 @@ def check_network(design: Network | GroupedNodes, estimate: PeerEstimate) -> Non
         require(
             _within(links.source, count), _within(links.target, count), np.diff(links.source) >= 0
         )
+
+
+def check_derived(found: Derived) -> None:
+    size = len(found.names)
+    require(found.params.shape == found.df.shape == (size,), found.cov.shape == (size, size))
+    require(0 <= found.n_grouped <= size, found.draws is None or found.draws.shape[1] == size)
+    require(*(re.match(r"g\d{1,9}:", name) is not None for name in found.names[: found.n_grouped]))

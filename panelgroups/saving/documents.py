@@ -34,10 +34,18 @@ from panelgroups.pipeline.readers import InMemory, OnDask, Removed
 from panelgroups.results.additive import AdditiveResults
 from panelgroups.results.base import Contents, Storable
 from panelgroups.results.choice import results_of
+from panelgroups.results.derived import DerivedResults
 from panelgroups.results.likelihood import PartialEffects
+from panelgroups.results.mean_group import MeanGroupResults
 from panelgroups.results.quantile import QuantileProcess, QuantileResults
 from panelgroups.saving.bindings import dump, restore
-from panelgroups.saving.consistency import check_fit, check_network, check_sample, require
+from panelgroups.saving.consistency import (
+    check_derived,
+    check_fit,
+    check_network,
+    check_sample,
+    require,
+)
 from panelgroups.saving.trimming import (
     stored_sample,
     stored_variables,
@@ -63,7 +71,14 @@ _MODELS: dict[str, type[GroupedModel]] = {
 
 def to_document(contents: Contents, data: bool) -> Document:
     """Results that have lost their data are written without it."""
-    parts = _fit_parts(contents, data) if "fits" in contents else _peer_parts(contents, data)
+    parts: Contents = {}
+    if "fits" in contents:
+        parts = _fit_parts(contents, data)
+    elif "design" in contents:
+        parts = _peer_parts(contents, data)
+    elif "entities" in contents:
+        dropped = contents["dropped"].set_axis(used_labels(contents["dropped"].index))
+        parts = {"entities": used_labels(contents["entities"]), "dropped": dropped}
     return cast(Document, dump(schema.RESULTS, contents | parts))
 
 
@@ -137,6 +152,13 @@ def _peer_parts(contents: Contents, data: bool) -> Contents:
 def from_document(document: Document, namespace: Mapping[str, Any] | None) -> Storable:
     """``namespace`` is None unless the caller trusts the file."""
     kind, parts = document["kind"], cast(Contents, restore(schema.RESULTS, document))
+    if kind in ("derived", "mean group"):
+        check_derived(found := parts["estimates"])
+        if kind == "derived":
+            return DerivedResults(found)
+        slopes, entities = parts["own_slopes"], parts["entities"]
+        require(len(slopes) == len(entities), slopes.shape[1] <= len(found.names))
+        return MeanGroupResults(found, entities, slopes, parts["dropped"])
     if "fits" not in parts:
         return _peer_results(kind, parts, namespace)
     setup = _setup(parts["model"], namespace)

@@ -109,6 +109,7 @@ _PANEL: dict[str, Shape] = {
     "offset": Maybe(VECTOR),
     "instruments": Maybe(MATRIX),
     "is_endogenous": Maybe(MARKS),
+    "lag_ranks": Maybe(CODES),
     "absorbed": Maybe(sparse.csr_array),
     "system": Maybe(MATRIX),
     "is_idle": Maybe(MARKS),
@@ -281,6 +282,7 @@ DIGEST = record(
     instrument_tests=Maybe(Several(INSTRUMENT_TESTS)),
     n_censored=Maybe(int),
     n_rows_used=Maybe(int),
+    rsquared=VECTOR,  # of the whole fit, then of each group
 )
 FIT = record(
     sample=Maybe(SAMPLE),  # None for the model's own
@@ -337,6 +339,19 @@ _PEERS: dict[str, Shape] = {
     "digest": Maybe(PEER_DIGEST),
 }
 
+# Estimates that stand without their model
+
+DESCRIPTION = record(title=str, outcome=str, nobs=int, df_resid=int, notes=TEXTS)
+DERIVED = record(
+    description=DESCRIPTION,
+    names=TEXTS,
+    n_grouped=int,
+    params=VECTOR,
+    cov=MATRIX,
+    df=VECTOR,
+    draws=Maybe(MATRIX),
+)
+
 _FITS: dict[str, Shape] = {"model": MODEL, "fits": Several(FIT)}
 RESULTS = Choice(
     {
@@ -344,6 +359,10 @@ RESULTS = Choice(
         "quantiles": record(**_FITS),
         "additive": record(**_FITS, settled=bool),
         "partial effects": record(**_FITS, estimates=VECTOR, cov=MATRIX, terms=TEXTS),
+        "derived": record(estimates=DERIVED),
+        "mean group": record(
+            estimates=DERIVED, entities=pd.Index, own_slopes=MATRIX, dropped=pd.Series
+        ),
         "network": record(**_PEERS, links=LINKS),
         "group interaction": record(**_PEERS, links=Maybe(LINKS), groups=CODES, normalize=bool),
     }

@@ -19,7 +19,9 @@ Fields = dict[str, Any]
 _LATER_FIELDS: dict[str, dict[str, Any]] = {
     "Spec": {"noise": None, "n_group_factors": 0, "cce": False},
     "Terms": {"membership": []},
-    "Panel": dict.fromkeys(["traits", "variances", "variance_df", "partial_autocorrelations"]),
+    "Panel": dict.fromkeys(
+        ["lag_ranks", "traits", "variances", "variance_df", "partial_autocorrelations"]
+    ),
     "Names": {"traits": []},
     "Candidate": {"mixture": None},
     "Search": {"variance_df": float("inf")},

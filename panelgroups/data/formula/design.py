@@ -57,8 +57,8 @@ class Design:
         return any(f"{c}[{self.levels(c)[0][1]}]" in name for c in term if c in self._levels)
 
     def is_dispensable(self, term: Term) -> bool:
-        """Whether a term may lose some of its columns: it is categorical or an interaction."""
-        return len(term) > 1 or term[0] in self._levels
+        """Whether a term may lose some of its columns: a category, an interaction or lags."""
+        return len(term) > 1 or term[0] in self._levels or term[0].startswith("lags(")
 
     def unseen(self, values: Mapping[str, Value]) -> dict[str, pd.Series]:
         """By categorical factor, the values that are not among its fitted levels."""

@@ -52,6 +52,11 @@ class Evaluator:
     def is_stateful(self) -> bool:
         return bool(self._memory.transforms)
 
+    @property
+    def lag_blocks(self) -> dict[str, bool]:
+        """The factors that have called ``lags``, and whether that call is the whole factor."""
+        return self._memory.lag_blocks
+
     def relearn(
         self, codes: list[str], columns: Columns, keys: Keys | None, rows: Array
     ) -> dict[str, Value]:

@@ -15,6 +15,7 @@ import pandas as pd
 import patsy.builtins
 
 from panelgroups._checks import integer
+from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.data.formula.operands import Operand, either, has_rows, is_integer, unboxed
 from panelgroups.data.formula.terms import SHIFTS, called_name, quoted_name, source_text
@@ -40,6 +41,8 @@ class Memory:
     # By node: a stateful transform, and the least and greatest values that it has seen.
     transforms: dict[tuple[str, int, str], tuple[Any, Any]] = field(default_factory=dict)
     summaries: dict[str, Any] = field(default_factory=dict)  # such as ``x.mean()``
+    lag_blocks: dict[str, bool] = field(default_factory=dict)
+    deepest_lags: dict[str, int] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -137,6 +140,9 @@ class Expression:
         name = called_name(node)
         if isinstance(node.func, ast.Name) and name in SHIFTS and self.keys is not None:
             return self._shift(node, self.keys, rows)
+        is_lags = getattr(node.func, "id", "") == "lags" and not callable(self.names.get("lags"))
+        if is_lags and self.keys is not None:
+            return self._lags(node, self.keys)
         template, children = _template(node)
         operands = [self._node(child, rows) for child in children]
         if isinstance(node.func, ast.Name):
@@ -187,6 +193,32 @@ class Expression:
             change = _in_range(np.subtract, [part.value for part in parts])
             shifted = Operand.of(change, parts, self._n_rows, inherits=True)
         return shifted if self.propagates else replace(shifted, value=shifted.with_gaps())
+
+    def _lags(self, node: ast.Call, keys: Keys) -> Operand:
+        """A column for each lag, with zeros where it does not exist."""
+        x, *limits = _lags_arguments(node)
+        first, last = (self._node(limit, None).value for limit in limits)
+        first = integer("The first of lags(x, first, last)", first)
+        inside = self if self.changes.in_shifts else replace(self, changes=Changes())
+        values, text = np.asarray(inside._node(x, None).with_gaps(), float), source_text(node)
+        if values.ndim != 1:
+            raise TypeError("lags() takes one numeric column")
+        if text not in self.memory.deepest_lags:
+            times = pd.Series(keys.time[keys.order]).groupby(keys.entity.codes[keys.order])
+            span = int((times.max() - times.min()).max())
+            last = (
+                span if last is None else integer("The last of lags(x, first, last)", last, first)
+            )
+            if span < first:
+                raise ValueError(f"no entity has a lag of {first}; the longest is {span}")
+            self.memory.deepest_lags[text] = min(last, span)
+        self.memory.lag_blocks[self.code] = text == ast.unparse(ast.parse(self.code))
+        depths = range(first, self.memory.deepest_lags[text] + 1)
+        require_memory(32.0 * len(depths) * len(values), f"Holding {text}", "Give it a last lag.")
+        padded = np.append(np.where(np.isnan(values), 0.0, values), 0.0)
+        return Operand(
+            np.column_stack([padded[keys.earlier(k)] for k in depths]), from_columns=True
+        )
 
     def _stateful(
         self, node: ast.Call, function: Any, operands: list[Operand], rows: Array | None
@@ -302,3 +334,13 @@ def _shift_arguments(call: ast.Call) -> tuple[ast.expr, ast.expr]:
         return bind(*call.args, **{str(item.arg): item.value for item in call.keywords})
     except TypeError:
         raise TypeError(f"write {called_name(call)}(x) or {called_name(call)}(x, k)") from None
+
+
+def _lags_arguments(call: ast.Call) -> tuple[ast.expr, ...]:
+    def bind(x: ast.expr, first: ast.expr, last: ast.expr | None = None) -> tuple[ast.expr, ...]:
+        return x, first, last or ast.Constant(None)
+
+    try:
+        return bind(*call.args, **{str(item.arg): item.value for item in call.keywords})
+    except TypeError:
+        raise TypeError("write lags(x, first) or lags(x, first, last)") from None

@@ -52,6 +52,7 @@ class Panel:
     offset: Array | None = None
     instruments: Array | None = None
     endogenous: Array | None = None  # marks columns of x
+    lag_ranks: Array | None = None  # each instrument's place, from 1, in its lags(); else 0
     absorbed: sparse.csr_array | None = None
     system: Array | None = None  # of an error-correction model: changes, then previous levels
     idle: Array | None = None  # marks units
@@ -161,6 +162,9 @@ class Panel:
 
     def cluster_codes(self) -> list[Array]:
         return [self.entity] if self.clusters is None else list(self.clusters.T)
+
+    def without_noise(self) -> "Panel":
+        return self.replace(variances=None, freedom=None, persistence=None)
 
     def with_own(self, columns: Array | None) -> "Panel":
         return self if columns is None else self.replace(own=np.hstack([self.own, columns]))

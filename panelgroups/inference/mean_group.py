@@ -1,0 +1,64 @@
+"""The mean of the entities' own least-squares slopes (Pesaran and Smith, 1995)."""
+
+import numpy as np
+
+from panelgroups._linalg import apply, invert, sum_by
+from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.exceptions import PanelDataError
+from panelgroups.losses.least_squares import LeastSquares
+
+
+def mean_group(panel: Panel) -> tuple[Array, Array, Array]:
+    """Entity by slope, NaN where undetermined; the means and common coefficients; their covariance.
+
+    Shared terms are estimated with a free slope for every entity. An entity then adds
+    ``(b_i - mean) / N`` to the error, and its residuals move the mean through the shared terms.
+    """
+    panel = panel.replace(unit=np.arange(panel.n_entities), idle=None).without_noise()
+    own, common, effects = LeastSquares(panel), np.zeros(0), np.zeros(0)
+    if panel.has_shared_terms:
+        rest = LeastSquares(panel.with_own(panel.x).replace(x=panel.x[:, :0]))
+        fit = rest.fit_groups(np.zeros(panel.n_units, np.int64))
+        common, effects = fit.common, fit.effects
+        if not fit.identified.all():
+            raise PanelDataError(
+                "Once every entity has its own slopes, the data do not determine the common terms. "
+                "Leave them out, or make them group-specific."
+            )
+    inverse = invert(own.hessians)
+    usable, slopes = (
+        np.asarray(inverse.identified.all(axis=1)),
+        apply(inverse.matrix, own.right_sides(common, effects)),
+    )
+    if (count := int(usable.sum())) < 2:
+        raise PanelDataError(
+            "The mean group needs two or more entities whose own rows determine all their slopes. "
+            "Use fewer regressors, or make some common."
+        )
+    mean = slopes[usable].mean(axis=0)
+    totals = np.pad((slopes - mean) * usable[:, None] / count, ((0, 0), (0, len(common))))
+    if panel.has_shared_terms:
+        weights = apply(panel.per_row(inverse.matrix * usable[:, None, None]), own.data[:, own.x])
+        directions = _through_shared(own, rest, weights / count)
+        totals += sum_by(directions * rest.fit_residuals(fit)[:, None], panel.entity, len(totals))
+    cov = totals.T @ totals * count / (count - 1)
+    return np.where(usable[:, None], slopes, np.nan), np.append(mean, common), cov
+
+
+def _through_shared(own: LeastSquares, rest: LeastSquares, weights: Array) -> Array:
+    """Row by parameter: the move per unit of error, for a mean of ``weights'(y - shared terms)``.
+
+    With ``S`` the shared columns and ``R`` what the slopes leave of them, it is
+    ``-R (R'R)^-1 S' weights`` for the mean. Dummies and common columns are solved in turn.
+    """
+    columns, along = rest.data[:, rest.w], np.zeros(weights.shape)
+    net = columns
+    if rest.shared is not None:
+        net = rest.shared.remove(columns)
+        along = rest.within.remove(
+            rest.shared.dummies @ rest.shared.solve(rest.shared.weighted.T @ weights)
+        )
+    of_common = net @ invert(net.T @ net).matrix
+    along = along + of_common @ (own.data[:, own.w].T @ weights - columns.T @ along)
+    return np.hstack([-along, of_common])

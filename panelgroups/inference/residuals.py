@@ -1,0 +1,104 @@
+"""Tests on residuals: correlation across entities, and over time."""
+
+import numpy as np
+
+from panelgroups._linalg import sum_by
+from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.effects import Within
+from panelgroups.exceptions import PanelDataError
+from panelgroups.inference.covariance.from_rows import RowScores
+from panelgroups.losses.arellano_bond import ArellanoBond
+from panelgroups.losses.components import Grid
+from panelgroups.losses.linear import LinearLoss
+from panelgroups.losses.values import GroupFit
+
+_CELLS = 2_000_000  # pairs of entities whose moments are held at once
+
+
+def cross_dependence(panel: Panel, residuals: Array) -> tuple[float, float]:
+    """Pesaran's ``sum_{i<j} sqrt(T_ij) rho_ij / sqrt(pairs)``, and the mean of the ``rho_ij``."""
+    grid = Grid(panel)
+    seen, table = 1.0 * grid.seen, grid.wide(residuals)
+    table = (table - table.sum(axis=1, keepdims=True) / panel.lengths[:, None]) * seen
+    lengths = np.linalg.norm(table, axis=1)
+    varies = lengths > 1e-10 * lengths.mean()
+    table, seen = table[varies] / lengths[varies, None], seen[varies]
+    total = plain = count = 0.0
+    if grid.is_full:
+        plain, count = (
+            (np.sum(table.sum(axis=0) ** 2) - len(table)) / 2,
+            len(table) * (len(table) - 1) / 2,
+        )
+        total = plain * np.sqrt(table.shape[1])
+    step = max(_CELLS // max(len(table), 1), 1)
+    for first in range(0, 0 if grid.is_full else len(table), step):
+        (a, b), (in_a, in_b) = ((v[first : first + step], v[first:].T) for v in (table, seen))
+        overlap = np.maximum(in_a @ in_b, 1)
+        sum_a, sum_b = a @ in_b, in_a @ b
+        left, right = a**2 @ in_b - sum_a**2 / overlap, in_a @ b**2 - sum_b**2 / overlap
+        pairs = np.triu((left > 1e-12) & (right > 1e-12), 1)
+        rho = (a @ b - sum_a * sum_b / overlap)[pairs] / np.sqrt((left * right)[pairs])
+        total, plain, count = (
+            total + rho @ np.sqrt(overlap[pairs]),
+            plain + rho.sum(),
+            count + len(rho),
+        )
+    if not count:
+        raise PanelDataError("No two entities have residuals that vary over shared periods.")
+    return float(total / np.sqrt(count)), float(plain / count)
+
+
+def _pairs(panel: Panel, order: int) -> tuple[Array, Array]:
+    """The rows that have one ``order`` periods earlier, and those."""
+    keys = panel.entity * (int(np.ptp(panel.time)) + order + 1) + panel.time
+    before = np.searchsorted(keys, keys - order)
+    now = np.flatnonzero(keys[before] == keys - order)
+    if len(np.unique(panel.entity[now])) < 2:
+        raise PanelDataError(
+            f"The test needs two or more entities with rows {order} period(s) apart."
+        )
+    return now, before[now]
+
+
+def wooldridge(within: Within, residuals: Array, order: int) -> tuple[float, int, float]:
+    """F, its second degrees of freedom, and the autocorrelation beyond what the effects cause.
+
+    Residuals are regressed on their lag, with errors clustered by entity. For white noise the
+    slope is ``-sum P_ts / sum (1 - P_ss)``, with ``P`` the projection on the entities' own terms:
+    ``-1 / (T - 1)`` in a balanced panel with entity effects.
+    """
+    panel = within.panel
+    now, before = _pairs(panel, order)
+    y, x = (residuals[rows] - residuals[rows].mean() for rows in (now, before))
+    room = np.sum(1 - within.leverage[before])
+    if (panel.lengths - within.ranks).max() < 2 or not x.any():
+        raise PanelDataError("The entities have too few periods left to show serial correlation.")
+    slope, expected = x @ y / (x @ x), -np.sum(within.basis[now] * within.basis[before]) / room
+    totals = np.bincount(panel.entity[now], x * (y - slope * x)) / (x @ x)
+    return float((slope - expected) ** 2 / (totals @ totals)), len(now) - 2, float(slope - expected)
+
+
+def arellano_bond(loss: LinearLoss, grouped: GroupFit, order: int) -> tuple[float, float]:
+    """Their ``m``, standard normal, and the autocorrelation of the differenced residuals.
+
+    With ``q_i`` an entity's sum of products, ``s_i`` its scores, ``V`` their clustered variance and
+    ``g = X'(lagged residuals)``, it is ``sum q / sqrt(sum q^2 - 2 g' sum s q + g'V g)``.
+    """
+    panel, residuals = loss.panel, loss.fit_residuals(grouped)
+    (now, before), lagged = _pairs(panel, order), np.zeros((panel.n_rows, 1))
+    lagged[now, 0] = residuals[before]
+    products = np.bincount(panel.entity, residuals * lagged[:, 0])
+    moments = loss.data * (lagged if loss.shared is None else loss.shared.remove(lagged))
+    by_group = sum_by(moments, panel.per_row(grouped.labels), grouped.n_groups)
+    g = np.append(by_group[:, : panel.x.shape[1]], by_group[:, loss.w].sum(axis=0))
+    corrected = plain = sum_by(RowScores(loss, grouped).by_row() @ g, panel.entity, len(products))
+    if isinstance(loss, ArellanoBond):
+        plain = np.zeros(panel.n_entities)
+        for piece in loss.plain_influence(grouped):
+            scores = piece.directions @ g[piece.columns] * piece.residuals
+            plain += np.bincount(panel.entity[piece.rows], scores, panel.n_entities)
+    variance = products @ products - 2 * plain @ products + corrected @ corrected
+    if not variance > 0:  # the two steps' scores need not agree in a small sample
+        variance = np.sum((products - corrected) ** 2)
+    return float(products.sum() / np.sqrt(variance)), float(products.sum() / np.sum(lagged**2))

@@ -1,0 +1,77 @@
+"""The refit of a model with ``lags()`` among its instruments."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from panelgroups._linalg import cluster_terms, sum_by
+from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.losses.gmm import GMM
+from panelgroups.losses.linear import System
+from panelgroups.losses.values import GroupFit, Influence
+
+
+def pooled_gmm(panel: Panel, weighting: str | None) -> GMM:
+    return (GMM if panel.lag_ranks is None else ArellanoBond)(panel, True, weighting)
+
+
+class ArellanoBond(GMM):
+    """Arellano and Bond's (1991) first step, and Windmeijer's (2005) errors after the second."""
+
+    def _variance(self, rows: Array, values: Array) -> Array:
+        """``V'HV``; ``H`` has the correlations of differenced white noise, -1/2 at lag one."""
+        if not self.panel.differenced:
+            return values.T @ values
+        later = np.flatnonzero(self.panel.surrounded(1)[rows])
+        products = values[later].T @ values[later - 1]
+        return values.T @ values - (products + products.T) / 2
+
+    def first_variances(self, system: System, labels: Array) -> Array:
+        parts = self.by_system(system, labels)
+        return np.array([self._variance(rows, columns[:, system.z]) for rows, columns in parts])
+
+    def plain_influence(self, grouped: GroupFit) -> Iterator[Influence]:
+        """With the weights taken as known."""
+        for piece in super().influence(grouped):
+            variance = self._variance(piece.rows, piece.directions) * np.mean(piece.residuals**2)
+            yield replace(piece, model_based=variance)
+
+    def influence(self, grouped: GroupFit) -> Iterator[Influence]:
+        """The first step's error moves the weights, and through them the estimate, by ``D``.
+
+        So row ``t`` adds ``(d2_t + D d1_t) u1_t``, with each step's directions ``d``.
+        """
+        pieces = list(self.plain_influence(grouped))
+        if self.weighting is None:
+            yield from pieces
+            return
+        system, labels = self.system(grouped.labels), grouped.labels
+        first, weights = self._one_step, self.weight_matrices(system, labels)
+        before, now = self.fit_residuals(first.fit_groups(labels)), self.fit_residuals(grouped)
+        one, two = first.loadings(system, labels)[0], self._solve(system, weights)[0]
+        n_slopes = self.panel.x.shape[1]
+        reported = np.arange(n_slopes) if system.stacking is None else grouped.reported(n_slopes)
+        directions = np.zeros((self.panel.n_rows, len(reported)))
+        for k, (rows, columns) in enumerate(self.by_system(system, labels)):
+            z = columns[:, system.z]
+            left = np.column_stack([columns @ two[k], z @ (weights[k] @ (z.T @ now[rows]))])
+            right = np.column_stack([columns[:, system.x], before[rows]])
+            shift = _weight_shift(left, right, self._weighted_by[k])
+            directions[rows] = (columns @ (two[k] + one[k] @ shift.T))[:, reported]
+        for piece in pieces:
+            own = directions[piece.rows, : len(piece.columns)]
+            yield replace(piece, directions=own, residuals=before[piece.rows], model_based=None)
+
+
+def _weight_shift(left: Array, right: Array, clusters: list[Array]) -> Array:
+    """``D = sum_c (d'X)_c (h'u)_c + (d'u)_c (h'X)_c``, from rows ``[d, h]`` and ``[X, u]``."""
+    shift = np.zeros((left.shape[1] - 1,) * 2)
+    for codes, sign in zip(*cluster_terms(clusters)):
+        du, hx = (
+            sum_by(part, codes, int(codes.max()) + 1)
+            for part in (left * right[:, -1:], left[:, -1:] * right[:, :-1])
+        )
+        shift += sign * ((left[:, :-1] * du[codes, -1:]).T @ right[:, :-1] + du[:, :-1].T @ hx)
+    return shift

@@ -1,0 +1,169 @@
+"""Functions of coefficients, as results of their own."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
+
+import numpy as np
+
+from panelgroups import _checks
+from panelgroups._typing import Array
+from panelgroups.data.dynamics import LongRun
+from panelgroups.exceptions import IdentificationWarning, warn
+from panelgroups.inference.combinations import Combination
+from panelgroups.report.columns import Column, side_by_side
+from panelgroups.report.table import STARS_NOTE, Report, as_written
+from panelgroups.results.base import Contents, LabelledResults
+
+
+@dataclass(frozen=True)
+class Description:
+    title: str
+    outcome: str
+    nobs: int
+    df_resid: int
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Derived:
+    description: Description
+    names: tuple[str, ...]
+    n_grouped: int  # of the names, from the first, are like "g1:x"
+    params: Array
+    cov: Array
+    df: Array
+    draws: Array | None
+
+
+class Combinable(LabelledResults):
+    """Results whose coefficients can be combined."""
+
+    def combine(self, expressions: str | Sequence[str] | Mapping[str, str]) -> "DerivedResults":
+        r"""Smooth functions of the coefficients, such as ``"g1:x / (1 - g1:L(y))"``.
+
+        With gradient :math:`G` the covariance is :math:`G V G'`, the delta method. After a
+        bootstrap, errors and intervals come from the function of each draw instead.
+
+        Parameters
+        ----------
+        expressions : str, sequence of str or mapping
+            Coefficients by name, numbers, brackets, ``+ - * / **``, and ``exp``, ``expm1``,
+            ``log``, ``log1p``, ``sqrt`` and ``tanh``. The text is never run as Python. A
+            mapping's keys name the results.
+
+        Returns
+        -------
+        DerivedResults
+        """
+        if not isinstance(expressions, Mapping):
+            expressions = {text: text for text in _checks.as_list("expressions", expressions)}
+        if not expressions:
+            raise ValueError("expressions is empty. Give at least one.")
+        named = {str(name): text for name, text in expressions.items()}
+        return DerivedResults(self._functions(named, "Combinations of coefficients"))
+
+    def _functions(self, expressions: Mapping[str, str], title: str) -> Derived:
+        positions = {name: at for at, name in enumerate(self.params.index)}
+        positions = {as_written(name): at for name, at in positions.items()} | positions
+        functions = [Combination(text, positions) for text in expressions.values()]
+        params, notes, draws = self.params.to_numpy(), self._caveats(), None
+        values = np.array([function(params) for function in functions])
+        if self._sampled is None:
+            cov = np.array(self.cov_params([function.gradient(params) for function in functions]))
+            notes.append("Functions of coefficients have the delta method's errors.")
+        else:
+            draws = np.transpose([function(self._sampled) for function in functions])
+            cov = np.atleast_2d(np.cov(draws.T))
+        unknown = np.isnan(values) | np.isnan(cov.diagonal())
+        cov[unknown] = cov[:, unknown] = np.nan
+        if unknown.any():
+            notes.append(
+                f"No estimate or no error for "
+                f"{_checks.listing(np.array([*expressions])[unknown])}: "
+                "a coefficient is NaN, or the function is not defined at it or at some draws."
+            )
+            warn(notes[-1], IdentificationWarning)
+        df = np.array([self._df[function.used].min() for function in functions])
+        outcome = str(self.model.data.ynames)
+        description = Description(title, outcome, int(self.nobs), int(self.df_resid), tuple(notes))
+        return Derived(description, tuple(expressions), 0, values, cov, df, draws)
+
+    def _long_run(self, equation: LongRun, prefixes: Sequence[str]) -> "DerivedResults":
+        """``prefixes`` turn a column into each group's coefficient."""
+
+        def total(prefix: str, columns: Sequence[str]) -> str:
+            names = (prefix + c if prefix + c in self.params.index else c for c in columns)
+            return f"({' + '.join(names) or 0})"
+
+        expressions, explosive = {}, []
+        for prefix in prefixes:
+            left = f"({equation.weight} - {total(prefix, equation.own_lags)})"
+            positions = {name: at for at, name in enumerate(self.params.index)}
+            diverges = bool(equation.own_lags) and (
+                Combination(left, positions)(self.params.to_numpy()) <= 0
+            )
+            explosive += [diverges] * len(equation.effects)
+            for name, columns in equation.effects.items():
+                expressions[prefix + name] = f"{total(prefix, columns)} / {left}"
+        found = self._functions(expressions, f"Long-run effects on {equation.outcome}")
+        notes, cov, lost = found.description.notes, found.cov.copy(), np.array(explosive)
+        if lost.any():
+            message = (
+                f"There is no long run for {_checks.listing(np.array(found.names)[lost])}: the "
+                "outcome's lags add up to one or more, so it never settles."
+            )
+            warn(message, IdentificationWarning)
+            notes, cov[lost], cov[:, lost] = (*notes, message), np.nan, np.nan
+        found = replace(
+            found,
+            description=replace(found.description, notes=notes),
+            n_grouped=len(lost) * any(prefixes),
+            params=np.where(lost, np.nan, found.params),
+            cov=cov,
+        )
+        return DerivedResults(found)
+
+
+class _Outline:
+    """What statsmodels' tables read from a model."""
+
+    def __init__(self, outcome: str) -> None:
+        self.endog_names, self.data = outcome, SimpleNamespace(ynames=outcome)
+
+
+class DerivedResults(Combinable):
+    """Long-run effects or other functions of coefficients, labelled and testable like them.
+
+    They have ``params``, ``bse``, ``conf_int``, ``tidy``, the tests and ``save`` of
+    :class:`GroupedResults`, and :func:`compare` accepts them.
+    """
+
+    def __init__(self, found: Derived) -> None:
+        self._found, self._n_grouped, about = found, found.n_grouped, found.description
+        super().__init__(_Outline(about.outcome), found.names, found.params, found.cov, df=found.df)
+        self.nobs, self.df_resid = about.nobs, about.df_resid
+
+    @property
+    def _sampled(self) -> Array | None:
+        return self._found.draws
+
+    def _caveats(self) -> list[str]:
+        return list(self._found.description.notes)
+
+    def _contents(self, data: bool) -> Contents:
+        return {"kind": "derived", "estimates": self._found}
+
+    def _columns(self) -> list[Column]:
+        if not self._n_grouped:
+            return super()._columns()
+        return [
+            Column(f"Group {k}", {term: self._cell(f"g{k}:{term}") for term in terms})
+            for k, terms in self.tidy().groupby("group")["term"]
+        ]
+
+    def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
+        """The estimates; see :meth:`GroupedResults.summary`."""
+        table = side_by_side(self._columns(), _checks.integer("digits", digits), stars)
+        notes = [*self._caveats(), *[STARS_NOTE] * stars]
+        return Report(title or self._found.description.title, [table], notes)

@@ -1,0 +1,61 @@
+"""The table of diagnostics."""
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+
+import numpy as np
+import pandas as pd
+
+from panelgroups.report.table import WIDTH, Report, Table
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    question: str
+    verdict: str
+    figure: str = ""
+    value: float = np.nan
+    advice: str = ""
+
+
+class _Answers(Table):
+    """Sentences are too long for columns of text, so there each question gets a paragraph."""
+
+    def as_text(self) -> str:
+        lines = []
+        for question, verdict, figure, advice in self.body:
+            lines.append(f"{question!s:<50}  {verdict}")
+            for text in (str(figure), f"Try: {advice}" * bool(advice)):
+                lines += textwrap.wrap(
+                    text, WIDTH, initial_indent=" " * 4, subsequent_indent=" " * 4
+                )
+        return "\n".join(lines)
+
+
+class Diagnosis(Report):
+    """What :meth:`GroupedResults.diagnose` found. It prints and exports as a summary does.
+
+    Attributes
+    ----------
+    verdict : str
+        "one slope", "continuum", "groups", "omitted factor" or, where the questions that decide
+        do not apply, "undecided".
+    table : DataFrame
+        A row per check, with its ``question``, ``verdict``, ``figure``, the ``value`` that decided
+        (a p-value, a count or an adjusted Rand index) and ``advice``. The index has ``slopes``,
+        ``structure``, ``homogeneous``, ``held_out``, each other classifier and criterion,
+        ``persistent``, ``unequal`` and ``correlated``.
+    """
+
+    def __init__(self, outcome: str, checks: Sequence[Check], verdict: str, reading: str) -> None:
+        rows = [[c.question, c.verdict, c.figure, c.advice] for c in checks]
+        table = _Answers(["Question", "Verdict", "Figure", "Try"], rows, prose=True)
+        super().__init__(f"Diagnostics for {outcome}", [table], [f"Verdict: {verdict}. {reading}"])
+        self.verdict = verdict
+        self.table = pd.DataFrame(map(asdict, checks)).set_index("name").rename_axis("check")
+
+    def tidy(self) -> pd.DataFrame:
+        """``table``, with its index as the column ``check``."""
+        return self.table.reset_index()

@@ -1,0 +1,86 @@
+"""Results of the mean-group estimator."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from panelgroups import _checks
+from panelgroups._typing import Array
+from panelgroups.data.dynamics import LongRun, has_lagged_outcome
+from panelgroups.exceptions import BiasWarning, warn
+from panelgroups.inference.mean_group import mean_group
+from panelgroups.pipeline.plan import Setup
+from panelgroups.report.columns import Column
+from panelgroups.report.table import Number
+from panelgroups.results.base import Contents
+from panelgroups.results.derived import Derived, DerivedResults, Description
+from panelgroups.results.summary import effects_text, name_list
+
+
+class MeanGroupResults(DerivedResults):
+    """The mean of the entities' own slopes, then any common coefficients.
+
+    Attributes
+    ----------
+    entity_params : DataFrame
+        The slopes that were averaged.
+    dropped : Series
+        The reason for each entity that is not among them.
+    """
+
+    def __init__(
+        self, found: Derived, entities: pd.Index, slopes: Array, dropped: pd.Series
+    ) -> None:
+        super().__init__(found)
+        self.entity_params = pd.DataFrame(slopes, entities, list(found.names[: slopes.shape[1]]))
+        self.dropped = dropped
+
+    def long_run(self, lagged: str | Sequence[str] | None = None) -> DerivedResults:
+        """The long-run effects of the mean slopes; see :meth:`GroupedResults.long_run`."""
+        columns = [] if lagged is None else _checks.as_list("lagged", lagged)
+        outcome = self._found.description.outcome
+        return self._long_run(LongRun.of(outcome, self._found.names, columns), [""])
+
+    def _columns(self) -> list[Column]:
+        (column,) = super()._columns()
+        facts = {"Entities": Number(len(self.entity_params), 0), **column.facts}
+        return [replace(column, label="Mean group", facts=facts)]
+
+    def _contents(self, data: bool) -> Contents:
+        own = {"entities": self.entity_params.index, "own_slopes": self.entity_params.to_numpy()}
+        return {"kind": "mean group", "estimates": self._found, "dropped": self.dropped, **own}
+
+
+def mean_group_of(setup: Setup) -> MeanGroupResults:
+    sample, spec, names = setup.sample, setup.method.spec, setup.sample.names
+    slopes, params, cov = mean_group(sample.panel)
+    if sample.basis is not None:
+        matrix, shift = sample.basis.parameter_map(1, len(names.common))
+        slopes = sample.basis.to_user(slopes, params[len(names.grouped) :])[0]
+        params, cov = matrix @ params + shift, matrix @ cov @ matrix.T
+    usable = np.asarray(~np.isnan(slopes).any(axis=1))
+    kept = sample.drop(~usable, "its own rows do not determine all its slopes")
+    notes = [
+        "Standard errors in brackets: from the spread of the entities' own slopes.",
+        f"Effects: {effects_text(spec, names)}.",
+    ]
+    if left_out := len(sample.index) - kept.panel.n_rows:
+        notes.append(f"{left_out} of {len(sample.index)} rows were dropped.")
+    for reason, lost in kept.dropped.groupby(kept.dropped):
+        notes.append(f"{len(lost)} entities left out: {reason} ({name_list(lost.index, 12)}).")
+    if spec.scale == "entity":
+        notes.append("Coefficients are in units of each entity's own standard deviations.")
+    if spec.entity_effects and has_lagged_outcome(spec.terms, sample.user_panel):
+        notes.append(
+            "A lagged outcome biases each entity's slopes, and their mean, in short panels."
+        )
+        warn(notes[-1], BiasWarning)
+    title = f"{'CCE mean-group' if spec.cce else 'Mean-group'} results for {names.outcome}"
+    about = Description(
+        title, names.outcome, kept.panel.n_rows, int(usable.sum()) - 1, tuple(notes)
+    )
+    df = np.full(len(params), np.inf)
+    found = Derived(about, (*names.grouped, *names.common), 0, params, cov, df, None)
+    return MeanGroupResults(found, kept.entities, slopes[usable], kept.dropped)
