@@ -136,10 +136,11 @@ def yule_walker(values: Array, time: Array, starts: Array) -> Array:
 
 def noise_sums(regressors: Array, residuals: Array, panel: Panel) -> Array:
     """What ``noise_inflation`` needs, a column per regressor. It adds up over entities."""
+    regressors, residuals = map(np.ascontiguousarray, (regressors, residuals))
     scores = _score_moments(regressors, residuals, panel.time, panel.starts)
     of_x, of_errors = (
         lag_moments(values, panel.time, panel.starts).sum(axis=1)[1:]
-        for values in (regressors, residuals[:, None])
+        for values in (regressors, residuals.reshape(-1, 1))
     )
     return np.array([scores, of_x, np.broadcast_to(of_errors, of_x.shape)])
 

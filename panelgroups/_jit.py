@@ -37,10 +37,15 @@ class _CompileNotice(event.Listener):
     def on_start(self, started: Any) -> None:
         module = started.data["dispatcher"].py_func.__module__ or ""
         if not self.shown and module.startswith("panelgroups"):
-            self.shown = True
-            when = "once" if self.cached else "each time, unless NUMBA_CACHE_DIR is writable"
+            _CompileNotice.shown = True
+            when = (
+                "once for each method"
+                if self.cached
+                else "each time, unless NUMBA_CACHE_DIR is writable"
+            )
             print(
-                f"panelgroups: compiling kernels. This takes some seconds and happens {when}.",
+                f"panelgroups: compiling kernels. This takes up to half a minute and "
+                f"happens {when}.",
                 file=sys.stderr,
             )
 
@@ -51,6 +56,5 @@ class _CompileNotice(event.Listener):
 event.register("numba:compile", _CompileNotice())
 
 
-def unrolled(size: int) -> tuple[int, ...]:
-    """An argument whose length tells a kernel a small size at compile time; empty if large."""
-    return (0,) * (size if size <= 3 else 0)
+def has_compiled_to_cache() -> bool:
+    return _CompileNotice.shown and _CompileNotice.cached

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from panelgroups._jit import kernel
+from panelgroups._jit import inlined, kernel
 from panelgroups._typing import Array
 
 RANK_TOLERANCE = 1e-11
+_WIDE = 16  # columns, from which loops along a row beat loops down the rows
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,14 @@ def clustered_products(scores: Array, clusters: Sequence[Array]) -> Array:
     return np.sum([sign * total.T @ total for sign, total in zip(signs, totals)], axis=0)
 
 
+@inlined
+def longest_run(starts: Array) -> int:
+    longest = 0
+    for run in range(len(starts) - 1):
+        longest = max(longest, starts[run + 1] - starts[run])
+    return longest
+
+
 @kernel
 def _sum_by(values: Array, codes: Array, count: int) -> Array:
     sums = np.zeros((count, values.shape[1]))
@@ -117,6 +126,13 @@ def block_grams(values: Array, starts: Array) -> Array:
     width = values.shape[1]
     grams = np.zeros((len(starts) - 1, width, width))
     for block in range(len(starts) - 1):
+        if width > _WIDE:
+            for row in range(starts[block], starts[block + 1]):
+                for j in range(width):
+                    entry = values[row, j]
+                    for k in range(width * (entry != 0)):
+                        grams[block, j, k] += entry * values[row, k]
+            continue
         for j in range(width):
             for k in range(j + 1):
                 total = 0.0

@@ -1,16 +1,24 @@
 """Ordered parallel map with an optional progress bar."""
 
+import multiprocessing
+import signal
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeVar
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, TypeVar
 
-from joblib import Parallel, delayed, wrap_non_picklable_objects
+from joblib import Parallel, delayed, effective_n_jobs, parallel_config, wrap_non_picklable_objects
+from joblib.parallel import get_active_backend
 from tqdm import tqdm
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _SECONDS_BEFORE_BAR = 3.0
+_WORTH_NEW_PROCESSES = 3.0  # seconds of work; about what they need to start, which they do once
+_INHERITED: list[Callable[[Any], Any]] = []  # in a forked worker, what it is to call
 
 
 def progress_bar(progress: bool | None, label: str, total: int | None = None) -> tqdm:
@@ -49,3 +57,58 @@ def parallel_map(
 
 def _call(function: Callable[[Item], Result], item: Item) -> Result:
     return function(item)
+
+
+def map_python_work(
+    function: Callable[[Item], Result], items: Sequence[Item], n_jobs: int, bar: tqdm
+) -> list[Result]:
+    """As ``parallel_map``, for work that may hold the interpreter lock, so that threads would wait.
+
+    Forked processes start at once, but are safe only on Linux and while no other thread runs.
+    Fresh ones take seconds to import, so they serve long work, and threads the rest.
+    """
+    if n_jobs == 1 or len(items) < 3 or _is_chosen() or multiprocessing.parent_process():
+        return parallel_map(function, items, n_jobs, bar)
+    first = parallel_map(function, items[:1], 1, bar)  # this also loads the kernels
+    start, first = time.perf_counter(), first + parallel_map(function, items[1:2], 1, bar)
+    rest, seconds = items[2:], (time.perf_counter() - start) * (len(items) - 2)
+    threads = {type(thread).__name__ for thread in threading.enumerate()} - {"TMonitor"}
+    if sys.platform == "linux" and threads == {"_MainThread"}:
+        return first + _forked(function, rest, effective_n_jobs(n_jobs), bar)
+    with parallel_config("loky" if seconds > _WORTH_NEW_PROCESSES else "threading"):
+        return first + parallel_map(function, rest, n_jobs, bar)
+
+
+def _is_chosen() -> bool:
+    """Whether the user's joblib context names a backend: joblib then ignores our preference."""
+    return type(get_active_backend(prefer="threads")[0]) is type(
+        get_active_backend(prefer="processes")[0]
+    )
+
+
+def _forked(
+    function: Callable[[Item], Result], items: Sequence[Item], count: int, bar: tqdm
+) -> list[Result]:
+    before = set(multiprocessing.active_children())
+    pool = ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _inherit, (function,))
+    results = []
+    try:
+        for result in pool.map(_call_inherited, items):
+            results.append(result)
+            bar.update()
+    except BaseException:
+        for child in set(multiprocessing.active_children()) - before:
+            child.terminate()
+        raise
+    finally:
+        pool.shutdown()
+    return results
+
+
+def _inherit(function: Callable[[Any], Any]) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's business
+    _INHERITED.append(function)
+
+
+def _call_inherited(item: object) -> Any:
+    return _INHERITED[0](item)

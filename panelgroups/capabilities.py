@@ -39,6 +39,9 @@ FEATURES = {
     "bias_correction": "bias_correction",
     "analytical": "the analytical correction",
     "clusters": "clusters other than the entity",
+    "dask passes": "time effects or the mixture on a Dask frame",
+    "traits": "membership=",
+    "bootstrap": "the bootstrap",
     "wild": "the wild bootstrap",
     "by rows": "cov_type 'robust', 'hac' or 'driscoll-kraay'",
     "refine": "refine",
@@ -74,13 +77,18 @@ class Limit:
 LIMITS = (
     Limit(
         "dask",
-        ("time_effects", "absorb", "classify_by", "family", "instruments", "n_factors"),
+        ("time paths", "absorb", "classify_by", "family", "instruments", "n_factors", "traits"),
         "Only each entity's own least-squares moments leave the workers. Call .compute() first.",
     ),
     Limit(
         "dask",
         ("bias_correction", "clusters", "wild", "homogeneity", "group_model"),
         "That needs the rows in memory. Call .compute() on the data, or on a part of it.",
+    ),
+    Limit(
+        "bootstrap",
+        ("dask passes",),
+        "Every draw would need passes over the rows. Use cov_type='cluster'.",
     ),
     Limit(
         "coint",
@@ -105,8 +113,8 @@ LIMITS = (
     ),
     Limit(
         "mixture",
-        ("family", "instruments", "n_factors", "dask"),
-        "Its likelihood is that of least squares on rows in memory. Use classo or kmeans.",
+        ("family", "instruments", "n_factors"),
+        "Its likelihood is that of least squares. Use classo or kmeans.",
     ),
     Limit(
         "mixture",
@@ -123,9 +131,8 @@ LIMITS = (
             "ecm",
             "grouped_quantreg",
             "additive",
-            "dask",
         ),
-        "The noise model is that of one least-squares regression for each entity, in memory.",
+        "The noise model is that of one least-squares regression for each entity.",
     ),
     Limit(
         "difference",

@@ -87,6 +87,7 @@ class FitOptions:
             "bias_correction": self.bias_correction is not None,
             "analytical": self.bias_correction == "analytical",
             "clusters": isinstance(covariance, Clustered) and covariance.by is not None,
+            "bootstrap": isinstance(covariance, Bootstrap),
             "wild": isinstance(covariance, Bootstrap) and covariance.method == "wild",
             "long-run": isinstance(covariance, LongRun),
             "by rows": isinstance(covariance, (Robust, HAC, DriscollKraay))

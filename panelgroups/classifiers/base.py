@@ -56,19 +56,19 @@ class CountedClassifier(Classifier):
 
     @abstractmethod
     def candidates(
-        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria
+        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria, least: float
     ) -> list[Candidate]:
-        """The candidates with two or more groups."""
+        """The candidates with two or more groups; ``least`` is the best criterion so far."""
 
     def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Candidate]:
         total = None if options.n_groups is None else len(options.n_groups)
         with progress_bar(options.progress, "group counts", total) as bar:
 
-            def fit_count(n_groups: int) -> list[Candidate]:
+            def fit_count(n_groups: int, least: float) -> list[Candidate]:
                 if n_groups == 1:
                     found = [criteria.judge(single_group(loss), 1)]
                 else:
-                    found = self.candidates(loss, n_groups, options, criteria)
+                    found = self.candidates(loss, n_groups, options, criteria, least)
                 bar.update()
                 return found
 

@@ -21,6 +21,7 @@ from panelgroups.solvers.problem import Partition, Quadratic, without_idle
 
 _MOST_PAIRED_COEFS = 4000  # beyond this, systems on all pairs are too slow to factor
 _NEIGHBORS = 20
+_MOST_DOUBLINGS = 30  # a billion times the grid's top
 _STRETCH = 1.6 ** np.arange(-5, 6)  # a tenth to ten times the chosen penalty
 _PAPER_CHARGE = 0.07  # Mehrabani's, in rho = 0.07 ln(n) / sqrt(n)
 
@@ -112,6 +113,12 @@ class FusionClassifier(Classifier):
                 partition, grouped = self.solve(loss, fusion, penalty, partition)
                 path.append(self._candidate(partition, grouped, penalty, options, criteria))
                 bar.update()
+        # The top of the grid fuses a quadratic approximation, which may not fuse the loss itself.
+        for _ in range(0 if options.penalty else _MOST_DOUBLINGS):
+            if any(candidate.n_groups == 1 for candidate in path):
+                break
+            partition, grouped = self.solve(loss, fusion, penalty := 2 * penalty, partition)
+            path.append(self._candidate(partition, grouped, penalty, options, criteria))
         counts = sorted({candidate.n_groups for candidate in path})
         if options.n_groups is not None and not set(options.n_groups) & set(counts):
             raise PanelDataError(

@@ -8,12 +8,14 @@ import numpy as np
 from panelgroups._dependence import automatic_bandwidth, lag_moments, smooth, weights_for
 from panelgroups._linalg import sum_by
 from panelgroups._typing import Array
-from panelgroups.data.panel.sample import Sample
-from panelgroups.distributed.least_squares import MomentLeastSquares, columns_and_residuals
-from panelgroups.inference.covariance.from_moments import MomentScores, has_digits
+from panelgroups.distributed.least_squares import MomentLeastSquares, row_scores, unlabelled
+from panelgroups.inference.covariance.from_moments import MomentScores, has_digits, row_directions
 from panelgroups.inference.covariance.scores import Window
 from panelgroups.losses.base import Loss
+from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit
+
+ScoresOf = Callable[[LeastSquares, Array], Array]  # from a piece and its labels, row by parameter
 
 
 class DaskScores:
@@ -24,23 +26,23 @@ class DaskScores:
         self._loss, self._grouped, self._moments = loss, grouped, MomentScores.of(loss, grouped)
 
     def _sum(self, task: Callable[..., Array], loadings: Array, *by_entity: Array) -> Array:
-        contrasts = self._loss.fit_contrasts(self._grouped)
-        parts = self._loss.visit(
-            partial(task, loadings), self._grouped.labels, contrasts, *by_entity
-        )
+        scores = partial(row_scores, loadings, unlabelled(self._grouped))
+        parts = self._loss.by_rows(partial(task, scores), self._grouped.labels, *by_entity)
         return np.sum(parts, axis=0)
 
     def clustered(self, codes: Sequence[Array], skipped: Array) -> Array:
-        if has_digits(self._loss, self._grouped):
+        if has_digits(self._loss, self._grouped) and self._loss.shared is None:
             return self._moments.by_entity(skipped)
         kept = ~np.isin(self._loss.panel.members(self._grouped.labels), skipped)
         return self._sum(_by_entity, self._moments.scaled(clustered=True), kept)
 
     def by_cluster(self, codes: Array | None) -> tuple[Array, Array]:
-        loadings, grams = (
-            self._moments.scaled(clustered=True)[self._grouped.labels],
-            self._loss.grams,
-        )
+        loadings, labels = self._moments.scaled(clustered=True), self._grouped.labels
+        if self._loss.shared is not None:
+            task = partial(_totals_and_design, loadings, unlabelled(self._grouped))
+            totals, design = np.hsplit(self._loss.by_units(task, labels), 2)
+            return totals, design
+        loadings, grams = loadings[labels], self._loss.grams
         sums = np.einsum("ijk,ik,ijp->ip", grams, self._loss.fit_contrasts(self._grouped), loadings)
         return sums, np.einsum("ijp,ijp->ip", grams @ loadings, loadings)
 
@@ -51,11 +53,13 @@ class DaskScores:
         moments, labels = self._moments, self._grouped.labels
         squares = moments.block_sums(np.maximum(self._loss.unit_squares(self._grouped), 0))
         loadings = moments.scaled(False, squares / moments.block_sums(self._loss.panel.lengths))
+        if self._loss.shared is not None:
+            return np.sum(self._loss.by_rows(partial(_design, loadings), labels), axis=0)
         grams = sum_by(self._loss.grams, labels, len(loadings))
         return np.sum(np.swapaxes(loadings, 1, 2) @ grams @ loadings, axis=0)
 
     def by_period(self) -> Array:
-        return self._sum(partial(_by_period, self._loss.panel.periods), self._moments.scaled(False))
+        return self._sum(_by_period, self._moments.scaled(False))
 
     def serial(
         self, window: Window, groups: Array | None, codes: Sequence[Array] | None = None
@@ -67,7 +71,7 @@ class DaskScores:
             moments.scaled(codes is not None),
         )
         if window.bandwidth is None:
-            sums = self._sum(_autocovariances, loadings, blocks)
+            sums = self._sum(partial(_autocovariances, len(loadings)), loadings, blocks)
         widths, weights = [], {}
         for block in np.unique(blocks[chosen]):
             lengths = panel.lengths[blocks == block]
@@ -80,50 +84,44 @@ class DaskScores:
         return self._sum(partial(_smoothed, weights), loadings, blocks), widths
 
 
-def _scores(loadings: Array, sample: Sample, labels: Array, contrasts: Array) -> Array:
-    """Row by parameter, for one piece."""
-    data, residuals = columns_and_residuals(sample, contrasts)
-    scores, group = np.empty((len(data), loadings.shape[2])), sample.panel.per_row(labels)
-    for k, part in enumerate(loadings):
-        scores[group == k] = data[group == k] @ part * residuals[group == k, None]
-    return scores
+def _design(loadings: Array, loss: LeastSquares, labels: Array) -> Array:
+    directions = row_directions(loadings, loss, labels)
+    return directions.T @ directions
 
 
-def _products(loadings: Array, sample: Sample, labels: Array, contrasts: Array) -> Array:
-    scores = _scores(loadings, sample, labels, contrasts)
+def _totals_and_design(
+    loadings: Array, grouped: GroupFit, loss: LeastSquares, labels: Array
+) -> Array:
+    parts = row_scores(loadings, grouped, loss, labels), row_directions(loadings, loss, labels) ** 2
+    return np.add.reduceat(np.hstack(parts), loss.panel.starts[:-1])
+
+
+def _products(scores_of: ScoresOf, loss: LeastSquares, labels: Array) -> Array:
+    scores = scores_of(loss, labels)
     return scores.T @ scores
 
 
-def _by_entity(
-    loadings: Array, sample: Sample, labels: Array, contrasts: Array, kept: Array
-) -> Array:
-    totals = np.add.reduceat(_scores(loadings, sample, labels, contrasts), sample.panel.starts[:-1])
+def _by_entity(scores_of: ScoresOf, loss: LeastSquares, labels: Array, kept: Array) -> Array:
+    totals = np.add.reduceat(scores_of(loss, labels), loss.panel.starts[:-1])
     return totals[kept].T @ totals[kept]
 
 
-def _by_period(periods: Array, loadings: Array, sample: Sample, *fit: Array) -> Array:
-    return sum_by(
-        _scores(loadings, sample, *fit), np.searchsorted(periods, sample.panel.time), len(periods)
-    )
+def _by_period(scores_of: ScoresOf, loss: LeastSquares, labels: Array) -> Array:
+    return sum_by(scores_of(loss, labels), loss.panel.period, len(loss.panel.periods))
 
 
 def _autocovariances(
-    loadings: Array, sample: Sample, labels: Array, contrasts: Array, blocks: Array
+    count: int, scores_of: ScoresOf, loss: LeastSquares, labels: Array, blocks: Array
 ) -> Array:
-    panel, scores = sample.panel, _scores(loadings, sample, labels, contrasts)
-    moments = np.swapaxes(lag_moments(scores, panel.time, panel.starts), 0, 1)
-    return sum_by(moments[blocks >= 0], blocks[blocks >= 0], len(loadings))
+    panel = loss.panel
+    moments = np.swapaxes(lag_moments(scores_of(loss, labels), panel.time, panel.starts), 0, 1)
+    return sum_by(moments[blocks >= 0], blocks[blocks >= 0], count)
 
 
 def _smoothed(
-    weights: dict[int, Array],
-    loadings: Array,
-    sample: Sample,
-    labels: Array,
-    contrasts: Array,
-    blocks: Array,
+    weights: dict[int, Array], scores_of: ScoresOf, loss: LeastSquares, labels: Array, blocks: Array
 ) -> Array:
-    panel, scores = sample.panel, _scores(loadings, sample, labels, contrasts)
+    panel, scores = loss.panel, scores_of(loss, labels)
     matrix = np.zeros((scores.shape[1],) * 2)
     for block, by_lag in weights.items():
         rows = panel.per_row(blocks == block)

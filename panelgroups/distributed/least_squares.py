@@ -1,50 +1,29 @@
-"""A panel of which only each entity's moments are at hand, and least squares on it."""
+"""Least squares on moments. Whatever else it needs takes a pass over the workers' rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from panelgroups._dependence import noise_sums
-from panelgroups._linalg import block_products
+from panelgroups._linalg import apply
+from panelgroups._memory import require_memory
 from panelgroups._typing import Array
-from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.arrays import PER_ROW, Panel, ranges
+from panelgroups.data.panel.effects import DummySystem
 from panelgroups.data.panel.sample import Sample
+from panelgroups.distributed.moments import MomentPanel, moments_of
+from panelgroups.inference.covariance.from_moments import MomentScores, row_directions
 from panelgroups.losses.base import Loss
+from panelgroups.losses.inflation import score_sums
 from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.noise import OwnRegressions, enough_units, holding
 from panelgroups.losses.values import GroupFit
 
 # Calls a function on each piece's sample with its entities' rows of some arrays; lists the results.
 Visit = Callable[..., list[Any]]
-
-
-def _none() -> Array:
-    return np.zeros(0)
-
-
-@dataclass(frozen=True)
-class MomentPanel(Panel):
-    """The arrays by row are empty. The others have a row per entity."""
-
-    grams: Array = field(default_factory=_none)
-    ranks: Array = field(default_factory=_none)
-    sums: Array = field(default_factory=_none)  # of the weighted columns, then of the weights
-
-    def resample(self, units: Array) -> "MomentPanel":
-        taken = {name: getattr(self, name)[units] for name in ("grams", "ranks", "sums")}
-        taken["idle"] = None if self.idle is None else self.idle[units]
-        starts = np.append(0, np.cumsum(self.lengths[units]))
-        return replace(self, **taken, starts=starts, unit=np.arange(len(units)))
-
-    def outcome_variation(self) -> Array:
-        return self.grams[:, -1, -1]
-
-
-class MomentSample(Sample):
-    def _rows_of(self, entities: Array) -> Sample:
-        return replace(self, panel=self.panel.resample(np.flatnonzero(entities)))
 
 
 class MomentLeastSquares(LeastSquares):
@@ -54,22 +33,77 @@ class MomentLeastSquares(LeastSquares):
         Loss.__init__(self, panel)
         self.scaled = scaled
         self._lay_out(0)
-        self.grams, self.shared, self._visit = self.panel.grams, None, visit
+        self.grams, self._visit = self.panel.grams, visit
+
+    @property
+    def shared(self) -> DummySystem | None:  # type: ignore[override]
+        return self._periods[1] if self.panel.time_effects else None
 
     def on(self, panel: Panel) -> LeastSquares:
-        return (MomentLeastSquares if isinstance(panel, MomentPanel) else LeastSquares)(
-            panel, self.scaled
-        )
+        kind = MomentLeastSquares if isinstance(panel, MomentPanel) else LeastSquares
+        return kind(panel, self.scaled)
+
+    def under(self, noise: Panel) -> LeastSquares:
+        parts, order = MomentLeastSquares(noise, visit=self._visit)._in_pieces(moments_of)
+        moments = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
+        return MomentLeastSquares(noise.replace(**moments), self.scaled, self._visit)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_visit": None}  # a bootstrap worker has no use for the frame
 
-    def visit(self, function: Callable[..., Any], *by_entity: Array) -> list[Any]:
+    # Passes
+
+    def dressed(self, function: Callable[..., Any]) -> tuple[Any, ...]:
+        """A function and its first arrays, so that ``function`` sees pieces under this noise."""
+        panel = self.panel
+        noise = [] if panel.variances is None else [panel.variances, panel.freedom]
+        return partial(_dressed, function, panel.periods, panel.persistence, bool(noise)), *noise
+
+    def visit(self, function: Callable[..., Any], *by_entity: Array, **options: bool) -> list[Any]:
         assert self._visit is not None, "a bootstrap sample has no rows to visit"
-        return self._visit(function, *by_entity)
+        return self._visit(*self.dressed(function), *by_entity, **options)
 
     def by_rows(self, function: Callable[..., Any], *by_unit: Array) -> list[Any]:
         return self.visit(partial(_on_piece, function), *by_unit)
+
+    def _in_pieces(self, function: Callable[..., Any], *by_unit: Array) -> tuple[list[Any], Array]:
+        """The results, and the order that sorts their units."""
+        positions, is_bulky = np.arange(self.panel.n_units), bool(self.panel.time_effects)
+        found = self.visit(partial(_placed, function), positions, *by_unit, in_turns=is_bulky)
+        return [part for _, part in found], np.argsort(np.concatenate([at for at, _ in found]))
+
+    def by_units(self, function: Callable[..., Array], *by_unit: Array) -> Array:
+        parts, order = self._in_pieces(function, *by_unit)
+        return np.concatenate(parts)[order]
+
+    # Time effects
+
+    @cached_property
+    def _periods(self) -> tuple[sparse.csr_array, DummySystem]:
+        """``dummy_moments``, and the dummies' own system."""
+        panel, width = self.panel, self.grams.shape[1]
+        require_memory(
+            24.0 * width * panel.n_rows,
+            f"Holding the products of {panel.n_entities:,} entities with their time effects",
+            "Subtract the period means from the columns instead, if the panel is balanced.",
+        )
+        parts, order = self._in_pieces(_period_moments)
+        moments, grams, squares = zip(*parts)
+        stacked = sparse.vstack(moments, format="csr")
+        if (np.diff(order) != 1).any():
+            stacked = stacked[ranges(order * width, (order + 1) * width)]
+        return stacked, DummySystem(np.sum(grams, axis=0), np.sum(squares, axis=0))
+
+    @cached_property
+    def dummy_moments(self) -> sparse.csr_array:
+        return self._periods[0]
+
+    @cached_property
+    def dummy_totals(self) -> Array:
+        columns = np.tile(np.eye(self.grams.shape[1]), (self.panel.n_units, 1))
+        return self.dummy_moments.T @ columns
+
+    # What rows in memory would give
 
     @property
     def ranks(self) -> Array:
@@ -84,27 +118,131 @@ class MomentLeastSquares(LeastSquares):
 
     def score_sums(self, pilot: GroupFit | None) -> Array:
         if pilot is None:
-            contrasts = self.contrasts(
-                self.coordinates.to_data(self.start.own), self.shared_start[0]
-            )
+            shared, coefs = self.shared_start, self.coordinates.to_data(self.start.own)
         else:
-            contrasts = self.fit_contrasts(pilot)
-        return np.sum(self.visit(_noise_sums, contrasts), axis=0)
+            shared, coefs = (pilot.common, pilot.effects), pilot.centers[pilot.labels]
+        return np.sum(self.by_rows(partial(_score_sums, *shared), coefs), axis=0)
 
     def unit_squares(self, grouped: GroupFit) -> Array:
+        if self.shared is not None:
+            squares = partial(_squares, grouped.common, grouped.effects)
+            return self.by_units(squares, grouped.centers[grouped.labels])
         contrasts = self.fit_contrasts(grouped)
         return np.einsum("ij,ijk,ik->i", contrasts, self.grams, contrasts)
+
+    def unit_scores(self, grouped: GroupFit) -> Array:
+        loadings = MomentScores.of(self, grouped).loadings
+        if self.shared is not None:
+            return self.by_units(
+                partial(_unit_scores, loadings, unlabelled(grouped)), grouped.labels
+            )
+        sums = apply(self.grams, self.fit_contrasts(grouped))
+        return np.einsum("ij,ijp->ip", sums, loadings[grouped.labels])
+
+    def regressions(self, held: GroupFit | None, slopes: bool) -> "_Regressions":
+        return _Regressions(self, held, slopes)
+
+
+class _Regressions:
+    """The entities' own regressions. Only the few rows that fix the persistence are fetched."""
+
+    def __init__(self, loss: MomentLeastSquares, held: GroupFit | None, slopes: bool) -> None:
+        self._loss, self._hold = loss, partial(_held, held and unlabelled(held), slopes)
+        self._labels = np.zeros(loss.panel.n_units, np.int64) if held is None else held.labels
+        self.spare, self._plain = self._fits(None)
+
+    def _fits(self, partials: Array | None) -> Array:
+        return self._loss.by_units(partial(_own_fits, self._hold, partials), self._labels).T
+
+    def squares(self, partials: Array | None) -> Array:
+        return self._plain if partials is None else self._fits(partials)[1]
+
+    def persistence(self, least_lags: int) -> Array | None:
+        panel = self._loss.panel
+        units = enough_units(panel, lambda: self._plain)
+        marks = np.bincount(
+            np.arange(panel.n_units) if units is None else units, None, panel.n_units
+        )
+        parts = self._loss.visit(partial(_some_rows, self._hold), self._labels, marks > 0)
+        parts = [part for part in parts if part is not None]
+        rows = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in PER_ROW
+            if getattr(parts[0], name) is not None
+        }
+        starts = np.append(0, np.cumsum(np.concatenate([part.lengths for part in parts])))
+        few = (
+            parts[0].without_noise().replace(**rows, starts=starts, unit=np.arange(len(starts) - 1))
+        )
+        return OwnRegressions(few).persistence(least_lags)
+
+
+def unlabelled(grouped: GroupFit) -> GroupFit:
+    """Small enough to send to every piece, which has its own labels."""
+    return replace(grouped, labels=grouped.labels[:0])
+
+
+# What the workers run
+
+
+def _dressed(
+    function: Callable[..., Any],
+    periods: Array,
+    persistence: Array | None,
+    has_noise: bool,
+    sample: Sample,
+    *arrays: Array,
+) -> Any:
+    noise = dict(zip(("variances", "freedom"), arrays[: 2 * has_noise]))
+    panel = sample.panel.replace(periods=periods, persistence=persistence, **noise)
+    return function(replace(sample, panel=panel), *arrays[2 * has_noise :])
 
 
 def _on_piece(function: Callable[..., Any], sample: Sample, *by_unit: Array) -> Any:
     return function(LeastSquares(sample.panel), *by_unit)
 
 
-def columns_and_residuals(sample: Sample, contrasts: Array) -> tuple[Array, Array]:
-    data = LeastSquares(sample.panel).data
-    return data, block_products(data, sample.panel.starts, contrasts)
+def _placed(function: Callable[..., Any], sample: Sample, at: Array, *by_unit: Array) -> Any:
+    return at, _on_piece(function, sample, *by_unit)
 
 
-def _noise_sums(sample: Sample, contrasts: Array) -> Array:
-    data, residuals = columns_and_residuals(sample, contrasts)
-    return noise_sums(data[:, : sample.panel.x.shape[1]], residuals, sample.panel)
+def _period_moments(loss: LeastSquares) -> tuple[sparse.csr_array, Array, Array]:
+    assert loss.shared is not None
+    found = loss.dummy_moments
+    compact = (found.data, found.indices.astype(np.int32), found.indptr.astype(np.int32))
+    return sparse.csr_array(compact, found.shape), loss.shared.gram, loss.shared.squares
+
+
+def _score_sums(common: Array, effects: Array, loss: LeastSquares, coefs: Array) -> Array:
+    return score_sums(loss.panel, loss.data[:, loss.x], loss.residuals(coefs, common, effects))
+
+
+def _squares(common: Array, effects: Array, loss: LeastSquares, coefs: Array) -> Array:
+    return np.add.reduceat(loss.residuals(coefs, common, effects) ** 2, loss.panel.starts[:-1])
+
+
+def row_scores(loadings: Array, grouped: GroupFit, loss: LeastSquares, labels: Array) -> Array:
+    """Row by parameter, for one piece."""
+    residuals = loss.fit_residuals(replace(grouped, labels=labels))
+    return row_directions(loadings, loss, labels) * residuals[:, None]
+
+
+def _unit_scores(loadings: Array, grouped: GroupFit, loss: LeastSquares, labels: Array) -> Array:
+    return np.add.reduceat(row_scores(loadings, grouped, loss, labels), loss.panel.starts[:-1])
+
+
+def _held(held: GroupFit | None, slopes: bool, panel: Panel, labels: Array) -> Panel:
+    return holding(panel, held and replace(held, labels=labels), slopes)
+
+
+def _own_fits(
+    hold: Callable[..., Panel], partials: Array | None, loss: LeastSquares, labels: Array
+) -> Array:
+    own = OwnRegressions(hold(loss.panel, labels))
+    return np.column_stack([own.spare, own.squares(partials)])
+
+
+def _some_rows(
+    hold: Callable[..., Panel], sample: Sample, labels: Array, marks: Array
+) -> Panel | None:
+    return hold(sample.panel, labels).resample(np.flatnonzero(marks)) if marks.any() else None

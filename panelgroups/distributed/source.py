@@ -18,7 +18,7 @@ from panelgroups.data.frame.labels import encode_jointly
 from panelgroups.data.frame.time import infer_axis
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
-from panelgroups.distributed.least_squares import MomentPanel, MomentSample
+from panelgroups.distributed.moments import MomentPanel, MomentSample, moments_of
 from panelgroups.distributed.partitions import only_columns, regroup
 from panelgroups.exceptions import (
     NoRowsLeft,
@@ -29,6 +29,7 @@ from panelgroups.exceptions import (
 )
 from panelgroups.losses.least_squares import LeastSquares
 
+_ROWS_PER_TURN = 2_000_000
 _SAME_ROWS = "The Dask frame gave other rows when it was read again. Write it to Parquet first."
 
 
@@ -37,6 +38,7 @@ class DaskSource(Source):
     """``frame`` has the columns but no rows."""
 
     mean_weight: float = 1.0
+    periods: pd.Series | None = None  # labels by step
 
     def connect(self, frame: Any) -> None:
         spec, columns = self.spec, Columns(self.frame)
@@ -89,7 +91,10 @@ class DaskSource(Source):
                         "Leave those rows out."
                     )
                 frame[name] = frame[name].astype(object).astype(dtype)
-        return self._new_encoder().encode(frame, predicting)
+        encoder = self._new_encoder()
+        if self.spec.time_effects:
+            encoder.periods = self.periods
+        return encoder.encode(frame, predicting)
 
     @property
     def designs(self) -> list[Design]:
@@ -135,6 +140,7 @@ class DaskSource(Source):
         dropped = [part.dropped if isinstance(part, Sample) else part[1] for part in found]
         sample = _joined(parts, pd.concat(dropped), self._steps, self._n_rows)
         panel: Any = sample.panel
+        self.periods = pd.Series(sample.periods, panel.periods)
         self.mean_weight = float(panel.sums[:, -1].sum() / panel.n_rows)
         scaled = {name: getattr(panel, name) / self.mean_weight for name in ("grams", "sums")}
         return replace(sample, panel=panel.replace(**scaled))
@@ -154,11 +160,19 @@ class DaskSource(Source):
         return tasks
 
     def visit(
-        self, entities: pd.Index, function: Callable[..., Any], *by_entity: Array
+        self,
+        entities: pd.Index,
+        function: Callable[..., Any],
+        *by_entity: Array,
+        in_turns: bool = False,
     ) -> list[Any]:
+        """``in_turns`` is for results so large that the workers could not hold them all."""
         import dask
 
-        return list(dask.compute(*self.lazily(entities, function, *by_entity)))
+        tasks = self.lazily(entities, function, *by_entity)
+        size = max(len(tasks) * _ROWS_PER_TURN // self._n_rows, 2) if in_turns else len(tasks)
+        turns = (tasks[first : first + size] for first in range(0, len(tasks), size))
+        return [result for turn in turns for result in dask.compute(*turn)]
 
 
 def _designs(recipe: DaskSource, piece: pd.DataFrame) -> list[Design]:
@@ -184,13 +198,15 @@ def _reduce(recipe: DaskSource, piece: pd.DataFrame) -> Sample | tuple[NoRowsLef
     except NoRowsLeft as error:
         labels = encode_jointly({name: Columns(piece)[name] for name in recipe.spec.entity}).labels
         return error, pd.Series("no complete row", labels, name="reason", dtype=object)
-    panel, loss = sample.panel, LeastSquares(sample.panel)
-    root = np.sqrt(np.ones(panel.n_rows) if panel.weights is None else panel.weights)[:, None]
-    sums = np.add.reduceat(np.hstack([loss.data, root]) * root, panel.starts[:-1])
+    panel = sample.panel
     empty = {name: getattr(panel, name)[:0].copy() for name in ("y", "x", "common", "own", "time")}
-    flags = {name: getattr(panel, name) for name in ("entity_effects", "intercept", "differenced")}
+    flags = {
+        name: getattr(panel, name)
+        for name in ("entity_effects", "time_effects", "intercept", "differenced")
+    }
     layout: dict[str, Any] = {"starts": panel.starts, "unit": panel.unit, "periods": panel.periods}
-    moments = MomentPanel(**empty, **flags, **layout, grams=loss.grams, ranks=loss.ranks, sums=sums)
+    layout |= moments_of(LeastSquares(panel))
+    moments = MomentPanel(**empty, **flags, **layout)
     return replace(
         sample, panel=moments, index=pd.RangeIndex(len(piece)), rows=np.zeros(0, int), level=None
     )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 from scipy.optimize import linear_sum_assignment
 
-from panelgroups._parallel import parallel_map, progress_bar
+from panelgroups._parallel import map_python_work, progress_bar
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.parameters import Parameters
@@ -58,7 +58,7 @@ class Resampler:
             for first in range(0, reps, _DRAWS_PER_TASK)
         ]
         with progress_bar(progress, "bootstrap", len(tasks)) as bar:
-            parts = parallel_map(self._task, tasks, n_jobs, bar)
+            parts = map_python_work(self._task, tasks, n_jobs, bar)
         params = np.concatenate([part[0] for part in parts])
         if len(params) < 2:
             raise PanelDataError(

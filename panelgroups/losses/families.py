@@ -109,8 +109,11 @@ class Probit(_Binary):
 class Logit(_Binary):
     def derivatives(self, y: Array, index: Array, scale: float) -> Derivatives:
         sign = self.bound(y)
-        score = sign * special.expit(-sign * index)
-        return Derivatives(special.log_expit(sign * index), score, self.slope(index, scale))
+        z = sign * index
+        odds = np.exp(-np.abs(z))  # one exponential serves all three, and cannot overflow
+        likelier = 1 / (1 + odds)
+        score = sign * likelier * np.maximum(odds, z < 0)
+        return Derivatives(np.minimum(z, 0.0) - np.log1p(odds), score, odds * likelier**2)
 
     def third(self, y: Array, index: Array, scale: float) -> Array:
         return self.slope(index, scale) * np.tanh(index / 2)

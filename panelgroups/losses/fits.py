@@ -18,7 +18,8 @@ AnyLoss = TypeVar("AnyLoss", bound=Loss)
 Value = TypeVar("Value")
 _PILOT_GROUPS = 6  # more than most panels have, with five units or more in each
 _PILOT_WORK = 8000  # shakes times units times squared coefficients; the pilot need not be optimal
-_REMEMBERED = 12  # fits; some hold a value for every row
+_REMEMBERED = 12  # fits
+_ROOM = 2_000_000  # rows in all of them, since some hold a value for each
 _ROUNDING = 1e-10  # of a unit's loss: a smaller gain moves nobody
 
 
@@ -40,7 +41,7 @@ def once_per_partition(fit: Callable[[AnyLoss, Array], Value]) -> Callable[[AnyL
         known = vars(loss).setdefault(f"_{fit.__qualname__}", {})
         if (found := known.get(key := labels.astype(np.int32).tobytes())) is None:
             found = known[key] = fit(loss, labels)
-            for old in list(known)[:-_REMEMBERED]:
+            for old in list(known)[: -int(np.clip(_ROOM // loss.panel.n_rows, 1, _REMEMBERED))]:
                 known.pop(old, None)
         return found
 

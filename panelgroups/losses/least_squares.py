@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from panelgroups._linalg import Inverse, invert
+from panelgroups._linalg import Inverse, invert, sum_by
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.base import Evidence
@@ -33,6 +33,23 @@ class LeastSquares(LinearLoss):
         """``function(loss, *by_unit)`` for each piece of the panel whose rows fit in memory."""
         return [function(self, *by_unit)]
 
+    def by_units(self, function: Callable[..., Array], *by_unit: Array) -> Array:
+        """The same for a function that returns a row for each unit; those rows, in order."""
+        return function(self, *by_unit)
+
+    def under(self, noise: Panel) -> "LeastSquares":
+        """The loss with the variances and the persistence of ``noise``, on the same rows."""
+        return self.on(noise)
+
+    def unit_scores(self, grouped: GroupFit) -> Array:
+        """Unit by parameter: what each adds to the error of the estimates."""
+        panel, size = self.panel, len(grouped.reported(self.panel.x.shape[1]))
+        totals, unit = np.zeros((panel.n_units, size)), panel.per_row(np.arange(panel.n_units))
+        for piece in self.influence(grouped):
+            scores = piece.directions * piece.residuals[:, None]
+            totals[:, piece.columns] += sum_by(scores, unit[piece.rows], panel.n_units)
+        return totals
+
     def loadings(self, system: System, labels: Array) -> tuple[Array, Inverse]:
         """``(X'X)^-1`` in the regressors' rows: (systems, columns, coefficients)."""
         inverse = invert(system.block(system.x, system.x), system.reference[:, system.x])
@@ -40,21 +57,27 @@ class LeastSquares(LinearLoss):
         loadings[:, system.x] = inverse.matrix
         return loadings, inverse
 
+    @cached_property
+    def _coupled(self) -> tuple[Array, Array]:
+        """The map that makes the common columns orthonormal, and their products with the others."""
+        gram = self.total[np.ix_(self.w, self.w)]
+        root = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+        values, vectors = np.linalg.eigh(gram / np.outer(root, root))
+        whiten = vectors / np.sqrt(np.where(values > 1e-11, values, np.inf)) / root[:, None]
+        whiten /= self.outcome_scale * np.sqrt(self.panel.mean_length)
+        cross = self.grams[:, : len(self.x), len(self.x) : self.y]
+        return whiten, self.coordinates.basis.T @ cross @ whiten
+
     def problem(self, common: Array, effects: Array) -> Quadratic:
         problem = super().problem(common, effects)
         if len(self.w) == 0:
             return problem
         # Telling a classifier how the common coefficients respond lets it search jointly.
-        total = self.grams.sum(axis=0)[self.w]
+        total, (whiten, cross) = self.total[self.w], self._coupled
         slack = total[:, self.y] - total[:, self.w] @ common
         slack -= total[:, self.x] @ self.coordinates.origin
         if self.shared is not None:
-            slack -= self.data[:, self.w].T @ (self.shared.weighted @ effects)
-        root = np.sqrt(np.maximum(total[:, self.w].diagonal(), 1e-300))
-        values, vectors = np.linalg.eigh(total[:, self.w] / np.outer(root, root))
-        whiten = vectors / np.sqrt(np.where(values > 1e-11, values, np.inf)) / root[:, None]
-        whiten /= self.outcome_scale * np.sqrt(self.panel.mean_length)
-        cross = self.coordinates.basis.T @ self.grams[:, self.x[:, None], self.w] @ whiten
+            slack -= effects @ self.dummy_totals[:, self.w]
         return replace(problem, coupling=Coupling(cross, slack @ whiten))
 
     def bias(self, grouped: GroupFit) -> Array:

@@ -110,10 +110,35 @@ class LinearLoss(Loss):
         assert self.shared is not None
         return self.shared.moments(self.data, self.panel.unit_starts)
 
+    @cached_property
+    def dummy_totals(self) -> Array:
+        """Dummy by data column: their products over all the rows."""
+        assert self.shared is not None
+        return self.shared.weighted.T @ self.data
+
+    @cached_property
+    def total(self) -> Array:
+        """The Gram matrix of all the rows."""
+        return self.grams.sum(axis=0)
+
+    def _sums(self, labels: Array, n_groups: int) -> Array:
+        """The Gram matrices by group. What no group has for itself may all be in the first."""
+        if len(self.excluded) or len(self.w) < max(len(self.x), 1):
+            return sum_by(self.grams, labels, n_groups)
+        size, sums = len(self.x), np.zeros((n_groups, *self.total.shape))
+        sums[:, :size] = sum_by(self._grouped_rows, labels, n_groups)
+        sums[:, size:, :size] = np.swapaxes(sums[:, :size, size:], 1, 2)
+        sums[0, size:, size:] = self.total[size:, size:]
+        return sums
+
+    @cached_property
+    def _grouped_rows(self) -> Array:
+        return np.ascontiguousarray(self.grams[:, : len(self.x)])
+
     def system(self, labels: Array) -> System:
         """The Gram matrices summed by group, stacked into one if the groups share terms."""
         n_groups, width = int(labels.max()) + 1, self.grams.shape[1]
-        sums = sum_by(self.grams, labels, n_groups)
+        sums = self._sums(labels, n_groups)
         if not self.panel.has_shared_terms:
             return System(sums, np.einsum("kjj->kj", sums), self.x, self.z, self.y)
         apart, together = np.append(self.x, self.excluded), np.append(self.w, self.y)
@@ -346,14 +371,24 @@ class LinearLoss(Loss):
 
     def moments_with(self, common: Array, effects: Array) -> Array:
         """Each unit's products of every column with the outcome less the shared terms."""
-        moments = self.grams[:, :, self.y] - self.grams[:, :, self.w] @ common
+        moments = self.grams[:, :, self.y].copy()
+        if len(common):
+            moments -= self.grams[:, :, self.w[0] : self.y] @ common
         if self.shared is not None:
             moments -= (self.dummy_moments @ effects).reshape(moments.shape)
         return moments
 
     def right_sides(self, common: Array, effects: Array) -> Array:
         """(units, p): ``X_i'(y_i - shared terms)``, projected like ``hessians``."""
-        return self.reduce(self.moments_with(common, effects)[:, :, None])[:, :, 0]
+        if self.projections is not None or self.shared is not None or not len(common):
+            return self.reduce(self.moments_with(common, effects)[:, :, None])[:, :, 0]
+        return (self._with_rest @ np.append(-common, 1.0)).reshape(len(self.grams), len(self.x))
+
+    @cached_property
+    def _with_rest(self) -> Array:
+        """(units times p, common + 1): the grouped columns' products with the others."""
+        size = len(self.x)
+        return self.grams[:, :size, size : self.y + 1].reshape(-1, len(self.w) + 1)
 
     @cached_property
     def _curvature(self) -> Curvature:
@@ -396,9 +431,9 @@ class LinearLoss(Loss):
         pointers = np.arange(n_units + 1)
         through = sparse.bsr_array((through, pointers[:-1], pointers)).tocsr()
         moments = sparse.csr_array(self.grams[:, :, self.w].reshape(n_units * width, len(self.w)))
-        gram = self.grams.sum(axis=0)[np.ix_(self.w, self.w)]
+        gram = self.total[np.ix_(self.w, self.w)]
         if self.shared is not None:
-            between = self.shared.weighted.T @ self.data[:, self.w]
+            between = self.dummy_totals[:, self.w]
             gram = np.block([[gram, between.T], [between, self.shared.gram]])
             moments = sparse.hstack([moments, self.dummy_moments], format="csr")
         slack = (

@@ -1,7 +1,7 @@
 """A least-squares loss as the mixture's problem, and the mixture's answer in the data's terms."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -84,20 +84,13 @@ class MixtureFrame:
 
     def residual_scores(self, shared: Array) -> Array:
         """Unit by shared coordinate: the products with the residuals of its own regression."""
-        loss, estimates, panel = self.loss, self.estimates, self.loss.panel
+        loss, estimates = self.loss, self.estimates
         common, effects = self._shared_terms(shared)
         slack = loss.right_sides(common, effects) - loss.hessians @ estimates.origin
         coefs = estimates.origin + np.einsum(
             "ijk,ijl,il->ik", estimates.plain, estimates.plain, slack
         )
-        residuals, unit = (
-            loss.residuals(coefs, common, effects)[:, None],
-            panel.per_row(np.arange(panel.n_units)),
-        )
-        parts = [sum_by(loss.data[:, loss.w] * residuals, unit, panel.n_units)]
-        if loss.shared is not None:
-            parts.append(loss.shared.moments(residuals, panel.unit_starts).toarray())
-        return np.hstack(parts) @ self.shared_basis
+        return loss.by_units(partial(_with_shared, common, effects), coefs) @ self.shared_basis
 
     @cached_property
     def _shared(self) -> tuple[Shared, Array, Array]:
@@ -118,7 +111,7 @@ class MixtureFrame:
             moments = np.concatenate(
                 [moments, of_dummies.reshape(n_units, len(loss.x), size)], axis=2
             )
-            between = loss.shared.weighted.T @ loss.data[:, np.append(loss.w, loss.y)]
+            between = loss.dummy_totals[:, np.append(loss.w, loss.y)]
             gram = np.block([[gram, between[:, :-1].T], [between[:, :-1], loss.shared.gram]])
             side, lengths = np.append(side, between[:, -1]), np.append(lengths, loss.shared.lengths)
         root = np.sqrt(np.where(lengths > 0, lengths, 1.0))
@@ -151,7 +144,8 @@ class MixtureFrame:
         panel, estimates = self.loss.panel, self.estimates
         spare = panel.n_rows - self.loss.ranks.sum() - estimates.ranks.sum()
         residuals = -(spare * np.log(2 * np.pi) + estimates.squares.sum()) / 2
-        return float(residuals + log_jacobian(panel) + estimates.log_volume + self.problem.constant)
+        jacobian = sum(self.loss.by_rows(_log_jacobian))
+        return float(residuals + jacobian + estimates.log_volume + self.problem.constant)
 
     def _spread_terms(self, point: Point, value: float) -> float:
         """How many parameters BIC charges for the spread.
@@ -227,3 +221,17 @@ class MixtureFrame:
             effects=fit.effects,
         )
         return replace(grouped, objective=float(self.loss.unit_squares(grouped).sum()))
+
+
+def _log_jacobian(loss: LeastSquares) -> float:
+    return log_jacobian(loss.panel)
+
+
+def _with_shared(common: Array, effects: Array, loss: LeastSquares, coefs: Array) -> Array:
+    """Unit by common column and dummy: their products with the residuals."""
+    panel, residuals = loss.panel, loss.residuals(coefs, common, effects)[:, None]
+    unit = panel.per_row(np.arange(panel.n_units))
+    parts = [sum_by(loss.data[:, loss.w] * residuals, unit, panel.n_units)]
+    if loss.shared is not None:
+        parts.append(loss.shared.moments(residuals, panel.unit_starts).toarray())
+    return np.hstack(parts)

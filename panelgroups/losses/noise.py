@@ -3,13 +3,15 @@
 Everything is learnt from the entities' own regressions, which no grouping contaminates.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from scipy import special
 
-from panelgroups._linalg import block_grams, invert, sum_by
+from panelgroups._linalg import block_grams, invert
 from panelgroups._optimize import minimise
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
@@ -17,6 +19,7 @@ from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.whitening import Whitening, last_regressions
 from panelgroups.losses.fits import pilot_fit, single_group
 from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.values import GroupFit
 from panelgroups.losses.variances import (
     EXACT_FIT,
     LEAST_SPARE,
@@ -70,16 +73,9 @@ class Shift:
 def whitening_shift(loss: LeastSquares) -> Shift | None:
     """Hausman's (1978) contrast, with a variance that is clustered by unit."""
     panel, fits, errors = loss.panel, [], []
-    for each in (LeastSquares(panel.replace(persistence=None)), loss):
+    for each in (loss.under(panel.replace(persistence=None)), loss):
         fits.append(single_group(each).params(panel.x.shape[1]))
-        totals, unit = (
-            np.zeros((panel.n_units, len(fits[0]))),
-            panel.per_row(np.arange(panel.n_units)),
-        )
-        for piece in each.influence(single_group(each)):
-            scores = piece.directions * piece.residuals[:, None]
-            totals[:, piece.columns] += sum_by(scores, unit[piece.rows], panel.n_units)
-        errors.append(totals)
+        errors.append(each.unit_scores(single_group(each)))
     gap, spread = np.nan_to_num(fits[1] - fits[0]), errors[1] - errors[0]
     inverse, count = invert(spread.T @ spread), panel.n_active
     if not 0 < inverse.rank < count:
@@ -139,15 +135,8 @@ class OwnRegressions:
 
     @cached_property
     def _enough(self) -> "OwnRegressions":
-        """Units evenly spread over an order that their data decide."""
-        panel = self.panel
-        count = int(np.ceil(_MOST_ROWS / panel.mean_length))
-        if count >= panel.n_units:
-            return self
-        order = np.argsort(np.bincount(panel.unit, self.squares(None)), kind="stable")
-        return OwnRegressions(
-            panel.resample(order[((np.arange(count) + 0.5) * len(order) / count).astype(int)])
-        )
+        units = enough_units(self.panel, lambda: self.squares(None))
+        return self if units is None else OwnRegressions(self.panel.resample(units))
 
     def persistence(self, least_lags: int) -> Array | None:
         """The best partial autocorrelations. Beyond ``least_lags``, BIC must pay for each lag."""
@@ -165,30 +154,68 @@ class OwnRegressions:
         return chosen
 
 
-def own_regressions(loss: LeastSquares) -> OwnRegressions:
-    """With the shared terms held where they are when every unit has slopes of its own."""
-    panel = held = loss.panel
-    if panel.time_effects == "group":
-        held = pilot_fit(loss).slopes_only(panel)
-    elif panel.has_shared_terms:
-        common, effects = loss.shared_start
-        held = replace(single_group(loss), common=common, effects=effects).slopes_only(panel)
-    if (own := OwnRegressions(held)).spare.mean() >= LEAST_SPARE:
-        return own
-    pilot = pilot_fit(loss)
-    return OwnRegressions(
-        held.replace(offset=pilot.predictor(panel, pilot.labels), x=panel.x[:, :0])
+def enough_units(panel: Panel, squares: Callable[[], Array]) -> Array | None:
+    """Units evenly spread over the order of their sums of squares; None for all of them."""
+    count = int(np.ceil(_MOST_ROWS / panel.mean_length))
+    if count >= panel.n_units:
+        return None
+    order = np.argsort(np.bincount(panel.unit, squares()), kind="stable")
+    return order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
+
+
+class Regressions(Protocol):
+    spare: Array
+
+    def squares(self, partials: Array | None) -> Array: ...
+
+    def persistence(self, least_lags: int) -> Array | None: ...
+
+
+@runtime_checkable
+class HasRegressions(Protocol):
+    """A loss whose rows are elsewhere."""
+
+    def regressions(self, held: GroupFit | None, slopes: bool) -> Regressions: ...
+
+
+def holding(panel: Panel, held: GroupFit | None, slopes: bool) -> Panel:
+    """The panel with the shared terms of a fit as an offset, and without ``slopes`` those too."""
+    if held is None:
+        return panel
+    free = held.slopes_only(panel)
+    return (
+        free
+        if slopes
+        else free.replace(offset=held.predictor(panel, held.labels), x=panel.x[:, :0])
     )
+
+
+def own_regressions(loss: LeastSquares) -> Regressions:
+    """With the shared terms held where they are when every unit has slopes of its own."""
+
+    def regressions(held: GroupFit | None, slopes: bool) -> Regressions:
+        if isinstance(loss, HasRegressions):
+            return loss.regressions(held, slopes)
+        return OwnRegressions(holding(loss.panel, held, slopes))
+
+    held = None
+    if loss.panel.time_effects == "group":
+        held = pilot_fit(loss)
+    elif loss.panel.has_shared_terms:
+        common, effects = loss.shared_start
+        held = replace(single_group(loss), common=common, effects=effects)
+    own = regressions(held, True)
+    return own if own.spare.mean() >= LEAST_SPARE else regressions(pilot_fit(loss), False)
 
 
 def estimate_noise(
     loss: LeastSquares, kind: str | None, may_whiten: bool
-) -> tuple[NoiseModel, Panel]:
-    """The model, and the panel under it. "auto" keeps only the parts that BIC pays for."""
+) -> tuple[NoiseModel, LeastSquares]:
+    """The model, and the loss under it. "auto" keeps only the parts that BIC pays for."""
     model, panel = _estimate(loss, kind, may_whiten)
     if kind is not None and panel.has_shared_terms:  # noisy entities have blurred those terms
-        return _estimate(LeastSquares(panel), kind, may_whiten)
-    return model, panel
+        model, panel = _estimate(loss.under(panel), kind, may_whiten)
+    return model, loss.under(panel)
 
 
 def _estimate(loss: LeastSquares, kind: str | None, may_whiten: bool) -> tuple[NoiseModel, Panel]:

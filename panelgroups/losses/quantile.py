@@ -12,14 +12,16 @@ from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.base import Loss
 from panelgroups.losses.families import Derivatives, Objective
-from panelgroups.losses.fits import pilot_fit
+from panelgroups.losses.fits import once_per_partition, pilot_fit
 from panelgroups.losses.inflation import inflation_of, score_sums
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.smooth import SmoothLoss, weighted_influence
 from panelgroups.losses.values import Coordinates, GroupFit, Influence, Misfit, Tuning
 from panelgroups.solvers.interior_point import quantile_fit
+from panelgroups.solvers.order_statistics import banded_fit, brackets
 from panelgroups.solvers.problem import Quadratic
 
+_MANY_ROWS = 5000  # from here on it pays to set aside the rows that are far from the fit
 _MOST_DISPERSION = 3.0  # a rare dummy's density is too poorly known to count for more
 
 
@@ -87,6 +89,10 @@ class Quantile(Loss):
     def _checks(self, errors: Array) -> Array:
         return self.weights * errors * (self.q - (errors < 0))
 
+    @property
+    def _has_constants_only(self) -> bool:
+        return self.tall.entity_effects and self.tall.weights is None and not self.tall.own.size
+
     def _solve(self, errors: Array, columns: Array, members: Array) -> tuple[Array, Array, bool]:
         """A fit to the marked units' part of ``errors``; ``columns`` has their rows only."""
         panel, rows = self.tall, self.tall.per_row(members)
@@ -94,12 +100,16 @@ class Quantile(Loss):
             np.append(0, np.cumsum(panel.lengths[members[panel.unit]])),
             self.weights[rows],
         )
+        is_large = self._has_constants_only and len(columns) > _MANY_ROWS
+        if is_large and (found := banded_fit(errors[rows], columns, starts, self.q[rows])):
+            return found
         own = self.plain.within.basis[rows] * weights[:, None]
         coefs, left, converged = quantile_fit(
             errors[rows] * weights, columns * weights[:, None], own, starts, self.q[rows]
         )
         return coefs, left / weights, converged
 
+    @once_per_partition
     def fit_groups(self, labels: Array) -> GroupFit:
         plain, fit = self.plain, self.plain.fit_groups(labels)
         errors, group, converged = plain.fit_residuals(fit), self.tall.per_row(labels), True
@@ -150,6 +160,10 @@ class Quantile(Loss):
             errors = self.plain.residuals(
                 np.tile(center, (len(everyone), 1)), grouped.common, grouped.effects
             )
+            if self._has_constants_only:
+                losses = brackets(errors, self.tall.starts, self.q)[2]
+                columns.append(np.bincount(self.tall.unit, losses))
+                continue
             errors = self._solve(errors, self.tall.x[:, :0], everyone)[1]
             columns.append(np.add.reduceat(self._checks(errors), self.tall.unit_starts[:-1]))
         return np.transpose(columns)

@@ -12,7 +12,7 @@ from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
 from panelgroups.losses.base import Evidence, Loss
 from panelgroups.losses.families import Derivatives, Objective, Tobit
-from panelgroups.losses.fits import pilot_fit, single_group
+from panelgroups.losses.fits import once_per_partition, pilot_fit, single_group
 from panelgroups.losses.inflation import inflation_of, score_sums
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import Coordinates, GroupFit, Influence, Misfit, Tuning
@@ -89,6 +89,7 @@ class SmoothLoss(Loss):
                 return trial, length
         return point, 0.0
 
+    @once_per_partition
     def fit_groups(self, labels: Array) -> GroupFit:
         """Damped Newton steps: least squares of ``index + score / curvature``, weighted by the
         curvature, until the predictor stops moving.

@@ -27,8 +27,10 @@ from panelgroups.pipeline.plan import Plan
 from panelgroups.pipeline.refit import size_order
 from panelgroups.results.additive import UNSETTLED, AdditiveResults
 from panelgroups.selection.search import Search
+from panelgroups.solvers.kmeans import FULL_EFFORT_UNITS
 
 _MOST_SWEEPS = 12
+_FIRST_PENALTY = 2.0  # the middle of the default grid
 
 
 @dataclass(frozen=True)
@@ -204,31 +206,36 @@ class AdditiveCLasso(GroupedModel):
         }
         labels = [np.zeros(self._setup.sample.panel.n_units, np.int64) for _ in self.terms]
 
-        def plan(which: int) -> Plan:
+        def plan(which: int, is_start: bool = False) -> Plan:
             own = {name: values[which] for name, values in by_term.items()}
             own["refine"] = own["groups"] is None if refine is None else refine
+            if is_start and own["penalty"] is None and own["groups"] is None:
+                own["penalty"] = _FIRST_PENALTY
             return self._setup.plan(
                 classifier, given | own, None, self._one_function(which, labels)
             )
 
-        found: dict[int, Search] = {}
+        found: dict[int, tuple[Plan, Search]] = {}
         unchanged = 0
+        is_large = len(labels[0]) > FULL_EFFORT_UNITS and len(self.terms) > 1
+        for which in range(len(self.terms) * is_large):  # a cheap round, to start nearer the end
+            labels[which] = _chosen_labels(plan(which, True))[0]
         for turn in range(_MOST_SWEEPS * len(self.terms)):
-            current = plan(which := turn % len(self.terms))
-            search, sample = current.search(), current.sample
-            chosen = search.candidates[search.best()].assignment
-            ordered = sample.panel.placed(chosen.ordered(size_order(sample, chosen.labels)).labels)
-            unchanged = (
-                unchanged + 1 if which in found and np.array_equal(ordered, labels[which]) else 1
-            )
-            labels[which], found[which] = ordered, search
+            ordered, search = _chosen_labels(current := plan(which := turn % len(self.terms)))
+            unchanged = unchanged + 1 if np.array_equal(ordered, labels[which]) else 1
+            labels[which], found[which] = ordered, (current, search)
             if settled := unchanged == len(self.terms) == len(found):
                 break
         else:
             warn(UNSETTLED, ConvergenceWarning)
-        return AdditiveResults(
-            self, [refit(plan(at), search) for at, search in found.items()], settled
-        )
+            found = {at: (plan(at), search) for at, (_, search) in found.items()}
+        return AdditiveResults(self, [refit(*pair) for pair in found.values()], settled)
+
+
+def _chosen_labels(plan: Plan) -> tuple[Array, Search]:
+    search, sample = plan.search(), plan.sample
+    chosen = search.candidates[search.best()].assignment
+    return sample.panel.placed(chosen.ordered(size_order(sample, chosen.labels)).labels), search
 
 
 def _is_code(text: str) -> bool:

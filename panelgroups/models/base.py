@@ -30,6 +30,7 @@ from panelgroups.pipeline.fit import Fit
 from panelgroups.pipeline.method import Method
 from panelgroups.pipeline.plan import Setup
 from panelgroups.pipeline.readers import InMemory, OnDask
+from panelgroups.pipeline.warm_up import finish_compiling
 from panelgroups.results.mean_group import MeanGroupResults, mean_group_of
 from panelgroups.results.tests import HomogeneityTest
 
@@ -225,7 +226,9 @@ class GroupedModel(Model):
         elif steps != 1:
             raise ValueError("gmm_steps needs instruments, written as [x ~ z] in the formula.")
         plan = self._setup.plan(classifier, given, settings)
-        return refit(plan, plan.search())
+        search = plan.search()
+        finish_compiling()
+        return refit(plan, search)
 
     def test_homogeneity(self, robust: bool = True) -> HomogeneityTest:
         r"""Test, before any grouping, that all entities have the same slopes.

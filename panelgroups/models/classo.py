@@ -76,7 +76,8 @@ class CLasso(GroupedModel):
             Most sweeps over the centres.
         tol : float, optional
             Stop when the centres' squared movement is below this share of their dispersion.
-            By default 1e-9 up to 100 entities, rising to 1e-5 at 10,000.
+            By default 1e-9 up to 100 entities, rising to 1e-5 at 10,000; with over eight
+            coefficients, entities times coefficients count.
         %(shared)s
 
         Returns

@@ -1,7 +1,7 @@
 """Groups as a finite mixture."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 from panelgroups._checks import suggesting
 from panelgroups.classifiers.mixture import MixtureClassifier
@@ -11,6 +11,7 @@ from panelgroups.models.base import GroupedModel
 from panelgroups.models.docs import documented
 from panelgroups.options import Groups, Seed
 from panelgroups.pipeline.method import Method
+from panelgroups.results.choice import results_of
 from panelgroups.results.mixture import MixtureResults
 
 
@@ -148,4 +149,4 @@ class GroupedMixture(GroupedModel):
             raise ValueError("The mixture has no penalty. Leave it out, or use classo or pagfl.")
         assert self._setup.method.noise is not None
         classifier = MixtureClassifier(self._setup.method.noise, spread, n_init, max_iter)
-        return MixtureResults(self, self._fit(classifier, locals()))
+        return cast(MixtureResults, results_of(self, self._fit(classifier, locals())))

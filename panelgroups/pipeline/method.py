@@ -10,7 +10,7 @@ from panelgroups._typing import Array
 from panelgroups.capabilities import FEATURES
 from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.formula.splines import read_vary
-from panelgroups.data.formula.terms import Spec
+from panelgroups.data.formula.terms import Spec, Terms
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
@@ -77,6 +77,7 @@ class Method:
             "curves": any(read_vary(code) for code in spec.terms.codes),
             "common": bool(spec.terms.common),
             "cce": spec.cce,
+            "traits": bool(spec.terms.membership),
             "absorb": bool(spec.absorb),
             "n_factors": "n_group_factors" if spec.n_group_factors else bool(spec.n_factors),
             "common factors": bool(spec.n_factors),
@@ -134,13 +135,14 @@ class Method:
         """The method, the sample and the loss under the noise model, if there is to be one."""
         if self.spec.noise is None and self.name != "mixture":
             return self, sample, linear
-        may_whiten = not has_lagged_outcome(self.spec.terms, sample.user_panel)
         assert isinstance(linear, LeastSquares)
-        noise, panel = estimate_noise(linear, self.spec.noise, may_whiten)
-        linear = linear.on(panel)
+        is_dynamic = has_lagged_outcome(self.spec.terms, sample.user_panel)
+        if not (is_dynamic or len(sample.panel.y)):  # the rows are with the workers
+            is_dynamic = any(linear.by_rows(partial(_is_dynamic, self.spec.terms)))
+        noise, linear = estimate_noise(linear, self.spec.noise, not is_dynamic)
         if noise.partials is not None and self.name != "coint":
             noise = replace(noise, shift=whitening_shift(linear))
-        return replace(self, noise=noise), replace(sample, panel=panel), linear
+        return replace(self, noise=noise), replace(sample, panel=linear.panel), linear
 
     def count_factors(self, panel: Panel, most: int) -> int:
         return count_factors(self.linear(panel), most, self.spec.n_factors == "paper")
@@ -170,6 +172,10 @@ class Method:
             )
         if isinstance(options.covariance, DriscollKraay) and self.spec.time is None:
             raise ValueError("Driscoll-Kraay errors need to know the periods. Pass time=.")
+
+
+def _is_dynamic(terms: Terms, loss: Loss) -> bool:
+    return has_lagged_outcome(terms, loss.panel)
 
 
 def _reweighted(weighting: str | None, clusters: Sequence[Array], loss: Loss) -> Loss:

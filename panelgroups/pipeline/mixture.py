@@ -132,9 +132,7 @@ class MixtureRefit(Refit):
             [],
         )
         members = np.where(panel.active, grouped.labels, -1)
-        for group, count in enumerate(
-            count_clusters(panel, members, [panel.per_row(code) for code in clusters])
-        ):
+        for group, count in enumerate(count_clusters(panel, members, self.options.clusters)):
             at = slopes[group]
             if count == 1 and (members == group).sum() > 1:
                 matrix[at] = matrix[:, at] = np.nan

@@ -56,6 +56,9 @@ class Setup:
     def refuse(self, *requests: str, options: FitOptions | None = None) -> None:
         """Raise if the model does not support some requests or options."""
         features = self.method.features | {"dask": self.reader.is_distributed}
+        features["dask passes"] = features["dask"] and (
+            features["time_effects"] or self.method.name == "mixture"
+        )
         refuse_unsupported(features | (options.features if options else {}), *requests)
 
     def modelled(self, loss: Loss) -> LeastSquares:
@@ -65,7 +68,7 @@ class Setup:
             return loss
         plain = loss.on(loss.panel.replace(variances=None, freedom=None))
         may_whiten = not has_lagged_outcome(self.method.spec.terms, self.sample.user_panel)
-        return plain.on(estimate_noise(plain, "auto", may_whiten)[1])
+        return estimate_noise(plain, "auto", may_whiten)[1]
 
     def plan(
         self,

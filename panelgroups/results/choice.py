@@ -6,7 +6,7 @@ from panelgroups.losses.families import Family
 from panelgroups.losses.registry import objective_for
 from panelgroups.pipeline.fit import Fit
 from panelgroups.results.cointegration import CointegrationResults
-from panelgroups.results.distributed import DaskResults
+from panelgroups.results.distributed import DaskMixtureResults, DaskResults
 from panelgroups.results.error_correction import ECMResults
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
@@ -25,8 +25,10 @@ _BY_MODEL: dict[str, type[GroupedResults]] = {
 def results_of(model: Model, fit: Fit, warns: bool = True) -> GroupedResults:
     setup, kind = fit.plan.setup, GroupedResults
     if setup.reader.is_distributed:
-        kind = DaskResults
-    elif isinstance(objective_for(fit.spec), Family):
+        return (DaskResults if fit.chosen.mixture is None else DaskMixtureResults)(
+            model, fit, warns
+        )
+    if isinstance(objective_for(fit.spec), Family):
         kind = GroupedLikelihoodResults
     elif fit.spec.terms.instruments:
         kind = GroupedGMMResults

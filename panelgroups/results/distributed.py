@@ -7,16 +7,19 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from panelgroups._linalg import apply
+from panelgroups._linalg import apply, invert
 from panelgroups._typing import Array
-from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.sample import Sample
-from panelgroups.distributed.least_squares import MomentLeastSquares, columns_and_residuals
+from panelgroups.distributed.least_squares import MomentLeastSquares, unlabelled
 from panelgroups.distributed.source import DaskSource
 from panelgroups.inference.covariance.from_moments import MomentScores
-from panelgroups.results.base import kept
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.values import GroupFit
+from panelgroups.results.base import Contents, kept
 from panelgroups.results.determinacy import Slack
 from panelgroups.results.grouped import GroupedResults
+from panelgroups.results.mixture import MixtureResults
+from panelgroups.results.time_effects import paths_among
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -29,19 +32,27 @@ class DaskResults(GroupedResults):
     rows that were used and not in their order. ``predict`` and ``classify`` take pandas frames.
     """
 
-    @cached_property
-    def _contrasts(self) -> Array:
-        assert isinstance(self._loss, MomentLeastSquares)
-        return self._loss.fit_contrasts(self._estimate.grouped)
+    @property
+    def _moments(self) -> MomentLeastSquares:
+        return cast(MomentLeastSquares, self._loss)
+
+    @property
+    def _needs_passes(self) -> bool:
+        """Whether the stored moments are too few to show the fit."""
+        panel = self._sample.panel
+        return bool(panel.time_effects) or panel.variances is not None
+
+    def _contents(self, data: bool) -> Contents:
+        return super()._contents(data and not self._needs_passes)
 
     def _by_row(self, fitted: bool) -> "dd.Series":
         import dask.dataframe
 
-        source = cast(DaskSource, self._source)
-        tasks = source.lazily(self._sample.entities, partial(_by_row, fitted), self._contrasts)
-        return dask.dataframe.from_delayed(
-            tasks, meta=pd.Series(index=source.frame.index, dtype=float)
-        )
+        source, grouped = cast(DaskSource, self._source), self._estimate.grouped
+        task = self._moments.dressed(partial(_by_row, fitted, unlabelled(grouped)))
+        tasks = source.lazily(self._sample.entities, *task, grouped.labels)
+        meta = pd.Series(index=source.frame.index, dtype=float)
+        return dask.dataframe.from_delayed(tasks, meta=meta)
 
     @cached_property
     def resid(self) -> "dd.Series":
@@ -56,20 +67,42 @@ class DaskResults(GroupedResults):
     @kept
     def ssr(self) -> float:
         """Sum of squared residuals, with any weights scaled to average one."""
-        panel: Any = self._sample.panel
-        units = 1 if self._sample.spreads is None else self._sample.spreads[:, :1]
-        return float(
-            np.einsum("ij,ijk,ik->", self._contrasts * units, panel.grams, self._contrasts * units)
-        )
+        grouped, spreads = self._estimate.grouped, self._sample.spreads
+        if self._sample.panel.variances is None:
+            squares = self._moments.unit_squares(grouped)
+        else:
+            squares = self._moments.by_units(partial(_squares, unlabelled(grouped)), grouped.labels)
+        return float(np.sum(squares * (1 if spreads is None else spreads[:, 0] ** 2)))
 
     def _unexplained_share(self) -> Array:
-        panel: Any = self._sample.panel
-        left = np.einsum("ij,ijk,ik->i", self._contrasts, panel.grams, self._contrasts)
-        total = self._totals(panel.grams[:, -1, -1], False)
-        if panel.intercept:
-            sums, sizes = (self._totals(panel.grams[:, 0, at], False)[1:] for at in (-1, 0))
-            total -= np.append(np.sum(sums**2 / sizes), sums**2 / sizes)
-        return self._totals(left, False) / np.where(total > 0, total, np.nan)
+        fit = self._estimate.grouped
+        nothing = replace(fit, centers=0 * fit.centers, common=0 * fit.common)
+        total = self._left_by_effects(nothing)
+        return self._left_by_effects(fit) / np.where(total > 0, total, np.nan)
+
+    def _left_by_effects(self, fit: GroupFit) -> Array:
+        """Sums of squares at these slopes, with intercepts and time effects by least squares."""
+        loss = self._without_noise
+        system, size = loss.system(fit.labels), fit.centers.shape[1]
+        coefs = np.append(fit.centers, fit.common).reshape(len(system.grams), -1)
+        if loss.panel.intercept:
+            free = np.arange(coefs.shape[1]) % size == 0
+            free[fit.centers.size :] = False
+            rows, grams = system.x[free], system.grams
+            slack = grams[:, rows, system.y] - apply(system.block(rows, system.x), coefs)
+            coefs[:, free] += apply(invert(system.block(rows, rows)).matrix, slack)
+        centers, effects = coefs.ravel()[: fit.centers.size].reshape(fit.centers.shape), fit.effects
+        if loss.shared is not None and system.with_dummies is not None:
+            moments = system.with_dummies
+            effects = loss.shared.solve(moments[system.y] - coefs[0] @ moments[system.x])
+        return self._totals(
+            loss.unit_squares(replace(fit, centers=centers, effects=effects)), False
+        )
+
+    @cached_property
+    def _without_noise(self) -> LeastSquares:
+        loss = self._moments
+        return loss if loss.panel.variances is None else loss.under(loss.panel.without_noise())
 
     @kept
     def df_resid(self) -> int:
@@ -79,36 +112,48 @@ class DaskResults(GroupedResults):
 
     @cached_property
     def _entity_terms(self) -> Array:
-        return self._own_terms(self._contrasts)
+        return self._own_terms(self._estimate.grouped, True)
 
-    def _own_terms(self, contrasts: Array) -> Array:
-        entities = self._sample.entities
-        found = cast(MomentLeastSquares, self._loss).visit(
-            _own_terms, contrasts, np.arange(len(entities))
-        )
-        terms, positions = (np.concatenate(part) for part in zip(*found))
-        return terms[np.argsort(positions)]
+    def _own_terms(self, fit: GroupFit, of_outcome: bool) -> Array:
+        task = partial(_own_terms, of_outcome, fit.common, fit.effects)
+        return self._moments.by_units(task, fit.centers[fit.labels])
 
     @cached_property
-    def _slack(self) -> Slack | None:
-        """From the moments: a null direction of the normal equations, and any idle slopes."""
-        loss, grouped = self._loss, self._estimate.grouped
-        assert isinstance(loss, MomentLeastSquares)
-        idle = loss.panel.members(grouped.labels) < 0
-        if grouped.identified.all() and not idle.any():
-            return None
-        system, generator = loss.system(grouped.labels), np.random.default_rng(0)
-        grams, squares = system.block(system.x, system.x), loss.grams.sum(axis=0).diagonal()
-        units = np.sqrt(self.nobs / squares[: loss.y])
+    def _null_move(self) -> GroupFit:
+        """A change of the coefficients that the normal equations do not notice."""
+        loss, grouped, generator = self._moments, self._estimate.grouped, np.random.default_rng(0)
+        system, units = loss.system(grouped.labels), np.sqrt(self.nobs / loss.total.diagonal())
+        grams = system.block(system.x, system.x)
         drawn = np.append(np.tile(units[loss.x], grouped.n_groups), units[loss.w])
         drawn = (drawn * generator.uniform(1, 2, len(drawn))).reshape(grams.shape[:2])
         null = drawn - apply(loss.loadings(system, grouped.labels)[1].matrix, apply(grams, drawn))
+        effects = generator.standard_normal(len(grouped.effects))
+        if loss.shared is not None and system.with_dummies is not None:
+            moved = loss.shared.gram @ effects + null[0] @ system.with_dummies[system.x]
+            effects -= loss.shared.solve(moved)
         centers, common = np.split(null.ravel(), [grouped.centers.size])
-        centers = centers.reshape(grouped.centers.shape)[grouped.labels]
-        centers[idle] = drawn.ravel()[loss.x]
-        contrasts = loss.contrasts(centers, common) * (np.arange(loss.y + 1) < loss.y)
-        shift = replace(grouped, labels=np.arange(len(centers)), centers=centers, common=common)
-        return Slack(shift, self._own_terms(contrasts), np.zeros(0))
+        centers = centers.reshape(grouped.centers.shape)
+        return replace(grouped, centers=centers, common=common, effects=effects)
+
+    @cached_property
+    def _slack(self) -> Slack | None:
+        """That change, and any slopes for idle entities."""
+        loss, grouped = self._moments, self._estimate.grouped
+        idle = loss.panel.members(grouped.labels) < 0
+        if grouped.identified.all() and not idle.any() and loss.shared is None:
+            return None
+        centers = self._null_move.centers[grouped.labels]
+        centers[idle] = np.sqrt(self.nobs / loss.total.diagonal()[loss.x] * (2 + loss.x))
+        shift = replace(self._null_move, labels=np.arange(len(centers)), centers=centers)
+        return Slack(shift, self._own_terms(shift, False), np.zeros(0))
+
+    @kept
+    def _time_paths(self) -> Array | None:
+        panel = self._sample.panel
+        if not panel.time_effects:
+            return None
+        seen = np.ones((self.n_groups, len(panel.periods)), bool)
+        return paths_among(panel, self._estimate.grouped, self._null_move, seen)
 
     def predict(self, data: Any = None, which: str = "mean") -> "pd.Series | dd.Series":
         """Outcomes for entities of the fit; see :meth:`GroupedResults.predict`."""
@@ -117,15 +162,31 @@ class DaskResults(GroupedResults):
         return super().predict(data, which)
 
 
-def _by_row(fitted: bool, sample: Sample, contrasts: Array) -> pd.Series:
-    errors = Within(sample.panel).unweigh(columns_and_residuals(sample, contrasts)[1])
-    values = (
-        sample.as_outcome(sample.panel.y - errors) if fitted else sample.in_outcome_units(errors)
-    )
+class DaskMixtureResults(DaskResults, MixtureResults):
+    """Both at once."""
+
+
+def _errors(grouped: GroupFit, loss: LeastSquares, labels: Array) -> Array:
+    return loss.within.unweigh(loss.fit_residuals(replace(grouped, labels=labels)))
+
+
+def _by_row(fitted: bool, grouped: GroupFit, sample: Sample, labels: Array) -> pd.Series:
+    errors, y = _errors(grouped, LeastSquares(sample.panel), labels), sample.panel.y
+    values = sample.as_outcome(y - errors) if fitted else sample.in_outcome_units(errors)
     return pd.Series(values, sample.index[sample.rows])
 
 
-def _own_terms(sample: Sample, contrasts: Array, positions: Array) -> tuple[Array, Array]:
-    panel = sample.panel
-    left = np.column_stack([panel.x, panel.common, panel.y]) * panel.per_row(contrasts)
-    return Within(panel).coefficients(left.sum(axis=1)), positions
+def _squares(grouped: GroupFit, loss: LeastSquares, labels: Array) -> Array:
+    panel = loss.panel
+    squares = _errors(grouped, loss, labels) ** 2 * (1 if panel.weights is None else panel.weights)
+    return np.add.reduceat(squares, panel.starts[:-1])
+
+
+def _own_terms(
+    of_outcome: bool, common: Array, effects: Array, loss: LeastSquares, slopes: Array
+) -> Array:
+    panel = loss.panel
+    known = np.einsum("ij,ij->i", panel.x, panel.per_row(slopes)) + panel.common @ common
+    if panel.dummies is not None:
+        known += panel.dummies @ effects
+    return loss.within.coefficients(panel.y * of_outcome - known)

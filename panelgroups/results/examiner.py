@@ -111,8 +111,7 @@ class Examiner:
             return noise, loss
         loss = loss if noise is None else loss.on(loss.panel.without_noise())
         may_whiten = not has_lagged_outcome(self.fit.spec.terms, self.fit.sample.user_panel)
-        noise, panel = estimate_noise(loss, "auto", may_whiten)
-        return noise, loss.on(panel)
+        return estimate_noise(loss, "auto", may_whiten)
 
     def _pvalues(self, labels: Array) -> Array:
         loss = self._modelled[1]

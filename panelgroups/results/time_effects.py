@@ -15,7 +15,12 @@ def time_paths(panel: Panel, grouped: GroupFit, finite: Array | None) -> Array:
     seen[panel.per_row(grouped.labels)[rows] if by_group else slice(None), panel.period[rows]] = (
         True
     )
-    paths, slack = (_raw(panel, fit) for fit in (grouped, find_slack(panel, grouped, finite).shift))
+    return paths_among(panel, grouped, find_slack(panel, grouped, finite).shift, seen)
+
+
+def paths_among(panel: Panel, grouped: GroupFit, shift: GroupFit, seen: Array) -> Array:
+    """``shift`` leaves the fit as it is, and ``seen`` marks the groups' periods that have rows."""
+    paths, slack = _raw(panel, grouped), _raw(panel, shift)
     groups, base = np.arange(grouped.n_groups), seen.argmax(axis=1)
     if panel.differenced:  # the effects are changes, and a missing one breaks the chain
         after_base = np.arange(seen.shape[1]) > base[:, None]

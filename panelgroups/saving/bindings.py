@@ -19,7 +19,7 @@ from panelgroups.data.frame.time import TimeAxis
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.basis import Basis
 from panelgroups.data.panel.sample import Names, Sample
-from panelgroups.distributed.least_squares import MomentPanel, MomentSample
+from panelgroups.distributed.moments import MomentPanel, MomentSample
 from panelgroups.estimators.cointegration import LongRunMethod
 from panelgroups.inference.bootstrap import Bootstrap, Draws
 from panelgroups.inference.covariance.kinds import (

@@ -8,7 +8,7 @@ import numpy as np
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import PER_ROW
 from panelgroups.data.panel.sample import Sample
-from panelgroups.distributed.least_squares import MomentPanel
+from panelgroups.distributed.moments import MomentPanel
 from panelgroups.network.design import GroupedNodes, Network
 from panelgroups.network.results import PeerEstimate
 from panelgroups.pipeline.fit import Fit

@@ -8,7 +8,7 @@ import numpy as np
 
 from panelgroups.data.formula.scope import Scope
 from panelgroups.data.source import Source
-from panelgroups.distributed.least_squares import MomentPanel
+from panelgroups.distributed.moments import MomentPanel
 from panelgroups.distributed.source import DaskSource
 from panelgroups.exceptions import StorageError
 from panelgroups.losses.registry import FAMILIES

@@ -11,7 +11,7 @@ from panelgroups.data.formula.terms import Terms
 from panelgroups.data.frame.columns import Columns
 from panelgroups.data.panel.arrays import PER_ROW, Panel
 from panelgroups.data.panel.sample import Sample
-from panelgroups.distributed.least_squares import MomentPanel
+from panelgroups.distributed.moments import MomentPanel
 from panelgroups.inference.covariance.kinds import Clustered
 from panelgroups.losses.mixture import MixtureFit
 from panelgroups.network.links import Links

@@ -63,18 +63,18 @@ class Search:
 
 
 def search_counts(
-    fit_count: Callable[[int], list[Candidate]],
+    fit_count: Callable[[int, float], list[Candidate]],
     counts: Sequence[int] | None,
     criterion: str,
     n_units: int,
 ) -> list[Candidate]:
     """Candidates for the given counts, or upward from one until the criterion has turned."""
     if counts is not None:
-        return [candidate for count in counts for candidate in fit_count(count)]
+        return [candidate for count in counts for candidate in fit_count(count, np.inf)]
     candidates: list[Candidate] = []
     least, best_count = np.inf, 0
     for count in range(1, min(n_units, MOST_GROUPS) + 1):
-        found = fit_count(count)
+        found = fit_count(count, least)
         candidates += found
         value = min(getattr(candidate, criterion) for candidate in found)
         if value < least:

@@ -21,6 +21,8 @@ Step = tuple[Quadratic, Partition] | None  # a problem and the answer to resume 
 
 _SMALL_STEP = 1e-4  # of the information: a hundredth of a residual's deviation per row
 _FEW_MOVERS = 0.002  # of the units; in a large panel some always sit on a boundary
+_STALLS = 2  # steps in a row, none shorter by a fifth than the shortest, that mark a cycle
+_CYCLE_STEP = 1e-2  # of the information; longer steps are still on their way
 _MOST_REPEATS = 6  # of one partition, after which units are only swapping back and forth
 
 
@@ -145,6 +147,7 @@ class _NewtonSteps:
         self.loss, self.grouped, (_, self.point, _) = loss, single_group(loss), loss.own_start
         self.held = self.grouped.shared(loss.panel)
         self.seen: list[Array] = []
+        self.shortest, self.cycle = np.inf, list[Partition]()
 
     def advance(self, partition: Partition) -> Step:
         loss, self.partition, is_first = self.loss, partition, not self.seen
@@ -175,10 +178,19 @@ class _NewtonSteps:
         )
         self.coefs = self.coefs + length * move
         size = np.vdot(move, apply(self.problem.hessians, move)) * panel.n_rows
-        is_small = size < _SMALL_STEP * self.loss.information * len(move)
-        at_rest = is_small and np.mean(partition.labels != self.seen[-1]) <= _FEW_MOVERS
-        repeats = sum(np.array_equal(partition.labels, labels) for labels in self.seen)
-        return bool(at_rest or repeats >= _MOST_REPEATS)
+        size /= self.loss.information * len(move)
+        if size < _SMALL_STEP and np.mean(partition.labels != self.seen[-1]) <= _FEW_MOVERS:
+            return True
+        if size < 0.8 * self.shortest or size > _CYCLE_STEP:
+            self.shortest, self.cycle = min(size, self.shortest), []
+        self.cycle.append(partition)
+        if len(self.cycle) > _STALLS:  # units on a boundary now swap back and forth
+            fit = self.loss.regression.fit_groups
+            self.partition = min(self.cycle, key=lambda item: fit(compact(item.labels)).objective)
+            return True
+        return (
+            sum(np.array_equal(partition.labels, labels) for labels in self.seen) >= _MOST_REPEATS
+        )
 
     def answer(self) -> tuple[Partition, GroupFit]:
         labels = compact(self.partition.labels)

@@ -6,13 +6,13 @@ left is smooth and convex in the centre, and damped Newton steps finish it.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from panelgroups._jit import unrolled
 from panelgroups._typing import Array
 from panelgroups.solvers.classo_kernels import move_center, shrink_in_place, sweep
-from panelgroups.solvers.kmeans import kmeans
+from panelgroups.solvers.kmeans import FULL_EFFORT_UNITS, kmeans
 from panelgroups.solvers.problem import Partition, Quadratic
 
 _WORK_PER_CALL = 2_000_000  # returning to Python this often keeps Ctrl-C responsive
@@ -26,6 +26,16 @@ class _Iterate:
     distances: Array  # from each centre to its own copy of each unit's coefficients
 
 
+def is_wide(size: int) -> bool:
+    """Whether the centres start from k-means, whatever the penalty."""
+    return size > _MOST_COEFS_FROM_ZERO
+
+
+def default_tolerance(count: float) -> float:
+    """The last digits decide single units, which matter less among many."""
+    return float(np.clip(1e-9 * (count / 100) ** 2, 1e-9, 1e-5))
+
+
 def classo(
     problem: Quadratic,
     n_groups: int,
@@ -36,9 +46,9 @@ def classo(
     max_iter: int = 2000,
 ) -> Partition:
     """Minimise ``sum_i loss_i(b_i) + penalty * prod_k |b_i - a_k|``, one centre at a time."""
-    n_units = len(problem.linear)
-    if tol is None:  # the last digits decide single units, which matter less among many
-        tol = float(np.clip(1e-9 * (n_units / 100) ** 2, 1e-9, 1e-5))
+    n_units, size = problem.linear.shape
+    if tol is None:
+        tol = default_tolerance(n_units * (size if is_wide(size) else 1))
     if previous is not None and isinstance(previous.state, _Iterate):
         state = _Iterate(previous.state.centers.copy(), previous.state.distances.copy())
     else:
@@ -57,8 +67,10 @@ def _start(
     if n_units >= 2 * (count := max(_SKETCH, 100 * n_groups, n_units // 10)):
         sketch = problem.sketch(count)
         centers = classo(sketch, n_groups, penalty, tol=tol, max_iter=max_iter).centers
-    elif size > _MOST_COEFS_FROM_ZERO:
-        centers = kmeans(problem, n_groups, seed=0, n_init=3, patience=10).centers.copy()
+    elif is_wide(size):
+        patience = int(10 * min(1.0, FULL_EFFORT_UNITS / n_units) ** 1.5)
+        search = partial(kmeans, problem, n_groups, seed=0, n_init=3, patience=patience)
+        centers = problem.remembered(("start", n_groups), search).centers.copy()
     own = problem.rotated / np.where(values > 0, values, np.inf)
     gaps = (
         (own - (rotations.reshape(-1, size) @ c).reshape(own.shape)) * (values > 0) for c in centers
@@ -71,7 +83,7 @@ def _iterate(
 ) -> bool:
     (values, rotations), noise = problem.curvature.spectrum, problem.curvature.noise
     (n_groups, size), n_units = state.centers.shape, len(values)
-    units = (unrolled(size), rotations, values, problem.rotated)
+    units = (rotations, values, problem.rotated)
     penalties = penalty * (np.ones(n_units) if noise is None else noise ** (2.0 - n_groups))
     batch = max(1, _WORK_PER_CALL // (n_units * n_groups * size**2))
     return any(
@@ -97,7 +109,7 @@ def step(problem: Quadratic, weights: Array, center: Array) -> tuple[Array, Arra
     """One convex step, to full accuracy: the centre and the units' coefficients."""
     values, rotations = problem.curvature.spectrum
     center = np.array(center, dtype=float)
-    units = (unrolled(len(center)), rotations, values, problem.rotated)
+    units = (rotations, values, problem.rotated)
     move_center(*units, weights, center, np.empty(len(weights)), 1e-20, 0.0, 1000)
     return center, shrink(problem, weights, np.tile(center, (len(weights), 1)))
 

@@ -1,10 +1,12 @@
-"""The compiled loops of the C-Lasso. ``width`` comes from ``unrolled``."""
+"""The compiled loops of the C-Lasso."""
 
 import numpy as np
 
 from panelgroups._jit import inlined, kernel
 from panelgroups._linalg import cholesky, cholesky_solve
 from panelgroups._typing import Array
+
+_BATCH = 32  # units whose rows go to BLAS at once; they stay in the nearest cache
 
 
 @inlined
@@ -45,7 +47,7 @@ def shrink_in_place(values: Array, slack: Array, weights: Array) -> None:
 
 
 @kernel
-def _profile(
+def _profile_of_width(
     width: tuple[int, ...],
     rotations: Array,
     values: Array,
@@ -58,13 +60,16 @@ def _profile(
     """The objective with the units minimised out, and a quadratic model of it.
 
     ``model`` receives a majorising curvature, the part of it that the exact curvature lacks,
-    and in ``model[2, 0]`` the downhill direction; all are halved.
+    and in ``model[2, 0]`` the downhill direction; all are halved. The length of ``width`` tells the
+    compiler a small size, so that it unrolls the loops; it is empty for a large one, whose sums of
+    outer products go to BLAS.
     """
     size = len(width) if len(width) else len(center)
     slack, pull, bend, along = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
-    turned = np.empty((size, size))
+    n_held = 0 if len(width) else _BATCH
+    bent, softened, held = np.zeros((n_held * size, size)), np.zeros((n_held, size)), 0
     model[:] = 0.0
-    total = 0.0
+    total, downhill = 0.0, model[2, 0]
     for unit in range(len(weights)):
         radius = weights[unit] / 2
         square = value = 0.0
@@ -102,27 +107,71 @@ def _profile(
             value += weights[unit] * distances[unit]
             softening = ridge / curve
         total += value
-        for k in range(size):
+        if not len(width):
             for j in range(size):
-                turned[k, j] = rotations[unit, j, k]  # so that the sums below run along rows
+                for k in range(size):
+                    downhill[k] += rotations[unit, j, k] * pull[j]
+            softened[held] = 0.0
+            for j in range(size):
+                root, share = np.sqrt(bend[j]), np.sqrt(softening) * along[j]
+                for k in range(size):
+                    bent[held * size + j, k] = rotations[unit, j, k] * root
+                    softened[held, k] += rotations[unit, j, k] * share
+            held += 1
+            if held == _BATCH:
+                _add_products(model, bent, softened)
+                held = 0
+            continue
+        for k in range(size):
             force = direction = 0.0
             for j in range(size):
-                force += turned[k, j] * pull[j]
-                direction += turned[k, j] * along[j]
+                force += rotations[unit, j, k] * pull[j]
+                direction += rotations[unit, j, k] * along[j]
             model[2, 0, k] += force
             slack[k] = direction
             for m in range(k + 1):
                 curvature = 0.0
                 for j in range(size):
-                    curvature += turned[k, j] * bend[j] * turned[m, j]
+                    curvature += rotations[unit, j, k] * bend[j] * rotations[unit, j, m]
                 model[0, k, m] += curvature
                 model[1, k, m] += softening * direction * slack[m]
+    if held:
+        _add_products(model, bent[: held * size], softened[:held])
     return total
 
 
 @kernel
+def _add_products(model: Array, bent: Array, softened: Array) -> None:
+    first, second = np.dot(bent.T, bent), np.dot(softened.T, softened)
+    for k in range(len(first)):
+        for m in range(k + 1):
+            model[0, k, m] += first[k, m]
+            model[1, k, m] += second[k, m]
+
+
+@kernel
+def _profile(
+    rotations: Array,
+    values: Array,
+    linear: Array,
+    weights: Array,
+    center: Array,
+    distances: Array,
+    model: Array,
+) -> float:
+    """All widths are compiled together, so that no later formula has to wait for its own."""
+    rest = (rotations, values, linear, weights, center, distances, model)
+    if len(center) == 1:
+        return _profile_of_width((0,), *rest)
+    if len(center) == 2:
+        return _profile_of_width((0, 0), *rest)
+    if len(center) == 3:
+        return _profile_of_width((0, 0, 0), *rest)
+    return _profile_of_width((), *rest)
+
+
+@kernel
 def move_center(
-    width: tuple[int, ...],
     rotations: Array,
     values: Array,
     linear: Array,
@@ -138,7 +187,7 @@ def move_center(
     model, trial_model = np.empty((3, size, size)), np.empty((3, size, size))
     system, move, trial = np.empty((size, size)), np.empty(size), np.empty(size)
     trial_distances = np.empty(len(weights))
-    value = _profile(width, rotations, values, linear, weights, center, distances, model)
+    value = _profile(rotations, values, linear, weights, center, distances, model)
     damping = 0.02  # at 1 the model majorises the objective, so its step must descend
     for _ in range(max_iter):
         largest = 0.0
@@ -161,7 +210,7 @@ def move_center(
         if moved <= max(tol * reach, floor):
             return
         trial_value = _profile(
-            width, rotations, values, linear, weights, trial, trial_distances, trial_model
+            rotations, values, linear, weights, trial, trial_distances, trial_model
         )
         if trial_value < value:
             value, model, trial_model = trial_value, trial_model, model
@@ -178,7 +227,6 @@ def move_center(
 
 @kernel
 def sweep(
-    width: tuple[int, ...],
     rotations: Array,
     values: Array,
     linear: Array,
@@ -201,7 +249,6 @@ def sweep(
                     for unit in range(len(weights)):
                         weights[unit] *= distances[other, unit]
             move_center(
-                width,
                 rotations,
                 values,
                 linear,

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelgroups._jit import kernel
-from panelgroups._linalg import sum_by
+from panelgroups._linalg import apply, sum_by
 from panelgroups._typing import Array
 from panelgroups.solvers.graph import Graph
 from panelgroups.solvers.lagrangian import Lagrangian
@@ -25,7 +25,10 @@ class State:
 
 
 def solve_merged(full: Lagrangian, state: State, tol: float, max_iter: int) -> tuple[State, bool]:
-    """The optimum, with labels at least as fine as the given ones, and whether it converged."""
+    """The optimum, with a label for each set of fused nodes, and whether it converged.
+
+    The flows of ``state`` are overwritten. They are only a start, whatever they hold.
+    """
     while True:
         labels = state.labels
         graph, where = full.graph.contract(labels)
@@ -34,21 +37,21 @@ def solve_merged(full: Lagrangian, state: State, tol: float, max_iter: int) -> t
         hessians = sum_by(full.hessians, labels, graph.n_nodes)
         small = Lagrangian(hessians, sum_by(full.linear, labels, graph.n_nodes), graph)
         coefs, flows, converged = small.newton(coefs, flows, 0.01, tol, max_iter)
-        flows, inside = _scatter(where, flows, graph.weights, full.graph.weights, state.flows)
-        state = State(labels, coefs[labels], flows)
-        finer = _balance(full, state, inside)
+        demands = 2 * (full.linear - apply(full.hessians, coefs[labels]))
+        edges = (full.graph.weights, full.graph.heads, full.graph.tails)
+        inside = _scatter(where, flows, graph.weights, *edges, state.flows, demands)
+        state = State(labels, coefs[labels], state.flows)
+        finer = _balance(full.graph, state, inside, demands)
         if finer is labels:
-            return state, converged
+            fused = graph.components(graph.gaps(coefs) <= 10 * tol)[labels]
+            first = np.unique(fused, return_index=True)[1]
+            return replace(state, labels=np.argsort(np.argsort(first))[fused]), converged
         state = replace(state, labels=finer)
 
 
-def _balance(full: Lagrangian, state: State, inside: Array) -> Array:
+def _balance(graph: Graph, state: State, inside: Array, demands: Array) -> Array:
     """Reroute the flows within clusters in place. Where that fails, return finer labels."""
-    graph, labels = full.graph, state.labels
-    demands = _demands(
-        graph.heads, graph.tails, full.hessians, full.linear, state.coefs, state.flows
-    )
-    excess = np.inf
+    labels, excess = state.labels, np.inf
     for _ in range(_REROUTINGS):
         if len(inside) == 0:
             return labels
@@ -108,39 +111,32 @@ def _gather(
 
 @kernel
 def _scatter(
-    where: Array, totals: Array, total_weights: Array, weights: Array, flows: Array
-) -> tuple[Array, Array]:
-    """Flows between clusters, shared out among their members' edges by weight; the other edges."""
-    shared, inside, found = np.empty(flows.shape), np.empty(len(where), np.int64), 0
+    where: Array,
+    totals: Array,
+    total_weights: Array,
+    weights: Array,
+    heads: Array,
+    tails: Array,
+    flows: Array,
+    demands: Array,
+) -> Array:
+    """Share each flow between clusters among their members' edges by weight, in place.
+
+    All flows are taken off the nodes' ``demands``. Returns the edges within clusters.
+    """
+    inside, found = np.empty(len(where), np.int64), 0
     for edge in range(len(where)):
         if where[edge]:
-            merged = abs(where[edge]) - 1
+            merged = np.uint32(abs(where[edge]) - 1)
             share = np.sign(where[edge]) * weights[edge] / total_weights[merged]
             for j in range(flows.shape[1]):
-                shared[edge, j] = share * totals[merged, j]
+                flows[edge, j] = share * totals[merged, j]
         else:
             inside[found], found = edge, found + 1
-            for j in range(flows.shape[1]):
-                shared[edge, j] = flows[edge, j]
-    return shared, inside[:found]
-
-
-@kernel
-def _demands(
-    heads: Array, tails: Array, hessians: Array, linear: Array, coefs: Array, flows: Array
-) -> Array:
-    """What the flows leave of each node's force."""
-    demands = np.empty(linear.shape)
-    for j in range(flows.shape[1]):
-        for node in range(len(coefs)):
-            demands[node, j] = 2 * linear[node, j]
-            for k in range(flows.shape[1]):
-                demands[node, j] -= 2 * hessians[node, j, k] * coefs[node, k]
-    for edge in range(len(heads)):
         for j in range(flows.shape[1]):
             demands[heads[edge], j] -= flows[edge, j]
             demands[tails[edge], j] += flows[edge, j]
-    return demands
+    return inside[:found]
 
 
 @kernel

@@ -87,14 +87,15 @@ class Fusion:
         hessians, linear = self._scaled(problem)
         # No flow can exceed the sum of all forces, so this cap stands in for infinite weights.
         cap = 100 * (np.abs(linear).sum() + len(linear))
-        graph = replace(self.graph, weights=np.minimum(penalty * self.graph.weights + 1e-100, cap))
+        weights = penalty * self.graph.weights
+        graph = replace(self.graph, weights=np.clip(weights, 1e-100, cap, out=weights))
         full = Lagrangian(hessians, linear, graph)
         if previous is not None and isinstance(previous.state, State):
             state = previous.state
         else:
             state = _explore(full, self.own, tol)
         state, converged = solve_merged(full, state, tol, max_iter)
-        clusters = graph.components(graph.gaps(state.coefs) <= 10 * tol)
+        clusters = state.labels
         centers = cluster_means(state.coefs, clusters)
         labels = np.empty_like(clusters)
         labels[self.order] = clusters

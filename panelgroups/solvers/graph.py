@@ -2,15 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg, sparse, spatial
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from panelgroups._jit import kernel, unrolled
+from panelgroups._jit import inlined, kernel
+from panelgroups._linalg import sum_by
 from panelgroups._typing import Array
 
 Solve = Callable[[Array], Array]
+_MANY_UNKNOWNS = 500  # below this a dense factor is quicker than any iteration
+_STIFF, _STIFF_PER_NODE = 1.0, 25  # an edge's curvature beside its nodes' own; more fill the factor
+_STEP_ERROR = 1e-2
 
 
 @dataclass(frozen=True)
@@ -51,15 +56,37 @@ class Graph:
         size = diagonal.shape[1]
         if self.is_dense:
             flat = blocks.reshape(len(blocks), size**2 if blocks.ndim > 1 else 1)
-            return _cholesky_solver(
-                _assemble(self.heads, self.tails, diagonal, flat, unrolled(size))
-            )
+            return _cholesky_solver(_assemble(self.heads, self.tails, diagonal, flat))
+        return self.sparse_factor(diagonal, blocks)
+
+    def newton_step(self, diagonal: Array, blocks: Array, gradient: Array) -> Array:
+        """``factor(diagonal, blocks)(gradient)``; in a large dense graph, to a few digits.
+
+        There a few edges are stiff, and their factor preconditions conjugate gradients.
+        """
+        if not self.is_dense or gradient.size < _MANY_UNKNOWNS:
+            return self.factor(diagonal, blocks)(gradient)
+        stiff, totals = _stiff_edges(self.heads, self.tails, diagonal, blocks)
+        if len(stiff) > _STIFF_PER_NODE * self.n_nodes:
+            return self.factor(diagonal, blocks)(gradient)
+        part = Graph(self.n_nodes, self.heads[stiff], self.tails[stiff], self.weights[stiff])
+        shape, product = (
+            (gradient.size,) * 2,
+            partial(_product, self.heads, self.tails, diagonal, blocks),
+        )
+        system, guide = (
+            LinearOperator(shape, f, dtype=float)
+            for f in (product, part.sparse_factor(totals, blocks[stiff]))
+        )
+        return cg(system, gradient, rtol=_STEP_ERROR, maxiter=30, M=guide)[0]
+
+    def sparse_factor(self, diagonal: Array, blocks: Array) -> Solve:
+        size = diagonal.shape[1]
         if blocks.ndim == 1:
             blocks = blocks[:, None, None] * np.eye(size)
         nodes = np.arange(self.n_nodes)
-        diagonal = diagonal.copy()
-        np.add.at(diagonal, self.heads, blocks)
-        np.add.at(diagonal, self.tails, blocks)
+        for ends in (self.heads, self.tails):
+            diagonal = diagonal + sum_by(blocks, ends, self.n_nodes)
         used = blocks.any(axis=(1, 2))
         heads, tails, blocks = self.heads[used], self.tails[used], blocks[used]
         rows = (
@@ -75,7 +102,17 @@ class Graph:
     def potentials(self, conductances: Array, demands: Array, labels: Array) -> Array:
         """Node values whose differences times the conductances meet the demands in each label."""
         ground = _grounding(self.heads, self.tails, conductances, labels)
-        return self.factor(ground[:, None, None], conductances)(demands)
+        if not self.is_dense or self.n_nodes < 150:
+            return self.factor(ground[:, None, None], conductances)(demands)
+        # No edge leaves its label, so each label has a system of its own.
+        order, ends = np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))
+        flat, offsets = _assemble_apart(self.heads, self.tails, conductances, ground, labels)
+        potentials = demands / ground[:, None]
+        for label in np.flatnonzero(np.diff(offsets) > 1):
+            nodes = order[ends[label - 1] if label else 0 : ends[label]]
+            upper = flat[offsets[label] : offsets[label + 1]].reshape(len(nodes), -1)
+            potentials[nodes] = _cholesky_solver(upper)(demands[nodes])
+        return potentials
 
 
 def _cholesky_solver(upper: Array) -> Solve:
@@ -210,23 +247,96 @@ def _contract(
 
 
 @kernel
-def _assemble(
-    heads: Array, tails: Array, diagonal: Array, blocks: Array, width: tuple[int, ...]
-) -> Array:
+def _assemble(heads: Array, tails: Array, diagonal: Array, blocks: Array) -> Array:
     """The upper triangle. An edge's block is flattened, or is a multiple of the identity."""
-    count, size = len(diagonal), len(width) if len(width) else diagonal.shape[1]
+    count, size = diagonal.shape[:2]
     matrix, totals = np.zeros((count * size, count * size)), diagonal.copy()
-    for edge in range(len(heads)):
-        head, tail = heads[edge], tails[edge]
-        for j in range(size):
-            for k in range(size):
-                if blocks.shape[1] > 1 or j == k:
-                    entry = blocks[edge, j * size + k if blocks.shape[1] > 1 else 0]
+    for j in range(size):
+        for k in range(size):
+            if blocks.shape[1] > 1 or j == k:
+                column = j * size + k if blocks.shape[1] > 1 else 0
+                for edge in range(len(heads)):
+                    head, tail, entry = heads[edge], tails[edge], blocks[edge, column]
                     totals[head, j, k] += entry
                     totals[tail, j, k] += entry
                     matrix[head * size + j, tail * size + k] = -entry
+            for node in range(count):
+                matrix[node * size + j, node * size + k] = totals[node, j, k]
+    return matrix
+
+
+@kernel
+def _assemble_apart(
+    heads: Array, tails: Array, conductances: Array, ground: Array, labels: Array
+) -> tuple[Array, Array]:
+    """Each label's upper triangle, one after the other, and where each starts."""
+    sizes, place = np.zeros(labels.max() + 1, np.int64), np.empty(len(labels), np.int64)
+    for node, label in enumerate(labels):
+        place[node] = sizes[label]
+        sizes[label] += 1
+    offsets, totals = np.zeros(len(sizes) + 1, np.int64), ground.copy()
+    for label in range(len(sizes)):
+        offsets[label + 1] = offsets[label] + sizes[label] ** 2
+    flat, row = np.zeros(offsets[-1]), np.empty(len(labels), np.int64)
+    for node, label in enumerate(labels):
+        row[node] = offsets[label] + place[node] * sizes[label]
+    for edge in range(len(heads)):
+        flat[row[heads[edge]] + place[tails[edge]]] = -conductances[edge]
+        totals[heads[edge]] += conductances[edge]
+        totals[tails[edge]] += conductances[edge]
+    for node in range(len(labels)):
+        flat[row[node] + place[node]] = totals[node]
+    return flat, offsets
+
+
+@kernel
+def _stiff_edges(heads: Array, tails: Array, diagonal: Array, blocks: Array) -> tuple[Array, Array]:
+    """Those edges, and the diagonal with the other edges' traces added."""
+    count, size = diagonal.shape[:2]
+    own, loose, totals = np.zeros(count), np.zeros(count), diagonal.copy()
+    for node in range(count):
+        for j in range(size):
+            own[node] += diagonal[node, j, j]
+    stiff, found = np.empty(len(heads), np.int64), 0
+    for edge in range(len(heads)):
+        trace = 0.0
+        for j in range(size):
+            trace += blocks[edge, j, j]
+        if trace > _STIFF * min(own[heads[edge]], own[tails[edge]]):
+            stiff[found], found = edge, found + 1
+        else:
+            loose[heads[edge]] += trace
+            loose[tails[edge]] += trace
+    for node in range(count):
+        for j in range(size):
+            totals[node, j, j] += loose[node] / size
+    return stiff[:found], totals
+
+
+@inlined
+def _add_product(
+    heads: Array, tails: Array, blocks: Array, values: Array, size: int, out: Array
+) -> None:
+    for edge in range(len(heads)):
+        head, tail = heads[edge], tails[edge]
+        for j in range(size):
+            force = 0.0
+            for k in range(size):
+                force += blocks[edge, j, k] * (values[head, k] - values[tail, k])
+            out[head, j] += force
+            out[tail, j] -= force
+
+
+@kernel
+def _product(heads: Array, tails: Array, diagonal: Array, blocks: Array, vector: Array) -> Array:
+    count, size = diagonal.shape[:2]
+    values, out = vector.reshape(count, size), np.zeros((count, size))
     for node in range(count):
         for j in range(size):
             for k in range(size):
-                matrix[node * size + j, node * size + k] = totals[node, j, k]
-    return matrix
+                out[node, j] += diagonal[node, j, k] * values[node, k]
+    if size == 2:  # a constant lets the compiler unroll
+        _add_product(heads, tails, blocks, values, 2, out)
+    else:
+        _add_product(heads, tails, blocks, values, size, out)
+    return out.ravel()

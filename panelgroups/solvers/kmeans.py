@@ -8,7 +8,7 @@ from panelgroups.solvers.kmeans_kernels import descend, shake
 from panelgroups.solvers.problem import Partition, Quadratic
 
 _WORK_PER_CALL = 20_000_000  # returning to Python this often keeps Ctrl-C responsive
-_FULL_EFFORT_UNITS = 200
+FULL_EFFORT_UNITS = 200
 _CONSENSUS = 0.8  # the share of starts that must reach the best value unshaken
 
 
@@ -23,7 +23,7 @@ def kmeans(
     """The best of ``n_init`` searches, each ended by ``patience`` shakes that gain nothing."""
     n_units, size = problem.linear.shape
     # Single units matter less and less in a large panel, and so do local optima.
-    effort = min(1.0, _FULL_EFFORT_UNITS / n_units)
+    effort = min(1.0, FULL_EFFORT_UNITS / n_units)
     n_init = max(3, round(10 * effort**0.3)) if n_init is None else n_init
 
     order = problem.canonical_order

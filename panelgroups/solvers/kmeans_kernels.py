@@ -223,7 +223,8 @@ def shake(
         for unit in range(n_units):
             present[trial[unit]] = 1.0
         if present.sum() == n_groups:
-            reached, moving = descend(hessians, linear, cross, shared, trial, n_groups, 200)
+            passes = int(np.int64(200))  # a literal would compile ``descend`` a second time
+            reached, moving = descend(hessians, linear, cross, shared, trial, n_groups, passes)
             if not moving and reached < value - 1e-9:
                 value, failures = reached, 0
                 for unit in range(n_units):

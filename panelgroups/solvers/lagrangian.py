@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from panelgroups._jit import inlined, kernel, unrolled
+from panelgroups._jit import inlined, kernel
 from panelgroups._typing import Array
 from panelgroups.solvers.graph import Graph
 
@@ -55,7 +55,7 @@ class Lagrangian:
         graph, size, coefs, flows = self.graph, coefs.shape[1], coefs.copy(), flows.copy()
         blocks, updated = np.empty((len(flows), size, size)), np.empty(flows.shape)
         diagonal, (gradient, stay) = np.empty(self.hessians.shape), np.zeros((2, coefs.size))
-        edges = (graph.heads, graph.tails, graph.weights, unrolled(size), flows, updated, blocks)
+        edges = (graph.heads, graph.tails, graph.weights, flows, updated, blocks)
         descend = partial(_descend, *edges, self.hessians, self.linear, diagonal, gradient, coefs)
         primal, dual = descend(radius, stay)
         for _ in range(max_iter):
@@ -64,7 +64,7 @@ class Lagrangian:
             if dual <= max(30 * primal, tol):  # close enough to be worth new multipliers
                 flows[:], radius = updated, max(radius / 3, tol)
                 descend(radius, stay)
-            primal, dual = descend(radius, graph.factor(diagonal, blocks)(gradient))
+            primal, dual = descend(radius, graph.newton_step(diagonal, blocks, gradient))
         return coefs, updated, False
 
 
@@ -129,7 +129,6 @@ def _descend(
     heads: Array,
     tails: Array,
     weights: Array,
-    width: tuple[int, ...],
     flows: Array,
     updated: Array,
     blocks: Array,
@@ -146,7 +145,7 @@ def _descend(
     The next flows, the gradient and the damped curvature are filled in. The line search follows
     the derivative, which keeps its digits near the optimum.
     """
-    size = len(width) if len(width) else coefs.shape[1]
+    size = coefs.shape[1]
     start, forces = _rate(gradient, move), gradient.reshape(coefs.shape)
     low, high, length, taken, primal = (0.0, start), (1.0, 0.0), 1.0, 0.0, 0.0
     for _ in range(30):
@@ -157,9 +156,13 @@ def _descend(
                 forces[node, j] = -2 * linear[node, j]
                 for k in range(size):
                     forces[node, j] += 2 * hessians[node, j, k] * coefs[node, k]
-        primal = _add_forces(
-            heads, tails, weights, radius, size, coefs, flows, updated, blocks, forces
-        )
+        edges = (heads, tails, weights, radius, coefs, flows, updated, blocks, forces)
+        if size == 1:  # a tuple's length is known to the compiler, which then unrolls
+            primal = _add_forces((0,), *edges)
+        elif size == 2:
+            primal = _add_forces((0, 0), *edges)
+        else:
+            primal = _add_forces((), *edges)
         rate, taken = _rate(gradient, move), length
         if abs(rate) <= -0.3 * start or (rate < 0 and length == 1):
             break
@@ -191,13 +194,13 @@ def _rate(gradient: Array, move: Array) -> float:
     return total
 
 
-@inlined
+@kernel
 def _add_forces(
+    width: tuple[int, ...],
     heads: Array,
     tails: Array,
     weights: Array,
     radius: float,
-    size: int,
     coefs: Array,
     flows: Array,
     updated: Array,
@@ -205,29 +208,24 @@ def _add_forces(
     forces: Array,
 ) -> float:
     """The edges' part, with the differences minimised out. Returns the primal residual."""
-    primal = 0.0
+    primal, size = 0.0, len(width) if len(width) else coefs.shape[1]
     for edge in range(len(heads)):
         head, tail, step = heads[edge], tails[edge], min(weights[edge] / radius, 1e7)
         square = 0.0
         for j in range(size):
-            updated[edge, j] = flows[edge, j] + step * (coefs[head, j] - coefs[tail, j])
-            square += updated[edge, j] ** 2
-        kept, radial = 1.0, 0.0
-        if square > weights[edge] ** 2:
-            kept = weights[edge] / np.sqrt(square)
-            radial = step * kept / square
+            square += (flows[edge, j] + step * (coefs[head, j] - coefs[tail, j])) ** 2
+        inverse = 1 / np.sqrt(square + 1e-300)
+        kept = min(weights[edge] * inverse, 1.0)
+        radial, change = (step * kept * inverse * inverse if kept < 1 else 0.0), 0.0
         for j in range(size):
+            pull = flows[edge, j] + step * (coefs[head, j] - coefs[tail, j])
             for k in range(size):
-                blocks[edge, j, k] = (
-                    step * kept * (j == k) - radial * updated[edge, j] * updated[edge, k]
-                )
-        change = 0.0
-        for j in range(size):
-            flow = kept * updated[edge, j]
-            change = max(change, abs(flow - flows[edge, j]))
-            updated[edge, j] = flow
-            forces[head, j] += flow
-            forces[tail, j] -= flow
+                other = flows[edge, k] + step * (coefs[head, k] - coefs[tail, k])
+                blocks[edge, j, k] = step * kept * (j == k) - radial * pull * other
+            change = max(change, abs(kept * pull - flows[edge, j]))
+            updated[edge, j] = kept * pull
+            forces[head, j] += kept * pull
+            forces[tail, j] -= kept * pull
         if change > primal * step:
             primal = change / step
     return primal

@@ -1,13 +1,16 @@
 """What a classifier is given and what it returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from panelgroups._linalg import apply, solve
 from panelgroups._typing import Array
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -110,22 +113,24 @@ class Quadratic:
 
     def among(self, marked: Array) -> "Quadratic":
         """The problem of the marked units, where the others' losses are flat."""
-        key = marked.tobytes()
-        if key not in self._sketches:
+
+        def part() -> Quadratic:
             coupling = self.coupling and Coupling(self.coupling.cross[marked], self.coupling.linear)
-            self._sketches[key] = replace(self.take(np.flatnonzero(marked)), coupling=coupling)
-        return self._sketches[key]
+            return replace(self.take(np.flatnonzero(marked)), coupling=coupling)
+
+        return self.remembered(marked.tobytes(), part)
 
     def sketch(self, count: int) -> "Quadratic":
         """A problem on that many units, evenly spread over the canonical order."""
-        if count not in self._sketches:
-            places = (np.arange(count) + 0.5) * len(self.linear) / count
-            self._sketches[count] = self.take(self.canonical_order[places.astype(int)])
-        return self._sketches[count]
+        places = ((np.arange(count) + 0.5) * len(self.linear) / count).astype(int)
+        return self.remembered(count, lambda: self.take(self.canonical_order[places]))
 
-    @cached_property
-    def _sketches(self) -> dict[int | bytes, "Quadratic"]:
-        return {}
+    def remembered(self, key: Hashable, make: Callable[[], Value]) -> Value:
+        """What several penalties or counts of groups can share."""
+        known = vars(self).setdefault("_known", {})
+        if key not in known:
+            known[key] = make()
+        return known[key]
 
     @cached_property
     def canonical_order(self) -> Array:

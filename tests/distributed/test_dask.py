@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import panelgroups
 import panelgroups.formula.api as smf
-from panelgroups import PanelDataError, StorageError
+from panelgroups import PanelDataError, StorageError, simulate
 from tests.helpers import KEYS
 
 FORMULA = "y ~ x1 + L(x2)"
@@ -52,6 +52,10 @@ def test_equals_the_fit_in_memory(build, ragged, order):
         {"common": "w + C(sector, levels=['a', 'b', 'c', 'd'])", "scale": "entity"},
         {"entity_effects": False, "weights": "weight"},
         {"transform": "difference"},
+        {"time_effects": True, "common": "w", "weights": "weight"},
+        {"time_effects": True, "entity_effects": False},
+        {"time_effects": True, "noise": "autoregressive", "trend": True},
+        {"noise": "heteroskedastic"},
     ],
 )
 def test_options_covariances_and_predictions(ragged, options):
@@ -67,6 +71,28 @@ def test_options_covariances_and_predictions(ragged, options):
     assert_allclose(ours.predict().compute().sort_index(), theirs.predict().dropna(), atol=1e-9)
     assert_allclose(ours.predict(data), theirs.predict(data), atol=1e-9)
     assert ours.classify(data).equals(theirs.classify(data))
+
+
+@pytest.mark.parametrize("build", [smf.classo, smf.mixture])
+@pytest.mark.parametrize("time_effects", [False, True])
+def test_noise_the_mixture_and_wald_sets(build, time_effects, tmp_path):
+    data = simulate.noisy(45, 20, persistence=0.6, unequal=True).data.sample(
+        frac=0.9, random_state=0
+    )
+    data = data.assign(entity="e" + data["entity"].astype(str)).sort_values("entity")
+    data = data.query("time > 2 or entity > 'e3'")  # so that the pieces have different periods
+    options = {**KEYS, "noise": "auto", "time_effects": time_effects}
+    ours, theirs = (build("y ~ x1 + x2", each, **options).fit() for each in (lazy(data, 2), data))
+    assert str(ours.summary()) == str(theirs.summary())
+    assert_allclose(ours.params, theirs.params, rtol=1e-6)
+    assert_allclose(ours.bse, theirs.bse, rtol=1e-5)
+    assert_allclose(*(fit.conf_set_membership().pvalues for fit in (ours, theirs)), atol=1e-5)
+    assert_allclose(ours.predict(data[:40]), theirs.predict(data[:40]), atol=1e-6)
+    assert ours.classify(data).equals(theirs.classify(data))
+    if time_effects:
+        assert_allclose(ours.time_effects, theirs.time_effects, atol=1e-6)
+    ours.save(tmp_path / "fit.pg")
+    assert str(panelgroups.load(tmp_path / "fit.pg").summary()) == str(theirs.summary())
 
 
 def test_an_entity_may_span_many_partitions_and_be_the_index(truth):
@@ -91,8 +117,10 @@ def test_what_needs_all_rows_is_refused_by_name(ragged):
     with pytest.raises(PanelDataError, match="'a' and 'A'|'A' and 'a'"):
         names = ragged["entity"].astype(str).replace({"0": "a", "1": "A"})
         smf.classo(FORMULA, lazy(ragged.assign(entity=names)), **KEYS)
-    with pytest.raises(ValueError, match="Dask frame is not supported with time_effects"):
-        smf.classo(FORMULA, frame, **KEYS, time_effects=True)
+    with pytest.raises(ValueError, match="Dask frame is not supported with time_effects='group'"):
+        smf.classo(FORMULA, frame, **KEYS, time_effects="group")
+    with pytest.raises(ValueError, match="bootstrap is not supported with time effects"):
+        smf.classo(FORMULA, frame, **KEYS, time_effects=True).fit(cov_type="bootstrap")
     with pytest.raises(TypeError, match="only supported"):
         smf.coint(FORMULA, frame, **KEYS)
     with pytest.raises(NotImplementedError, match="membership set.*Dask"):

@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,3 +82,15 @@ def test_comparing_groups(truth):
     assert fit.test_equal_groups("x1").statistic == pytest.approx(by_hand.statistic)
     gap = (fit.params["g1:x1"] - fit.params["g2:x1"]) / np.hypot(fit.bse["g1:x1"], fit.bse["g2:x1"])
     assert fit.t_test("g1:x1 = g2:x1").tvalue.item() == pytest.approx(gap)
+
+
+def test_forked_draws_are_the_same():
+    code = """
+import multiprocessing, panelgroups.formula.api as smf
+from panelgroups import simulate
+model = smf.classo("y ~ x1 + x2", simulate.su_shi_phillips(1, 40, 25).data, "entity", "time")
+one, two = (model.fit(3, cov_type="bootstrap", cov_kwds={"reps": 50}, n_jobs=n) for n in (1, 2))
+print(one.bootstrap_params.equals(two.bootstrap_params), multiprocessing.active_children())
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.strip() == "True []"

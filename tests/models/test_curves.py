@@ -152,3 +152,19 @@ def test_too_few_distinct_values():
     data = simulate.zhou_additive().data.assign(x2=lambda d: d["x2"].round())
     with pytest.raises(PanelDataError, match="'x2' has only 2 distinct"):
         smf.additive("y ~ x1 + x2", data, **KEYS)
+
+
+@pytest.mark.parametrize("q", [0.5, 0.13, [0.25, 0.9]])
+def test_setting_far_rows_aside_leaves_the_least_check_loss(q, monkeypatch):
+    data = simulate.noisy(60, 20, by_x=True, tail_df=3).data.sample(frac=0.9, random_state=0)
+    data["y"] = data["y"].round(1)  # ties
+
+    def fit():
+        found = smf.grouped_quantreg("y ~ x1 + x2", data, **KEYS).fit(3, q=q, cov_type="cluster")
+        return found if np.ndim(q) == 0 else found[q[0]]
+
+    whole = fit()
+    monkeypatch.setattr("panelgroups.losses.quantile._MANY_ROWS", 0)
+    banded = fit()
+    assert banded.groups.equals(whole.groups)
+    assert banded.objective == pytest.approx(whole.objective, rel=1e-9)

@@ -77,3 +77,14 @@ def test_admm_alone_stops_at_the_solution(size, neighbors):
     least = cp.Problem(cp.Minimize(loss)).solve(solver=cp.CLARABEL)
     coefs.value = found[0]
     assert loss.value == pytest.approx(least, rel=1e-6)
+
+
+def test_iterated_newton_steps_reach_the_same_optimum(monkeypatch):
+    data = simulate.su_shi_phillips(1, 160, 30).data
+
+    def path():
+        return smf.pagfl("y ~ x1 + x2", data, "entity", "time").fit(penalty=[0.02, 0.05]).path
+
+    factored = path()
+    monkeypatch.setattr("panelgroups.solvers.graph._MANY_UNKNOWNS", 0)
+    assert (path() - factored).abs().max(axis=None) < 1e-4

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from panelgroups._jit import kernel
+from panelgroups._linalg import longest_run
 from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
@@ -29,8 +30,7 @@ class Within:
         self.root_weights = None if weights is None else np.sqrt(weights)
         rho = panel.persistence
         self.whitening = None if rho is None else Whitening(rho, panel.time, panel.starts)
-        is_plain = weights is None and rho is None
-        self._means_only = panel.entity_effects and is_plain and not panel.own.shape[1]
+        self._means_only = panel.entity_effects and rho is None and not panel.own.shape[1]
 
     @cached_property
     def _own(self) -> tuple[Array, Array]:
@@ -45,12 +45,16 @@ class Within:
 
     @property
     def ranks(self) -> Array:
-        return np.ones(self.panel.n_entities, np.int64) if self._means_only else self._own[1]
+        if not self._means_only:
+            return self._own[1]
+        if self.root_weights is None:
+            return np.ones(self.panel.n_entities, np.int64)
+        return 1 * np.logical_or.reduceat(self.root_weights > 0, self.panel.starts[:-1])
 
     @property
     def leverage(self) -> Array:
         """Of each row, in the regression on what is projected out."""
-        if self._means_only:
+        if self._means_only and self.root_weights is None:
             return np.repeat(1 / self.panel.lengths, self.panel.lengths)
         return np.einsum("ij,ij->i", self.basis, self.basis)
 
@@ -69,11 +73,13 @@ class Within:
 
     def remove(self, *blocks: Array) -> Array:
         """The blocks side by side, times root weights, less their entity-level fit."""
-        values = self.weigh(blocks)
-        if self._means_only:  # the usual case needs no basis, which is as long as the data
-            _demean(values, self.panel.starts)
-        else:
-            _project_out(values, self.basis, self.panel.starts)
+        if not self._means_only:
+            _project_out(values := self.weigh(blocks), self.basis, self.panel.starts)
+            return values
+        # The usual case needs no basis, which is as long as the data.
+        values = np.ascontiguousarray(np.column_stack(blocks), dtype=float)
+        roots = np.zeros(0) if self.root_weights is None else self.root_weights
+        _demean(values, roots, self.panel.starts)
         return values
 
     def unweigh(self, values: Array) -> Array:
@@ -96,48 +102,17 @@ class Within:
         return np.linalg.solve(triangle[:, :, :size], triangle[:, :, size:])[:, :, 0]
 
 
-class SharedEffects:
-    """Dummies with effects common to all groups, partialled out through their Gram matrix."""
+class DummySystem:
+    """Regression on dummies whose effects all groups share, from their Gram matrix."""
 
-    def __init__(self, dummies: sparse.csr_array, within: Within) -> None:
-        size = dummies.shape[1]
-        require_memory(
-            32.0 * size**2,
-            f"Absorbing {size:,} levels",
-            "Absorb a coarser category, or make the one with most levels the entity.",
-        )
-        self.dummies, self.within = dummies, within
-        self.weighted = dummies
-        if within.root_weights is not None:
-            self.weighted = sparse.diags_array(within.root_weights) @ dummies
-        if within.whitening is not None:
-            self.weighted = within.whitening.applied_to(self.weighted)
-
-    def moments(self, values: Array, starts: Array) -> sparse.csr_array:
-        """Products with the dummies: a row per run of rows and column of ``values``."""
-        n_rows, width = values.shape
-        first = np.repeat(np.arange(len(starts) - 1) * width, np.diff(starts))
-        spread = sparse.csr_array(
-            (
-                values.ravel(),
-                (first[:, None] + np.arange(width)).ravel(),
-                np.arange(n_rows + 1) * width,
-            ),
-            (n_rows, (len(starts) - 1) * width),
-        )
-        return (spread.T @ self.weighted).tocsr()
-
-    @cached_property
-    def gram(self) -> Array:
-        """Of the dummies after the within transform."""
-        explained = self.moments(self.within.basis, self.within.panel.starts)
-        return (self.weighted.T @ self.weighted).toarray() - cross(explained, explained)
+    def __init__(self, gram: Array, squares: Array) -> None:
+        """``gram`` is after the within transform, and ``squares`` its diagonal before."""
+        self.gram, self.squares = gram, squares
 
     @cached_property
     def lengths(self) -> Array:
-        """Squared lengths before the within transform, 1 for an unused level."""
-        squares = self.weighted.power(2).sum(axis=0)
-        return np.where(squares > 0, squares, 1.0)
+        """``squares``, but 1 for an unused level."""
+        return np.where(self.squares > 0, self.squares, 1.0)
 
     @cached_property
     def _factor(self) -> tuple[Array, Array]:
@@ -163,6 +138,48 @@ class SharedEffects:
         effects = np.zeros(moments.shape)
         effects[kept] = linalg.cho_solve((factor, True), moments[kept], check_finite=False)
         return effects
+
+
+class SharedEffects(DummySystem):
+    """The same with the dummies' rows at hand."""
+
+    def __init__(self, dummies: sparse.csr_array, within: Within) -> None:
+        size = dummies.shape[1]
+        require_memory(
+            32.0 * size**2,
+            f"Absorbing {size:,} levels",
+            "Absorb a coarser category, or make the one with most levels the entity.",
+        )
+        self.dummies, self.within = dummies, within
+        self.weighted = dummies
+        if within.root_weights is not None:
+            self.weighted = sparse.diags_array(within.root_weights) @ dummies
+        if within.whitening is not None:
+            self.weighted = within.whitening.applied_to(self.weighted)
+
+    @cached_property
+    def squares(self) -> Array:  # type: ignore[override]
+        return self.weighted.power(2).sum(axis=0)
+
+    def moments(self, values: Array, starts: Array) -> sparse.csr_array:
+        """Products with the dummies: a row per run of rows and column of ``values``."""
+        n_rows, width = values.shape
+        first = np.repeat(np.arange(len(starts) - 1) * width, np.diff(starts))
+        spread = sparse.csr_array(
+            (
+                values.ravel(),
+                (first[:, None] + np.arange(width)).ravel(),
+                np.arange(n_rows + 1) * width,
+            ),
+            (n_rows, (len(starts) - 1) * width),
+        )
+        return (spread.T @ self.weighted).tocsr()
+
+    @cached_property
+    def gram(self) -> Array:  # type: ignore[override]
+        """Of the dummies after the within transform."""
+        explained = self.moments(self.within.basis, self.within.panel.starts)
+        return (self.weighted.T @ self.weighted).toarray() - cross(explained, explained)
 
     def remove(self, values: Array) -> Array:
         """Residuals on the dummies of columns that have had the within transform."""
@@ -223,21 +240,30 @@ def _project_out(values: Array, basis: Array, starts: Array) -> None:
 
 
 @kernel
-def _demean(values: Array, starts: Array) -> None:
+def _demean(values: Array, roots: Array, starts: Array) -> None:
+    """Take out each entity's weighted means, then multiply by ``roots``, unless that is empty."""
+    weights = np.ones(longest_run(starts))
     for entity in range(len(starts) - 1):
-        start, stop = starts[entity], starts[entity + 1]
+        start, count = starts[entity], starts[entity + 1] - starts[entity]
+        total = 0.0
+        for at in range(count):
+            if len(roots):
+                weights[at] = roots[start + at] ** 2
+            total += weights[at]
         for column in range(values.shape[1]):
-            before = after = 0.0
-            for row in range(start, stop):
-                before += values[row, column] ** 2
+            before = after = mean = 0.0
+            for at in range(count):
+                before += weights[at] * values[start + at, column] ** 2
+                mean += weights[at] * values[start + at, column]
             for _ in range(2):  # the second pass repairs any cancellation
-                mean = after = 0.0
-                for row in range(start, stop):
-                    mean += values[row, column]
-                mean /= stop - start
-                for row in range(start, stop):
-                    values[row, column] -= mean
-                    after += values[row, column] ** 2
-            if after <= _ROUNDING**2 * before:
-                for row in range(start, stop):
-                    values[row, column] = 0.0
+                shift, mean, after = mean / max(total, 1e-300), 0.0, 0.0
+                for at in range(count):
+                    values[start + at, column] -= shift
+                    mean += weights[at] * values[start + at, column]
+                    after += weights[at] * values[start + at, column] ** 2
+                if after > 1e-3 * before:
+                    break
+            is_zero = after <= _ROUNDING**2 * before
+            if is_zero or len(roots) > 0:
+                for at in range(count):
+                    values[start + at, column] *= 0.0 if is_zero else roots[start + at]

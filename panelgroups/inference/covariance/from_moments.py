@@ -18,7 +18,7 @@ class MomentScores:
 
     loss: LeastSquares
     grouped: GroupFit
-    loadings: Array  # group, data column, parameter: a row's score is its columns times residual
+    loadings: Array  # group, data column or dummy, parameter; see ``row_directions``
     block: Array  # of each group
     ranks: Array  # of each block
 
@@ -28,9 +28,12 @@ class MomentScores:
         count, system = grouped.n_groups, loss.system(grouped.labels)
         loadings, inverse = loss.loadings(system, grouped.labels)
         if system.stacking is not None:
-            return cls(
-                loss, grouped, system.stacking @ loadings[0], np.zeros(count, int), inverse.rank
-            )
+            by_group, ranks = system.stacking @ loadings[0], inverse.rank
+            if loss.shared is not None and system.with_dummies is not None:
+                fitted = loss.shared.solve(system.with_dummies.T @ loadings[0])
+                by_group = np.concatenate([by_group, np.tile(-fitted, (count, 1, 1))], axis=1)
+                ranks = ranks + loss.shared.rank
+            return cls(loss, grouped, by_group, np.zeros(count, int), ranks)
         spread = np.einsum("kcp,kl->kclp", loadings, np.eye(count))
         return cls(
             loss, grouped, spread.reshape(*loadings.shape[:2], -1), np.arange(count), inverse.rank
@@ -51,6 +54,7 @@ class MomentScores:
             *map(self.block_sums, (self.loss.panel.lengths, self.loss.ranks)),
             self.block_sums(1),
         ]
+        clustered = clustered and not self.loss.panel.time_effects
         factors = variances * np.array(
             [
                 small_sample(n_rows, rank, n_own, clustered and n_entities > 1)
@@ -69,6 +73,17 @@ class MomentScores:
         kept = ~np.isin(self.loss.panel.members(labels), skipped)
         parts = (sums[kept & (labels == k)] @ part for k, part in enumerate(loadings))
         return np.sum([part.T @ part for part in parts], axis=0)
+
+
+def row_directions(loadings: Array, loss: LeastSquares, labels: Array) -> Array:
+    """Row by parameter: what a row adds to the estimates' error for each unit of its residual."""
+    group, width = loss.panel.per_row(labels), loss.data.shape[1]
+    directions = np.empty((len(group), loadings.shape[2]))
+    for k, part in enumerate(loadings):
+        directions[group == k] = loss.data[group == k] @ part[:width]
+    if loss.panel.dummies is not None:
+        directions += loss.within.remove(loss.panel.dummies @ loadings[0, width:])
+    return directions
 
 
 def moments_suffice(loss: Loss, grouped: GroupFit) -> bool:

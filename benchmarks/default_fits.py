@@ -1,0 +1,74 @@
+"""What ``fit()`` costs with the search included, in clustered PanelOLS fits of the same data."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import panelgroups.formula.api as smf
+from benchmarks.common import KEYS, Figure, at_least, at_most, seconds, traced, yardstick
+from benchmarks.literature import STUDIES
+from panelgroups import simulate
+
+# The model, its options, those of the fit, and the most that it should cost at (1000, 50).
+MODELS = {
+    "classo": (smf.classo, {}, {}, 2),
+    "kmeans": (smf.kmeans, {}, {}, 5),
+    "mixture": (smf.mixture, {}, {}, 10),
+    "pagfl": (smf.pagfl, {}, {}, 20),
+    "classo, logit": (smf.classo, {"family": "logit"}, {}, 20),
+    "grouped_quantreg": (smf.grouped_quantreg, {}, {"cov_type": "cluster"}, 40),
+    "additive": (smf.additive, {}, {}, 80),
+}
+
+
+def design(n_entities: int, binary: bool = False) -> pd.DataFrame:
+    """Design 1 of Su, Shi and Phillips with 50 periods, or a logit on its index."""
+    truth = simulate.su_shi_phillips(1, n_entities, 50)
+    slopes = truth.params.loc[truth.groups[truth.data["entity"]]].to_numpy()
+    index = (slopes * truth.data[["x1", "x2"]].to_numpy()).sum(axis=1)
+    outcome = 1.0 * (np.random.default_rng(1).logistic(index) > 0)
+    return truth.data.assign(y=outcome) if binary else truth.data
+
+
+def work(name: str, n_entities: int, **more: Any) -> Callable[[], Any]:
+    build, options, fitting, _ = MODELS[name]
+    data = design(n_entities, "family" in options)
+    return lambda: build("y ~ x1 + x2", data, **KEYS, **options).fit(**fitting, **more)
+
+
+def real_panel(name: str) -> float | None:
+    study = STUDIES[name]
+    if (data := study.data()) is None:
+        return None
+    model = study.fit(data).model
+    columns = np.column_stack([model.endog, model.exog])
+    frame = pd.DataFrame(columns).add_prefix("v")
+    rows = data.iloc[model._setup.sample.rows]
+    frame = frame.assign(entity=rows[study.entity].to_numpy(), time=rows[study.time].to_numpy())
+    unit = yardstick(frame, list(frame.columns[1:-2]), "v0")
+    return seconds(partial(study.fit, data), 2, warm=False) / unit
+
+
+def run() -> Iterator[Figure]:
+    unit = yardstick(design(1000), ["x1", "x2"])
+    for name, (*_, target) in MODELS.items():
+        small = seconds(work(name, 1000), 3)
+        yield at_most(f"{name} at (1000, 50): PanelOLS fits", small / unit, target)
+        more = {"neighbors": 20} if name == "pagfl" else {}
+        few, many = (work(name, n, **more) for n in (1000, 10_000))
+        small, what = seconds(few, 3) if more else small, name + ", 20 neighbours" * bool(more)
+        growth = seconds(many, 2, warm=False) / small
+        yield at_most(f"{what}: growth of time from 1,000 to 10,000 entities", growth, 13)
+        yield at_most(f"{what}: growth of memory", traced(many)[0] / traced(few)[0], 13)
+    for name in STUDIES:
+        if (cost := real_panel(name)) is not None:
+            yield at_most(f"{name}: PanelOLS fits", cost, 150)
+    data = simulate.su_shi_phillips(1, 100, 25).data
+    model = smf.classo("y ~ x1 + x2", data, **KEYS)
+    fits = [partial(model.fit, 3, cov_type="bootstrap", n_jobs=n) for n in (1, 2)]
+    assert fits[0]().bootstrap_params.equals(fits[1]().bootstrap_params)
+    one, two = (seconds(fit, 3, warm=False) for fit in fits)
+    yield at_least("Bootstrap at (100, 25): speed-up with n_jobs=2, same draws", one / two, 1.6)
