@@ -6,7 +6,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 .venv/.runtime: setup.cfg pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -e .
+	$(BIN)/pip install --quiet -e ".[plot]"
 	touch $@
 
 .venv/.dev: setup.cfg pyproject.toml
@@ -19,7 +19,7 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 	touch $@
 
 demo: .venv/.runtime
-	$(BIN)/python examples/munnell.py
+	$(BIN)/python examples/demo.py
 
 test: .venv/.dev
 	$(ONE_THREAD) $(BIN)/pytest -q -n 2
@@ -30,11 +30,11 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 docs: .venv/.dev
-	$(BIN)/sphinx-build -q -W -b html docs docs/_build
+	$(ONE_THREAD) $(BIN)/sphinx-build -q -W -b html docs docs/_build
 
 bench: .venv/.bench
 	$(ONE_THREAD) $(BIN)/python -m benchmarks
 
 bench-speed: .venv/.bench
-	$(ONE_THREAD) $(BIN)/python -m benchmarks peers scale startup every_model on_dask \
+	$(ONE_THREAD) $(BIN)/python -m benchmarks peers scale startup default_fits on_dask \
 		$(basename $(notdir $(wildcard benchmarks/*_speed.py)))

@@ -36,8 +36,10 @@ def run() -> Iterator[Figure]:
         ours += seconds(solve, 20) / 5
         theirs += seconds(lambda y=y, x=x: baselines.classo(y, x, 3), 1, warm=seed == 0) / 5
     yield shown("Solver at (200, 50), K = 3, moments included: milliseconds", 1000 * ours)
-    yield at_least("The same: times faster than cvxpy", theirs / ours, 200)
+    yield at_least(
+        "Solver at (200, 50), K = 3, moments included: times faster than cvxpy", theirs / ours, 200
+    )
 
     yield at_most(
-        "Compilations in a second process", in_new_process(SMALL_FIT).stderr.count("compiling"), 0
+        "A second process: compilations", in_new_process(SMALL_FIT).stderr.count("compiling"), 0
     )

@@ -7,7 +7,7 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +18,12 @@ from joblib import Parallel, delayed
 from panelgroups import simulate
 
 KEYS = {"entity": "entity", "time": "time"}
+_PAPERS_DRAWS = 500  # behind a published mean; the fewest that any of the papers uses
 
 
 @dataclass(frozen=True)
 class Figure:
-    what: str
+    what: str  # "case: figure"
     measured: str
     target: str = ""
     verdict: str = ""
@@ -54,19 +55,39 @@ def at_most(what: str, values: Any, target: float) -> Figure:
     return Figure(what, text, f"≤ {_text(target)}", "yes" if mean <= target else "NO")
 
 
+def covering(
+    what: str, covers: Any, sizes: Any, target: float | str, size: str = "width"
+) -> Figure:
+    """Coverage beside the size of the interval or set. A text ``target`` says why it has none."""
+    figure = (
+        shown(what, covers, target) if isinstance(target, str) else at_least(what, covers, target)
+    )
+    return replace(figure, measured=f"{figure.measured}; {size} {np.nanmean(sizes):.3g}")
+
+
 def like_paper(
     what: str, values: Any, published: float, better: int = 1, rounding: float = 0
 ) -> Figure:
-    """Met within three standard errors. ``better`` is +1, -1, or 0 for a two-sided match."""
+    """No worse than a published figure, within three standard errors. ``better`` is +1 or -1."""
     mean, error, text = _mean(values)
-    shortfall = better * (published - mean) if better else abs(published - mean)
-    verdict = "yes" if shortfall <= 3 * error + rounding else "NO"
-    return Figure(what, text, f"paper: {published:g}", verdict)
+    verdict = "yes" if better * (published - mean) <= 3 * error + rounding else "NO"
+    return Figure(what, text, f"{'≥' if better > 0 else '≤'} the paper's {published:g}", verdict)
 
 
-def rmse_like_paper(what: str, squares: Any, published: float) -> Figure:
+def matches_paper(what: str, values: Any, published: float, rounding: float = 0) -> Figure:
+    """Equal to a published figure, within three standard errors of the difference."""
+    mean, error, text = _mean(values)
+    is_share = np.isin(values, (0, 1)).all()
+    variance = published * (1 - published) if is_share else np.var(values)
+    margin = 3 * np.sqrt(error**2 + variance / _PAPERS_DRAWS) + rounding
+    verdict = "yes" if abs(published - mean) <= margin else "NO"
+    return Figure(what, text, f"= the paper's {published:g}", verdict)
+
+
+def root_mean(squares: Any) -> np.ndarray:
+    """Draws whose mean is the RMSE, and whose standard error is the delta method's."""
     root = np.sqrt(np.mean(squares))
-    return like_paper(what, root + (np.asarray(squares) - root**2) / (2 * root), published, -1)
+    return root + (np.asarray(squares) - root**2) / (2 * root)
 
 
 def replicate(draw: Callable[[int], Any], reps: int) -> np.ndarray:
@@ -120,19 +141,18 @@ def yardstick(
 
 def first_coefficient(
     results: Any, truth: simulate.SimulatedPanel, limits: pd.DataFrame | None = None
-) -> tuple[float, float, float]:
-    """Bias, squared error and 95% coverage of the first term, averaged by true group size."""
+) -> tuple[float, float, float, float]:
+    """Of the first term: bias, squared error, 95% coverage and width, by true group size."""
     term, limits = truth.params.columns[0], results.conf_int() if limits is None else limits
     shares, rows = truth.groups.value_counts(normalize=True), []
     for ours, theirs in simulate.match_groups(results.groups, truth.groups).items():
         name, value = f"g{ours}:{term}", truth.params.loc[theirs, term]
         error = results.params[name] - value
-        rows.append(
-            [error, error**2, limits.loc[name, 0] <= value <= limits.loc[name, 1], shares[theirs]]
-        )
+        low, high = limits.loc[name]
+        rows.append([error, error**2, low <= value <= high, shares[theirs], high - low])
     table = np.array(rows, float)
     bias, square = np.average(table[:, :2], axis=0, weights=table[:, 3])
-    return bias, square, table[:, 2] @ table[:, 3]
+    return bias, square, table[:, 2] @ table[:, 3], np.average(table[:, 4], weights=table[:, 3])
 
 
 def replication_data(name: str) -> pd.DataFrame | None:

@@ -9,7 +9,7 @@ from linearmodels.datasets import munnell
 
 import panelgroups.formula.api as smf
 from benchmarks import real_panels
-from benchmarks.common import KEYS, Figure, at_least, at_most, replicate, shown
+from benchmarks.common import KEYS, Figure, at_least, at_most, covering, replicate, shown
 from panelgroups import simulate
 
 
@@ -87,8 +87,9 @@ def wald_sets(reps: int = 300) -> Iterator[Figure]:
         covers, sizes = replicate(
             partial(_set_draw, smf.mixture, partial(simulate.noisy, **design), {}), reps
         )
-        yield at_least(f"Wald set, {name}: covers", covers, 0.93)
-        yield shown("its size", sizes) if most is None else at_most("its size", sizes, most)
+        yield covering(f"Wald set, {name}: covers", covers, sizes, 0.93, "size")
+        if most is not None:
+            yield at_most(f"Wald set, {name}: groups per entity", sizes, most)
     draws = [
         replicate(
             partial(_set_draw, smf.mixture, lambda rng, n=name: real_panels.draw(n, True, rng), {}),
@@ -96,10 +97,8 @@ def wald_sets(reps: int = 300) -> Iterator[Figure]:
         )
         for name in real_panels.PANELS
     ]
-    yield at_least(
-        "Wald set, six real panels with two groups: covers", np.mean(draws, axis=0)[0], 0.9
-    )
-    yield shown("its size", np.mean(draws, axis=0)[1])
+    what = "Wald set, six real panels with two groups: covers"
+    yield covering(what, *np.mean(draws, axis=0), 0.9, "size")
     fit = smf.mixture("D(UNEMP) ~ D(np.log(GSP))", munnell.load(), "STATE", "YR").fit()
     yield at_least(
         "Okun's law: states that the Wald set settles",
@@ -114,7 +113,7 @@ def wald_sets(reps: int = 300) -> Iterator[Figure]:
 def other_models(reps: int = 100) -> Iterator[Figure]:
     for name, model in _OTHER_MODELS.items():
         covers, sizes = replicate(partial(_set_draw, *model), reps)
-        yield at_least(f"Wald set of size {sizes.mean():.2f} after {name}: covers", covers, 0.9)
+        yield covering(f"Wald set after {name}: covers", covers, sizes, 0.9, "size")
 
 
 def _jackknife_draw(build, seed: int) -> np.ndarray:
@@ -138,16 +137,12 @@ def intervals(reps: int = 400) -> Iterator[Figure]:
     for name, build in (("classo", smf.classo), ("mixture", smf.mixture)):
         covers, widths = np.split(replicate(partial(_jackknife_draw, build), reps), 2)
         for term, values, width in zip(("the lag", "x1", "x2"), covers, widths):
-            yield at_least(
-                f"jackknifed {name}, design 2: intervals of width {width.mean():.3f} cover {term}",
-                values,
-                0.92,
+            yield covering(
+                f"Jackknifed {name}, design 2: intervals cover {term}", values, width, 0.92
             )
     for size in (2, 3, 5):
         covers, widths = replicate(partial(_small_group_draw, size), reps)
-        yield at_least(
-            f"a group of {size}: intervals of width {np.median(widths):.2f} cover", covers, 0.9
-        )
+        yield covering(f"A group of {size}: intervals cover", covers, widths, 0.9)
 
 
 def _size_draw(design: dict, seed: int) -> list[bool]:
@@ -182,7 +177,7 @@ def tests(reps: int = 400) -> Iterator[Figure]:
     yield shown(
         "one group, real noise: the homogeneity test rejects",
         np.mean(draws, axis=0),
-        "a known limit",
+        "none: a known limit",
     )
     yield at_least(
         "two groups 0.3 apart: the homogeneity test rejects", replicate(_power_draw, reps)[0], 0.65

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import panelgroups.formula.api as smf
-from benchmarks.common import KEYS, Figure, at_least, like_paper, replicate, shown
+from benchmarks.common import KEYS, Figure, at_least, covering, like_paper, replicate
 from panelgroups import simulate
 
 AT = np.linspace(0.05, 0.95, 19)
@@ -18,7 +18,7 @@ QUICK = {"cov_type": "cluster"}
 def coverage(
     curve: pd.DataFrame, ours: pd.Series, theirs: pd.Series, functions: Any, centred: bool = False
 ) -> list[float]:
-    """Of the pointwise bands and of the uniform ones."""
+    """Of the pointwise bands and of the uniform ones; then their widths."""
     shares = []
     for group, true in simulate.match_groups(ours, theirs).items():
         part = curve[curve["group"] == group]
@@ -28,7 +28,8 @@ def coverage(
         inside = [
             (part[f"{k}lower"] <= values) & (values <= part[f"{k}upper"]) for k in ("", "uniform_")
         ]
-        shares.append([inside[0].mean(), inside[1].all()])
+        widths = [(part[f"{k}upper"] - part[f"{k}lower"]).mean() for k in ("", "uniform_")]
+        shares.append([inside[0].mean(), inside[1].all(), *widths])
     return list(np.mean(shares, axis=0))
 
 
@@ -87,42 +88,49 @@ def over_time(name: str, ragged: bool, one_group: bool, seed: int) -> list[float
 def run(reps: int = 50) -> Iterator[Figure]:
     for t, published in [(40, 0.9447), (80, 0.9919)]:
         for method in ("kmeans", "classo"):
-            correct, pointwise, _ = replicate(
+            correct, pointwise, _, width, _ = replicate(
                 partial(quantile, t, {"method": method, **QUICK}), reps
             )
             yield like_paper(
                 f"Median, design 2 (100, {t}), {method}: share correct", correct, published
             )
-    yield at_least("Median (100, 80): coverage of clustered pointwise bands", pointwise, 0.9)
-    _, pointwise, uniform = replicate(partial(quantile, 80, {}), reps // 3)
-    yield at_least("Median (100, 80): coverage of bootstrap pointwise bands", pointwise, 0.9)
-    yield shown("Median (100, 80): coverage of bootstrap uniform bands", uniform)
+    yield covering("Median (100, 80): coverage of clustered pointwise bands", pointwise, width, 0.9)
+    _, pointwise, uniform, width, wider = replicate(partial(quantile, 80, {}), reps // 3)
+    yield covering("Median (100, 80): coverage of bootstrap pointwise bands", pointwise, width, 0.9)
+    yield covering(
+        "Median (100, 80): coverage of bootstrap uniform bands",
+        uniform,
+        wider,
+        "none: too few draws to tell",
+    )
     for design, effects, q in [(2, False, 0.5), (2, True, 0.5), (2, False, 0.1), (3, False, 0.5)]:
         right = replicate(
             partial(quantile_count, design, True, effects, q), 100 if design == 3 else reps
         )
         where = f"Quantile {q}, design {design} (100, 40){', entity effects' * effects}"
         yield at_least(f"{where}, one group: picks K = 1", right, 0.95)
-    yield shown(
+    yield at_least(
         "Median, design 2 (100, 80): picks K = 3",
         replicate(partial(quantile_count, 2, False, False, 0.5), reps // 2),
+        0.9,
     )
     for t, published in [(40, (0.845, 0.947)), (80, (0.987, 0.998))]:
-        figures = replicate(partial(additive, t), reps).reshape(2, 3, -1)
-        for number, (correct, pointwise, uniform) in enumerate(figures):
+        figures = replicate(partial(additive, t), reps).reshape(2, 5, -1)
+        for number, (correct, pointwise, uniform, width, wider) in enumerate(figures):
             where = f"Additive, design 1 (100, {t}), function {number + 1}"
             yield like_paper(f"{where}: share correct", correct, published[number], rounding=0.0005)
             if t == 80:
-                yield at_least(f"{where}: coverage of pointwise bands", pointwise, 0.9)
-                yield shown(f"{where}: coverage of uniform bands", uniform)
+                yield covering(f"{where}: coverage of pointwise bands", pointwise, width, 0.9)
+                yield covering(f"{where}: coverage of uniform bands", uniform, wider, 0.9)
     yield at_least(
         "Additive (100, 40), one group: picks K = 1 twice",
         replicate(partial(additive_count, True), reps),
         0.95,
     )
-    yield shown(
+    yield at_least(
         "Additive (100, 40): picks K = 2 twice",
         replicate(partial(additive_count, False), reps // 2),
+        0.9,
     )
     for name in ("pagfl", "classo"):
         for ragged in (False, True):

@@ -20,8 +20,13 @@ def run() -> Iterator[Figure]:
     )
     ours = seconds(lambda: quantile_model(truth).fit(3, **QUICK))
     yield shown("Median at (100, 40), K = 3, six starts, no bootstrap: milliseconds", 1000 * ours)
-    yield at_least("The same: times faster than the loop on QuantReg", theirs / ours, 10)
+    yield at_least(
+        "Median at (100, 40), K = 3, six starts, no bootstrap: times faster than the "
+        "loop on QuantReg",
+        theirs / ours,
+        10,
+    )
     yield shown(
-        "The same: our check loss over theirs",
+        "Median at (100, 40), K = 3, six starts, no bootstrap: our check loss over theirs",
         quantile_model(truth).fit(3, **QUICK).objective / found[0],
     )

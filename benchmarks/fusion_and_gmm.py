@@ -8,10 +8,11 @@ from benchmarks.common import (
     KEYS,
     Figure,
     at_least,
+    covering,
     first_coefficient,
     like_paper,
+    matches_paper,
     replicate,
-    shown,
 )
 from panelgroups import simulate
 
@@ -30,8 +31,8 @@ def gmm(design: int, t: int, seed: int) -> list[float]:
     truth = simulate.su_shi_phillips(design, 100, t, rng=seed)
     model = smf.classo(DYNAMIC if design == 2 else truth.formula, truth.data, **KEYS)
     fit = model.fit(3)
-    covered = first_coefficient(fit, truth)[2]
-    return [simulate.accuracy(fit.groups, truth.groups), covered, model.fit().n_groups == 3]
+    covered = first_coefficient(fit, truth)[2:]
+    return [simulate.accuracy(fit.groups, truth.groups), *covered, model.fit().n_groups == 3]
 
 
 def one_group(name: str, design: int, seed: int) -> bool:
@@ -51,16 +52,17 @@ def run() -> Iterator[Figure]:
         figures = replicate(partial(fusion, design, t), 200)
         for at, options in ((0, "default options"), (2, "the paper's options")):
             cell = f"PAGFL, design {design} (100, {t}), {options}"
-            yield like_paper(f"{cell}: picks the true K", figures[at], count, rounding=0.005)
-            yield like_paper(f"{cell}: NMI", figures[at + 1], nmi, rounding=0.005)
+            judge = matches_paper if at else like_paper
+            yield judge(f"{cell}: picks the true K", figures[at], count, rounding=0.005)
+            yield judge(f"{cell}: NMI", figures[at + 1], nmi, rounding=0.005)
     paths = [replicate(partial(converges, design), 20).mean() for design in range(1, 7)]
     yield at_least("PAGFL, designs 1 to 6: paths that converge at all 50 penalties", min(paths), 1)
     for design, t, published in [(2, 25, 0.8974), (2, 50, 0.9689), (4, 25, 0.928)]:
-        correct, covered, chosen = replicate(partial(gmm, design, t), 200)
+        correct, covered, width, chosen = replicate(partial(gmm, design, t), 200)
         cell = f"C-Lasso GMM, design {design} (100, {t})"
         yield like_paper(f"{cell}: share correct", correct, published)
-        yield shown(f"{cell}: coverage of clustered 95% intervals", covered)
-        yield shown(f"{cell}: picks K = 3", chosen)
+        yield covering(f"{cell}: coverage of clustered 95% intervals", covered, width, 0.9)
+        yield at_least(f"{cell}: picks K = 3", chosen, 0.9)
     losses = {1: "least squares", 2: "dynamic GMM", 4: "static GMM"}
     for name in ("pagfl", "classo", "kmeans"):
         for design, loss in losses.items():

@@ -46,7 +46,9 @@ def run() -> Iterator[Figure]:
         ours += seconds(solve, 20) / 5
         theirs += seconds(lambda y=y, x=x, penalty=penalty: baselines.fused(y, x, penalty), 2) / 5
     yield shown("The chosen penalty at (100, 40), from cold: milliseconds", 1000 * ours)
-    yield at_least("The same: times faster than cvxpy", theirs / ours, 100)
+    yield at_least(
+        "The chosen penalty at (100, 40), from cold: times faster than cvxpy", theirs / ours, 100
+    )
     yield shown(
         "A point of the default path, refit included: times faster than that", theirs / per_point
     )
@@ -61,5 +63,7 @@ def run() -> Iterator[Figure]:
 
     elapsed, peak, correct = map(float, in_new_process(LARGE).stdout.split())
     yield shown("Default fit at (10,000, 50), with neighbours: seconds", elapsed)
-    yield shown("The same: share correct", correct)
-    yield at_most("The same: peak memory of the process, GB", peak, 2)
+    yield shown("Default fit at (10,000, 50), with neighbours: share correct", correct)
+    yield at_most(
+        "Default fit at (10,000, 50), with neighbours: peak memory of the process, GB", peak, 2
+    )

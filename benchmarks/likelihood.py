@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 import panelgroups.formula.api as smf
-from benchmarks.common import KEYS, Figure, at_least, first_coefficient, replicate, shown
+from benchmarks.common import KEYS, Figure, at_least, covering, first_coefficient, replicate
 from benchmarks.membership_table import covers
 from panelgroups import simulate
 
@@ -20,7 +20,7 @@ def given_count(t: int, seed: int) -> list[float]:
     found = fits[1].conf_set_membership()
     return [
         simulate.accuracy(fits[0].groups, truth.groups),
-        *(first_coefficient(fit, truth)[2] for fit in fits),
+        *(value for fit in fits for value in first_coefficient(fit, truth)[2:]),
         covers(found, truth),
         found.sizes.mean(),
     ]
@@ -48,19 +48,22 @@ def other_family(family: str, strength: float, seed: int) -> list[float]:
 
 def run() -> Iterator[Figure]:
     for t, target in [(25, 0.79), (50, 0.94)]:
-        correct, jackknife, analytical, covered, size = replicate(partial(given_count, t), 200)
+        correct, *intervals, covered, size = replicate(partial(given_count, t), 200)
         cell = f"Probit, design 3 (100, {t})"
         yield at_least(f"{cell}: share correct", correct, target)
-        for name, values in (("jackknifed", jackknife), ("analytically corrected", analytical)):
+        for name, values in (
+            ("jackknifed", intervals[:2]),
+            ("analytically corrected", intervals[2:]),
+        ):
             what = f"{cell}: coverage of {name} 95% intervals"
-            yield at_least(what, values, 0.89) if t == 50 else shown(what, values)
-        yield at_least(f"{cell}: the 95% set holds every true label", covered, 0.93)
-        yield shown(f"{cell}: groups per entity in the set", size)
+            yield covering(
+                what, *values, 0.89 if t == 50 else "none: they ignore misclassification"
+            )
+        yield covering(f"{cell}: the 95% set holds every true label", covered, size, 0.93, "size")
     for one_group in (False, True):
         right = replicate(partial(chosen_count, one_group), 100)
         yield at_least(f"Probit (100, 50): picks the true K = {1 if one_group else 3}", right, 0.95)
     for family, strength in [("logit", 1), ("poisson", 0.5), ("tobit", 0.5), ("logit", 0.5)]:
         covered, size = replicate(partial(other_family, family, strength), 100)
         cell = f"{family} (100, 50), slopes times {strength}"
-        yield at_least(f"{cell}: the 95% set holds every true label", covered, 0.93)
-        yield shown(f"{cell}: groups per entity in the set", size)
+        yield covering(f"{cell}: the 95% set holds every true label", covered, size, 0.93, "size")

@@ -24,7 +24,9 @@ def run() -> Iterator[Figure]:
     design = data[["lag", "x"]].join(pd.get_dummies(data["entity"], dtype=float))
     theirs, times = seconds(lambda: sm.Probit(data["y"], design).fit(disp=0)), [ours(100, 5)]
     yield shown("Probit at (100, 50), K = 3: milliseconds", 1000 * times[0])
-    yield at_most("The same: in statsmodels probits with dummies", times[0] / theirs, 3)
+    yield at_most(
+        "Probit at (100, 50), K = 3: in statsmodels probits with dummies", times[0] / theirs, 3
+    )
     for n in (1000, 10_000):
         times.append(ours(n, 1))
         yield at_most(

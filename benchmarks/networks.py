@@ -5,6 +5,7 @@ on them. So each figure is a mean over 20 such designs, with the errors drawn an
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from linearmodels import IV2SLS
 
 import panelgroups.formula.api as smf
-from benchmarks.common import Figure, at_least, like_paper, replicate, shown
+from benchmarks.common import Figure, covering, like_paper, replicate, shown
 from panelgroups import simulate
 
 DESIGNS, DRAWS = 20, 50
@@ -57,26 +58,31 @@ def draw(generator: Any, options: dict, seed: int) -> np.ndarray:
     truth = generator(rng=seed, design_rng=seed // DRAWS, **options)
     results = fit(truth, **options)
     limits = results.conf_int()
-    return np.append(results.params, truth.params.between(limits[0], limits[1]))
+    return np.r_[results.params, truth.params.between(limits[0], limits[1]), limits[1] - limits[0]]
 
 
 def compare(
     where: str, generator: Any, published: list, largest: bool, **options: bool
 ) -> Iterator[Figure]:
     truth = generator().params
-    estimates, covers = replicate(partial(draw, generator, options), DESIGNS * DRAWS).reshape(
-        2, len(truth), -1
-    )
+    estimates, covers, widths = replicate(
+        partial(draw, generator, options), DESIGNS * DRAWS
+    ).reshape(3, len(truth), -1)
+    if np.isnan(estimates).any():
+        yield shown(
+            f"{where}: share of draws that stop at a bound", np.isnan(estimates).any(axis=0)
+        )
     for (name, true), values, (mean, spread) in zip(truth.items(), estimates, published):
-        errors = values - true
+        errors = values[~np.isnan(values)] - true
         ours = errors.std(ddof=1) / np.sqrt(len(errors))
         slack = 3 * (np.hypot(ours, spread / np.sqrt(1000)) - ours)  # the paper's mean is noisy too
-        what, size = f"{where}, {name}: size of bias", errors * np.sign(errors.mean())
+        what, size = f"{where}: {name}, size of bias", errors * np.sign(errors.mean())
         yield like_paper(what, size, round(abs(mean - true), 4), -1, slack)
-        spreads = values.reshape(DESIGNS, DRAWS).std(axis=1, ddof=1)
-        yield like_paper(f"{where}, {name}: spread", spreads, spread, -1)
+        spreads = np.nanstd(values.reshape(DESIGNS, DRAWS), axis=1, ddof=1)
+        yield like_paper(f"{where}: {name}, spread", spreads, spread, -1)
     if largest:
-        yield at_least(f"{where}: lowest coverage", covers[covers.mean(axis=1).argmin()], 0.92)
+        worst = covers.mean(axis=1).argmin()
+        yield covering(f"{where}: lowest coverage", covers[worst], widths[worst], 0.92)
 
 
 def least_spread(truth: simulate.SimulatedNetwork) -> float:
@@ -104,10 +110,12 @@ def without_out_group(generator: Any, normalize: bool, seed: int) -> float:
 def as_printed(where: str, generator: Any, published: list, largest: bool) -> Iterator[Figure]:
     """The design of chapter 2's text, which cannot have given its table."""
     for figure in compare(where, generator, published, largest):
-        if figure.what.endswith(("lambda_in: spread", "lambda_out: spread", "coverage")):
+        if figure.what.endswith("coverage"):
             yield figure
+        elif figure.what.endswith(("lambda_in, spread", "lambda_out, spread")):
+            yield replace(figure, target=f"reference: {figure.target.split()[-1]}", verdict="")
     bounds = [least_spread(generator(design_rng=design)) for design in range(DESIGNS)]
-    yield shown(f"{where}, lambda_in: Cramér-Rao bound", bounds)
+    yield shown(f"{where}: lambda_in, Cramér-Rao bound", bounds)
 
 
 def run() -> Iterator[Figure]:
@@ -122,5 +130,7 @@ def run() -> Iterator[Figure]:
             yield from as_printed(f"Means, {where}", generator, published, n == 400)
             for name, normalize in [("Sums", False), ("Means", True)]:
                 found = replicate(partial(without_out_group, generator, normalize), DESIGNS * DRAWS)
-                what = f"{name}, {where}, lambda_in without the out-group term"
-                yield shown(what, found.reshape(DESIGNS, DRAWS).mean(axis=1), f"paper: {omitted}")
+                what = f"{name}, {where}: lambda_in without the out-group term"
+                yield shown(
+                    what, found.reshape(DESIGNS, DRAWS).mean(axis=1), f"reference: {omitted}"
+                )

@@ -24,5 +24,10 @@ def run() -> Iterator[Figure]:
         output = in_new_process(CODE.format(generator=generator, n=n)).stdout
         small, large, peak = map(float, output.split())
         yield shown(f"{what}, n = {n:,}, formula to summary: seconds", large)
-        yield shown("The same: over the time at a tenth of the size", large / small)
-        yield at_most("The same: peak memory of the process, GB", peak, 2)
+        yield shown(
+            f"{what}, n = {n:,}, formula to summary: over the time at a tenth of the size",
+            large / small,
+        )
+        yield at_most(
+            f"{what}, n = {n:,}, formula to summary: peak memory of the process, GB", peak, 2
+        )

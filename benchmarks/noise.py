@@ -8,7 +8,7 @@ import pandas as pd
 
 import panelgroups.formula.api as smf
 from benchmarks import real_panels
-from benchmarks.common import KEYS, Figure, at_least, at_most, replicate, shown
+from benchmarks.common import KEYS, Figure, at_least, at_most, covering, replicate, shown
 from panelgroups import simulate
 
 METHODS = {
@@ -75,7 +75,11 @@ def real_noise(reps: int = 100) -> Iterator[Figure]:
             ):
                 title = f"{method}, {label}: {what}"
                 has_target = target is not None and panels is real_panels.PANELS
-                yield at_least(title, values, target) if has_target else shown(title, values)
+                yield (
+                    at_least(title, values, target)
+                    if has_target
+                    else shown(title, values, "none: for comparison")
+                )
 
 
 def _variant_draw(method: str, options: dict, seed: int) -> list[float]:
@@ -108,7 +112,7 @@ def variants(reps: int = 200) -> Iterator[Figure]:
         yield at_least(f"{name}: K right", right, 0.93)
         if classified is not None:
             yield at_least(f"{name}: classified", accuracy, classified)
-        yield at_least(f"{name}: intervals of width {np.nanmean(width):.3f} cover", covers, 0.92)
+        yield covering(f"{name}: intervals cover", covers, width, 0.92)
     plain, modelled = (
         replicate(partial(_variant_draw, method, {}), reps)[1]
         for method in ("classo", "classo, noise='auto'")
@@ -161,7 +165,9 @@ def one_group(reps: int = 100) -> Iterator[Figure]:
     for name in NUISANCES:
         for shape in ((100, 25), (1000, 10)):
             yield at_least(
-                f"{name}, {shape}", replicate(partial(_finds_one, name, shape), reps)[0], 0.9
+                f"Plain classo, {name}: finds one group at {shape}",
+                replicate(partial(_finds_one, name, shape), reps)[0],
+                0.9,
             )
 
 

@@ -1,6 +1,7 @@
 """The three chapters of Huang's dissertation."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,10 +12,12 @@ from benchmarks.common import (
     KEYS,
     Figure,
     at_least,
+    covering,
     first_coefficient,
     like_paper,
+    matches_paper,
     replicate,
-    rmse_like_paper,
+    root_mean,
     shown,
 )
 from panelgroups import simulate
@@ -46,10 +49,10 @@ def least_squares(seed: int) -> list[float]:
     later = truth.data.query("time > 0")  # period 0 only serves the regressors' first change
     fit = smf.coint(truth.formula, later, **KEYS).fit(3, method="ols")
     margins = 1.96 * model(1, 2, truth).fit(groups=fit.groups).bse
-    bias, _, covered = first_coefficient(fit, truth)
+    bias, _, covered, width = first_coefficient(fit, truth)
     wider = pd.DataFrame({0: fit.params - margins, 1: fit.params + margins})
-    widely_covered = first_coefficient(fit, truth, wider)[2]
-    return [simulate.accuracy(fit.groups, truth.groups), bias, covered, widely_covered]
+    widely_covered = first_coefficient(fit, truth, wider)[2:]
+    return [simulate.accuracy(fit.groups, truth.groups), bias, covered, width, *widely_covered]
 
 
 def chosen_count(chapter: int, design: int, one_group: bool, seed: int) -> bool:
@@ -78,22 +81,30 @@ CELLS = [
 
 
 def run(reps: int = 300) -> Iterator[Figure]:
-    correct, bias, covered, widely_covered = replicate(least_squares, reps)
+    correct, bias, covered, width, *widely = replicate(least_squares, reps)
     where = "Chapter 1, design 2 (100, 40), ols"
     yield like_paper(f"{where}: share correct", correct, 0.995, 1, 0.0005)
-    yield like_paper(f"{where}: bias", bias, 0.021, -1, 0.0005)
-    yield shown(f"{where}: coverage with its own errors", covered)
-    yield like_paper(f"{where}: coverage with those of dynamic OLS", widely_covered, 0.77)
+    yield matches_paper(f"{where}: bias", bias, 0.021, 0.0005)
+    yield covering(f"{where}: coverage with its own errors", covered, width, "none: it is biased")
+    what = f"{where}: coverage with those of dynamic OLS"
+    yield replace(
+        matches_paper(what, widely[0], 0.77), measured=covering(what, *widely, "").measured
+    )
     for cell, (share, rmse, coverage) in CELLS:
-        correct, _, squares, covered = replicate(partial(given_count, *cell), reps)
+        correct, _, squares, covered, width = replicate(partial(given_count, *cell), reps)
         where = "Chapter {}, design {} ({}, {}), ".format(*cell) + cell[4].get("method", "default")
         if share is None:
-            yield shown(f"{where}: RMSE", squares.mean() ** 0.5)
+            yield shown(f"{where}: RMSE", root_mean(squares))
         else:
             yield like_paper(f"{where}: share correct", correct, share, rounding=0.0005)
-            yield rmse_like_paper(f"{where}: RMSE", squares, rmse)
-        what = f"{where}: coverage"
-        yield shown(what, covered) if coverage is None else like_paper(what, covered, coverage)
+            judge = partial(like_paper, better=-1) if coverage is None else matches_paper
+            yield judge(f"{where}: RMSE", root_mean(squares), rmse)
+        figure = covering(what := f"{where}: coverage", covered, width, 0.9)
+        yield (
+            figure
+            if coverage is None
+            else replace(matches_paper(what, covered, coverage), measured=figure.measured)
+        )
     for design in (1, 2, 3):
         right = replicate(partial(factor_counts, design), reps)
         yield at_least(
@@ -103,7 +114,8 @@ def run(reps: int = 300) -> Iterator[Figure]:
         where = f"Chapter {chapter}, design {design}"
         right = replicate(partial(chosen_count, chapter, design, True), reps // 3)
         yield at_least(f"{where}, one group: picks K = 1", right, 0.95)
-        yield shown(
+        yield at_least(
             f"{where}: picks the true K",
             replicate(partial(chosen_count, chapter, design, False), reps // 3),
+            0.9,
         )

@@ -57,17 +57,31 @@ def fixed_effects(where: str, data: pd.DataFrame, n_groups: int) -> Iterator[Fig
     )
     rival = model().fit(groups=pd.Series(labels, data["entity"].unique()))
     yield shown(f"Grouped fixed effects, {where}, K = {n_groups}: milliseconds", 1000 * ours)
-    yield at_least("The same: times faster than groupedpaneldatamodels", theirs / ours, 10)
-    yield at_most("The same: our sum of squares over theirs", round(fit.ssr / rival.ssr, 10), 1)
+    yield at_least(
+        f"Grouped fixed effects, {where}, K = {n_groups}: times faster than groupedpaneldatamodels",
+        theirs / ours,
+        10,
+    )
+    yield at_most(
+        f"Grouped fixed effects, {where}, K = {n_groups}: our sum of squares over theirs",
+        round(fit.ssr / rival.ssr, 10),
+        1,
+    )
 
 
 def run() -> Iterator[Figure]:
     times, correct = np.mean([classo(seed) for seed in range(10)], axis=0).T
     yield shown("C-Lasso at (200, 50), K = 3, formula to results: milliseconds", 1000 * times[0])
     for at, (name, target) in enumerate([("groupedpaneldatamodels", 200), ("cvxpy", 50)], 1):
-        yield at_least(f"The same: times faster than {name}", times[at] / times[0], target)
         yield at_least(
-            f"The same: share correct, against that of {name}", *correct[[0, at]].round(10)
+            f"C-Lasso at (200, 50), K = 3, formula to results: times faster than {name}",
+            times[at] / times[0],
+            target,
+        )
+        yield at_least(
+            f"C-Lasso at (200, 50), K = 3, formula to results: share correct, against "
+            f"that of {name}",
+            *correct[[0, at]].round(10),
         )
     truth = simulate.su_shi_phillips(1, 200, 20)
     path = np.sin(truth.data["time"] * truth.data["entity"].map(truth.groups))

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 import panelgroups.formula.api as smf
-from benchmarks.common import KEYS, Figure, at_least, at_most, replicate, seconds
+from benchmarks.common import KEYS, Figure, at_least, at_most, covering, replicate, seconds, shown
 from benchmarks.coverage import with_factor
 from panelgroups import simulate
 
@@ -65,27 +65,27 @@ def cost(n_entities: int, n_periods: int) -> float:
 
 def run(reps: int = 100) -> Iterator[Figure]:
     found, plain = replicate(partial(under_a_factor, "one"), reps)
-    yield at_least("A factor that drives x, (100, 30): cce=True finds one group", found, 0.9)
-    yield Figure(
-        "A factor that drives x: the plain fit finds one group", f"{plain.mean():g}", "reference"
+    yield at_least("A factor that drives x: cce=True finds one group", found, 0.9)
+    yield shown(
+        "A factor that drives x: the plain fit finds one group", plain, "none: for comparison"
     )
     found = replicate(partial(under_a_factor, "three"), reps)[0]
     yield at_least("A factor that drives x: cce=True finds three groups", found, 0.85)
     for correction in ("jackknife", "analytical"):
         covers, width = replicate(partial(long_run, correction), 2 * reps)
-        what = f"Design 2, (100, 50), {correction}: long-run intervals of width {width.mean():.2f}"
-        yield at_least(f"{what} cover", covers, 0.9)
+        what = f"Design 2, (100, 50), {correction}: long-run intervals cover"
+        yield covering(what, covers, width, 0.9)
     for n_periods in (8, 20):
         one, covers, width, rejects = replicate(partial(deep_lags, n_periods), 2 * reps)
         where = f"lags(y, 2) at (200, {n_periods})"
         yield at_least(f"{where}: finds one group", one, 0.9)
-        yield at_least(
-            f"{where}: two-step intervals of width {width.mean():.2f} cover", covers, 0.9
-        )
+        yield covering(f"{where}: two-step intervals cover", covers, width, 0.9)
         yield at_most(f"{where}: the AR(2) test rejects at 5%", rejects, 0.1)
     for name in PANELS:
         yield at_least(
-            f"diagnose() says {name!r} when it is", replicate(partial(verdict, name), reps), 0.85
+            f"diagnose() at (100, 30): says {name!r} when it is",
+            replicate(partial(verdict, name), reps),
+            0.85,
         )
     for size in ((100, 30), (300, 30), (1000, 50), (10_000, 50)):
-        yield at_most(f"diagnose() at {size}, in default classo fits", cost(*size), 30)
+        yield at_most(f"diagnose() at {size}: cost in default classo fits", cost(*size), 30)

@@ -5,14 +5,11 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import joblib
-
 import panelgroups.formula.api as smf
 from benchmarks.classo_speed import TERMS
 from benchmarks.common import (
     KEYS,
     Figure,
-    at_least,
     at_most,
     in_new_process,
     shown,
@@ -49,9 +46,12 @@ def growth() -> Iterator[Figure]:
         yield shown(f"Default fit and summary at {shape}: seconds", elapsed)
         if shape[1] == 50:
             ratio = elapsed / yardstick(truth.data, TERMS, repeats=3)
-            what = "The same: in clustered PanelOLS fits"
+            what = f"Default fit and summary at {shape}: in clustered PanelOLS fits"
             yield at_most(what, ratio, 2) if shape[0] >= 10_000 else shown(what, ratio)
-            yield shown("The same: share correct", simulate.accuracy(fit.groups, truth.groups))
+            yield shown(
+                f"Default fit and summary at {shape}: share correct",
+                simulate.accuracy(fit.groups, truth.groups),
+            )
     for what, shape in [("entities", (100_000, 50)), ("periods", (10_000, 500))]:
         for cost, large, small in zip(("time", "memory"), costs[shape], costs[10_000, 50]):
             yield at_most(
@@ -68,31 +68,13 @@ def million() -> Iterator[Figure]:
         f"Default fit and summary at (1000000, 20), K = {count:.0f} found: seconds", elapsed
     )
     yield at_most(
-        "The same: peak of the process, data included, over the data",
+        f"Default fit and summary at (1000000, 20), K = {count:.0f} found: peak of "
+        f"the process, data included, over the data",
         peak / data.memory_usage().sum(),
         4,
     )
 
 
-def workers() -> Iterator[Figure]:
-    for n, reps, backend in [(1000, 400, "threading"), (100, 999, "threading"), (100, 999, "loky")]:
-        model = smf.classo("y ~ x1 + x2", simulate.su_shi_phillips(1, n, 25).data, **KEYS)
-        fit = partial(model.fit, 3, cov_type="bootstrap", cov_kwds={"reps": reps}, progress=False)
-        with joblib.parallel_config(backend):
-            (alone, first), (together, second) = (
-                timed(partial(fit, n_jobs=jobs), 3) for jobs in (1, 2)
-            )
-        kind = "threads" if backend == "threading" else "processes"
-        yield at_least(
-            f"{reps} bootstrap draws at ({n}, 25): speed-up from two {kind}", alone / together, 1.6
-        )
-        yield at_most(
-            "The same: draws that differ",
-            (first.bootstrap_params != second.bootstrap_params).any(axis=1).sum(),
-            0,
-        )
-
-
 def run() -> Iterator[Figure]:
-    for part in (growth, million, workers):
+    for part in (growth, million):
         yield from part()

@@ -52,7 +52,7 @@ def run() -> Iterator[Figure]:
     # Taking turns keeps a drift in the machine's speed out of the ratio.
     ours, theirs = map(min, zip(*([seconds(work, 1, False) for work in imports] for _ in range(7))))
     yield at_most(
-        "Import, over that of statsmodels.formula.api and linearmodels", ours / theirs, 1.3
+        "Import: time over that of statsmodels.formula.api and linearmodels", ours / theirs, 1.3
     )
     with tempfile.TemporaryDirectory() as cache:
         code = f"import os; os.environ['NUMBA_CACHE_DIR'] = {cache!r}" + SMALL_FIT

@@ -12,6 +12,7 @@ from benchmarks.common import (
     Figure,
     at_least,
     at_most,
+    covering,
     first_coefficient,
     replicate,
     replication_data,
@@ -36,7 +37,7 @@ def bootstrap(seed: int) -> list[float]:
         model.fit(3, cov_type="bootstrap", cov_kwds={"reps": 199, "method": method}, progress=False)
         for method in ("pairs", "wild")
     ]
-    return [first_coefficient(fit, truth)[2] for fit in fits]
+    return [value for fit in fits for value in first_coefficient(fit, truth)[2:]]
 
 
 def bias(seed: int) -> list[float]:
@@ -82,16 +83,21 @@ def timings() -> Iterator[Figure]:
 def run() -> Iterator[Figure]:
     for t, most in [(25, None), (50, 1.55), (100, 1.02)]:
         covered, size = replicate(partial(membership, t), 300)
-        yield at_least(f"Design 1 (100, {t}): the 95% set holds every true label", covered, 0.93)
-        what = f"Design 1 (100, {t}): groups per entity in the set"
-        yield shown(what, size) if most is None else at_most(what, size, most)
-    pairs, wild = replicate(bootstrap, 200)
-    yield at_least("Design 1 (100, 15): coverage of 95% pairs bootstrap intervals", pairs, 0.92)
-    yield shown("Design 1 (100, 15): coverage of 95% wild bootstrap intervals", wild)
+        what = f"Design 1 (100, {t}): the 95% set holds every true label"
+        yield covering(what, covered, size, 0.93, "size")
+        if most is not None:
+            yield at_most(f"Design 1 (100, {t}): groups per entity in the set", size, most)
+    found = replicate(bootstrap, 200).reshape(2, 2, -1)
+    for method, draws, target in zip(("pairs", "wild"), found, (0.92, 0.9)):
+        yield covering(
+            f"Design 1 (100, 15): coverage of 95% {method} bootstrap intervals", *draws, target
+        )
     raw, *corrected = replicate(bias, 500)
     yield shown("Design 2 (100, 25), known groups: bias of the lag's coefficient", raw)
     for name, left in zip(("jackknife", "analytical correction"), corrected):
         yield at_least(
-            f"The same: share removed by the {name}", 1 - np.abs(left.mean() / raw.mean()), 2 / 3
+            f"Design 2 (100, 25), known groups: share removed by the {name}",
+            1 - np.abs(left.mean() / raw.mean()),
+            2 / 3,
         )
     yield from timings()

@@ -1,14 +1,27 @@
+import sys
 from pathlib import Path
 
 from panelgroups import __version__
 from panelgroups.capabilities import manual_page
 
-(Path(__file__).parent / "_limits.txt").write_text(manual_page(), "utf-8")
+HERE = Path(__file__).parent
+sys.path.insert(0, str(HERE))
+
+from benchmark_pages import write_all  # noqa: E402
+
+(HERE / "_generated").mkdir(exist_ok=True)
+(HERE / "_generated" / "limits.txt").write_text(manual_page(), "utf-8")
+write_all(HERE / "figures", HERE / "_generated")
 
 project = "panelgroups"
 release = __version__
 author = "The panelgroups developers"
-extensions = ["sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.napoleon",
+    "sphinx_gallery.gen_gallery",
+    "matplotlib.sphinxext.plot_directive",
+]
 exclude_patterns = ["_build"]
 default_role = "literal"
 autodoc_typehints = "none"
@@ -19,5 +32,22 @@ autodoc_default_options = {
 }
 napoleon_use_ivar = True
 suppress_warnings = ["ref.python"]  # an attribute's name is shared by several classes
-html_theme_options = {"page_width": "1100px"}
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "analyses",
+    "filename_pattern": r"\.py$",
+    "ignore_pattern": r"demo\.py$",
+    "within_subsection_order": "FileNameSortKey",
+    "run_stale_examples": True,  # the package may have changed although the script has not
+    "abort_on_example_error": True,
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "show_signature": False,
+    "min_reported_time": 60,
+}
+plot_formats = ["png"]
+plot_html_show_source_link = plot_html_show_formats = False
+html_theme = "furo"
+html_static_path, html_css_files = ["_static"], ["output.css"]
+html_title = "panelgroups"
 html_show_copyright = False

@@ -1,9 +1,12 @@
+import doctest
 import re
 import textwrap
 from pathlib import Path
 
 import matplotlib
 import pytest
+
+import panelgroups
 
 matplotlib.use("Agg")
 
@@ -24,3 +27,17 @@ def test_examples_run_without_warnings(page, tmp_path, monkeypatch):
         exec(compile(textwrap.dedent(example), str(page), "exec"), names)
     fit = names.get("results") or names["model"].fit(2)
     assert fit.converged
+
+
+MODELS = [
+    name for name in panelgroups.__all__ if hasattr(getattr(panelgroups, name), "from_formula")
+]
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_each_models_docstring_has_an_example_that_runs(name):
+    text = getattr(panelgroups, name).__doc__
+    outcome = doctest.DocTestRunner().run(
+        doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    )
+    assert outcome.attempted and not outcome.failed

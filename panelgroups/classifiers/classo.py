@@ -1,6 +1,6 @@
 """The classifier-Lasso over a grid of penalties."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from panelgroups.solvers.kmeans import FULL_EFFORT_UNITS
 from panelgroups.solvers.problem import Partition, Quadratic
 
 _MOST_EXTENSIONS = 8
+_ROUGH = 1e-3  # the loosest tolerance, where refining settles the labels in any case
 _HOPELESS = 0.1  # in the criterion, times T; refined candidates of one count differ by far less
 _CLEAR_GAIN = 0.02  # in the criterion, times T: a thirtieth of what sorting pure noise gains
 
@@ -53,12 +54,21 @@ class CLassoClassifier(CountedClassifier):
     def candidates(
         self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria, least: float
     ) -> list[Candidate]:
-        def fit(constant: float) -> Candidate:
-            return as_candidate(*self.solve(loss, n_groups, constant), constant, options, criteria)
-
         panel, grid, found = loss.panel, options.penalty or loss.tuning.penalties, []
         # From one start and refined, all penalties end close together, so one can speak for all.
-        if options.refine and is_wide(panel.n_grouped) and panel.n_active > FULL_EFFORT_UNITS:
+        is_rough = (
+            options.refine and is_wide(panel.n_grouped) and panel.n_active > FULL_EFFORT_UNITS
+        )
+        solver = self
+        if is_rough and self.tol is None:
+            solver = replace(self, tol=default_tolerance(panel.n_active * panel.n_grouped, _ROUGH))
+
+        def fit(constant: float) -> Candidate:
+            return as_candidate(
+                *solver.solve(loss, n_groups, constant), constant, options, criteria
+            )
+
+        if is_rough:
             found, grid = [fit(grid[0])], grid[1:]
             behind = (getattr(found[0], options.ic) - least) * panel.mean_length
             is_open = options.penalty is None and options.n_groups is None

@@ -426,16 +426,19 @@ class LinearLoss(Loss):
         mean = self.hessians.mean(axis=0)
         shrunk = invert(self.hessians + _SHRINKAGE * mean).matrix
         gain = shrunk @ self.reduce(np.broadcast_to(np.eye(width), self.grams.shape))
-        through = np.zeros(self.grams.shape)  # moments in, the unit's refitted slopes out
-        through[:, self.x] = gain
-        pointers = np.arange(n_units + 1)
-        through = sparse.bsr_array((through, pointers[:-1], pointers)).tocsr()
-        moments = sparse.csr_array(self.grams[:, :, self.w].reshape(n_units * width, len(self.w)))
-        gram = self.total[np.ix_(self.w, self.w)]
+        gram, moments = self.total[np.ix_(self.w, self.w)], self.grams[:, :, len(self.x) : self.y]
+        if self.shared is None:
+            own = np.ascontiguousarray(moments[:, : len(self.x)])
+            explained = np.tensordot(own, gain @ moments, ((0, 1), (0, 1)))
+        moments = moments.reshape(n_units * width, len(self.w))
         if self.shared is not None:
+            through = np.zeros(self.grams.shape)  # moments in, the unit's refitted slopes out
+            through[:, self.x], pointers = gain, np.arange(n_units + 1)
+            through = sparse.bsr_array((through, pointers[:-1], pointers)).tocsr()
             between = self.dummy_totals[:, self.w]
             gram = np.block([[gram, between.T], [between, self.shared.gram]])
-            moments = sparse.hstack([moments, self.dummy_moments], format="csr")
+            moments = sparse.hstack([sparse.csr_array(moments), self.dummy_moments], format="csr")
+            explained = cross(moments, through @ moments)
         slack = (
             self.right_sides(grouped.common, grouped.effects) - self.hessians @ grouped.centers[0]
         )
@@ -444,7 +447,7 @@ class LinearLoss(Loss):
         lengths = gram.diagonal()[: len(self.w)]
         root = np.sqrt(np.append(lengths, [] if self.shared is None else self.shared.lengths))
         root[root == 0] = 1.0
-        system = (gram - cross(moments, through @ moments)) / np.outer(root, root)
+        system = (gram - explained) / np.outer(root, root)
         factors = linalg.lu_factor(system + 1e-8 * np.eye(len(root)))
         change = linalg.lu_solve(factors, -(moments.T @ deviations.ravel()) / root) / root
         return grouped.common + change[: len(self.w)], grouped.effects + change[len(self.w) :]

@@ -63,6 +63,15 @@ class AdditiveCLasso(GroupedModel):
     ----------
     Zhou, W. (2020). *Essays on econometrics*. PhD dissertation, University of California, Los
     Angeles, chapter 4.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> truth = simulate.zhou_additive(n_entities=40, n_periods=80)
+    >>> results = smf.additive("y ~ x1 + x2", truth.data, "entity", "time").fit()
+    >>> results.n_groups.to_dict()
+    {'x1': 2, 'x2': 2}
     """
 
     _name = "additive"

@@ -34,6 +34,15 @@ class CLasso(GroupedModel):
     ----------
     Su, L., Shi, Z. and Phillips, P. C. B. (2016). Identifying latent structures in panel
     data. *Econometrica* 84, 2215-2264.
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import munnell
+    >>> import panelgroups.formula.api as smf
+    >>> data = munnell.load()
+    >>> results = smf.classo("D(UNEMP) ~ D(np.log(GSP))", data, "STATE", "YR").fit()
+    >>> results.group_sizes.tolist()
+    [39, 9]
     """
 
     _name = "classo"
@@ -76,8 +85,8 @@ class CLasso(GroupedModel):
             Most sweeps over the centres.
         tol : float, optional
             Stop when the centres' squared movement is below this share of their dispersion.
-            By default 1e-9 up to 100 entities, rising to 1e-5 at 10,000; with over eight
-            coefficients, entities times coefficients count.
+            By default 1e-9 up to 100 entities, rising to 1e-5 at 10,000. In large panels
+            it is looser for likelihoods, and for over eight coefficients with ``refine``.
         %(shared)s
 
         Returns

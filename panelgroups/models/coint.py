@@ -101,6 +101,15 @@ class CointegratedCLasso(GroupedModel):
     ----------
     Huang, W. (2018). *Nonstationary panels with unobserved heterogeneity*. PhD dissertation,
     Singapore Management University, chapters 1 and 2.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> truth = simulate.huang_cointegration(design=2, n_entities=30)
+    >>> results = smf.coint("y ~ x1 + x2", truth.data, "entity", "time").fit()
+    >>> results.n_groups, results.method
+    (3, 'dols')
     """
 
     _name = "coint"

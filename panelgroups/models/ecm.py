@@ -155,6 +155,15 @@ class GroupedECM(GroupedModel):
     ----------
     Huang, W. (2018). *Nonstationary panels with unobserved heterogeneity*. PhD dissertation,
     Singapore Management University, chapter 3.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> truth = simulate.huang_ecm(design=1)
+    >>> results = smf.ecm("y1 + y2 ~ y3", truth.data, "entity", "time", lags="auto").fit()
+    >>> results.n_groups, list(results.group_params)
+    (2, ['y1~y3', 'y2~y3'])
     """
 
     _name = "ecm"

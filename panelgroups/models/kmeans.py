@@ -41,6 +41,15 @@ class GroupedKMeans(GroupedModel):
 
     Ando, T. and Bai, J. (2016). Panel data models with grouped factor structure under unknown
     group membership. *Journal of Applied Econometrics* 31, 163-191.
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import munnell
+    >>> import panelgroups.formula.api as smf
+    >>> data = munnell.load()
+    >>> results = smf.kmeans("D(UNEMP) ~ D(np.log(GSP))", data, "STATE", "YR").fit()
+    >>> results.group_sizes.tolist()
+    [39, 9]
     """
 
     _name = "kmeans"

@@ -41,6 +41,15 @@ class GroupedMixture(GroupedModel):
 
     Swamy, P. A. V. B. (1970). Efficient inference in a random coefficient regression model.
     *Econometrica* 38, 311-323.
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import munnell
+    >>> import panelgroups.formula.api as smf
+    >>> data = munnell.load()
+    >>> results = smf.mixture("D(UNEMP) ~ D(np.log(GSP))", data, "STATE", "YR").fit()
+    >>> results.structure, results.n_groups
+    ('groups', 2)
     """
 
     _name = "mixture"

@@ -35,6 +35,15 @@ class PAGFL(GroupedModel):
     ----------
     Mehrabani, A. (2023). Estimation and identification of latent group structures in panel
     data. *Journal of Econometrics* 235, 1464-1482.
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import munnell
+    >>> import panelgroups.formula.api as smf
+    >>> data = munnell.load()
+    >>> results = smf.pagfl("D(UNEMP) ~ D(np.log(GSP))", data, "STATE", "YR").fit()
+    >>> results.group_sizes.tolist()
+    [39, 9]
     """
 
     _name = "pagfl"

@@ -62,6 +62,16 @@ class GroupedQuantReg(GroupedModel):
     ----------
     Zhou, W. (2020). *Essays on econometrics*. PhD dissertation, University of California, Los
     Angeles, chapter 3.
+
+    Examples
+    --------
+    >>> from linearmodels.datasets import munnell
+    >>> import panelgroups.formula.api as smf
+    >>> data = munnell.load()
+    >>> model = smf.grouped_quantreg("D(UNEMP) ~ D(np.log(GSP))", data, "STATE", "YR")
+    >>> results = model.fit(n_groups=2, q=[0.25, 0.75], cov_type="hac")
+    >>> results.params.shape
+    (2, 2)
     """
 
     _name = "grouped_quantreg"

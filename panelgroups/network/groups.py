@@ -56,6 +56,15 @@ class GroupInteraction(InteractionModel):
     ----------
     Zhou, W. (2020). *Essays on econometrics*. PhD dissertation, University of California, Los
     Angeles, chapter 2.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> drawn = simulate.zhou_groups()
+    >>> links = {"group": "group", "adjacency": drawn.adjacency}
+    >>> list(smf.group_interaction("y ~ x1 + x2", drawn.data, **links).fit().params.index)
+    ['lambda_in', 'lambda_out', 'Intercept', 'x1', 'x2']
     """
 
     _options = {

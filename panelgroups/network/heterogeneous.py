@@ -61,6 +61,15 @@ class NetworkInteraction(InteractionModel):
     ----------
     Zhou, W. (2020). *Essays on econometrics*. PhD dissertation, University of California, Los
     Angeles, chapter 1.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> drawn = simulate.zhou_network()
+    >>> links = {"adjacency": drawn.adjacency, "link_classes": drawn.link_classes}
+    >>> list(smf.network("y ~ x - 1", drawn.data, **links).fit().params.index)
+    ['lambda', 'x', 'G:x', 'strength[2]', 'strength[3]']
     """
 
     _design: Network

@@ -153,8 +153,11 @@ class Table:
             return _GAP.join(self._part(k, k + width).as_latex() for k in range(1, count, width))
         layout = r"lp{0.7\linewidth}" if self.prose else "l" + "c" * (count - 1)
         if self.prose and count > 2:
-            cell = rf"p{{\dimexpr {1 / count:.3f}\linewidth - 2\tabcolsep}}"
-            layout = cell * count
+            # The root gives long texts more room, and leaves short ones enough for a word.
+            needs = [max(len(str(cell)) for cell in column) ** 0.5 for column in zip(*self.rows)]
+            layout = "".join(
+                rf"p{{\dimexpr {need / sum(needs):.3f}\linewidth - 2\tabcolsep}}" for need in needs
+            )
         lines = [f"\\begin{{tabular}}{{{layout}}}", r"\toprule"]
         if self.title:
             lines.append(rf"\multicolumn{{{count}}}{{l}}{{\emph{{{escape.latex(self.title)}}}}} \\")

@@ -168,6 +168,8 @@ class Examiner:
         pvalue = float(
             self.results.test_equal_groups(method="split" if estimated else "wald").pvalue
         )
+        if np.isnan(pvalue):
+            raise PanelDataError("Half of the periods do not determine the groups' slopes.")
         how = "Classified on early periods, tested on late ones" if estimated else "Groups given"
         if pvalue < 5 * _LEVEL:  # half the periods give it little power
             return "yes", f"{how}: {_p(pvalue)}.", pvalue, ""
@@ -229,7 +231,7 @@ class Examiner:
     def _persistent(self) -> Answer:
         test = self.results.test_serial_correlation()
         figure = f"{test.name} = {test.statistic:.2f}, {_p(test.pvalue)}"
-        figure += f"; correlation {test.correlation:.2f}."
+        figure += f"; correlation {round(test.correlation, 2) + 0:.2f}."
         if test.pvalue >= _LEVEL:
             return "no evidence", figure, test.pvalue, ""
         if self._is_least_squares and self._modelled[0].partials is not None:

@@ -31,9 +31,9 @@ def is_wide(size: int) -> bool:
     return size > _MOST_COEFS_FROM_ZERO
 
 
-def default_tolerance(count: float) -> float:
+def default_tolerance(count: float, most: float = 1e-5) -> float:
     """The last digits decide single units, which matter less among many."""
-    return float(np.clip(1e-9 * (count / 100) ** 2, 1e-9, 1e-5))
+    return float(np.clip(1e-9 * (count / 100) ** 2, 1e-9, most))
 
 
 def classo(
@@ -48,7 +48,7 @@ def classo(
     """Minimise ``sum_i loss_i(b_i) + penalty * prod_k |b_i - a_k|``, one centre at a time."""
     n_units, size = problem.linear.shape
     if tol is None:
-        tol = default_tolerance(n_units * (size if is_wide(size) else 1))
+        tol = default_tolerance(n_units)
     if previous is not None and isinstance(previous.state, _Iterate):
         state = _Iterate(previous.state.centers.copy(), previous.state.distances.copy())
     else:

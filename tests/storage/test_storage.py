@@ -17,6 +17,7 @@ from tests.examples import BUILDERS, example
 from tests.helpers import KEYS
 
 VERSION_1 = Path(__file__).parent / "version_1"
+VERSION_2 = VERSION_1.with_name("version_2")
 WITH_SETS = {"classo", "pagfl", "kmeans", "probit"}
 
 
@@ -67,6 +68,20 @@ def test_version_1_files_still_open(name):
     assert "results for" in str(fit.summary())
     if name in WITH_SETS:
         assert fit.conf_set_membership().sizes.tolist() == expected["set_sizes"]
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in VERSION_2.glob("*.pg")))
+def test_version_2_files_still_open(name):
+    fit = panelgroups.load(VERSION_2 / f"{name}.pg")
+    expected = json.loads((VERSION_2 / "expected.json").read_text())[name]
+    assert_allclose(fit.tidy()[["estimate", "std_err"]], expected["estimates"], rtol=1e-12)
+    assert str(fit.summary())
+    if "squares" in expected:
+        assert np.nansum(fit.predict() ** 2) == pytest.approx(expected["squares"], rel=1e-6)
+
+
+def test_every_example_has_a_stored_file():
+    assert all((VERSION_2 / f"{name.replace(' ', '_')}.pg").exists() for name in BUILDERS)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,140 @@
+"""Whatever the prose of the worked analyses and the README says of their results."""
+
+import csv
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import panelgroups.formula.api as smf
+
+matplotlib.use("Agg")
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(name):
+    names = runpy.run_path(str(next((ROOT / "examples").glob(f"*{name}.py"))))
+    plt.close("all")
+    return names
+
+
+def test_okun():
+    found = run("okun")
+    results, table = found["results"], found["diagnosis"].table["verdict"]
+    assert results.group_sizes.tolist() == [39, 9]
+    assert results.params.round(2).tolist() == [-0.36, -0.1]
+    assert (found["sets"].sizes == 1).sum() == 23
+    assert set(table[["kmeans", "pagfl", "mixture", "held_out", "correlated"]]) == {"yes"}
+    assert found["cce"].structure == "one slope" and round(found["cce"].params.iloc[0], 2) == -0.12
+
+
+def test_cigarettes():
+    found = run("cigarettes")
+    assert (found["results"].n_groups, found["mixture"].structure) == (4, "continuum")
+    assert round(found["mixture"].params["g1:cost"], 2) == -0.34
+    assert round(found["long_run"].params["g1:cost"], 1) == -1.1
+
+
+def test_policy():
+    found = run("policy")
+    results, two = found["results"], found["two"]
+    assert (results.n_groups, len(results.unclassified)) == (1, 26)
+    assert np.round([results.params.iloc[0], results.bse.iloc[0]], 2).tolist() == [-0.03, 0.04]
+    assert two.group_sizes[2] == 6 and round(np.expm1(two.params["g2:carry"]), 1) == -0.3
+    assert found["plain"].pvalue < 0.001 and found["split"].pvalue > 0.1
+    assert found["model"].test_homogeneity().pvalue > 0.1
+
+
+def test_parity():
+    found = run("parity")
+    plain, richer = found["plain"], found["richer"]
+    assert plain.params.round(1).tolist() == [1.2]
+    assert round(plain.test_cross_dependence().correlation, 2) == 0.57
+    assert found["results"].factors["factor1"].idxmax() == 48
+    assert (found["cointegration"]["pvalue"] > 0.05).tolist() == [True, True]
+    assert richer.n_factors == 3 and richer.test_cointegration()["pvalue"].max() < 0.01
+    assert (richer.group_sizes.tolist(), richer.params.round(1).tolist()) == ([11, 6], [0.5, 1.0])
+
+
+def test_patents():
+    found = run("patents")
+    results, two = found["results"], found["two"]
+    assert (len(results.dropped), results.params.round(2).tolist()) == (3, [0.52])
+    assert results.ic_table.groupby("n_groups")["paper"].min().is_monotonic_decreasing
+    assert two.group_sizes[2] == 74 and two.params.iloc[1] < 0 and found["split"].pvalue > 0.05
+
+
+def test_network():
+    results = run("network")["results"]
+    effects = results.effects()["estimate"]["np.log(sqft)"]
+    assert (round(effects["direct"], 2), round(effects["total"], 1)) == (0.93, 1.8)
+    assert results.nobs == 932 and results.test_equal_strength().pvalue > 0.1
+
+
+def test_spreadsheet():
+    found = run("spreadsheet")
+    paths = found["paths"].time_effects
+    assert (paths.loc[1960] > 6).tolist() == [False, True, True, True]
+    starts = (paths.iloc[:, 1:] < paths.iloc[0, 1:] - 0.4).idxmax()
+    assert np.diff(starts).tolist() == pytest.approx([15, 15], abs=5)
+    assert found["paths"].model.fit().n_groups > 4
+
+
+def test_the_readme_shows_the_demos_output(capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["demo.py"])
+    run("demo")
+    shown = (ROOT / "README.rst").read_text("utf-8").split(".. code-block:: text")[1]
+    printed = capsys.readouterr().out.splitlines()
+    lines = [line[3:] for line in shown.split("\n\n")[1].splitlines() if line.strip() != "..."]
+    assert len(lines) > 5 and not set(lines) - set(printed)
+
+
+def rows(name):
+    with open(ROOT / "docs" / "figures" / name, encoding="utf-8") as stream:
+        return list(csv.DictReader(stream))
+
+
+@pytest.mark.parametrize(
+    "name, figure, target",
+    [
+        ("peers.csv", "times faster than groupedpaneldatamodels", "≥ 200"),
+        ("peers.csv", "times faster than cvxpy", "≥ 50"),
+        ("scale.csv", "in clustered PanelOLS fits", "≤ 2"),
+        ("noise.csv", "one found", "≥ 0.9"),
+    ],
+)
+def test_the_readmes_figures_are_met(name, figure, target):
+    found = {r["Met"] for r in rows(name) if (r["Figure"], r["Target"]) == (figure, target)}
+    assert found == {"yes"}
+
+
+def test_every_coverage_and_selection_row_has_a_target_or_a_reason():
+    for path in (ROOT / "docs" / "figures").glob("*.csv"):
+        for row in rows(path.name):
+            if any(word in row["Figure"] for word in ("cover", "picks", "finds", "found", "holds")):
+                assert row["Target"], row
+            if row["Met"] and any(word in row["Figure"] for word in ("cover", "holds")):
+                assert "width" in row["Measured"] or "size" in row["Measured"], row
+
+
+def test_the_constants_in_the_derivation_of_the_criterion():
+    def gain(distance):
+        return stats.foldnorm.mean(distance / 2) ** 2
+
+    assert (round(gain(0), 2), round(gain(0) / np.log(2), 2)) == (0.64, 0.92)
+    found = [optimize.brentq(lambda d, w=w: gain(d) - w * np.log(2), 0, 5) for w in (1.5, 2)]
+    assert np.round(found, 1).tolist() == [1.5, 2.0]
+
+
+def test_the_default_finds_one_group_in_two_published_applications(read_data):
+    keys = {"entity": "country", "time": "year"}
+    savings = "savings ~ lag_savings + inflation + interest + growth"
+    assert smf.classo(savings, read_data("savings.csv"), **keys).fit().n_groups == 1
+    growth = ("log_gdp ~ democracy + L(log_gdp)", read_data("democracy_growth.csv"))
+    assert smf.classo(*growth, **keys, time_effects=True).fit().n_groups == 1
