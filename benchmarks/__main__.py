@@ -39,6 +39,7 @@ def main() -> int:
         for figure in importlib.import_module(f"benchmarks.{name}").run():
             line = f"{figure.what:<72} {figure.measured:>22}  {figure.target} {figure.verdict}"
             print(line, flush=True)
+            figure.check()
             figures.append(figure)
         misses += sum(figure.verdict == "NO" for figure in figures)
         if arguments.write:

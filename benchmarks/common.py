@@ -28,6 +28,16 @@ class Figure:
     target: str = ""
     verdict: str = ""
 
+    def check(self) -> None:
+        """Refuse a row that could look good without being so."""
+        figure = self.what.rpartition(": ")[2]
+        covers = "cover" in figure or "holds" in figure
+        selects = any(word in figure for word in ("picks", "finds", "found"))
+        if (covers or selects) and not self.target:
+            raise ValueError(f"{self.what!r} needs a target, or the reason why it has none.")
+        if covers and self.verdict and not ("width" in self.measured or "size" in self.measured):
+            raise ValueError(f"{self.what!r} needs the size of its set or interval.")
+
 
 def _text(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.4g}"

@@ -12,17 +12,19 @@ import panelgroups.formula.api as smf
 from benchmarks.common import KEYS, Figure, at_least, at_most, shown, timed
 from panelgroups import simulate
 
-FILES, ENTITIES, PERIODS, LIMIT = 200, 1000, 100, 550e6
-FORMULA = "y ~ x1 + x2 + x3 + x4"
+FILES, ENTITIES, PERIODS, LIMIT = 200, 1000, 100, 710e6
+FORMULA = "y ~ x1 + x2 + x3 + x4 + x5 + x6"
 
 
 def write(folder: str) -> tuple[pd.Series, int]:
-    """Design 1 with period effects and two more regressors; the groups and the size in bytes."""
+    """Design 1 with period effects and four more regressors; the groups and the size in bytes."""
     groups, size, held_over = [], 0, None
     for number in range(FILES):
         truth = simulate.su_shi_phillips(1, ENTITIES, PERIODS, rng=number)
         data = truth.data.assign(entity=truth.data["entity"] + number * ENTITIES)
-        data[["x3", "x4"]] = np.random.default_rng([number, 1]).normal(size=(len(data), 2))
+        data[["x3", "x4", "x5", "x6"]] = np.random.default_rng([number, 1]).normal(
+            size=(len(data), 4)
+        )
         data["y"] += np.sin(data["time"]) + data["x3"] - data["x4"]
         cut = len(data) - 40 * (number < FILES - 1)  # so that an entity spans two files
         pd.concat([held_over, data[:cut]]).to_parquet(f"{folder}/{number:03}.parquet", index=False)
@@ -37,7 +39,7 @@ def run() -> Iterator[Figure]:
 
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 40}
     workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": LIMIT}
-    models = {"classo": (smf.classo, {}), "Two-way mixture": (smf.mixture, {"time_effects": True})}
+    models = {"Two-way mixture": (smf.mixture, {"time_effects": True}), "classo": (smf.classo, {})}
     with (
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(**workers, **local) as cluster,
@@ -53,7 +55,7 @@ def run() -> Iterator[Figure]:
             elapsed, found = timed(partial(fit, dd.read_parquet(folder)), 1, False)
             yield shown(f"{name}, default fit: seconds", elapsed)
             yield shown(
-                f"{name}: peak of the client, GB",
+                f"{name}: peak of the client so far, GB",
                 resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
             )
             yield at_least(f"{name}: share correct", simulate.accuracy(found.groups, groups), 0.999)

@@ -53,9 +53,7 @@ def verdict(name: str, seed: int) -> bool:
     return smf.classo(truth.formula, truth.data, **KEYS).fit().diagnose().verdict == name
 
 
-def cost(n_entities: int, n_periods: int) -> float:
-    truth = simulate.noisy(n_entities, n_periods)
-
+def cost(truth: simulate.SimulatedPanel) -> float:
     def fit():
         return smf.classo(truth.formula, truth.data, **KEYS).fit()
 
@@ -87,5 +85,7 @@ def run(reps: int = 100) -> Iterator[Figure]:
             replicate(partial(verdict, name), reps),
             0.85,
         )
-    for size in ((100, 30), (300, 30), (1000, 50), (10_000, 50)):
-        yield at_most(f"diagnose() at {size}: cost in default classo fits", cost(*size), 30)
+    panels = {f"(100, 30), {name}": draw(0) for name, draw in PANELS.items()}
+    panels |= {size: simulate.noisy(*size) for size in ((300, 30), (1000, 50), (10_000, 50))}
+    for where, truth in panels.items():
+        yield at_most(f"diagnose() at {where}: cost in default classo fits", cost(truth), 30)

@@ -114,15 +114,6 @@ def test_the_readmes_figures_are_met(name, figure, target):
     assert found == {"yes"}
 
 
-def test_every_coverage_and_selection_row_has_a_target_or_a_reason():
-    for path in (ROOT / "docs" / "figures").glob("*.csv"):
-        for row in rows(path.name):
-            if any(word in row["Figure"] for word in ("cover", "picks", "finds", "found", "holds")):
-                assert row["Target"], row
-            if row["Met"] and any(word in row["Figure"] for word in ("cover", "holds")):
-                assert "width" in row["Measured"] or "size" in row["Measured"], row
-
-
 def test_the_constants_in_the_derivation_of_the_criterion():
     def gain(distance):
         return stats.foldnorm.mean(distance / 2) ** 2

@@ -29,7 +29,7 @@ from panelgroups.exceptions import (
 )
 from panelgroups.losses.least_squares import LeastSquares
 
-_ROWS_PER_TURN = 2_000_000
+_ROWS_PER_TURN = 400_000  # sending a result copies it several times over
 _SAME_ROWS = "The Dask frame gave other rows when it was read again. Write it to Parquet first."
 
 

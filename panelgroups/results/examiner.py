@@ -29,12 +29,14 @@ from panelgroups.results.diagnosis import Check, Diagnosis
 from panelgroups.results.tests import ResidualTest
 from panelgroups.selection.criteria import Candidate, Criteria
 from panelgroups.selection.search import Search
+from panelgroups.solvers.kmeans import FULL_EFFORT_UNITS
 
 if TYPE_CHECKING:
     from panelgroups.results.grouped import GroupedResults
 
 _LEVEL = 0.01  # one table holds several tests, and 5% would raise a false alarm in every fourth
 _ALIKE = 0.8  # an adjusted Rand index; about one entity in twenty then differs
+_PATIENCE = 5  # the full k-means search costs a hundred fits where groups are many and vague
 _MOST_FUSED = 300  # units; on more, pagfl alone would take longer than all the rest
 _READINGS = {
     "one slope": "Nothing speaks against one set of slopes for all.",
@@ -179,7 +181,7 @@ class Examiner:
         plan = self.fit.plan
         rivals = {
             "classo": lambda: self._search(CLassoClassifier(), plan.loss),
-            "kmeans": lambda: self._search(KMeansClassifier(), plan.loss),
+            "kmeans": self._kmeans,
             "pagfl": self._fusion,
             "mixture": lambda: self._mixture,
         }
@@ -193,6 +195,11 @@ class Examiner:
         for name in ("icl", "paper") if len({c.n_groups for c in search_.candidates}) > 1 else ():
             if name != search_.criterion:
                 yield name, f"Does ic={name!r} choose the same groups?", partial(self._by, name)
+
+    def _kmeans(self) -> Candidate:
+        loss = self.fit.plan.loss
+        patience = int(_PATIENCE * min(1, FULL_EFFORT_UNITS / loss.panel.n_active))
+        return self._search(KMeansClassifier(patience=patience), loss)
 
     def _fusion(self) -> Candidate:
         plan = self.fit.plan

@@ -1,0 +1,31 @@
+"""The benchmarks' verdicts can fail."""
+
+import sys
+
+import numpy as np
+import pytest
+
+from benchmarks import __main__ as runner
+from benchmarks import robust
+from benchmarks.common import at_least, covering, matches_paper, shown
+
+
+@pytest.mark.parametrize("value, status", [(0.95, 0), (0.85, 1)])
+def test_a_miss_sets_the_exit_status(value, status, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["benchmarks", "robust"])
+    monkeypatch.setattr(robust, "run", lambda: [at_least("a: picks K", value, 0.9)])
+    assert runner.main() == status
+
+
+def test_matching_a_paper_is_two_sided():
+    draws = np.random.default_rng(0).normal(0.9, 0.05, 500)
+    verdicts = [matches_paper("a", draws, published).verdict for published in (0.85, 0.9, 0.95)]
+    assert verdicts == ["NO", "yes", "NO"]
+
+
+def test_coverage_and_selection_need_a_target_and_coverage_a_size():
+    covering("a: coverage", [1, 1], [0.2, 0.3], 0.9).check()
+    with pytest.raises(ValueError, match="needs a target"):
+        shown("a: picks K", 1).check()
+    with pytest.raises(ValueError, match="needs the size"):
+        at_least("a: coverage", 1, 0.9).check()
