@@ -9,6 +9,7 @@ import pandas as pd
 import panelgroups.formula.api as smf
 from benchmarks.common import KEYS, Figure, at_least, replicate, shown, timed
 from benchmarks.literature import STUDIES
+from benchmarks.peers import labels_of
 from panelgroups import simulate
 from panelgroups.simulate.common import assemble, autoregressive, split
 
@@ -78,9 +79,7 @@ def against_peer(n_entities: int, n_periods: int, seed: int) -> list[float]:
         model = GroupedInteractiveFixedEffects(
             values[:, :, :1], values[:, :, 1:], 3, hide_progressbar=True
         ).fit()
-        labels = np.empty(n_entities, int)
-        for group, members in model.params["g"].items():
-            labels[members] = group
+        labels = labels_of(model, n_entities)
         return pd.Series(labels), np.asarray(model.params["beta"]).reshape(3, 2)
 
     figures = []

@@ -18,7 +18,12 @@ def peer_labels(y: np.ndarray, x: np.ndarray, n_groups: int, **options: Any) -> 
     from groupedpaneldatamodels import GroupedFixedEffects
 
     model = GroupedFixedEffects(y[:, :, None], x, n_groups, hide_progressbar=True, **options).fit()
-    labels = np.empty(len(y), int)
+    return labels_of(model, len(y))
+
+
+def labels_of(model: Any, n_entities: int) -> np.ndarray:
+    """From a fit by groupedpaneldatamodels, which lists each group's members."""
+    labels = np.empty(n_entities, int)
     for group, members in model.params["g"].items():
         labels[members] = group
     return labels

@@ -24,29 +24,31 @@ def cross_dependence(panel: Panel, residuals: Array) -> tuple[float, float]:
     lengths = np.linalg.norm(table, axis=1)
     varies = lengths > 1e-10 * lengths.mean()
     table, seen = table[varies] / lengths[varies, None], seen[varies]
-    total = plain = count = 0.0
     if grid.is_full:
-        plain, count = (
-            (np.sum(table.sum(axis=0) ** 2) - len(table)) / 2,
-            len(table) * (len(table) - 1) / 2,
-        )
-        total = plain * np.sqrt(table.shape[1])
+        plain = (np.sum(table.sum(axis=0) ** 2) - len(table)) / 2
+        total, count = plain * np.sqrt(table.shape[1]), len(table) * (len(table) - 1) / 2
+    else:
+        total, plain, count = _pair_sums(table, seen)
+    if not count:
+        raise PanelDataError("No two entities have residuals that vary over shared periods.")
+    return float(total / np.sqrt(count)), float(plain / count)
+
+
+def _pair_sums(table: Array, seen: Array) -> tuple[float, float, float]:
+    """Sums over pairs of ``sqrt(T_ij) rho_ij``, ``rho_ij`` and 1, from (entities, periods)."""
+    total = plain = count = 0.0
     step = max(_CELLS // max(len(table), 1), 1)
-    for first in range(0, 0 if grid.is_full else len(table), step):
+    for first in range(0, len(table), step):
         (a, b), (in_a, in_b) = ((v[first : first + step], v[first:].T) for v in (table, seen))
         overlap = np.maximum(in_a @ in_b, 1)
         sum_a, sum_b = a @ in_b, in_a @ b
         left, right = a**2 @ in_b - sum_a**2 / overlap, in_a @ b**2 - sum_b**2 / overlap
         pairs = np.triu((left > 1e-12) & (right > 1e-12), 1)
         rho = (a @ b - sum_a * sum_b / overlap)[pairs] / np.sqrt((left * right)[pairs])
-        total, plain, count = (
-            total + rho @ np.sqrt(overlap[pairs]),
-            plain + rho.sum(),
-            count + len(rho),
-        )
-    if not count:
-        raise PanelDataError("No two entities have residuals that vary over shared periods.")
-    return float(total / np.sqrt(count)), float(plain / count)
+        total += rho @ np.sqrt(overlap[pairs])
+        plain += rho.sum()
+        count += len(rho)
+    return total, plain, count
 
 
 def _pairs(panel: Panel, order: int) -> tuple[Array, Array]:

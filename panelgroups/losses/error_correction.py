@@ -152,10 +152,16 @@ class ErrorCorrection(Loss):
     def index(self, grouped: GroupFit) -> Array:
         return self.panel.y - self.residuals(self.at(grouped))[:, 0]
 
+    def _scaled_residuals(self, grouped: GroupFit | None) -> Array:
+        """Residuals over their entity's deviations; without a fit, of the entities' own."""
+        moments = self.moments
+        fit = moments.adjustment(moments.johansen.vectors) if grouped is None else self.at(grouped)
+        deviations = np.sqrt(np.einsum("ijj->ij", fit.covariance))
+        return self.residuals(fit) / self.panel.per_row(deviations)
+
     def problems(self, grouped: GroupFit) -> list[str]:
         """Autocorrelation in the entities' own fits, which no wrong grouping can cause."""
-        panel, fit = self.panel, self.moments.adjustment(self.moments.johansen.vectors)
-        errors = self.residuals(fit) / panel.per_row(np.sqrt(np.einsum("ijj->ij", fit.covariance)))
+        panel, errors = self.panel, self._scaled_residuals(None)
         rows = np.flatnonzero(panel.surrounded(1))
         # Fitting a mean leaves about -1 / T in white noise.
         found = (errors[rows] * errors[rows - 1]).sum(axis=0) / max(
@@ -175,14 +181,7 @@ class ErrorCorrection(Loss):
         return -turned(normalised).reshape(len(vectors), -1)
 
     def _score_sums(self, pilot: GroupFit | None) -> Array:
-        fit = (
-            self.moments.adjustment(self.moments.johansen.vectors)
-            if pilot is None
-            else self.at(pilot)
-        )
-        errors = self.residuals(fit) / self.panel.per_row(
-            np.sqrt(np.einsum("ijj->ij", fit.covariance))
-        )
+        errors = self._scaled_residuals(pilot)
         return score_sums(self.panel, self.data[:, self.size + self.rank :], errors[:, 0])
 
     @cached_property

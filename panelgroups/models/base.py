@@ -261,7 +261,8 @@ class GroupedModel(Model):
         panel = self._loss.panel
         if not panel.x.shape[1] or panel.n_active < 2:
             raise PanelDataError(TOO_FEW)
-        (test,) = fisher_tests(self._setup.modelled(self._loss), np.zeros(panel.n_units, np.int64))
+        _, loss = self._setup.modelled(self._loss)
+        (test,) = fisher_tests(loss, np.zeros(panel.n_units, np.int64))
         return HomogeneityTest(*test, robust=True)
 
     def mean_group(self) -> MeanGroupResults:

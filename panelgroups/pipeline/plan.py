@@ -16,7 +16,7 @@ from panelgroups.data.panel.sample import Sample
 from panelgroups.inference.covariance.kinds import Clustered
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.losses.noise import estimate_noise
+from panelgroups.losses.noise import NoiseModel, estimate_noise
 from panelgroups.options import FitOptions, Quantiles, Settings
 from panelgroups.pipeline.method import Method, Reader
 from panelgroups.pipeline.screening import TOO_SHORT
@@ -61,14 +61,15 @@ class Setup:
         )
         refuse_unsupported(features | (options.features if options else {}), *requests)
 
-    def modelled(self, loss: Loss) -> LeastSquares:
-        """The loss under the model's noise or, if it has none, under ``noise="auto"``."""
+    def modelled(self, loss: Loss) -> tuple[NoiseModel, LeastSquares]:
+        """The model's noise or, if it has none, that of ``noise="auto"``; and the loss under it."""
         assert isinstance(loss, LeastSquares)
-        if self.method.spec.noise is not None:
-            return loss
-        plain = loss.on(loss.panel.replace(variances=None, freedom=None))
+        if (noise := self.method.noise) is not None:
+            if noise.kind is not None:
+                return noise, loss
+            loss = loss.on(loss.panel.without_noise())
         may_whiten = not has_lagged_outcome(self.method.spec.terms, self.sample.user_panel)
-        return estimate_noise(plain, "auto", may_whiten)[1]
+        return estimate_noise(loss, "auto", may_whiten)
 
     def plan(
         self,

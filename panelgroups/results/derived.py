@@ -97,9 +97,9 @@ class Combinable(LabelledResults):
             return f"({' + '.join(names) or 0})"
 
         expressions, explosive = {}, []
+        positions = {name: at for at, name in enumerate(self.params.index)}
         for prefix in prefixes:
             left = f"({equation.weight} - {total(prefix, equation.own_lags)})"
-            positions = {name: at for at, name in enumerate(self.params.index)}
             diverges = bool(equation.own_lags) and (
                 Combination(left, positions)(self.params.to_numpy()) <= 0
             )

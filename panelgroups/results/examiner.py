@@ -15,21 +15,20 @@ from panelgroups.classifiers.classo import CLassoClassifier
 from panelgroups.classifiers.fusion import FusionClassifier
 from panelgroups.classifiers.kmeans import KMeansClassifier
 from panelgroups.classifiers.mixture import MixtureClassifier
-from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.exceptions import PanelDataError, Unsupported
 from panelgroups.inference.homogeneity import TOO_FEW, fisher_tests
 from panelgroups.losses.base import Loss
 from panelgroups.losses.components import Grid
 from panelgroups.losses.factor_count import robust_count
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.losses.noise import NoiseModel, estimate_noise
+from panelgroups.losses.noise import NoiseModel
 from panelgroups.pipeline import screening
 from panelgroups.pipeline.fit import Fit
 from panelgroups.results.diagnosis import Check, Diagnosis
 from panelgroups.results.tests import ResidualTest
 from panelgroups.selection.criteria import Candidate, Criteria
 from panelgroups.selection.search import Search
-from panelgroups.solvers.kmeans import FULL_EFFORT_UNITS
+from panelgroups.solvers.kmeans import search_effort
 
 if TYPE_CHECKING:
     from panelgroups.results.grouped import GroupedResults
@@ -104,16 +103,9 @@ class Examiner:
 
     @cached_property
     def _modelled(self) -> tuple[NoiseModel, LeastSquares]:
-        """Under the model's noise or, if it has none, under ``noise="auto"``."""
-        plan, noise = self.fit.plan, self.fit.plan.setup.method.noise
         if not self._is_least_squares:
             raise Unsupported("It needs plain least squares on stationary data.")
-        assert isinstance(loss := plan.loss, LeastSquares)
-        if noise is not None and noise.kind is not None:
-            return noise, loss
-        loss = loss if noise is None else loss.on(loss.panel.without_noise())
-        may_whiten = not has_lagged_outcome(self.fit.spec.terms, self.fit.sample.user_panel)
-        return estimate_noise(loss, "auto", may_whiten)
+        return self.fit.plan.setup.modelled(self.fit.plan.loss)
 
     def _pvalues(self, labels: Array) -> Array:
         loss = self._modelled[1]
@@ -198,7 +190,7 @@ class Examiner:
 
     def _kmeans(self) -> Candidate:
         loss = self.fit.plan.loss
-        patience = int(_PATIENCE * min(1, FULL_EFFORT_UNITS / loss.panel.n_active))
+        patience = int(_PATIENCE * search_effort(loss.panel.n_active))
         return self._search(KMeansClassifier(patience=patience), loss)
 
     def _fusion(self) -> Candidate:

@@ -61,7 +61,8 @@ class Uncertainty(PartitionResults):
         """
         setup = self._fit.plan.setup
         setup.refuse("homogeneity")
-        tests = fisher_tests(setup.modelled(self._loss), self._estimate.grouped.labels)
+        _, loss = setup.modelled(self._loss)
+        tests = fisher_tests(loss, self._estimate.grouped.labels)
         rows = [(statistic, stats.norm.sf(statistic), count) for _, statistic, count in tests]
         return pd.DataFrame(rows, self._group_index, ["statistic", "pvalue", "n_entities"])
 

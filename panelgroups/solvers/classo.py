@@ -12,7 +12,7 @@ import numpy as np
 
 from panelgroups._typing import Array
 from panelgroups.solvers.classo_kernels import move_center, shrink_in_place, sweep
-from panelgroups.solvers.kmeans import FULL_EFFORT_UNITS, kmeans
+from panelgroups.solvers.kmeans import kmeans, search_effort
 from panelgroups.solvers.problem import Partition, Quadratic
 
 _WORK_PER_CALL = 2_000_000  # returning to Python this often keeps Ctrl-C responsive
@@ -68,7 +68,7 @@ def _start(
         sketch = problem.sketch(count)
         centers = classo(sketch, n_groups, penalty, tol=tol, max_iter=max_iter).centers
     elif is_wide(size):
-        patience = int(10 * min(1.0, FULL_EFFORT_UNITS / n_units) ** 1.5)
+        patience = int(10 * search_effort(n_units) ** 1.5)
         search = partial(kmeans, problem, n_groups, seed=0, n_init=3, patience=patience)
         centers = problem.remembered(("start", n_groups), search).centers.copy()
     own = problem.rotated / np.where(values > 0, values, np.inf)

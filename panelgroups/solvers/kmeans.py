@@ -12,6 +12,11 @@ FULL_EFFORT_UNITS = 200
 _CONSENSUS = 0.8  # the share of starts that must reach the best value unshaken
 
 
+def search_effort(n_units: int) -> float:
+    """At most one. Single units matter less and less in a large panel, and so do local optima."""
+    return min(1.0, FULL_EFFORT_UNITS / n_units)
+
+
 def kmeans(
     problem: Quadratic,
     n_groups: int,
@@ -22,8 +27,7 @@ def kmeans(
 ) -> Partition:
     """The best of ``n_init`` searches, each ended by ``patience`` shakes that gain nothing."""
     n_units, size = problem.linear.shape
-    # Single units matter less and less in a large panel, and so do local optima.
-    effort = min(1.0, FULL_EFFORT_UNITS / n_units)
+    effort = search_effort(n_units)
     n_init = max(3, round(10 * effort**0.3)) if n_init is None else n_init
 
     order = problem.canonical_order
