@@ -13,6 +13,7 @@ from panelgroups._linalg import apply, sum_by
 from panelgroups._typing import Array
 from panelgroups.solvers.graph import Graph
 from panelgroups.solvers.lagrangian import Lagrangian
+from panelgroups.solvers.laplacian import potentials
 
 _REROUTINGS = 12
 
@@ -38,7 +39,7 @@ def solve_merged(full: Lagrangian, state: State, tol: float, max_iter: int) -> t
         small = Lagrangian(hessians, sum_by(full.linear, labels, graph.n_nodes), graph)
         coefs, flows, converged = small.newton(coefs, flows, 0.01, tol, max_iter)
         demands = 2 * (full.linear - apply(full.hessians, coefs[labels]))
-        edges = (full.graph.weights, full.graph.heads, full.graph.tails)
+        edges = (full.graph.runs, full.graph.heads, full.graph.tails, full.graph.weights)
         inside = _scatter(where, flows, graph.weights, *edges, state.flows, demands)
         state = State(labels, coefs[labels], state.flows)
         finer = _balance(full.graph, state, inside, demands)
@@ -55,11 +56,10 @@ def _balance(graph: Graph, state: State, inside: Array, demands: Array) -> Array
     for _ in range(_REROUTINGS):
         if len(inside) == 0:
             return labels
-        part = Graph(graph.n_nodes, graph.heads[inside], graph.tails[inside], graph.weights[inside])
-        slack = _slack(inside, graph.weights, state.flows)
-        potentials = np.ascontiguousarray(part.potentials(slack, demands, labels))
+        part, slack = graph.part(inside), _slack(inside, graph.weights, state.flows)
+        values = potentials(part, slack, demands, labels)
         over = _reroute(
-            inside, part.heads, part.tails, part.weights, slack, potentials, state.flows, demands
+            inside, part.heads, part.tails, part.weights, slack, values, state.flows, demands
         )
         if not over.any():
             return labels
@@ -93,19 +93,20 @@ def _gather(
     where: Array, flows: Array, weights: Array, heads: Array, tails: Array, coefs: Array
 ) -> Array:
     """Flows between clusters; a pair that is clearly apart carries its full weight."""
-    totals, close = np.empty((len(weights), flows.shape[1])), np.zeros(len(weights) + 1, np.bool_)
+    totals, close = np.empty((len(flows), len(weights))), np.zeros(len(weights) + 1, np.bool_)
     for edge in range(len(weights)):
         square = 0.0
-        for j in range(flows.shape[1]):
-            totals[edge, j] = coefs[heads[edge], j] - coefs[tails[edge], j]
-            square += totals[edge, j] ** 2
+        for j in range(len(flows)):
+            totals[j, edge] = coefs[heads[edge], j] - coefs[tails[edge], j]
+            square += totals[j, edge] ** 2
         close[edge + 1] = square <= 1e-6
-        for j in range(flows.shape[1]):
-            totals[edge, j] *= 0.0 if close[edge + 1] else weights[edge] / np.sqrt(square)
-    for edge in range(len(where)):
-        if close[abs(where[edge])]:
-            for j in range(flows.shape[1]):
-                totals[abs(where[edge]) - 1, j] += np.sign(where[edge]) * flows[edge, j]
+        scale = 0.0 if close[edge + 1] else weights[edge] / np.sqrt(square)
+        for j in range(len(flows)):
+            totals[j, edge] *= scale
+    for edge in range(len(where) if close.any() else 0):
+        if close[np.uint32(abs(where[edge]))]:
+            for j in range(len(flows)):
+                totals[j, abs(where[edge]) - 1] += np.sign(where[edge]) * flows[j, edge]
     return totals
 
 
@@ -114,9 +115,10 @@ def _scatter(
     where: Array,
     totals: Array,
     total_weights: Array,
-    weights: Array,
+    runs: Array,
     heads: Array,
     tails: Array,
+    weights: Array,
     flows: Array,
     demands: Array,
 ) -> Array:
@@ -124,18 +126,26 @@ def _scatter(
 
     All flows are taken off the nodes' ``demands``. Returns the edges within clusters.
     """
-    inside, found = np.empty(len(where), np.int64), 0
+    middle, left = len(total_weights), demands.T.copy()
+    rates = np.zeros(2 * middle + 1)  # flow per weight, by signed edge
+    for j in range(len(flows)):
+        for edge in range(middle):
+            rates[middle + edge + 1] = totals[j, edge] / total_weights[edge]
+            rates[middle - edge - 1] = -rates[middle + edge + 1]
+        for run in range(len(runs) - 1):
+            first, tail, total = runs[run], tails[runs[run]], 0.0
+            for at in range(runs[run + 1] - first):
+                flow = 0.0 if where[first + at] else flows[j, first + at]
+                flow += weights[first + at] * rates[np.uint32(middle + where[first + at])]
+                flows[j, first + at] = flow
+                left[j, tail + at] += flow
+                total += flow
+            left[j, heads[first]] -= total
+        demands[:, j] = left[j]
+    inside, found = np.empty(len(where) + 1, np.uint32), np.uint64(0)
     for edge in range(len(where)):
-        if where[edge]:
-            merged = np.uint32(abs(where[edge]) - 1)
-            share = np.sign(where[edge]) * weights[edge] / total_weights[merged]
-            for j in range(flows.shape[1]):
-                flows[edge, j] = share * totals[merged, j]
-        else:
-            inside[found], found = edge, found + 1
-        for j in range(flows.shape[1]):
-            demands[heads[edge], j] -= flows[edge, j]
-            demands[tails[edge], j] += flows[edge, j]
+        inside[found] = edge
+        found += np.uint64(where[edge] == 0)
     return inside[:found]
 
 
@@ -144,8 +154,8 @@ def _slack(edges: Array, weights: Array, flows: Array) -> Array:
     slack = np.empty(len(edges))
     for at, edge in enumerate(edges):
         square = 0.0
-        for j in range(flows.shape[1]):
-            square += flows[edge, j] ** 2
+        for j in range(len(flows)):
+            square += flows[j, edge] ** 2
         slack[at] = max(weights[edge] - np.sqrt(square), 0.01 * weights[edge])
     return slack
 
@@ -157,7 +167,7 @@ def _reroute(
     tails: Array,
     weights: Array,
     slack: Array,
-    potentials: Array,
+    values: Array,
     flows: Array,
     demands: Array,
 ) -> Array:
@@ -166,14 +176,14 @@ def _reroute(
     demands[:] = 0.0
     for at, edge in enumerate(edges):
         square = 0.0
-        for j in range(flows.shape[1]):
-            flows[edge, j] += slack[at] * (potentials[heads[at], j] - potentials[tails[at], j])
-            square += flows[edge, j] ** 2
+        for j in range(len(flows)):
+            flows[j, edge] += slack[at] * (values[heads[at], j] - values[tails[at], j])
+            square += flows[j, edge] ** 2
         if square > weights[at] ** 2:
             over[at] = True
-            for j in range(flows.shape[1]):
-                excess = flows[edge, j] * (1 - 0.98 * weights[at] / np.sqrt(square))
-                flows[edge, j] -= excess
+            for j in range(len(flows)):
+                excess = flows[j, edge] * (1 - 0.98 * weights[at] / np.sqrt(square))
+                flows[j, edge] -= excess
                 demands[heads[at], j] += excess
                 demands[tails[at], j] -= excess
     return over

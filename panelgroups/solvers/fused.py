@@ -14,6 +14,7 @@ from panelgroups._typing import Array
 from panelgroups.solvers.clusters import State, cluster_means, solve_merged
 from panelgroups.solvers.graph import all_pairs, nearest_pairs
 from panelgroups.solvers.lagrangian import Lagrangian
+from panelgroups.solvers.laplacian import potentials
 from panelgroups.solvers.problem import Partition, Quadratic
 
 _PILOT_UNITS = 80
@@ -53,8 +54,8 @@ class Fusion:
         conductances = weights = np.minimum(graph.weights, 1e7 * np.median(graph.weights))
         least = np.inf
         for _ in range(4):  # steering the flow off congested edges tightens the bound
-            potentials = graph.potentials(conductances, demands, np.zeros(graph.n_nodes, int))
-            congestion = graph.gaps(potentials) * conductances / weights
+            values = potentials(graph, conductances, demands, np.zeros(graph.n_nodes, int))
+            congestion = graph.gaps(values) * conductances / weights
             least = min(least, congestion.max())
             if least == 0:
                 return 1.0
@@ -117,7 +118,7 @@ def _explore(full: Lagrangian, own: Array, tol: float) -> State:
     """
     coefs, flows = full.admm(own, _ADMM_RADIUS, tol, _ADMM_ITERATIONS)
     roomy = np.einsum("je,je->e", flows, flows) < (0.5 * full.graph.weights) ** 2
-    return State(full.graph.components(roomy), coefs, flows.T.copy())
+    return State(full.graph.components(roomy), coefs, flows)
 
 
 def dissolve_small(problem: Quadratic, partition: Partition, least: int) -> Partition:

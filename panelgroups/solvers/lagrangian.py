@@ -15,20 +15,25 @@ import numpy as np
 from panelgroups._jit import inlined, kernel
 from panelgroups._typing import Array
 from panelgroups.solvers.graph import Graph
+from panelgroups.solvers.laplacian import Laplacian
 
 _RELAXATION = 1.6
+_MOST_STEP = 1e7  # of an edge in Newton's method; a stiffer one would leave its system no digits
 
 
 @dataclass(frozen=True)
 class Lagrangian:
-    """Coefficients and the mean curvature of a unit are of order one."""
+    """Coefficients and the mean curvature of a unit are of order one.
+
+    Flows have a row per coefficient and a column per edge.
+    """
 
     hessians: Array
     linear: Array
     graph: Graph
 
     def admm(self, coefs: Array, radius: float, tol: float, max_iter: int) -> tuple[Array, Array]:
-        """Coefficients, and flows with a column per edge, from a start at which nothing flows.
+        """Coefficients and flows, from a start at which nothing flows.
 
         Each loss is majorised by a multiple of the identity, so that one system on the nodes
         serves all coefficients.
@@ -36,9 +41,9 @@ class Lagrangian:
         graph, size = self.graph, coefs.shape[1]
         steps = np.minimum(graph.weights / (graph.gaps(coefs) + radius), 1e4)
         bounds = 2 * np.abs(self.hessians).sum(axis=2).max(axis=1) + 1e-9
-        solve = graph.factor(bounds[:, None, None], steps)
+        solve = Laplacian.plain(graph, bounds, steps).factor()
         flows, stretches = np.zeros((2, size, len(steps)))
-        edges = (graph.heads, graph.tails, graph.runs(), graph.weights, steps, stretches, flows)
+        edges = (graph.heads, graph.tails, graph.runs, graph.weights, steps, stretches, flows)
         update = partial(_admm_update, *edges, self.hessians, self.linear, bounds)
         pulled = update(1.0, coefs.T.copy())[0]
         for _ in range(max_iter):
@@ -52,11 +57,12 @@ class Lagrangian:
         self, coefs: Array, flows: Array, radius: float, tol: float, max_iter: int
     ) -> tuple[Array, Array, bool]:
         """The method of multipliers: coefficients, flows, and whether the residuals met ``tol``."""
-        graph, size, coefs, flows = self.graph, coefs.shape[1], coefs.copy(), flows.copy()
-        blocks, updated = np.empty((len(flows), size, size)), np.empty(flows.shape)
+        graph, coefs, flows = self.graph, coefs.copy(), flows.copy()
+        updated, (firm, bend) = np.empty(flows.shape), np.empty((2, flows.shape[1]))
         diagonal, (gradient, stay) = np.empty(self.hessians.shape), np.zeros((2, coefs.size))
-        edges = (graph.heads, graph.tails, graph.weights, flows, updated, blocks)
+        edges = (graph.runs, graph.heads, graph.tails, graph.weights, flows, updated, firm, bend)
         descend = partial(_descend, *edges, self.hessians, self.linear, diagonal, gradient, coefs)
+        curvature = Laplacian(graph, diagonal, firm, bend, updated)
         primal, dual = descend(radius, stay)
         for _ in range(max_iter):
             if primal <= tol and dual <= tol:
@@ -64,7 +70,7 @@ class Lagrangian:
             if dual <= max(30 * primal, tol):  # close enough to be worth new multipliers
                 flows[:], radius = updated, max(radius / 3, tol)
                 descend(radius, stay)
-            primal, dual = descend(radius, graph.newton_step(diagonal, blocks, gradient))
+            primal, dual = descend(radius, curvature.newton_step(gradient))
         return coefs, updated, False
 
 
@@ -126,12 +132,14 @@ def _admm_update(
 
 @kernel
 def _descend(
+    runs: Array,
     heads: Array,
     tails: Array,
     weights: Array,
     flows: Array,
     updated: Array,
-    blocks: Array,
+    firm: Array,
+    bend: Array,
     hessians: Array,
     linear: Array,
     diagonal: Array,
@@ -147,7 +155,7 @@ def _descend(
     """
     size = coefs.shape[1]
     start, forces = _rate(gradient, move), gradient.reshape(coefs.shape)
-    low, high, length, taken, primal = (0.0, start), (1.0, 0.0), 1.0, 0.0, 0.0
+    low, high, length, taken = (0.0, start), (1.0, 0.0), 1.0, 0.0
     for _ in range(30):
         for node in range(len(coefs)):
             for j in range(size):
@@ -156,13 +164,7 @@ def _descend(
                 forces[node, j] = -2 * linear[node, j]
                 for k in range(size):
                     forces[node, j] += 2 * hessians[node, j, k] * coefs[node, k]
-        edges = (heads, tails, weights, radius, coefs, flows, updated, blocks, forces)
-        if size == 1:  # a tuple's length is known to the compiler, which then unrolls
-            primal = _add_forces((0,), *edges)
-        elif size == 2:
-            primal = _add_forces((0, 0), *edges)
-        else:
-            primal = _add_forces((), *edges)
+        _add_forces(runs, heads, tails, weights, radius, coefs, flows, updated, firm, bend, forces)
         rate, taken = _rate(gradient, move), length
         if abs(rate) <= -0.3 * start or (rate < 0 and length == 1):
             break
@@ -183,7 +185,7 @@ def _descend(
         for j in range(size):
             for k in range(size):
                 diagonal[node, j, k] = 2 * hessians[node, j, k] + damping * (j == k)
-    return primal, dual
+    return _primal_residual(weights, radius, flows, updated), dual
 
 
 @inlined
@@ -196,7 +198,7 @@ def _rate(gradient: Array, move: Array) -> float:
 
 @kernel
 def _add_forces(
-    width: tuple[int, ...],
+    runs: Array,
     heads: Array,
     tails: Array,
     weights: Array,
@@ -204,28 +206,51 @@ def _add_forces(
     coefs: Array,
     flows: Array,
     updated: Array,
-    blocks: Array,
+    firm: Array,
+    bend: Array,
     forces: Array,
-) -> float:
-    """The edges' part, with the differences minimised out. Returns the primal residual."""
-    primal, size = 0.0, len(width) if len(width) else coefs.shape[1]
-    for edge in range(len(heads)):
-        head, tail, step = heads[edge], tails[edge], min(weights[edge] / radius, 1e7)
-        square = 0.0
-        for j in range(size):
-            square += (flows[edge, j] + step * (coefs[head, j] - coefs[tail, j])) ** 2
-        inverse = 1 / np.sqrt(square + 1e-300)
-        kept = min(weights[edge] * inverse, 1.0)
-        radial, change = (step * kept * inverse * inverse if kept < 1 else 0.0), 0.0
-        for j in range(size):
-            pull = flows[edge, j] + step * (coefs[head, j] - coefs[tail, j])
-            for k in range(size):
-                other = flows[edge, k] + step * (coefs[head, k] - coefs[tail, k])
-                blocks[edge, j, k] = step * kept * (j == k) - radial * pull * other
-            change = max(change, abs(kept * pull - flows[edge, j]))
-            updated[edge, j] = kept * pull
-            forces[head, j] += kept * pull
-            forces[tail, j] -= kept * pull
-        if change > primal * step:
-            primal = change / step
+) -> None:
+    """The edges' part of the gradient and the curvature, with the differences minimised out.
+
+    An edge pulls with ``flow + step * difference``, cut to its weight in length.
+    """
+    values, totals, kept = coefs.T.copy(), forces.T.copy(), np.empty(len(coefs))
+    for run in range(len(runs) - 1):
+        first, head, tail = runs[run], heads[runs[run]], tails[runs[run]]
+        length = runs[run + 1] - first
+        for at in range(length):
+            firm[first + at], kept[at] = min(weights[first + at] / radius, _MOST_STEP), 1e-300
+        for j in range(len(values)):
+            own = values[j, head]
+            for at in range(length):
+                pull = flows[j, first + at] + firm[first + at] * (own - values[j, tail + at])
+                updated[j, first + at] = pull
+                kept[at] += pull * pull
+        for at in range(length):
+            weight = weights[first + at]
+            kept[at] = share = min(weight / np.sqrt(kept[at]), 1.0)
+            firm[first + at] *= share
+            bend[first + at] = firm[first + at] / (weight * weight) if share < 1 else 0.0
+        for j in range(len(values)):
+            total = 0.0
+            for at in range(length):
+                updated[j, first + at] = force = kept[at] * updated[j, first + at]
+                totals[j, tail + at] -= force
+                total += force
+            totals[j, head] += total
+    for node in range(len(coefs)):
+        for j in range(len(values)):
+            forces[node, j] = totals[j, node]
+
+
+@kernel
+def _primal_residual(weights: Array, radius: float, flows: Array, updated: Array) -> float:
+    """The largest change of a flow over its edge's step."""
+    primal = 0.0
+    for j in range(len(flows)):
+        for edge in range(len(weights)):
+            change = abs(updated[j, edge] - flows[j, edge])
+            step = min(weights[edge] / radius, _MOST_STEP)
+            if change > primal * step:
+                primal = change / step
     return primal

@@ -86,5 +86,5 @@ def test_iterated_newton_steps_reach_the_same_optimum(monkeypatch):
         return smf.pagfl("y ~ x1 + x2", data, "entity", "time").fit(penalty=[0.02, 0.05]).path
 
     factored = path()
-    monkeypatch.setattr("panelgroups.solvers.graph._MANY_UNKNOWNS", 0)
+    monkeypatch.setattr("panelgroups.solvers.laplacian._MANY_UNKNOWNS", 0)
     assert (path() - factored).abs().max(axis=None) < 1e-4
