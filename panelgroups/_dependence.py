@@ -3,6 +3,7 @@
 import numpy as np
 
 from panelgroups._jit import kernel
+from panelgroups._linalg import pieces
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 
@@ -136,10 +137,20 @@ def yule_walker(values: Array, time: Array, starts: Array) -> Array:
 
 def noise_sums(regressors: Array, residuals: Array, panel: Panel) -> Array:
     """What ``noise_inflation`` needs, a column per regressor. It adds up over entities."""
+    return sum(
+        (
+            _noise_sums(regressors[rows], residuals[rows], panel.time[rows], starts)
+            for _, rows, starts in pieces(panel.starts)
+        ),
+        np.zeros((3, 3, regressors.shape[1])),
+    )
+
+
+def _noise_sums(regressors: Array, residuals: Array, time: Array, starts: Array) -> Array:
     regressors, residuals = map(np.ascontiguousarray, (regressors, residuals))
-    scores = _score_moments(regressors, residuals, panel.time, panel.starts)
+    scores = _score_moments(regressors, residuals, time, starts)
     of_x, of_errors = (
-        lag_moments(values, panel.time, panel.starts).sum(axis=1)[1:]
+        lag_moments(values, time, starts).sum(axis=1)[1:]
         for values in (regressors, residuals.reshape(-1, 1))
     )
     return np.array([scores, of_x, np.broadcast_to(of_errors, of_x.shape)])

@@ -1,7 +1,7 @@
 """Small linear algebra that does not depend on units of measurement."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from panelgroups._jit import inlined, kernel
 from panelgroups._typing import Array
 
 RANK_TOLERANCE = 1e-11
+_RUNS_PER_PIECE = 4096
 _WIDE = 16  # columns, from which loops along a row beat loops down the rows
 
 
@@ -141,6 +142,16 @@ def block_grams(values: Array, starts: Array) -> Array:
                 grams[block, j, k] = total
                 grams[block, k, j] = total
     return grams
+
+
+def pieces(starts: Array) -> Iterator[tuple[slice, slice, Array]]:
+    """Runs of rows, a few thousand at a time: the runs, their rows, and the starts among those.
+
+    Work done piece by piece needs no temporary as long as the data.
+    """
+    for first in range(0, len(starts) - 1, _RUNS_PER_PIECE):
+        own = starts[first : first + _RUNS_PER_PIECE + 1]
+        yield slice(first, first + _RUNS_PER_PIECE), slice(own[0], own[-1]), own - own[0]
 
 
 @kernel

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import panelgroups.formula.api as smf
-from panelgroups import PanelDataError, _memory, _parallel
+from panelgroups import PanelDataError, _linalg, _memory, _parallel
 from tests.helpers import KEYS
 
 NOWHERE_TO_WRITE = """
@@ -57,6 +57,16 @@ def test_every_joblib_backend_gives_the_same_draws(truth, backend):
     expected = model.fit(3, **options).bse
     with joblib.parallel_config(backend):
         assert_allclose(model.fit(3, n_jobs=2, **options).bse, expected)
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "weight", "time_effects": True}])
+def test_rows_taken_in_pieces_give_the_same_fit(ragged, options, monkeypatch):
+    wider = ragged.assign(y=ragged["y"] * (1 + ragged["x1"] ** 2))  # so that leverage counts
+    whole = smf.mixture("y ~ x1 + x2", wider, **KEYS, **options).fit(2)
+    monkeypatch.setattr(_linalg, "_RUNS_PER_PIECE", 7)
+    pieces = smf.mixture("y ~ x1 + x2", wider, **KEYS, **options).fit(2)
+    assert_allclose(pieces.group_probabilities, whole.group_probabilities, atol=1e-8)
+    assert_allclose(pieces.bse, whole.bse, 1e-7)
 
 
 def test_a_progress_bar_needs_a_terminal_or_a_request(truth, capsys, monkeypatch):

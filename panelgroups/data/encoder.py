@@ -178,7 +178,7 @@ class Encoder:
             units=units,
             periods=pd.Index(self.periods),
             index=frame.index,
-            rows=rows,
+            rows=rows.astype(np.int32 if len(frame) < 2**31 else np.int64),
             dropped=dropped,
             n_incomplete=n_incomplete,
             level=None if before is None else y[before],

@@ -73,7 +73,7 @@ def wooldridge(within: Within, residuals: Array, order: int) -> tuple[float, int
     panel = within.panel
     now, before = _pairs(panel, order)
     y, x = (residuals[rows] - residuals[rows].mean() for rows in (now, before))
-    room = np.sum(1 - within.leverage[before])
+    room = np.sum(1 - within.leverage(slice(None))[before])
     if (panel.lengths - within.ranks).max() < 2 or not x.any():
         raise PanelDataError("The entities have too few periods left to show serial correlation.")
     slope, expected = x @ y / (x @ x), -np.sum(within.basis[now] * within.basis[before]) / room

@@ -225,7 +225,8 @@ class LinearLoss(Loss):
 
     def unit_squares(self, grouped: GroupFit) -> Array:
         """(units,): each one's weighted sum of squared residuals."""
-        return np.add.reduceat(self.fit_residuals(grouped) ** 2, self.panel.unit_starts[:-1])
+        residuals = self.fit_residuals(grouped)
+        return np.add.reduceat(np.square(residuals, out=residuals), self.panel.unit_starts[:-1])
 
     @cached_property
     def inflation(self) -> float:

@@ -11,7 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from panelgroups._dependence import serial_inflation
-from panelgroups._linalg import RANK_TOLERANCE, apply
+from panelgroups._linalg import RANK_TOLERANCE, apply, pieces
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.excess import excess_sums, nest_squares, pooled_excess
@@ -172,10 +172,10 @@ def unit_estimates(loss: LinearLoss) -> UnitEstimates:
     axes = standard.axes
     maps = np.swapaxes(axes, 1, 2) @ standard.plain
     visit = partial(_row_sums, own_fit, fit.common, fit.effects)
-    pieces = loss.by_rows(
+    sums = loss.by_rows(
         visit, fit.centers[fit.labels], maps, variances, squares / np.maximum(spare, 1)
     )
-    lags, total, scatter = (np.sum(part, axis=0) for part in zip(*pieces))
+    lags, total, scatter = (np.sum(part, axis=0) for part in zip(*sums))
     serial = serial_inflation(lags, panel, own_fit)
     if (
         own_fit
@@ -217,19 +217,15 @@ def _row_sums(
 ) -> tuple[Array, Array, float]:
     """The sums for ``serial_inflation`` and ``pooled_excess``, from studentised residuals."""
     panel = loss.panel
-    residuals = loss.residuals(coefs, common, effects) / panel.per_row(np.sqrt(variances))
-    lags = score_sums(panel, loss.data[:, : panel.x.shape[1]], residuals)
-    if panel.time_effects == "group":  # every row has a coefficient of its own
-        return lags, np.zeros(maps.shape[1:2] * 2), 0.0
-    return lags, *excess_sums(
-        loss.data,
-        residuals,
-        loss.within.leverage,
-        panel.unit_starts,
-        maps,
-        unshrunk / variances,
-        own_fit,
-    )
+    residuals, ratios = loss.residuals(coefs, common, effects), unshrunk / variances
+    total, scatter = np.zeros(maps.shape[1:2] * 2), 0.0
+    for units, rows, starts in pieces(panel.unit_starts):
+        residuals[rows] /= np.repeat(np.sqrt(variances[units]), np.diff(starts))
+        if panel.time_effects != "group":  # there every row has a coefficient of its own
+            by_row = loss.data[rows], residuals[rows], loss.within.leverage(rows)
+            more, wider = excess_sums(*by_row, starts, maps[units], ratios[units], own_fit)
+            total, scatter = total + more, scatter + wider
+    return score_sums(panel, loss.data[:, : panel.x.shape[1]], residuals), total, scatter
 
 
 def _by_nest(

@@ -52,8 +52,22 @@ class Residuals(Outcomes):
         return np.append(values.sum(), by_group[1:])
 
     def _unexplained_share(self) -> Array:
-        total = self._totals(self._net_of_effects(self._sample.panel.y) ** 2)
-        return self._totals(self._plain_residuals**2) / np.where(total > 0, total, np.nan)
+        loss, grouped = self._loss, self._estimate.grouped
+        if isinstance(loss, LeastSquares) and self._has_only_entity_terms:
+            # The loss's own columns are already net of those, so no copy of the data is needed.
+            left, total = loss.unit_squares(grouped), loss.grams[:, loss.y, loss.y]
+            left, total = self._totals(left, by_row=False), self._totals(total, by_row=False)
+        else:
+            total = self._totals(self._net_of_effects(self._sample.panel.y) ** 2)
+            left = self._totals(self._plain_residuals**2)
+        return left / np.where(total > 0, total, np.nan)
+
+    @property
+    def _has_only_entity_terms(self) -> bool:
+        panel = self._loss.panel
+        parts = (panel.absorbed, panel.offset, panel.variances, panel.persistence)
+        others = panel.intercept or panel.time_effects or self._estimate.grouped.factors is not None
+        return panel.y is self._sample.panel.y and not others and all(p is None for p in parts)
 
     @kept
     def _explained(self) -> Array:

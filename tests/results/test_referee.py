@@ -1,5 +1,6 @@
 """R-squared, the mean group, CCE, functions of coefficients, residual tests and ``diagnose``."""
 
+import warnings
 from itertools import combinations
 
 import numpy as np
@@ -37,6 +38,23 @@ def test_rsquared_is_that_of_linearmodels(ragged, truth, time_effects):
         assert fit.group_rsquared[2] == pytest.approx(second.rsquared)
     for table in (fit.summary(), panelgroups.compare([fit])):
         assert f"{fit.group_rsquared[2]:.3f}" in str(table) and "R-squared" in table.as_latex()
+
+
+@pytest.mark.parametrize(
+    "options", [{"common": "w"}, {"individual": "w"}, {"cce": True}, {"scale": "entity"}]
+)
+def test_rsquared_from_the_loss_is_that_of_a_fit_of_the_effects(ragged, options, monkeypatch):
+    flat = ragged.assign(x1=ragged["x1"].where(ragged["entity"] != 3, 1.0))  # it joins no group
+
+    def explained():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            fit = smf.classo("y ~ x1", flat, **KEYS, **options).fit(2)
+        return [fit.rsquared, *fit.group_rsquared]
+
+    quick = explained()
+    monkeypatch.setattr(panelgroups.GroupedResults, "_has_only_entity_terms", False)
+    assert_allclose(quick, explained())
 
 
 def test_pseudo_rsquared_is_that_of_statsmodels(truth):

@@ -51,12 +51,13 @@ class Within:
             return np.ones(self.panel.n_entities, np.int64)
         return 1 * np.logical_or.reduceat(self.root_weights > 0, self.panel.starts[:-1])
 
-    @property
-    def leverage(self) -> Array:
-        """Of each row, in the regression on what is projected out."""
+    def leverage(self, rows: slice) -> Array:
+        """Of the rows of some whole entities, in the regression on what is projected out."""
         if self._means_only and self.root_weights is None:
-            return np.repeat(1 / self.panel.lengths, self.panel.lengths)
-        return np.einsum("ij,ij->i", self.basis, self.basis)
+            first, last = np.searchsorted(self.panel.starts, rows.indices(self.panel.n_rows)[:2])
+            lengths = self.panel.lengths[first:last]
+            return np.repeat(1 / lengths, lengths)
+        return np.einsum("ij,ij->i", self.basis[rows], self.basis[rows])
 
     def weigh(self, blocks: Sequence[Array]) -> Array:
         values = np.ascontiguousarray(np.column_stack(blocks), dtype=float)
