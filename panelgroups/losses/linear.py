@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from panelgroups._linalg import Inverse, apply, block_grams, block_products, invert, sum_by
+from panelgroups._linalg import Inverse, apply, block_grams, block_products, invert, pieces, sum_by
 from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
@@ -428,30 +428,43 @@ class LinearLoss(Loss):
         shrunk = invert(self.hessians + _SHRINKAGE * mean).matrix
         gain = shrunk @ self.reduce(np.broadcast_to(np.eye(width), self.grams.shape))
         gram, moments = self.total[np.ix_(self.w, self.w)], self.grams[:, :, len(self.x) : self.y]
-        if self.shared is None:
-            own = np.ascontiguousarray(moments[:, : len(self.x)])
-            explained = np.tensordot(own, gain @ moments, ((0, 1), (0, 1)))
-        moments = moments.reshape(n_units * width, len(self.w))
-        if self.shared is not None:
-            through = np.zeros(self.grams.shape)  # moments in, the unit's refitted slopes out
-            through[:, self.x], pointers = gain, np.arange(n_units + 1)
-            through = sparse.bsr_array((through, pointers[:-1], pointers)).tocsr()
-            between = self.dummy_totals[:, self.w]
-            gram = np.block([[gram, between.T], [between, self.shared.gram]])
-            moments = sparse.hstack([sparse.csr_array(moments), self.dummy_moments], format="csr")
-            explained = cross(moments, through @ moments)
         slack = (
             self.right_sides(grouped.common, grouped.effects) - self.hessians @ grouped.centers[0]
         )
         deviations = np.zeros((n_units, width))
         deviations[:, self.x] = apply(shrunk, slack)
+        side = deviations.ravel() @ moments.reshape(n_units * width, len(self.w))
+        if self.shared is None:
+            own = np.ascontiguousarray(moments[:, : len(self.x)])
+            explained = np.tensordot(own, gain @ moments, ((0, 1), (0, 1)))
+        else:
+            between = self.dummy_totals[:, self.w]
+            gram = np.block([[gram, between.T], [between, self.shared.gram]])
+            explained = sum(
+                self._explained(gain[units], moments[units], rows)
+                for units, rows, _ in pieces(np.arange(n_units + 1) * width)
+            )
+            side = np.append(side, self.dummy_moments.T @ deviations.ravel())
         lengths = gram.diagonal()[: len(self.w)]
         root = np.sqrt(np.append(lengths, [] if self.shared is None else self.shared.lengths))
         root[root == 0] = 1.0
         system = (gram - explained) / np.outer(root, root)
         factors = linalg.lu_factor(system + 1e-8 * np.eye(len(root)))
-        change = linalg.lu_solve(factors, -(moments.T @ deviations.ravel()) / root) / root
+        change = linalg.lu_solve(factors, -side / root) / root
         return grouped.common + change[: len(self.w)], grouped.effects + change[len(self.w) :]
+
+    def _explained(self, gain: Array, moments: Array, rows: slice) -> Array:
+        """``sum_i M_i[x]' gain_i M_i`` over some units, whose ``dummy_moments`` are in ``rows``.
+
+        ``M_i`` is data column by shared term: ``moments`` (units, columns, common), then dummies.
+        """
+        count, width, n_common = moments.shape
+        through, pointers = np.zeros((count, width, width)), np.arange(count + 1)
+        through[:, self.x] = gain
+        diagonal = sparse.bsr_array((through, pointers[:-1], pointers)).tocsr()
+        common = sparse.csr_array(moments.reshape(count * width, n_common))
+        both = sparse.hstack([common, self.dummy_moments[rows]], format="csr")
+        return cross(both, diagonal @ both)
 
     def score_sums(self, pilot: GroupFit | None) -> Array:
         """The scores' variances and autocovariances at a pilot, or at the units' own fits."""

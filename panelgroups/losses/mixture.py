@@ -4,9 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy import sparse
 
-from panelgroups._linalg import RANK_TOLERANCE, sum_by
+from panelgroups._linalg import RANK_TOLERANCE, pieces, sum_by
 from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.losses.least_squares import LeastSquares
@@ -96,20 +95,15 @@ class MixtureFrame:
     def _shared(self) -> tuple[Shared, Array, Array]:
         """The solver's view of them, the basis of its coordinates, and that basis's dual."""
         loss, estimates, total = self.loss, self.estimates, self.loss.grams.sum(axis=0)
-        own, moments = estimates.own, loss.grams[:, loss.x[:, None], loss.w]
+        own, n_units = estimates.own, loss.panel.n_units
         gram, side = total[np.ix_(loss.w, loss.w)], total[loss.w, loss.y]
         lengths = gram.diagonal()
         if loss.shared is not None:
-            n_units, width, size = *loss.grams.shape[:2], len(loss.shared.lengths)
+            size = len(loss.shared.lengths)
             require_memory(
                 48.0 * n_units * len(loss.x) * size,
                 f"A mixture of {n_units:,} entities with {size:,} shared effects",
                 "Absorb a coarser category, or use classo or kmeans.",
-            )
-            rows = (np.arange(n_units)[:, None] * width + loss.x).ravel()
-            of_dummies = sparse.csr_array(loss.dummy_moments[rows]).toarray()
-            moments = np.concatenate(
-                [moments, of_dummies.reshape(n_units, len(loss.x), size)], axis=2
             )
             between = loss.dummy_totals[:, np.append(loss.w, loss.y)]
             gram = np.block([[gram, between[:, :-1].T], [between[:, :-1], loss.shared.gram]])
@@ -117,15 +111,18 @@ class MixtureFrame:
         root = np.sqrt(np.where(lengths > 0, lengths, 1.0))
         values, vectors = np.linalg.eigh(gram / np.outer(root, root))
         kept = values > 10 * RANK_TOLERANCE
-        vectors, sizes = vectors[:, kept], np.sqrt(values[kept] / loss.panel.n_units)
+        vectors, sizes = vectors[:, kept], np.sqrt(values[kept] / n_units)
         basis, dual = vectors / sizes / root[:, None], (vectors * sizes * root[:, None]).T
-        side = (
-            side - gram @ np.append(own.common, own.effects) - np.tensordot(own.centers, moments, 2)
-        )
-        moments = moments @ basis
-        fitted = (estimates.plain @ moments).reshape(estimates.scores.size, -1)
-        left = loss.panel.n_units * np.eye(len(sizes)) - fitted.T @ fitted
-        return Shared(estimates.maps @ moments, left, side @ basis), basis, dual
+        side = side - gram @ np.append(own.common, own.effects)
+        left, mapped = n_units * np.eye(len(sizes)), np.empty((*estimates.scores.shape, len(sizes)))
+        for units, rows, _ in pieces(np.arange(n_units + 1) * loss.grams.shape[1]):
+            moments = _shared_moments(loss, units, rows)
+            side -= np.tensordot(own.centers[units], moments, 2)
+            moments = moments @ basis
+            fitted = (estimates.plain[units] @ moments).reshape(estimates.scores[units].size, -1)
+            left -= fitted.T @ fitted
+            mapped[units] = estimates.maps[units] @ moments
+        return Shared(mapped, left, side @ basis), basis, dual
 
     @property
     def shared_basis(self) -> Array:
@@ -221,6 +218,16 @@ class MixtureFrame:
             effects=fit.effects,
         )
         return replace(grouped, objective=float(self.loss.unit_squares(grouped).sum()))
+
+
+def _shared_moments(loss: LeastSquares, units: slice, rows: slice) -> Array:
+    """(units, grouped columns, shared terms); ``rows`` are those units' in ``dummy_moments``."""
+    grams = loss.grams[units]
+    moments = grams[:, loss.x[:, None], loss.w]
+    if loss.shared is None:
+        return moments
+    of_dummies = loss.dummy_moments[rows].toarray().reshape(*grams.shape[:2], -1)
+    return np.concatenate([moments, of_dummies[:, loss.x]], axis=2)
 
 
 def _log_jacobian(loss: LeastSquares) -> float:
