@@ -34,6 +34,7 @@ def write(folder: str) -> tuple[pd.Series, int]:
 
 
 def run() -> Iterator[Figure]:
+    import dask
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
 
@@ -41,6 +42,8 @@ def run() -> Iterator[Figure]:
     workers = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": LIMIT}
     models = {"Two-way mixture": (smf.mixture, {"time_effects": True}), "classo": (smf.classo, {})}
     with (
+        # The dashboard's profiler fills a busy worker with some 150 MB of its own history.
+        dask.config.set({"distributed.worker.profile.enabled": False}),
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(**workers, **local) as cluster,
         Client(cluster),
