@@ -80,13 +80,24 @@ def known_keys(what: str, given: Iterable[str], known: Collection[str]) -> None:
             raise TypeError(f"{what} has no option {key!r}. {suggestion(key, known)}")
 
 
+def known_options(owner: Any, what: str, given: Collection[str], known: Collection[str]) -> None:
+    """``known_keys`` for a model's constructor or ``fit``, whose options are easily mixed up."""
+    is_fit = what == "fit()"
+    other = getattr(owner, "from_formula" if is_fit else "fit")
+    for key in given:
+        if key not in known and key in inspect.signature(other).parameters:
+            advice = "when you create the model" if is_fit else "to fit()"
+            raise TypeError(f"{what} has no option {key!r}. Pass it {advice}.")
+    known_keys(what, given, known)
+
+
 def suggesting(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """The function, with a suggestion for a misspelt keyword."""
+    """The method, with a suggestion for a misspelt or misplaced keyword."""
     known = list(inspect.signature(function).parameters)[1:]
 
     @wraps(function)
     def checked(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-        known_keys(f"{function.__name__}()", keywords, known)
+        known_options(args[0], f"{function.__name__}()", keywords, known)
         return function(*args, **keywords)
 
     return checked

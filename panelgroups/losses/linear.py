@@ -440,10 +440,9 @@ class LinearLoss(Loss):
         else:
             between = self.dummy_totals[:, self.w]
             gram = np.block([[gram, between.T], [between, self.shared.gram]])
-            explained = sum(
-                self._explained(gain[units], moments[units], rows)
-                for units, rows, _ in pieces(np.arange(n_units + 1) * width)
-            )
+            explained = np.zeros(gram.shape)
+            for units, rows, _ in pieces(np.arange(n_units + 1) * width):
+                explained += self._explained(gain[units], moments[units], rows)
             side = np.append(side, self.dummy_moments.T @ deviations.ravel())
         lengths = gram.diagonal()[: len(self.w)]
         root = np.sqrt(np.append(lengths, [] if self.shared is None else self.shared.lengths))

@@ -47,9 +47,8 @@ class GroupedModel(Model):
         self, endog: Any, exog: Any = None, entity: Any = None, time: Any = None, **options: Any
     ) -> None:
         known = list(inspect.signature(self.from_formula).parameters)
-        _checks.known_keys(
-            type(self).__name__, options, [*known[2:-1], "endogenous", "instruments"]
-        )
+        known = [*known[2:-1], "endogenous", "instruments"]
+        _checks.known_options(self, type(self).__name__, options, known)
         frame, terms, options = gather(endog, exog, {"entity": entity, "time": time, **options})
         self._adopt(self._prepare(None, as_frame(frame), terms, Scope(), options))
 

@@ -29,7 +29,7 @@ class InteractionModel(Model):
 
     def __init__(self, endog: Any, exog: Any, *, intercept: bool = True, **options: Any) -> None:
         _checks.flag("intercept", intercept)
-        _checks.known_keys(type(self).__name__, options, self._options)
+        _checks.known_options(self, type(self).__name__, options, self._options)
         frame, terms, _ = gather(endog, exog, {})
         for role in ("group", "node"):
             if options.get(role) is not None:
@@ -62,7 +62,7 @@ class InteractionModel(Model):
         -------
         Model
         """
-        _checks.known_keys(cls.__name__, options, cls._options)
+        _checks.known_options(cls, cls.__name__, options, cls._options)
         frame, terms, model = as_frame(data), parse(formula), cls.__new__(cls)
         scope = Scope.of(callers_names(eval_env), terms, Columns(frame))
         cls._start(model, formula, frame, terms, scope, options)

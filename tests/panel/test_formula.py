@@ -151,6 +151,7 @@ def test_bad_data_is_named(truth, formula, change, options, message):
         ({"n_groups": 2.5}, "n_groups"),
         ({"penalty": -1}, "penalty cannot be negative"),
         ({"cov_typ": "hac"}, "Did you mean 'cov_type'"),
+        ({"time_effects": True}, "'time_effects'. Pass it when you create the model"),
         ({"cov_type": "sandwich"}, "cov_type='sandwich'"),
         ({"cov_kwds": {"reps": 9}}, "no option 'reps'"),
         ({"assign": "far"}, "assign='far'"),
@@ -166,6 +167,13 @@ def test_bad_options_are_named(truth, options, message):
 def test_unknown_model_option_is_named(truth):
     with pytest.raises(TypeError, match="Did you mean 'time_effects'"):
         pooled("y ~ x1", truth.data, time_effect=True)
+
+
+def test_an_option_of_the_fit_is_sent_there(truth):
+    with pytest.raises(TypeError, match=r"'neighbors'. Pass it to fit\(\)"):
+        smf.pagfl("y ~ x1", truth.data, **KEYS, neighbors=5)
+    with pytest.raises(TypeError, match=r"'n_groups'. Pass it to fit\(\)"):
+        pg.CLasso(truth.data["y"], truth.data[["x1"]], truth.data["entity"], n_groups=2)
 
 
 def test_lags_are_not_missing_data(truth):
