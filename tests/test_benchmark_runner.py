@@ -1,5 +1,6 @@
 """The benchmarks' verdicts can fail."""
 
+import csv
 import sys
 
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 
 from benchmarks import __main__ as runner
 from benchmarks import robust
-from benchmarks.common import at_least, covering, matches_paper, shown
+from benchmarks.common import Figure, at_least, covering, matches_paper, shown
 
 
 @pytest.mark.parametrize("value, status", [(0.95, 0), (0.85, 1)])
@@ -29,3 +30,12 @@ def test_coverage_and_selection_need_a_target_and_coverage_a_size():
         shown("a: picks K", 1).check()
     with pytest.raises(ValueError, match="needs the size"):
         at_least("a: coverage", 1, 0.9).check()
+
+
+def test_every_benchmark_has_a_table_whose_rows_pass_those_checks():
+    tables = sorted((runner.HERE.parent / "docs" / "figures").glob("*.csv"))
+    benchmarks = {path.stem for path in runner.HERE.glob("*.py")} - runner.HELPERS - {"__init__"}
+    assert {path.stem for path in tables} == benchmarks
+    for path in tables:
+        for case, what, *rest in list(csv.reader(path.read_text("utf-8").splitlines()))[1:]:
+            Figure(f"{case}: {what}", *rest).check()
