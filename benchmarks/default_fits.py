@@ -21,7 +21,7 @@ MODELS = {
     "classo, logit": (smf.classo, {"family": "logit"}, {}, 20),
     "grouped_quantreg": (smf.grouped_quantreg, {}, {"cov_type": "cluster"}, 40),
     "additive": (smf.additive, {}, {}, 80),
-    "additive, basis held at 13 columns": (smf.additive, {"df": 13}, {}, None),
+    "additive, basis held at 13 splines": (smf.additive, {"df": 13}, {}, None),
 }
 
 

@@ -1,6 +1,6 @@
 """Import, compilation and Ctrl-C."""
 
-import compileall
+import os
 import signal
 import subprocess
 import sys
@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
-import panelgroups
 from benchmarks.classo_speed import SMALL_FIT
 from benchmarks.common import (
     Figure,
@@ -46,11 +45,13 @@ def interrupted(model: str, n: int, options: str) -> float:
 
 
 def run() -> Iterator[Figure]:
-    compileall.compile_dir(panelgroups.__path__[0], quiet=1)  # as pip has done for the others
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     modules = ("panelgroups.formula.api", "statsmodels.formula.api, linearmodels")
     imports = [partial(in_new_process, f"import {names}") for names in modules]
     # Taking turns keeps a drift in the machine's speed out of the ratio.
-    ours, theirs = map(min, zip(*([seconds(work, 1, False) for work in imports] for _ in range(7))))
+    ours, theirs = map(
+        min, zip(*([seconds(work, 1, False) for work in imports] for _ in range(15)))
+    )
     yield at_most(
         "Import: time over that of statsmodels.formula.api and linearmodels", ours / theirs, 1.3
     )

@@ -1,4 +1,4 @@
-"""Ordered parallel map with an optional progress bar."""
+"""Ordered parallel map with an optional progress bar. Serial work never imports joblib."""
 
 import multiprocessing
 import signal
@@ -9,8 +9,6 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed, effective_n_jobs, parallel_config, wrap_non_picklable_objects
-from joblib.parallel import get_active_backend
 from tqdm import tqdm
 
 Item = TypeVar("Item")
@@ -41,6 +39,8 @@ def parallel_map(
     """Results in the order of ``items``. Threads, unless a joblib context says otherwise."""
     stream: Iterable[Result] = map(function, items)
     if n_jobs != 1 and len(items) > 1:
+        from joblib import Parallel, delayed, wrap_non_picklable_objects
+
         try:
             pool = Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")
         except ValueError:  # some backends return everything at once
@@ -69,6 +69,8 @@ def map_python_work(
     """
     if n_jobs == 1 or len(items) < 3 or _is_chosen() or multiprocessing.parent_process():
         return parallel_map(function, items, n_jobs, bar)
+    from joblib import effective_n_jobs, parallel_config
+
     first = parallel_map(function, items[:1], 1, bar)  # this also loads the kernels
     start, first = time.perf_counter(), first + parallel_map(function, items[1:2], 1, bar)
     rest, seconds = items[2:], (time.perf_counter() - start) * (len(items) - 2)
@@ -81,6 +83,8 @@ def map_python_work(
 
 def _is_chosen() -> bool:
     """Whether the user's joblib context names a backend: joblib then ignores our preference."""
+    from joblib.parallel import get_active_backend
+
     return type(get_active_backend(prefer="threads")[0]) is type(
         get_active_backend(prefer="processes")[0]
     )

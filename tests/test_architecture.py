@@ -57,7 +57,7 @@ def test_importing_loads_no_optional_package():
         [sys.executable, "-c", code], capture_output=True, text=True
     ).stdout.split()
     assert "panelgroups.formula.api" in loaded
-    assert not {"matplotlib", "dask", "cvxpy", "networkx", "linearmodels"} & set(loaded)
+    assert not {"matplotlib", "dask", "cvxpy", "networkx", "linearmodels", "joblib"} & set(loaded)
 
 
 def test_the_manual_lists_the_public_names():
