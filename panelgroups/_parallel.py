@@ -72,11 +72,11 @@ def map_python_work(
     from joblib import effective_n_jobs, parallel_config
 
     first = parallel_map(function, items[:1], 1, bar)  # this also loads the kernels
-    start, first = time.perf_counter(), first + parallel_map(function, items[1:2], 1, bar)
-    rest, seconds = items[2:], (time.perf_counter() - start) * (len(items) - 2)
     threads = {type(thread).__name__ for thread in threading.enumerate()} - {"TMonitor"}
     if sys.platform == "linux" and threads == {"_MainThread"}:
-        return first + _forked(function, rest, effective_n_jobs(n_jobs), bar)
+        return first + _forked(function, items[1:], effective_n_jobs(n_jobs), bar)
+    start, first = time.perf_counter(), first + parallel_map(function, items[1:2], 1, bar)
+    rest, seconds = items[2:], (time.perf_counter() - start) * (len(items) - 2)
     with parallel_config("loky" if seconds > _WORTH_NEW_PROCESSES else "threading"):
         return first + parallel_map(function, rest, n_jobs, bar)
 
