@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import panelgroups.formula.api as smf
-from benchmarks.common import KEYS, Figure, at_least, seconds
+from benchmarks.common import KEYS, Figure, at_least, time_ratio
 from panelgroups import simulate
 
 
@@ -13,5 +13,6 @@ def run() -> Iterator[Figure]:
     model = smf.classo("y ~ x1 + x2", data, **KEYS)
     fits = [partial(model.fit, 3, cov_type="bootstrap", n_jobs=n) for n in (1, 2)]
     assert fits[0]().bootstrap_params.equals(fits[1]().bootstrap_params)
-    one, two = (seconds(fit, 3, warm=False) for fit in fits)
-    yield at_least("Bootstrap at (100, 25): speed-up with n_jobs=2, same draws", one / two, 1.6)
+    yield at_least(
+        "Bootstrap at (100, 25): speed-up with n_jobs=2, same draws", time_ratio(*fits), 1.6
+    )

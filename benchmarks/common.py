@@ -126,6 +126,13 @@ def seconds(work: Callable[[], Any], repeats: int = 5, warm: bool = True) -> flo
     return timed(work, repeats, warm)[0]
 
 
+def time_ratio(first: Callable[[], Any], second: Callable[[], Any], repeats: int = 15) -> float:
+    """Of the fastest runs. Taking turns keeps a drift in the machine's speed out of the ratio."""
+    rounds = [[seconds(work, 1, False) for work in (first, second)] for _ in range(repeats)]
+    one, other = map(min, zip(*rounds))
+    return one / other
+
+
 def traced(work: Callable[[], Any]) -> tuple[int, Any]:
     """The most bytes that ``work`` holds at once, beyond what was there before, and its result."""
     tracemalloc.start()

@@ -17,6 +17,7 @@ from benchmarks.common import (
     in_new_process,
     seconds,
     shown,
+    time_ratio,
 )
 
 LONG_FIT = """
@@ -47,14 +48,8 @@ def interrupted(model: str, n: int, options: str) -> float:
 def run() -> Iterator[Figure]:
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     modules = ("panelgroups.formula.api", "statsmodels.formula.api, linearmodels")
-    imports = [partial(in_new_process, f"import {names}") for names in modules]
-    # Taking turns keeps a drift in the machine's speed out of the ratio.
-    ours, theirs = map(
-        min, zip(*([seconds(work, 1, False) for work in imports] for _ in range(15)))
-    )
-    yield at_most(
-        "Import: time over that of statsmodels.formula.api and linearmodels", ours / theirs, 1.3
-    )
+    ratio = time_ratio(*(partial(in_new_process, f"import {names}") for names in modules))
+    yield at_most("Import: time over that of statsmodels.formula.api and linearmodels", ratio, 1.3)
     with tempfile.TemporaryDirectory() as cache:
         code = f"import os; os.environ['NUMBA_CACHE_DIR'] = {cache!r}" + SMALL_FIT
         for which in ("first process after installation", "second process"):
