@@ -270,7 +270,7 @@ def _notes(shown: Shown, of_groups: bool) -> Iterable[str]:
         other = "paper" if search.criterion == "icl" else "icl"
         direction = "more" if picks[other] > picks[search.criterion] else "fewer"
         yield (
-            f"The criteria disagree: among these candidates {_CRITERIA[other][0]} prefers "
+            f"The criteria disagree: over all of ic_table, {_CRITERIA[other][0]} prefers "
             f"{direction} groups. Fit with ic={other!r} to search by it."
         )
     searched = len({candidate.n_groups for candidate in search.candidates}) > 1
