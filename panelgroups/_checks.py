@@ -101,3 +101,10 @@ def suggesting(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
         return function(*args, **keywords)
 
     return checked
+
+
+def new_rows(data: object, exog: object) -> object:
+    """The rows to predict, which statsmodels calls ``exog``."""
+    if data is not None and exog is not None:
+        raise TypeError("exog is another name for data. Pass one of them.")
+    return exog if data is None else data

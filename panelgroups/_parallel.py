@@ -19,11 +19,19 @@ _WORTH_NEW_PROCESSES = 3.0  # seconds of work; about what they need to start, wh
 _INHERITED: list[Callable[[Any], Any]] = []  # in a forked worker, what it is to call
 
 
+class _Bar(tqdm):
+    """tqdm's own lock is shared with forked workers, which can die holding it. Creating that lock
+    also fixes multiprocessing's start method."""
+
+    _lock = threading.RLock()
+    monitor_interval = 0  # no thread that outlives the bar
+
+
 def progress_bar(progress: bool | None, label: str, total: int | None = None) -> tqdm:
     """A bar that is on, off, or (None) appears once the work runs long and somebody watches."""
     shown = _is_watched() if progress is None else progress
     delay = _SECONDS_BEFORE_BAR if progress is None else 0
-    return tqdm(total=total, desc=label, disable=not shown, delay=delay, leave=False)
+    return _Bar(total=total, desc=label, disable=not shown, delay=delay, leave=False)
 
 
 def _is_watched() -> bool:
@@ -85,9 +93,11 @@ def _is_chosen() -> bool:
     """Whether the user's joblib context names a backend: joblib then ignores our preference."""
     from joblib.parallel import get_active_backend
 
-    return type(get_active_backend(prefer="threads")[0]) is type(
-        get_active_backend(prefer="processes")[0]
-    )
+    try:
+        for_processes = get_active_backend(prefer="processes")[0]
+    except ValueError:  # the context requires shared memory, and so threads
+        return True
+    return type(get_active_backend(prefer="threads")[0]) is type(for_processes)
 
 
 def _forked(

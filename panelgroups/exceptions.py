@@ -3,6 +3,11 @@
 import inspect
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_MUTED: ContextVar[tuple[type[Warning], ...]] = ContextVar("muted", default=())
 
 
 class PanelDataError(ValueError):
@@ -72,8 +77,23 @@ class PersistenceWarning(PanelGroupsWarning):
     """The errors are more persistent than the method allows for."""
 
 
+@contextmanager
+def muted(category: type[Warning] = Warning) -> Iterator[None]:
+    """Hold back this package's warnings of a category, in this thread only.
+
+    ``warnings.catch_warnings`` would change the filters of the whole process.
+    """
+    token = _MUTED.set((*_MUTED.get(), category))
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first frame outside this package."""
+    if issubclass(category, _MUTED.get()):
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

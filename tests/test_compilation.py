@@ -3,18 +3,22 @@
 import sys
 
 import numpy as np
-from numba.core.dispatcher import Dispatcher
 
 import panelgroups.formula.api as smf
 from panelgroups import simulate
+from panelgroups._jit import Kernel
 from panelgroups.pipeline import warm_up
 from tests.helpers import KEYS
 
 
 def signatures():
     modules = [module for name, module in sys.modules.items() if name.startswith("panelgroups")]
-    kernels = {v for m in modules for v in vars(m).values() if isinstance(v, Dispatcher)}
-    return {(kernel.__name__, str(types)) for kernel in kernels for types in kernel.signatures}
+    kernels = {v for m in modules for v in vars(m).values() if isinstance(v, Kernel)}
+    return {
+        (kernel.__name__, str(types))
+        for kernel in kernels
+        for types in kernel.dispatcher.signatures
+    }
 
 
 def test_other_formulas_need_no_other_kernel():

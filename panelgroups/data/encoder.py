@@ -1,6 +1,5 @@
 """From a frame to a sample, the same way when fitting and when predicting."""
 
-import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
@@ -28,6 +27,7 @@ from panelgroups.exceptions import (
     NoRowsLeft,
     PanelDataError,
     PanelGroupsWarning,
+    muted,
     warn,
 )
 
@@ -193,8 +193,7 @@ class Encoder:
         keys = read_keys(columns, self.spec, self.axis)
 
         def evaluate(code: str, changes: Changes | None = None) -> Value:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ExtrapolationWarning)
+            with muted(ExtrapolationWarning):
                 return self.evaluator.evaluate(code, columns, keys, changes)
 
         actual = {code: evaluate(code) for code in codes if code != self._outcome_code}
@@ -206,8 +205,7 @@ class Encoder:
                     values[code] = evaluate(code, changes) if categories else value
                 else:
                     values[code] = _where_defined(evaluate(code, changes), value)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ExtrapolationWarning)
+            with muted(ExtrapolationWarning):
                 return self._regressors(values, keys, rows, True)
 
         return vary
@@ -308,6 +306,9 @@ class Encoder:
                 _refuse_infinite(code, value, keys)
             elif self._declared_levels and value.levels is None and code != self._outcome_code:
                 value.levels = _declared_levels(code, value.values)
+        in_equation = {code for design in self.designs[:4] for code in design.codes}
+        for code in set(self.traits.codes) & set(values) - in_equation - {self._outcome_code}:
+            values[code] = _filled_by_entity(values[code], keys)
         return values
 
     def _outcome(self, values: dict[str, Value]) -> Array:
@@ -443,6 +444,22 @@ class Encoder:
 
 def _absorbed_codes(columns: Columns, name: Hashable) -> Coded:
     return encode_jointly({part: columns.require(part, "absorb") for part in columns.parts(name)})
+
+
+def _filled_by_entity(trait: Value, keys: Keys) -> Value:
+    """A trait with its gaps filled from the entity's other rows: surveys ask for it only once."""
+    missing = is_missing(trait)
+    if not missing.any() or isinstance(trait, Varying):
+        return trait
+    entity = keys.entity.codes
+    recorded = np.flatnonzero(~missing & (entity >= 0))
+    donor = np.full(len(keys.entity.labels) + 1, -1)  # the last is for rows without an entity
+    donor[entity[recorded]] = recorded
+    rows = np.where(missing & (donor[entity] >= 0), donor[entity], np.arange(len(entity)))
+    if isinstance(trait, Categories):
+        filled = trait.values.iloc[rows].set_axis(trait.values.index)
+        return Categories(filled, trait.contrast, trait.levels)
+    return trait[rows]
 
 
 def _where_defined(changed: Value, actual: Value) -> Value:

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import partial
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
@@ -27,6 +28,48 @@ def only_columns(frame: Any, names: list[Hashable]) -> "dask.dataframe.DataFrame
     if (frame.dtypes == "category").any():
         return frame.map_partitions(itemgetter(names), meta=frame._meta[names])
     return frame[names]
+
+
+def with_shared_categories(frame: Any, names: list[Hashable]) -> "dask.dataframe.DataFrame":
+    """The frame with one list of categories for each named column, in all its partitions.
+
+    Dask lets them differ, as after ``astype("category")``, and does not know those of a file.
+    """
+    import dask
+
+    names = [name for name in names if isinstance(frame.dtypes[name], pd.CategoricalDtype)]
+    if not names:
+        return frame
+    found = dask.compute(*(dask.delayed(_dtypes)(piece, names) for piece in frame.to_delayed()))
+    dtypes = {name: _united(name, [piece[name] for piece in found]) for name in names}
+    recode = partial(_recoded, dtypes)
+    return frame.map_partitions(recode, meta=recode(frame._meta))
+
+
+def _dtypes(piece: pd.DataFrame, names: list[Hashable]) -> dict[Hashable, pd.CategoricalDtype]:
+    return {name: piece[name].astype("category").dtype for name in names}
+
+
+def _united(name: Hashable, dtypes: list[pd.CategoricalDtype]) -> pd.CategoricalDtype:
+    """The partitions' own categories if they agree, and otherwise all of them, sorted."""
+    first, *others = [dtype for dtype in dtypes if len(dtype.categories)] or dtypes
+    if all(dtype.categories.equals(first.categories) for dtype in others):
+        return first
+    if first.ordered:
+        raise PanelDataError(
+            f"The ordered categories of {name!r} differ between partitions, so their order is "
+            "unknown. Give the column one CategoricalDtype with astype()."
+        )
+    every = first.categories.append([dtype.categories for dtype in others])
+    return pd.CategoricalDtype(every.unique().sort_values())
+
+
+def _recoded(dtypes: dict[Hashable, pd.CategoricalDtype], piece: pd.DataFrame) -> pd.DataFrame:
+    piece = piece.copy(deep=False)
+    for name, dtype in dtypes.items():
+        values = piece[name].astype("category")
+        piece[name] = values.cat.set_categories(dtype.categories, ordered=dtype.ordered)
+    return piece
 
 
 def regroup(

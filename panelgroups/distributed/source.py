@@ -19,7 +19,7 @@ from panelgroups.data.frame.time import infer_axis
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
 from panelgroups.distributed.moments import MomentPanel, MomentSample, moments_of
-from panelgroups.distributed.partitions import only_columns, regroup
+from panelgroups.distributed.partitions import only_columns, regroup, with_shared_categories
 from panelgroups.exceptions import (
     NoRowsLeft,
     PanelDataError,
@@ -65,6 +65,9 @@ class DaskSource(Source):
                     "column, and may depend on rows in other partitions. Make it a column first."
                 )
         kept = only_columns(frame, [name for name in self.used if name in frame.columns])
+        with_levels = {spec.time, *spec.terms.names}
+        kept = with_shared_categories(kept, [name for name in kept.columns if name in with_levels])
+        self.frame = name_levels(kept._meta)
         self._pieces, times, self._n_rows = regroup(kept, spec.entity, spec.time)
         if len(times) == 0:
             raise PanelDataError(f"Time column {spec.time!r} is empty. Name another.")

@@ -104,6 +104,7 @@ class AdditiveCLasso(GroupedModel):
         noise: str | None = None,
         scale: str | None = "pooled",
         missing: str = "drop",
+        subset: Any = None,
         df: int | None = None,
         degree: int = 3,
         eval_env: int | Mapping[str, Any] = 0,

@@ -15,7 +15,7 @@ from panelgroups.capabilities import refuse_unsupported
 from panelgroups.classifiers.base import Classifier
 from panelgroups.data.formula.scope import Scope, callers_names
 from panelgroups.data.formula.terms import Spec, Terms, parse
-from panelgroups.data.frame.columns import Columns, as_frame, is_dask
+from panelgroups.data.frame.columns import Columns, as_frame, is_dask, rows_in_subset
 from panelgroups.data.frame.from_arrays import gather
 from panelgroups.data.frame.keys import default_keys, name_levels
 from panelgroups.data.source import Source
@@ -48,6 +48,7 @@ class GroupedModel(Model):
     ) -> None:
         known = list(inspect.signature(self.from_formula).parameters)
         known = [*known[2:-1], "endogenous", "instruments"]
+        known.remove("subset")
         _checks.known_options(self, type(self).__name__, options, known)
         frame, terms, options = gather(endog, exog, {"entity": entity, "time": time, **options})
         self._adopt(self._prepare(None, as_frame(frame), terms, Scope(), options))
@@ -80,6 +81,7 @@ class GroupedModel(Model):
         noise: str | None = None,
         scale: str | None = "pooled",
         missing: str = "drop",
+        subset: Any = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> AnyModel:
         """Create the model from a formula and a frame.
@@ -140,6 +142,9 @@ class GroupedModel(Model):
             own standard deviations, and coefficients are then in those units.
         missing : {"drop", "raise"}, default "drop"
             What to do about incomplete rows.
+        subset : array_like, optional
+            The rows to use, as in statsmodels: a condition, or labels of the index. Lags cannot
+            reach the other rows.
 
         Returns
         -------
@@ -160,6 +165,7 @@ class GroupedModel(Model):
         formula, data, common, individual, *_ = map(
             given.pop, ("formula", "data", "common", "individual", "cls", "eval_env")
         )
+        data = rows_in_subset(data, given.pop("subset"))
         lazy, terms = (
             cls._takes_dask and is_dask(data),
             parse(formula, common, individual, given.pop("membership", None)),
@@ -277,6 +283,7 @@ class GroupedModel(Model):
         MeanGroupResults
         """
         self._setup.refuse("mean_group")
+        self._setup.require_rows()
         return mean_group_of(self._setup)
 
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Array:

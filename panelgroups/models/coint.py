@@ -142,6 +142,7 @@ class CointegratedCLasso(GroupedModel):
         noise: str | None = "default",
         scale: str | None = "pooled",
         missing: str = "drop",
+        subset: Any = None,
         n_integrated_factors: int | str | None = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> AnyModel:

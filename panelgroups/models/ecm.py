@@ -196,6 +196,7 @@ class GroupedECM(GroupedModel):
         noise: str | None = None,
         scale: str | None = "pooled",
         missing: str = "drop",
+        subset: Any = None,
         lags: int | str = 0,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> AnyModel:

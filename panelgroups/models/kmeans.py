@@ -83,6 +83,7 @@ class GroupedKMeans(GroupedModel):
         noise: str | None = None,
         scale: str | None = "pooled",
         missing: str = "drop",
+        subset: Any = None,
         n_group_factors: int = 0,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> AnyModel:

@@ -84,6 +84,7 @@ class GroupedMixture(GroupedModel):
         noise: str | None = "auto",
         scale: str | None = "pooled",
         missing: str = "drop",
+        subset: Any = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> "GroupedMixture":
         """Create the model from a formula and a frame.

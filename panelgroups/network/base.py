@@ -11,12 +11,12 @@ from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.data.formula.scope import Scope, callers_names
 from panelgroups.data.formula.terms import Terms, parse
-from panelgroups.data.frame.columns import Columns, as_frame
+from panelgroups.data.frame.columns import Columns, as_frame, rows_in_subset
 from panelgroups.data.frame.from_arrays import gather
-from panelgroups.data.panel.validate import refuse_collinear
 from panelgroups.exceptions import DataRemoved, PanelDataError
 from panelgroups.network.design import GroupedNodes, Network
 from panelgroups.network.nodes import Nodes, NodeSource
+from panelgroups.network.rank import refuse_dependent
 
 Self = TypeVar("Self", bound="InteractionModel")
 
@@ -43,6 +43,7 @@ class InteractionModel(Model):
         formula: str,
         data: Any,
         *,
+        subset: Any = None,
         eval_env: int | dict[str, Any] = 0,
         **options: Any,
     ) -> Self:
@@ -53,6 +54,8 @@ class InteractionModel(Model):
         formula : str
             A patsy formula. The model adds the peers' terms itself.
         data : DataFrame
+        subset : array_like, optional
+            The rows to use, as in statsmodels. The adjacency must then hold only those nodes.
         eval_env : int or dict, default 0
             How many frames above the caller to look for names, or the names themselves.
         **options
@@ -63,7 +66,9 @@ class InteractionModel(Model):
         Model
         """
         _checks.known_options(cls, cls.__name__, options, cls._options)
-        frame, terms, model = as_frame(data), parse(formula), cls.__new__(cls)
+        frame = as_frame(rows_in_subset(data, subset))
+        terms = parse(formula)
+        model = cls.__new__(cls)
         scope = Scope.of(callers_names(eval_env), terms, Columns(frame))
         cls._start(model, formula, frame, terms, scope, options)
         return model
@@ -103,8 +108,7 @@ class InteractionModel(Model):
             raise PanelDataError(f"{len(nodes.y)} rows are too few for {n_params} parameters.")
         if np.ptp(nodes.y) == 0:
             raise PanelDataError(f"The outcome {nodes.outcome!r} does not vary. Check the column.")
-        gram = columns.T @ columns
-        refuse_collinear(gram, gram.diagonal(), names, "regressor")
+        refuse_dependent(columns, names, nodes.intercept)
 
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Array:
         """Not available on the model; the results predict."""

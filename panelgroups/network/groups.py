@@ -18,6 +18,7 @@ from panelgroups.network.base import InteractionModel
 from panelgroups.network.design import PEER_TERMS, GroupedNodes
 from panelgroups.network.links import link_name, read_links
 from panelgroups.network.nodes import NodeSource
+from panelgroups.network.rank import centred, centring
 from panelgroups.network.results import GroupInteractionResults, PeerEstimate
 from panelgroups.options import read_cov_type
 
@@ -117,7 +118,7 @@ class GroupInteraction(InteractionModel):
             names = [f"{kind}:{name}" for kind, name in product(("in", "out"), latest)]
             latest = dict(zip(names, [*inside.T, *outside.T]))
             columns |= latest
-        every = np.column_stack([nodes.x, *columns.values()])
+        every = centred(np.column_stack([nodes.x, *columns.values()]), nodes.intercept)
         gram, kept = every.T @ every, list(range(nodes.x.shape[1]))
         for column in range(len(kept), len(gram)):
             if invert(gram[np.ix_([*kept, column], [*kept, column])]).rank > len(kept):
@@ -126,7 +127,9 @@ class GroupInteraction(InteractionModel):
         return pd.DataFrame({name: columns[name] for name in chosen})
 
     def _refuse_reflection(self, peers: Array, instruments: pd.DataFrame) -> None:
-        x, count = self._sample.x, instruments.shape[1]
+        intercept = self._sample.intercept
+        x = centred(self._sample.x, intercept)
+        count = instruments.shape[1]
         equal = np.ptp(np.bincount(self._design.group)) == 0
         links = self._design.links
         complete = links is None or (
@@ -141,7 +144,8 @@ class GroupInteraction(InteractionModel):
                 "groups of unequal size, or an adjacency."
             )
         every = np.column_stack([x, instruments.to_numpy().reshape(len(x), count)])
-        moments = every.T @ np.hstack([peers, x])
+        every = centred(every, intercept)
+        moments = every.T @ centred(np.hstack([x, peers]), intercept)
         explained = moments.T @ invert(every.T @ every).matrix @ moments
         if count < 2 or not invert(explained).identified.all():
             raise PanelDataError(
@@ -168,7 +172,11 @@ class GroupInteraction(InteractionModel):
         GroupInteractionResults
         """
         cov_type = read_cov_type(cov_type, ("robust", "unadjusted", "cluster"))
-        model, notes = self._two_stage_model(_checks.integer("powers", powers, 1)), []
+        peers = np.hstack(self._design.peer_terms(self._sample.y[:, None]))
+        regressors = np.hstack([peers, self._sample.x])
+        to_user = centring(regressors, len(PEER_TERMS) if self._sample.intercept else None)
+        model = self._two_stage_model(regressors @ to_user, _checks.integer("powers", powers, 1))
+        notes = self._sample.notes
         clusters = {"clusters": self._design.group} if cov_type == "cluster" else {}
         fit = model.fit(cov_type="clustered" if clusters else cov_type, **clusters)
         if clusters and self._design.group.max() + 1 < _FEW_GROUPS:
@@ -183,10 +191,9 @@ class GroupInteraction(InteractionModel):
                     "the estimates are biased and their errors too small."
                 )
                 warn(notes[-1], IdentificationWarning)
-        params, cov = (
-            fit.params[self._design.names].to_numpy(),
-            fit.cov.loc[self._design.names, self._design.names].to_numpy(),
-        )
+        names = self._design.names
+        params = to_user @ fit.params[names].to_numpy()
+        cov = to_user @ fit.cov.loc[names, names].to_numpy() @ to_user.T
         most = self._design.row_sums.max()
         if abs(params[0]) * most + abs(params[1]) >= 1:
             scaled = (
@@ -198,21 +205,25 @@ class GroupInteraction(InteractionModel):
                 f"The two effects{scaled} add up to one or more, so the equilibrium may not be "
                 "unique."
             )
-        fitted = np.column_stack([model.endog.ndarray, self._sample.x]) @ params
+        fitted = regressors @ params
         estimate = PeerEstimate(params, cov, fitted, cov_type, True, tuple(notes))
         return GroupInteractionResults(
             self, self._design, replace(estimate, instruments=tuple(model.instruments.cols))
         )
 
-    def _two_stage_model(self, powers: int) -> Any:
+    def _two_stage_model(self, regressors: Array, powers: int) -> Any:
+        """``regressors`` has the peer terms and then the others, centred if there is a constant."""
         from linearmodels import IV2SLS  # slow to import
 
-        nodes, instruments = self._sample, self._instruments(powers)
-        peers = np.hstack(self._design.peer_terms(nodes.y[:, None]))
+        nodes = self._sample
+        peers, exogenous = np.hsplit(regressors, [len(PEER_TERMS)])
+        instruments = self._instruments(powers)
         self._refuse_reflection(peers, instruments)
+        if nodes.intercept:
+            instruments = instruments - instruments.mean()
         return IV2SLS(
             pd.Series(nodes.y, name=nodes.outcome),
-            pd.DataFrame(nodes.x, columns=list(nodes.names)),
+            pd.DataFrame(exogenous, columns=list(nodes.names)),
             pd.DataFrame(peers, columns=PEER_TERMS),
             instruments,
         )

@@ -14,6 +14,7 @@ from panelgroups.network.base import InteractionModel
 from panelgroups.network.design import Network
 from panelgroups.network.links import Links, read_links
 from panelgroups.network.nodes import Nodes, NodeSource
+from panelgroups.network.rank import centred, centring
 from panelgroups.network.reduced_form import Multiplier, bounds, is_at_bound
 from panelgroups.network.results import NetworkResults, PeerEstimate
 from panelgroups.options import read_cov_type, read_seed
@@ -102,6 +103,7 @@ class NetworkInteraction(InteractionModel):
             near, self._design.names[1 : near.shape[1] + 1], len(self._design.names)
         )
         both = np.hstack([near, shares @ near[:, nodes.x.shape[1] :]])
+        both = centred(both, nodes.intercept)
         if invert(both.T @ both).rank == near.shape[1]:
             raise PanelDataError(
                 "The peer effect is not identified: the averages over peers of peers (G G x) are "
@@ -149,7 +151,8 @@ class NetworkInteraction(InteractionModel):
         )
         stuck = is_at_bound(found.x)
         params, cov, mean = profile.estimates(found.x, cov_type, stuck)
-        names, notes = np.array(self._design.names), []
+        names = np.array(self._design.names)
+        notes = self._sample.notes
         bounded = np.append(names[0], names[len(names) - n_free :])[stuck]
         if not found.success:
             notes.append("The fit did not converge, so the estimates may be off. Raise max_iter.")
@@ -211,8 +214,11 @@ class _Profile:
         self._move(point)
         moves, strengths = self._sensitivities() * ~held, np.exp(point[1:])
         derivatives = np.hstack([moves[:, :1], self.columns, moves[:, 1:] / strengths])
-        inverse, (n_nodes, n_params) = invert(derivatives.T @ derivatives), derivatives.shape
-        directions = self.at.solve(derivatives, transposed=True) @ inverse.matrix
+        n_nodes, n_params = derivatives.shape
+        to_user = centring(derivatives, 1 if self.nodes.intercept else None)
+        derivatives = derivatives @ to_user
+        inverse = invert(derivatives.T @ derivatives)
+        directions = self.at.solve(derivatives, transposed=True) @ inverse.matrix @ to_user.T
         squares = (
             (self.at.system @ (self.nodes.y - self.mean)) ** 2 * n_nodes / (n_nodes - n_params)
         )

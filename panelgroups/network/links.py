@@ -1,5 +1,6 @@
 """The user's adjacency, in any of its forms, as a list of links between rows."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -99,18 +100,18 @@ def read_links(adjacency: Any, classes: Any, nodes: pd.Index, directed: bool | N
     one_of("directed", directed, (None, True, False))
     if type(adjacency).__module__.startswith("polars"):
         adjacency = as_frame(adjacency)
-    notes: tuple[str, ...] = ()
+    notes: list[str] = []
     if isinstance(adjacency, pd.DataFrame) and not _is_square(adjacency, nodes):
         edges = _from_edge_list(adjacency, classes, nodes)
+        notes += _unused_columns(adjacency, classes)
         if directed is None:
-            pairs = pd.MultiIndex.from_frame(edges[["source", "target"]])
-            directed = bool(pairs.isin(pairs.swaplevel()).any())
-            notes = (
-                "No pair is listed in both directions, so each link was taken to run both ways; "
-                "directed=True takes them as listed.",
-            ) * (not directed)
+            directed, remarks = _infer_direction(edges)
+            notes += remarks
     elif hasattr(adjacency, "is_directed"):
-        edges = _from_graph(adjacency, classes, nodes)
+        listed = _graph_as_edge_list(adjacency, nodes)
+        attribute = classes if isinstance(classes, str) else None
+        edges = _from_edge_list(listed, attribute, nodes)
+        notes += _unused_columns(listed, attribute)
         if directed and not adjacency.is_directed():
             raise ValueError("directed=True is not supported with an undirected graph.")
         directed = adjacency.is_directed() if directed is None else directed
@@ -118,6 +119,11 @@ def read_links(adjacency: Any, classes: Any, nodes: pd.Index, directed: bool | N
         entries = sparse.coo_array(sparse.csr_array(_matrix("adjacency", adjacency, nodes)))
         edges = pd.DataFrame({"source": entries.row, "target": entries.col, "weight": entries.data})
     edges = edges[edges["weight"] != 0]
+    if n_repeated := int(edges.duplicated().sum()):
+        notes.append(
+            f"{n_repeated} repeated link(s) count once. To let repeats add up, sum them into a "
+            "column 'weight'."
+        )
     if directed is False:
         turned = edges.rename(columns={"source": "target", "target": "source"})
         edges = pd.concat([edges, turned])
@@ -125,7 +131,7 @@ def read_links(adjacency: Any, classes: Any, nodes: pd.Index, directed: bool | N
     _refuse_bad_links(edges, nodes)
     source, target = (edges[end].to_numpy(np.int64) for end in ("source", "target"))
     links = Links(
-        len(nodes), source, target, edges["weight"].to_numpy(float), 0 * source, notes=notes
+        len(nodes), source, target, edges["weight"].to_numpy(float), 0 * source, notes=tuple(notes)
     )
     if classes is None:
         return links
@@ -166,11 +172,10 @@ def _locate(labels: Any, nodes: pd.Index, role: str, complete: bool = False) -> 
 def _from_edge_list(frame: pd.DataFrame, classes: Any, nodes: pd.Index) -> pd.DataFrame:
     if frame.shape[1] < 2:
         raise PanelDataError("An edge list needs two columns, 'source' and 'target'.")
-    ends = ["source", "target"] if {"source", "target"} <= set(frame) else frame.columns[:2]
-    source, target = (_locate(frame[end], nodes, "The edge list") for end in ends)
+    source, target = (_locate(frame[end], nodes, "The edge list") for end in _ends(frame))
     edges = pd.DataFrame({"source": source, "target": target, "weight": 1.0})
-    if "weight" in frame:
-        edges["weight"] = as_numbers("weight", plain_dtype(frame["weight"]))
+    if (weight := _column_called(frame, "weight", "weights")) is not None:
+        edges["weight"] = as_numbers(weight, plain_dtype(frame[weight]))
     if isinstance(classes, str):
         if classes not in frame:
             raise PanelDataError(f"The links have no {classes!r}. {suggestion(classes, frame)}")
@@ -183,13 +188,58 @@ def _from_edge_list(frame: pd.DataFrame, classes: Any, nodes: pd.Index) -> pd.Da
     return edges
 
 
-def _from_graph(graph: Any, classes: Any, nodes: pd.Index) -> pd.DataFrame:
-    _locate(list(graph), nodes, "The graph", complete=True)
-    records = [
-        {"weight": 1.0, **data, "source": a, "target": b} for a, b, data in graph.edges(data=True)
+def _column_called(frame: pd.DataFrame, *names: str) -> Hashable | None:
+    """The column with one of these names, whatever its case and the spaces around it."""
+    if names[0] in frame:
+        return names[0]
+    return next((column for column in frame if str(column).strip().lower() in names), None)
+
+
+def _ends(frame: pd.DataFrame) -> list[Hashable]:
+    """The columns of a link's two nodes: those that say so, or else the first two."""
+    ends = [_column_called(frame, "source", "from"), _column_called(frame, "target", "to")]
+    return list(frame.columns[:2]) if None in ends else ends
+
+
+def _unused_columns(frame: pd.DataFrame, classes: Any) -> list[str]:
+    """A note on the numbers in an edge list that could have been meant as weights."""
+    if _column_called(frame, "weight", "weights") is not None:
+        return []
+    used = [*_ends(frame), classes if isinstance(classes, str) else getattr(classes, "name", None)]
+    unused = [name for name in frame.select_dtypes("number") if name not in used]
+    if not unused:
+        return []
+    return [
+        f"The links are unweighted: {listing(unused)} was not used. To weigh them, call a column "
+        "'weight'."
     ]
+
+
+def _infer_direction(edges: pd.DataFrame) -> tuple[bool, list[str]]:
+    """Whether an edge list is directed, and a note wherever that is a guess."""
+    pairs = pd.MultiIndex.from_frame(edges[["source", "target"]]).unique()
+    n_mutual = int(pairs.isin(pairs.swaplevel()).sum())
+    if n_mutual == len(pairs):
+        return True, []
+    if n_mutual == 0:
+        return False, [
+            "No pair is listed in both directions, so each link was taken to run both ways; "
+            "directed=True takes them as listed."
+        ]
+    return True, [
+        f"{n_mutual // 2} pair(s) are listed in both directions and {len(pairs) - n_mutual} in "
+        "one, so the links were taken as listed; directed=False makes each run both ways."
+    ]
+
+
+def _graph_as_edge_list(graph: Any, nodes: pd.Index) -> pd.DataFrame:
+    _locate(list(graph), nodes, "The graph", complete=True)
+    records = [{**data, "source": a, "target": b} for a, b, data in graph.edges(data=True)]
     frame = pd.DataFrame(records, columns=None if records else ["source", "target"])
-    return _from_edge_list(frame, classes if isinstance(classes, str) else None, nodes)
+    if (weight := _column_called(frame, "weight", "weights")) is not None:
+        given = [weight in record for record in records]
+        frame[weight] = frame[weight].where(given, 1.0)  # networkx's default
+    return frame
 
 
 def _matrix(role: str, given: Any, nodes: pd.Index) -> Any:

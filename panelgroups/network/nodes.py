@@ -14,7 +14,9 @@ from panelgroups.data.formula.scope import Scope
 from panelgroups.data.formula.splines import Varying
 from panelgroups.data.formula.terms import Term, Terms
 from panelgroups.data.frame.columns import Columns, as_frame, as_numbers
+from panelgroups.data.panel.rank import absorbed_columns
 from panelgroups.exceptions import PanelDataError
+from panelgroups.network.rank import span_of
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,13 @@ class Nodes:
     index: pd.Index  # of that frame
     dropped: pd.Series
     terms: tuple[Term, ...]
+    omitted: tuple[str, ...] = ()  # columns that their own term absorbs
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.omitted:
+            return []
+        return [f"Dropped as absorbed or collinear: {'; '.join(self.omitted)}."]
 
     @property
     def slopes(self) -> Array:
@@ -86,8 +95,12 @@ class NodeSource:
         y = as_numbers(outcome, y.values) if isinstance(y, Categories) else np.asarray(y)
         if y.ndim > 1:
             raise PanelDataError(f"The outcome {outcome!r} must be a single column.")
-        x = self._matrix(values, rows)
-        names = ("Intercept",) * terms.intercept + tuple(self._design.names)
+        self._omitted: list[str] = []
+        every = self._matrix(values, rows)
+        names = ("Intercept", *self._design.names) if terms.intercept else (*self._design.names,)
+        self._omitted = absorbed_columns(span_of(every, terms.intercept), names, [self._design])
+        x = every[:, ~np.isin(names, self._omitted)]
+        names = tuple(name for name in names if name not in self._omitted)
         dropped = reasons.set_axis(labels).dropna()
         return Nodes(
             y[rows],
@@ -99,6 +112,7 @@ class NodeSource:
             self.frame.index,
             dropped,
             terms.grouped,
+            tuple(self._omitted),
         )
 
     def read_new(self, data: Any, fitted: Nodes) -> tuple[Array, Array, pd.Index]:
@@ -133,7 +147,8 @@ class NodeSource:
 
     def _matrix(self, values: dict[str, Value], rows: Array) -> Array:
         constant = np.ones((len(rows), int(self.terms.intercept)))
-        return np.hstack([constant, self._design.build(values, rows)])
+        columns = self._design.build(values, rows)
+        return np.hstack([constant, columns[:, ~np.isin(self._design.names, self._omitted)]])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}

@@ -113,18 +113,21 @@ class InteractionResults(Combinable):
             notes.append(f"{len(self.dropped)} rows were left out for missing values.")
         return [*notes, *self._estimate.notes, *(() if links is None else links.notes)]
 
-    def predict(self, data: Any = None) -> pd.Series:
+    def predict(self, data: Any = None, *, exog: Any = None) -> pd.Series:
         """Expected outcomes once the peer effects have played out.
 
         Parameters
         ----------
         data : DataFrame, optional
             Other values of the regressors for all the fitted nodes, who keep their links.
+        exog : DataFrame, optional
+            statsmodels' name for ``data``.
 
         Returns
         -------
         Series
         """
+        data = _checks.new_rows(data, exog)
         nodes = self._nodes
         x, rows, index = nodes.x, nodes.rows, nodes.index
         if data is not None:

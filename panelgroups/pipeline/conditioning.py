@@ -9,7 +9,7 @@ from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.basis import Basis
 from panelgroups.data.panel.effects import SharedEffects, Within
-from panelgroups.data.panel.rank import WELL_CONDITIONED, Span, absorbed_columns
+from panelgroups.data.panel.rank import WELL_CONDITIONED, Span, absorbed_columns, arithmetic_floors
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.panel.validate import dependence
 from panelgroups.data.precision import (
@@ -90,8 +90,7 @@ class Examination:
         if panel.dummies is not None:
             shared = SharedEffects(panel.dummies, within)
             net = shared.remove(shared.remove(net))  # the second pass repairs the first's rounding
-        # Doubles hold sixteen digits, of which removing the effects can cost four.
-        floors = 1e-12 * lengths + 4e-15 * np.linalg.norm(columns, axis=0)
+        floors = arithmetic_floors(lengths, columns)
         noises = [self._noise(panel, within, error) for error in (single_error, double_error)]
         return Span(qr_triangle(net), lengths, floors, *noises)
 

@@ -13,12 +13,14 @@ from panelgroups.classifiers.base import Classifier
 from panelgroups.classifiers.known import known_labels, with_known
 from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.panel.sample import Sample
+from panelgroups.exceptions import DataRemoved
 from panelgroups.inference.covariance.kinds import Clustered
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.noise import NoiseModel, estimate_noise
 from panelgroups.options import FitOptions, Quantiles, Settings
 from panelgroups.pipeline.method import Method, Reader
+from panelgroups.pipeline.readers import Removed
 from panelgroups.pipeline.screening import TOO_SHORT
 from panelgroups.selection.criteria import Criteria
 from panelgroups.selection.search import Search
@@ -60,6 +62,11 @@ class Setup:
             features["time_effects"] or self.method.name == "mixture"
         )
         refuse_unsupported(features | (options.features if options else {}), *requests)
+
+    def require_rows(self) -> None:
+        """Raise ``DataRemoved`` for a model that was loaded without its data."""
+        if isinstance(self.reader, Removed):
+            raise DataRemoved()
 
     def modelled(self, loss: Loss) -> tuple[NoiseModel, LeastSquares]:
         """The model's noise or, if it has none, that of ``noise="auto"``; and the loss under it."""

@@ -20,6 +20,11 @@ WIDTH = 78
 STARS_NOTE = "* p < 0.1, ** p < 0.05, *** p < 0.01."
 _LONGEST_STUB = 34
 _MOST_COLUMNS_ON_A_PAGE = 6
+# Of LaTeX's article class at 10 points, beside the caption.
+_LINES_ON_A_PAGE = 42
+_LINES_OF_RULES = 2
+_CHARACTERS_IN_A_CELL_LINE = 48
+_CHARACTERS_IN_A_NOTE_LINE = 85
 _QUOTED_NAME = re.compile(r"""\bQ\((?:'([^']+)'|"([^"]+)")\)""")
 _WHOLE_LEVEL = re.compile(r"(\[(?:[TSDH]\.)?-?\d+)\.0\]")
 _GAP = "\n\\par\\medskip\n"
@@ -146,20 +151,48 @@ class Table:
             self, header=cut(self.header), above=cut(self.above), body=body, footer=footer
         )
 
-    def as_latex(self) -> str:
+    @property
+    def n_latex_lines(self) -> int:
+        """About how many lines of a page the table takes."""
+        return sum(
+            len(part._headers) + _LINES_OF_RULES + len(part._short_rows(part.rows))
+            for part in self._page_wide_parts()
+        )
+
+    def _page_wide_parts(self) -> list["Table"]:
+        """The table cut into sets of columns that fit across a page."""
         count = len(self.header or self.rows[0])
-        if count - 1 > _MOST_COLUMNS_ON_A_PAGE:
-            width = math.ceil((count - 1) / math.ceil((count - 1) / _MOST_COLUMNS_ON_A_PAGE))
-            return _GAP.join(self._part(k, k + width).as_latex() for k in range(1, count, width))
-        layout = r"lp{0.7\linewidth}" if self.prose else "l" + "c" * (count - 1)
-        if self.prose and count > 2:
-            # The root gives long texts more room, and leaves short ones enough for a word.
-            needs = [max(len(str(cell)) for cell in column) ** 0.5 for column in zip(*self.rows)]
-            layout = "".join(
-                rf"p{{\dimexpr {need / sum(needs):.3f}\linewidth - 2\tabcolsep}}" for need in needs
-            )
-        lines = [f"\\begin{{tabular}}{{{layout}}}", r"\toprule"]
+        if count - 1 <= _MOST_COLUMNS_ON_A_PAGE:
+            return [self]
+        width = math.ceil((count - 1) / math.ceil((count - 1) / _MOST_COLUMNS_ON_A_PAGE))
+        return [self._part(first, first + width) for first in range(1, count, width)]
+
+    def _short_rows(self, rows: Sequence[Row]) -> list[Row]:
+        """A paragraph as a row per line, since a page can break only between rows."""
+        if not self.prose or any(len(row) != 2 for row in rows):
+            return list(rows)
+        short: list[Row] = []
+        for stub, text in rows:
+            first, *others = _lines_of_list(str(text))
+            short += [[stub, first], *(["", line] for line in others)]
+        return short
+
+    def _latex_layout(self) -> str:
+        count = len(self.header or self.rows[0])
+        if not self.prose:
+            return "l" + "c" * (count - 1)
+        if count <= 2:
+            return r"lp{0.7\linewidth}"
+        # The root gives long texts more room, and leaves short ones enough for a word.
+        needs = [max(len(str(cell)) for cell in column) ** 0.5 for column in zip(*self.rows)]
+        return "".join(
+            rf"p{{\dimexpr {need / sum(needs):.3f}\linewidth - 2\tabcolsep}}" for need in needs
+        )
+
+    def _latex_head(self) -> list[str]:
+        lines = [r"\toprule"]
         if self.title:
+            count = len(self.header or self.rows[0])
             lines.append(rf"\multicolumn{{{count}}}{{l}}{{\emph{{{escape.latex(self.title)}}}}} \\")
         if self.above:
             cells = (
@@ -172,11 +205,36 @@ class Table:
                 if text
             )
             lines += [" & ".join(cells) + r" \\", " ".join(rules)]
-        for rows in ([self.header] * bool(self.header), self.body, self.footer):
-            if rows:
-                lines += [" & ".join(map(_latex_cell, row)) + r" \\" for row in rows]
-                lines.append(r"\midrule")
-        return "\n".join([*lines[:-1], r"\bottomrule", r"\end{tabular}"])
+        if self.header:
+            lines += [_latex_row(self.header), r"\midrule"]
+        return lines
+
+    def _latex_body(self, body: Sequence[Row]) -> list[str]:
+        lines = [_latex_row(row) for row in body]
+        if body and self.footer:
+            lines.append(r"\midrule")
+        return [*lines, *map(_latex_row, self.footer), r"\bottomrule"]
+
+    def as_latex(self) -> str:
+        blocks = []
+        for part in self._page_wide_parts():
+            lines = [f"\\begin{{tabular}}{{{part._latex_layout()}}}", *part._latex_head()]
+            blocks.append("\n".join([*lines, *part._latex_body(part.body), r"\end{tabular}"]))
+        return _GAP.join(blocks)
+
+    def as_longtable(self, caption: str | None) -> str:
+        """LaTeX that breaks across pages, and repeats its head on each."""
+        lines = []
+        for part in self._page_wide_parts():
+            if caption is None:  # every longtable would take a number of its own
+                lines.append(r"\addtocounter{table}{-1}")
+            lines.append(f"\\begin{{longtable}}{{{part._latex_layout()}}}")
+            if caption is not None:
+                lines += [rf"\caption{{{caption}}} \\", *part._latex_head(), r"\endfirsthead"]
+            lines += [*part._latex_head(), r"\endhead"]
+            lines += [*part._latex_body(part._short_rows(part.body)), r"\end{longtable}"]
+            caption = None
+        return "\n".join(lines)
 
     def as_html(self) -> str:
         def tagged(row: Row, tag: str) -> str:
@@ -243,12 +301,22 @@ class Report(Summary):
         return f"\n{'=' * WIDTH}\n".join([*blocks, "\n".join(notes)]).rstrip()
 
     def as_latex(self) -> str:
-        """A table for a paper. It needs the booktabs package."""
+        """A table for a paper. It needs booktabs and, if it is longer than a page, longtable."""
         sections, notes = self._for_paper
-        lines = [r"\begin{table}[htbp]", r"\centering", f"\\caption{{{escape.latex(self._title)}}}"]
+        caption = escape.latex(self._title)
+        note = " ".join(self._all_notes(notes))
+        n_lines = sum(section.n_latex_lines for section in sections)
+        if n_lines + len(note) / _CHARACTERS_IN_A_NOTE_LINE > _LINES_ON_A_PAGE:
+            lines = ["% This table runs over pages, so it needs \\usepackage{longtable}."]
+            lines.append(sections[0].as_longtable(caption))
+            lines += [section.as_longtable(None) for section in sections[1:]]
+            if note:
+                lines.append(rf"{{\footnotesize\noindent {escape.latex(note)}\par}}")
+            return "\n".join(lines)
+        lines = [r"\begin{table}[htbp]", r"\centering", f"\\caption{{{caption}}}"]
         lines.append("\\smallskip\n" + _GAP.join(section.as_latex() for section in sections))
-        if self._all_notes(notes):
-            text = escape.latex(" ".join(self._all_notes(notes)))
+        if note:
+            text = escape.latex(note)
             lines += [r"\par\smallskip", rf"\parbox{{0.85\linewidth}}{{\footnotesize {text}}}"]
         return "\n".join([*lines, r"\end{table}"])
 
@@ -288,6 +356,20 @@ def _padded(column: Sequence[Cell]) -> list[str]:
     most = max(map(tail, column))
     texts = [_shown(cell) + " " * (most - tail(cell)) for cell in column]
     return [text.rjust(max(map(len, texts))) for text in texts]
+
+
+def _lines_of_list(text: str) -> list[str]:
+    """Lines of a cell, broken only after the semicolons of a list so that names stay whole."""
+    lines = [""]
+    for item in re.split(r"(?<=;) ", text):
+        if lines[-1] and len(lines[-1]) + len(item) >= _CHARACTERS_IN_A_CELL_LINE:
+            lines.append("")
+        lines[-1] = f"{lines[-1]} {item}".lstrip()
+    return lines
+
+
+def _latex_row(row: Row) -> str:
+    return " & ".join(map(_latex_cell, row)) + r" \\"
 
 
 def _latex_cell(cell: Cell) -> str:

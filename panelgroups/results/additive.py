@@ -179,8 +179,9 @@ class AdditiveResults(Combinable):
         """The set for one function's groups, which takes the others' as known."""
         return self._part(term).conf_set_membership(**options)
 
-    def predict(self, data: Any = None) -> pd.Series:
+    def predict(self, data: Any = None, *, exog: Any = None) -> pd.Series:
         """Outcomes for entities of the fit; see :meth:`GroupedResults.predict`."""
+        data = _checks.new_rows(data, exog)
         if data is None:
             return self.fittedvalues.copy()
         first = self._fits[0]

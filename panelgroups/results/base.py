@@ -20,7 +20,7 @@ from panelgroups._linalg import qr_triangle
 from panelgroups._typing import Array
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.panel.basis import mapped
-from panelgroups.exceptions import Unavailable
+from panelgroups.exceptions import PanelGroupsWarning, Unavailable, warn
 from panelgroups.inference.bootstrap import draws_level, draws_quantiles
 from panelgroups.report import drawing
 from panelgroups.report.columns import Column
@@ -41,7 +41,13 @@ class Storable:
     summary: Callable[..., Report]
     _contents: Callable[[bool], Contents]  # with or without the data
 
-    def save(self, path: str | os.PathLike[str], data: bool = True) -> None:
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *positional: bool,
+        data: bool | None = None,
+        remove_data: bool | None = None,
+    ) -> None:
         """Write the results to one file, which :func:`panelgroups.load` reads.
 
         An existing file is replaced only once the new one is complete.
@@ -49,12 +55,16 @@ class Storable:
         Parameters
         ----------
         path : str or path-like
+        *positional : bool
+            ``data``. It warns, because statsmodels has ``remove_data`` in this place.
         data : bool, default True
             Whether the file holds the columns of the data that the model reads. Without them it
             holds only what the tables and plots show, as after :meth:`remove_data`.
+        remove_data : bool, optional
+            statsmodels' name for the opposite of ``data``. These results keep theirs.
         """
-        _checks.flag("data", data)
-        archive.write(archive.CONVERTER.document(self._contents(data), data), path)
+        keeps_data = _keeps_data(positional, data, remove_data)
+        archive.write(archive.CONVERTER.document(self._contents(keeps_data), keeps_data), path)
 
     def remove_data(self) -> None:
         """Drop every row and every entity's moments from these results.
@@ -111,6 +121,27 @@ class Storable:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def _keeps_data(positional: tuple[bool, ...], data: bool | None, remove_data: bool | None) -> bool:
+    """What the three ways to ask ``save`` for a file with or without the data come to."""
+    given = [value for value in (*positional, data, remove_data) if value is not None]
+    if len(given) > 1:
+        raise TypeError("save() takes one of data= and remove_data=.")
+    if not given:
+        return True
+    if remove_data is not None:
+        _checks.flag("remove_data", remove_data)
+        return not remove_data
+    _checks.flag("data", given[0])
+    if positional:
+        holds = "holds" if given[0] else "does not hold"
+        warn(
+            f"The second argument of save() is data={given[0]}, so the file {holds} the rows. In "
+            "statsmodels it means the opposite. Write data= or remove_data=.",
+            PanelGroupsWarning,
+        )
+    return bool(given[0])
 
 
 def kept(compute: Callable[[Any], Value]) -> "cached_property[Value]":
@@ -241,7 +272,7 @@ class LabelledResults(Storable, LikelihoodModelResults):
             one_of("column", name, list(cov.index))
         return cov.loc[names[0], names[0]] if np.ndim(column) == 0 else cov.loc[names, names]
 
-    def predict(self, data: object = None) -> pd.Series:
+    def predict(self, data: object = None, *, exog: object = None) -> pd.Series:
         """Not supported: the fit that these estimates come from predicts."""
         raise NotImplementedError(f"{type(self).__name__} cannot predict. Use the fit's results.")
 

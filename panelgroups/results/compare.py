@@ -95,6 +95,8 @@ def _foreign_caveats(fit: object) -> list[str]:
     notes = []
     if isinstance(kind := getattr(fit, "cov_type", None), str):
         notes.append(f"Standard errors in brackets: {kind}.")
+    if getattr(fit, "k_constant", 1) == 0 and hasattr(fit, "uncentered_tss"):
+        notes.append("It has no constant, so its R-squared is uncentred.")
     if effects := getattr(fit, "included_effects", None):
         notes.append(f"Effects: {', '.join(effects).lower()}.")
     converged = getattr(fit, "mle_retvals", {}).get("converged", getattr(fit, "converged", True))
@@ -109,6 +111,8 @@ def _foreign_column(heading: str, fit: Any) -> Column:
             "Pass what fit() returns."
         )
     names = fit.params.index if hasattr(fit.params, "index") else fit.model.data.param_names
+    if len(set(map(str, names))) != len(errors):
+        raise ValueError(f"The parameters of {heading!r} need one name each. Rename its columns.")
     facts: dict[str, Cell] = {}
     if hasattr(fit, "entity_info"):
         facts["Entities"] = Number(fit.entity_info["total"], 0)
@@ -118,4 +122,10 @@ def _foreign_column(heading: str, fit: Any) -> Column:
         if isinstance(value := getattr(fit, name, None), float):
             facts[label] = Number(value, 3)
             break
-    return Column("", dict(zip(map(str, names), zip(fit.params, errors, fit.pvalues))), facts)
+    entries = dict(zip(map(str, names), zip(fit.params, errors, fit.pvalues)))
+    if hasattr(fit, "cov_re") and hasattr(fit, "k_fe"):
+        # MixedLM holds its variances as ratios to the scale. It prints them whole, and untested.
+        for name in list(entries)[fit.k_fe :]:
+            ratio, error, _ = entries[name]
+            entries[name] = ratio * fit.scale, error * np.sqrt(fit.scale), np.nan
+    return Column("", entries, facts)

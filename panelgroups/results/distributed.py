@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
+from panelgroups import _checks
 from panelgroups._linalg import apply, invert
 from panelgroups._typing import Array
 from panelgroups.data.panel.sample import Sample
@@ -155,8 +156,11 @@ class DaskResults(GroupedResults):
         seen = np.ones((self.n_groups, len(panel.periods)), bool)
         return paths_among(panel, self._estimate.grouped, self._null_move, seen)
 
-    def predict(self, data: Any = None, which: str = "mean") -> "pd.Series | dd.Series":
+    def predict(
+        self, data: Any = None, which: str = "mean", *, exog: Any = None
+    ) -> "pd.Series | dd.Series":
         """Outcomes for entities of the fit; see :meth:`GroupedResults.predict`."""
+        data = _checks.new_rows(data, exog)
         if data is None and which in ("mean", "linear"):
             return self.fittedvalues
         return super().predict(data, which)

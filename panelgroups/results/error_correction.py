@@ -127,8 +127,9 @@ class ECMResults(GroupedResults):
         constant = self.nobs * len(self.model.variables) * (1 + np.log(2 * np.pi))
         return float(-(self._estimate.grouped.objective + constant) / 2)
 
-    def predict(self, data: Any = None, which: str = "mean") -> pd.DataFrame:
+    def predict(self, data: Any = None, which: str = "mean", *, exog: Any = None) -> pd.DataFrame:
         """Levels one step ahead, for the complete rows of ``data`` that have their lags."""
+        data = _checks.new_rows(data, exog)
         _checks.one_of("which", which, ("mean", "linear"))
         if data is None:
             return self.fittedvalues.copy()

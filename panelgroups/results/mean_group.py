@@ -66,10 +66,18 @@ def mean_group_of(setup: Setup) -> MeanGroupResults:
         "Standard errors in brackets: from the spread of the entities' own slopes.",
         f"Effects: {effects_text(spec, names)}.",
     ]
-    if left_out := len(sample.index) - kept.panel.n_rows:
+    used = sample if sample.panel.has_shared_terms else kept
+    if left_out := len(sample.index) - used.panel.n_rows:
         notes.append(f"{left_out} of {len(sample.index)} rows were dropped.")
-    for reason, lost in kept.dropped.groupby(kept.dropped):
+    for reason, lost in used.dropped.groupby(used.dropped):
         notes.append(f"{len(lost)} entities left out: {reason} ({name_list(lost.index, 12)}).")
+    if used is sample and not usable.all():
+        controls = sample.entities[~usable]
+        notes.append(
+            f"{len(controls)} entities are not in the mean, because their own rows do not "
+            "determine all their slopes. They stay in the estimation and inform the shared terms "
+            f"({name_list(controls, 12)})."
+        )
     if spec.scale == "entity":
         notes.append("Coefficients are in units of each entity's own standard deviations.")
     if spec.entity_effects and has_lagged_outcome(spec.terms, sample.user_panel):
@@ -79,7 +87,7 @@ def mean_group_of(setup: Setup) -> MeanGroupResults:
         warn(notes[-1], BiasWarning)
     title = f"{'CCE mean-group' if spec.cce else 'Mean-group'} results for {names.outcome}"
     about = Description(
-        title, names.outcome, kept.panel.n_rows, int(usable.sum()) - 1, tuple(notes)
+        title, names.outcome, used.panel.n_rows, int(usable.sum()) - 1, tuple(notes)
     )
     df = np.full(len(params), np.inf)
     found = Derived(about, (*names.grouped, *names.common), 0, params, cov, df, None)

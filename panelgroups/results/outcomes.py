@@ -100,7 +100,7 @@ class Outcomes(PartitionResults):
             return 0.0 if self._spec.weights is None else None
         return float(np.log(weights).sum())
 
-    def predict(self, data: Any = None, which: str = "mean") -> pd.Series:
+    def predict(self, data: Any = None, which: str = "mean", *, exog: Any = None) -> pd.Series:
         """Outcomes for entities of the fit.
 
         Parameters
@@ -110,6 +110,8 @@ class Outcomes(PartitionResults):
             values.
         which : {"mean", "linear"}, default "mean"
             The outcome's mean, or the linear predictor. They differ for likelihood families.
+        exog : DataFrame, optional
+            statsmodels' name for ``data``.
 
         Returns
         -------
@@ -117,6 +119,7 @@ class Outcomes(PartitionResults):
             Aligned with ``data``; NaN in incomplete rows and for dropped entities. It is NaN
             with a warning where the fitted rows do not determine it.
         """
+        data = _checks.new_rows(data, exog)
         _checks.one_of("which", which, ("mean", "linear"))
         if data is None and which == "mean":
             return self.fittedvalues.copy()

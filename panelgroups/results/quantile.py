@@ -132,8 +132,9 @@ class QuantileProcess(Storable):
         """The shared choice; see :meth:`GroupedResults.criterion_table`."""
         return self[self.q[0]].criterion_table(title)
 
-    def predict(self, data: Any = None) -> pd.DataFrame:
+    def predict(self, data: Any = None, *, exog: Any = None) -> pd.DataFrame:
         """Conditional quantiles, a column each; see :meth:`GroupedResults.predict`."""
+        data = _checks.new_rows(data, exog)
         return self._joined([fit.predict(data) for fit in self._fits.values()], 1)
 
     def curve(self, term: str | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:

@@ -6,7 +6,6 @@ import math
 import os
 import re
 import uuid
-import warnings
 import zipfile
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -16,7 +15,7 @@ from typing import IO, Any
 import numpy as np
 
 from panelgroups._version import __version__
-from panelgroups.exceptions import StorageError
+from panelgroups.exceptions import StorageError, muted
 from panelgroups.storage import schema, version_1
 from panelgroups.storage.shapes import Budget, Damage, TooLarge, check
 from panelgroups.storage.values import ARRAY_KINDS, Writer, decode
@@ -98,8 +97,7 @@ def read(
     with open(Path(path).expanduser(), "rb") as stream:
         limit = max_bytes or _allowance(os.fstat(stream.fileno()).st_size)
         try:
-            with warnings.catch_warnings():  # what pandas says of damaged values helps nobody
-                warnings.simplefilter("ignore")
+            with muted(), np.errstate(all="ignore"):  # damage is reported as an error
                 return CONVERTER.results(_read(zipfile.ZipFile(stream), Budget(limit)), namespace)
         except StorageError:
             raise

@@ -1,7 +1,6 @@
 """Evaluation of a formula's factors on a frame."""
 
 import re
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -25,7 +24,7 @@ from panelgroups.data.frame.columns import (
 )
 from panelgroups.data.frame.keys import Keys
 from panelgroups.data.frame.labels import refuse_near_duplicates
-from panelgroups.exceptions import PanelDataError, StorageError
+from panelgroups.exceptions import PanelDataError, StorageError, muted
 
 
 class Categories:
@@ -82,8 +81,7 @@ class Evaluator:
     def depends_on_other_rows(self, code: str, columns: Columns, keys: Keys | None) -> bool:
         """Whether a factor takes other values when the frame is cut into two random halves."""
         halves = np.array_split(np.random.default_rng(0).permutation(len(columns.frame)), 2)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with muted(), np.errstate(all="ignore"):
             try:
                 whole = self.evaluate(code, columns, keys)
             except PanelDataError:

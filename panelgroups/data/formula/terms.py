@@ -11,6 +11,7 @@ from typing import Any
 import patsy
 
 from panelgroups import _checks
+from panelgroups.data.formula.operators import check_operators
 from panelgroups.exceptions import PanelDataError
 
 # A term is the product of its factors, each a piece of Python code or a column name.
@@ -172,9 +173,12 @@ def _describe(text: str) -> patsy.ModelDesc:
         return f"{_TICKED}({match[0][1:-1]!r})" if match[0][0] == "`" else match[0]
 
     try:
-        return patsy.ModelDesc.from_formula(_QUOTED.sub(quote, text))
+        quoted = _QUOTED.sub(quote, text)
+        description = patsy.ModelDesc.from_formula(quoted)
     except (patsy.PatsyError, SyntaxError) as error:
         raise PanelDataError(f"Cannot read the formula: {error}") from None
+    check_operators(quoted)
+    return description
 
 
 def _codes(termlist: list[patsy.Term]) -> tuple[Term, ...]:

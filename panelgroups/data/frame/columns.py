@@ -42,11 +42,42 @@ def as_frame(data: Any) -> pd.DataFrame:
     return data.copy(deep=not _COPY_ON_WRITE)
 
 
+def rows_in_subset(data: Any, subset: Any) -> Any:
+    """statsmodels' ``subset``: a mark for each row, or the index labels of the rows to keep."""
+    if subset is None:
+        return data
+    if type(subset).__module__.startswith("polars") and type(subset).__name__ == "Expr":
+        return data.filter(subset)
+    if is_dask(data):
+        if not (is_dask(subset) and subset.dtype == bool):
+            raise TypeError("subset for a Dask frame must be a condition such as data.year > 2000.")
+        return data[subset]
+    frame = as_frame(data)
+    if not isinstance(subset, (pd.Series, pd.Index)):
+        subset = pd.Series(list(subset)).to_numpy()
+    is_mask = pd.api.types.infer_dtype(subset) == "boolean"
+    if is_mask and not isinstance(subset, pd.Series) and len(subset) != len(frame):
+        raise PanelDataError(f"subset needs one mark for each of the {len(frame)} rows.")
+    try:
+        return frame.loc[subset]
+    except (KeyError, pd.errors.IndexingError):
+        raise PanelDataError(
+            "subset must be a condition on the data's own rows, or labels from its index."
+        ) from None
+
+
 def _from_polars(column: Any) -> Any:
-    """``to_numpy`` alone turns integers with a gap into floats, and forgets the time zone."""
-    if column.dtype.is_integer() and column.null_count():
+    """``to_numpy`` alone turns integers with a gap into floats, forgets time zones and the order
+    of an Enum, and fails on nested or 128-bit values."""
+    dtype = column.dtype
+    if type(dtype).__name__ == "Enum":
+        codes = column.to_physical().cast(int).fill_null(-1).to_numpy()
+        return pd.Categorical.from_codes(codes, dtype.categories.to_list(), ordered=True)
+    if dtype.is_nested() or str(dtype) in ("Int128", "UInt128"):
+        return pd.Series(column.to_list(), dtype=object)
+    if dtype.is_integer() and column.null_count():
         return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
-    zone = getattr(column.dtype, "time_zone", None)
+    zone = getattr(dtype, "time_zone", None)
     if zone is not None:
         return pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(zone).array
     return column.to_numpy()
@@ -110,6 +141,8 @@ def plain_dtype(values: pd.Series) -> pd.Series:
     dtype = values.dtype
     if isinstance(dtype, (pd.CategoricalDtype, pd.PeriodDtype, pd.DatetimeTZDtype)):
         return values
+    if isinstance(dtype, pd.ArrowDtype) and _is_arrow_time(dtype):
+        return _from_arrow_time(values)
     is_object = pd.api.types.is_object_dtype(dtype)
     if isinstance(dtype, np.dtype) and not is_object:
         # Narrow types, as Stata files have, overflow or lose digits in transforms.
@@ -130,6 +163,20 @@ def plain_dtype(values: pd.Series) -> pd.Series:
                 return _integers(pd.Series(whole, values.index, object, values.name))
         return floats
     return values
+
+
+def _is_arrow_time(dtype: pd.ArrowDtype) -> bool:
+    import pyarrow
+
+    return bool(pyarrow.types.is_temporal(dtype.pyarrow_dtype))
+
+
+def _from_arrow_time(values: pd.Series) -> pd.Series:
+    """Arrow's dates, timestamps, durations and times of day in pandas' own types."""
+    import pyarrow
+
+    converted = pyarrow.array(values.array).to_pandas(date_as_object=False)
+    return converted.set_axis(values.index).rename(values.name)
 
 
 def _integers(values: pd.Series) -> pd.Series:

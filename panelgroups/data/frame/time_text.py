@@ -1,7 +1,6 @@
 """Reading time values, however they are written, as numbers or timestamps."""
 
 import re
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -35,6 +34,8 @@ def parse_times(name: Hashable, values: pd.Index) -> pd.Index:
         return values.to_timestamp()
     if values.dtype.kind == "M":
         return pd.DatetimeIndex(list(values))
+    if values.inferred_type == "time":  # of day
+        values = pd.to_timedelta([value.isoformat() for value in values])
     if values.dtype.kind == "m":
         return values.total_seconds()
     if values.dtype.kind in "iuf":
@@ -72,9 +73,7 @@ def _parse_text(name: Hashable, texts: list[str]) -> pd.Index:
         return _parse_day_and_month(name, texts, parts)
     if (parts := _match_all(_COUNTED, texts)) and len({word for word, _ in parts}) == 1:
         return pd.Index([float(number) for _, number in parts])  # wave1, wave2, ...
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        dates = pd.to_datetime(texts, format="mixed", errors="coerce")
+    dates = pd.to_datetime(texts, format="mixed", errors="coerce")
     for text, date, number in zip(texts, dates, numbers):
         # Without a full year pandas guesses, and "Jan-01" becomes a day of year 1.
         if pd.isna(number) and (pd.isna(date) or not re.search(r"\d{4}", text)):

@@ -12,6 +12,7 @@ from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.whitening import Whitening
+from panelgroups.exceptions import DataRemoved
 
 # What is left of a column after projection counts as rounding below this share of its length.
 _ROUNDING = 1e-12
@@ -21,6 +22,8 @@ class Within:
     """Weights and whitens the rows, and projects out each entity's intercept and own columns."""
 
     def __init__(self, panel: Panel) -> None:
+        if len(panel.y) != panel.n_rows:  # the kernels would read beyond the arrays
+            raise DataRemoved()
         self.panel = panel
         weights = panel.weights
         if panel.variances is not None:

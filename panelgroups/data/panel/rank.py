@@ -81,6 +81,14 @@ class Span:
         return weights
 
 
+def arithmetic_floors(lengths: Array, columns: Array) -> Array:
+    """By column, the error of removing effects from ``columns`` and leaving these lengths.
+
+    Doubles hold sixteen digits, of which that can cost four.
+    """
+    return 1e-12 * lengths + 4e-15 * np.linalg.norm(columns, axis=0)
+
+
 def absorbed_columns(span: Span, names: Sequence[str], designs: Sequence[Design]) -> list[str]:
     """Columns of categorical or interacted terms that add nothing to the effects, to the term's
     other columns and to the terms within it. The reference level is the first to go.
