@@ -1,107 +1,56 @@
-"""The outcome's own past among the regressors, and the long run that follows from it."""
-
-import ast
-import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+"""Whether the outcome's own past is among the regressors."""
 
 import numpy as np
 
-from panelgroups._checks import one_of
 from panelgroups._typing import Array
-from panelgroups.data.formula.terms import Terms, functions_in, source_text, variables_in
+from panelgroups.data.formula.terms import Terms, functions_in, variables_in
 from panelgroups.data.panel.arrays import Panel
-from panelgroups.exceptions import Unsupported
+from panelgroups.data.shifts import DEEPEST_SHIFT, Series, match
 
-_DEEPEST_LAG = 4  # looked for among columns that the user made
-_ROWS = 2000  # enough to tell a copy from a close relative
+# Of a column's squared changes. It allows for a file's rounding, and for growth in per cent
+# beside a level in logarithms.
+_NEARLY_ALL = 0.02
+_FAR_BETTER = 10.0  # than the outcome of the same period, which a good regressor also resembles
 
 
 def has_lagged_outcome(terms: Terms, panel: Panel) -> bool:
-    """Written with ``L``, or found as a column that repeats the outcome of an earlier period."""
+    """Written with ``L``, or found among the columns by their values."""
     outcome = variables_in(terms.outcome[0][0])
     for term in (*terms.grouped, *terms.common, *terms.individual):
         for code in term:
             if "L" in functions_in(code) and outcome <= variables_in(code):
                 return True
-    step = max(len(panel.y) // _ROWS, 1)
-    for lag in range(1, _DEEPEST_LAG + 1):
-        rows = np.arange(lag, len(panel.y), step)
-        first = panel.starts[np.searchsorted(panel.starts, rows, "right") - 1]
-        rows = rows[(rows - lag >= first) & (panel.time[rows] - panel.time[rows - lag] == lag)]
-        columns = np.hstack([panel.x[rows], panel.common[rows], panel.own[rows]])
-        if len(rows) > 3 and _repeats(columns, panel.y[rows - lag]):
-            return True
-    return False
+    return bool(holds_past_outcome(panel).any())
 
 
-def _repeats(columns: Array, earlier: Array) -> bool:
-    """Up to its origin, its unit and the rounding of a file."""
-    columns, earlier = columns - columns.mean(axis=0), earlier - earlier.mean()
-    lengths = (columns**2).sum(axis=0) * (earlier @ earlier)
-    return bool(((earlier @ columns) ** 2 > (1 - 1e-7) * lengths)[lengths > 0].any())
+def holds_past_outcome(panel: Panel) -> Array:
+    """Marks the grouped, common and individual columns that come from earlier outcomes.
+
+    Such a column is a lag of the outcome, a lag of its change or, where the outcome is itself a
+    change, the level from which it starts (``growth ~ initial``).
+    """
+    values = np.hstack([panel.x, panel.common, panel.own])
+    if not values.size:
+        return np.zeros(values.shape[1], bool)
+    columns, outcome = Series(panel, values), Series(panel, panel.y[:, None])
+
+    def unexplained(lag: int) -> Array:
+        """(3, columns), for the three kinds."""
+        pairs = [
+            (columns.change(), outcome.change(lag)),
+            (columns.change(), outcome.second_change(lag)),
+            (columns.second_change(-lag), outcome.change()),
+        ]
+        return np.array([match(*pair).unexplained[:, 0] for pair in pairs])
+
+    best = np.min([unexplained(lag) for lag in range(1, DEEPEST_SHIFT + 1)], axis=0)
+    is_close = best < np.minimum(_NEARLY_ALL, unexplained(0) / _FAR_BETTER)
+    return is_close.any(axis=0) | _copies(columns.shifted(0), outcome.shifted(1))
 
 
-@dataclass(frozen=True)
-class LongRun:
-    """At rest, ``(weight - own_lags) outcome = sum of effects``, with columns for coefficients."""
-
-    outcome: str
-    weight: int  # zero where the formula explains the outcome's change
-    own_lags: list[str]
-    effects: dict[str, list[str]]
-
-    @classmethod
-    def of(cls, outcome: str, columns: Sequence[str], lagged: Sequence[str]) -> "LongRun":
-        """``lagged`` names columns that hold the outcome's past without ``L``."""
-        for name in lagged:
-            one_of("lagged", name, columns)
-        level, weight = _at_rest(outcome), 1
-        bases = {name: level if name in lagged else _at_rest(name) for name in columns}
-        if level[:2] == "D(" and (inner := level[2:-1]) in bases.values():
-            level, weight = inner, 0
-        own = [name for name, base in bases.items() if base == level]
-        effects: dict[str, list[str]] = {}
-        for name, base in bases.items():
-            vanishes = base[:2] == "D(" and level[:2] != "D("
-            if name in own or vanishes or name == "Intercept":
-                continue
-            if _has_shift(name) and any(
-                variables_in(level) <= variables_in(c) for c in base.split(":")
-            ):
-                raise Unsupported(
-                    f"long_run is not supported with {name!r}, which is not simply a lag of "
-                    f"{outcome!r}. Write the effect out for combine()."
-                )
-            effects.setdefault(base, []).append(name)
-        if not effects or (not own and not any(map(_has_shift, columns))):
-            raise ValueError(
-                "A long run needs a regressor, and lags of it or of the outcome. Write them as "
-                "L(y), or name your own columns of the lagged outcome in lagged=."
-            )
-        return cls(level, weight, own, effects)
-
-
-class _WithoutShifts(ast.NodeTransformer):
-    def visit_Call(self, node: ast.Call) -> ast.AST:  # noqa: N802
-        self.generic_visit(node)
-        is_shift = getattr(node.func, "id", "") in ("L", "F") and node.args
-        return node.args[0] if is_shift else node
-
-
-def _at_rest(column: str) -> str:
-    """A column's name without its lags and leads, in each factor and before any level."""
-    factors = []
-    for factor in re.findall(r"(?:\[[^\]]*\]|[^:])+", column):
-        code, level = re.fullmatch(r"(.*?)(\[[^\[]*\])?", factor, re.DOTALL).groups("")  # type: ignore[union-attr]
-        if functions_in(code):
-            tree = _WithoutShifts().visit(ast.parse(code, mode="eval")).body
-            if getattr(getattr(tree, "func", None), "id", "") == "I" and len(tree.args) == 1:
-                tree = tree.args[0]
-            code = source_text(tree)
-        factors.append(code + level)
-    return ":".join(factors)
-
-
-def _has_shift(column: str) -> bool:
-    return re.search(r"\b[LFD]\(", column) is not None
+def _copies(columns: Array, earlier: Array) -> Array:
+    """For panels too short to have changes to compare."""
+    rows = ~np.isnan(earlier[:, 0])
+    if len(np.unique(earlier[rows])) < 4:
+        return np.zeros(columns.shape[1], bool)
+    return (columns[rows] == earlier[rows]).all(axis=0)

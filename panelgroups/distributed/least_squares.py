@@ -48,6 +48,19 @@ class MomentLeastSquares(LeastSquares):
         moments = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
         return MomentLeastSquares(noise.replace(**moments), self.scaled, self._visit)
 
+    def mean_weights(self) -> Array:
+        return self.panel.sums[:, -1] / self.panel.lengths
+
+    def reweighted(self, factors: Array) -> LeastSquares:
+        """With each entity's weights multiplied; the workers divide by ``variances``."""
+        panel = self.panel
+        moments = {
+            "grams": panel.grams * factors[:, None, None],
+            "sums": panel.sums * factors[:, None],
+        }
+        panel = panel.replace(**moments, variances=1 / factors)
+        return MomentLeastSquares(panel, self.scaled, self._visit)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_visit": None}  # a bootstrap worker has no use for the frame
 
@@ -56,8 +69,8 @@ class MomentLeastSquares(LeastSquares):
     def dressed(self, function: Callable[..., Any]) -> tuple[Any, ...]:
         """A function and its first arrays, so that ``function`` sees pieces under this noise."""
         panel = self.panel
-        noise = [] if panel.variances is None else [panel.variances, panel.freedom]
-        return partial(_dressed, function, panel.periods, panel.persistence, bool(noise)), *noise
+        noise = [part for part in (panel.variances, panel.freedom) if part is not None]
+        return partial(_dressed, function, panel.periods, panel.persistence, len(noise)), *noise
 
     def visit(self, function: Callable[..., Any], *by_entity: Array, **options: bool) -> list[Any]:
         assert self._visit is not None, "a bootstrap sample has no rows to visit"
@@ -189,13 +202,13 @@ def _dressed(
     function: Callable[..., Any],
     periods: Array,
     persistence: Array | None,
-    has_noise: bool,
+    n_noise: int,
     sample: Sample,
     *arrays: Array,
 ) -> Any:
-    noise = dict(zip(("variances", "freedom"), arrays[: 2 * has_noise]))
+    noise = dict(zip(("variances", "freedom"), arrays[:n_noise]))
     panel = sample.panel.replace(periods=periods, persistence=persistence, **noise)
-    return function(replace(sample, panel=panel), *arrays[2 * has_noise :])
+    return function(replace(sample, panel=panel), *arrays[n_noise:])
 
 
 def _on_piece(function: Callable[..., Any], sample: Sample, *by_unit: Array) -> Any:

@@ -8,7 +8,7 @@ from panelgroups._linalg import clustered_products, invert
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.inference.covariance.kinds import FEW_CLUSTERS
-from panelgroups.losses.arellano_bond import pooled_gmm
+from panelgroups.losses.arellano_bond import EffectsByGMM, pooled_gmm
 from panelgroups.losses.fits import single_group
 
 WEAK = 10.0
@@ -25,6 +25,8 @@ class InstrumentTests:
 def instrument_tests(panel: Panel, weighting: str | None) -> InstrumentTests:
     """Hansen's J and first-stage strength, with the whole panel as one group."""
     loss, labels = pooled_gmm(panel, weighting), np.zeros(panel.n_units, np.int64)
+    if isinstance(loss, EffectsByGMM):
+        loss = loss.with_dummies
     system, residuals = loss.system(labels), loss.fit_residuals(single_group(loss))
     columns = loss.data
     if system.stacking is not None:
@@ -36,7 +38,7 @@ def instrument_tests(panel: Panel, weighting: str | None) -> InstrumentTests:
     if weighting is None:
         j /= max(np.mean(residuals**2), 1e-300)
     rank = invert(system.block(system.z, system.z), system.reference[:, system.z]).rank[0]
-    df = int(rank - single_group(loss).identified.sum())
+    df = int(rank - loss.loadings(system, labels)[1].rank[0])
 
     exogenous = columns[:, np.intersect1d(system.x, system.z)]
     endogenous, excluded = (

@@ -20,6 +20,7 @@ from panelgroups.losses.unit_estimates import (
 from panelgroups.solvers.mixture import Point, Posterior
 
 _STEP = 1e-5  # for differences of the scores, in standard errors of a mean unit's estimate
+_OUT_OF_REACH = 0.05  # of a combination's length; rounding and drained information stay below it
 _LEAST_ROOM = 0.05  # of one less a unit's leverage on its group's centre
 
 
@@ -79,8 +80,8 @@ class Information:
         return np.hstack(parts)
 
     @cached_property
-    def inverse(self) -> Array:
-        """Of minus the Hessian, for all parameters; NaN for those that it leaves undetermined."""
+    def _curvature(self) -> Array:
+        """Minus the Hessian in the free parameters, from differences of the scores."""
         problem, point = self.frame.problem, self.top.point
 
         def slope(move: Array) -> Array:
@@ -91,10 +92,23 @@ class Information:
             size = len(point.shared)
             columns[-size:] += 2 * _STEP * problem.shared.gram @ self.free[-size:]
         curvature = self.free.T @ columns / (2 * _STEP)
-        curvature = (curvature + curvature.T) / 2
-        floor = 1e-6 * len(problem.ranks)  # information that has drained below this counts as none
-        inverse = invert(curvature, np.maximum(curvature.diagonal(), floor) * 1e4)
-        return self.free @ inverse.matrix @ self.free.T
+        return (curvature + curvature.T) / 2
+
+    @cached_property
+    def _free_inverse(self) -> Array:
+        floor = 1e-6 * len(self.top.grams)  # information that has drained below this counts as none
+        return invert(self._curvature, np.maximum(self._curvature.diagonal(), floor) * 1e4).matrix
+
+    @cached_property
+    def inverse(self) -> Array:
+        """Of minus the Hessian, for all parameters; zero in directions that it leaves open."""
+        return self.free @ self._free_inverse @ self.free.T
+
+    def is_undetermined(self, combinations: Array) -> Array:
+        """Marks the rows of ``combinations``, over all parameters, that reach those directions."""
+        rows = combinations @ self.free
+        missed = rows - rows @ self._free_inverse @ self._curvature
+        return np.linalg.norm(missed, axis=1) > _OUT_OF_REACH * np.linalg.norm(rows, axis=1)
 
     def influence(self) -> Array:
         """Unit by parameter: what each adds to the error of the estimates."""

@@ -8,7 +8,7 @@ from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
 from panelgroups.exceptions import PanelDataError
 from panelgroups.inference.covariance.from_rows import RowScores
-from panelgroups.losses.arellano_bond import ArellanoBond
+from panelgroups.losses.arellano_bond import ArellanoBond, EffectsByGMM
 from panelgroups.losses.components import Grid
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.values import GroupFit
@@ -87,6 +87,8 @@ def arellano_bond(loss: LinearLoss, grouped: GroupFit, order: int) -> tuple[floa
     With ``q_i`` an entity's sum of products, ``s_i`` its scores, ``V`` their clustered variance and
     ``g = X'(lagged residuals)``, it is ``sum q / sqrt(sum q^2 - 2 g' sum s q + g'V g)``.
     """
+    if isinstance(loss, EffectsByGMM):
+        loss, grouped = loss.with_dummies, loss.widened(grouped)
     panel, residuals = loss.panel, loss.fit_residuals(grouped)
     (now, before), lagged = _pairs(panel, order), np.zeros((panel.n_rows, 1))
     lagged[now, 0] = residuals[before]

@@ -8,11 +8,14 @@ import numpy as np
 from panelgroups._linalg import clustered_products, invert
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.effects import Within
 from panelgroups.exceptions import PanelDataError
 from panelgroups.inference.covariance.from_rows import RowScores
 from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import compact, quick_kmeans, single_group
 
+_LEAST_SHARE = 0.25  # of the units; the others are sorted blindly, or add nothing
+_ROUNDING = 1e-22  # of a column's sum of squares
 _FORGOTTEN = 0.1  # autocorrelation of the scores across the gap
 
 
@@ -40,6 +43,7 @@ def split_test(
             f"Too few entities have periods for two parts and a gap of {gap}. Try a smaller gap."
         )
     first, second = loss.on(panel.keep(early)), loss.on(panel.keep(late))
+    _require_variation(panel, first.panel, second.panel, terms.any(axis=0), n_groups)
     labels = compact(quick_kmeans(first.start, first.panel, n_groups, seed, 10).labels)
     grouped, pooled = second.fit_groups(labels), single_group(second)
     params = grouped.params(panel.x.shape[1])
@@ -55,4 +59,30 @@ def split_test(
     rows = rows[~((rows != 0) @ np.isnan(params))]
     codes = [code[late] for code in clusters] or [second.panel.per_row(np.arange(len(labels)))]
     gaps, inverse = rows @ np.nan_to_num(params), invert(clustered_products(scores @ rows.T, codes))
+    if not inverse.rank:
+        raise PanelDataError(
+            "The late periods do not determine any difference between the groups that the early "
+            "ones suggest, so there is nothing to test. Try fewer groups or a smaller gap."
+        )
     return float(gaps @ inverse.matrix @ gaps), int(inverse.rank)
+
+
+def _require_variation(
+    whole: Panel, early: Panel, late: Panel, tested: Array, n_groups: int
+) -> None:
+    """A unit gives the test power only if it can be classified early and measured late."""
+    can_be_classified = _varies(early).any(axis=1) | (whole.time_effects == "group")
+    count = int(np.sum(can_be_classified & _varies(late)[:, tested].any(axis=1)))
+    if count < max(2 * n_groups, _LEAST_SHARE * whole.n_active):
+        raise PanelDataError(
+            f"The split test would have no power: only {count} of {whole.n_active} entities have "
+            "regressors that vary in both their early and their late periods. A law that is "
+            "adopted once varies in one part at most. Use test_homogeneity() instead."
+        )
+
+
+def _varies(panel: Panel) -> Array:
+    """Unit by slope: whether the regressor is more than the entities' own terms."""
+    within, first = Within(panel), panel.unit_starts[:-1]
+    left = np.add.reduceat(within.remove(panel.x) ** 2, first)
+    return left > _ROUNDING * np.add.reduceat(within.weigh([panel.x]) ** 2, first)

@@ -13,6 +13,7 @@ from panelgroups.data.panel.effects import Within
 
 _LEAST_SPARE = 5  # rows, for a Dickey-Fuller regression to take part
 _MOST_SERIES = 6  # in MacKinnon's tables
+_LONG = 200  # periods, beyond which the statistic's distribution hardly changes
 _TAIL = 1e-4  # his p-values are fitted no further out
 _DRAWS = 4000  # of the trace statistic; they fix its mean to 0.016 of a deviation
 
@@ -35,10 +36,34 @@ def dickey_fuller(panel: Panel, series: Array, lags: int, trend: bool) -> Array:
     return ratios
 
 
-def unit_root_pvalues(ratios: Array, n_series: int, trend: bool) -> Array:
-    """MacKinnon's (1994), for the residuals of a regression among ``n_series`` random walks."""
-    terms, count = "ct" if trend else "c", min(n_series, _MOST_SERIES)
-    return np.array([mackinnonp(ratio, terms, count) for ratio in ratios])
+def unit_root_pvalues(
+    ratios: Array, n_series: int, trend: bool, length: int, lags: int, seed: int
+) -> Array:
+    """For the residuals of a regression among ``n_series`` random walks.
+
+    They are MacKinnon's (1994) as far as his tables go. With more series the statistic is close to
+    normal, and its mean and deviation are simulated for ``length`` periods.
+    """
+    if n_series <= _MOST_SERIES:
+        return np.array([mackinnonp(ratio, "ct" if trend else "c", n_series) for ratio in ratios])
+    length = int(np.clip(length, n_series + lags + _LEAST_SPARE + 5, max(_LONG, 10 * n_series)))
+    draws = _null_ratios(n_series, length, lags, trend, np.random.default_rng(seed))
+    return special.ndtr((ratios - draws.mean()) / draws.std())
+
+
+def _null_ratios(
+    n_series: int, length: int, lags: int, trend: bool, generator: np.random.Generator
+) -> Array:
+    """Draws of Engle and Granger's statistic for independent random walks."""
+    count, time = _DRAWS // 2, np.arange(length)
+    walks = generator.standard_normal((count, length, n_series)).cumsum(axis=1)
+    powers = np.broadcast_to(np.vander(time, 1 + trend), (count, length, 1 + trend))
+    residuals = np.linalg.qr(np.concatenate([powers, walks], axis=2))[0][:, :, -1].ravel()
+    nothing, starts = np.zeros((len(residuals), 0)), np.arange(count + 1) * length
+    panel = Panel(
+        residuals, nothing, nothing, nothing, np.tile(time, count), starts, np.arange(count), time
+    )
+    return dickey_fuller(panel, residuals, lags, trend)
 
 
 def inverse_normal(pvalues: Array) -> float:

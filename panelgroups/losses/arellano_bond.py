@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,9 +13,67 @@ from panelgroups.losses.gmm import GMM
 from panelgroups.losses.linear import System
 from panelgroups.losses.values import GroupFit, Influence
 
+_MOST_MOMENTS = 200  # beyond this, dense dummies cost too much, and their weights are mostly noise
+
 
 def pooled_gmm(panel: Panel, weighting: str | None) -> GMM:
-    return (GMM if panel.lag_ranks is None else ArellanoBond)(panel, True, weighting)
+    """The loss of the refit. Shared effects have moments of their own if the clusters allow it."""
+    loss = (GMM if panel.lag_ranks is None else ArellanoBond)(panel, True, weighting)
+    if panel.dummies is None or (weighting is None and panel.lag_ranks is None):
+        return loss
+    n_moments = panel.dummies.shape[1] + len(loss.z) + len(loss.w)
+    n_clusters = min(len(np.unique(codes)) for codes in panel.cluster_codes())
+    if n_moments >= min(n_clusters, _MOST_MOMENTS):
+        return loss
+    return EffectsByGMM(panel, True, weighting)
+
+
+class EffectsByGMM(GMM):
+    """Time and absorbed effects estimated with the other coefficients, as dummies would be.
+
+    Partialling them out fits them by least squares. Under other weights that gives other
+    residuals, and so another second step and other errors.
+    """
+
+    @cached_property
+    def with_dummies(self) -> GMM:
+        panel = self.panel
+        assert panel.dummies is not None
+        wide = panel.replace(
+            common=np.hstack([panel.common, panel.dummies.toarray()]),
+            absorbed=None,
+            time_effects="group" if panel.time_effects == "group" else False,
+        )
+        return pooled_gmm(wide, self.weighting)
+
+    def widened(self, grouped: GroupFit) -> GroupFit:
+        """The fit as one of ``with_dummies``."""
+        return replace(
+            grouped,
+            common=np.append(grouped.common, grouped.effects),
+            effects=np.zeros(0),
+            identified=np.append(grouped.identified, np.ones(len(grouped.effects), bool)),
+        )
+
+    def fit_groups(self, labels: Array) -> GroupFit:
+        wide = self.with_dummies.fit_groups(labels)
+        common, effects = np.split(wide.common, [len(self.w)])
+        identified = wide.identified[: wide.centers.size + len(common)]
+        return replace(wide, common=common, effects=effects, identified=identified)
+
+    def influence(self, grouped: GroupFit) -> Iterator[Influence]:
+        size = len(grouped.reported(self.panel.x.shape[1]))
+        for piece in self.with_dummies.influence(self.widened(grouped)):
+            variance = None if piece.model_based is None else piece.model_based[:size, :size]
+            yield replace(
+                piece,
+                columns=piece.columns[:size],
+                directions=piece.directions[:, :size],
+                model_based=variance,
+            )
+
+    def problems(self, grouped: GroupFit) -> list[str]:
+        return self.with_dummies.problems(self.widened(grouped))
 
 
 class ArellanoBond(GMM):

@@ -101,6 +101,12 @@ class HasProblems(Protocol):
 
 
 @runtime_checkable
+class HasDegenerateGroups(Protocol):
+    def degenerate_groups(self, grouped: GroupFit) -> dict[int, str]:
+        """The groups whose residuals cannot measure their errors, with the reason for each."""
+
+
+@runtime_checkable
 class HasRegression(Protocol):
     @cached_property
     def regression(self) -> Loss:

@@ -114,13 +114,15 @@ class GMM(LinearLoss):
         return (replace(piece, debiased=False) for piece in super().influence(grouped))
 
     def problems(self, grouped: GroupFit) -> list[str]:
-        if self.panel.clusters is None:
+        if self.weighting != "cluster":
             return []
         self.weight_matrices(self.system(grouped.labels), grouped.labels)
+        if not self.too_few_clusters:
+            return []
         return [
-            "A group has too few clusters for its instruments, so the second step's weights "
-            "ignore the clustering. Use gmm_steps=1, or fewer instruments."
-        ] * self.too_few_clusters
+            "A group has too few clusters for its instruments, so the second step's weights and "
+            "Hansen's J ignore the clustering. Use gmm_steps=1, or fewer instruments."
+        ]
 
     def _distance(self, grouped: GroupFit) -> float:
         """The sum of the units' criteria."""

@@ -17,11 +17,13 @@ from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import pilot_fit, single_group
 from panelgroups.losses.inflation import inflation_of, score_sums
 from panelgroups.losses.values import Coordinates, GroupFit, Influence, Misfit, Tuning
+from panelgroups.losses.variances import CONSTANT
 from panelgroups.solvers.problem import Curvature, Quadratic
 
 # In average units' worth of information. Without it, units with as many slopes as rows would leave
 # nothing to estimate the shared terms from.
 _SHRINKAGE = 0.02
+_ROUNDING = 1e-22  # of the outcome's sum of squares: residuals this small are not errors
 
 
 @dataclass(frozen=True)
@@ -227,6 +229,18 @@ class LinearLoss(Loss):
         """(units,): each one's weighted sum of squared residuals."""
         residuals = self.fit_residuals(grouped)
         return np.add.reduceat(np.square(residuals, out=residuals), self.panel.unit_starts[:-1])
+
+    def degenerate_groups(self, grouped: GroupFit) -> dict[int, str]:
+        """Those whose residuals are zero but for rounding."""
+        members = self.panel.members(grouped.labels) + 1
+        squares, variation = (
+            np.bincount(members, by_unit)[1:]
+            for by_unit in (self.unit_squares(grouped), self.grams[:, self.y, self.y])
+        )
+        is_exact = squares <= _ROUNDING * variation
+        is_constant = (variation <= CONSTANT * variation.sum()) & (self.shared is None)
+        reason = "its outcome is constant within entities, or is fitted exactly"
+        return dict.fromkeys(np.flatnonzero(is_exact | is_constant).tolist(), reason)
 
     @cached_property
     def inflation(self) -> float:

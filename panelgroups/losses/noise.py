@@ -21,16 +21,20 @@ from panelgroups.losses.fits import pilot_fit, single_group
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit
 from panelgroups.losses.variances import (
+    CONSTANT,
     EXACT_FIT,
     LEAST_SPARE,
+    OwnFits,
     VariancePrior,
-    equal_variances,
-    fit_prior,
+    pooled_variance,
+    regressor_sizes,
+    shrunk_variances,
 )
 
 # On artanh of the partial autocorrelations, 0.999 and 0.95: nearer to one, the level of a series
 # would be lost in rounding.
 _BOUNDS = np.array([3.8, 1.83])
+_MOST_PASSES = 6  # each removes a factor of about N^2 from what one outlier adds to the variances
 _MOST_ROWS = 40_000  # they fix an autocorrelation to 0.005, and more would only cost time
 
 
@@ -41,6 +45,7 @@ class NoiseModel:
     partials: Array | None  # the first two partial autocorrelations
     log_gain: float = 0.0  # see ``VariancePrior.log_gain``
     shift: "Shift | None" = None
+    n_quiet: int = 0  # see ``OwnFits.quiet``
 
     @property
     def n_terms(self) -> int:
@@ -110,9 +115,11 @@ class OwnRegressions:
         errors = within.remove(panel.y if panel.offset is None else panel.y - panel.offset)
         self._columns = np.hstack([within.basis, errors])
         self.spare = panel.lengths - within.ranks
-        self._floor = (
-            EXACT_FIT * float(np.mean(Within(self.panel).remove(panel.y) ** 2)) * self.spare
-        )
+        first = panel.starts[:-1]
+        variation = np.add.reduceat(Within(self.panel).remove(panel.y)[:, 0] ** 2, first)
+        level = np.add.reduceat(within.weigh([panel.y])[:, 0] ** 2, first)
+        is_exact = np.add.reduceat(errors[:, 0] ** 2, first) <= EXACT_FIT * variation
+        self._has_errors = (variation > CONSTANT * level) & ~is_exact
 
     def _fits(self, partials: Array | None) -> tuple[Array, Array]:
         """By entity: SSR after whitening, and ``ln det Z'Z + ln det Omega``."""
@@ -125,12 +132,12 @@ class OwnRegressions:
         return np.where(self.spare > 0, np.maximum(squares, 0.0), 0.0), volumes + more
 
     def squares(self, partials: Array | None) -> Array:
-        return np.maximum(self._fits(partials)[0], self._floor)
+        return self._fits(partials)[0]
 
     def deviance(self, partials: Array) -> float:
         """Minus twice the restricted log-likelihood, with a free variance for each entity."""
         squares, volumes = self._fits(partials)
-        says = (squares > 0) & (self.spare > 1)
+        says = self._has_errors & (squares > 0) & (self.spare > 1)
         return float(self.spare[says] @ np.log(squares[says]) + volumes[says].sum())
 
     @cached_property
@@ -211,22 +218,41 @@ def own_regressions(loss: LeastSquares) -> Regressions:
 def estimate_noise(
     loss: LeastSquares, kind: str | None, may_whiten: bool
 ) -> tuple[NoiseModel, LeastSquares]:
-    """The model, and the loss under it. "auto" keeps only the parts that BIC pays for."""
-    model, panel = _estimate(loss, kind, may_whiten)
-    if kind is not None and panel.has_shared_terms:  # noisy entities have blurred those terms
-        model, panel = _estimate(loss.under(panel), kind, may_whiten)
+    """The model, and the loss under it. "auto" keeps only the parts that BIC pays for.
+
+    Noisy entities blur the shared terms, and through them everyone's residuals. So those terms
+    are fitted again under the model, for as long as that makes the typical variance much smaller.
+    """
+    measures = _measures(loss)
+    model, panel = _estimate(loss, kind, may_whiten, measures)
+    if kind is not None and panel.has_shared_terms:
+        for _ in range(_MOST_PASSES):
+            before = np.median(np.asarray(panel.variances))
+            model, panel = _estimate(loss.under(panel), kind, may_whiten, measures)
+            if np.median(np.asarray(panel.variances)) > before / 4:
+                break
     return model, loss.under(panel)
 
 
-def _estimate(loss: LeastSquares, kind: str | None, may_whiten: bool) -> tuple[NoiseModel, Panel]:
+def _measures(loss: LeastSquares) -> tuple[Array, Array]:
+    """By entity: the ``variation`` and the ``sizes`` of ``OwnFits``."""
+    panel, sizes = loss.panel, regressor_sizes(loss.hessians)
+    if panel.n_units == panel.n_entities:
+        return loss.grams[:, loss.y, loss.y], sizes
+    share_of_nest = panel.lengths / np.diff(panel.unit_starts)[panel.unit]
+    variation = np.add.reduceat(loss.data[:, loss.y] ** 2, panel.starts[:-1])
+    return variation, sizes[panel.unit] * share_of_nest
+
+
+def _estimate(
+    loss: LeastSquares, kind: str | None, may_whiten: bool, measures: tuple[Array, Array]
+) -> tuple[NoiseModel, Panel]:
     own, partials = own_regressions(loss), None
     if kind == "autoregressive" or (kind == "auto" and may_whiten):
         partials = own.persistence(int(kind == "autoregressive"))
-    squares = own.squares(partials)
-    prior = (
-        equal_variances(squares, own.spare)
-        if kind is None
-        else fit_prior(squares, own.spare, kind == "auto")
+    fits = OwnFits(own.squares(partials), own.spare, *measures)
+    found = pooled_variance(fits) if kind is None else shrunk_variances(fits, kind == "auto")
+    model = NoiseModel(kind, found.prior, partials, found.log_gain, n_quiet=found.n_quiet)
+    return model, loss.panel.replace(
+        variances=found.variances, freedom=found.freedom, persistence=partials
     )
-    model = NoiseModel(kind, prior, partials, prior.log_gain(squares, own.spare))
-    return model, model.applied(loss.panel, squares, own.spare)

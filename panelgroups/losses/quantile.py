@@ -22,6 +22,8 @@ from panelgroups.solvers.order_statistics import banded_fit, brackets
 from panelgroups.solvers.problem import Quadratic
 
 _MANY_ROWS = 5000  # from here on it pays to set aside the rows that are far from the fit
+_FAR = 30.0  # upper quartiles of the distance from the median; normal errors stay within five
+_MANY_TIES = 0.1  # of a group's rows, beyond those that any quantile fit passes through
 _MOST_DISPERSION = 3.0  # a rare dummy's density is too poorly known to count for more
 
 
@@ -70,13 +72,40 @@ def robust_spread(errors: Array) -> float:
     return float(stats.iqr(errors, scale="normal") or errors.std() or 1.0)
 
 
-class Quantile(Loss):
-    """``tall`` has a copy of each entity per quantile, and ``plain`` is least squares on it."""
+def pulled_in(panel: Panel) -> Array:
+    """The outcome, kept within ``_FAR`` typical deviations of its entity's median."""
+    first = panel.starts[:-1]
+    means = np.repeat(np.add.reduceat(panel.y, first) / panel.lengths, panel.lengths)
+    distances = np.abs(panel.y - means)
+    if distances.max() < _FAR * np.median(distances):
+        return panel.y
 
-    def __init__(self, panel: Panel, quantiles: tuple[float, ...], scaled: bool = True) -> None:
+    def by_entity(values: Array, q: float) -> Array:
+        ordered = values[np.lexsort((values, panel.entity))]
+        return np.repeat(ordered[first + (q * (panel.lengths - 1)).astype(int)], panel.lengths)
+
+    medians = by_entity(panel.y, 0.5)
+    distances = np.abs(panel.y - medians)
+    limits = _FAR * np.maximum(by_entity(distances, 0.75), np.quantile(distances, 0.75))
+    is_far = (distances > limits) & (limits > 0)
+    return np.where(is_far, medians + np.sign(panel.y - medians) * limits, panel.y)
+
+
+class Quantile(Loss):
+    """``tall`` has a copy of each entity per quantile, and ``plain`` is least squares on it.
+
+    A quantile fit does not depend on how far beyond it an outcome lies, but the least squares
+    that start it do. So far outliers are pulled in, and each fit checks that they stayed beyond it.
+    """
+
+    def __init__(
+        self, panel: Panel, quantiles: tuple[float, ...], scaled: bool = True, pull_in: bool = True
+    ) -> None:
         super().__init__(panel)
         self.quantiles, self.scaled = quantiles, scaled
-        self.tall, self.copy = stack(panel, len(quantiles))
+        tall, self.copy = stack(panel, len(quantiles))
+        self.tall = tall.replace(y=pulled_in(tall)) if pull_in else tall
+        self._beyond = tall.y - self.tall.y
         self.q = np.array(quantiles)[self.copy]
         self.weights = np.ones(self.tall.n_rows) if self.tall.weights is None else self.tall.weights
         self.plain = LeastSquares(self.tall.replace(weights=None), scaled)
@@ -147,7 +176,10 @@ class Quantile(Loss):
             fit = replace(
                 fit, centers=centers.reshape(fit.centers.shape), common=common, effects=effects
             )
-        objective = float(self._checks(errors).sum())
+        far = self._beyond != 0
+        if far.any() and (errors[far] * np.sign(self._beyond[far]) < robust_spread(errors)).any():
+            return Quantile(self.panel, self.quantiles, self.scaled, False).fit_groups(labels)
+        objective = float(self._checks(errors + self._beyond).sum())
         return replace(fit, objective=objective, converged=converged, index=self.tall.y - errors)
 
     def index(self, grouped: GroupFit) -> Array:
@@ -251,6 +283,21 @@ class Quantile(Loss):
         return self.stand_in.around(self.stand_in.fit_groups(grouped.labels))
 
     # Inference, for one quantile
+
+    def degenerate_groups(self, grouped: GroupFit) -> dict[int, str]:
+        """Those whose outcome has a mass at the fitted quantile, and so no density."""
+        panel, errors = self.panel, self.panel.y - self.index(grouped)
+        members = panel.members(grouped.labels) + 1
+        is_tied = np.abs(errors) <= 1e-7 * np.mean(np.abs(self.tall.y - self.index(grouped)))
+        n_tied, n_rows = (np.bincount(panel.per_row(members), part)[1:] for part in (is_tied, None))
+        n_own = np.bincount(members[panel.unit], self.plain.ranks)[1:]
+        n_free = n_own + panel.n_grouped + len(grouped.common) + len(grouped.effects)
+        return {
+            int(group): f"{n_tied[group] / n_rows[group]:.0%} of its outcomes are tied at the "
+            "fitted quantile, so they have a mass there and no density. Try a quantile away from "
+            "that value, or a model for counts or censored outcomes"
+            for group in np.flatnonzero(n_tied - n_free > _MANY_TIES * n_rows)
+        }
 
     def influence(self, grouped: GroupFit) -> Iterator[Influence]:
         """Powell's sandwich: the errors' density takes the place of the curvature."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from panelgroups.data.formula.terms import Spec
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.base import Loss
+from panelgroups.losses.censored import Censored
 from panelgroups.losses.families import Logit, Objective, Poisson, Probit, tobit_for
 from panelgroups.losses.huber import Huber, huber_loss
 from panelgroups.losses.likelihood import Likelihood, binary_loss
@@ -16,7 +17,7 @@ FAMILIES: dict[
     "probit": (lambda spec: Probit(), binary_loss),
     "logit": (lambda spec: Logit(), binary_loss),
     "poisson": (lambda spec: Poisson(), Likelihood),
-    "tobit": (lambda spec: tobit_for(spec.lower, spec.upper), Likelihood),
+    "tobit": (lambda spec: tobit_for(spec.lower, spec.upper), Censored),
     "huber": (lambda spec: Huber(), huber_loss),
 }
 

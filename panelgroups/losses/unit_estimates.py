@@ -21,11 +21,18 @@ from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.persistence import own_fit_inflation
 from panelgroups.losses.values import GroupFit
-from panelgroups.losses.variances import EXACT_FIT, LEAST_SPARE, fit_prior
+from panelgroups.losses.variances import (
+    LEAST_SPARE,
+    OwnFits,
+    over_median,
+    regressor_sizes,
+    shrunk_variances,
+)
 
 # Entities differ in persistence, which one filter for all cannot show. After whitening, a variance
 # therefore counts as known to no better than about 45%.
 _WHITENED_FREEDOM = 10.0
+_MOST_LEVERAGE = 1000.0
 PERSISTENT = 1.3  # independent errors stay below this; beyond it the exact factor is worked out
 
 
@@ -103,8 +110,16 @@ class UnitEstimates:
 
 
 def _pooled_frame(hessians: Array) -> tuple[Array, Array]:
-    """A basis in which the mean matrix is the identity, without what no unit determines."""
-    mean = hessians.mean(axis=0)
+    """A basis in which the mean matrix is the identity, without what no unit determines.
+
+    No unit counts for more than ``_MOST_LEVERAGE`` typical ones, or the others would have almost
+    no information in that basis.
+    """
+    diagonals = np.einsum("ijj->ij", hessians)
+    excess = np.ones(len(hessians))
+    for squares in diagonals.T:
+        excess = np.maximum(excess, over_median(squares) / _MOST_LEVERAGE)
+    mean = (hessians / excess[:, None, None]).mean(axis=0)
     lengths = np.sqrt(np.where(mean.diagonal() > 0, mean.diagonal(), 1.0))
     values, vectors = np.linalg.eigh(mean / np.outer(lengths, lengths))
     kept = values > RANK_TOLERANCE
@@ -159,12 +174,12 @@ def unit_estimates(loss: LinearLoss) -> UnitEstimates:
     if not (own_fit := spare.mean() >= LEAST_SPARE and not loss.own_fits_are_wild):
         fit = pilot_fit(loss)
         squares, spare = loss.unit_squares(fit), rows
-    floor = EXACT_FIT * loss.grams[:, loss.y, loss.y].sum() / panel.n_rows
-    squares = np.where(spare > 0, np.maximum(squares, floor * spare), 0.0)
+    squares = np.where(spare > 0, np.maximum(squares, 0.0), 0.0)
+    fits = OwnFits(squares, spare, loss.grams[:, loss.y, loss.y], regressor_sizes(loss.hessians))
     if panel.freedom is None:
-        prior = fit_prior(squares, spare, True)
-        variances, freedom = prior.shrunk(squares, spare), prior.df + spare
-        standard = replace(standard, variance_df=prior.df)
+        errors = shrunk_variances(fits, True)
+        variances, freedom = errors.variances, errors.freedom
+        standard = replace(standard, variance_df=errors.prior.df, is_plain=not errors.n_quiet)
     else:
         variances, freedom = np.ones(panel.n_units), modelled_freedom(panel)
     if not isinstance(loss, LeastSquares):
@@ -187,7 +202,7 @@ def unit_estimates(loss: LinearLoss) -> UnitEstimates:
         standard = replace(standard, is_plain=False)
     standard = replace(standard, serial=serial)
     if panel.n_units < panel.n_entities:
-        return _by_nest(loss, standard, fit, own_fit, floor) or standard.with_variances(
+        return _by_nest(loss, standard, fit, own_fit, fits) or standard.with_variances(
             variances, freedom
         )
     projectors = np.einsum("ijk,ijl->kl", axes, axes)
@@ -229,7 +244,7 @@ def _row_sums(
 
 
 def _by_nest(
-    loss: LeastSquares, standard: UnitEstimates, fit: GroupFit, own_fit: bool, floor: float
+    loss: LeastSquares, standard: UnitEstimates, fit: GroupFit, own_fit: bool, fits: OwnFits
 ) -> UnitEstimates | None:
     """A nest's variance comes from its sums by period, since its entities may share shocks."""
     panel, ranks = loss.panel, standard.ranks
@@ -242,8 +257,6 @@ def _by_nest(
     spare = np.maximum(periods - terms - own_fit * ranks, 0) * (ranks > 0)
     if not spare.any():
         return None
-    squares = np.maximum(squares * periods / np.maximum(ranks, 1), floor * spare) * (spare > 0)
-    prior = fit_prior(squares, spare, True)
-    return replace(
-        standard.with_variances(prior.shrunk(squares, spare), prior.df + spare), is_plain=False
-    )
+    squares = squares * periods / np.maximum(ranks, 1) * (spare > 0)
+    errors = shrunk_variances(replace(fits, squares=squares, spare=spare), True)
+    return replace(standard.with_variances(errors.variances, errors.freedom), is_plain=False)

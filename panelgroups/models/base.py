@@ -21,7 +21,7 @@ from panelgroups.data.frame.keys import default_keys, name_levels
 from panelgroups.data.source import Source
 from panelgroups.distributed.source import DaskSource
 from panelgroups.exceptions import PanelDataError
-from panelgroups.inference.homogeneity import TOO_FEW, dispersion_test, fisher_tests
+from panelgroups.inference.homogeneity import TOO_FEW, dispersion_test
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.options import GMMSteps, Settings
@@ -240,7 +240,8 @@ class GroupedModel(Model):
 
         The robust test models the errors as ``noise="auto"`` does, takes each entity's Wald
         p-value for the pooled slopes, and combines them by Fisher's rule,
-        :math:`-2 \sum_i \ln p_i \sim \chi^2_{2N}`.
+        :math:`-2 \sum_i \ln p_i \sim \chi^2_{2N}`. A lagged outcome biases the entities' own
+        estimates, so there it asks whether an entity's earlier rows predict its next error.
 
         The statistic of Pesaran and Yamagata (2008) standardises Swamy's dispersion:
 
@@ -266,8 +267,9 @@ class GroupedModel(Model):
         panel = self._loss.panel
         if not panel.x.shape[1] or panel.n_active < 2:
             raise PanelDataError(TOO_FEW)
-        _, loss = self._setup.modelled(self._loss)
-        (test,) = fisher_tests(loss, np.zeros(panel.n_units, np.int64))
+        (test,) = self._setup.homogeneity_tests(self._loss, np.zeros(panel.n_units, np.int64))
+        if np.isnan(test[1]):
+            raise PanelDataError(TOO_FEW)
         return HomogeneityTest(*test, robust=True)
 
     def mean_group(self) -> MeanGroupResults:

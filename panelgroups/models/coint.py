@@ -14,11 +14,15 @@ from panelgroups.data.formula.terms import Terms
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Sample
 from panelgroups.estimators.cointegration import LongRunMethod
+from panelgroups.losses.base import Loss
+from panelgroups.losses.endogeneity import telling_changes
 from panelgroups.losses.factor_count import best_count
 from panelgroups.losses.factors import FactorModel, count_factors, differenced
 from panelgroups.losses.integrated import Integrated
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
+from panelgroups.losses.noise import NoiseModel
+from panelgroups.losses.tempering import Tempered
 from panelgroups.models.base import AnyModel, GroupedModel, read_spec
 from panelgroups.models.docs import documented
 from panelgroups.options import FitOptions, Groups, Seed, read_kernel
@@ -47,6 +51,25 @@ class Cointegration(Method):
             count = best_count(errors, n_factors, weight)
         return replace(self, n_factors=max(n_factors, count or 0), n_integrated=count or 0)
 
+    def _net_of_changes(self, loss: Loss) -> Loss:
+        """With the regressors' changes among each entity's own terms, where they matter."""
+        if self.spec.scale is None or not isinstance(loss, LeastSquares) or self.spec.n_factors:
+            return loss
+        changes = telling_changes(loss)
+        return loss if changes is None else loss.on(loss.panel.with_own(changes))
+
+    def estimate_noise(
+        self, linear: LeastSquares, may_whiten: bool
+    ) -> tuple[NoiseModel, LeastSquares]:
+        net = cast(LeastSquares, self._net_of_changes(linear))
+        noise, modelled = super().estimate_noise(net, may_whiten)
+        if net is linear:
+            return noise, modelled
+        return noise, linear.on(modelled.panel.replace(own=linear.panel.own))
+
+    def sorting(self, loss: Loss) -> Tempered:
+        return super().sorting(self._net_of_changes(loss))
+
     def estimator(self, options: FitOptions) -> LongRunMethod:
         settings = cast(LongRunMethod, options.settings)
         return replace(settings, trend=self.spec.trend, n_integrated=self.n_integrated or 0)
@@ -69,7 +92,8 @@ class Cointegration(Method):
     def notes(self, sample: Sample, options: FitOptions) -> list[str]:
         short = sample.entities[self.estimator(options).cuts(sample.panel) > 0]
         note = f"{len(short)} short entities have fewer leads and lags: {_checks.listing(short)}."
-        return [note] * bool(len(short))
+        notes = super().notes(sample, options)
+        return [*notes, note] if len(short) else notes
 
 
 @documented

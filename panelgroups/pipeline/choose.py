@@ -4,6 +4,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelgroups._checks import listing
 from panelgroups.exceptions import SelectionWarning
+from panelgroups.losses.tempering import WEIGHT_RANGE
 from panelgroups.pipeline.fit import Fit
 from panelgroups.pipeline.mixture import MixtureRefit
 from panelgroups.pipeline.plan import Plan
@@ -17,7 +18,8 @@ def refit(plan: Plan, search: Search, position: int | None = None) -> Fit:
     chosen = search.candidates[at]
     refitting = (Refit if chosen.mixture is None else MixtureRefit)(plan)
     if plan.classifier is not None and plan.classifies:
-        refitting.notes += plan.classifier.notes(plan.loss)
+        refitting.notes += plan.classifier.notes(plan.sorting.loss)
+        refitting.notes += _sorting_notes(plan)
     if position is None and (failed := search.passed_over(at)):
         refitting.alert(
             f"No fit with {listing(failed)} groups converged, although the criterion might have "
@@ -40,3 +42,20 @@ def refit(plan: Plan, search: Search, position: int | None = None) -> Fit:
             SelectionWarning,
         )
     return Fit(plan, search, at, refitting.run(chosen))
+
+
+def _sorting_notes(plan: Plan) -> list[str]:
+    """Where units were sorted under other weights than those of the estimates."""
+    notes, sorting = [], plan.sorting
+    if sorting.has_limited_weights:
+        notes.append(
+            f"Groups were found with the entities' weights kept within a factor of "
+            f"{WEIGHT_RANGE:.0f} of the median. The estimates use the weights as given."
+        )
+    if sorting.wild:
+        notes.append(
+            f"The data of {listing(plan.sample.units[list(sorting.wild)])} vary over ten times as "
+            "much as is typical. They were weighted down to find the groups, but not in the "
+            "estimates, which they may dominate. Check them for outliers, or take logarithms."
+        )
+    return notes

@@ -27,6 +27,7 @@ from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.noise import NoiseModel, estimate_noise, whitening_shift
 from panelgroups.losses.registry import FAMILIES, family_loss, objective_for
+from panelgroups.losses.tempering import Tempered, tempered
 from panelgroups.losses.values import GroupFit
 from panelgroups.options import FitOptions, GMMSteps, Settings
 from panelgroups.pipeline import screening
@@ -127,7 +128,12 @@ class Method:
         return []
 
     def notes(self, sample: Sample, options: FitOptions) -> list[str]:
-        return []
+        if self.noise is None or not self.noise.n_quiet:
+            return []
+        return [
+            f"{self.noise.n_quiet} entities have an outcome that is constant, tiny or fitted "
+            "exactly. They are weighted as if their errors were of the typical size."
+        ]
 
     def with_noise(
         self, sample: Sample, linear: LinearLoss | None
@@ -136,13 +142,23 @@ class Method:
         if self.spec.noise is None and self.name != "mixture":
             return self, sample, linear
         assert isinstance(linear, LeastSquares)
-        is_dynamic = has_lagged_outcome(self.spec.terms, sample.user_panel)
-        if not (is_dynamic or len(sample.panel.y)):  # the rows are with the workers
-            is_dynamic = any(linear.by_rows(partial(_is_dynamic, self.spec.terms)))
-        noise, linear = estimate_noise(linear, self.spec.noise, not is_dynamic)
+        noise, linear = self.estimate_noise(linear, not self.is_dynamic(sample, linear))
         if noise.partials is not None and self.name != "coint":
             noise = replace(noise, shift=whitening_shift(linear))
         return replace(self, noise=noise), replace(sample, panel=linear.panel), linear
+
+    def estimate_noise(
+        self, linear: LeastSquares, may_whiten: bool
+    ) -> tuple[NoiseModel, LeastSquares]:
+        return estimate_noise(linear, self.spec.noise, may_whiten)
+
+    def is_dynamic(self, sample: Sample, loss: Loss) -> bool:
+        """Whether the outcome's past is among the regressors."""
+        if has_lagged_outcome(self.spec.terms, sample.user_panel):
+            return True
+        if isinstance(loss, LeastSquares) and not len(sample.panel.y):  # the workers have the rows
+            return any(loss.by_rows(partial(_is_dynamic, self.spec.terms)))
+        return False
 
     def count_factors(self, panel: Panel, most: int) -> int:
         return count_factors(self.linear(panel), most, self.spec.n_factors == "paper")
@@ -157,6 +173,15 @@ class Method:
         return (
             FactorModel(linear, self.n_factors, self.name == "coint") if self.n_factors else linear
         )
+
+    def sorting(self, loss: Loss) -> Tempered:
+        """The loss by which units are sorted into groups, and the groups counted.
+
+        A noise model has put the units on one footing, and ``scale=None`` follows the papers.
+        """
+        if self.noise is not None or self.spec.scale is None:
+            return Tempered(loss)
+        return tempered(loss)
 
     def estimator(self, options: FitOptions) -> Estimator:
         weighting = options.moment_variance if options.settings == GMMSteps(2) else None

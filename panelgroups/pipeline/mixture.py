@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import linalg
 
 from panelgroups._checks import listing
 from panelgroups._linalg import clustered_products
@@ -116,6 +117,12 @@ class MixtureRefit(Refit):
         return by_unit or [np.arange(panel.n_units)]
 
     def sandwich(self, kind: Sandwich, grouped: GroupFit) -> Covariance:
+        covariance = self._sandwich(kind, grouped)
+        unknown = self.information.is_undetermined(self.information.to_reported[0])
+        covariance.matrix[unknown] = covariance.matrix[:, unknown] = np.nan
+        return covariance
+
+    def _sandwich(self, kind: Sandwich, grouped: GroupFit) -> Covariance:
         panel, information = self.sample.panel, self.information
         reported, clusters = information.to_reported[0], self._clusters()
         model = reported @ information.inverse @ reported.T
@@ -161,15 +168,18 @@ class MixtureRefit(Refit):
         if traits is None or len(shares) == 1:
             return cov
         even = logit_information(np.full(shares.shape, 1 / len(shares)), traits)
-        if (
-            np.linalg.eigvals(np.linalg.solve(even, logit_information(shares, traits))).real.min()
-            < _SEPARATED
-        ):
+        sizes, directions = linalg.eigh(logit_information(shares, traits), even)
+        to_user = np.kron(np.eye(len(shares) - 1), information.frame.trait_basis)
+        reach = (to_user @ directions) ** 2
+        diverges = reach[:, sizes < _SEPARATED].sum(axis=1) > _SEPARATED * reach.sum(axis=1)
+        if diverges.any():
+            terms = np.tile(["Intercept", *self.sample.names.traits], len(shares) - 1)
+            named = listing(list(dict.fromkeys(terms[diverges].tolist())))
             self.alert(
-                f"Some values of {listing(self.sample.names.traits)} rule a group out, "
-                "so the logit for the shares has no maximum and its table is NaN. Use fewer traits."
+                "Some values of the traits rule a group out, so the logit for the shares has no "
+                f"maximum in {named}, shown as NaN. Merge rare levels, or use fewer traits."
             )
-            return np.full(cov.shape, np.nan)
+            cov[diverges] = cov[:, diverges] = np.nan
         return cov
 
     def run(self, chosen: Candidate) -> Estimate:

@@ -11,13 +11,16 @@ from panelgroups._typing import Array
 from panelgroups.capabilities import refuse_unsupported
 from panelgroups.classifiers.base import Classifier
 from panelgroups.classifiers.known import known_labels, with_known
-from panelgroups.data.dynamics import has_lagged_outcome
+from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import DataRemoved
 from panelgroups.inference.covariance.kinds import Clustered
+from panelgroups.inference.dynamic import predictive_tests
+from panelgroups.inference.homogeneity import fisher_tests
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.noise import NoiseModel, estimate_noise
+from panelgroups.losses.tempering import Tempered
 from panelgroups.options import FitOptions, Quantiles, Settings
 from panelgroups.pipeline.method import Method, Reader
 from panelgroups.pipeline.readers import Removed
@@ -55,6 +58,23 @@ class Setup:
         """Kept, so that several fits of one model share its moments and its pilot."""
         return self.reader.loss(self.method, self.sample, None)
 
+    @cached_property
+    def sorting(self) -> Tempered:
+        return self.method.sorting(self.loss)
+
+    @cached_property
+    def is_dynamic(self) -> bool:
+        return self.method.is_dynamic(self.sample, self.loss)
+
+    def some_rows(self) -> Panel | None:
+        """The user's columns; of a distributed panel, some entities' rows. None without data."""
+        if isinstance(self.reader, Removed):
+            return None
+        if len(self.sample.panel.y):
+            return self.sample.user_panel
+        assert isinstance(self.loss, LeastSquares)
+        return max(self.loss.by_rows(_first_rows), key=lambda panel: panel.n_rows)
+
     def refuse(self, *requests: str, options: FitOptions | None = None) -> None:
         """Raise if the model does not support some requests or options."""
         features = self.method.features | {"dask": self.reader.is_distributed}
@@ -75,8 +95,16 @@ class Setup:
             if noise.kind is not None:
                 return noise, loss
             loss = loss.on(loss.panel.without_noise())
-        may_whiten = not has_lagged_outcome(self.method.spec.terms, self.sample.user_panel)
+        may_whiten = not self.is_dynamic
         return estimate_noise(loss, "auto", may_whiten)
+
+    def homogeneity_tests(self, loss: Loss, labels: Array) -> list[tuple[float, float, int]]:
+        """By group: a statistic, its normal score, and how many units took part."""
+        _, modelled = self.modelled(loss)
+        panel = modelled.panel
+        if self.is_dynamic and panel.entity_effects and panel.time_effects != "group":
+            return predictive_tests(modelled, labels)
+        return fisher_tests(modelled, labels)
 
     def plan(
         self,
@@ -119,11 +147,20 @@ class Plan:
 
     @cached_property
     def loss(self) -> Loss:
-        """The loss that classifies."""
+        """The model's loss, with the weights as given."""
         setup, settings = self.setup, self.options.settings
         if self.sample is setup.sample and not isinstance(settings, Quantiles):
             return setup.loss
         return setup.reader.loss(setup.method, self.sample, settings)
+
+    @cached_property
+    def sorting(self) -> Tempered:
+        """The loss that classifies."""
+        if not self.classifies:
+            return Tempered(self.loss)
+        if self.sample is self.setup.sample and not isinstance(self.options.settings, Quantiles):
+            return self.setup.sorting
+        return self.setup.method.sorting(self.loss)
 
     @cached_property
     def refit_loss(self) -> Loss:
@@ -131,7 +168,7 @@ class Plan:
 
     def search(self) -> Search:
         """Every candidate that the options call for, with its criteria."""
-        loss, options, classifier = self.loss, self.options, self.classifier
+        loss, options, classifier = self.sorting.loss, self.options, self.classifier
         assert classifier is not None
         criteria = Criteria(loss, classifier.paper_criterion(loss, options.ic_penalty))
         if self.known is None:
@@ -151,3 +188,7 @@ class Plan:
 
     def __getstate__(self) -> dict[str, object]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
+
+
+def _first_rows(loss: Loss) -> Panel:
+    return loss.panel.keep(np.arange(loss.panel.n_rows) < 2000)

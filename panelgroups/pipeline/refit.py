@@ -9,7 +9,6 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from panelgroups._checks import listing
 from panelgroups._typing import Array
 from panelgroups.classifiers.base import Classifier
-from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.parameters import Parameters
 from panelgroups.data.panel.sample import Names, Sample
@@ -24,8 +23,9 @@ from panelgroups.inference import bias
 from panelgroups.inference.bootstrap import Bootstrap, Draws, Redo, Resampler
 from panelgroups.inference.covariance.from_rows import RowScores
 from panelgroups.inference.covariance.kinds import FEW_CLUSTERS, Covariance, Sandwich
-from panelgroups.losses.base import HasProblems, Loss
+from panelgroups.losses.base import HasDegenerateGroups, HasProblems, Loss
 from panelgroups.losses.fits import held_at, sign_flips
+from panelgroups.losses.tempering import Tempered
 from panelgroups.losses.values import GroupFit
 from panelgroups.options import FitOptions
 from panelgroups.pipeline.fit import Estimate
@@ -79,6 +79,7 @@ def _data_order(loss: Loss) -> Array:
 @dataclass(frozen=True)
 class _Redo:
     loss_on: Callable[[Panel], Loss]
+    sorting: Callable[[Loss], Tempered]
     estimator: Estimator
     classifier: Classifier | None  # None keeps the labels
     chosen: Candidate
@@ -92,9 +93,12 @@ class _Redo:
         if self.classifier is None or len(self.chosen.centers) == 1:
             grouped: GroupFit | None = loss.fit_groups(labels)
         else:
-            grouped = self.classifier.again(loss, self.chosen, seed)
+            sorter = self.sorting(loss).loss
+            grouped = self.classifier.again(sorter, self.chosen, seed)
             if grouped is not None and self.options.refine:
-                grouped = refine(loss, grouped)[0]
+                grouped = refine(sorter, grouped)[0]
+            if grouped is not None and grouped.converged and sorter is not loss:
+                grouped = loss.fit_groups(grouped.labels)
         if grouped is None or not grouped.converged:
             return None
         if (final := self.estimator(loss)) is not loss:
@@ -143,6 +147,7 @@ class Refit:
         classifier = plan.classifier if reclassify else None
         return _Redo(
             plan.loss.on,
+            plan.setup.method.sorting,
             plan.setup.method.estimator(options),
             classifier,
             chosen,
@@ -160,7 +165,7 @@ class Refit:
             or setup.method.name in ("coint", "ecm")
         ):
             return
-        if has_lagged_outcome(spec.terms, self.sample.user_panel):
+        if setup.method.is_dynamic(self.sample, self.plan.loss):
             remedy = (
                 "Use instruments for the lag"
                 if spec.differenced
@@ -211,6 +216,10 @@ class Refit:
                 f"Too few observations or clusters are left to give {listing(names[unknown])} a "
                 "standard error. Use fewer groups or another cov_type."
             )
+        for at in self._degenerate(grouped):
+            cov[at] = cov[:, at] = np.nan
+            if draws is not None:
+                draws.params[:, at] = np.nan
         return Estimate(
             grouped=grouped if correction is None else held_at(loss, grouped, params),
             params=params,
@@ -223,6 +232,21 @@ class Refit:
             df=covariance.df,
             probabilities=chosen.assignment.probabilities,
         )
+
+    def _degenerate(self, grouped: GroupFit) -> list[Array]:
+        """The positions of the slopes of each group that can have no standard errors."""
+        loss = self.plan.refit_loss
+        if not isinstance(loss, HasDegenerateGroups):
+            return []
+        parameters, reasons = (
+            Parameters.of(loss.panel, grouped.n_groups),
+            loss.degenerate_groups(grouped),
+        )
+        for group, reason in reasons.items():
+            self.alert(f"Group {group + 1} has no standard errors: {reason}.")
+        slopes, common = parameters.split(np.arange(parameters.size))
+        found = [slopes[group] for group in reasons]
+        return [*found, common] if len(reasons) == grouped.n_groups else found
 
     def _covariance(
         self, chosen: Candidate, grouped: GroupFit, params: Array

@@ -8,7 +8,7 @@ from scipy import special
 
 from panelgroups import _checks
 from panelgroups.estimators.cointegration import LongRunMethod
-from panelgroups.exceptions import Unavailable
+from panelgroups.exceptions import IdentificationWarning, Unavailable, warn
 from panelgroups.inference.unit_roots import dickey_fuller, inverse_normal, unit_root_pvalues
 from panelgroups.losses.fits import better_labels
 from panelgroups.results.base import kept
@@ -103,7 +103,14 @@ class CointegrationResults(GroupedResults):
             n_series = (
                 1 + self.n_integrated_factors + is_fitted * (panel.x.shape[1] - panel.intercept)
             )
-            pvalues = unit_root_pvalues(own, n_series, trend)
+            length, seed = int(panel.lengths.mean()), self._fit.plan.options.rng
+            pvalues = unit_root_pvalues(own, n_series, trend, length, lags, seed)
+            if not len(own):
+                warn(
+                    f"The test is NaN for group {k + 1}: no member has enough consecutive periods "
+                    f"for a Dickey-Fuller regression with {lags} lag(s). Try fewer lags.",
+                    IdentificationWarning,
+                )
             statistic, share = (
                 (inverse_normal(pvalues), np.mean(pvalues < 0.05)) if len(own) else (np.nan, np.nan)
             )

@@ -8,7 +8,7 @@ import numpy as np
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.data.dynamics import LongRun
+from panelgroups.data.long_run import LongRun
 from panelgroups.exceptions import IdentificationWarning, warn
 from panelgroups.inference.combinations import Combination
 from panelgroups.report.columns import Column, side_by_side
@@ -92,16 +92,19 @@ class Combinable(LabelledResults):
     def _long_run(self, equation: LongRun, prefixes: Sequence[str]) -> "DerivedResults":
         """``prefixes`` turn a column into each group's coefficient."""
 
-        def total(prefix: str, columns: Sequence[str]) -> str:
-            names = (prefix + c if prefix + c in self.params.index else c for c in columns)
-            return f"({' + '.join(names) or 0})"
+        def total(prefix: str, factors: Mapping[str, float]) -> str:
+            terms = []
+            for column, factor in factors.items():
+                name = prefix + column if prefix + column in self.params.index else column
+                terms.append(name if factor == 1 else f"({factor!r}) * {name}")
+            return f"({' + '.join(terms) or 0})"
 
         expressions, explosive = {}, []
         positions = {name: at for at, name in enumerate(self.params.index)}
         for prefix in prefixes:
             left = f"({equation.weight} - {total(prefix, equation.own_lags)})"
             diverges = bool(equation.own_lags) and (
-                Combination(left, positions)(self.params.to_numpy()) <= 0
+                Combination(left, positions)(self.params.to_numpy()) * (equation.weight or 1) <= 0
             )
             explosive += [diverges] * len(equation.effects)
             for name, columns in equation.effects.items():

@@ -41,7 +41,7 @@ class Diagnosis(Report):
     ----------
     verdict : str
         "one slope", "continuum", "groups", "omitted factor" or, where the questions that decide
-        do not apply, "undecided".
+        do not apply or disagree, "undecided".
     table : DataFrame
         A row per check, with its ``question``, ``verdict``, ``figure``, the ``value`` that decided
         (a p-value, a count or an adjusted Rand index) and ``advice``. The index has ``slopes``,

@@ -16,7 +16,7 @@ from panelgroups.classifiers.fusion import FusionClassifier
 from panelgroups.classifiers.kmeans import KMeansClassifier
 from panelgroups.classifiers.mixture import MixtureClassifier
 from panelgroups.exceptions import PanelDataError, Unsupported
-from panelgroups.inference.homogeneity import TOO_FEW, fisher_tests
+from panelgroups.inference.homogeneity import TOO_FEW
 from panelgroups.losses.base import Loss
 from panelgroups.losses.components import Grid
 from panelgroups.losses.factor_count import robust_count
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from panelgroups.results.grouped import GroupedResults
 
 _LEVEL = 0.01  # one table holds several tests, and 5% would raise a false alarm in every fourth
+_NO_SIGN = 0.1  # a p-value above which a test lends no support to a difference
 _ALIKE = 0.8  # an adjusted Rand index; about one entity in twenty then differs
 _PATIENCE = 5  # the full k-means search costs a hundred fits where groups are many and vague
 _MOST_FUSED = 300  # units; on more, pagfl alone would take longer than all the rest
@@ -89,9 +90,33 @@ class Examiner:
         if checks["correlated"].verdict == "yes":
             verdict = "omitted factor"
         verdict = verdict if verdict in _READINGS else "undecided"
-        return Diagnosis(
-            self.fit.sample.names.outcome, [*checks.values()], verdict, _READINGS[verdict]
-        )
+        reading = _READINGS[verdict]
+        if (conflict := self._conflict(verdict, checks["slopes"])) is not None:
+            verdict, reading = "undecided", conflict
+        elif verdict in ("groups", "one slope") and (verdict == "groups") != (
+            self.results.n_groups > 1
+        ):
+            reading = (
+                f"This fit has {self.results.n_groups} group(s), but the mixture, which models "
+                f"the noise, finds {checks['structure'].value:.0f}. {reading}"
+            )
+        return Diagnosis(self.fit.sample.names.outcome, [*checks.values()], verdict, reading)
+
+    def _conflict(self, verdict: str, slopes: Check) -> str | None:
+        """Why no verdict stands, where the test of equal slopes and the mixture disagree."""
+        if self.fit.spec.time_effects == "group":  # the groups may differ in their paths alone
+            return None
+        if verdict in ("groups", "continuum") and slopes.value > _NO_SIGN:
+            return (
+                "The mixture finds differences between the entities, but the test of equal slopes "
+                "does not. They may be biases of the entities' own estimates."
+            )
+        if verdict == "one slope" and slopes.verdict == "yes":
+            return (
+                "The test rejects equal slopes, but the mixture finds neither groups nor a spread. "
+                "A few entities may stand apart: see plot_entities()."
+            )
+        return None
 
     @property
     def _is_least_squares(self) -> bool:
@@ -108,8 +133,10 @@ class Examiner:
         return self.fit.plan.setup.modelled(self.fit.plan.loss)
 
     def _pvalues(self, labels: Array) -> Array:
-        loss = self._modelled[1]
-        tests = fisher_tests(loss, labels) if loss.panel.x.shape[1] else []
+        plan = self.fit.plan
+        plan.setup.refuse("homogeneity")
+        has_slopes = plan.loss.panel.x.shape[1] > 0
+        tests = plan.setup.homogeneity_tests(plan.loss, labels) if has_slopes else []
         pvalues = special.ndtr([-statistic for _, statistic, _ in tests])
         if np.isnan(pvalues).all():
             raise PanelDataError(TOO_FEW)
@@ -172,7 +199,7 @@ class Examiner:
     def _rivals(self) -> Iterator[tuple[str, str, Callable[[], Answer]]]:
         plan = self.fit.plan
         rivals = {
-            "classo": lambda: self._search(CLassoClassifier(), plan.loss),
+            "classo": lambda: self._search(CLassoClassifier(), self._sorter),
             "kmeans": self._kmeans,
             "pagfl": self._fusion,
             "mixture": lambda: self._mixture,
@@ -188,8 +215,13 @@ class Examiner:
             if name != search_.criterion:
                 yield name, f"Does ic={name!r} choose the same groups?", partial(self._by, name)
 
+    @cached_property
+    def _sorter(self) -> Loss:
+        plan = self.fit.plan
+        return (plan.sorting if plan.classifies else plan.setup.method.sorting(plan.loss)).loss
+
     def _kmeans(self) -> Candidate:
-        loss = self.fit.plan.loss
+        loss = self._sorter
         patience = int(_PATIENCE * search_effort(loss.panel.n_active))
         return self._search(KMeansClassifier(patience=patience), loss)
 
@@ -198,7 +230,7 @@ class Examiner:
         plan.setup.refuse("fusion")
         if plan.loss.panel.n_active > _MOST_FUSED:
             raise Unsupported(f"It is not run on over {_MOST_FUSED} entities. Fit smf.pagfl.")
-        return self._search(FusionClassifier(), plan.loss)
+        return self._search(FusionClassifier(), self._sorter)
 
     def _by(self, criterion: str) -> Answer:
         search = self.fit.search

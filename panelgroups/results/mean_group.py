@@ -8,7 +8,9 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.data.dynamics import LongRun, has_lagged_outcome
+from panelgroups.data.dynamics import has_lagged_outcome
+from panelgroups.data.long_run import LongRun
+from panelgroups.data.panel.sample import Names, Sample
 from panelgroups.exceptions import BiasWarning, warn
 from panelgroups.inference.mean_group import mean_group
 from panelgroups.pipeline.plan import Setup
@@ -31,17 +33,26 @@ class MeanGroupResults(DerivedResults):
     """
 
     def __init__(
-        self, found: Derived, entities: pd.Index, slopes: Array, dropped: pd.Series
+        self,
+        found: Derived,
+        entities: pd.Index,
+        slopes: Array,
+        dropped: pd.Series,
+        sample: Sample | None = None,
     ) -> None:
         super().__init__(found)
+        self._sample = sample
         self.entity_params = pd.DataFrame(slopes, entities, list(found.names[: slopes.shape[1]]))
         self.dropped = dropped
 
     def long_run(self, lagged: str | Sequence[str] | None = None) -> DerivedResults:
         """The long-run effects of the mean slopes; see :meth:`GroupedResults.long_run`."""
         columns = [] if lagged is None else _checks.as_list("lagged", lagged)
-        outcome = self._found.description.outcome
-        return self._long_run(LongRun.of(outcome, self._found.names, columns), [""])
+        if self._sample is None:  # a file keeps the estimates alone
+            names = Names(self._found.description.outcome, self._found.names, (), (), ())
+            return self._long_run(LongRun.of(names, columns, None), [""])
+        equation = LongRun.of(self._sample.names, columns, self._sample.user_panel)
+        return self._long_run(equation, [""])
 
     def _columns(self) -> list[Column]:
         (column,) = super()._columns()
@@ -91,4 +102,4 @@ def mean_group_of(setup: Setup) -> MeanGroupResults:
     )
     df = np.full(len(params), np.inf)
     found = Derived(about, (*names.grouped, *names.common), 0, params, cov, df, None)
-    return MeanGroupResults(found, kept.entities, slopes[usable], kept.dropped)
+    return MeanGroupResults(found, kept.entities, slopes[usable], kept.dropped, sample)

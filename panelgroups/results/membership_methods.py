@@ -23,7 +23,11 @@ _DEFAULTS = MembershipRule(0.05, "mvt", "qs", None, 0.01, None)
 
 
 def _own_evidence(fit: Fit) -> OwnEvidence:
-    loss, grouped, mixture = fit.plan.loss, fit.estimate.grouped, fit.estimate.mixture
+    loss, grouped, mixture = (
+        fit.plan.setup.method.sorting(fit.plan.loss).loss,
+        fit.estimate.grouped,
+        fit.estimate.mixture,
+    )
     if mixture is None:
         return OwnEvidence.of(loss, grouped)
     assert isinstance(loss, LinearLoss)

@@ -103,6 +103,12 @@ class MixtureResults(GroupedResults):
             pd.Series((logits[1:] - logits[0]).ravel() + 0 * errors, index), errors, 0.05
         )
 
+    @property
+    def _logit_errors(self) -> str:
+        if self._estimate.draws is None:
+            return self._caveats()[0]
+        return "Standard errors of the log odds: clustered by entity, not from the bootstrap."
+
     def _logit_table(self, stars: bool, digits: int) -> Table:
         frame = self.membership_params[["estimate", "std_err", "pvalue"]]
         columns = [
@@ -118,7 +124,7 @@ class MixtureResults(GroupedResults):
         if self.n_groups == 1:
             raise ValueError("There is one group, so no trait moves its share. Give n_groups.")
         table = self._logit_table(stars, _checks.integer("digits", digits))
-        return Report(title, [table], [self._caveats()[0], *[STARS_NOTE] * stars])
+        return Report(title, [table], [self._logit_errors, *[STARS_NOTE] * stars])
 
     def _extra_tables(self, stars: bool, digits: int) -> list[Table]:
         if self.n_groups == 1 or not self._sample.names.traits:
@@ -147,6 +153,8 @@ class MixtureResults(GroupedResults):
                 f"{self.expected_misclassified:.1f} of {len(self.groups)} entities are expected to "
                 "be in another group than their likeliest."
             )
+        if self.n_groups > 1 and self._sample.names.traits and self._estimate.draws is not None:
+            notes.append(self._logit_errors)
         return notes
 
     @cached_property

@@ -11,8 +11,8 @@ from statsmodels.base.model import Model
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.data.dynamics import LongRun, has_lagged_outcome
 from panelgroups.data.formula.terms import term_of
+from panelgroups.data.long_run import LongRun
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
 from panelgroups.exceptions import DataRemoved, IdentificationWarning, warn
@@ -242,26 +242,17 @@ class PartitionResults(Combinable):
         Parameters
         ----------
         lagged : str or sequence of str, optional
-            Columns that hold the outcome's past but are not written with ``L``.
+            Columns that hold the outcome's past but are not written with ``L``. Lags and changes
+            that you built yourself are recognised by their values, so this is needed only for
+            results that were saved without their data.
 
         Returns
         -------
         DerivedResults
         """
         self._fit.plan.setup.refuse("long_run")
-        names, terms = self._sample.names, self._spec.terms
         given = [] if lagged is None else _checks.as_list("lagged", lagged)
-        equation = LongRun.of(names.outcome, [*names.grouped, *names.common], given)
-        panel = self._sample.user_panel
-        is_other = ~np.isin([*names.grouped, *names.common], equation.own_lags)
-        others = np.hstack([panel.x, panel.common])[:, is_other]
-        unlisted = replace(terms, grouped=(), common=())
-        if has_lagged_outcome(unlisted, panel.replace(x=others, common=others[:, :0])):
-            raise ValueError(
-                "A lag of the outcome is among the individual terms, or is a column that is not "
-                "written with L. Make it group-specific or common, and name such a "
-                "column in lagged=."
-            )
+        equation = LongRun.of(self._sample.names, given, self._fit.plan.setup.some_rows())
         return self._long_run(equation, [f"g{k}:" for k in self._group_index])
 
     # Selection

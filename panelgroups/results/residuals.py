@@ -11,6 +11,7 @@ from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
 from panelgroups.exceptions import BiasWarning, warn
+from panelgroups.inference.dynamic import serial_test
 from panelgroups.inference.residuals import arellano_bond, cross_dependence, wooldridge
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
@@ -129,7 +130,8 @@ class Residuals(Outcomes):
 
         In levels it is Wooldridge's (2010, section 10.5.4) F, from a regression of the residuals
         on their lag, whose slope is -1 / (T - 1) under the null. After differencing it is Arellano
-        and Bond's (1991) standard normal statistic.
+        and Bond's (1991) standard normal statistic. With a lagged outcome in least squares it is
+        the like statistic from forward deviations, which the bias of the estimates does not reach.
 
         Parameters
         ----------
@@ -146,5 +148,11 @@ class Residuals(Outcomes):
             assert isinstance(self._loss, LinearLoss)
             z, rho = arellano_bond(self._loss, self._estimate.grouped, order)
             return ResidualTest(f"Arellano-Bond AR({order})", z, 2 * stats.norm.sf(abs(z)), rho)
+        loss = self._loss
+        is_plain = isinstance(loss, LeastSquares) and self._spec.time_effects != "group"
+        if is_plain and self._fit.plan.setup.is_dynamic:
+            plain = LeastSquares(loss.panel.replace(persistence=None))
+            z, rho = serial_test(plain, self._estimate.grouped.labels, order)
+            return ResidualTest(f"Dynamic AR({order})", z, 2 * stats.norm.sf(abs(z)), rho)
         f, df, rho = wooldridge(Within(self._effects_only), self._plain_residuals, order)
         return ResidualTest("Wooldridge's F", f, stats.f.sf(f, 1, df), rho)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
+from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.formula.terms import Spec
 from panelgroups.data.panel.sample import Names
 from panelgroups.exceptions import Unsupported
@@ -286,9 +287,12 @@ def _hidden_groups(fit: Fit) -> str | None:
     if fit.spec.noise is not None:
         return None
     if search.inflation > _LARGE_INFLATION:
-        causes.append(
-            f"Persistent errors raise ICL's charge for groups {search.inflation:.1f}-fold"
-        )
+        is_dynamic = has_lagged_outcome(fit.spec.terms, fit.sample.user_panel)
+        cause = "The outcome's persistence raises" if is_dynamic else "Persistent errors raise"
+        charge = f"{cause} ICL's charge for groups {search.inflation:.1f}-fold"
+        if is_dynamic:  # a noise model does not whiten such a model
+            return f"{charge}. This may be hiding groups, which only more periods would show."
+        causes.append(charge)
     if search.variance_df < _UNEQUAL_DF:
         causes.append("The entities' error variances differ widely")
     try:

@@ -11,8 +11,8 @@ from statsmodels.stats.contrast import ContrastResults
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.exceptions import IdentificationWarning, warn
 from panelgroups.inference.bootstrap import Draws
-from panelgroups.inference.homogeneity import fisher_tests
 from panelgroups.inference.split import default_gap, split_test
 from panelgroups.results.membership import MembershipSet, read_rule
 from panelgroups.results.membership_methods import membership_set
@@ -61,8 +61,13 @@ class Uncertainty(PartitionResults):
         """
         setup = self._fit.plan.setup
         setup.refuse("homogeneity")
-        _, loss = setup.modelled(self._loss)
-        tests = fisher_tests(loss, self._estimate.grouped.labels)
+        tests = setup.homogeneity_tests(self._loss, self._estimate.grouped.labels)
+        if untested := [k for k, test in zip(self._group_index, tests) if np.isnan(test[1])]:
+            warn(
+                f"The test is NaN for group {_checks.listing(untested)}: it needs two or more "
+                "members whose rows determine their slopes.",
+                IdentificationWarning,
+            )
         rows = [(statistic, stats.norm.sf(statistic), count) for _, statistic, count in tests]
         return pd.DataFrame(rows, self._group_index, ["statistic", "pvalue", "n_entities"])
 
@@ -91,6 +96,12 @@ class Uncertainty(PartitionResults):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Raises
+        ------
+        PanelDataError
+            For the split test, if the regressors do not vary in both parts, as with a law that
+            each entity adopts once.
         """
         names = list(self._sample.names.grouped)
         if self.n_groups == 1 or not names:
@@ -105,7 +116,14 @@ class Uncertainty(PartitionResults):
             return self._split_test([names.index(term) for term in chosen], gap)
         differences = np.diff(np.eye(self.n_groups), axis=0)
         rows = np.kron(differences, np.eye(len(names))[[names.index(term) for term in chosen]])
-        return self.wald_test(np.pad(rows, ((0, 0), (0, len(self.params) - rows.shape[1]))))
+        rows = np.pad(rows, ((0, 0), (0, len(self.params) - rows.shape[1])))
+        if (unknown := rows.any(axis=0) & self.bse.isna()).any():
+            warn(
+                f"The test is NaN, because {_checks.listing(self.params.index[unknown])} has no "
+                "standard error. Name other terms, or fit fewer groups.",
+                IdentificationWarning,
+            )
+        return self.wald_test(rows)
 
     def _split_test(self, columns: list[int], gap: int | None) -> ContrastResults:
         plan, basis, size = self._fit.plan, self._sample.basis, len(self._sample.names.grouped)
@@ -121,8 +139,19 @@ class Uncertainty(PartitionResults):
             else _checks.integer("gap", gap)
         )
         statistic, df = split_test(
-            plan.loss, self.n_groups, rows[columns], gap, plan.options.clusters, plan.options.rng
+            plan.sorting.loss,
+            self.n_groups,
+            rows[columns],
+            gap,
+            plan.options.clusters,
+            plan.options.rng,
         )
+        if df < (wanted := len(columns) * (self.n_groups - 1)):
+            warn(
+                f"The late periods determine only {df} of the {wanted} differences between the "
+                "groups, so the test has no power against the others. Name terms that vary there.",
+                IdentificationWarning,
+            )
         return ContrastResults(
             statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,)
         )

@@ -11,7 +11,7 @@ from panelgroups.data.panel.sample import Sample
 from panelgroups.distributed.moments import MomentPanel
 from panelgroups.network.design import GroupedNodes, Network
 from panelgroups.network.results import PeerEstimate
-from panelgroups.pipeline.fit import Fit
+from panelgroups.pipeline.fit import Digest, Fit
 from panelgroups.results.derived import Derived
 from panelgroups.storage.shapes import Damage
 
@@ -90,7 +90,8 @@ def check_fit(fit: Fit, has_data: bool) -> None:
         estimate.params.shape == (size,),
         estimate.cov.shape == (size, size),
         estimate.df is None or len(estimate.df) == size,
-        len(estimate.penalized) == count,
+        estimate.penalized.shape[0] == count,
+        estimate.penalized.shape[1] >= panel.n_grouped,
     )
     require(
         estimate.probabilities is None or estimate.probabilities.shape == (panel.n_units, count)
@@ -102,6 +103,9 @@ def check_fit(fit: Fit, has_data: bool) -> None:
     if (draws := estimate.draws) is not None:
         require(draws.params.shape[1] == size, draws.counts.shape == (panel.n_units, count))
     _check_noise(fit)
+    _check_candidates(fit)
+    if fit.digest is not None:
+        _check_digest(fit, fit.digest)
     labelled = [(grouped.labels, count)]
     if has_data:
         labelled += [(item.assignment.labels, len(item.centers)) for item in fit.search.candidates]
@@ -115,6 +119,28 @@ def check_fit(fit: Fit, has_data: bool) -> None:
         require(len(np.unique(labels)) == n_groups)
     for codes in fit.plan.options.clusters:
         require(len(codes) == len(panel.y), _within(codes, len(fit.sample.index)))
+
+
+def _check_candidates(fit: Fit) -> None:
+    panel, width = fit.sample.panel, fit.estimate.penalized.shape[1]
+    for item in fit.search.candidates:
+        count, probabilities = len(item.centers), item.assignment.probabilities
+        require(0 < count <= item.n_groups, item.centers.shape[1] == width)
+        require(item.coefs is None or item.coefs.shape == (panel.n_units, width))
+        require(probabilities is None or probabilities.shape == (panel.n_units, count))
+        require(item.mixture is None or len(item.mixture.centers) == count)
+
+
+def _check_digest(fit: Fit, digest: Digest) -> None:
+    panel, count = fit.sample.panel, fit.estimate.grouped.n_groups
+    require(len(digest.explained) in (0, count + 1))
+    require(digest.own_slopes.shape in ((0, 0), (panel.n_units, panel.x.shape[1])))
+    paths = digest.time_paths
+    require(paths is None or paths.shape == (count, len(panel.periods)))
+    if digest.instrument_tests is not None:
+        size = 0 if panel.endogenous is None else panel.endogenous.sum()
+        require(len(digest.instrument_tests) == count)
+        require(*(len(t.f_stats) == len(t.partial_r2) == size for t in digest.instrument_tests))
 
 
 def _check_noise(fit: Fit) -> None:
@@ -132,8 +158,16 @@ def _check_noise(fit: Fit) -> None:
             item.spread is None or item.spread.shape == (size, size),
         )
         require(item.logits.shape == (len(item.centers), 1 + len(fit.sample.names.traits)))
+        require(len(item.common) == panel.common.shape[1])
+        require(len(item.effects) == len(estimate.grouped.effects))
+    if noise is not None and noise.shift is not None:
+        require(len(noise.shift.before) == len(noise.shift.after) == size + panel.common.shape[1])
     if estimate.mixture is not None:
+        count, logits = estimate.grouped.n_groups, estimate.mixture.fit.logits
         require(
+            len(estimate.mixture.shares) == len(logits) == count,
+            np.isclose(estimate.mixture.shares.sum(), 1.0),
+            estimate.mixture.logit_cov.shape == (logits[1:].size,) * 2,
             estimate.probabilities is not None,
             estimate.mixture.shrunken.shape == (panel.n_units, size),
         )

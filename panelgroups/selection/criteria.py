@@ -35,6 +35,10 @@ class Candidate:
         return np.nan if self.mixture is None else self.mixture.bic
 
     @property
+    def has_spread(self) -> bool:
+        return self.mixture is not None and self.mixture.spread is not None
+
+    @property
     def n_empty(self) -> int:
         return self.n_groups - len(self.centers)
 

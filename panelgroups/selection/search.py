@@ -68,17 +68,21 @@ def search_counts(
     criterion: str,
     n_units: int,
 ) -> list[Candidate]:
-    """Candidates for the given counts, or upward from one until the criterion has turned."""
+    """Candidates for the given counts, or upward from one until the criterion has turned.
+
+    Mixtures with and without a spread must each have turned. A spread stands in well for many
+    groups on a line, until there are enough groups to beat it.
+    """
     if counts is not None:
         return [candidate for count in counts for candidate in fit_count(count, np.inf)]
     candidates: list[Candidate] = []
-    least, best_count = np.inf, 0
+    least = {False: np.inf, True: np.inf}  # by whether there is a spread
+    last_gain = 0
     for count in range(1, min(n_units, MOST_GROUPS) + 1):
-        found = fit_count(count, least)
-        candidates += found
-        value = min(getattr(candidate, criterion) for candidate in found)
-        if value < least:
-            least, best_count = value, count
-        elif count - best_count >= PATIENCE:
+        for candidate in fit_count(count, min(least.values())):
+            candidates.append(candidate)
+            if (value := getattr(candidate, criterion)) < least[candidate.has_spread]:
+                least[candidate.has_spread], last_gain = value, count
+        if count - last_gain >= PATIENCE:
             break
     return candidates

@@ -214,8 +214,9 @@ class Panel:
             return values[rows] if sparse.issparse(values) else values.take(rows, axis=0)
 
         taken = {n: take(getattr(self, n)) for n in PER_ROW if getattr(self, n) is not None}
-        if self.variances is not None and self.freedom is not None:
-            taken |= {"variances": self.variances[entities], "freedom": self.freedom[entities]}
+        for name in ("variances", "freedom"):
+            if (by_entity := getattr(self, name)) is not None:
+                taken[name] = by_entity[entities]
         taken["idle"] = None if self.idle is None else self.idle[units]
         return self.replace(**taken, starts=np.append(0, np.cumsum(lengths)), unit=unit)
 
