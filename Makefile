@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test lint docs bench bench-speed
+.PHONY: demo test test-floors lint docs bench bench-speed
 
 .venv/.runtime: setup.cfg pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -23,6 +23,13 @@ demo: .venv/.runtime
 
 test: .venv/.dev
 	$(ONE_THREAD) $(BIN)/pytest -q -n 2
+
+# Each dependency at the lowest version that setup.cfg allows.
+test-floors:
+	$(PYTHON) -m venv .venv/floors
+	sed -nE 's/^    ([a-z]+)(\[.*\])?>=(.*)/\1==\3/p' setup.cfg > .venv/floors/floors.txt
+	.venv/floors/bin/pip install --quiet -c .venv/floors/floors.txt -e ".[dev]"
+	$(ONE_THREAD) NUMBA_CACHE_DIR=.venv/floors/kernels .venv/floors/bin/pytest -q -n 2
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -47,6 +47,7 @@ NUISANCES = (
     "overdispersed counts",
     "variance moves with x",
     "shocks within nests",
+    "censored, with noisy entities",
 )
 
 
@@ -80,6 +81,18 @@ def real_noise(reps: int = 100) -> Iterator[Figure]:
                     if has_target
                     else shown(title, values, "none: for comparison")
                 )
+
+
+def _rejects(name: str, seed: int) -> list[bool]:
+    models = (_model("classo", real_panels.draw(name, split, seed)) for split in (False, True))
+    return [model.test_homogeneity().pvalue < 0.05 for model in models]
+
+
+def homogeneity(reps: int = 100) -> Iterator[Figure]:
+    panels = real_panels.PANELS | real_panels.OTHERS
+    size, power = np.mean([replicate(partial(_rejects, name), reps) for name in panels], axis=0)
+    yield at_most("Homogeneity test at 5%, ten panels: rejects one group", size, 0.07)
+    yield at_least("Homogeneity test at 5%, ten panels: rejects two groups", power, 0.9)
 
 
 def _variant_draw(method: str, options: dict, seed: int) -> list[float]:
@@ -133,6 +146,9 @@ def with_nuisance(
     generator, size = np.random.default_rng([seed, 1]), len(data)
     if name == "noisy entities":
         data["y"] += 99**0.5 * (data.entity < n_entities / 10) * generator.normal(size=size)
+    elif name == "censored, with noisy entities":
+        data["y"] += 99**0.5 * (data.entity < n_entities / 10) * generator.normal(size=size)
+        return data.assign(y=data.y.clip(lower=0)), {"family": "tobit", "lower": 0}
     elif name == "outliers":
         data["y"] += 20 * (generator.random(size) < 0.01) * generator.normal(size=size)
     elif name == "population weights":
@@ -173,5 +189,6 @@ def one_group(reps: int = 100) -> Iterator[Figure]:
 
 def run() -> Iterator[Figure]:
     yield from real_noise()
+    yield from homogeneity()
     yield from variants()
     yield from one_group()

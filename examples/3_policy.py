@@ -42,11 +42,11 @@ figure = two.plot_entities()
 
 # %%
 # In six states crime seems to fall by about 30%. But the groups were chosen to differ, so the
-# plain test of that difference must reject. The split test classifies on the early years and tests
-# on the late ones.
+# plain test of that difference must reject. The homogeneity test looks at the states before any
+# grouping, and allows for persistent errors.
 
-plain, split = two.test_equal_groups(), two.test_equal_groups(method="split")
-print(f"Plain test: p = {plain.pvalue:.5f}. Split test: p = {split.pvalue:.2f}.")
+plain = two.test_equal_groups()
+print(f"Plain test: p = {plain.pvalue:.5f}")
 print(model.test_homogeneity())
 
 # %%
@@ -56,5 +56,6 @@ print(model.test_homogeneity())
 # so a state that happened to be on its way down looks like a success; the default criterion allows
 # for that, and a plain test does not.
 #
-# Absence of evidence is all it is. The split test has little power when a law changes once, and
-# two-way fixed effects assume parallel trends and an effect that does not grow with time.
+# Absence of evidence is all it is. The split test cannot help, and says so: a law that changes once
+# varies in only one half of a state's years. And two-way fixed effects assume parallel trends and
+# an effect that does not grow with time.

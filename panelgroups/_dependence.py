@@ -17,6 +17,8 @@ KERNELS = {
     "andrews": "qs",
 }
 _MOST_PERSISTENT = 0.97
+_SMOOTH = 0.4  # a regressor's autocorrelation; a law that changes once has more from T = 6 on
+_SHORT = 30  # periods; with more, a fitted column lowers an autocorrelation by under 0.1
 
 
 def kernel_weights(name: str, width: float, n_lags: int) -> Array:
@@ -183,6 +185,13 @@ def serial_inflation(sums: Array, panel: Panel, own_fit: bool) -> float:
     rho_e = min(rho_e + fitted * (1 + 3 * max(rho_e, 0)) / length, 1.0)
     rho = np.clip(max(direct + own_fit / length, rho_x * rho_e), 0, 0.9)
     return float(min((1 + rho) / (1 - rho), length))
+
+
+def has_smooth_regressors(sums: Array, panel: Panel) -> bool:
+    """Whether own regressions can absorb enough of persistent errors to hide that persistence."""
+    return bool(
+        panel.lengths.mean() < _SHORT and _autocorrelation(*sums[1]).max(initial=0) > _SMOOTH
+    )
 
 
 def _autocorrelation(before: Array, product: Array, now: Array) -> Array:

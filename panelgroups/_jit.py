@@ -27,7 +27,7 @@ class Kernel:
         update_wrapper(self, function)
 
     @cached_property
-    def dispatcher(self) -> Any:
+    def dispatcher(self) -> Callable[..., Any]:
         # numba names its cache after the function, and watches only that function's own file.
         self.py_func.__qualname__ = f"{self.py_func.__name__}_{_fingerprint(self.py_func)}"
         compile_with = partial(numba.njit, nogil=True, error_model="numpy", fastmath=_FAST)
@@ -37,7 +37,7 @@ class Kernel:
             _CompileNotice.cached = False
             return compile_with()(self.py_func)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Any) -> object:
         try:
             return self.dispatcher(*args)
         except SystemError as error:

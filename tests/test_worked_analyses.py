@@ -47,7 +47,9 @@ def test_policy():
     assert (results.n_groups, len(results.unclassified)) == (1, 26)
     assert np.round([results.params.iloc[0], results.bse.iloc[0]], 2).tolist() == [-0.03, 0.04]
     assert two.group_sizes[2] == 6 and round(np.expm1(two.params["g2:carry"]), 1) == -0.3
-    assert found["plain"].pvalue < 0.001 and found["split"].pvalue > 0.1
+    assert found["plain"].pvalue < 0.001
+    with pytest.raises(ValueError, match="no power"):
+        two.test_equal_groups(method="split")
     assert found["model"].test_homogeneity().pvalue > 0.1
 
 

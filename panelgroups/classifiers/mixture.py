@@ -24,6 +24,7 @@ from panelgroups.solvers.mixture_starts import Starts, one_group, with_spread
 
 _ROUGH = 0.02  # gain in log-likelihood per round at which a candidate is good enough to compare
 _EXACT = 1e-13  # the same per unit, for one that may be chosen
+_CLIMBED = 2  # of the most promising starts
 _IN_THE_RUNNING = 4.0  # of BIC, behind the best
 
 
@@ -156,7 +157,7 @@ class _Ladder:
 
     def points(self, count: int) -> list[Point]:
         while len(self.plain) < count:
-            self.plain.append(self._best(self.starts.one_more(self.plain[-1], None)[:2]))
+            self.plain.append(self._best(self.starts.one_more(self.plain[-1], None)[:_CLIMBED]))
         while True in self.spreads and len(self.wide) < count:
             plain = self.plain[len(self.wide)]
             starts = (
@@ -164,7 +165,7 @@ class _Ladder:
                 if self.wide
                 else [with_spread(self.problem, self.problem.expect(plain))]
             )
-            self.wide.append(self._best(starts[:1]))
+            self.wide.append(self._best(starts[:_CLIMBED]))
         return [
             replace((self.wide if spread else self.plain)[count - 1], shared=self.shared)
             for spread in self.spreads

@@ -22,6 +22,7 @@ from panelgroups.losses.least_squares import LeastSquares
 Value = TypeVar("Value")
 
 _DIFFUSE = 1e8  # the prior variance that starts a recursive regression on orthonormal columns
+_VAGUE = 0.02  # the share that one standard error of the coefficients adds to the errors' squares
 _RIDGE = 3.0  # rows' worth of information, which steadies an entity's first own estimates
 
 
@@ -90,19 +91,50 @@ def _visit(loss: LeastSquares, labels: Array, function: Callable[[_Rows], Value]
 
 
 def _moments(n_groups: int, rows: _Rows) -> Array:
-    instruments, regressors, outcome = rows.system(n_groups)
-    return instruments.T @ np.column_stack([regressors, outcome, instruments])
+    columns = np.column_stack(rows.system(n_groups))
+    return columns.T @ columns
 
 
-def _consistent_fit(loss: LeastSquares, labels: Array) -> tuple[Array, Array, Array]:
-    """``(Z'X)^-1 Z'y``, with ``(Z'X)^-1`` and ``Z'Z``."""
+@dataclass(frozen=True)
+class _Fit:
+    coefs: Array  # (Z'X)^-1 Z'y
+    inverse: Array  # (Z'X)^-1
+    squares: Array  # Z'Z
+    step: Array | None  # one standard error in the vaguest direction, where that matters
+
+    def least_extreme(self, statistics: Callable[[Array], Array]) -> Array:
+        """Normal statistics at the estimate or, if it is vague, at coefficients nearby.
+
+        A point ``t`` standard errors away counts as ``sqrt(t^2 + z^2)``. Near a unit root earlier
+        levels are weak instruments, and a wrong coefficient would look like a failure of the null.
+        """
+        found = statistics(self.coefs)
+        if self.step is None:
+            return found
+        sizes = np.abs(found)
+        for steps in (-2.0, -1.0, -0.5, 0.5, 1.0, 2.0):
+            there = np.maximum(statistics(self.coefs + steps * self.step) * np.sign(found), 0)
+            sizes = np.minimum(sizes, np.hypot(steps, there))
+        return np.sign(found) * sizes
+
+
+def _consistent_fit(loss: LeastSquares, labels: Array) -> _Fit:
     moments = np.sum(_visit(loss, labels, partial(_moments, int(labels.max()) + 1)), axis=0)
-    size = len(moments)
-    squares = moments[:, size + 1 :]
-    lengths = np.sqrt(np.where(squares.diagonal() > 0, squares.diagonal(), 1.0))
+    size = len(moments) // 2
+    z, x = slice(size), slice(size, -1)
+    lengths = np.sqrt(np.where(moments.diagonal()[z] > 0, moments.diagonal()[z], 1.0))
     scale = np.outer(lengths, lengths)
-    inverse = np.linalg.pinv(moments[:, :size] / scale, 1e-10) / scale
-    return inverse @ moments[:, size], inverse, squares
+    inverse = np.linalg.pinv(moments[z, x] / scale, 1e-10) / scale
+    coefs, contrast = inverse @ moments[z, -1], np.append(np.zeros(2 * size), 1.0)
+    contrast[x] = -coefs
+    variance = inverse @ moments[z, z] @ inverse.T / loss.panel.n_rows  # over the errors' squares
+    shares, directions = np.linalg.eig(variance @ moments[x, x])
+    share, direction = shares.real.max(), directions[:, shares.real.argmax()].real
+    step = None
+    if share > _VAGUE:
+        squares = contrast @ moments @ contrast
+        step = direction * np.sqrt(share * squares / (direction @ moments[x, x] @ direction))
+    return _Fit(coefs, inverse, moments[z, z], step)
 
 
 def _predictions(coefs: Array, n_groups: int, ridge: Array, rows: _Rows) -> Array:
@@ -137,18 +169,18 @@ def predictive_tests(loss: LeastSquares, labels: Array) -> list[tuple[float, flo
     root of their squares is standard normal. Otherwise it is large.
     """
     n_groups, size = int(labels.max()) + 1, loss.panel.x.shape[1]
-    coefs, _, squares = _consistent_fit(loss, labels)
-    blocks = (
-        squares[k * size : (k + 1) * size, k * size : (k + 1) * size] for k in range(n_groups)
-    )
-    ridge = _RIDGE * sum(blocks) / loss.panel.n_rows
-    sums = np.vstack(_visit(loss, labels, partial(_predictions, coefs, n_groups, ridge)))
-    tests = []
-    for group in range(n_groups):
-        _, totals, variances = sums[(sums[:, 0] == group) & (sums[:, 2] > 0)].T
-        score = float(totals.sum() / np.sqrt(variances.sum())) if len(totals) > 1 else np.nan
-        tests.append((score, score, len(totals)))
-    return tests
+    fit, counts = _consistent_fit(loss, labels), np.zeros(n_groups, int)
+    blocks = [slice(k * size, (k + 1) * size) for k in range(n_groups)]
+    ridge = _RIDGE * sum(fit.squares[block, block] for block in blocks) / loss.panel.n_rows
+
+    def scores(coefs: Array) -> Array:
+        sums = np.vstack(_visit(loss, labels, partial(_predictions, coefs, n_groups, ridge)))
+        groups = sums[:, 0].astype(int)
+        counts[:] = np.bincount(groups, sums[:, 2] > 0, n_groups)
+        totals, variances = sum_by(sums[:, 1:], groups, n_groups).T
+        return totals / np.sqrt(np.where(counts > 1, variances, np.nan))
+
+    return [(float(z), float(z), int(n)) for z, n in zip(fit.least_extreme(scores), counts)]
 
 
 def _lag_products(coefs: Array, n_groups: int, order: int, rows: _Rows) -> Array:
@@ -172,13 +204,17 @@ def serial_test(loss: LeastSquares, labels: Array, order: int) -> tuple[float, f
     With ``q_i = u_i'l_i`` it is ``sum q_i / sqrt(sum (q_i - l'X (Z'X)^-1 Z_i'u_i)^2)``. The second
     term allows for the estimated coefficients, as Durbin's (1970) test does.
     """
-    coefs, inverse, _ = _consistent_fit(loss, labels)
-    task = partial(_lag_products, coefs, int(labels.max()) + 1, order)
-    sums = np.vstack(_visit(loss, labels, task))
-    products, squares = sums[:, 0], sums[:, 1].sum()
-    scores, moves = np.hsplit(sums[:, 2:], 2)
-    if not squares > 0 or np.count_nonzero(products) < 2:
-        raise PanelDataError("The entities have too few periods left to show serial correlation.")
-    influence = products - scores @ (moves.sum(axis=0) @ inverse)
-    spread = np.sqrt(np.sum((influence - influence.mean()) ** 2) * len(sums) / (len(sums) - 1))
-    return float(products.sum() / spread), float(products.sum() / squares)
+    fit = _consistent_fit(loss, labels)
+
+    def test(coefs: Array) -> Array:
+        task = partial(_lag_products, coefs, int(labels.max()) + 1, order)
+        sums = np.vstack(_visit(loss, labels, task))
+        products, squares = sums[:, 0], sums[:, 1].sum()
+        if not squares > 0 or np.count_nonzero(products) < 2:
+            raise PanelDataError("The entities have too few periods to show serial correlation.")
+        scores, moves = np.hsplit(sums[:, 2:], 2)
+        influence = products - scores @ (moves.sum(axis=0) @ fit.inverse)
+        return products.sum() / np.array([np.sqrt(len(sums) * influence.var(ddof=1)), squares])
+
+    statistic = fit.least_extreme(lambda coefs: test(coefs)[:1])[0]
+    return float(statistic), float(test(fit.coefs)[1])

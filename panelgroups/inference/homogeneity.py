@@ -1,5 +1,7 @@
 """Tests that units have the same slopes."""
 
+from functools import partial
+
 import numpy as np
 from scipy import special
 
@@ -8,8 +10,10 @@ from panelgroups._typing import Array
 from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.fits import single_group
 from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.noise import under_equal_slopes
 from panelgroups.losses.unit_estimates import PERSISTENT, unit_estimates
 
+_LEAST_FACTOR = 0.8  # a smaller one is mostly the noise of so many autocorrelations
 TOO_FEW = (
     "The homogeneity test needs group-specific slopes, and two or more entities with "
     "more periods than coefficients."
@@ -25,8 +29,14 @@ def fisher_tests(loss: LeastSquares, labels: Array) -> list[tuple[float, float, 
     """
     if loss.panel.time_effects == "group":
         loss = LeastSquares(loss.fit_groups(labels).slopes_only(loss.panel))
+    if loss.panel.persistence is not None:
+        loss = under_equal_slopes(loss, labels)
     estimates, grouped, tests = unit_estimates(loss), loss.fit_groups(labels), []
     slack = loss.right_sides(grouped.common, grouped.effects) - loss.hessians @ estimates.origin
+    inflation = np.full(len(labels), estimates.serial if estimates.serial > PERSISTENT else 1.0)
+    if loss.panel.persistence is not None and loss.panel.n_units == loss.panel.n_entities:
+        task = partial(_persistence_left, grouped.common, grouped.effects)
+        inflation = loss.by_units(task, grouped.centers[labels], estimates.plain)
     for group in range(grouped.n_groups):
         units = np.flatnonzero((labels == group) & (estimates.ranks > 0))
         if len(units) < 2:
@@ -40,11 +50,7 @@ def fisher_tests(loss: LeastSquares, labels: Array) -> list[tuple[float, float, 
         inverse = invert(np.einsum("ijk,ijl->kl", roots, roots)).matrix
         errors = scores - roots @ (inverse @ np.einsum("ijk,ij->k", roots, scores))
         room = np.maximum(ranks - np.einsum("ijk,ijk->i", roots @ inverse, roots), 1e-9)
-        ratios = (
-            (errors**2).sum(axis=1)
-            / room
-            / (estimates.serial if estimates.serial > PERSISTENT else 1.0)
-        )
+        ratios = (errors**2).sum(axis=1) / room / inflation[units]
         tails = special.fdtrc(ranks, np.minimum(estimates.freedom[units], 1e7), ratios)
         total, count = -2 * np.log(np.maximum(tails, 1e-300)).sum(), len(units)
         # Wilson and Hilferty's normal score of a chi-squared value, which never underflows.
@@ -58,6 +64,33 @@ def fisher_tests(loss: LeastSquares, labels: Array) -> list[tuple[float, float, 
             )
         )
     return tests
+
+
+def _persistence_left(
+    common: Array, effects: Array, loss: LeastSquares, coefs: Array, maps: Array
+) -> Array:
+    """By entity: ``1 + 2 sum_j (1 - j / T) r_j c_j``, the factor on its estimate's variance.
+
+    One filter for all leaves some entities persistent. ``r`` has the autocorrelations of the
+    whitened residuals, and ``c`` those of the regressors, which ``maps`` make orthonormal.
+    """
+    panel, factors = loss.panel, np.ones(loss.panel.n_entities)
+    residuals, regressors = loss.residuals(coefs, common, effects), loss.data[:, loss.x]
+
+    def autocorrelations(series: Array) -> Array:
+        """(entities, lags), pooled over the last axis of (entities, periods, columns)."""
+        length = series.shape[1]
+        power = np.sum(np.abs(np.fft.rfft(series, 2 * length, axis=1)) ** 2, axis=2)
+        sums = np.fft.irfft(power, axis=1)[:, :length]
+        return sums[:, 1:] / np.where(sums[:, :1] > 0, sums[:, :1], np.inf)
+
+    for length in np.unique(panel.lengths):
+        entities = np.flatnonzero(panel.lengths == length)
+        rows = panel.starts[entities, None] + np.arange(length)
+        of_errors = autocorrelations(residuals[rows][:, :, None])
+        of_regressors = autocorrelations(regressors[rows] @ np.swapaxes(maps[entities], 1, 2))
+        factors[entities] += 2 * (of_errors * of_regressors) @ (1 - np.arange(1, length) / length)
+    return np.maximum(factors, _LEAST_FACTOR)
 
 
 def dispersion_test(loss: LeastSquares) -> tuple[float, float, int]:

@@ -197,22 +197,22 @@ def holding(panel: Panel, held: GroupFit | None, slopes: bool) -> Panel:
     )
 
 
+def _regressions(loss: LeastSquares, held: GroupFit | None, slopes: bool) -> Regressions:
+    if isinstance(loss, HasRegressions):
+        return loss.regressions(held, slopes)
+    return OwnRegressions(holding(loss.panel, held, slopes))
+
+
 def own_regressions(loss: LeastSquares) -> Regressions:
     """With the shared terms held where they are when every unit has slopes of its own."""
-
-    def regressions(held: GroupFit | None, slopes: bool) -> Regressions:
-        if isinstance(loss, HasRegressions):
-            return loss.regressions(held, slopes)
-        return OwnRegressions(holding(loss.panel, held, slopes))
-
     held = None
     if loss.panel.time_effects == "group":
         held = pilot_fit(loss)
     elif loss.panel.has_shared_terms:
         common, effects = loss.shared_start
         held = replace(single_group(loss), common=common, effects=effects)
-    own = regressions(held, True)
-    return own if own.spare.mean() >= LEAST_SPARE else regressions(pilot_fit(loss), False)
+    own = _regressions(loss, held, True)
+    return own if own.spare.mean() >= LEAST_SPARE else _regressions(loss, pilot_fit(loss), False)
 
 
 def estimate_noise(
@@ -232,6 +232,19 @@ def estimate_noise(
             if np.median(np.asarray(panel.variances)) > before / 4:
                 break
     return model, loss.under(panel)
+
+
+def under_equal_slopes(loss: LeastSquares, labels: Array) -> LeastSquares:
+    """A whitened loss, with the persistence that its errors have if the groups are right.
+
+    Smooth regressors absorb the slow part of each entity's errors, which its own residuals then
+    cannot show. For a test of the groups, the residuals of their fit can.
+    """
+    partials = _regressions(loss, loss.fit_groups(labels), False).persistence(1)
+    own, plain = own_regressions(loss), loss.under(loss.panel.without_noise())
+    found = shrunk_variances(OwnFits(own.squares(partials), own.spare, *_measures(plain)), True)
+    noise = {"variances": found.variances, "freedom": found.freedom, "persistence": partials}
+    return loss.under(loss.panel.replace(**noise))
 
 
 def _measures(loss: LeastSquares) -> tuple[Array, Array]:

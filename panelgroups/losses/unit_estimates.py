@@ -10,7 +10,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from panelgroups._dependence import serial_inflation
+from panelgroups._dependence import has_smooth_regressors, serial_inflation
 from panelgroups._linalg import RANK_TOLERANCE, apply, pieces
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
@@ -192,14 +192,11 @@ def unit_estimates(loss: LinearLoss) -> UnitEstimates:
     )
     lags, total, scatter = (np.sum(part, axis=0) for part in zip(*sums))
     serial = serial_inflation(lags, panel, own_fit)
-    if (
-        own_fit
-        and serial > PERSISTENT
-        and panel.persistence is None
-        and panel.time_effects != "group"
-    ):
-        serial = max(serial, own_fit_inflation(loss, fit, maps))
-        standard = replace(standard, is_plain=False)
+    may_mislead = serial > PERSISTENT or has_smooth_regressors(lags, panel)
+    if own_fit and may_mislead and panel.persistence is None and panel.time_effects != "group":
+        serial = max(serial, own_fit_inflation(loss, maps))
+        if serial > PERSISTENT:
+            standard = replace(standard, is_plain=False)
     standard = replace(standard, serial=serial)
     if panel.n_units < panel.n_entities:
         return _by_nest(loss, standard, fit, own_fit, fits) or standard.with_variances(

@@ -209,6 +209,7 @@ class AdditiveCLasso(GroupedModel):
         -------
         AdditiveResults
         """
+        self._setup.require_rows()
         given = {**locals(), "rng": read_seed(rng)}
         classifier = CLassoClassifier(assign, max_iter, tol, default_assign="loss")
         by_term = {

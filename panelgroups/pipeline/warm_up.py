@@ -28,5 +28,5 @@ def _fit_a_toy() -> None:
         Panel(y, x, nothing, nothing, np.tile(periods, count), starts, np.arange(count), periods)
     )
     estimates = standard_estimates(loss)
-    own_fit_inflation(loss, estimates.own, estimates.plain)
+    own_fit_inflation(loss, estimates.plain)
     quick_kmeans(loss.start, loss.panel, 2, patience=1)

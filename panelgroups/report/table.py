@@ -155,7 +155,7 @@ class Table:
     def n_latex_lines(self) -> int:
         """About how many lines of a page the table takes."""
         return sum(
-            len(part._headers) + _LINES_OF_RULES + len(part._short_rows(part.rows))
+            len(part._headers) + _LINES_OF_RULES + len(part.short_rows(part.rows))
             for part in self._page_wide_parts()
         )
 
@@ -167,7 +167,7 @@ class Table:
         width = math.ceil((count - 1) / math.ceil((count - 1) / _MOST_COLUMNS_ON_A_PAGE))
         return [self._part(first, first + width) for first in range(1, count, width)]
 
-    def _short_rows(self, rows: Sequence[Row]) -> list[Row]:
+    def short_rows(self, rows: Sequence[Row]) -> list[Row]:
         """A paragraph as a row per line, since a page can break only between rows."""
         if not self.prose or any(len(row) != 2 for row in rows):
             return list(rows)
@@ -177,7 +177,7 @@ class Table:
             short += [[stub, first], *(["", line] for line in others)]
         return short
 
-    def _latex_layout(self) -> str:
+    def latex_layout(self) -> str:
         count = len(self.header or self.rows[0])
         if not self.prose:
             return "l" + "c" * (count - 1)
@@ -189,7 +189,7 @@ class Table:
             rf"p{{\dimexpr {need / sum(needs):.3f}\linewidth - 2\tabcolsep}}" for need in needs
         )
 
-    def _latex_head(self) -> list[str]:
+    def latex_head(self) -> list[str]:
         lines = [r"\toprule"]
         if self.title:
             count = len(self.header or self.rows[0])
@@ -209,7 +209,7 @@ class Table:
             lines += [_latex_row(self.header), r"\midrule"]
         return lines
 
-    def _latex_body(self, body: Sequence[Row]) -> list[str]:
+    def latex_body(self, body: Sequence[Row]) -> list[str]:
         lines = [_latex_row(row) for row in body]
         if body and self.footer:
             lines.append(r"\midrule")
@@ -218,8 +218,8 @@ class Table:
     def as_latex(self) -> str:
         blocks = []
         for part in self._page_wide_parts():
-            lines = [f"\\begin{{tabular}}{{{part._latex_layout()}}}", *part._latex_head()]
-            blocks.append("\n".join([*lines, *part._latex_body(part.body), r"\end{tabular}"]))
+            lines = [f"\\begin{{tabular}}{{{part.latex_layout()}}}", *part.latex_head()]
+            blocks.append("\n".join([*lines, *part.latex_body(part.body), r"\end{tabular}"]))
         return _GAP.join(blocks)
 
     def as_longtable(self, caption: str | None) -> str:
@@ -228,11 +228,11 @@ class Table:
         for part in self._page_wide_parts():
             if caption is None:  # every longtable would take a number of its own
                 lines.append(r"\addtocounter{table}{-1}")
-            lines.append(f"\\begin{{longtable}}{{{part._latex_layout()}}}")
+            lines.append(f"\\begin{{longtable}}{{{part.latex_layout()}}}")
             if caption is not None:
-                lines += [rf"\caption{{{caption}}} \\", *part._latex_head(), r"\endfirsthead"]
-            lines += [*part._latex_head(), r"\endhead"]
-            lines += [*part._latex_body(part._short_rows(part.body)), r"\end{longtable}"]
+                lines += [rf"\caption{{{caption}}} \\", *part.latex_head(), r"\endfirsthead"]
+            lines += [*part.latex_head(), r"\endhead"]
+            lines += [*part.latex_body(part.short_rows(part.body)), r"\end{longtable}"]
             caption = None
         return "\n".join(lines)
 

@@ -102,6 +102,8 @@ def check_fit(fit: Fit, has_data: bool) -> None:
     require(grouped.factors.shape == shape if grouped.factors is not None else not shape[-1])
     if (draws := estimate.draws) is not None:
         require(draws.params.shape[1] == size, draws.counts.shape == (panel.n_units, count))
+        variances, known = np.var(draws.params, axis=0, ddof=1), estimate.cov.diagonal() > 0
+        require(np.allclose(variances[known], estimate.cov.diagonal()[known], rtol=1e-6, atol=0))
     _check_noise(fit)
     _check_candidates(fit)
     if fit.digest is not None:

@@ -112,11 +112,14 @@ class Problem:
         index = index - index.max(axis=0)
         return index - np.log(np.exp(index).sum(axis=0))
 
+    def log_kernels(self, grams: Array, centers: Array) -> Array:
+        """Centre by unit: the log density, up to a constant for each unit."""
+        distances, tails = np.maximum(_distances(grams, centers), 0.0), self._tails
+        return -distances / 2 if tails is None else -tails[1] * np.log1p(distances * tails[0])
+
     def expect(self, point: Point) -> Posterior:
         grams, volume = self._widened(point.root, point.shared)
-        contrasts = np.hstack([point.centers, np.full((len(point.centers), 1), -1.0)])
-        outer = (contrasts[:, :, None] * contrasts[:, None, :]).reshape(len(contrasts), -1)
-        distances = outer @ grams.reshape(len(grams), -1).T
+        distances = _distances(grams, point.centers)
         log_shares, tails = self.log_shares(point.logits), self._tails
         if tails is None:
             joint = log_shares - distances / 2
@@ -228,6 +231,13 @@ class Problem:
                 return (best if best.value >= now.value else now), True
             now = best
         return now, False
+
+
+def _distances(grams: Array, centers: Array) -> Array:
+    """Centre by unit: ``|scores_i - roots_i b|^2``."""
+    contrasts = np.hstack([centers, np.full((len(centers), 1), -1.0)])
+    outer = (contrasts[:, :, None] * contrasts[:, None, :]).reshape(len(contrasts), -1)
+    return outer @ grams.reshape(len(grams), -1).T
 
 
 def logit_information(shares: Array, traits: Array) -> Array:

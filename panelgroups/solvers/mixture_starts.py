@@ -1,15 +1,20 @@
 """Where the mixture's EM sets out from. No start depends on the units' order or their frame."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from panelgroups._linalg import apply
 from panelgroups._typing import Array
 from panelgroups.solvers.mixture import Point, Posterior, Problem, symmetric_root
 
 _SKETCH = 500  # units on which starts are compared
-_TRIAL_ROUNDS = 2
+_TRIAL_ROUNDS = 4
+_SITES = 60  # units whose own estimates are tried as the centre of a new group
+_NEW_GROUPS = 3  # of those, how many become starts
+_NEW_SHARES = np.array([0.02, 0.1, 0.3])
 _SHRINKAGE = 0.2  # in mean units' worth of information; it keeps vague units off the outskirts
 
 
@@ -51,15 +56,39 @@ def with_spread(problem: Problem, now: Posterior) -> Point:
     return replace(now.point, root=symmetric_root(problem.axes.T @ scatter @ problem.axes / 2))
 
 
-def _split(problem: Problem, now: Posterior, group: int) -> Point:
-    """One group as two, along the direction in which its units scatter most."""
+def _splits(problem: Problem, now: Posterior, group: int, count: int) -> Iterator[Point]:
+    """One group as two, along each of the ``count`` directions in which its units scatter most."""
     values, vectors = np.linalg.eigh(_scatter(problem, now, group))
-    step = 0.7 * np.sqrt(max(values[-1], 0.0)) * vectors[:, -1]
-    step *= np.sign(problem.grams[-1, :-1, -1] @ step) or 1.0  # an eigenvector's sign is arbitrary
-    point = now.point.of_groups(np.append(np.arange(len(now.weights)), group))
-    point.centers[[group, -1]] += [step, -step]
-    point.logits[[group, -1], 0] -= np.log(2)
-    return replace(point, root=point.root / 2)
+    for value, vector in zip(values[::-1][:count], vectors.T[::-1]):
+        step = 0.7 * np.sqrt(max(value, 0.0)) * vector
+        step *= np.sign(problem.grams[-1, :-1, -1] @ step) or 1.0  # a vector's sign is arbitrary
+        point = now.point.of_groups(np.append(np.arange(len(now.weights)), group))
+        point.centers[[group, -1]] += [step, -step]
+        point.logits[[group, -1], 0] -= np.log(2)
+        yield replace(point, root=point.root / 2)
+
+
+def _additions(problem: Problem, now: Posterior) -> Iterator[Point]:
+    """The groups as they are, and a new one at a unit's own estimate where that gains most.
+
+    A new group with share ``s`` and density ``f`` gains ``sum_i ln(1 - s + s f_i / mixture_i)``.
+    Each further start is judged as if the earlier ones had been added, so that they differ.
+    """
+    point, log_shares = now.point, np.log(now.shares + 1e-300)
+    mixture = special.logsumexp(problem.log_kernels(now.grams, point.centers) + log_shares, axis=0)
+    by_fit = np.argsort(mixture, kind="stable")
+    places = np.unique((np.linspace(0, 1, _SITES) ** 2 * (len(by_fit) - 1)).astype(int))
+    sites = _steps(problem, np.zeros(len(problem.axes)))[0][by_fit[places]]
+    kernels, shares = problem.log_kernels(now.grams, sites), _NEW_SHARES[:, None, None]
+    for _ in range(_NEW_GROUPS):
+        widened = np.logaddexp(np.log1p(-shares) + mixture, np.log(shares) + kernels)
+        size, site = np.unravel_index(np.argmax(widened.sum(axis=2).round(6)), widened.shape[:2])
+        mixture, start = widened[size, site], point.of_groups(np.append(range(len(log_shares)), 0))
+        start.centers[-1] = sites[site]
+        start.logits[-1, 0] += special.logit(_NEW_SHARES[size]) - np.log(
+            now.shares[0].mean() + 1e-300
+        )
+        yield start
 
 
 def _scattered(problem: Problem, like: Point, count: int, generator: np.random.Generator) -> Point:
@@ -95,7 +124,9 @@ class Starts:
         """
         sketch, count = self.sketch, len(fewer.centers) + 1
         now, generator = sketch.expect(fewer), np.random.default_rng([self.seed, count])
-        points = [_split(sketch, now, group) for group in range(count - 1)]
+        n_directions = 3 if count == 2 else 1
+        points = [p for k in range(count - 1) for p in _splits(sketch, now, k, n_directions)]
+        points += _additions(sketch, now)
         if plain is None:
             points += [_scattered(sketch, fewer, count, generator) for _ in range(self.n_init)]
         else:

@@ -126,8 +126,7 @@ def test_the_long_run_in_levels_and_in_error_correction_form(dynamic):
     own = fit("y ~ past + x1 + L(x1)", common="x2")
     for other in (fit("D(y) ~ L(y) + D(x1) + L(x1)", common="x2").long_run(), own.long_run("past")):
         assert_allclose(other.tidy().iloc[:, 2:], found.tidy().iloc[:, 2:], atol=1e-9)
-    with pytest.raises(ValueError, match="lagged="):
-        own.long_run()
+    assert_allclose(own.long_run().params, found.params)
     with pytest.raises(ValueError, match="needs a regressor, and lags"):
         fit("y ~ x1").long_run()
     with pytest.raises(Unsupported, match="combine"):

@@ -42,7 +42,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     return data.copy(deep=not _COPY_ON_WRITE)
 
 
-def rows_in_subset(data: Any, subset: Any) -> Any:
+def rows_in_subset(data: Any, subset: Any) -> object:
     """statsmodels' ``subset``: a mark for each row, or the index labels of the rows to keep."""
     if subset is None:
         return data
