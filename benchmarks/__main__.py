@@ -11,7 +11,7 @@ from pathlib import Path
 from benchmarks.common import Figure
 
 HERE = Path(__file__).parent
-HELPERS = {"__main__", "common", "baselines", "real_panels", "literature"}
+HELPERS = {"__main__", "common", "baselines", "real_panels", "literature", "snapshot"}
 
 
 def write(name: str, figures: list[Figure]) -> None:

@@ -58,8 +58,9 @@ class MomentLeastSquares(LeastSquares):
             "grams": panel.grams * factors[:, None, None],
             "sums": panel.sums * factors[:, None],
         }
-        panel = panel.replace(**moments, variances=1 / factors)
-        return MomentLeastSquares(panel, self.scaled, self._visit)
+        return MomentLeastSquares(
+            panel.replace(**moments, variances=1 / factors), self.scaled, self._visit
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_visit": None}  # a bootstrap worker has no use for the frame

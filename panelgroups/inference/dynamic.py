@@ -171,7 +171,8 @@ def predictive_tests(loss: LeastSquares, labels: Array) -> list[tuple[float, flo
     n_groups, size = int(labels.max()) + 1, loss.panel.x.shape[1]
     fit, counts = _consistent_fit(loss, labels), np.zeros(n_groups, int)
     blocks = [slice(k * size, (k + 1) * size) for k in range(n_groups)]
-    ridge = _RIDGE * sum(fit.squares[block, block] for block in blocks) / loss.panel.n_rows
+    squares = np.sum([fit.squares[block, block] for block in blocks], axis=0)
+    ridge = _RIDGE * squares / loss.panel.n_rows
 
     def scores(coefs: Array) -> Array:
         sums = np.vstack(_visit(loss, labels, partial(_predictions, coefs, n_groups, ridge)))

@@ -88,7 +88,8 @@ def arellano_bond(loss: LinearLoss, grouped: GroupFit, order: int) -> tuple[floa
     ``g = X'(lagged residuals)``, it is ``sum q / sqrt(sum q^2 - 2 g' sum s q + g'V g)``.
     """
     if isinstance(loss, EffectsByGMM):
-        loss, grouped = loss.with_dummies, loss.widened(grouped)
+        grouped = loss.widened(grouped)
+        loss = loss.with_dummies
     panel, residuals = loss.panel, loss.fit_residuals(grouped)
     (now, before), lagged = _pairs(panel, order), np.zeros((panel.n_rows, 1))
     lagged[now, 0] = residuals[before]

@@ -43,7 +43,9 @@ def split_test(
             f"Too few entities have periods for two parts and a gap of {gap}. Try a smaller gap."
         )
     first, second = loss.on(panel.keep(early)), loss.on(panel.keep(late))
-    _require_variation(panel, first.panel, second.panel, terms.any(axis=0), n_groups)
+    _require_variation(
+        panel, first.panel, second.panel, np.flatnonzero(terms.any(axis=0)), n_groups
+    )
     labels = compact(quick_kmeans(first.start, first.panel, n_groups, seed, 10).labels)
     grouped, pooled = second.fit_groups(labels), single_group(second)
     params = grouped.params(panel.x.shape[1])

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -170,7 +170,7 @@ class GroupedModel(Model):
             cls._takes_dask and is_dask(data),
             parse(formula, common, individual, given.pop("membership", None)),
         )
-        frame = data._meta if lazy else as_frame(data)
+        frame = cast(Any, data)._meta if lazy else as_frame(data)
         scope = Scope.of(names, terms, Columns(frame))
         return model_of(
             cls, cls._prepare(formula, frame, terms, scope, given, data if lazy else None)
