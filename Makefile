@@ -28,6 +28,7 @@ test: .venv/.dev
 test-floors:
 	$(PYTHON) -m venv .venv/floors
 	sed -nE 's/^    ([a-z]+)(\[.*\])?>=(.*)/\1==\3/p' setup.cfg > .venv/floors/floors.txt
+	echo "pyarrow<18" >> .venv/floors/floors.txt  # later ones need numpy 2
 	.venv/floors/bin/pip install --quiet -c .venv/floors/floors.txt -e ".[dev]"
 	$(ONE_THREAD) NUMBA_CACHE_DIR=.venv/floors/kernels .venv/floors/bin/pytest -q -n 2
 

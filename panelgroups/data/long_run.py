@@ -182,7 +182,7 @@ def _adds_up_to_outcome(panel: Panel) -> Array:
     design, target = design[rows], target[rows]
 
     def unexplained(kept: Array) -> float:
-        return float(np.sum((target - kept @ np.linalg.lstsq(kept, target)[0]) ** 2))
+        return float(np.sum((target - kept @ np.linalg.lstsq(kept, target, rcond=None)[0]) ** 2))
 
     design = design / np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     least = max(unexplained(design), 1e-20 * float(target @ target))

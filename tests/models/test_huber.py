@@ -20,7 +20,12 @@ def test_known_groups_equal_rlm_at_the_same_scale():
     truth = spoiled(False)
     fit = smf.classo(truth.formula, truth.data, **KEYS, family="huber").fit(groups=truth.groups)
     design = dummy_design(truth.data, fit.groups, ["x1", "x2"])
-    oracle = sm.RLM(truth.data["y"], design).fit(scale_est=lambda *_: fit.scale, tol=1e-13)
+
+    class GivenScale(sm.robust.scale.HuberScale):
+        def __call__(self, *args):
+            return fit.scale
+
+    oracle = sm.RLM(truth.data["y"], design).fit(scale_est=GivenScale(), tol=1e-13)
     assert fit.scale == pytest.approx(1, abs=0.1)
     assert_allclose(fit.params, oracle.params[fit.params.index], atol=1e-6)
     assert_allclose(fit.bse, oracle.bse[fit.params.index], rtol=0.35)
