@@ -16,7 +16,7 @@ KERNELS = {
     "quadratic-spectral": "qs",
     "andrews": "qs",
 }
-_MOST_PERSISTENT = 0.97
+_MAX_PERSISTENT = 0.97
 _SMOOTH = 0.4  # a regressor's autocorrelation; a law that changes once has more from T = 6 on
 _SHORT = 30  # periods; with more, a fitted column lowers an autocorrelation by under 0.1
 
@@ -37,7 +37,7 @@ def kernel_weights(name: str, width: float, n_lags: int) -> Array:
 
 def andrews_width(name: str, rho: Array, variance: Array, length: float) -> float:
     """Andrews' (1991) AR(1) rule, from each series' coefficient and innovation variance."""
-    rho = np.clip(rho, -_MOST_PERSISTENT, _MOST_PERSISTENT)
+    rho = np.clip(rho, -_MAX_PERSISTENT, _MAX_PERSISTENT)
     weight = variance**2 / (1 - rho) ** 4
     if not weight.sum() > 0:
         return 0.0
@@ -108,7 +108,8 @@ def lag_moments(values: Array, time: Array, starts: Array) -> Array:
         for row in range(starts[entity] + 1, starts[entity + 1]):
             if time[row] == time[row - 1] + 1:
                 for column in range(values.shape[1]):
-                    now, before = values[row, column], values[row - 1, column]
+                    now = values[row, column]
+                    before = values[row - 1, column]
                     sums[0, entity, column] += 1
                     sums[1, entity, column] += before * before
                     sums[2, entity, column] += now * before
@@ -130,10 +131,11 @@ def yule_walker(values: Array, time: Array, starts: Array) -> Array:
     follow that series alone. A series with under two consecutive pairs gets no variance.
     """
     pairs, _, product, _ = lag_moments(values, time, starts)
-    lengths, squares = np.diff(starts)[:, None], np.add.reduceat(values**2, starts[:-1])
+    lengths = np.diff(starts)[:, None]
+    squares = np.add.reduceat(values**2, starts[:-1])
     usable = (pairs >= 2) & (squares > 0)
     rho = product * (lengths - 1) / np.where(usable, pairs * squares, np.inf)
-    rho = np.clip(rho, -_MOST_PERSISTENT, _MOST_PERSISTENT)
+    rho = np.clip(rho, -_MAX_PERSISTENT, _MAX_PERSISTENT)
     return np.array([rho, usable * (1 - rho**2) * squares / lengths])
 
 
@@ -203,7 +205,8 @@ def _score_moments(regressors: Array, residuals: Array, time: Array, starts: Arr
     """Sums over entities of error variance, score variance and score autocovariance."""
     sums = np.zeros((3, regressors.shape[1]))
     for entity in range(len(starts) - 1):
-        start, stop = starts[entity], starts[entity + 1]
+        start = starts[entity]
+        stop = starts[entity + 1]
         for column in range(regressors.shape[1]):
             length = errors = squares = products = before = 0.0
             for row in range(start, stop):

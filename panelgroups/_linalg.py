@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 from panelgroups._jit import inlined, kernel
 from panelgroups._typing import Array
 
+CONSTANT = 1e-26  # of the outcome's square: a smaller variance is the rounding of its mean
 RANK_TOLERANCE = 1e-11
 _RUNS_PER_PIECE = 4096
 _WIDE = 16  # columns, from which loops along a row beat loops down the rows

@@ -11,7 +11,8 @@ from panelgroups.exceptions import PanelDataError
 
 LIMIT_VARIABLE = "PANELGROUPS_MEMORY_LIMIT"
 _SMALL_REQUEST = 2**24  # any machine has this much, so the limits need not be looked up
-_MEMBERSHIP, _CONTROL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
 
 def require_memory(n_bytes: float, what: str, alternative: str) -> None:

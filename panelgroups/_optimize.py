@@ -13,10 +13,13 @@ _MEMORY = 8  # steps; older ones describe a map that has since changed
 
 def minimise(function: Callable[[Array], float], start: Array, bound: Array) -> tuple[Array, float]:
     """A minimum within ``-bound`` and ``bound`` of a smooth function whose scale is about one."""
-    point, value, moves = start, function(start), _STEP * np.eye(len(start))
+    point = start
+    value = function(start)
+    moves = _STEP * np.eye(len(start))
     for _ in range(50):
         up, down = (np.array([function(point + sign * move) for move in moves]) for sign in (1, -1))
-        slope, curve = (up - down) / (2 * _STEP), np.diag(up + down - 2 * value)
+        slope = (up - down) / (2 * _STEP)
+        curve = np.diag(up + down - 2 * value)
         for j, k in combinations(range(len(point)), 2):
             curve[j, k] = curve[k, j] = (
                 function(point + moves[j] + moves[k]) - up[j] - up[k] + value
@@ -54,8 +57,10 @@ class Anderson:
         return bool(self._moves)
 
     def propose(self, point: Array, image: Array) -> Array:
-        flat, move = image.ravel(), (image - point).ravel()
-        last, self._last = self._last, (flat, move)
+        flat = image.ravel()
+        move = (image - point).ravel()
+        last = self._last
+        self._last = (flat, move)
         if last is None:
             return image
         self._images = [*self._images[1 - _MEMORY :], flat - last[0]]

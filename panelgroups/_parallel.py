@@ -83,8 +83,10 @@ def map_python_work(
     threads = {type(thread).__name__ for thread in threading.enumerate()} - {"TMonitor"}
     if sys.platform == "linux" and threads == {"_MainThread"}:
         return first + _forked(function, items[1:], effective_n_jobs(n_jobs), bar)
-    start, first = time.perf_counter(), first + parallel_map(function, items[1:2], 1, bar)
-    rest, seconds = items[2:], (time.perf_counter() - start) * (len(items) - 2)
+    start = time.perf_counter()
+    first = first + parallel_map(function, items[1:2], 1, bar)
+    rest = items[2:]
+    seconds = (time.perf_counter() - start) * (len(items) - 2)
     with parallel_config("loky" if seconds > _WORTH_NEW_PROCESSES else "threading"):
         return first + parallel_map(function, rest, n_jobs, bar)
 

@@ -105,7 +105,7 @@ class FitOptions:
             }
         if grid is not None:
             grid = {_checks.non_negative("penalty", c) for c in _checks.as_list("penalty", grid)}
-        _checks.one_of("ic", ic, ("bic",) * ("spread" in given) + ("icl", "paper"))
+        _checks.one_of("ic", ic, (("bic",) if "spread" in given else ()) + ("icl", "paper"))
         _checks.flag("refine", given["refine"])
         _checks.one_of("progress", given["progress"], (None, True, False))
         _checks.one_of(

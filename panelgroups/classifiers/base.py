@@ -10,11 +10,11 @@ from panelgroups._parallel import progress_bar
 from panelgroups._typing import Array
 from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import single_group
-from panelgroups.losses.values import GroupFit, Misfit
+from panelgroups.losses.values import Deviance, GroupFit
 from panelgroups.options import FitOptions
+from panelgroups.selection.alternation import refine
 from panelgroups.selection.criteria import Candidate, Criteria
 from panelgroups.selection.search import search_counts
-from panelgroups.selection.settle import refine
 from panelgroups.solvers.problem import Partition
 
 
@@ -25,22 +25,22 @@ class Classifier(ABC):
         """Every candidate that the options call for."""
 
     @abstractmethod
-    def again(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
+    def reclassify(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
         """Classify a bootstrap sample as ``chosen`` was; None if that fails."""
 
     def given(self, labels: Array, options: FitOptions, criteria: Criteria) -> list[Candidate]:
         """The candidates with the user's labels."""
         grouped = criteria.loss.fit_groups(labels)
         grouped = refine(criteria.loss, grouped)[0] if options.refine else grouped
-        return [criteria.judge(grouped, grouped.n_groups)]
+        return [criteria.evaluate(grouped, grouped.n_groups)]
 
     @property
     def is_default(self) -> bool:
         return self == type(self)()
 
-    def paper_criterion(self, loss: Loss, rho: float | None) -> Callable[[Misfit, int], float]:
+    def paper_criterion(self, loss: Loss, rho: float | None) -> Callable[[Deviance, int], float]:
         charge = loss.tuning.paper_rho if rho is None else rho
-        return lambda misfit, n_coefs: misfit.paper + charge * n_coefs
+        return lambda deviance, n_coefs: deviance.paper + charge * n_coefs
 
     def check(self, loss: Loss) -> None:
         """Refuse, before any work, a problem that is too large."""
@@ -66,7 +66,7 @@ class CountedClassifier(Classifier):
 
             def fit_count(n_groups: int, least: float) -> list[Candidate]:
                 if n_groups == 1:
-                    found = [criteria.judge(single_group(loss), 1)]
+                    found = [criteria.evaluate(single_group(loss), 1)]
                 else:
                     found = self.candidates(loss, n_groups, options, criteria, least)
                 bar.update()
@@ -78,14 +78,17 @@ class CountedClassifier(Classifier):
 def as_candidate(
     partition: Partition, grouped: GroupFit, penalty: float, options: FitOptions, criteria: Criteria
 ) -> Candidate:
-    loss, converged = criteria.loss, partition.converged
-    filled, probabilities = np.bincount(partition.labels).nonzero()[0], partition.probabilities
+    loss = criteria.loss
+    converged = partition.converged
+    filled = np.bincount(partition.labels).nonzero()[0]
+    probabilities = partition.probabilities
     if options.refine:
         grouped, remaining, rested = refine(loss, grouped)
-        filled, converged = filled[remaining], converged and rested
+        filled = filled[remaining]
+        converged = converged and rested
     if probabilities is not None:
         probabilities = probabilities[:, filled] / probabilities[:, filled].sum(1, keepdims=True)
     centers = loss.coordinates.to_data(partition.centers[filled])
-    return criteria.judge(
+    return criteria.evaluate(
         grouped, len(partition.centers), penalty, centers, converged, probabilities
     )

@@ -10,13 +10,13 @@ from panelgroups.classifiers.base import CountedClassifier, as_candidate
 from panelgroups.losses.base import Loss
 from panelgroups.losses.values import GroupFit
 from panelgroups.options import FitOptions
+from panelgroups.selection.alternation import alternate, needs_coefs
 from panelgroups.selection.criteria import Candidate, Criteria
-from panelgroups.selection.settle import needs_coefs, settle
 from panelgroups.solvers.classo import classo, default_tolerance, is_wide, with_coefs
 from panelgroups.solvers.kmeans import FULL_EFFORT_UNITS
 from panelgroups.solvers.problem import Partition, Quadratic
 
-_MOST_EXTENSIONS = 8
+_MAX_EXTENSIONS = 8
 _ROUGH = 1e-3  # the loosest tolerance, where refining settles the labels in any case
 _HOPELESS = 0.1  # in the criterion, times T; refined candidates of one count differ by far less
 _CLEAR_GAIN = 0.02  # in the criterion, times T: a thirtieth of what sorting pure noise gains
@@ -40,7 +40,8 @@ class CLassoClassifier(CountedClassifier):
             _checks.non_negative("tol", self.tol)
 
     def solve(self, loss: Loss, n_groups: int, constant: float) -> tuple[Partition, GroupFit]:
-        penalty, tol = constant * loss.tuning.penalty_scale, self.tol
+        penalty = constant * loss.tuning.penalty_scale
+        tol = self.tol
         if tol is None and needs_coefs(loss) and loss.panel.n_active > FULL_EFFORT_UNITS:
             # Each problem is only an expansion, and the next one goes on from its answer.
             tol = default_tolerance(2 * loss.panel.n_active**2 / FULL_EFFORT_UNITS)
@@ -49,12 +50,14 @@ class CLassoClassifier(CountedClassifier):
             found = classo(problem, n_groups, penalty, previous, self.assign, tol, self.max_iter)
             return with_coefs(problem, found, penalty) if needs_coefs(loss) else found
 
-        return settle(loss, classify)
+        return alternate(loss, classify)
 
     def candidates(
         self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria, least: float
     ) -> list[Candidate]:
-        panel, grid, found = loss.panel, options.penalty or loss.tuning.penalties, []
+        panel = loss.panel
+        grid = options.penalty or loss.tuning.penalties
+        found = []
         # From one start and refined, all penalties end close together, so one can speak for all.
         is_rough = (
             options.refine and is_wide(panel.n_grouped) and panel.n_active > FULL_EFFORT_UNITS
@@ -69,13 +72,14 @@ class CLassoClassifier(CountedClassifier):
             )
 
         if is_rough:
-            found, grid = [fit(grid[0])], grid[1:]
+            found = [fit(grid[0])]
+            grid = grid[1:]
             behind = (getattr(found[0], options.ic) - least) * panel.mean_length
             is_open = options.penalty is None and options.n_groups is None
             if is_open and not found[0].n_empty and behind > _HOPELESS * criteria.inflation:
                 return found
         found += parallel_map(fit, grid, options.n_jobs)
-        for _ in range(0 if options.penalty else _MOST_EXTENSIONS):
+        for _ in range(0 if options.penalty else _MAX_EXTENSIONS):
             # The right size depends on K and on the noise beside var(y), so follow the edge.
             values = [np.inf if item.n_empty else getattr(item, options.ic) for item in found]
             if (
@@ -89,6 +93,6 @@ class CLassoClassifier(CountedClassifier):
                 break
         return found
 
-    def again(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
+    def reclassify(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
         partition, grouped = self.solve(loss, chosen.n_groups, chosen.penalty)
         return grouped if partition.converged else None

@@ -12,16 +12,16 @@ from panelgroups._parallel import progress_bar
 from panelgroups.classifiers.base import Classifier, as_candidate
 from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.base import Loss
-from panelgroups.losses.values import GroupFit, Misfit
+from panelgroups.losses.values import Deviance, GroupFit
 from panelgroups.options import FitOptions
+from panelgroups.selection.alternation import alternate
 from panelgroups.selection.criteria import Candidate, Criteria
-from panelgroups.selection.settle import settle
 from panelgroups.solvers.fused import Fusion, dissolve_small
-from panelgroups.solvers.problem import Partition, Quadratic, without_idle
+from panelgroups.solvers.problem import Partition, Quadratic, without_unclassifiable
 
-_MOST_PAIRED_COEFS = 4000  # beyond this, systems on all pairs are too slow to factor
+_MAX_PAIRED_COEFS = 4000  # beyond this, systems on all pairs are too slow to factor
 _NEIGHBORS = 20
-_MOST_DOUBLINGS = 30  # a billion times the grid's top
+_MAX_DOUBLINGS = 30  # a billion times the grid's top
 _STRETCH = 1.6 ** np.arange(-5, 6)  # a tenth to ten times the chosen penalty
 _PAPER_CHARGE = 0.07  # Mehrabani's, in rho = 0.07 ln(n) / sqrt(n)
 
@@ -47,12 +47,14 @@ class FusionClassifier(Classifier):
 
     def _neighbors(self, loss: Loss) -> int | None:
         if self.neighbors is None:
-            large = loss.panel.n_active * loss.panel.n_grouped > _MOST_PAIRED_COEFS
+            large = loss.panel.n_active * loss.panel.n_grouped > _MAX_PAIRED_COEFS
             return _NEIGHBORS if large else None
         return None if self.neighbors == "all" else int(self.neighbors)
 
     def check(self, loss: Loss) -> None:
-        count, size, neighbors = loss.panel.n_active, loss.panel.n_grouped, self._neighbors(loss)
+        count = loss.panel.n_active
+        size = loss.panel.n_grouped
+        neighbors = self._neighbors(loss)
         n_pairs = count * min(count // 2, neighbors or count)
         require_memory(
             8.0 * n_pairs * (3 * size**2 + 6 * size + 8),
@@ -62,7 +64,9 @@ class FusionClassifier(Classifier):
 
     def _fusion(self, loss: Loss) -> Fusion:
         return Fusion(
-            loss.start if loss.panel.idle is None else loss.start.among(loss.panel.active),
+            loss.start
+            if loss.panel.unclassifiable is None
+            else loss.start.among(loss.panel.active),
             self.kappa,
             self._neighbors(loss),
         )
@@ -74,7 +78,9 @@ class FusionClassifier(Classifier):
         def dissolve(problem: Quadratic, previous: Partition | None) -> Partition:
             return dissolve_small(problem, previous or partition, self._least(loss, 2))
 
-        return without_idle(dissolve, loss.panel.idle)(loss.around(grouped), partition)
+        return without_unclassifiable(dissolve, loss.panel.unclassifiable)(
+            loss.around(grouped), partition
+        )
 
     def _candidate(
         self,
@@ -85,7 +91,8 @@ class FusionClassifier(Classifier):
         criteria: Criteria,
     ) -> Candidate:
         """A group below twice the minimum size stays only if the criterion is better with it."""
-        loss, doubtful = criteria.loss, self._least(criteria.loss, 2)
+        loss = criteria.loss
+        doubtful = self._least(criteria.loss, 2)
         found = [as_candidate(partition, grouped, penalty, options, criteria)]
         if np.bincount(grouped.labels[loss.panel.active]).min() < doubtful:
             fewer = self._without_doubtful(loss, partition, grouped)
@@ -103,10 +110,12 @@ class FusionClassifier(Classifier):
             fused = fusion.solve(problem, penalty, previous, self.tol, self.max_iter)
             return dissolve_small(problem, fused, self._least(loss))
 
-        return settle(loss, classify, warm)
+        return alternate(loss, classify, warm)
 
     def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Candidate]:
-        fusion, partition, path = self._fusion(loss), None, []
+        fusion = self._fusion(loss)
+        partition = None
+        path = []
         penalties = options.penalty or fusion.grid().tolist()
         with progress_bar(options.progress, "penalties", len(penalties)) as bar:
             for penalty in penalties:
@@ -114,7 +123,7 @@ class FusionClassifier(Classifier):
                 path.append(self._candidate(partition, grouped, penalty, options, criteria))
                 bar.update()
         # The top of the grid fuses a quadratic approximation, which may not fuse the loss itself.
-        for _ in range(0 if options.penalty else _MOST_DOUBLINGS):
+        for _ in range(0 if options.penalty else _MAX_DOUBLINGS):
             if any(candidate.n_groups == 1 for candidate in path):
                 break
             partition, grouped = self.solve(loss, fusion, penalty := 2 * penalty, partition)
@@ -128,9 +137,11 @@ class FusionClassifier(Classifier):
             )
         return path
 
-    def again(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
+    def reclassify(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
         # A draw reaches the same count at another penalty, so it follows a stretch of the path.
-        fusion, partition, found = self._fusion(loss), None, []
+        fusion = self._fusion(loss)
+        partition = None
+        found = []
         for penalty in chosen.penalty * _STRETCH:
             partition, grouped = self.solve(loss, fusion, penalty, partition)
             if grouped.n_groups > chosen.n_groups:
@@ -138,17 +149,17 @@ class FusionClassifier(Classifier):
                 grouped = loss.fit_groups(fewer.labels)
             if partition.converged and grouped.n_groups == chosen.n_groups:
                 found.append(grouped)
-        return min(found, key=lambda grouped: loss.misfit(grouped).icl, default=None)
+        return min(found, key=lambda grouped: loss.deviance(grouped).icl, default=None)
 
-    def paper_criterion(self, loss: Loss, rho: float | None) -> Callable[[Misfit, int], float]:
+    def paper_criterion(self, loss: Loss, rho: float | None) -> Callable[[Deviance, int], float]:
         n_rows = loss.panel.n_rows
         charge = _PAPER_CHARGE * np.log(n_rows) / np.sqrt(n_rows) if rho is None else rho
-        return lambda misfit, n_coefs: misfit.mean + charge * n_coefs
+        return lambda deviance, n_coefs: deviance.mean + charge * n_coefs
 
     def notes(self, loss: Loss) -> tuple[str, ...]:
         if self._neighbors(loss) is None:
             return ()
-        why = " because all pairs would be too many" * (self.neighbors is None)
+        why = " because all pairs would be too many" if self.neighbors is None else ""
         return (
             f"The penalty joins each entity to its {self._neighbors(loss)} nearest neighbours "
             f"only{why}; this is an approximation.",

@@ -7,14 +7,14 @@ import numpy as np
 from panelgroups import _checks
 from panelgroups.classifiers.base import CountedClassifier, as_candidate
 from panelgroups.exceptions import Unsupported
+from panelgroups.factors.by_group import GroupFactorModel
 from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import compact, quick_kmeans
-from panelgroups.losses.group_factors import GroupFactorModel
 from panelgroups.losses.quantile import Quantile
 from panelgroups.losses.values import GroupFit
 from panelgroups.options import FitOptions
+from panelgroups.selection.alternation import alternate, refine
 from panelgroups.selection.criteria import Candidate, Criteria
-from panelgroups.selection.settle import refine, settle
 from panelgroups.solvers.kmeans import kmeans
 from panelgroups.solvers.problem import Partition
 
@@ -36,7 +36,7 @@ class KMeansClassifier(CountedClassifier):
     def solve(self, loss: Loss, n_groups: int, seed: int) -> tuple[Partition, GroupFit]:
         if isinstance(loss, GroupFactorModel):
             return self._with_own_factors(loss, n_groups, seed)
-        return settle(
+        return alternate(
             loss,
             lambda problem, previous: kmeans(
                 problem, n_groups, seed, previous, self.n_init, self.patience
@@ -73,7 +73,7 @@ class KMeansClassifier(CountedClassifier):
     ) -> list[Candidate]:
         return [as_candidate(*self.solve(loss, n_groups, options.rng), np.nan, options, criteria)]
 
-    def again(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
+    def reclassify(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
         lighter = replace(self, n_init=self.n_init or _STARTS_IN_A_DRAW)
         partition, grouped = lighter.solve(loss, chosen.n_groups, seed)
         return grouped if partition.converged else None
@@ -111,7 +111,7 @@ class CheckLossKMeans(CountedClassifier):
             replace(as_candidate(partition, grouped, np.nan, options, criteria), n_groups=n_groups)
         ]
 
-    def again(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
+    def reclassify(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
         grouped, rested = replace(self, n_init=min(self.n_init, 2)).solve(
             loss, chosen.n_groups, seed
         )

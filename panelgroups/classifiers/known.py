@@ -19,10 +19,10 @@ from panelgroups.options import FitOptions
 def with_known(sample: Sample, groups: Any) -> Sample:
     """The sample in which a unit that has been told its group is no longer idle."""
     panel = sample.panel
-    if groups is None or panel.idle is None:
+    if groups is None or panel.unclassifiable is None:
         return sample
     labelled = np.bincount(panel.unit, sample.by_entity("groups", groups).notna()) > 0
-    return replace(sample, panel=panel.with_idle(panel.idle & ~labelled))
+    return replace(sample, panel=panel.with_unclassifiable(panel.unclassifiable & ~labelled))
 
 
 def known_labels(groups: Any, sample: Sample, options: FitOptions, classifier: Classifier) -> Array:
@@ -36,7 +36,8 @@ def known_labels(groups: Any, sample: Sample, options: FitOptions, classifier: C
         raise ValueError("reclassify=True is not supported with groups=: the groups are known.")
     classified = sample.classified
     given = sample.by_entity("groups", groups)[classified]
-    codes, unit = encode("groups", pd.Series(given.to_numpy())).codes, sample.panel.unit[classified]
+    codes = encode("groups", pd.Series(given.to_numpy())).codes
+    unit = sample.panel.unit[classified]
     if (codes < 0).any():
         raise PanelDataError(
             f"groups has no label for {listing(given.index[codes < 0])}. Label every entity, "

@@ -32,7 +32,8 @@ def holds_past_outcome(panel: Panel) -> Array:
     values = np.hstack([panel.x, panel.common, panel.own])
     if not values.size:
         return np.zeros(values.shape[1], bool)
-    columns, outcome = Series(panel, values), Series(panel, panel.y[:, None])
+    columns = Series(panel, values)
+    outcome = Series(panel, panel.y[:, None])
 
     def unexplained(lag: int) -> Array:
         """(3, columns), for the three kinds."""

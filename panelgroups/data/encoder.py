@@ -50,7 +50,7 @@ class Regressors:
 
 
 @dataclass(frozen=True)
-class Lessons:
+class EncoderState:
     """What a first look at the data has settled, and every later reading keeps to."""
 
     left_out: pd.Series | None = None  # why, by entity; their rows teach the encoder nothing
@@ -63,11 +63,15 @@ class Encoder:
     """Learns levels, periods and stateful transforms from the first frame that it encodes."""
 
     def __init__(
-        self, spec: Spec, scope: Scope, lessons: Lessons, declared_levels: bool = False
+        self, spec: Spec, scope: Scope, encoder_state: EncoderState, declared_levels: bool = False
     ) -> None:
-        self.spec, self.lessons, self._declared_levels = spec, lessons, declared_levels
-        self.evaluator, self.axis = Evaluator(scope, lessons.first_release), lessons.axis
-        terms, keeps_unused = spec.terms, declared_levels or lessons.first_release
+        self.spec = spec
+        self.encoder_state = encoder_state
+        self._declared_levels = declared_levels
+        self.evaluator = Evaluator(scope, encoder_state.first_release)
+        self.axis = encoder_state.axis
+        terms = spec.terms
+        keeps_unused = declared_levels or encoder_state.first_release
         constant = terms.intercept or spec.entity_effects or bool(spec.time_effects)
         self.grouped = Design(terms.grouped, constant, keeps_unused)
         self.common, self.own, self.instruments, self.traits = (
@@ -86,8 +90,10 @@ class Encoder:
 
     def encode(self, frame: pd.DataFrame, predicting: bool = False) -> Sample:
         """With ``predicting``, the outcome, weights and instruments need not be there."""
-        spec, columns, learning = self.spec, Columns(frame), self.periods is None
-        keys = read_keys(columns, spec, self.axis, self.lessons.first_release)
+        spec = self.spec
+        columns = Columns(frame)
+        learning = self.periods is None
+        keys = read_keys(columns, spec, self.axis, self.encoder_state.first_release)
         self.axis = keys.axis
         codes = self._codes(predicting)
         values = self._checked({c: self.evaluator.evaluate(c, columns, keys) for c in codes}, keys)
@@ -107,28 +113,31 @@ class Encoder:
         if nests is not None:
             own_row[str(spec.classify_by)] = nests.codes[keys.entity.codes] < 0
         rows = self._complete_rows(keys, values, gaps, own_row)
-        n_incomplete, reasons = len(frame) - len(rows), self._reasons(keys)
+        n_incomplete = len(frame) - len(rows)
+        reasons = self._reasons(keys)
         if (learning or predicting) and reasons.notna().any():
             own_row["an entity of the fit"] = reasons.notna().to_numpy()[keys.entity.codes]
             rows = self._complete_rows(keys, values, gaps, own_row)
         if not learning:
             self._mark_unseen(keys, values, absorbed, rows, gaps, own_row)
             rows = self._complete_rows(keys, values, gaps, own_row)
-        elif self.evaluator.is_stateful and not self.lessons.first_release:
+        elif self.evaluator.is_stateful and not self.encoder_state.first_release:
             needed = np.append(rows, keys.earlier(1)[rows]) if spec.differenced else rows
             values = self._checked(self.evaluator.relearn(codes, columns, keys, needed), keys)
             rows = self._complete_rows(keys, values, gaps, own_row)
         if nests is not None:
             rows = rows[np.argsort(nests.codes[keys.entity.codes[rows]], kind="stable")]
         before = keys.earlier(1)[rows] if spec.differenced else None
-        first_look = learning and not self._declared_levels and self.lessons.axis is None
+        first_look = learning and not self._declared_levels and self.encoder_state.axis is None
         if first_look and keys.has_shifted and self.axis and (doubt := self.axis.doubt(spec.time)):
             warn(doubt, PanelGroupsWarning)
 
-        entity, time = keys.entity.codes[rows], keys.time[rows]
+        entity = keys.entity.codes[rows]
+        time = keys.time[rows]
         starts = np.flatnonzero(np.r_[True, entity[1:] != entity[:-1], True])
         entity = entity[starts[:-1]]
-        unit, units = np.arange(len(entity)), keys.entity.labels[entity]
+        unit = np.arange(len(entity))
+        units = keys.entity.labels[entity]
         if nests is not None:
             present, unit = np.unique(nests.codes[entity], return_inverse=True)
             units = nests.labels[present]
@@ -139,11 +148,13 @@ class Encoder:
         traits = (
             self.traits.build(values, rows) if spec.terms.membership and not predicting else None
         )
-        names, endogenous = self._names(), None
+        names = self._names()
+        endogenous = None
         if regressors.instruments is not None:
             terms = dict(zip(self.grouped.names, self.grouped.sources))
             endogenous = np.array([terms.get(n) in spec.terms.endogenous for n in names.grouped])
-        outcome, own = y[rows] if before is None else y[rows] - y[before], regressors.own
+        outcome = y[rows] if before is None else y[rows] - y[before]
+        own = regressors.own
         if spec.cce:
             own = np.hstack([own, self._averages(outcome, regressors, time)])
         panel = Panel(
@@ -189,7 +200,8 @@ class Encoder:
 
         Its second argument says whether categorical factors change too.
         """
-        columns, codes = Columns(frame), self._codes(predicting=False)
+        columns = Columns(frame)
+        codes = self._codes(predicting=False)
         keys = read_keys(columns, self.spec, self.axis)
 
         def evaluate(code: str, changes: Changes | None = None) -> Value:
@@ -226,7 +238,8 @@ class Encoder:
 
     def _reasons(self, keys: Keys) -> pd.Series:
         """For each entity of a frame, why the fit left it out; NaN if it did not."""
-        labels, left_out = keys.entity.labels, self.lessons.left_out
+        labels = keys.entity.labels
+        left_out = self.encoder_state.left_out
         if left_out is None:
             return pd.Series(np.nan, labels, name="reason", dtype=object)
         return left_out.reindex(labels)
@@ -234,22 +247,24 @@ class Encoder:
     def _regressors(
         self, values: dict[str, Value], keys: Keys, rows: Array, instruments: bool
     ) -> Regressors:
-        spec, omitted = self.spec, self.lessons.omitted
+        spec = self.spec
+        omitted = self.encoder_state.omitted
         before = keys.earlier(1)[rows] if spec.differenced else None
         x, common, own = (_matrix(design, values, rows, before) for design in self.designs[:3])
-        spare = excluded = None
+        residual_df = excluded = None
         if instruments and spec.terms.instruments:
             excluded = self.instruments.build(values, rows)
             excluded = excluded[:, ~np.isin(self.instruments.names, omitted)]
         if omitted:
             of_x, of_common = (np.isin(d.names, omitted) for d in (self.grouped, self.common))
-            spare = np.hstack([x[:, of_x], common[:, of_common]])
-            x, common = x[:, ~of_x], common[:, ~of_common]
+            residual_df = np.hstack([x[:, of_x], common[:, of_common]])
+            x = x[:, ~of_x]
+            common = common[:, ~of_common]
         if spec.has_intercept:
             x = np.column_stack([np.ones(len(rows)), x])
         if spec.trend:
             own = np.column_stack([own, keys.time[rows] if before is None else np.ones(len(rows))])
-        return Regressors(x, common, own, excluded, spare)
+        return Regressors(x, common, own, excluded, residual_df)
 
     def _averages(self, outcome: Array, regressors: Regressors, time: Array) -> Array:
         """By row, the fitted sample's means in that period."""
@@ -270,30 +285,33 @@ class Encoder:
                 )
 
     def _lag_ranks(self) -> Array | None:
-        design, blocks = self.instruments, self.evaluator.lag_blocks
+        design = self.instruments
+        blocks = self.evaluator.lag_blocks
         if not blocks:
             return None
         ranks = [
             design.sources[: at + 1].count(term) * (term[0] in blocks)
             for at, term in enumerate(design.sources)
         ]
-        return np.array(ranks)[~np.isin(design.names, self.lessons.omitted)]
+        return np.array(ranks)[~np.isin(design.names, self.encoder_state.omitted)]
 
     def _names(self) -> Names:
         grouped, common, own, instruments = (
-            tuple(name for name in design.names if name not in self.lessons.omitted)
+            tuple(name for name in design.names if name not in self.encoder_state.omitted)
             for design in self.designs[:4]
         )
-        averaged = (self._outcome_code, *grouped, *common) * self.spec.cce
+        averaged = (self._outcome_code, *grouped, *common) if self.spec.cce else ()
         return Names(
             self._outcome_code,
-            ("Intercept",) * self.spec.has_intercept + grouped,
+            (("Intercept",) if self.spec.has_intercept else ()) + grouped,
             common,
-            own + ("trend",) * self.spec.trend + tuple(f"mean({name})" for name in averaged),
+            own
+            + (("trend",) if self.spec.trend else ())
+            + tuple(f"mean({name})" for name in averaged),
             instruments,
             self.outcome_levels,
             (*self.grouped.curves.values(), *self.common.curves.values()),
-            self.lessons.omitted,
+            self.encoder_state.omitted,
             tuple(self.traits.names),
         )
 
@@ -372,7 +390,8 @@ class Encoder:
     ) -> Array:
         """The usable rows, in order."""
         in_levels = [code for design in self.designs[:3] for code in design.codes]
-        gaps, own_row = dict(gaps), dict(own_row)
+        gaps = dict(gaps)
+        own_row = dict(own_row)
         for code, value in values.items():
             is_instrument = code not in (*in_levels, self._outcome_code)
             (own_row if is_instrument else gaps)[code] = is_missing(value)
@@ -421,8 +440,8 @@ class Encoder:
                 if np.isin(rows, labels.index).all():
                     raise PanelDataError(f"{cause}. Leave those rows out.")
                 warn(f"{cause}, so {len(labels)} row(s) count as missing.", IdentificationWarning)
-                marks = np.bincount(labels.index, minlength=len(keys.time)) > 0
-                (gaps if name in in_levels else own_row)[f"a fitted value of {name}"] = marks
+                mask = np.bincount(labels.index, minlength=len(keys.time)) > 0
+                (gaps if name in in_levels else own_row)[f"a fitted value of {name}"] = mask
 
     def _absorbed(
         self, columns: dict[Hashable, Coded], rows: Array, before: Array | None

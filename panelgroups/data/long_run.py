@@ -137,7 +137,8 @@ def _join_by_values(rest: dict[str, AtRest], names: Names, panel: Panel) -> None
 
 def _join(rest: dict[str, AtRest], target: str, source: str, order: int, factor: float) -> None:
     """Record that ``target`` is ``factor`` times a shift of ``source``, or of its change."""
-    old, known = rest[target], rest[source]
+    old = rest[target]
+    known = rest[source]
     if old.series == known.series:
         return
     new = AtRest(known.series, known.order + order, known.factor * factor)
@@ -174,12 +175,14 @@ def _adds_up_to_outcome(panel: Panel) -> Array:
     columns = Series(panel, np.hstack([panel.x, panel.common, panel.own]))
     outcome = Series(panel, panel.y[:, None])
     design = np.hstack([columns.change(), columns.change(-1)])
-    target, width = outcome.change()[:, 0], columns.values.shape[1]
+    target = outcome.change()[:, 0]
+    width = columns.values.shape[1]
     rows = ~np.isnan(design).any(axis=1)
-    marks = np.zeros(width, bool)
+    mask = np.zeros(width, bool)
     if rows.sum() < 6 * width:
-        return marks
-    design, target = design[rows], target[rows]
+        return mask
+    design = design[rows]
+    target = target[rows]
 
     def unexplained(kept: Array) -> float:
         return float(np.sum((target - kept @ np.linalg.lstsq(kept, target, rcond=None)[0]) ** 2))
@@ -188,8 +191,8 @@ def _adds_up_to_outcome(panel: Panel) -> Array:
     least = max(unexplained(design), 1e-20 * float(target @ target))
     if least < _EXACT * unexplained(design[:, :width]):
         for at in range(width):
-            marks[at] = unexplained(np.delete(design, width + at, axis=1)) > 100 * least
-    return marks
+            mask[at] = unexplained(np.delete(design, width + at, axis=1)) > 100 * least
+    return mask
 
 
 # From the names
@@ -197,9 +200,11 @@ def _adds_up_to_outcome(panel: Panel) -> Array:
 
 def _read(column: str) -> AtRest:
     """``L(D(x))`` and ``D(L(x))`` are both the first change of ``x``."""
-    name, order = _without_shifts(column), 0
+    name = _without_shifts(column)
+    order = 0
     while (inner := _changed(name)) is not None:
-        name, order = inner, order + 1
+        name = inner
+        order = order + 1
     return AtRest(name, order)
 
 

@@ -82,7 +82,8 @@ def steadied(panel: Panel, noise: Array) -> Panel:
     """The panel with a regressor held constant in each entity where it only varies by rounding."""
     if not (panel.entity_effects or panel.differenced):
         return panel
-    values, first = np.hstack([panel.x, panel.common]), panel.starts[:-1]
+    values = np.hstack([panel.x, panel.common])
+    first = panel.starts[:-1]
     means = np.add.reduceat(values, first) / panel.lengths[:, None] * panel.entity_effects
     means = np.repeat(means, panel.lengths, axis=0)
     variation = np.add.reduceat((values - means) ** 2, first)

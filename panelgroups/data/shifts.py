@@ -14,7 +14,7 @@ from panelgroups.data.panel.arrays import Panel
 
 DEEPEST_SHIFT = 5
 _ROWS = 2000  # enough to tell a copy from a close relative
-_LEAST_ROWS = 12  # on fewer, two series can agree by chance
+_MIN_ROWS = 12  # on fewer, two series can agree by chance
 
 
 @dataclass(frozen=True)
@@ -35,13 +35,15 @@ class Series:
     @cached_property
     def _rows(self) -> Array:
         """Runs of consecutive rows, spread evenly over the panel."""
-        count, run = len(self.values), 97
+        count = len(self.values)
+        run = 97
         rows = np.arange(count)
         return rows[rows // run % max(count // _ROWS, 1) == 0]
 
     def shifted(self, lag: int) -> Array:
         """The sampled rows' values ``lag`` periods earlier; NaN where the entity has none."""
-        panel, rows = self.panel, self._rows
+        panel = self.panel
+        rows = self._rows
         others = np.clip(rows - lag, 0, len(self.values) - 1)
         entity, other = (np.searchsorted(panel.starts, at, "right") for at in (rows, others))
         exists = (entity == other) & (panel.time[rows] - panel.time[others] == lag)
@@ -60,9 +62,10 @@ def match(targets: Array, sources: Array) -> Match:
     """Regress each target on each source, over the rows that have both."""
     rows = ~np.isnan(targets).any(axis=1) & ~np.isnan(sources).any(axis=1)
     shape = (targets.shape[1], sources.shape[1])
-    if rows.sum() < _LEAST_ROWS:
+    if rows.sum() < _MIN_ROWS:
         return Match(np.ones(shape), np.zeros(shape))
-    targets, sources = _without_drift(targets[rows]), _without_drift(sources[rows])
+    targets = _without_drift(targets[rows])
+    sources = _without_drift(sources[rows])
     products = targets.T @ sources
     left, right = (np.sum(part**2, axis=0) for part in (targets, sources))
     factors = products / np.where(right > 0, right, np.inf)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from panelgroups._checks import listing
 from panelgroups._typing import Array
-from panelgroups.data.encoder import Encoder, Lessons
+from panelgroups.data.encoder import Encoder, EncoderState
 from panelgroups.data.formula.design import Design
 from panelgroups.data.formula.scope import Scope
 from panelgroups.data.formula.terms import SHIFTS, Spec, functions_in, variables_in
@@ -27,7 +27,7 @@ class Source:
     spec: Spec
     frame: pd.DataFrame
     scope: Scope
-    lessons: Lessons = field(default_factory=Lessons)
+    encoder_state: EncoderState = field(default_factory=EncoderState)
 
     @property
     def used(self) -> list[Hashable]:
@@ -39,7 +39,7 @@ class Source:
         return list(dict.fromkeys([*names, *spec.terms.names_among(Columns(self.frame))]))
 
     def _new_encoder(self) -> Encoder:
-        return Encoder(self.spec, self.scope, self.lessons)
+        return Encoder(self.spec, self.scope, self.encoder_state)
 
     def read(self) -> Sample:
         """The estimation sample."""
@@ -48,7 +48,7 @@ class Source:
         if self.spec.missing == "raise":
             self._refuse_missing(encoder, sample)
         self.__dict__["encoder"] = encoder
-        if not self.lessons.first_release:
+        if not self.encoder_state.first_release:
             noise = rounding_noise(encoder, self.frame, sample.rows, single_error)
             if noise is not None:
                 return replace(sample, panel=steadied(sample.panel, noise))
@@ -59,9 +59,9 @@ class Source:
         """The designs whose columns get coefficients or serve as instruments."""
         return [self.encoder.grouped, self.encoder.common, self.encoder.instruments]
 
-    def learn(self, **lessons: Any) -> None:
+    def learn(self, **encoder_state: Any) -> None:
         """Settle more of how the data is read."""
-        self.lessons = replace(self.lessons, **lessons)
+        self.encoder_state = replace(self.encoder_state, **encoder_state)
 
     @cached_property
     def encoder(self) -> Encoder:
@@ -106,13 +106,15 @@ class Source:
 
     def _is_fitted(self, frame: pd.DataFrame, codes: list[str]) -> bool:
         """Whether a frame has the fitted rows, as far as some factors can tell."""
-        ours, theirs = Columns(self.frame), Columns(frame)
+        ours = Columns(self.frame)
+        theirs = Columns(frame)
         names = {*self.spec.entity, *(name for code in codes for name in variables_in(code))}
         return all(ours[n].equals(theirs[n]) for n in names if n in ours and n in theirs)
 
     def values_of(self, code: str) -> Array:
         """A numeric piece of the formula, on all the rows of the frame."""
-        columns, encoder = Columns(self.frame), self.encoder
+        columns = Columns(self.frame)
+        encoder = self.encoder
         keys = read_keys(columns, self.spec, encoder.axis)
         return np.asarray(encoder.evaluator.evaluate(code, columns, keys), float)
 
@@ -152,7 +154,9 @@ class Source:
             if absent.any():
                 row = int(np.argmax(absent))
                 coded = encode_jointly({key: columns[key] for key in self.spec.entity})
-                where = f"entity {coded.labels[coded.codes[row]]}, " * bool(coded.codes[row] >= 0)
+                where = (
+                    f"entity {coded.labels[coded.codes[row]]}, " if coded.codes[row] >= 0 else ""
+                )
                 raise PanelDataError(
                     f"Column {name!r} has {absent.sum()} missing value(s), the first in {where}"
                     f"row {self.frame.index[row]}. Fill them in, or pass missing='drop'."

@@ -23,7 +23,9 @@ class DaskScores:
 
     def __init__(self, loss: Loss, grouped: GroupFit) -> None:
         assert isinstance(loss, MomentLeastSquares)
-        self._loss, self._grouped, self._moments = loss, grouped, MomentScores.of(loss, grouped)
+        self._loss = loss
+        self._grouped = grouped
+        self._moments = MomentScores.of(loss, grouped)
 
     def _sum(self, task: Callable[..., Array], loadings: Array, *by_entity: Array) -> Array:
         scores = partial(row_scores, loadings, unlabelled(self._grouped))
@@ -37,12 +39,14 @@ class DaskScores:
         return self._sum(_by_entity, self._moments.scaled(clustered=True), kept)
 
     def by_cluster(self, codes: Array | None) -> tuple[Array, Array]:
-        loadings, labels = self._moments.scaled(clustered=True), self._grouped.labels
+        loadings = self._moments.scaled(clustered=True)
+        labels = self._grouped.labels
         if self._loss.shared is not None:
             task = partial(_totals_and_design, loadings, unlabelled(self._grouped))
             totals, design = np.hsplit(self._loss.by_units(task, labels), 2)
             return totals, design
-        loadings, grams = loadings[labels], self._loss.grams
+        loadings = loadings[labels]
+        grams = self._loss.grams
         sums = np.einsum("ijk,ik,ijp->ip", grams, self._loss.fit_contrasts(self._grouped), loadings)
         return sums, np.einsum("ijp,ijp->ip", grams @ loadings, loadings)
 
@@ -50,7 +54,8 @@ class DaskScores:
         return self._sum(_products, self._moments.scaled(clustered=False))
 
     def model_based(self) -> Array:
-        moments, labels = self._moments, self._grouped.labels
+        moments = self._moments
+        labels = self._grouped.labels
         squares = moments.block_sums(np.maximum(self._loss.unit_squares(self._grouped), 0))
         loadings = moments.scaled(False, squares / moments.block_sums(self._loss.panel.lengths))
         if self._loss.shared is not None:
@@ -64,15 +69,16 @@ class DaskScores:
     def serial(
         self, window: Window, groups: Array | None, codes: Sequence[Array] | None = None
     ) -> tuple[Array, list[float]]:
-        panel, moments, labels = self._loss.panel, self._moments, self._grouped.labels
+        panel = self._loss.panel
+        moments = self._moments
+        labels = self._grouped.labels
         chosen = moments.inside if groups is None else np.isin(panel.members(labels), groups)
-        blocks, loadings = (
-            np.where(chosen, moments.block[labels], -1),
-            moments.scaled(codes is not None),
-        )
+        blocks = np.where(chosen, moments.block[labels], -1)
+        loadings = moments.scaled(codes is not None)
         if window.bandwidth is None:
             sums = self._sum(partial(_autocovariances, len(loadings)), loadings, blocks)
-        widths, weights = [], {}
+        widths = []
+        weights = {}
         for block in np.unique(blocks[chosen]):
             lengths = panel.lengths[blocks == block]
             widths.append(
@@ -121,7 +127,8 @@ def _autocovariances(
 def _smoothed(
     weights: dict[int, Array], scores_of: ScoresOf, loss: LeastSquares, labels: Array, blocks: Array
 ) -> Array:
-    panel, scores = loss.panel, scores_of(loss, labels)
+    panel = loss.panel
+    scores = scores_of(loss, labels)
     matrix = np.zeros((scores.shape[1],) * 2)
     for block, by_lag in weights.items():
         rows = panel.per_row(blocks == block)

@@ -19,8 +19,8 @@ from panelgroups.inference.covariance.from_moments import MomentScores, row_dire
 from panelgroups.losses.base import Loss
 from panelgroups.losses.inflation import score_sums
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.losses.noise import OwnRegressions, enough_units, holding
 from panelgroups.losses.values import GroupFit
+from panelgroups.noise.model import OwnRegressions, enough_units, holding
 
 # Calls a function on each piece's sample with its entities' rows of some arrays; lists the results.
 Visit = Callable[..., list[Any]]
@@ -33,7 +33,8 @@ class MomentLeastSquares(LeastSquares):
         Loss.__init__(self, panel)
         self.scaled = scaled
         self._lay_out(0)
-        self.grams, self._visit = self.panel.grams, visit
+        self.grams = self.panel.grams
+        self._visit = visit
 
     @property
     def shared(self) -> DummySystem | None:  # type: ignore[override]
@@ -70,7 +71,7 @@ class MomentLeastSquares(LeastSquares):
     def dressed(self, function: Callable[..., Any]) -> tuple[Any, ...]:
         """A function and its first arrays, so that ``function`` sees pieces under this noise."""
         panel = self.panel
-        noise = [part for part in (panel.variances, panel.freedom) if part is not None]
+        noise = [part for part in (panel.variances, panel.variance_dfs) if part is not None]
         return partial(_dressed, function, panel.periods, panel.persistence, len(noise)), *noise
 
     def visit(self, function: Callable[..., Any], *by_entity: Array, **options: bool) -> list[Any]:
@@ -82,7 +83,8 @@ class MomentLeastSquares(LeastSquares):
 
     def _in_pieces(self, function: Callable[..., Any], *by_unit: Array) -> tuple[list[Any], Array]:
         """The results, and the order that sorts their units."""
-        positions, is_bulky = np.arange(self.panel.n_units), bool(self.panel.time_effects)
+        positions = np.arange(self.panel.n_units)
+        is_bulky = bool(self.panel.time_effects)
         found = self.visit(partial(_placed, function), positions, *by_unit, in_turns=is_bulky)
         return [part for _, part in found], np.argsort(np.concatenate([at for at, _ in found]))
 
@@ -95,7 +97,8 @@ class MomentLeastSquares(LeastSquares):
     @cached_property
     def _periods(self) -> tuple[sparse.csr_array, DummySystem]:
         """``dummy_moments``, and the dummies' own system."""
-        panel, width = self.panel, self.grams.shape[1]
+        panel = self.panel
+        width = self.grams.shape[1]
         require_memory(
             24.0 * width * panel.n_rows,
             f"Holding the products of {panel.n_entities:,} entities with their time effects",
@@ -132,9 +135,11 @@ class MomentLeastSquares(LeastSquares):
 
     def score_sums(self, pilot: GroupFit | None) -> Array:
         if pilot is None:
-            shared, coefs = self.shared_start, self.coordinates.to_data(self.start.own)
+            shared = self.shared_start
+            coefs = self.coordinates.to_data(self.start.own)
         else:
-            shared, coefs = (pilot.common, pilot.effects), pilot.centers[pilot.labels]
+            shared = (pilot.common, pilot.effects)
+            coefs = pilot.centers[pilot.labels]
         return np.sum(self.by_rows(partial(_score_sums, *shared), coefs), axis=0)
 
     def unit_squares(self, grouped: GroupFit) -> Array:
@@ -161,9 +166,10 @@ class _Regressions:
     """The entities' own regressions. Only the few rows that fix the persistence are fetched."""
 
     def __init__(self, loss: MomentLeastSquares, held: GroupFit | None, slopes: bool) -> None:
-        self._loss, self._hold = loss, partial(_held, held and unlabelled(held), slopes)
+        self._loss = loss
+        self._hold = partial(_held, held and unlabelled(held), slopes)
         self._labels = np.zeros(loss.panel.n_units, np.int64) if held is None else held.labels
-        self.spare, self._plain = self._fits(None)
+        self.residual_df, self._plain = self._fits(None)
 
     def _fits(self, partials: Array | None) -> Array:
         return self._loss.by_units(partial(_own_fits, self._hold, partials), self._labels).T
@@ -171,13 +177,13 @@ class _Regressions:
     def squares(self, partials: Array | None) -> Array:
         return self._plain if partials is None else self._fits(partials)[1]
 
-    def persistence(self, least_lags: int) -> Array | None:
+    def persistence(self, min_lags: int) -> Array | None:
         panel = self._loss.panel
         units = enough_units(panel, lambda: self._plain)
-        marks = np.bincount(
+        mask = np.bincount(
             np.arange(panel.n_units) if units is None else units, None, panel.n_units
         )
-        parts = self._loss.visit(partial(_some_rows, self._hold), self._labels, marks > 0)
+        parts = self._loss.visit(partial(_some_rows, self._hold), self._labels, mask > 0)
         parts = [part for part in parts if part is not None]
         rows = {
             name: np.concatenate([getattr(part, name) for part in parts])
@@ -188,7 +194,7 @@ class _Regressions:
         few = (
             parts[0].without_noise().replace(**rows, starts=starts, unit=np.arange(len(starts) - 1))
         )
-        return OwnRegressions(few).persistence(least_lags)
+        return OwnRegressions(few).persistence(min_lags)
 
 
 def unlabelled(grouped: GroupFit) -> GroupFit:
@@ -207,7 +213,7 @@ def _dressed(
     sample: Sample,
     *arrays: Array,
 ) -> Any:
-    noise = dict(zip(("variances", "freedom"), arrays[:n_noise]))
+    noise = dict(zip(("variances", "variance_dfs"), arrays[:n_noise]))
     panel = sample.panel.replace(periods=periods, persistence=persistence, **noise)
     return function(replace(sample, panel=panel), *arrays[n_noise:])
 
@@ -253,10 +259,10 @@ def _own_fits(
     hold: Callable[..., Panel], partials: Array | None, loss: LeastSquares, labels: Array
 ) -> Array:
     own = OwnRegressions(hold(loss.panel, labels))
-    return np.column_stack([own.spare, own.squares(partials)])
+    return np.column_stack([own.residual_df, own.squares(partials)])
 
 
 def _some_rows(
-    hold: Callable[..., Panel], sample: Sample, labels: Array, marks: Array
+    hold: Callable[..., Panel], sample: Sample, labels: Array, mask: Array
 ) -> Panel | None:
-    return hold(sample.panel, labels).resample(np.flatnonzero(marks)) if marks.any() else None
+    return hold(sample.panel, labels).resample(np.flatnonzero(mask)) if mask.any() else None

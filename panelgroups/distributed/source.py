@@ -41,7 +41,8 @@ class DaskSource(Source):
     periods: pd.Series | None = None  # labels by step
 
     def connect(self, frame: Any) -> None:
-        spec, columns = self.spec, Columns(self.frame)
+        spec = self.spec
+        columns = Columns(self.frame)
         if spec.time is None:
             raise ValueError("The rows of a Dask frame have no dependable order. Pass time=.")
         for role, names in (
@@ -80,7 +81,7 @@ class DaskSource(Source):
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
     def _new_encoder(self) -> Encoder:
-        return Encoder(self.spec, self.scope, self.lessons, declared_levels=True)
+        return Encoder(self.spec, self.scope, self.encoder_state, declared_levels=True)
 
     def read_new(self, data: object, predicting: bool) -> Sample:
         """Nothing is learnt from rows, so new ones get the fitted frame's declared levels."""
@@ -154,7 +155,8 @@ class DaskSource(Source):
         """A task per piece: ``function`` of its ``entities`` and their rows of the arrays."""
         import dask
 
-        recipe, tasks = dask.delayed(self._recipe, traverse=False), []
+        recipe = dask.delayed(self._recipe, traverse=False)
+        tasks = []
         for piece, members in zip(self._pieces, self._members):
             position = np.zeros(0, int) if members is None else entities.get_indexer(members)
             if (position >= 0).any():
@@ -216,7 +218,8 @@ def _reduce(recipe: DaskSource, piece: pd.DataFrame) -> Sample | tuple[NoRowsLef
 
 
 def _joined(parts: list[Sample], dropped: pd.Series, steps: pd.Series, n_rows: int) -> Sample:
-    first, every = parts[0], parts[0].entities.append([part.entities for part in parts[1:]])
+    first = parts[0]
+    every = parts[0].entities.append([part.entities for part in parts[1:]])
     keys = every.append(dropped.index).to_frame(index=False)
     coded = encode_jointly({name: keys[name] for name in keys})  # it also finds near-duplicates
     if len(coded.labels) < len(keys):

@@ -1,1 +1,1 @@
-"""Refits that differ from the loss that classifies."""
+"""Estimators for integrated data."""

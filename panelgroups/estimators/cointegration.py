@@ -10,15 +10,15 @@ from panelgroups._dependence import lag_window, one_sided, smooth
 from panelgroups._linalg import apply, invert, sum_by
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
+from panelgroups.factors.common import FactorModel
 from panelgroups.losses.base import Loss
-from panelgroups.losses.factors import FactorModel
 from panelgroups.losses.fits import held_at, once_per_partition
 from panelgroups.losses.integrated import Integrated
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.values import GroupFit, Influence
 
-_LEAST_LEFT = 0.2  # of a long-run covariance; scaling up from less would only amplify noise
+_MIN_LEFT = 0.2  # of a long-run covariance; scaling up from less would only amplify noise
 _RUNAWAY = 3.0  # times the least sum of squares; a correction of order 1/T adds far less
 
 
@@ -43,7 +43,8 @@ class LongRunMethod:
 
     def needed(self, panel: Panel, cut: int = 0) -> tuple[Array, int]:
         """The usable rows with ``cut`` fewer leads and lags, and how many an entity must have."""
-        leads, lags = max(self.leads - cut, 0), max(self.lags - cut, 0)
+        leads = max(self.leads - cut, 0)
+        lags = max(self.lags - cut, 0)
         width = panel.x.shape[1] + panel.common.shape[1] - panel.intercept
         terms = panel.entity_effects + panel.own.shape[1] + width * (leads + lags + 1)
         return panel.surrounded(lags + 1, leads), terms + 1
@@ -88,7 +89,8 @@ class DynamicOLS(_Corrected):
     def _regression(self) -> Integrated:
         panel = self.panel
         levels = np.hstack([panel.x[:, int(panel.intercept) :], panel.common])
-        cuts, changes = np.repeat(self.method.cuts(panel), panel.lengths)[self.rows], []
+        cuts = np.repeat(self.method.cuts(panel), panel.lengths)[self.rows]
+        changes = []
         for shift in range(-self.method.lags, self.method.leads + 1):
             has = abs(shift) <= np.maximum(
                 (self.method.lags if shift < 0 else self.method.leads) - cuts, 0
@@ -116,7 +118,8 @@ class FullyModified(_Corrected):
     @cached_property
     def _innovations(self) -> Array:
         """Changes of the detrended regressors, then of the integrated factors."""
-        panel, first_factor = self.panel, self.panel.own.shape[1] - self.n_factors
+        panel = self.panel
+        first_factor = self.panel.own.shape[1] - self.n_factors
         trend = panel.time[:, None][:, : int(self.method.trend)].astype(float)
         detrended = LeastSquares(panel.replace(own=trend))
         levels = np.ascontiguousarray(detrended.data[:, : self.y])
@@ -127,20 +130,20 @@ class FullyModified(_Corrected):
 
     def _modified(self, first: GroupFit) -> tuple[Integrated, Array]:
         """The regression on the modified outcome, and the bias left in each entity's moments."""
-        panel, method = self.panel.keep(self.used), self.method
+        panel = self.panel.keep(self.used)
+        method = self.method
         series = np.column_stack([self.fit_residuals(first)[self.rows], self._innovations])
         weights = lag_window(method.kernel, method.bandwidth, series, panel.time, panel.starts)[0]
         forward, same = (
             one_sided(series, panel.time, panel.starts, w) for w in (weights, weights[:1])
         )
-        both, regression = (
-            forward + np.swapaxes(forward, 1, 2) - same,
-            Integrated(panel),
-        )
-        basis, first_rows = regression.within.basis, panel.starts[:-1]
+        both = forward + np.swapaxes(forward, 1, 2) - same
+        regression = Integrated(panel)
+        basis = regression.within.basis
+        first_rows = panel.starts[:-1]
         if self.n_factors:  # fitting smooth factors takes much of the errors' low frequencies
             lost = (basis * smooth(basis, panel.time, panel.starts, weights)).sum(axis=1)
-            left = np.maximum(1 - np.add.reduceat(lost, first_rows) / panel.lengths, _LEAST_LEFT)[
+            left = np.maximum(1 - np.add.reduceat(lost, first_rows) / panel.lengths, _MIN_LEFT)[
                 :, None
             ]
             left_at_once = 1 - (regression.within.ranks / panel.lengths)[:, None]
@@ -161,7 +164,8 @@ class FullyModified(_Corrected):
     def step(self, first: GroupFit) -> GroupFit:
         """The estimate, with long-run covariances from the residuals of ``first``."""
         regression, bias = self._modified(first)
-        fit, n_slopes = regression.fit_groups(first.labels), self.panel.x.shape[1]
+        fit = regression.fit_groups(first.labels)
+        n_slopes = self.panel.x.shape[1]
         by_group = sum_by(bias, first.labels[self.panel.unit], first.n_groups)
         total = np.append(by_group[:, :n_slopes], by_group[:, self.w].sum(axis=0))
         params = fit.params(n_slopes)
@@ -184,7 +188,8 @@ class CorrectedFactorModel(FactorModel):
 
     def __init__(self, uncorrected: FactorModel, method: LongRunMethod) -> None:
         super().__init__(uncorrected.plain, uncorrected.count, True)
-        self.uncorrected, self.method = uncorrected, method
+        self.uncorrected = uncorrected
+        self.method = method
 
     def _corrected(self, panel: Panel) -> FullyModified:
         loss = FullyModified(panel, self.method)
@@ -210,13 +215,13 @@ class CorrectedFactorModel(FactorModel):
     def fit_groups(self, labels: Array) -> GroupFit:
         return self._fit(labels)[0]
 
-    def problems(self, grouped: GroupFit) -> list[str]:
+    def warnings(self, grouped: GroupFit) -> list[str]:
         message = (
             "Continuous updating did not settle, so these estimates are corrected once, as with "
             "method='fm'. The errors may be integrated, or the factors too many: see "
             "test_cointegration()."
         )
-        return [message] * self._fit(grouped.labels)[1]
+        return [message] if self._fit(grouped.labels)[1] else []
 
     def influence(self, grouped: GroupFit) -> Iterator[Influence]:
         yield self.net_of_loadings(

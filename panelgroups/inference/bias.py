@@ -19,7 +19,7 @@ from panelgroups.losses.values import GroupFit
 
 # How many times the estimate's variance the corrected one may have. Stationary regressors give 1,
 # random walks 2 and a linear trend 4; a square in time gives 16.
-_MOST_INFLATION = 6.0
+_MAX_INFLATION = 6.0
 _CLOSE = 0.7  # a correlation at which two parameters share half of their variance
 
 
@@ -32,7 +32,8 @@ def jackknife(
     does not determine, or only extrapolates, comes back as NaN. ``on_rows`` estimates the
     parameters from the marked rows, where that is not the fit at the same labels.
     """
-    panel, n_slopes = loss.panel, loss.panel.x.shape[1]
+    panel = loss.panel
+    n_slopes = loss.panel.x.shape[1]
     early = early_rows(panel)
     params = grouped.params(n_slopes)
     if not early.any():
@@ -42,7 +43,7 @@ def jackknife(
         halves = tuple(on_rows(rows) + 0 * half for rows, half in zip((early, ~early), halves))
     whole = _design_variance(loss, grouped.labels)
     # The corrected estimate has a quarter of the halves' summed variances.
-    doubtful = ~(sum(v.diagonal() for v in variances) / 4 <= _MOST_INFLATION * whole.diagonal())
+    doubtful = ~(sum(v.diagonal() for v in variances) / 4 <= _MAX_INFLATION * whole.diagonal())
     spreads = np.sqrt(whole.diagonal())
     # Correcting one of two closely correlated parameters would spoil their sum.
     doubtful |= (np.abs(whole) > _CLOSE * np.outer(spreads, spreads))[:, doubtful].any(axis=1)
@@ -60,13 +61,12 @@ def jackknife_shift(loss: Loss, grouped: GroupFit) -> Array:
 
     Added to the full panel's scores, it gives those of the jackknifed estimate.
     """
-    panel, shift = loss.panel, RowScores(loss, grouped).by_row()
+    panel = loss.panel
+    shift = RowScores(loss, grouped).by_row()
     for rows in filter(np.any, (early_rows(panel), ~early_rows(panel))):
         labels = grouped.labels[np.add.reduceat(rows, panel.unit_starts[:-1], dtype=int) > 0]
-        part, present = (
-            loss.on(panel.keep(rows)),
-            Parameters.of(panel, grouped.n_groups).positions(np.unique(labels)),
-        )
+        part = loss.on(panel.keep(rows))
+        present = Parameters.of(panel, grouped.n_groups).positions(np.unique(labels))
         shift[np.ix_(rows, present)] -= (
             RowScores(part, part.fit_groups(compact(labels))).by_row() / 2
         )
@@ -80,7 +80,8 @@ def _fit_part(loss: Loss, grouped: GroupFit, rows: Array) -> tuple[Array, Array]
     layout = Parameters.of(loss.panel, grouped.n_groups)
     present = layout.positions(np.unique(labels))
     part = loss.on(loss.panel.keep(rows))
-    params, variance = np.full(layout.size, np.nan), np.zeros((layout.size,) * 2)
+    params = np.full(layout.size, np.nan)
+    variance = np.zeros((layout.size,) * 2)
     params[present] = part.fit_groups(compact(labels)).params(n_slopes)
     variance[np.ix_(present, present)] = _design_variance(part, compact(labels))
     return params, variance
@@ -88,7 +89,8 @@ def _fit_part(loss: Loss, grouped: GroupFit, rows: Array) -> tuple[Array, Array]
 
 def _design_variance(loss: Loss, labels: Array) -> Array:
     """``(X'X)^-1`` for the reported parameters, with the effects partialled out."""
-    panel, count = loss.panel, int(labels.max()) + 1
+    panel = loss.panel
+    count = int(labels.max()) + 1
     plain = loss if isinstance(loss, LinearLoss) else LeastSquares(panel)
     system = plain.system(labels)
     inverse = invert(system.block(system.x, system.x), system.reference[:, system.x]).matrix

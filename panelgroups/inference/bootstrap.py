@@ -16,7 +16,7 @@ from panelgroups.exceptions import PanelDataError
 _DRAWS_PER_TASK = 8
 
 # Takes a panel, the estimate's labels for its units and a seed; gives labels and parameters.
-Redo = Callable[[Panel, Array, int], tuple[Array, Array] | None]
+Replicate = Callable[[Panel, Array, int], tuple[Array, Array] | None]
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Resampler:
     labels: Array
     params: Array
     order: Array  # of the units by their data, so that labels do not steer the draws
-    refit: Redo
+    refit: Replicate
     method: str
     reclassify: bool
     flip: Callable[[Array], Panel] | None = None  # the panel with residual signs by unit
@@ -96,7 +96,8 @@ class Resampler:
         return units, np.argsort(match)[labels], params
 
     def _resample(self, generator: np.random.Generator) -> tuple[Array, Panel]:
-        panel, order = self.panel, self.order
+        panel = self.panel
+        order = self.order
         if self.method == "wild":
             assert self.flip is not None
             signs = np.empty(panel.n_units)
@@ -107,7 +108,8 @@ class Resampler:
         else:  # fixed groups keep their sizes
             strata = np.where(panel.active, self.labels, self.labels.max() + 1)
             by_group = order[np.argsort(strata[order], kind="stable")]
-            sizes, group = np.bincount(strata), strata[order]
+            sizes = np.bincount(strata)
+            group = strata[order]
             units = by_group[(np.cumsum(sizes) - sizes)[group] + generator.integers(sizes[group])]
         return units, panel.resample(units)
 

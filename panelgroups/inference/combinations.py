@@ -31,7 +31,8 @@ class Combination:
     def __init__(self, text: object, positions: Mapping[str, int]) -> None:
         if not isinstance(text, str):
             raise TypeError(f"A combination is text such as 'g1:x / g2:x', not {text!r}.")
-        self._text, self._names = text, sorted(positions, key=len, reverse=True)
+        self._text = text
+        self._names = sorted(positions, key=len, reverse=True)
         spaced = (r"\s*".join(map(re.escape, re.findall(r"\w+|\S", n))) for n in self._names)
         pattern = r"(?<![\w.:])(?:" + "|".join(f"({name})" for name in spaced) + r")(?![\w:(\[])"
         self._places = {f"{_PLACE}{at}": at for at in positions.values()}

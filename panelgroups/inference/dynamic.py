@@ -61,7 +61,8 @@ def _recursive_residuals(panel: Panel, basis: Array, values: Array, reverse: boo
     """``(v_t - z_t'b_{t-1}) / sqrt(1 + z_t'P_{t-1} z_t)``, within entities, for ``z = basis``."""
     size = basis.shape[1]
     doubt = np.tile(_DIFFUSE * np.eye(size), (panel.n_entities, 1, 1))
-    coefs, residuals = np.zeros((panel.n_entities, size, values.shape[1])), np.zeros(values.shape)
+    coefs = np.zeros((panel.n_entities, size, values.shape[1]))
+    residuals = np.zeros(values.shape)
     for entities, rows in _places(panel, reverse):
         gain = apply(doubt[entities], basis[rows])
         variance = 1 + np.sum(gain * basis[rows], axis=1, keepdims=True)
@@ -75,7 +76,9 @@ def _recursive_residuals(panel: Panel, basis: Array, values: Array, reverse: boo
 def _on_rows(
     function: Callable[[_Rows], Value], effects: Array | None, loss: LeastSquares, labels: Array
 ) -> Value:
-    panel, data, basis = loss.panel, loss.data[:, : loss.y + 1], loss.within.basis
+    panel = loss.panel
+    data = loss.data[:, : loss.y + 1]
+    basis = loss.within.basis
     if effects is not None and panel.dummies is not None:
         data = data - loss.within.remove(panel.dummies @ effects)
     forward = _recursive_residuals(panel, basis, data, True)
@@ -121,15 +124,18 @@ class _Fit:
 def _consistent_fit(loss: LeastSquares, labels: Array) -> _Fit:
     moments = np.sum(_visit(loss, labels, partial(_moments, int(labels.max()) + 1)), axis=0)
     size = len(moments) // 2
-    z, x = slice(size), slice(size, -1)
+    z = slice(size)
+    x = slice(size, -1)
     lengths = np.sqrt(np.where(moments.diagonal()[z] > 0, moments.diagonal()[z], 1.0))
     scale = np.outer(lengths, lengths)
     inverse = np.linalg.pinv(moments[z, x] / scale, 1e-10) / scale
-    coefs, contrast = inverse @ moments[z, -1], np.append(np.zeros(2 * size), 1.0)
+    coefs = inverse @ moments[z, -1]
+    contrast = np.append(np.zeros(2 * size), 1.0)
     contrast[x] = -coefs
     variance = inverse @ moments[z, z] @ inverse.T / loss.panel.n_rows  # over the errors' squares
     shares, directions = np.linalg.eig(variance @ moments[x, x])
-    share, direction = shares.real.max(), directions[:, shares.real.argmax()].real
+    share = shares.real.max()
+    direction = directions[:, shares.real.argmax()].real
     step = None
     if share > _VAGUE:
         squares = contrast @ moments @ contrast
@@ -142,14 +148,19 @@ def _predictions(coefs: Array, n_groups: int, ridge: Array, rows: _Rows) -> Arra
 
     ``g_t`` is what the entity's own earlier rows predict of ``u_t``, over their mean square.
     """
-    panel, size = rows.panel, len(ridge)
+    panel = rows.panel
+    size = len(ridge)
     _, regressors, outcome = rows.system(n_groups)
-    errors, instruments = outcome - regressors @ coefs, rows.backward[:, :size]
-    grams, sides = np.tile(ridge, (panel.n_entities, 1, 1)), np.zeros((panel.n_entities, size))
-    squares, terms = np.zeros(panel.n_entities), np.zeros(panel.n_rows)
+    errors = outcome - regressors @ coefs
+    instruments = rows.backward[:, :size]
+    grams = np.tile(ridge, (panel.n_entities, 1, 1))
+    sides = np.zeros((panel.n_entities, size))
+    squares = np.zeros(panel.n_entities)
+    terms = np.zeros(panel.n_rows)
     typical = np.mean(errors**2)
     for count, (entities, at) in enumerate(_places(panel)):
-        z, u = instruments[at], errors[at]
+        z = instruments[at]
+        u = errors[at]
         weights = apply(invert(grams[entities]).matrix, z)
         leverage = np.sum(weights * z, axis=1)
         variance = (squares[entities] + _RIDGE * typical) / (count + _RIDGE)
@@ -168,8 +179,10 @@ def predictive_tests(loss: LeastSquares, labels: Array) -> list[tuple[float, flo
     If slopes are equal, the terms ``g_t u_t`` are martingale differences, and their sum over the
     root of their squares is standard normal. Otherwise it is large.
     """
-    n_groups, size = int(labels.max()) + 1, loss.panel.x.shape[1]
-    fit, counts = _consistent_fit(loss, labels), np.zeros(n_groups, int)
+    n_groups = int(labels.max()) + 1
+    size = loss.panel.x.shape[1]
+    fit = _consistent_fit(loss, labels)
+    counts = np.zeros(n_groups, int)
     blocks = [slice(k * size, (k + 1) * size) for k in range(n_groups)]
     squares = np.sum([fit.squares[block, block] for block in blocks], axis=0)
     ridge = _RIDGE * squares / loss.panel.n_rows
@@ -186,8 +199,10 @@ def predictive_tests(loss: LeastSquares, labels: Array) -> list[tuple[float, flo
 
 def _lag_products(coefs: Array, n_groups: int, order: int, rows: _Rows) -> Array:
     """By entity: ``u'l``, ``l'l``, ``Z'u`` and ``X'l``, with ``l`` the lagged errors."""
-    panel, (instruments, regressors, outcome) = rows.panel, rows.system(n_groups)
-    errors, lagged = outcome - regressors @ coefs, np.zeros(panel.n_rows)
+    panel = rows.panel
+    instruments, regressors, outcome = rows.system(n_groups)
+    errors = outcome - regressors @ coefs
+    lagged = np.zeros(panel.n_rows)
     now = np.flatnonzero(panel.surrounded(order) & (errors != 0))
     lagged[now] = errors[now - order]
     products = [
@@ -210,7 +225,8 @@ def serial_test(loss: LeastSquares, labels: Array, order: int) -> tuple[float, f
     def test(coefs: Array) -> Array:
         task = partial(_lag_products, coefs, int(labels.max()) + 1, order)
         sums = np.vstack(_visit(loss, labels, task))
-        products, squares = sums[:, 0], sums[:, 1].sum()
+        products = sums[:, 0]
+        squares = sums[:, 1].sum()
         if not squares > 0 or np.count_nonzero(products) < 2:
             raise PanelDataError("The entities have too few periods to show serial correlation.")
         scores, moves = np.hsplit(sums[:, 2:], 2)

@@ -10,10 +10,10 @@ from panelgroups._typing import Array
 from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.fits import single_group
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.losses.noise import under_equal_slopes
-from panelgroups.losses.unit_estimates import PERSISTENT, unit_estimates
+from panelgroups.noise.model import under_equal_slopes
+from panelgroups.noise.unit_estimates import PERSISTENT, unit_estimates
 
-_LEAST_FACTOR = 0.8  # a smaller one is mostly the noise of so many autocorrelations
+_MIN_FACTOR = 0.8  # a smaller one is mostly the noise of so many autocorrelations
 TOO_FEW = (
     "The homogeneity test needs group-specific slopes, and two or more entities with "
     "more periods than coefficients."
@@ -31,8 +31,10 @@ def fisher_tests(loss: LeastSquares, labels: Array) -> list[tuple[float, float, 
         loss = LeastSquares(loss.fit_groups(labels).slopes_only(loss.panel))
     if loss.panel.persistence is not None:
         loss = under_equal_slopes(loss, labels)
-    estimates, grouped, tests = unit_estimates(loss), loss.fit_groups(labels), []
-    slack = loss.right_sides(grouped.common, grouped.effects) - loss.hessians @ estimates.origin
+    estimates = unit_estimates(loss)
+    grouped = loss.fit_groups(labels)
+    tests = []
+    gradient = loss.right_sides(grouped.common, grouped.effects) - loss.hessians @ estimates.origin
     inflation = np.full(len(labels), estimates.serial if estimates.serial > PERSISTENT else 1.0)
     if loss.panel.persistence is not None and loss.panel.n_units == loss.panel.n_entities:
         task = partial(_persistence_left, grouped.common, grouped.effects)
@@ -42,17 +44,16 @@ def fisher_tests(loss: LeastSquares, labels: Array) -> list[tuple[float, float, 
         if len(units) < 2:
             tests.append((np.nan, np.nan, len(units)))
             continue
-        roots, scores, ranks = (
-            estimates.roots[units],
-            apply(estimates.maps, slack)[units],
-            estimates.ranks[units],
-        )
+        roots = estimates.roots[units]
+        scores = apply(estimates.maps, gradient)[units]
+        ranks = estimates.ranks[units]
         inverse = invert(np.einsum("ijk,ijl->kl", roots, roots)).matrix
         errors = scores - roots @ (inverse @ np.einsum("ijk,ij->k", roots, scores))
         room = np.maximum(ranks - np.einsum("ijk,ijk->i", roots @ inverse, roots), 1e-9)
         ratios = (errors**2).sum(axis=1) / room / inflation[units]
-        tails = special.fdtrc(ranks, np.minimum(estimates.freedom[units], 1e7), ratios)
-        total, count = -2 * np.log(np.maximum(tails, 1e-300)).sum(), len(units)
+        tails = special.fdtrc(ranks, np.minimum(estimates.variance_dfs[units], 1e7), ratios)
+        total = -2 * np.log(np.maximum(tails, 1e-300)).sum()
+        count = len(units)
         # Wilson and Hilferty's normal score of a chi-squared value, which never underflows.
         score = (np.cbrt(total / (2 * count)) - 1 + 1 / (9 * count)) * 3 * np.sqrt(count)
         widening = np.sqrt(1 + count * estimates.excess_doubt)
@@ -74,8 +75,10 @@ def _persistence_left(
     One filter for all leaves some entities persistent. ``r`` has the autocorrelations of the
     whitened residuals, and ``c`` those of the regressors, which ``maps`` make orthonormal.
     """
-    panel, factors = loss.panel, np.ones(loss.panel.n_entities)
-    residuals, regressors = loss.residuals(coefs, common, effects), loss.data[:, loss.x]
+    panel = loss.panel
+    factors = np.ones(loss.panel.n_entities)
+    residuals = loss.residuals(coefs, common, effects)
+    regressors = loss.data[:, loss.x]
 
     def autocorrelations(series: Array) -> Array:
         """(entities, lags), pooled over the last axis of (entities, periods, columns)."""
@@ -90,27 +93,31 @@ def _persistence_left(
         of_errors = autocorrelations(residuals[rows][:, :, None])
         of_regressors = autocorrelations(regressors[rows] @ np.swapaxes(maps[entities], 1, 2))
         factors[entities] += 2 * (of_errors * of_regressors) @ (1 - np.arange(1, length) / length)
-    return np.maximum(factors, _LEAST_FACTOR)
+    return np.maximum(factors, _MIN_FACTOR)
 
 
 def dispersion_test(loss: LeastSquares) -> tuple[float, float, int]:
     """Pesaran and Yamagata's (2008) delta, its small-sample version, and their count of units."""
-    panel, pooled, n_slopes = loss.panel, single_group(loss), loss.panel.x.shape[1]
+    panel = loss.panel
+    pooled = single_group(loss)
+    n_slopes = loss.panel.x.shape[1]
     residuals = loss.fit_residuals(pooled)
     first = panel.unit_starts[:-1]
-    spare = np.diff(panel.unit_starts) - np.bincount(panel.unit, loss.within.ranks)
-    variances = np.add.reduceat(residuals**2, first) / np.maximum(spare, 1)
+    residual_df = np.diff(panel.unit_starts) - np.bincount(panel.unit, loss.within.ranks)
+    variances = np.add.reduceat(residuals**2, first) / np.maximum(residual_df, 1)
     hessians = loss.hessians[:, :n_slopes, :n_slopes]
     inverse = invert(hessians)
-    usable = (inverse.rank > 0) & (spare > inverse.rank) & (variances > 0)
+    usable = (inverse.rank > 0) & (residual_df > inverse.rank) & (variances > 0)
     if usable.sum() < 2:
         raise PanelDataError(TOO_FEW)
     scores = np.add.reduceat(loss.data[:, :n_slopes] * residuals[:, None], first)[usable]
-    hessians, weights, rank = hessians[usable], 1 / variances[usable], inverse.rank[usable]
+    hessians = hessians[usable]
+    weights = 1 / variances[usable]
+    rank = inverse.rank[usable]
     shift = invert(np.tensordot(weights, hessians, 1)).matrix @ (weights @ scores)
     scores = scores - hessians @ shift  # now at the variance-weighted pooled estimate
     excess = weights * (scores * apply(inverse.matrix[usable], scores)).sum(axis=1) - rank
-    exact = 2 * rank * (spare[usable] - rank) / (spare[usable] + 2)
+    exact = 2 * rank * (residual_df[usable] - rank) / (residual_df[usable] + 2)
     root = np.sqrt(usable.sum())
     return (
         float((excess / np.sqrt(2 * rank)).sum() / root),

@@ -24,10 +24,12 @@ class InstrumentTests:
 
 def instrument_tests(panel: Panel, weighting: str | None) -> InstrumentTests:
     """Hansen's J and first-stage strength, with the whole panel as one group."""
-    loss, labels = pooled_gmm(panel, weighting), np.zeros(panel.n_units, np.int64)
+    loss = pooled_gmm(panel, weighting)
+    labels = np.zeros(panel.n_units, np.int64)
     if isinstance(loss, EffectsByGMM):
         loss = loss.with_dummies
-    system, residuals = loss.system(labels), loss.fit_residuals(single_group(loss))
+    system = loss.system(labels)
+    residuals = loss.fit_residuals(single_group(loss))
     columns = loss.data
     if system.stacking is not None:
         columns = loss.stacked(system, np.zeros(panel.n_rows), np.eye(len(system.grams[0])))
@@ -73,13 +75,16 @@ def instrument_strength(
     As in Sanderson and Windmeijer (2016), what the other endogenous regressors already claim
     of the instruments does not count.
     """
-    target, others = endogenous[:, at], np.delete(endogenous, at, axis=1)
+    target = endogenous[:, at]
+    others = np.delete(endogenous, at, axis=1)
     claimed = others - residuals_on(others, excluded)
     target = target - others @ (invert(claimed.T @ claimed).matrix @ (claimed.T @ target))
-    inverse, errors = invert(excluded.T @ excluded), residuals_on(target, excluded)
+    inverse = invert(excluded.T @ excluded)
+    errors = residuals_on(target, excluded)
     explained = target @ target - errors @ errors
-    spare = (inverse.rank - others.shape[1]) / max(inverse.rank, 1)
+    residual_df = (inverse.rank - others.shape[1]) / max(inverse.rank, 1)
     noise = (
-        np.vdot(inverse.matrix, clustered_products(excluded * errors[:, None], clusters)) * spare
+        np.vdot(inverse.matrix, clustered_products(excluded * errors[:, None], clusters))
+        * residual_df
     )
     return explained / max(noise, 1e-300), explained / max(target @ target, 1e-300)

@@ -17,7 +17,8 @@ from panelgroups._dependence import smooth
 from panelgroups._jit import kernel
 from panelgroups._typing import Array
 
-_LAG_ZERO, _LAG_ONE = np.array([1.0]), np.array([0.0, 0.5])
+_LAG_ZERO = np.array([1.0])
+_LAG_ONE = np.array([0.0, 0.5])
 _RHO_RANGE = (-0.9, 0.9)
 
 
@@ -39,7 +40,8 @@ class Residuals:
         """``tr(M K M R)`` by entity, as a function of the AR(1) coefficient."""
         smoothed = smooth(self.basis, self.time, self.starts, weights)
         lost = _sandwiched(self.basis, smoothed, self.starts)
-        ones, lags = np.ones((len(self.time), 1)), np.arange(len(weights))
+        ones = np.ones((len(self.time), 1))
+        lags = np.arange(len(weights))
 
         def expected(rho: float) -> Array:
             whole = smooth(ones, self.time, self.starts, weights * rho**lags)
@@ -52,7 +54,8 @@ class Residuals:
         lagged, plain = (self.squares(weights).sum() for weights in (_LAG_ONE, _LAG_ZERO))
         if not plain > 0:
             return 0.0
-        above, below = self.expected_squares(_LAG_ONE), self.expected_squares(_LAG_ZERO)
+        above = self.expected_squares(_LAG_ONE)
+        below = self.expected_squares(_LAG_ZERO)
 
         def excess(rho: float) -> float:
             return float(above(rho).sum() / below(rho).sum() - lagged / plain)
@@ -66,8 +69,8 @@ class Residuals:
 
     def covariance(self, directions: Array, weights: Array, rho: float) -> Array:
         """Of the estimates ``directions' u``."""
-        spare = np.maximum(self.expected_squares(weights)(rho), 0.05)
-        variances = np.repeat(self.squares(weights) / spare, np.diff(self.starts))
+        residual_df = np.maximum(self.expected_squares(weights)(rho), 0.05)
+        variances = np.repeat(self.squares(weights) / residual_df, np.diff(self.starts))
         return (directions * variances[:, None]).T @ self._correlated(directions, rho)
 
     def _correlated(self, values: Array, rho: float) -> Array:
@@ -80,7 +83,8 @@ class Residuals:
 @kernel
 def _sandwiched(basis: Array, smoothed: Array, starts: Array) -> Array:
     """``C = 2 K B - B B'K B``, so that ``tr(M K M R) = tr(K R) - tr(C'R B)``."""
-    width, lost = basis.shape[1], 2 * smoothed
+    width = basis.shape[1]
+    lost = 2 * smoothed
     for entity in range(len(starts) - 1):
         inner = np.zeros((width, width))
         for row in range(starts[entity], starts[entity + 1]):

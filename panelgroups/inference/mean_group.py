@@ -15,22 +15,23 @@ def mean_group(panel: Panel) -> tuple[Array, Array, Array]:
     Shared terms are estimated with a free slope for every entity. An entity then adds
     ``(b_i - mean) / N`` to the error, and its residuals move the mean through the shared terms.
     """
-    panel = panel.replace(unit=np.arange(panel.n_entities), idle=None).without_noise()
-    own, common, effects = LeastSquares(panel), np.zeros(0), np.zeros(0)
+    panel = panel.replace(unit=np.arange(panel.n_entities), unclassifiable=None).without_noise()
+    own = LeastSquares(panel)
+    common = np.zeros(0)
+    effects = np.zeros(0)
     if panel.has_shared_terms:
         rest = LeastSquares(panel.with_own(panel.x).replace(x=panel.x[:, :0]))
         fit = rest.fit_groups(np.zeros(panel.n_units, np.int64))
-        common, effects = fit.common, fit.effects
+        common = fit.common
+        effects = fit.effects
         if not fit.identified.all():
             raise PanelDataError(
                 "Once every entity has its own slopes, the data do not determine the common terms. "
                 "Leave them out, or make them group-specific."
             )
     inverse = invert(own.hessians)
-    usable, slopes = (
-        np.asarray(inverse.identified.all(axis=1)),
-        apply(inverse.matrix, own.right_sides(common, effects)),
-    )
+    usable = np.asarray(inverse.identified.all(axis=1))
+    slopes = apply(inverse.matrix, own.right_sides(common, effects))
     if (count := int(usable.sum())) < 2:
         raise PanelDataError(
             "The mean group needs two or more entities whose own rows determine all their slopes. "
@@ -52,7 +53,8 @@ def _through_shared(own: LeastSquares, rest: LeastSquares, weights: Array) -> Ar
     With ``S`` the shared columns and ``R`` what the slopes leave of them, it is
     ``-R (R'R)^-1 S' weights`` for the mean. Dummies and common columns are solved in turn.
     """
-    columns, along = rest.data[:, rest.w], np.zeros(weights.shape)
+    columns = rest.data[:, rest.w]
+    along = np.zeros(weights.shape)
     net = columns
     if rest.shared is not None:
         net = rest.shared.remove(columns)

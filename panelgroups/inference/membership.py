@@ -43,7 +43,8 @@ class MembershipRule:
     def apply(
         self, evidence: Evidence, panel: Panel, labels: Array, units: Array
     ) -> MembershipTests:
-        n_groups, count = int(labels.max()) + 1, len(units)
+        n_groups = int(labels.max()) + 1
+        count = len(units)
         estimated = labels[units, None] == np.arange(n_groups)
         if panel.n_units < panel.n_entities:
             evidence, panel = _by_nest(evidence, panel)
@@ -107,9 +108,11 @@ class MembershipRule:
     ) -> tuple[Array, Array]:
         """Tail probabilities of the statistics, and critical values at ``level``."""
         n_groups = statistics.shape[1]
-        tails, critical = np.ones(statistics.shape), np.full(statistics.shape, np.inf)
+        tails = np.ones(statistics.shape)
+        critical = np.full(statistics.shape, np.inf)
         for length in np.unique(lengths[lengths > 1]).tolist():
-            rows, stretch = lengths == length, np.sqrt(length / (length - 1))
+            rows = lengths == length
+            stretch = np.sqrt(length / (length - 1))
             at = statistics[rows].ravel() / stretch
             if self.critical == "sns":
                 tail = (n_groups - 1) * stats.t.sf(at, length - 1)
@@ -156,7 +159,8 @@ def _demean(values: Array, panel: Panel) -> Array:
 
 def _studentise(values: Array, panel: Panel, weights: Array, units: Array) -> tuple[Array, Array]:
     """Each unit's t-ratios of the columns' means, and their long-run correlations."""
-    first, size = panel.unit_starts[:-1], values.shape[1]
+    first = panel.unit_starts[:-1]
+    size = values.shape[1]
     centred = _demean(values, panel)
     smoothed = smooth(centred, panel.time, panel.starts, weights)
     rows = [np.add.reduceat(centred[:, [j]] * smoothed, first)[units] for j in range(size)]

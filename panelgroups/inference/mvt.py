@@ -29,18 +29,21 @@ def max_t(correlations: Array, df: int, at: Array, tail: float) -> tuple[Array, 
     size = correlations.shape[1]
     if size == 1:
         return single, np.full(len(at), stats.t.isf(tail, df))
-    loadings, table = _loadings(correlations), _table(df)
-    tails, levels = np.empty(len(at)), np.empty(len(at))
+    loadings = _loadings(correlations)
+    table = _table(df)
+    tails = np.empty(len(at))
+    levels = np.empty(len(at))
     # Near-duplicate entries part only in rare points; heavy tails or many entries need more.
     alike = (correlations - np.eye(size)).max(axis=(1, 2)) > 0.95
     delicate = alike & (df < 20 or size >= 5)
     for power, marked in ((15, ~delicate), (18, delicate)):
         if not marked.any():
             continue
-        points, problems = _points(size - 1, df + 1, power), np.flatnonzero(marked)
+        points = _points(size - 1, df + 1, power)
+        warnings = np.flatnonzero(marked)
         batch = max(1, _WORK_PER_CALL // (points.size * size**2))
-        for first in range(0, len(problems), batch):
-            part = problems[first : first + batch]
+        for first in range(0, len(warnings), batch):
+            part = warnings[first : first + batch]
             tails[part], levels[part] = _integrate(
                 loadings[part], points, table, single[part], tail
             )
@@ -86,7 +89,8 @@ def _points(size: int, df: int, power: int) -> Array:
     if size == 2:
         angle = 2 * np.pi * uniforms[1]
         return radius(2, 0, uniforms[0]) * np.stack([np.cos(angle), np.sin(angle)])
-    points, reach = np.empty(uniforms.shape), np.ones(uniforms.shape[1])
+    points = np.empty(uniforms.shape)
+    reach = np.ones(uniforms.shape[1])
     for k, uniform in enumerate(uniforms):  # each coordinate given the earlier ones is again t
         folded = np.clip(np.abs(2 * uniform - 1), 1e-9, 1 - 1e-9)
         points[k] = np.sign(uniform - 0.5) * radius(1, k, folded) * np.sqrt(reach)
@@ -109,9 +113,13 @@ def _integrate(
     single: Array,
     tail: float,
 ) -> tuple[Array, Array]:
-    tails, levels = np.empty(len(single)), np.empty(len(single))
-    size, (others, count) = loadings.shape[1], points.shape
-    lead, entry, caps = np.empty(count), np.empty(count), np.empty(size * count)
+    tails = np.empty(len(single))
+    levels = np.empty(len(single))
+    size = loadings.shape[1]
+    others, count = points.shape
+    lead = np.empty(count)
+    entry = np.empty(count)
+    caps = np.empty(size * count)
     for problem in range(len(single)):
         for leader in range(size):
             lead[:] = -1.0

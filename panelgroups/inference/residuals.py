@@ -7,9 +7,9 @@ from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
 from panelgroups.exceptions import PanelDataError
+from panelgroups.factors.components import Grid
 from panelgroups.inference.covariance.from_rows import RowScores
 from panelgroups.losses.arellano_bond import ArellanoBond, EffectsByGMM
-from panelgroups.losses.components import Grid
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.values import GroupFit
 
@@ -19,14 +19,17 @@ _CELLS = 2_000_000  # pairs of entities whose moments are held at once
 def cross_dependence(panel: Panel, residuals: Array) -> tuple[float, float]:
     """Pesaran's ``sum_{i<j} sqrt(T_ij) rho_ij / sqrt(pairs)``, and the mean of the ``rho_ij``."""
     grid = Grid(panel)
-    seen, table = 1.0 * grid.seen, grid.wide(residuals)
+    seen = 1.0 * grid.seen
+    table = grid.wide(residuals)
     table = (table - table.sum(axis=1, keepdims=True) / panel.lengths[:, None]) * seen
     lengths = np.linalg.norm(table, axis=1)
     varies = lengths > 1e-10 * lengths.mean()
-    table, seen = table[varies] / lengths[varies, None], seen[varies]
+    table = table[varies] / lengths[varies, None]
+    seen = seen[varies]
     if grid.is_full:
         plain = (np.sum(table.sum(axis=0) ** 2) - len(table)) / 2
-        total, count = plain * np.sqrt(table.shape[1]), len(table) * (len(table) - 1) / 2
+        total = plain * np.sqrt(table.shape[1])
+        count = len(table) * (len(table) - 1) / 2
     else:
         total, plain, count = _pair_sums(table, seen)
     if not count:
@@ -41,8 +44,10 @@ def _pair_sums(table: Array, seen: Array) -> tuple[float, float, float]:
     for first in range(0, len(table), step):
         (a, b), (in_a, in_b) = ((v[first : first + step], v[first:].T) for v in (table, seen))
         overlap = np.maximum(in_a @ in_b, 1)
-        sum_a, sum_b = a @ in_b, in_a @ b
-        left, right = a**2 @ in_b - sum_a**2 / overlap, in_a @ b**2 - sum_b**2 / overlap
+        sum_a = a @ in_b
+        sum_b = in_a @ b
+        left = a**2 @ in_b - sum_a**2 / overlap
+        right = in_a @ b**2 - sum_b**2 / overlap
         pairs = np.triu((left > 1e-12) & (right > 1e-12), 1)
         rho = (a @ b - sum_a * sum_b / overlap)[pairs] / np.sqrt((left * right)[pairs])
         total += rho @ np.sqrt(overlap[pairs])
@@ -76,7 +81,8 @@ def wooldridge(within: Within, residuals: Array, order: int) -> tuple[float, int
     room = np.sum(1 - within.leverage(slice(None))[before])
     if (panel.lengths - within.ranks).max() < 2 or not x.any():
         raise PanelDataError("The entities have too few periods left to show serial correlation.")
-    slope, expected = x @ y / (x @ x), -np.sum(within.basis[now] * within.basis[before]) / room
+    slope = x @ y / (x @ x)
+    expected = -np.sum(within.basis[now] * within.basis[before]) / room
     totals = np.bincount(panel.entity[now], x * (y - slope * x)) / (x @ x)
     return float((slope - expected) ** 2 / (totals @ totals)), len(now) - 2, float(slope - expected)
 
@@ -88,10 +94,12 @@ def arellano_bond(loss: LinearLoss, grouped: GroupFit, order: int) -> tuple[floa
     ``g = X'(lagged residuals)``, it is ``sum q / sqrt(sum q^2 - 2 g' sum s q + g'V g)``.
     """
     if isinstance(loss, EffectsByGMM):
-        grouped = loss.widened(grouped)
+        grouped = loss.with_dummy_coefs(grouped)
         loss = loss.with_dummies
-    panel, residuals = loss.panel, loss.fit_residuals(grouped)
-    (now, before), lagged = _pairs(panel, order), np.zeros((panel.n_rows, 1))
+    panel = loss.panel
+    residuals = loss.fit_residuals(grouped)
+    now, before = _pairs(panel, order)
+    lagged = np.zeros((panel.n_rows, 1))
     lagged[now, 0] = residuals[before]
     products = np.bincount(panel.entity, residuals * lagged[:, 0])
     moments = loss.data * (lagged if loss.shared is None else loss.shared.remove(lagged))

@@ -14,7 +14,7 @@ from panelgroups.inference.covariance.from_rows import RowScores
 from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import compact, quick_kmeans, single_group
 
-_LEAST_SHARE = 0.25  # of the units; the others are sorted blindly, or add nothing
+_MIN_SHARE = 0.25  # of the units; the others are sorted blindly, or add nothing
 _ROUNDING = 1e-22  # of a column's sum of squares
 _FORGOTTEN = 0.1  # autocorrelation of the scores across the gap
 
@@ -37,17 +37,20 @@ def split_test(
     n_early = (panel.lengths - gap) // 2
     takes_part = np.repeat(n_early >= least, panel.lengths)
     place = np.arange(panel.n_rows) - np.repeat(panel.starts[:-1] + n_early, panel.lengths)
-    early, late = takes_part & (place < 0), takes_part & (place >= gap)
+    early = takes_part & (place < 0)
+    late = takes_part & (place >= gap)
     if len(np.unique(panel.unit[n_early >= least])) <= 2 * n_groups:
         raise PanelDataError(
             f"Too few entities have periods for two parts and a gap of {gap}. Try a smaller gap."
         )
-    first, second = loss.on(panel.keep(early)), loss.on(panel.keep(late))
+    first = loss.on(panel.keep(early))
+    second = loss.on(panel.keep(late))
     _require_variation(
         panel, first.panel, second.panel, np.flatnonzero(terms.any(axis=0)), n_groups
     )
     labels = compact(quick_kmeans(first.start, first.panel, n_groups, seed, 10).labels)
-    grouped, pooled = second.fit_groups(labels), single_group(second)
+    grouped = second.fit_groups(labels)
+    pooled = single_group(second)
     params = grouped.params(panel.x.shape[1])
     null = replace(
         pooled,
@@ -60,7 +63,8 @@ def split_test(
     rows = np.pad(rows, ((0, 0), (0, len(params) - rows.shape[1])))
     rows = rows[~((rows != 0) @ np.isnan(params))]
     codes = [code[late] for code in clusters] or [second.panel.per_row(np.arange(len(labels)))]
-    gaps, inverse = rows @ np.nan_to_num(params), invert(clustered_products(scores @ rows.T, codes))
+    gaps = rows @ np.nan_to_num(params)
+    inverse = invert(clustered_products(scores @ rows.T, codes))
     if not inverse.rank:
         raise PanelDataError(
             "The late periods do not determine any difference between the groups that the early "
@@ -75,7 +79,7 @@ def _require_variation(
     """A unit gives the test power only if it can be classified early and measured late."""
     can_be_classified = _varies(early).any(axis=1) | (whole.time_effects == "group")
     count = int(np.sum(can_be_classified & _varies(late)[:, tested].any(axis=1)))
-    if count < max(2 * n_groups, _LEAST_SHARE * whole.n_active):
+    if count < max(2 * n_groups, _MIN_SHARE * whole.n_active):
         raise PanelDataError(
             f"The split test would have no power: only {count} of {whole.n_active} entities have "
             "regressors that vary in both their early and their late periods. A law that is "
@@ -85,6 +89,7 @@ def _require_variation(
 
 def _varies(panel: Panel) -> Array:
     """Unit by slope: whether the regressor is more than the entities' own terms."""
-    within, first = Within(panel), panel.unit_starts[:-1]
+    within = Within(panel)
+    first = panel.unit_starts[:-1]
     left = np.add.reduceat(within.remove(panel.x) ** 2, first)
     return left > _ROUNDING * np.add.reduceat(within.weigh([panel.x]) ** 2, first)

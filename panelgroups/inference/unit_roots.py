@@ -11,8 +11,8 @@ from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
 
-_LEAST_SPARE = 5  # rows, for a Dickey-Fuller regression to take part
-_MOST_SERIES = 6  # in MacKinnon's tables
+_MIN_RESIDUAL_DF = 5  # rows, for a Dickey-Fuller regression to take part
+_MAX_SERIES = 6  # in MacKinnon's tables
 _LONG = 200  # periods, beyond which the statistic's distribution hardly changes
 _TAIL = 1e-4  # his p-values are fitted no further out
 _DRAWS = 4000  # of the trace statistic; they fix its mean to 0.016 of a deviation
@@ -20,19 +20,22 @@ _DRAWS = 4000  # of the trace statistic; they fix its mean to 0.016 of a deviati
 
 def dickey_fuller(panel: Panel, series: Array, lags: int, trend: bool) -> Array:
     """By entity, the t-ratio of ``b`` in ``D e = a + b L e + lagged changes``; NaN if too short."""
-    usable, ratios = panel.surrounded(lags + 1), np.full(panel.n_entities, np.nan)
+    usable = panel.surrounded(lags + 1)
+    ratios = np.full(panel.n_entities, np.nan)
     if not usable.any():
         return ratios
-    rows, kept = np.flatnonzero(usable), panel.keep(usable)
+    rows = np.flatnonzero(usable)
+    kept = panel.keep(usable)
     changes = [series[rows - lag] - series[rows - lag - 1] for lag in range(lags + 1)]
-    own = np.column_stack([kept.x[:, :0], *changes[1:], *[kept.time] * trend])
+    own = np.column_stack([kept.x[:, :0], *changes[1:], *([kept.time] if trend else [])])
     within = Within(kept.replace(own=own, entity_effects=True))
     (xx, xy), (_, yy) = np.moveaxis(
         block_grams(within.remove(series[rows - 1], changes[0]), kept.starts), 0, 2
     )
-    spare, left = kept.lengths - within.ranks - 1, xx * yy - xy**2
-    says = (spare >= _LEAST_SPARE) & (left > 0)
-    ratios[np.unique(panel.entity[rows])[says]] = xy[says] * np.sqrt(spare[says] / left[says])
+    residual_df = kept.lengths - within.ranks - 1
+    left = xx * yy - xy**2
+    says = (residual_df >= _MIN_RESIDUAL_DF) & (left > 0)
+    ratios[np.unique(panel.entity[rows])[says]] = xy[says] * np.sqrt(residual_df[says] / left[says])
     return ratios
 
 
@@ -44,9 +47,9 @@ def unit_root_pvalues(
     They are MacKinnon's (1994) as far as his tables go. With more series the statistic is close to
     normal, and its mean and deviation are simulated for ``length`` periods.
     """
-    if n_series <= _MOST_SERIES:
+    if n_series <= _MAX_SERIES:
         return np.array([mackinnonp(ratio, "ct" if trend else "c", n_series) for ratio in ratios])
-    length = int(np.clip(length, n_series + lags + _LEAST_SPARE + 5, max(_LONG, 10 * n_series)))
+    length = int(np.clip(length, n_series + lags + _MIN_RESIDUAL_DF + 5, max(_LONG, 10 * n_series)))
     draws = _null_ratios(n_series, length, lags, trend, np.random.default_rng(seed))
     return special.ndtr((ratios - draws.mean()) / draws.std())
 
@@ -55,11 +58,13 @@ def _null_ratios(
     n_series: int, length: int, lags: int, trend: bool, generator: np.random.Generator
 ) -> Array:
     """Draws of Engle and Granger's statistic for independent random walks."""
-    count, time = _DRAWS // 2, np.arange(length)
+    count = _DRAWS // 2
+    time = np.arange(length)
     walks = generator.standard_normal((count, length, n_series)).cumsum(axis=1)
     powers = np.broadcast_to(np.vander(time, 1 + trend), (count, length, 1 + trend))
     residuals = np.linalg.qr(np.concatenate([powers, walks], axis=2))[0][:, :, -1].ravel()
-    nothing, starts = np.zeros((len(residuals), 0)), np.arange(count + 1) * length
+    nothing = np.zeros((len(residuals), 0))
+    starts = np.arange(count + 1) * length
     panel = Panel(
         residuals, nothing, nothing, nothing, np.tile(time, count), starts, np.arange(count), time
     )
@@ -71,15 +76,15 @@ def inverse_normal(pvalues: Array) -> float:
     return float(special.ndtri(np.clip(pvalues, _TAIL, 1 - _TAIL)).sum() / np.sqrt(len(pvalues)))
 
 
-def trace_statistics(changes: Array, levels: Array, spare: Array | int) -> Array:
-    """Johansen's ``-n sum_{j > r} ln(1 - root_j)`` for each rank ``r``, with ``n = spare``.
+def trace_statistics(changes: Array, levels: Array, residual_df: Array | int) -> Array:
+    """Johansen's ``-n sum_{j > r} ln(1 - root_j)`` for each rank ``r``, with ``n = residual_df``.
 
     The first two are stacks of (rows, variables), net of the short-run terms.
     """
     left, right = (np.linalg.qr(part)[0] for part in (changes, levels))
     roots = np.linalg.svd(np.swapaxes(left, -1, -2) @ right, compute_uv=False) ** 2
     terms = -np.log1p(-np.minimum(roots, 1 - 1e-12))
-    return np.reshape(spare, (-1, 1)) * np.cumsum(terms[..., ::-1], axis=-1)[..., ::-1]
+    return np.reshape(residual_df, (-1, 1)) * np.cumsum(terms[..., ::-1], axis=-1)[..., ::-1]
 
 
 def null_traces(
@@ -101,22 +106,26 @@ def null_traces(
 def rank_tests(panel: Panel, lags: int, trend: bool, seed: int) -> Array:
     """A row per rank: mean trace, its mean under the null, the share that rejects at 5%, and Z."""
     assert panel.system is not None
-    within, size = Within(panel), panel.system.shape[1] // 2
-    data, spare = within.remove(panel.system), panel.lengths - within.ranks
+    within = Within(panel)
+    size = panel.system.shape[1] // 2
+    data = within.remove(panel.system)
+    residual_df = panel.lengths - within.ranks
     traces = np.vstack(
         [
             trace_statistics(data[a:b, :size], data[a:b, size:], n)
-            for (a, b), n in zip(pairwise(panel.starts), spare)
+            for (a, b), n in zip(pairwise(panel.starts), residual_df)
         ]
     )
-    generator, rows = np.random.default_rng(seed), []
+    generator = np.random.default_rng(seed)
+    rows = []
     lengths, which = np.unique(panel.lengths, return_inverse=True)
     for rank in range(size):
         draws = [
             null_traces(size - rank, n, panel.entity_effects + trend, lags, generator)
             for n in lengths
         ]
-        means, variances = np.mean(draws, axis=1)[which], np.var(draws, axis=1)[which]
+        means = np.mean(draws, axis=1)[which]
+        variances = np.var(draws, axis=1)[which]
         rejects = traces[:, rank] > np.quantile(draws, 0.95, axis=1)[which]
         z = (traces[:, rank] - means).sum() / np.sqrt(variances.sum())
         rows.append([traces[:, rank].mean(), means.mean(), rejects.mean(), z])

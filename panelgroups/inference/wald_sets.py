@@ -12,13 +12,13 @@ from panelgroups.inference.membership import MembershipTests
 from panelgroups.losses.base import HasLinearFit, Loss
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.smooth import SmoothLoss
-from panelgroups.losses.unit_estimates import UnitEstimates, standard_estimates, unit_estimates
 from panelgroups.losses.values import GroupFit
-from panelgroups.solvers.mixture_kernels import widened
+from panelgroups.noise.spread import marginal_grams
+from panelgroups.noise.unit_estimates import UnitEstimates, standard_estimates, unit_estimates
 
-_LEAST_FREEDOM = 3.0  # however persistent the errors are
+_MIN_FREEDOM = 3.0  # however persistent the errors are
 _POOLED_FREEDOM = 25.0  # where one filter, or one allowance for the regressors, serves all units
-_MOST_FREEDOM = 1e6
+_MAX_FREEDOM = 1e6
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class OwnEvidence:
 
     precisions: Array  # (units, p, p)
     sides: Array  # those times the own estimates
-    freedom: Array
+    variance_dfs: Array
     centers: Array
     center_covs: Array  # (groups, p, p)
     serial: float  # what unmodelled persistence has added to the variances
@@ -65,33 +65,36 @@ class OwnEvidence:
         estimates: UnitEstimates | None = None,
     ) -> "OwnEvidence":
         """``spread`` and ``covs`` are those of the slopes, within and of each group."""
-        estimates, n_slopes = estimates or unit_estimates(loss), loss.panel.x.shape[1]
-        slack = loss.right_sides(grouped.common, grouped.effects) - loss.hessians @ estimates.origin
-        system = np.concatenate([estimates.roots, apply(estimates.maps, slack)[:, :, None]], axis=2)
-        grams, slopes = (
-            np.swapaxes(system, 1, 2) @ system / estimates.serial,
-            estimates.dual[:, :n_slopes],
+        estimates = estimates or unit_estimates(loss)
+        n_slopes = loss.panel.x.shape[1]
+        gradient = (
+            loss.right_sides(grouped.common, grouped.effects) - loss.hessians @ estimates.origin
         )
+        system = np.concatenate(
+            [estimates.roots, apply(estimates.maps, gradient)[:, :, None]], axis=2
+        )
+        grams = np.swapaxes(system, 1, 2) @ system / estimates.serial
+        slopes = estimates.dual[:, :n_slopes]
         if spread is not None:
             values, vectors = np.linalg.eigh(slopes @ spread @ slopes.T)
-            grams = widened(grams, vectors * np.sqrt(np.maximum(values, 0.0)))[0]
+            grams = marginal_grams(grams, vectors * np.sqrt(np.maximum(values, 0.0)))[0]
         precisions = grams[:, :-1, :-1]
         if covs is None or loss.panel.time_effects == "group":
             covs = invert(sum_by(precisions, grouped.labels, grouped.n_groups)).matrix
         else:
             covs = slopes @ np.nan_to_num(covs) @ slopes.T
-        freedom = estimates.freedom
-        if loss.panel.freedom is not None and loss.panel.n_units == loss.panel.n_entities:
-            freedom = loss.panel.freedom
+        variance_dfs = estimates.variance_dfs
+        if loss.panel.variance_dfs is not None and loss.panel.n_units == loss.panel.n_entities:
+            variance_dfs = loss.panel.variance_dfs
         if loss.panel.persistence is not None or estimates.excess is not None:
-            freedom = np.minimum(freedom, _POOLED_FREEDOM)
-        freedom = np.clip(
-            freedom / estimates.serial, np.minimum(freedom, _LEAST_FREEDOM), _MOST_FREEDOM
+            variance_dfs = np.minimum(variance_dfs, _POOLED_FREEDOM)
+        variance_dfs = np.clip(
+            variance_dfs / estimates.serial, np.minimum(variance_dfs, _MIN_FREEDOM), _MAX_FREEDOM
         )
         return cls(
             precisions,
             grams[:, :-1, -1],
-            freedom,
+            variance_dfs,
             estimates.from_data(grouped.centers),
             covs,
             estimates.serial,
@@ -131,7 +134,8 @@ class OwnEvidence:
     def tests(self, labels: Array, units: Array, alpha: float, count: int) -> MembershipTests:
         """At level ``alpha / count``, for two or more groups."""
         shape = (len(units), len(self.centers))
-        statistics, angles = np.empty(shape), np.empty((*shape, shape[1] - 2))
+        statistics = np.empty(shape)
+        angles = np.empty((*shape, shape[1] - 2))
         for group in range(shape[1]):
             evidence, own, estimated = (part[units] for part in self.against(group))
             cov = own + estimated
@@ -142,30 +146,30 @@ class OwnEvidence:
                 angles[:, group, rival - 1] = np.arccos(
                     np.clip(correlations[:, rival, :rival].max(axis=1), -1, 1)
                 )
-        freedom, level = self.freedom[units, None], alpha / count
+        variance_dfs = self.variance_dfs[units, None]
+        level = alpha / count
         low, high = (
-            -special.stdtrit(freedom, level / n) + np.zeros(shape) for n in (1, shape[1] - 1)
+            -special.stdtrit(variance_dfs, level / n) + np.zeros(shape) for n in (1, shape[1] - 1)
         )
         for _ in range(20 * (shape[1] > 2)):
             middle = (low + high) / 2
-            enough = _tail(middle, angles, freedom) <= level
-            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+            enough = _tail(middle, angles, variance_dfs) <= level
+            low = np.where(enough, low, middle)
+            high = np.where(enough, middle, high)
         estimated = labels[units, None] == np.arange(shape[1])
         pvalues = np.where(
-            estimated, 1.0, np.minimum(count * _tail(statistics, angles, freedom), 1.0)
+            estimated, 1.0, np.minimum(count * _tail(statistics, angles, variance_dfs), 1.0)
         )
         return MembershipTests(pvalues >= alpha, pvalues, statistics, high, 0.0, count)
 
 
-def _tail(values: Array, angles: Array, freedom: Array) -> Array:
+def _tail(values: Array, angles: Array, variance_dfs: Array) -> Array:
     """Hunter's (1976) bound on the chance that the largest of correlated t-ratios exceeds a value.
 
     A rival at an angle ``a`` to an earlier one adds at most ``a (1 + t^2 / df)^(-df / 2) / 2 pi``.
     """
-    single, radial = (
-        special.stdtr(freedom, -values),
-        (1 + np.maximum(values, 0) ** 2 / freedom) ** (-freedom / 2),
-    )
+    single = special.stdtr(variance_dfs, -values)
+    radial = (1 + np.maximum(values, 0) ** 2 / variance_dfs) ** (-variance_dfs / 2)
     return single + np.minimum(angles * radial[:, :, None] / (2 * np.pi), single[:, :, None]).sum(
         axis=2
     )

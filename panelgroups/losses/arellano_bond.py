@@ -13,7 +13,7 @@ from panelgroups.losses.gmm import GMM
 from panelgroups.losses.linear import System
 from panelgroups.losses.values import GroupFit, Influence
 
-_MOST_MOMENTS = 200  # beyond this, dense dummies cost too much, and their weights are mostly noise
+_MAX_MOMENTS = 200  # beyond this, dense dummies cost too much, and their weights are mostly noise
 
 
 def pooled_gmm(panel: Panel, weighting: str | None) -> GMM:
@@ -23,7 +23,7 @@ def pooled_gmm(panel: Panel, weighting: str | None) -> GMM:
         return loss
     n_moments = panel.dummies.shape[1] + len(loss.z) + len(loss.w)
     n_clusters = min(len(np.unique(codes)) for codes in panel.cluster_codes())
-    if n_moments >= min(n_clusters, _MOST_MOMENTS):
+    if n_moments >= min(n_clusters, _MAX_MOMENTS):
         return loss
     return EffectsByGMM(panel, True, weighting)
 
@@ -46,7 +46,7 @@ class EffectsByGMM(GMM):
         )
         return pooled_gmm(wide, self.weighting)
 
-    def widened(self, grouped: GroupFit) -> GroupFit:
+    def with_dummy_coefs(self, grouped: GroupFit) -> GroupFit:
         """The fit as one of ``with_dummies``."""
         return replace(
             grouped,
@@ -63,7 +63,7 @@ class EffectsByGMM(GMM):
 
     def influence(self, grouped: GroupFit) -> Iterator[Influence]:
         size = len(grouped.reported(self.panel.x.shape[1]))
-        for piece in self.with_dummies.influence(self.widened(grouped)):
+        for piece in self.with_dummies.influence(self.with_dummy_coefs(grouped)):
             variance = None if piece.model_based is None else piece.model_based[:size, :size]
             yield replace(
                 piece,
@@ -72,8 +72,8 @@ class EffectsByGMM(GMM):
                 model_based=variance,
             )
 
-    def problems(self, grouped: GroupFit) -> list[str]:
-        return self.with_dummies.problems(self.widened(grouped))
+    def warnings(self, grouped: GroupFit) -> list[str]:
+        return self.with_dummies.warnings(self.with_dummy_coefs(grouped))
 
 
 class ArellanoBond(GMM):
@@ -106,10 +106,14 @@ class ArellanoBond(GMM):
         if self.weighting is None:
             yield from pieces
             return
-        system, labels = self.system(grouped.labels), grouped.labels
-        first, weights = self._one_step, self.weight_matrices(system, labels)
-        before, now = self.fit_residuals(first.fit_groups(labels)), self.fit_residuals(grouped)
-        one, two = first.loadings(system, labels)[0], self._solve(system, weights)[0]
+        system = self.system(grouped.labels)
+        labels = grouped.labels
+        first = self._one_step
+        weights = self.weight_matrices(system, labels)
+        before = self.fit_residuals(first.fit_groups(labels))
+        now = self.fit_residuals(grouped)
+        one = first.loadings(system, labels)[0]
+        two = self._solve(system, weights)[0]
         n_slopes = self.panel.x.shape[1]
         reported = np.arange(n_slopes) if system.stacking is None else grouped.reported(n_slopes)
         directions = np.zeros((self.panel.n_rows, len(reported)))

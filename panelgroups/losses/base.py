@@ -7,7 +7,7 @@ from typing import Protocol, runtime_checkable
 
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
-from panelgroups.losses.values import Coordinates, GroupFit, Influence, Misfit, Tuning
+from panelgroups.losses.values import Coordinates, Deviance, GroupFit, Influence, Tuning
 from panelgroups.solvers.problem import Quadratic
 
 # For a group, by row and rival group: evidence against it that has mean zero for its members,
@@ -38,7 +38,7 @@ class Loss(ABC):
         """The pieces from which every sandwich covariance is built."""
 
     @abstractmethod
-    def misfit(self, grouped: GroupFit) -> Misfit:
+    def deviance(self, grouped: GroupFit) -> Deviance:
         """The first term of the information criteria."""
 
     @cached_property
@@ -95,8 +95,8 @@ class HasOwnEstimates(Protocol):
 
 
 @runtime_checkable
-class HasProblems(Protocol):
-    def problems(self, grouped: GroupFit) -> list[str]:
+class HasWarnings(Protocol):
+    def warnings(self, grouped: GroupFit) -> list[str]:
         """What the user should be warned about in this fit."""
 
 
@@ -124,7 +124,7 @@ class HasLinearFit(Protocol):
 
 
 @runtime_checkable
-class HasStandIn(Protocol):
+class HasSurrogate(Protocol):
     @cached_property
-    def stand_in(self) -> Loss:
+    def surrogate(self) -> Loss:
         """A smooth loss that the classifiers work on instead."""

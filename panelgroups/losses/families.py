@@ -163,11 +163,15 @@ class Tobit(Family):
         return f"between the censoring points {self.lower:g} and {self.upper:g}"
 
     def derivatives(self, y: Array, index: Array, scale: float) -> Derivatives:
-        side, z = self.bound(y), (y - index) / scale
+        side = self.bound(y)
+        z = (y - index) / scale
         value = -(z**2) / 2 - _LOG_ROOT_TWO_PI - np.log(scale)
-        score, curvature, censored = z.copy(), np.ones(len(y)), side != 0
+        score = z.copy()
+        curvature = np.ones(len(y))
+        censored = side != 0
         tail = _normal_tail(-(side * z)[censored])
-        value[censored], curvature[censored] = tail.value, tail.curvature
+        value[censored] = tail.value
+        curvature[censored] = tail.curvature
         score[censored] = side[censored] * tail.score
         return Derivatives(value, score / scale, curvature / scale**2)
 
@@ -212,7 +216,8 @@ class Tobit(Family):
 
     def next_scale(self, y: Array, index: Array, scale: float, weights: Array) -> float:
         """A Newton step in ``1 / scale``, in which the likelihood is concave."""
-        at, errors = self.derivatives(y, index, scale), y - index
+        at = self.derivatives(y, index, scale)
+        errors = y - index
         observed = weights @ (self.bound(y) == 0)
         step = (observed - weights @ (errors * at.score)) / (
             observed + weights @ (errors**2 * at.curvature)

@@ -12,7 +12,7 @@ from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.base import HasOwnEstimates, HasSignFlips, Loss
 from panelgroups.losses.values import GroupFit
 from panelgroups.solvers.kmeans import kmeans
-from panelgroups.solvers.problem import Partition, Quadratic, without_idle
+from panelgroups.solvers.problem import Partition, Quadratic, without_unclassifiable
 
 AnyLoss = TypeVar("AnyLoss", bound=Loss)
 Value = TypeVar("Value")
@@ -57,7 +57,8 @@ def single_group(loss: Loss) -> GroupFit:
 @once_per_loss
 def pilot_fit(loss: Loss) -> GroupFit:
     """A fit with more groups than are likely, whose residuals are mostly noise."""
-    n_units, size = loss.panel.n_active, loss.start.linear.shape[1]
+    n_units = loss.panel.n_active
+    size = loss.start.linear.shape[1]
     count = int(np.clip(n_units // 5, 1, _PILOT_GROUPS))
     patience = min(10, _PILOT_WORK // (n_units * size**2))
     return loss.fit_groups(quick_kmeans(loss.start, loss.panel, count, patience=patience).labels)
@@ -67,8 +68,8 @@ def quick_kmeans(
     problem: Quadratic, panel: Panel, count: int, seed: int = 0, n_init: int = 3, patience: int = 0
 ) -> Partition:
     """A good partition at little cost."""
-    return without_idle(
-        lambda part, _: kmeans(part, count, seed, None, n_init, patience), panel.idle
+    return without_unclassifiable(
+        lambda part, _: kmeans(part, count, seed, None, n_init, patience), panel.unclassifiable
     )(problem, None)
 
 
@@ -96,13 +97,15 @@ def sign_flips(loss: Loss, grouped: GroupFit) -> Callable[[Array], Panel]:
     """From a sign per unit to the panel whose residuals are multiplied by it."""
     if isinstance(loss, HasSignFlips):
         return loss.sign_flips(grouped)
-    panel, fitted = loss.panel, loss.index(grouped)
+    panel = loss.panel
+    fitted = loss.index(grouped)
     return lambda signs: panel.replace(y=fitted + panel.per_row(signs) * (panel.y - fitted))
 
 
 def held_at(loss: Loss, grouped: GroupFit, params: Array) -> GroupFit:
     """The fit with its slopes and common coefficients held at ``params``, and the rest refitted."""
-    panel, n_slopes = loss.panel, loss.panel.x.shape[1]
+    panel = loss.panel
+    n_slopes = loss.panel.x.shape[1]
     every = np.append(grouped.centers, grouped.common)
     reported = grouped.reported(n_slopes)
     every[reported] = np.where(np.isnan(params), every[reported], params)

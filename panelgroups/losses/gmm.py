@@ -13,7 +13,7 @@ from panelgroups.losses.fits import pilot_fit
 from panelgroups.losses.inflation import score_sums
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss, System
-from panelgroups.losses.values import GroupFit, Influence, Misfit
+from panelgroups.losses.values import Deviance, GroupFit, Influence
 
 _ROWS_PER_INSTRUMENT = 3  # with as many instruments as rows, a unit's GMM is least squares
 
@@ -89,10 +89,13 @@ class GMM(LinearLoss):
         if self.weighting is None:
             return first.matrix
         residuals = self.fit_residuals(self._one_step.fit_groups(labels))
-        clusters, matrices = self.panel.cluster_codes(), []
-        self.too_few_clusters, self._weighted_by = False, []
+        clusters = self.panel.cluster_codes()
+        matrices = []
+        self.too_few_clusters = False
+        self._weighted_by = []
         for k, (rows, columns) in enumerate(self.by_system(system, labels)):
-            scores, rank = columns[:, system.z] * residuals[rows, None], first.rank[k]
+            scores = columns[:, system.z] * residuals[rows, None]
+            rank = first.rank[k]
             self._weighted_by.append([np.arange(len(rows))])
             reference = (scores**2).sum(axis=0) * (first.matrix[k].diagonal() > 0)
             inverse = invert(scores.T @ scores, reference)
@@ -100,7 +103,8 @@ class GMM(LinearLoss):
                 codes = [code[rows] for code in clusters]
                 clustered = invert(clustered_products(scores, codes), reference)
                 if clustered.rank >= rank and min(len(np.unique(code)) for code in codes) > rank:
-                    inverse, self._weighted_by[k] = clustered, codes
+                    inverse = clustered
+                    self._weighted_by[k] = codes
                 else:
                     self.too_few_clusters = True
             matrices.append(inverse.matrix)
@@ -113,7 +117,7 @@ class GMM(LinearLoss):
     def influence(self, grouped: GroupFit) -> Iterator[Influence]:
         return (replace(piece, debiased=False) for piece in super().influence(grouped))
 
-    def problems(self, grouped: GroupFit) -> list[str]:
+    def warnings(self, grouped: GroupFit) -> list[str]:
         if self.weighting != "cluster":
             return []
         self.weight_matrices(self.system(grouped.labels), grouped.labels)
@@ -140,10 +144,10 @@ class GMM(LinearLoss):
             1e-12 * pilot_fit(self).objective,
         )
 
-    def misfit(self, grouped: GroupFit) -> Misfit:
+    def deviance(self, grouped: GroupFit) -> Deviance:
         # The sum of squares would reward estimates that drift towards least squares.
         distance = (self._unexplained + self._distance(grouped)) / self.panel.n_rows
-        return replace(super().misfit(grouped), icl=float(np.log(distance)))
+        return replace(super().deviance(grouped), icl=float(np.log(distance)))
 
     def score_sums(self, pilot: GroupFit | None) -> Array:
         n_slopes = self.panel.x.shape[1]
@@ -158,7 +162,8 @@ class GMM(LinearLoss):
         exogenous = np.append(self.z, self.w)
         total = sum_by(self.grams, grouped.labels, grouped.n_groups)[:, exogenous]
         slopes = invert(total[:, :, exogenous]).matrix @ total[:, :, marked]
-        group, first_stage = panel.per_row(grouped.labels), self.data[:, marked]
+        group = panel.per_row(grouped.labels)
+        first_stage = self.data[:, marked]
         for k in range(grouped.n_groups):
             first_stage[group == k] -= self.data[group == k][:, exogenous] @ slopes[k]
         first_stage = np.transpose(self.within.unweigh(first_stage.T))
@@ -166,7 +171,8 @@ class GMM(LinearLoss):
         errors += np.einsum("ij,ij->i", first_stage, grouped.centers[group][:, marked])
 
         def flip(signs: Array) -> Panel:
-            change, x = panel.per_row(signs) - 1, panel.x.copy()
+            change = panel.per_row(signs) - 1
+            x = panel.x.copy()
             x[:, marked] += change[:, None] * first_stage
             return panel.replace(y=panel.y + change * errors, x=x)
 

@@ -43,11 +43,11 @@ def huber_loss(panel: Panel, objective: Objective, scaled: bool) -> SmoothLoss:
     The scale is the median absolute residual of a robust fit with many groups, over 0.6745.
     """
     within = Within(panel)
-    spare = max(1 - within.ranks.sum() / panel.n_rows, 1 / panel.n_rows)
+    residual_df = max(1 - within.ranks.sum() / panel.n_rows, 1 / panel.n_rows)
     scale = _deviation(within.unweigh(within.remove(panel.y)[:, 0])) or 1.0
     for _ in range(_SCALE_ROUNDS):
         loss = SmoothLoss(panel, objective, True, scale)
-        found = _deviation(panel.y - loss.index(pilot_fit(loss))) / np.sqrt(spare)
+        found = _deviation(panel.y - loss.index(pilot_fit(loss))) / np.sqrt(residual_df)
         scale = max(found, 1e-6 * scale)  # a perfect fit has no scale
     return SmoothLoss(panel, objective, scaled, scale)
 

@@ -11,7 +11,7 @@ from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import pilot_fit
 from panelgroups.losses.values import GroupFit
 
-_LEAST_SPARE_ROWS = 3  # with fewer, a unit's own residuals say too little about its errors
+_MIN_RESIDUAL_DF_ROWS = 3  # with fewer, a unit's own residuals say too little about its errors
 
 
 def inflation_of(loss: Loss, sums: Callable[[GroupFit | None], Array], needs_pilot: bool) -> float:
@@ -21,8 +21,8 @@ def inflation_of(loss: Loss, sums: Callable[[GroupFit | None], Array], needs_pil
     unless the panel is short, or ``needs_pilot`` says that they are too wild.
     """
     panel = loss.panel
-    spare = panel.mean_length - panel.own.shape[1] - panel.entity_effects - panel.n_grouped
-    pilot = pilot_fit(loss) if needs_pilot or spare < _LEAST_SPARE_ROWS else None
+    residual_df = panel.mean_length - panel.own.shape[1] - panel.entity_effects - panel.n_grouped
+    pilot = pilot_fit(loss) if needs_pilot or residual_df < _MIN_RESIDUAL_DF_ROWS else None
     return noise_inflation(sums(pilot), panel, own_fit=pilot is None)
 
 

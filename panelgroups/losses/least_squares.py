@@ -11,8 +11,8 @@ from panelgroups._linalg import Inverse, invert, sum_by
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.base import Evidence
-from panelgroups.losses.feedback import feedback
 from panelgroups.losses.linear import LinearLoss, System
+from panelgroups.losses.nickell import nickell_bias
 from panelgroups.losses.values import GroupFit
 from panelgroups.solvers.problem import Coupling, Quadratic
 
@@ -43,8 +43,10 @@ class LeastSquares(LinearLoss):
 
     def unit_scores(self, grouped: GroupFit) -> Array:
         """Unit by parameter: what each adds to the error of the estimates."""
-        panel, size = self.panel, len(grouped.reported(self.panel.x.shape[1]))
-        totals, unit = np.zeros((panel.n_units, size)), panel.per_row(np.arange(panel.n_units))
+        panel = self.panel
+        size = len(grouped.reported(self.panel.x.shape[1]))
+        totals = np.zeros((panel.n_units, size))
+        unit = panel.per_row(np.arange(panel.n_units))
         for piece in self.influence(grouped):
             scores = piece.directions * piece.residuals[:, None]
             totals[:, piece.columns] += sum_by(scores, unit[piece.rows], panel.n_units)
@@ -73,18 +75,19 @@ class LeastSquares(LinearLoss):
         if len(self.w) == 0:
             return problem
         # Telling a classifier how the common coefficients respond lets it search jointly.
-        total, (whiten, cross) = self.total[self.w], self._coupled
-        slack = total[:, self.y] - total[:, self.w] @ common
-        slack -= total[:, self.x] @ self.coordinates.origin
+        total = self.total[self.w]
+        whiten, cross = self._coupled
+        gradient = total[:, self.y] - total[:, self.w] @ common
+        gradient -= total[:, self.x] @ self.coordinates.origin
         if self.shared is not None:
-            slack -= effects @ self.dummy_totals[:, self.w]
-        return replace(problem, coupling=Coupling(cross, slack @ whiten))
+            gradient -= effects @ self.dummy_totals[:, self.w]
+        return replace(problem, coupling=Coupling(cross, gradient @ whiten))
 
     def bias(self, grouped: GroupFit) -> Array:
         """From covariances of today's error with later regressors (Su, Shi and Phillips, S2.1)."""
         bias = np.zeros(len(grouped.reported(self.panel.x.shape[1])))
         for piece in self.influence(grouped):
-            bias[piece.columns] -= feedback(
+            bias[piece.columns] -= nickell_bias(
                 piece.directions, piece.residuals, self.within.basis, self.panel, piece.rows
             )
         return bias
@@ -96,7 +99,8 @@ class LeastSquares(LinearLoss):
         residuals = outcome[:, None] - self.data[:, self.x] @ grouped.centers.T
 
         def against(group: int) -> tuple[Array, Array]:
-            own, rivals = residuals[:, [group]], np.delete(residuals, group, axis=1)
+            own = residuals[:, [group]]
+            rivals = np.delete(residuals, group, axis=1)
             return own * (own - rivals), own**2 - rivals**2
 
         return against

@@ -54,7 +54,8 @@ class Likelihood(SmoothLoss):
         """Counts may be overdispersed, by Pearson's statistic over its degrees of freedom."""
         if not isinstance(self.objective, Poisson):
             return super().inflation
-        residuals, n_effects = self._pilot_scores()[1], self._plain.within.ranks.sum()
+        residuals = self._pilot_scores()[1]
+        n_effects = self._plain.within.ranks.sum()
         return (
             float(residuals @ residuals / max(self.panel.n_rows - n_effects, 1)) * super().inflation
         )
@@ -64,7 +65,7 @@ class Likelihood(SmoothLoss):
         at_bound = self.objective.bound(self.panel.y) != 0
         return at_bound & (self.point_of(grouped).at.curvature < DRAINED * self._first.at.curvature)
 
-    def problems(self, grouped: GroupFit) -> list[str]:
+    def warnings(self, grouped: GroupFit) -> list[str]:
         """Separation: coefficients that the design determines, but the likelihood no longer
         does.
         """
@@ -74,7 +75,8 @@ class Likelihood(SmoothLoss):
             lost[: grouped.centers.size].reshape(grouped.centers.shape)[:, :n_slopes].any(axis=1)
         )
         places = [f"group {k + 1}" for k in np.flatnonzero(by_group)]
-        places += ["the common terms"] * bool(lost[grouped.centers.size :].any())
+        if lost[grouped.centers.size :].any():
+            places.append("the common terms")
         nearly = ~self._keeps(grouped, _NEARLY_DRAINED)[:, :n_slopes].all(axis=1) & ~by_group
         return [
             f"Separation in {place}: the regressors predict some outcomes perfectly, so the "
@@ -102,24 +104,24 @@ class ShortBinary(Likelihood):
     """
 
     @cached_property
-    def stand_in(self) -> Loss:
+    def surrogate(self) -> Loss:
         return self.regression
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        return self.stand_in.coordinates
+        return self.surrogate.coordinates
 
     @cached_property
     def start(self) -> Quadratic:
-        return self.stand_in.start
+        return self.surrogate.start
 
     @cached_property
     def tuning(self) -> Tuning:
         paper = Likelihood(self.panel, self.objective).tuning
-        return replace(self.stand_in.tuning, paper_rho=paper.paper_rho)
+        return replace(self.surrogate.tuning, paper_rho=paper.paper_rho)
 
     def around(self, grouped: GroupFit) -> Quadratic:
-        return self.stand_in.around(grouped)
+        return self.surrogate.around(grouped)
 
 
 def binary_loss(panel: Panel, objective: Objective, scaled: bool) -> Loss:

@@ -8,7 +8,16 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from panelgroups._linalg import Inverse, apply, block_grams, block_products, invert, pieces, sum_by
+from panelgroups._linalg import (
+    CONSTANT,
+    Inverse,
+    apply,
+    block_grams,
+    block_products,
+    invert,
+    pieces,
+    sum_by,
+)
 from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
@@ -16,8 +25,7 @@ from panelgroups.data.panel.effects import SharedEffects, Within, cross
 from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import pilot_fit, single_group
 from panelgroups.losses.inflation import inflation_of, score_sums
-from panelgroups.losses.values import Coordinates, GroupFit, Influence, Misfit, Tuning
-from panelgroups.losses.variances import CONSTANT
+from panelgroups.losses.values import Coordinates, Deviance, GroupFit, Influence, Tuning
 from panelgroups.solvers.problem import Curvature, Quadratic
 
 # In average units' worth of information. Without it, units with as many slopes as rows would leave
@@ -76,8 +84,10 @@ class LinearLoss(Loss):
         """Number the columns, and return how many there are."""
         panel = self.panel
         self.y = panel.n_grouped + panel.common.shape[1]
-        self.x, self.w = np.arange(panel.n_grouped), np.arange(panel.n_grouped, self.y)
-        self.excluded, self.z = self.y + 1 + np.arange(n_excluded), self.x
+        self.x = np.arange(panel.n_grouped)
+        self.w = np.arange(panel.n_grouped, self.y)
+        self.excluded = self.y + 1 + np.arange(n_excluded)
+        self.z = self.x
         if panel.endogenous is not None:
             self.z = np.append(np.delete(self.x, np.flatnonzero(panel.endogenous)), self.excluded)
         return self.y + 1 + n_excluded
@@ -127,7 +137,8 @@ class LinearLoss(Loss):
         """The Gram matrices by group. What no group has for itself may all be in the first."""
         if len(self.excluded) or len(self.w) < max(len(self.x), 1):
             return sum_by(self.grams, labels, n_groups)
-        size, sums = len(self.x), np.zeros((n_groups, *self.total.shape))
+        size = len(self.x)
+        sums = np.zeros((n_groups, *self.total.shape))
         sums[:, :size] = sum_by(self._grouped_rows, labels, n_groups)
         sums[:, size:, :size] = np.swapaxes(sums[:, :size, size:], 1, 2)
         sums[0, size:, size:] = self.total[size:, size:]
@@ -139,18 +150,21 @@ class LinearLoss(Loss):
 
     def system(self, labels: Array) -> System:
         """The Gram matrices summed by group, stacked into one if the groups share terms."""
-        n_groups, width = int(labels.max()) + 1, self.grams.shape[1]
+        n_groups = int(labels.max()) + 1
+        width = self.grams.shape[1]
         sums = self._sums(labels, n_groups)
         if not self.panel.has_shared_terms:
             return System(sums, np.einsum("kjj->kj", sums), self.x, self.z, self.y)
-        apart, together = np.append(self.x, self.excluded), np.append(self.w, self.y)
+        apart = np.append(self.x, self.excluded)
+        together = np.append(self.w, self.y)
         place = np.empty((n_groups, width), int)
         place[:, apart] = np.arange(n_groups * len(apart)).reshape(n_groups, len(apart))
         place[:, together] = n_groups * len(apart) + np.arange(len(together))
         stacking = np.eye(place.max() + 1)[place]
         flat = stacking.reshape(n_groups * width, -1)
         gram = flat.T @ (sums @ stacking).reshape(flat.shape)
-        reference, with_dummies = gram.diagonal().copy(), None
+        reference = gram.diagonal().copy()
+        with_dummies = None
         if self.shared is not None:
             targets = place[labels].ravel()
             gather = sparse.csc_array(
@@ -166,11 +180,10 @@ class LinearLoss(Loss):
     def pooled_gram(self) -> tuple[Array, Array]:
         """Of the slopes' columns, the common ones and the excluded instruments, with all effects
         partialled out; and its diagonal before the shared ones were."""
-        system, n_slopes = (
-            self.system(np.zeros(self.panel.n_units, np.int64)),
-            self.panel.x.shape[1],
-        )
-        gram, paths = system.grams[0], system.x[n_slopes : self.panel.n_grouped]
+        system = self.system(np.zeros(self.panel.n_units, np.int64))
+        n_slopes = self.panel.x.shape[1]
+        gram = system.grams[0]
+        paths = system.x[n_slopes : self.panel.n_grouped]
         if len(paths):
             inverse = np.linalg.pinv(gram[np.ix_(paths, paths)], 1e-11)
             gram = gram - gram[:, paths] @ inverse @ gram[paths]
@@ -181,17 +194,19 @@ class LinearLoss(Loss):
         """``b = loadings' G[:, y]`` in each system; the shared effects follow from what is left."""
         system = self.system(labels)
         loadings, inverse = self.loadings(system, labels)
-        n_groups, n_grouped = int(labels.max()) + 1, len(self.x)
+        n_groups = int(labels.max()) + 1
+        n_grouped = len(self.x)
         coefs = np.zeros((len(system.grams), len(system.x)))
         if n_groups > 1 and not inverse.identified.all():
             # What a group does not determine stays at the pooled value.
             anchor = single_group(self)
             start = np.append(np.tile(anchor.centers[0], n_groups), anchor.common)
             coefs = start.reshape(coefs.shape)
-        slack = system.grams[:, :, system.y] - apply(system.grams[:, :, system.x], coefs)
-        coefs = coefs + np.einsum("bmp,bm->bp", loadings, slack)
+        gradient = system.grams[:, :, system.y] - apply(system.grams[:, :, system.x], coefs)
+        coefs = coefs + np.einsum("bmp,bm->bp", loadings, gradient)
         contrast = np.zeros(system.grams.shape[:2])
-        contrast[:, system.x], contrast[:, system.y] = -coefs, 1.0
+        contrast[:, system.x] = -coefs
+        contrast[:, system.y] = 1.0
         ssr = np.einsum("bi,bij,bj->", contrast, system.grams, contrast)
         effects = np.zeros(0)
         if self.shared is not None and system.with_dummies is not None:
@@ -247,11 +262,12 @@ class LinearLoss(Loss):
         return self._active_variance() * inflation_of(self, self.score_sums, self.own_fits_are_wild)
 
     def _active_variance(self) -> float:
-        """Idle units enter the error variance but gain nothing from a split, so what counts is
+        """Unclassifiable units enter the error variance but gain nothing from a split, so what counts is
         the variance of the others beside that of all."""
-        if self.panel.idle is None:
+        if self.panel.unclassifiable is None:
             return 1.0
-        squares, lengths = self.unit_squares(pilot_fit(self)), np.diff(self.panel.unit_starts)
+        squares = self.unit_squares(pilot_fit(self))
+        lengths = np.diff(self.panel.unit_starts)
         active = self.panel.active
         share = squares[active].sum() / max(squares.sum(), 1e-300)
         return float(share * lengths.sum() / lengths[active].sum())
@@ -259,14 +275,15 @@ class LinearLoss(Loss):
     def index(self, grouped: GroupFit) -> Array:
         return self.panel.y - self.within.unweigh(self.fit_residuals(grouped))
 
-    def misfit(self, grouped: GroupFit) -> Misfit:
+    def deviance(self, grouped: GroupFit) -> Deviance:
         """``ln(SSR / n)``, and ``SSR / n`` in the classifiers' units."""
         mean = grouped.objective / self.panel.n_rows
-        return Misfit(float(np.log(mean)), float(np.log(mean)), mean / self.outcome_scale**2)
+        return Deviance(float(np.log(mean)), float(np.log(mean)), mean / self.outcome_scale**2)
 
     def influence(self, grouped: GroupFit) -> Iterator[Influence]:
         """Row ``t`` adds ``loadings' data_t`` times its residual to the error of the estimates."""
-        panel, n_slopes = self.panel, self.panel.x.shape[1]
+        panel = self.panel
+        n_slopes = self.panel.x.shape[1]
         system = self.system(grouped.labels)
         loadings, inverse = self.loadings(system, grouped.labels)
         reported = grouped.reported(n_slopes)
@@ -275,7 +292,7 @@ class LinearLoss(Loss):
             for k in np.unique(members):
                 rows = np.flatnonzero(panel.per_row(members == k))
                 entity_terms = int(self.within.ranks[members[panel.unit] == k].sum())
-                if k < 0:  # idle units, which no slope depends on
+                if k < 0:  # unclassifiable units, which no slope depends on
                     residuals = self.fit_residuals(grouped)[rows]
                     nothing = np.zeros((len(rows), 0))
                     yield Influence(rows, np.arange(0), nothing, residuals, 0, entity_terms)
@@ -295,7 +312,8 @@ class LinearLoss(Loss):
                     int(inverse.rank[k]) - n_coefs,
                 )
             return
-        residuals, group = self.fit_residuals(grouped), panel.per_row(grouped.labels)
+        residuals = self.fit_residuals(grouped)
+        group = panel.per_row(grouped.labels)
         directions = self.stacked(system, group, loadings[0][:, reported])
         n_coefs = int(inverse.identified[0, reported].sum())
         yield Influence(
@@ -358,7 +376,8 @@ class LinearLoss(Loss):
 
     def standardised(self, outcome_scale: float, loss: Loss) -> Coordinates:
         """Coordinates free of the regressors' units and means, for a loss on the same columns."""
-        size, n_slopes = len(self.x), self.panel.x.shape[1]
+        size = len(self.x)
+        n_slopes = self.panel.x.shape[1]
         means, spreads = self.column_moments
         basis = np.diag(outcome_scale / spreads[:size])
         # Intercepts and time paths are measured at the regressors' means, from the pooled fit.
@@ -415,9 +434,9 @@ class LinearLoss(Loss):
 
     def problem(self, common: Array, effects: Array) -> Quadratic:
         """The units' sums of squares over ``T var(y)``, in the classifiers' coordinates."""
-        slack = self.right_sides(common, effects) - self.hessians @ self.coordinates.origin
+        gradient = self.right_sides(common, effects) - self.hessians @ self.coordinates.origin
         norm = self.outcome_scale**2 * self.panel.mean_length
-        return Quadratic(self._curvature, slack @ self.coordinates.basis / norm)
+        return Quadratic(self._curvature, gradient @ self.coordinates.basis / norm)
 
     def around(self, grouped: GroupFit) -> Quadratic:
         return (
@@ -437,16 +456,18 @@ class LinearLoss(Loss):
             return np.zeros(0), np.zeros(0)
         if self.own_fits_are_wild:
             return single_group(self).common, single_group(self).effects
-        grouped, (n_units, width) = single_group(self), self.grams.shape[:2]
+        grouped = single_group(self)
+        n_units, width = self.grams.shape[:2]
         mean = self.hessians.mean(axis=0)
         shrunk = invert(self.hessians + _SHRINKAGE * mean).matrix
         gain = shrunk @ self.reduce(np.broadcast_to(np.eye(width), self.grams.shape))
-        gram, moments = self.total[np.ix_(self.w, self.w)], self.grams[:, :, len(self.x) : self.y]
-        slack = (
+        gram = self.total[np.ix_(self.w, self.w)]
+        moments = self.grams[:, :, len(self.x) : self.y]
+        gradient = (
             self.right_sides(grouped.common, grouped.effects) - self.hessians @ grouped.centers[0]
         )
         deviations = np.zeros((n_units, width))
-        deviations[:, self.x] = apply(shrunk, slack)
+        deviations[:, self.x] = apply(shrunk, gradient)
         side = deviations.ravel() @ moments.reshape(n_units * width, len(self.w))
         if self.shared is None:
             own = np.ascontiguousarray(moments[:, : len(self.x)])
@@ -472,7 +493,8 @@ class LinearLoss(Loss):
         ``M_i`` is data column by shared term: ``moments`` (units, columns, common), then dummies.
         """
         count, width, n_common = moments.shape
-        through, pointers = np.zeros((count, width, width)), np.arange(count + 1)
+        through = np.zeros((count, width, width))
+        pointers = np.arange(count + 1)
         through[:, self.x] = gain
         diagonal = sparse.bsr_array((through, pointers[:-1], pointers)).tocsr()
         common = sparse.csr_array(moments.reshape(count * width, n_common))

@@ -16,7 +16,7 @@ from panelgroups.losses.fits import once_per_partition, pilot_fit
 from panelgroups.losses.inflation import inflation_of, score_sums
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.smooth import SmoothLoss, weighted_influence
-from panelgroups.losses.values import Coordinates, GroupFit, Influence, Misfit, Tuning
+from panelgroups.losses.values import Coordinates, Deviance, GroupFit, Influence, Tuning
 from panelgroups.solvers.interior_point import quantile_fit
 from panelgroups.solvers.order_statistics import banded_fit, brackets
 from panelgroups.solvers.problem import Quadratic
@@ -24,7 +24,7 @@ from panelgroups.solvers.problem import Quadratic
 _MANY_ROWS = 5000  # from here on it pays to set aside the rows that are far from the fit
 _FAR = 30.0  # upper quartiles of the distance from the median; normal errors stay within five
 _MANY_TIES = 0.1  # of a group's rows, beyond those that any quantile fit passes through
-_MOST_DISPERSION = 3.0  # a rare dummy's density is too poorly known to count for more
+_MAX_DISPERSION = 3.0  # a rare dummy's density is too poorly known to count for more
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,8 @@ class SmoothedCheck(Objective):
 
     def derivatives(self, y: Array, index: Array, scale: float) -> Derivatives:
         errors = y - index
-        root, tilt = np.hypot(errors, self.width), 2 * self.q - 1
+        root = np.hypot(errors, self.width)
+        tilt = 2 * self.q - 1
         return Derivatives(-root - tilt * errors, errors / root + tilt, self.width**2 / root**3)
 
     def bound(self, y: Array) -> Array:
@@ -55,12 +56,12 @@ def stack(panel: Panel, count: int) -> tuple[Panel, Array]:
     )
     tall = alone.resample(np.repeat(np.arange(panel.n_entities), count))
     copy = tall.entity % count
-    marks = np.eye(count)[copy]
+    mask = np.eye(count)[copy]
     absorbed = tall.absorbed
     if absorbed is not None:
-        absorbed = sparse.hstack([sparse.diags_array(m) @ absorbed for m in marks.T], format="csr")
+        absorbed = sparse.hstack([sparse.diags_array(m) @ absorbed for m in mask.T], format="csr")
     blocks = {
-        name: (marks[:, :, None] * getattr(tall, name)[:, None]).reshape(tall.n_rows, -1)
+        name: (mask[:, :, None] * getattr(tall, name)[:, None]).reshape(tall.n_rows, -1)
         for name in ("x", "common")
     }
     return tall.replace(
@@ -102,7 +103,8 @@ class Quantile(Loss):
         self, panel: Panel, quantiles: tuple[float, ...], scaled: bool = True, pull_in: bool = True
     ) -> None:
         super().__init__(panel)
-        self.quantiles, self.scaled = quantiles, scaled
+        self.quantiles = quantiles
+        self.scaled = scaled
         tall, self.copy = stack(panel, len(quantiles))
         self.tall = tall.replace(y=pulled_in(tall)) if pull_in else tall
         self._beyond = tall.y - self.tall.y
@@ -124,11 +126,10 @@ class Quantile(Loss):
 
     def _solve(self, errors: Array, columns: Array, members: Array) -> tuple[Array, Array, bool]:
         """A fit to the marked units' part of ``errors``; ``columns`` has their rows only."""
-        panel, rows = self.tall, self.tall.per_row(members)
-        starts, weights = (
-            np.append(0, np.cumsum(panel.lengths[members[panel.unit]])),
-            self.weights[rows],
-        )
+        panel = self.tall
+        rows = self.tall.per_row(members)
+        starts = np.append(0, np.cumsum(panel.lengths[members[panel.unit]]))
+        weights = self.weights[rows]
         is_large = self._has_constants_only and len(columns) > _MANY_ROWS
         if is_large and (found := banded_fit(errors[rows], columns, starts, self.q[rows])):
             return found
@@ -140,10 +141,14 @@ class Quantile(Loss):
 
     @once_per_partition
     def fit_groups(self, labels: Array) -> GroupFit:
-        plain, fit = self.plain, self.plain.fit_groups(labels)
-        errors, group, converged = plain.fit_residuals(fit), self.tall.per_row(labels), True
+        plain = self.plain
+        fit = self.plain.fit_groups(labels)
+        errors = plain.fit_residuals(fit)
+        group = self.tall.per_row(labels)
+        converged = True
         if not plain.panel.has_shared_terms:
-            centers, known = fit.centers.copy(), fit.identified.reshape(fit.centers.shape)
+            centers = fit.centers.copy()
+            known = fit.identified.reshape(fit.centers.shape)
             for k in range(fit.n_groups):
                 columns = plain.data[group == k, : centers.shape[1]]
                 used = known[k] if known[k].all() else _independent(columns)
@@ -187,7 +192,8 @@ class Quantile(Loss):
         return grouped.index
 
     def unit_losses(self, grouped: GroupFit) -> Array:
-        everyone, columns = np.ones(self.panel.n_units, bool), []
+        everyone = np.ones(self.panel.n_units, bool)
+        columns = []
         for center in grouped.centers:
             errors = self.plain.residuals(
                 np.tile(center, (len(everyone), 1)), grouped.common, grouped.effects
@@ -218,7 +224,8 @@ class Quantile(Loss):
     def _densities(self, errors: Array) -> Array:
         """Powell's kernel weights. Rows that the fit interpolates say nothing of the density."""
         width = robust_spread(errors) * self.panel.n_rows**-0.2
-        exact, density = self._is_interpolated(errors), stats.norm.pdf(errors, scale=width)
+        exact = self._is_interpolated(errors)
+        density = stats.norm.pdf(errors, scale=width)
         typical = density.mean() if exact.all() else density[~exact].mean()
         return np.maximum(np.where(exact, typical, density), 1e-8 / width)
 
@@ -235,16 +242,17 @@ class Quantile(Loss):
         columns = self.plain.data[:, self.plain.x]
         columns = columns[:, _independent(columns)]
         ratios = linalg.eigvalsh(columns.T @ (columns * relative[:, None]), columns.T @ columns)
-        return float(np.clip(1 / ratios[0], 1, _MOST_DISPERSION))
+        return float(np.clip(1 / ratios[0], 1, _MAX_DISPERSION))
 
-    def misfit(self, grouped: GroupFit) -> Misfit:
+    def deviance(self, grouped: GroupFit) -> Deviance:
         mean = grouped.objective / self.panel.n_rows
         per_copy = grouped.objective / self.tall.n_rows / (self._spread if self.scaled else 1.0)
-        return Misfit(self._to_chi_square * mean, per_copy, mean)
+        return Deviance(self._to_chi_square * mean, per_copy, mean)
 
     @cached_property
     def inflation(self) -> float:
-        middle, signs = self.copy == len(self.quantiles) // 2, self._signs(self._pilot_errors)
+        middle = self.copy == len(self.quantiles) // 2
+        signs = self._signs(self._pilot_errors)
         sums = score_sums(
             self.panel, self.plain.data[middle, : self.tall.x.shape[1]], signs[middle]
         )
@@ -257,7 +265,7 @@ class Quantile(Loss):
         return robust_spread(self.plain.fit_residuals(pilot_fit(self.plain)))
 
     @cached_property
-    def stand_in(self) -> SmoothLoss:
+    def surrogate(self) -> SmoothLoss:
         offset = None if self.tall.offset is None else self.tall.offset / self._spread
         panel = self.tall.replace(y=self.tall.y / self._spread, offset=offset)
         return SmoothLoss(
@@ -266,12 +274,12 @@ class Quantile(Loss):
 
     @cached_property
     def coordinates(self) -> Coordinates:
-        inner = self.stand_in.coordinates
+        inner = self.surrogate.coordinates
         return Coordinates(self._spread * inner.origin, self._spread * inner.basis)
 
     @cached_property
     def start(self) -> Quadratic:
-        return self.stand_in.start
+        return self.surrogate.start
 
     @cached_property
     def tuning(self) -> Tuning:
@@ -280,13 +288,14 @@ class Quantile(Loss):
         return replace(Tuning.stationary(self.panel, 1.0, self.scaled), paper_rho=rho)
 
     def around(self, grouped: GroupFit) -> Quadratic:
-        return self.stand_in.around(self.stand_in.fit_groups(grouped.labels))
+        return self.surrogate.around(self.surrogate.fit_groups(grouped.labels))
 
     # Inference, for one quantile
 
     def degenerate_groups(self, grouped: GroupFit) -> dict[int, str]:
         """Those whose outcome has a mass at the fitted quantile, and so no density."""
-        panel, errors = self.panel, self.panel.y - self.index(grouped)
+        panel = self.panel
+        errors = self.panel.y - self.index(grouped)
         members = panel.members(grouped.labels) + 1
         is_tied = np.abs(errors) <= 1e-7 * np.mean(np.abs(self.tall.y - self.index(grouped)))
         n_tied, n_rows = (np.bincount(panel.per_row(members), part)[1:] for part in (is_tied, None))
@@ -301,8 +310,10 @@ class Quantile(Loss):
 
     def influence(self, grouped: GroupFit) -> Iterator[Influence]:
         """Powell's sandwich: the errors' density takes the place of the curvature."""
-        errors, (q,) = self.panel.y - self.index(grouped), self.quantiles
-        densities, signs = self._densities(errors), self._signs(errors)
+        errors = self.panel.y - self.index(grouped)
+        (q,) = self.quantiles
+        densities = self._densities(errors)
+        signs = self._signs(errors)
         return weighted_influence(self.panel, grouped, self.weights, densities, signs, q * (1 - q))
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.families import Derivatives, Family
-from panelgroups.losses.feedback import feedback
 from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.nickell import nickell_bias
 from panelgroups.losses.values import GroupFit, Influence
 
 
@@ -55,11 +55,10 @@ class ScoreEquations:
 
     def derivative(self, order: int) -> Iterator[Influence]:
         """Pieces whose directions are that derivative, in the predictor, of each row's part."""
-        y, at = self.panel.y, self.at
-        errors, third = (
-            y - self.index,
-            self.family.third(y, self.index, self.grouped.scale) if order == 2 else at.score,
-        )
+        y = self.panel.y
+        at = self.at
+        errors = y - self.index
+        third = self.family.third(y, self.index, self.grouped.scale) if order == 2 else at.score
         of_score = self.weights * [at.score, -at.curvature, third][order]
         pieces = list(self.step.influence(self.grouped))
         if not self.family.has_scale:
@@ -82,7 +81,8 @@ class ScoreEquations:
                 piece.directions.T @ piece.directions
             )
         used = sum(p.n_coefs + p.n_entity_terms + p.n_time_terms for p in pieces) + 1
-        rows, columns = np.arange(len(y)), np.arange(len(slopes))
+        rows = np.arange(len(y))
+        columns = np.arange(len(slopes))
         yield Influence(rows, columns, directions, self.residuals, used, model_based=model_based)
 
     def influence(self) -> Iterator[Influence]:
@@ -91,8 +91,11 @@ class ScoreEquations:
 
     def bias(self, size: int) -> Array:
         """The second-order expansion of the scores in the errors of the effects (S2.2)."""
-        panel, root, residuals = self.panel, self.root, self.residuals
-        basis, bias = self.step.within.basis, np.zeros(size)
+        panel = self.panel
+        root = self.root
+        residuals = self.residuals
+        basis = self.step.within.basis
+        bias = np.zeros(size)
         leverage = (basis**2).sum(axis=1)
         if panel.time_effects:  # these add a bias of order 1/N in the same way
             cell = panel.period
@@ -102,7 +105,7 @@ class ScoreEquations:
         for first, second in zip(self.derivative(1), self.derivative(2)):
             rows = first.rows
             slopes = first.directions / root[rows, None]
-            bias[first.columns] += feedback(slopes, residuals[rows], basis, panel, rows)
+            bias[first.columns] += nickell_bias(slopes, residuals[rows], basis, panel, rows)
             bias[first.columns] += (leverage * residuals)[rows] @ slopes
             bias[first.columns] += (leverage * self.weights / root**2)[rows] @ second.directions / 2
         return bias

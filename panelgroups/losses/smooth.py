@@ -15,10 +15,10 @@ from panelgroups.losses.families import Derivatives, Objective, Tobit
 from panelgroups.losses.fits import once_per_partition, pilot_fit, single_group
 from panelgroups.losses.inflation import inflation_of, score_sums
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.losses.values import Coordinates, GroupFit, Influence, Misfit, Tuning
+from panelgroups.losses.values import Coordinates, Deviance, GroupFit, Influence, Tuning
 from panelgroups.solvers.problem import Curvature, Quadratic
 
-_MOST_STEPS = 200
+_MAX_STEPS = 200
 DRAINED = 1e-8  # of the first step's information; only separation leaves less
 _HALVINGS = 0.5 ** np.arange(30)
 _RIDGE = 0.05  # in entities' worth of information; keeps a separated unit's own estimate finite
@@ -39,7 +39,9 @@ class SmoothLoss(Loss):
         self, panel: Panel, objective: Objective, scaled: bool = True, scale: float = 1.0
     ) -> None:
         super().__init__(panel)
-        self.objective, self.scaled, self._scale = objective, scaled, scale
+        self.objective = objective
+        self.scaled = scaled
+        self._scale = scale
         self.informative = np.repeat(~uninformative(panel, objective), panel.lengths)
         self.weights = self.informative * (1.0 if panel.weights is None else panel.weights)
 
@@ -99,9 +101,10 @@ class SmoothLoss(Loss):
             fit = self._flat.fit_groups(labels)
             point = self.point(self._flat.index(fit), self._first.scale)
         else:
-            fit, point = single_group(self), self.point_of(single_group(self))
+            fit = single_group(self)
+            point = self.point_of(single_group(self))
             fit = replace(fit, labels=labels, centers=np.repeat(fit.centers, n_groups, axis=0))
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             step = LeastSquares(self._working(point), False)
             target = step.fit_groups(labels)
             index = step.index(target)
@@ -119,7 +122,8 @@ class SmoothLoss(Loss):
             ) or not length:
                 break
         # Under separation the information about some direction drains away.
-        system, flat = step.system(labels), self._flat.system(labels)
+        system = step.system(labels)
+        flat = self._flat.system(labels)
         now, first = (part.block(part.x, part.x) for part in (system, flat))
         finite = retained(now, first, DRAINED).ravel()
         return replace(
@@ -146,7 +150,8 @@ class SmoothLoss(Loss):
 
     def profile(self, known: Array, scale: float) -> Point:
         """The fit of the entities' own terms alone, each with its own line search."""
-        panel, first = self.panel, self.panel.starts[:-1]
+        panel = self.panel
+        first = self.panel.starts[:-1]
 
         def target(point: Point) -> Array:
             working = self._working(point)
@@ -154,11 +159,9 @@ class SmoothLoss(Loss):
             return working.y - within.unweigh(within.remove(working.y - known)[:, 0])
 
         point = self.point(target(self._first), scale)
-        for _ in range(_MOST_STEPS):
-            move, before = (
-                target(point) - point.index,
-                np.add.reduceat(self.weights * point.at.value, first),
-            )
+        for _ in range(_MAX_STEPS):
+            move = target(point) - point.index
+            before = np.add.reduceat(self.weights * point.at.value, first)
             if (self.weights * point.at.curvature) @ move**2 < 1e-13 * self.information:
                 break
             for _ in _HALVINGS:
@@ -183,8 +186,8 @@ class SmoothLoss(Loss):
     def unit_losses(self, grouped: GroupFit) -> Array:
         return -2 * np.add.reduceat(self._by_group(grouped), self.panel.unit_starts[:-1])
 
-    def misfit(self, grouped: GroupFit) -> Misfit:
-        return Misfit(*[grouped.objective / self.panel.n_rows] * 3)
+    def deviance(self, grouped: GroupFit) -> Deviance:
+        return Deviance(*[grouped.objective / self.panel.n_rows] * 3)
 
     # The classifiers' view
 
@@ -203,7 +206,8 @@ class SmoothLoss(Loss):
     @cached_property
     def tuning(self) -> Tuning:
         """Su, Shi and Phillips' probit: ``rho = ln ln T / (4 T)``, and the usual lambda."""
-        length, variance = self.panel.mean_length, self._plain.outcome_spread**2
+        length = self.panel.mean_length
+        variance = self._plain.outcome_spread**2
         if self.scaled and self.objective.outcome_has_units:  # as a binary outcome's would be
             variance = self.information / self.panel.n_rows / 4
         grid = (0.05, 0.2, 0.8) if self.scaled else (0.0125, 0.025, 0.05, 0.1, 0.2)
@@ -212,16 +216,18 @@ class SmoothLoss(Loss):
 
     def expansion(self, point: Point, held: Array) -> tuple[Quadratic, Callable[[Array], Array]]:
         """The quadratic approximation, and the predictor that it gives to units' coefficients."""
-        step, nothing = LeastSquares(self._working(point, held), False), np.zeros(0)
-        origin, basis = self.coordinates.origin, self.coordinates.basis
-        slack = step.right_sides(nothing, nothing) - step.hessians @ origin
+        step = LeastSquares(self._working(point, held), False)
+        nothing = np.zeros(0)
+        origin = self.coordinates.origin
+        basis = self.coordinates.basis
+        gradient = step.right_sides(nothing, nothing) - step.hessians @ origin
         hessians = basis.T @ step.hessians @ basis / self.panel.mean_length
 
         def predictor(coefs: Array) -> Array:
             residuals = step.residuals(self.coordinates.to_data(coefs), nothing, nothing)
             return step.panel.y - step.within.unweigh(residuals)
 
-        return Quadratic(Curvature(hessians), slack @ basis / self.panel.mean_length), predictor
+        return Quadratic(Curvature(hessians), gradient @ basis / self.panel.mean_length), predictor
 
     def around(self, grouped: GroupFit) -> Quadratic:
         return self.expansion(self.point_of(grouped), grouped.shared(self.panel))[0]
@@ -229,7 +235,9 @@ class SmoothLoss(Loss):
     def _own_fits(self, grouped: GroupFit, ridge: float) -> tuple[Quadratic, Point, Array]:
         """Each unit's estimate, drawn slightly towards its group's."""
         anchor = self.coordinates.from_data(grouped.centers)[grouped.labels]
-        point, coefs, held = self.point_of(grouped), anchor, grouped.shared(self.panel)
+        point = self.point_of(grouped)
+        coefs = anchor
+        held = grouped.shared(self.panel)
         prior = ridge * self.around(grouped).hessians.mean(axis=0)
         for _ in range(40):
             problem, predictor = self.expansion(point, held)

@@ -58,7 +58,8 @@ class GroupFit:
 
     def predictor(self, panel: Panel, labels: Array) -> Array:
         """The linear predictor on ``panel``, without the entities' own terms."""
-        group, n_slopes = panel.per_row(labels), panel.x.shape[1]
+        group = panel.per_row(labels)
+        n_slopes = panel.x.shape[1]
         total = panel.common @ self.common
         for column in range(n_slopes):
             total += panel.x[:, column] * self.centers[group, column]
@@ -102,7 +103,7 @@ class Coordinates:
 
 
 @dataclass(frozen=True)
-class Misfit:
+class Deviance:
     """The first term of each information criterion."""
 
     icl: float  # n times its fall is a likelihood-ratio statistic

@@ -29,7 +29,7 @@ from panelgroups.results.additive import UNSETTLED, AdditiveResults
 from panelgroups.selection.search import Search
 from panelgroups.solvers.kmeans import FULL_EFFORT_UNITS
 
-_MOST_SWEEPS = 12
+_MAX_SWEEPS = 12
 _FIRST_PENALTY = 2.0  # the middle of the default grid
 
 
@@ -114,7 +114,8 @@ class AdditiveCLasso(GroupedModel):
 
     @classmethod
     def _method(cls, terms: Terms, options: dict[str, Any]) -> Method:
-        df, degree = options.pop("df", None), _checks.integer("degree", options.pop("degree", 3))
+        df = options.pop("df", None)
+        degree = _checks.integer("degree", options.pop("degree", 3))
         size = "additive" if df is None else _checks.integer("df", df, degree + 1)
         if any(len(term) > 1 for term in terms.grouped):
             raise PanelDataError(
@@ -137,15 +138,19 @@ class AdditiveCLasso(GroupedModel):
         sample = self._setup.sample
         sizes = [curve.size for curve in sample.names.curves[: len(self.terms)]]
         blocks = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-        panel, names = sample.panel, sample.names
-        columns, terms = [panel.common], list(names.common)
+        panel = sample.panel
+        names = sample.names
+        columns = [panel.common]
+        terms = list(names.common)
         for other, block in enumerate(blocks):
             for k in range(labels[other].max() + 1 if other != which else 0):
                 columns.append(panel.x[:, block] * panel.per_row(labels[other] == k)[:, None])
                 terms += [f"g{k + 1}:{self.terms[other]}[{at}]" for at in range(len(block))]
         curve = replace(names.curves[which], code=self.terms[which], by=self.terms[which])
         curves = (curve, *names.curves[len(self.terms) :])
-        x, common, basis = panel.x[:, blocks[which]], np.hstack(columns), sample.basis
+        x = panel.x[:, blocks[which]]
+        common = np.hstack(columns)
+        basis = sample.basis
         if basis is not None:  # it only changes the user's common columns
             matrix = np.eye(x.shape[1] + common.shape[1])
             own = slice(x.shape[1], x.shape[1] + len(names.common))
@@ -155,7 +160,7 @@ class AdditiveCLasso(GroupedModel):
         return replace(
             sample,
             basis=basis,
-            panel=panel.replace(x=x, common=common).with_idle(lengths.sum(axis=1) == 0),
+            panel=panel.replace(x=x, common=common).with_unclassifiable(lengths.sum(axis=1) == 0),
             names=replace(names, grouped=tuple(curve.columns), common=tuple(terms), curves=curves),
         )
 
@@ -231,10 +236,11 @@ class AdditiveCLasso(GroupedModel):
         is_large = len(labels[0]) > FULL_EFFORT_UNITS and len(self.terms) > 1
         for which in range(len(self.terms) * is_large):  # a cheap round, to start nearer the end
             labels[which] = _chosen_labels(plan(which, True))[0]
-        for turn in range(_MOST_SWEEPS * len(self.terms)):
+        for turn in range(_MAX_SWEEPS * len(self.terms)):
             ordered, search = _chosen_labels(current := plan(which := turn % len(self.terms)))
             unchanged = unchanged + 1 if np.array_equal(ordered, labels[which]) else 1
-            labels[which], found[which] = ordered, (current, search)
+            labels[which] = ordered
+            found[which] = (current, search)
             if settled := unchanged == len(self.terms) == len(found):
                 break
         else:
@@ -244,7 +250,8 @@ class AdditiveCLasso(GroupedModel):
 
 
 def _chosen_labels(plan: Plan) -> tuple[Array, Search]:
-    search, sample = plan.search(), plan.sample
+    search = plan.search()
+    sample = plan.sample
     chosen = search.candidates[search.best()].assignment
     return sample.panel.placed(chosen.ordered(size_order(sample, chosen.labels)).labels), search
 

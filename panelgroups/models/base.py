@@ -166,10 +166,8 @@ class GroupedModel(Model):
             given.pop, ("formula", "data", "common", "individual", "cls", "eval_env")
         )
         data = rows_in_subset(data, given.pop("subset"))
-        lazy, terms = (
-            cls._takes_dask and is_dask(data),
-            parse(formula, common, individual, given.pop("membership", None)),
-        )
+        lazy = cls._takes_dask and is_dask(data)
+        terms = parse(formula, common, individual, given.pop("membership", None))
         frame = cast(Any, data)._meta if lazy else as_frame(data)
         scope = Scope.of(names, terms, Columns(frame))
         return model_of(
@@ -208,10 +206,14 @@ class GroupedModel(Model):
 
     def _adopt(self, setup: Setup) -> None:
         """Hold the setup, and tell statsmodels about it."""
-        self._setup, self.formula, self.n_factors = setup, setup.formula, setup.method.n_factors
-        panel, names = setup.sample.user_panel, setup.sample.names
+        self._setup = setup
+        self.formula = setup.formula
+        self.n_factors = setup.method.n_factors
+        panel = setup.sample.user_panel
+        names = setup.sample.names
         Model.__init__(self, panel.y, panel.x if panel.x.shape[1] else None, hasconst=False)
-        self.data.ynames, self.data.xnames = names.outcome, list(names.grouped)
+        self.data.ynames = names.outcome
+        self.data.xnames = list(names.grouped)
 
     @property
     def _source(self) -> Source:

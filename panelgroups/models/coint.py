@@ -14,21 +14,21 @@ from panelgroups.data.formula.terms import Terms
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Sample
 from panelgroups.estimators.cointegration import LongRunMethod
+from panelgroups.estimators.endogeneity import telling_changes
+from panelgroups.factors.common import FactorModel, count_factors, differenced
+from panelgroups.factors.count import best_count
 from panelgroups.losses.base import Loss
-from panelgroups.losses.endogeneity import telling_changes
-from panelgroups.losses.factor_count import best_count
-from panelgroups.losses.factors import FactorModel, count_factors, differenced
 from panelgroups.losses.integrated import Integrated
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
-from panelgroups.losses.noise import NoiseModel
-from panelgroups.losses.tempering import Tempered
 from panelgroups.models.base import AnyModel, GroupedModel, read_spec
 from panelgroups.models.docs import documented
+from panelgroups.noise.model import NoiseModel
 from panelgroups.options import FitOptions, Groups, Seed, read_kernel
 from panelgroups.pipeline import screening
 from panelgroups.pipeline.method import Method
 from panelgroups.results.cointegration import CointegrationResults
+from panelgroups.selection.tempering import Tempered
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,11 @@ class Cointegration(Method):
         return count_factors(LeastSquares(differenced(panel)), most, self.spec.n_factors == "paper")
 
     def inspect(self, sample: Sample) -> Method:
-        n_factors, count = super().inspect(sample).n_factors, self.n_integrated
+        n_factors = super().inspect(sample).n_factors
+        count = self.n_integrated
         if count is None and n_factors:
             # As in the paper, the slopes come from a model with more factors than are needed.
-            generous = max(n_factors, screening.most_factors(sample.panel))
+            generous = max(n_factors, screening.max_factors(sample.panel))
             errors = FactorModel(self.linear(sample.panel), generous, True).own_errors
             weight = errors.shape[1] / (4 * np.log(np.log(max(errors.shape[1], 4))))
             count = best_count(errors, n_factors, weight)

@@ -17,12 +17,12 @@ from panelgroups.data.formula.terms import Terms
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.sample import Sample
+from panelgroups.estimators.error_correction import ErrorCorrection, common_shocks
 from panelgroups.exceptions import PanelDataError
+from panelgroups.factors.components import Grid
+from panelgroups.factors.count import best_count, robust_count
 from panelgroups.inference.unit_roots import rank_tests
 from panelgroups.losses.base import Loss
-from panelgroups.losses.components import Grid
-from panelgroups.losses.error_correction import ErrorCorrection, common_shocks
-from panelgroups.losses.factor_count import best_count, robust_count
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.models.base import AnyModel, GroupedModel, read_spec
 from panelgroups.models.docs import documented
@@ -32,7 +32,7 @@ from panelgroups.pipeline.method import Method, Reader
 from panelgroups.pipeline.plan import Setup
 from panelgroups.results.error_correction import ECMResults
 
-_MOST_LAGS = 4  # a year of quarters; each costs every entity a whole matrix of coefficients
+_MAX_LAGS = 4  # a year of quarters; each costs every entity a whole matrix of coefficients
 
 
 @dataclass(frozen=True)
@@ -46,14 +46,17 @@ class ReducedRank(Method):
         return tuple(map(":".join, (*self.spec.terms.outcome, *self.spec.terms.grouped)))
 
     def transform(self, sample: Sample) -> Sample:
-        panel, names = sample.panel, sample.names
+        panel = sample.panel
+        names = sample.names
         if names.grouped != tuple(":".join(term) for term in self.spec.terms.grouped):
             raise PanelDataError(
                 "Each variable of an error-correction model must be one numeric column."
             )
-        used, levels = panel.surrounded(self.lags + 1), np.column_stack([panel.y, panel.x])
+        used = panel.surrounded(self.lags + 1)
+        levels = np.column_stack([panel.y, panel.x])
         screening.require_periods(sample, used, 1, f"lags={self.lags}")
-        rows, right = np.flatnonzero(used), names.grouped[self.rank - 1 :]
+        rows = np.flatnonzero(used)
+        right = names.grouped[self.rank - 1 :]
         changes = [levels[rows - lag] - levels[rows - lag - 1] for lag in range(self.lags + 1)]
         kept = panel.keep(used)
         kept = kept.with_own(np.hstack([kept.x[:, :0], *changes[1:]])).replace(
@@ -77,13 +80,16 @@ class ReducedRank(Method):
         """BIC summed over the entities' unrestricted autoregressions, on the same rows."""
         if not self.chooses_lags:
             return self
-        whole, size = reader.source.read(), len(self.variables)
-        panel, most = whole.panel, 0
-        for lags in range(1, _MOST_LAGS + 1):
+        whole = reader.source.read()
+        size = len(self.variables)
+        panel = whole.panel
+        most = 0
+        for lags in range(1, _MAX_LAGS + 1):
             rows = np.add.reduceat(panel.surrounded(lags + 1), panel.starts[:-1], dtype=int)
             terms = panel.entity_effects + panel.own.shape[1] + size * (lags + 1)
             most += bool(rows.min() > terms + size and np.median(rows) >= 2 * terms)
-        panel, values = replace(self, lags=most).transform(whole).panel, []
+        panel = replace(self, lags=most).transform(whole).panel
+        values = []
         changes, levels = np.hsplit(np.asarray(panel.system), 2)
         for lags in range(most + 1):
             own = np.hstack([panel.own[:, : whole.panel.own.shape[1] + size * lags], levels])
@@ -205,7 +211,8 @@ class GroupedECM(GroupedModel):
 
     @classmethod
     def _method(cls, terms: Terms, options: dict[str, Any]) -> Method:
-        given, left = options.pop("lags", 0), terms.outcome
+        given = options.pop("lags", 0)
+        left = terms.outcome
         lags = 0 if given == "auto" else _checks.integer("lags, unless 'auto',", given)
         if not terms.grouped:
             raise PanelDataError("The formula needs variables on both sides, as in 'y1 + y2 ~ y3'.")
@@ -222,7 +229,9 @@ class GroupedECM(GroupedModel):
     def _adopt(self, setup: Setup) -> None:
         super()._adopt(setup)
         system = cast(ReducedRank, setup.method)
-        self.lags, self.rank, self.variables = system.lags, system.rank, system.variables
+        self.lags = system.lags
+        self.rank = system.rank
+        self.variables = system.variables
 
     def test_rank(self, rng: Seed = 0) -> pd.DataFrame:
         r"""Test each rank of cointegration against a higher one, before any grouping.

@@ -4,9 +4,9 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, cast
 
 from panelgroups._checks import suggesting
-from panelgroups.classifiers.mixture import MixtureClassifier
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import Terms
+from panelgroups.mixture.search import MixtureClassifier
 from panelgroups.models.base import GroupedModel
 from panelgroups.models.docs import documented
 from panelgroups.options import Groups, Seed

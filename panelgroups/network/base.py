@@ -33,7 +33,8 @@ class InteractionModel(Model):
         frame, terms, _ = gather(endog, exog, {})
         for role in ("group", "node"):
             if options.get(role) is not None:
-                frame[role], options[role] = _column(role, options[role], frame), role
+                frame[role] = _column(role, options[role], frame)
+                options[role] = role
         terms = Terms(terms.outcome, terms.grouped, intercept=intercept)
         self._start(None, frame, terms, Scope(), options)
 
@@ -86,9 +87,11 @@ class InteractionModel(Model):
         """Read the nodes and links, adopt them, and refuse what is not identified."""
 
     def _adopt(self, design: Network | GroupedNodes) -> None:
-        self._design, nodes = design, design.nodes
+        self._design = design
+        nodes = design.nodes
         Model.__init__(self, nodes.y, nodes.x if len(nodes.y) else None, hasconst=nodes.intercept)
-        self.data.ynames, self.data.xnames = nodes.outcome, list(nodes.names)
+        self.data.ynames = nodes.outcome
+        self.data.xnames = list(nodes.names)
 
     @property
     def _source(self) -> NodeSource:

@@ -48,7 +48,8 @@ class GroupedNodes:
 
     def peer_terms(self, values: Array) -> tuple[Array, Array]:
         """Each column's mean or sum over the linked peers, and its mean outside the group."""
-        links, sizes = self.links, np.bincount(self.group)[self.group, None]
+        links = self.links
+        sizes = np.bincount(self.group)[self.group, None]
         sums = np.column_stack([np.bincount(self.group, v) for v in values.T])[self.group]
         outside = (values.sum(axis=0) - sums) / (len(values) - sizes)
         if links is None:

@@ -119,7 +119,8 @@ class GroupInteraction(InteractionModel):
             latest = dict(zip(names, [*inside.T, *outside.T]))
             columns |= latest
         every = centred(np.column_stack([nodes.x, *columns.values()]), nodes.intercept)
-        gram, kept = every.T @ every, list(range(nodes.x.shape[1]))
+        gram = every.T @ every
+        kept = list(range(nodes.x.shape[1]))
         for column in range(len(kept), len(gram)):
             if invert(gram[np.ix_([*kept, column], [*kept, column])]).rank > len(kept):
                 kept.append(column)

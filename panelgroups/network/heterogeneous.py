@@ -80,7 +80,8 @@ class NetworkInteraction(InteractionModel):
     }
 
     def _prepare(self, source: NodeSource, options: dict[str, Any]) -> None:
-        classes, most = options["link_classes"], options["max_codegree"]
+        classes = options["link_classes"]
+        most = options["max_codegree"]
         if options["adjacency"] is None:
             raise TypeError("The network model needs its links. Pass adjacency=.")
         by_codegree = isinstance(classes, str) and classes == "codegree"
@@ -132,11 +133,10 @@ class NetworkInteraction(InteractionModel):
         -------
         NetworkResults
         """
-        cov_type, seed = read_cov_type(cov_type, ("robust", "unadjusted")), read_seed(rng)
-        profile, n_free = (
-            _Profile(self._sample, self._design.links),
-            len(self._design.links.classes) - 1,
-        )
+        cov_type = read_cov_type(cov_type, ("robust", "unadjusted"))
+        seed = read_seed(rng)
+        profile = _Profile(self._sample, self._design.links)
+        n_free = len(self._design.links.classes) - 1
         starts = [np.append(peer, np.zeros(n_free)) for peer in _STARTS]
         limits = bounds(n_free)
         found = optimize.least_squares(
@@ -180,13 +180,16 @@ class _Profile:
     """The residuals as a function of lambda and the log strengths alone."""
 
     def __init__(self, nodes: Nodes, links: Links) -> None:
-        self.nodes, self.links, self.point = nodes, links, np.zeros(0)
+        self.nodes = nodes
+        self.links = links
+        self.point = np.zeros(0)
         self.spread = np.linalg.norm(nodes.y - nodes.y.mean())
 
     def _move(self, point: Array) -> None:
         if np.array_equal(point, self.point):
             return
-        self.point, self.at = point.copy(), Multiplier(self.links, point)
+        self.point = point.copy()
+        self.at = Multiplier(self.links, point)
         self.columns = self.at.regressors(self.nodes.x, self.nodes.intercept)
         self.basis, triangle = np.linalg.qr(self.columns)
         lengths = np.linalg.norm(triangle, axis=0)
@@ -212,7 +215,8 @@ class _Profile:
     def estimates(self, point: Array, cov_type: str, held: Array) -> tuple[Array, Array, Array]:
         """Parameters, covariance and means. The marked entries of ``point`` get no variance."""
         self._move(point)
-        moves, strengths = self._sensitivities() * ~held, np.exp(point[1:])
+        moves = self._sensitivities() * ~held
+        strengths = np.exp(point[1:])
         derivatives = np.hstack([moves[:, :1], self.columns, moves[:, 1:] / strengths])
         n_nodes, n_params = derivatives.shape
         to_user = centring(derivatives, 1 if self.nodes.intercept else None)

@@ -15,7 +15,7 @@ from panelgroups.data.frame.columns import as_frame, as_numbers, plain_dtype
 from panelgroups.data.frame.labels import encode
 from panelgroups.exceptions import PanelDataError
 
-_MOST_CLASSES = 25
+_MAX_CLASSES = 25
 _LINKS_PER_BATCH = 20_000
 
 
@@ -47,7 +47,8 @@ class Links:
         """The links between the listed nodes, which are numbered anew."""
         number = np.full(self.n_nodes, -1)
         number[rows] = np.arange(len(rows))
-        source, target = number[self.source], number[self.target]
+        source = number[self.source]
+        target = number[self.target]
         kept = (source >= 0) & (target >= 0)
         if not kept.any():
             raise PanelDataError("The adjacency has no link between rows that are in use.")
@@ -63,21 +64,23 @@ class Links:
     def by_codegree(self, most: int | None) -> "Links":
         """Classes from the number of common neighbours (Zhou, equation 1.3)."""
         linked = self.matrix(np.ones(len(self.source)))
-        incoming, counts = linked.T.tocsr(), np.zeros(len(self.source), np.int64)
+        incoming = linked.T.tocsr()
+        counts = np.zeros(len(self.source), np.int64)
         for first in range(0, len(counts), _LINKS_PER_BATCH):
             part = slice(first, first + _LINKS_PER_BATCH)
             counts[part] = (linked[self.source[part]] * incoming[self.target[part]]).sum(axis=1)
         levels, code = np.unique(np.minimum(counts, most or counts.max()), return_inverse=True)
         names = [str(level) for level in levels]
-        names[-1] += "+" * bool(levels[-1] < counts.max())
+        if levels[-1] < counts.max():
+            names[-1] += "+"
         return replace(self, code=code, classes=tuple(names))
 
     def refuse_unidentified_classes(self) -> None:
         count = len(self.classes)
-        if count > _MOST_CLASSES:
+        if count > _MAX_CLASSES:
             raise PanelDataError(
                 f"The links fall into {count} classes, too many to give each a strength. Use at "
-                f"most {_MOST_CLASSES}; with 'codegree', pass max_codegree=."
+                f"most {_MAX_CLASSES}; with 'codegree', pass max_codegree=."
             )
         names = np.array(self.classes)
         if (empty := np.bincount(self.code, minlength=count) == 0).any():
@@ -276,10 +279,12 @@ def _classes_at(classes: Any, links: Links, nodes: pd.Index) -> pd.Series:
 
 def _with_classes(links: Links, labels: pd.Series, nodes: pd.Index) -> Links:
     if isinstance(labels.dtype, pd.CategoricalDtype):
-        code, names = labels.cat.codes.to_numpy(np.int64), labels.cat.categories
+        code = labels.cat.codes.to_numpy(np.int64)
+        names = labels.cat.categories
     else:
         coded = encode("link_classes", labels)
-        code, names = coded.codes, coded.labels
+        code = coded.codes
+        names = coded.labels
     if (code < 0).any():
         at = np.argmax(code < 0)
         raise PanelDataError(

@@ -68,16 +68,16 @@ class NodeSource:
 
     def read(self, gaps: dict[str, Array], missing: str) -> Nodes:
         """``gaps`` marks missing values of columns outside the formula."""
-        terms, labels = self.terms, self.labels(self.frame)
+        terms = self.terms
+        labels = self.labels(self.frame)
         if terms.instruments or len(terms.outcome) > 1 or len(terms.outcome[0]) > 1:
             raise ValueError("Only one outcome and exogenous terms are supported: 'y ~ x1 + x2'.")
         if not terms.grouped:
             raise PanelDataError("Peer effects are not identified without a regressor. Add one.")
-        self._evaluator, self._design = (
-            Evaluator(self.scope, self.first_release),
-            Design(terms.grouped, terms.intercept, self.first_release),
-        )
-        values, outcome = self._evaluate(self.frame, terms.codes), terms.outcome[0][0]
+        self._evaluator = Evaluator(self.scope, self.first_release)
+        self._design = Design(terms.grouped, terms.intercept, self.first_release)
+        values = self._evaluate(self.frame, terms.codes)
+        outcome = terms.outcome[0][0]
         reasons = pd.Series(None, pd.RangeIndex(len(labels)), dtype=object, name="reason")
         for name, absent in {**{c: is_missing(v) for c, v in values.items()}, **gaps}.items():
             if absent.any() and missing == "raise":
@@ -120,8 +120,10 @@ class NodeSource:
         if not hasattr(self, "_design"):  # patsy's state cannot be stored
             unused = np.isin(np.arange(len(self.frame)), fitted.rows, invert=True)
             self.read({"": unused}, "drop")
-        frame, old = as_frame(data), self.labels(self.frame)
-        new, rows = self.labels(frame), fitted.rows
+        frame = as_frame(data)
+        old = self.labels(self.frame)
+        new = self.labels(frame)
+        rows = fitted.rows
         if not new.equals(old):
             rows = new.get_indexer(old[rows]) if new.is_unique and old.is_unique else -1 + 0 * rows
         values = self._evaluate(frame, self._design.codes)

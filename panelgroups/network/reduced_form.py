@@ -10,8 +10,8 @@ from panelgroups._typing import Array
 from panelgroups.exceptions import PanelDataError
 from panelgroups.network.links import Links
 
-_MOST_NODES_TO_FACTOR = 500  # in larger random networks the factors fill in
-_MOST_NODES_FOR_EXACT_TRACE = 2000
+_MAX_NODES_TO_FACTOR = 500  # in larger random networks the factors fill in
+_MAX_NODES_FOR_EXACT_TRACE = 2000
 _PROBES = 16
 _COLUMNS_PER_BATCH = 100
 
@@ -47,13 +47,14 @@ class Multiplier:
     """``G`` and ``(I - lambda G)^-1`` at ``point``: lambda, then log strengths from the second."""
 
     def __init__(
-        self, links: Links, point: Array, most_to_factor: int = _MOST_NODES_TO_FACTOR
+        self, links: Links, point: Array, max_to_factor: int = _MAX_NODES_TO_FACTOR
     ) -> None:
-        self.links, self.peer = links, float(point[0])
+        self.links = links
+        self.peer = float(point[0])
         self.shares = links.row_normalised(np.exp(np.append(0.0, point[1:])))
         self.system = sparse.eye_array(links.n_nodes, format="csr") - self.peer * self.shares
         self._lu = None
-        if links.n_nodes <= most_to_factor:
+        if links.n_nodes <= max_to_factor:
             self._lu = linalg.splu(self.system.tocsc(), permc_spec="MMD_AT_PLUS_A")
 
     def solve(self, sides: Array, transposed: bool = False) -> Array:
@@ -65,7 +66,9 @@ class Multiplier:
     @cached_property
     def changes(self) -> list[sparse.csr_array]:
         """The derivative of ``G`` by each free log strength."""
-        links, shares, found = self.links, self.shares.data, []
+        links = self.links
+        shares = self.shares.data
+        found = []
         for code in range(1, len(links.classes)):
             own = links.code == code
             of_class = np.bincount(links.source, shares * own)[links.source]
@@ -84,23 +87,26 @@ class Multiplier:
 
     def echo(self, vectors: Array) -> Array:
         """The sum over the columns of ``v'(I - lambda G)^-1 G v``, then its gradient."""
-        right, left = self.solve(self.shares @ vectors), self.solve(vectors, transposed=True)
+        right = self.solve(self.shares @ vectors)
+        left = self.solve(vectors, transposed=True)
         moved = [self.shares @ right, *(c @ (self.peer * right + vectors) for c in self.changes)]
         return np.array([np.vdot(vectors, right), *(np.vdot(left, part) for part in moved)])
 
 
 def average_echoes(links: Links, point: Array, seed: int) -> tuple[Array, Array]:
     """Mean diagonal entry and mean row sum of ``(I - lambda G)^-1 G``, each with its gradient."""
-    size, at = links.n_nodes, Multiplier(links, point, _MOST_NODES_FOR_EXACT_TRACE)
+    size = links.n_nodes
+    at = Multiplier(links, point, _MAX_NODES_FOR_EXACT_TRACE)
     total = at.echo(np.ones((size, 1))) / size
-    if size <= _MOST_NODES_FOR_EXACT_TRACE:
+    if size <= _MAX_NODES_FOR_EXACT_TRACE:
         batches = range(0, size, _COLUMNS_PER_BATCH)
         return np.sum(
             [at.echo(np.eye(size, _COLUMNS_PER_BATCH, -k)) for k in batches], 0
         ) / size, total
     # Hutchinson's estimate, with the series' two leading terms replaced by their exact values.
     probes = np.random.default_rng(seed).choice([-1.0, 1.0], (size, _PROBES)) / np.sqrt(_PROBES)
-    trace, once = at.echo(probes), at.shares @ probes
+    trace = at.echo(probes)
+    once = at.shares @ probes
     trace[0] -= np.vdot(probes, once + at.peer * (at.shares @ once))
     trace[0] += at.peer * (at.shares * at.shares.T).sum()
     return trace / size, total

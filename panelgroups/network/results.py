@@ -18,8 +18,8 @@ from panelgroups.exceptions import DataRemoved
 from panelgroups.network.nodes import Nodes
 from panelgroups.network.reduced_form import Multiplier, average_echoes, is_at_bound
 from panelgroups.report.columns import side_by_side
-from panelgroups.report.table import STARS_NOTE, Report, Row, Table, estimate_rows
-from panelgroups.results.base import Contents, inference_frame, kept
+from panelgroups.report.table import Report, Row, Table, estimate_rows, star_notes
+from panelgroups.results.base import Contents, cached_statistic, inference_frame
 from panelgroups.results.derived import Combinable
 from panelgroups.results.summary import dropped_table
 
@@ -37,7 +37,7 @@ class PeerEstimate:
 
 
 @dataclass(frozen=True)
-class PeerDigest:
+class PeerStatistics:
     """What the tables take from the nodes and links, kept where those are removed."""
 
     nobs: int
@@ -54,20 +54,24 @@ class InteractionResults(Combinable):
     _echoes: Any = None
 
     def __init__(
-        self, model: Any, design: Any, estimate: PeerEstimate, digest: PeerDigest | None = None
+        self, model: Any, design: Any, estimate: PeerEstimate, digest: PeerStatistics | None = None
     ) -> None:
-        self._design, self._estimate, self._digest = design, estimate, digest
+        self._design = design
+        self._estimate = estimate
+        self._cached = digest
         super().__init__(model, design.names, estimate.params, estimate.cov)
-        self.dropped, self.df_resid = design.nodes.dropped.copy(), self.nobs - len(self.params)
-        self.converged, self.cov_type = estimate.converged, estimate.cov_type
+        self.dropped = design.nodes.dropped.copy()
+        self.df_resid = self.nobs - len(self.params)
+        self.converged = estimate.converged
+        self.cov_type = estimate.cov_type
 
     @property
     def _nodes(self) -> Nodes:
-        if self._digest is not None:
+        if self._cached is not None:
             raise DataRemoved()
         return self._design.nodes
 
-    @kept
+    @cached_statistic
     def nobs(self) -> int:
         """The number of rows that were used."""
         return len(self._nodes.y)
@@ -82,18 +86,20 @@ class InteractionResults(Combinable):
         """Outcome less fitted value."""
         return on_rows(self._nodes.y - self._estimate.fitted, self._nodes.rows, self._nodes.index)
 
-    @kept
+    @cached_statistic
     def ssr(self) -> float:
         """Sum of squared residuals."""
         return float((self.resid**2).sum())
 
-    @kept
+    @cached_statistic
     def _fact_rows(self) -> Sequence[Row]:
         return self._facts()
 
     def _contents(self, data: bool) -> Contents:
         digest = (
-            self._digest if data else PeerDigest(self.nobs, self.ssr, self._fact_rows, self._echoes)
+            self._cached
+            if data
+            else PeerStatistics(self.nobs, self.ssr, self._fact_rows, self._echoes)
         )
         parts = {"design": self._design, "estimate": self._estimate, "digest": digest}
         return {"kind": self._kind, "formula": self.model.formula, **parts}
@@ -107,8 +113,9 @@ class InteractionResults(Combinable):
         terms = self._design.nodes.terms
         return term_of(column, (*terms, *(("G", *term) for term in terms), ("strength",)))
 
-    def _caveats(self) -> list[str]:
-        links, notes = self._design.links, [f"Standard errors in brackets: {self.cov_type}."]
+    def _notes(self) -> list[str]:
+        links = self._design.links
+        notes = [f"Standard errors in brackets: {self.cov_type}."]
         if len(self.dropped):
             notes.append(f"{len(self.dropped)} rows were left out for missing values.")
         return [*notes, *self._estimate.notes, *(() if links is None else links.notes)]
@@ -129,7 +136,9 @@ class InteractionResults(Combinable):
         """
         data = _checks.new_rows(data, exog)
         nodes = self._nodes
-        x, rows, index = nodes.x, nodes.rows, nodes.index
+        x = nodes.x
+        rows = nodes.rows
+        index = nodes.index
         if data is not None:
             x, rows, index = self._design.source.read_new(data, nodes)
         return on_rows(self._equilibrium(x), rows, index)
@@ -150,7 +159,7 @@ class InteractionResults(Combinable):
         digits = _checks.integer("digits", digits)
         tables = [side_by_side(self._columns(), digits, stars)]
         tables += self._more_tables(stars, digits)
-        legend = [*self._caveats(), *[STARS_NOTE] * stars]
+        legend = [*self._notes(), *star_notes(stars)]
         return Report(
             title or f"{self._title} results for {self._design.nodes.outcome}",
             [Table([], self._fact_rows, prose=True), *tables, dropped_table(self.dropped, "rows")],
@@ -173,7 +182,8 @@ class NetworkResults(InteractionResults):
         As in :class:`GroupedResults`.
     """
 
-    _title, _kind = "Network interaction", "network"
+    _title = "Network interaction"
+    _kind = "network"
 
     def _reported(self, params: Array) -> Array:
         searched = np.append(0, np.arange(len(params))[self._free])
@@ -197,7 +207,8 @@ class NetworkResults(InteractionResults):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals. Strengths are ratios, so theirs are symmetric in logs."""
-        limits, strengths = super().conf_int(alpha), self._estimate.params[self._free, None]
+        limits = super().conf_int(alpha)
+        strengths = self._estimate.params[self._free, None]
         relative = limits.to_numpy()[self._free] / strengths - 1
         limits.iloc[self._free] = strengths * np.exp(np.minimum(relative, 700))
         return limits
@@ -221,7 +232,7 @@ class NetworkResults(InteractionResults):
         rows = np.eye(len(self.params))[self._free] / strengths[:, None]
         return self.wald_test((rows, 1 - np.log(strengths)))
 
-    @kept
+    @cached_statistic
     def _echoes(self) -> tuple[Array, Array]:
         return average_echoes(self._design.links, self._point, self._estimate.seed)
 
@@ -242,12 +253,14 @@ class NetworkResults(InteractionResults):
         DataFrame
             Indexed by term and effect, with the statistics of :meth:`tidy`.
         """
-        nodes, params = self._design.nodes, self._estimate.params
+        nodes = self._design.nodes
+        params = self._estimate.params
         identity = np.eye(len(params))
         rows: dict[tuple[str, str], Array] = {}
         by_point = np.vstack([identity[:1], identity[self._free] / params[self._free, None]])
         for at, term in enumerate(nodes.slope_names):
-            own, peers = 1 + nodes.intercept + at, 1 + len(nodes.names) + at
+            own = 1 + nodes.intercept + at
+            peers = 1 + len(nodes.names) + at
             spill = params[0] * params[own] + params[peers]
             spill_gradient = params[own] * identity[0] + params[0] * identity[own] + identity[peers]
             direct, total = (
@@ -262,11 +275,10 @@ class NetworkResults(InteractionResults):
                 (term, "indirect"): total - direct,
                 (term, "total"): total,
             }
-        table, index = (
-            np.array(list(rows.values())),
-            pd.MultiIndex.from_tuples(rows, names=["term", "effect"]),
-        )
-        cov, held = self._estimate.cov.copy(), self.params.isna().to_numpy(copy=True)
+        table = np.array(list(rows.values()))
+        index = pd.MultiIndex.from_tuples(rows, names=["term", "effect"])
+        cov = self._estimate.cov.copy()
+        held = self.params.isna().to_numpy(copy=True)
         held[0] = False  # without lambda the effects have no errors at all
         cov[held] = cov[:, held] = 0.0
         errors = np.sqrt(np.einsum("ij,jk,ik->i", table[:, 1:], cov, table[:, 1:]))
@@ -302,7 +314,8 @@ class NetworkResults(InteractionResults):
         return rows
 
     def _more_tables(self, stars: bool, digits: int) -> list[Table]:
-        effects, body = self.effects()[["estimate", "std_err", "pvalue"]], []
+        effects = self.effects()[["estimate", "std_err", "pvalue"]]
+        body = []
         for term in self._design.nodes.slope_names:
             body += estimate_rows(term, list(effects.loc[term].to_numpy()), digits, stars)
         return [Table(["", "Direct", "Indirect", "Total"], body, title="Average effects")]
@@ -321,7 +334,8 @@ class GroupInteractionResults(InteractionResults):
         As in :class:`GroupedResults`.
     """
 
-    _title, _kind = "Group interaction", "group interaction"
+    _title = "Group interaction"
+    _kind = "group interaction"
 
     @property
     def instruments(self) -> tuple[str, ...]:

@@ -4,12 +4,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelgroups._checks import listing
 from panelgroups.exceptions import SelectionWarning
-from panelgroups.losses.tempering import WEIGHT_RANGE
+from panelgroups.mixture.estimation import MixtureRefit
 from panelgroups.pipeline.fit import Fit
-from panelgroups.pipeline.mixture import MixtureRefit
 from panelgroups.pipeline.plan import Plan
 from panelgroups.pipeline.refit import Refit
 from panelgroups.selection.search import Search
+from panelgroups.selection.tempering import WEIGHT_RANGE
 
 
 def refit(plan: Plan, search: Search, position: int | None = None) -> Fit:
@@ -21,22 +21,22 @@ def refit(plan: Plan, search: Search, position: int | None = None) -> Fit:
         refitting.notes += plan.classifier.notes(plan.sorting.loss)
         refitting.notes += _sorting_notes(plan)
     if position is None and (failed := search.passed_over(at)):
-        refitting.alert(
+        refitting.warn(
             f"No fit with {listing(failed)} groups converged, although the criterion might have "
             "preferred it. Raise max_iter, or try another classifier.",
             ConvergenceWarning,
         )
-    for message in plan.setup.method.doubts(plan.sample):
-        refitting.alert(message, SelectionWarning)
+    for message in plan.setup.method.warnings(plan.sample):
+        refitting.warn(message, SelectionWarning)
     refitting.notes += plan.setup.method.notes(plan.sample, plan.options)
     if chosen.n_empty:
-        refitting.alert(
+        refitting.warn(
             f"{chosen.n_empty} of the {chosen.n_groups} groups came out empty and were removed, "
             f"which leaves {len(chosen.centers)}. Try another penalty or fewer groups.",
             SelectionWarning,
         )
     if position is None and plan.classifies and search.is_at_edge(at, plan.sample.panel.n_active):
-        refitting.alert(
+        refitting.warn(
             f"The criterion chose {chosen.n_groups} groups, at the edge of the range searched. "
             "Give n_groups a wider range.",
             SelectionWarning,
@@ -46,7 +46,8 @@ def refit(plan: Plan, search: Search, position: int | None = None) -> Fit:
 
 def _sorting_notes(plan: Plan) -> list[str]:
     """Where units were sorted under other weights than those of the estimates."""
-    notes, sorting = [], plan.sorting
+    notes = []
+    sorting = plan.sorting
     if sorting.has_limited_weights:
         notes.append(
             f"Groups were found with the entities' weights kept within a factor of "

@@ -25,11 +25,13 @@ from panelgroups.losses.linear import LinearLoss
 _FAR = 1e3  # standard deviations from zero, at which squares have lost six digits
 
 
-class Examination:
+class CollinearityCheck:
     """The pooled columns: grouped, common, then excluded instruments."""
 
     def __init__(self, source: Source, sample: Sample, loss: LinearLoss) -> None:
-        self.source, self.sample, self.panel = source, sample, sample.panel
+        self.source = source
+        self.sample = sample
+        self.panel = sample.panel
         names = sample.names
         self.names = [*names.grouped, *names.common, *names.instruments]
         self.n_regressors = len(self.names) - len(names.instruments)
@@ -38,7 +40,8 @@ class Examination:
         if self.panel.endogenous is not None:
             self.exogenous[: len(names.grouped)] = ~self.panel.endogenous
             self.sets["instrument"] = np.flatnonzero(self.exogenous).tolist()
-        self.means, self.level = np.zeros(len(self.names) + 1), np.zeros(len(names.grouped))
+        self.means = np.zeros(len(self.names) + 1)
+        self.level = np.zeros(len(names.grouped))
         self.span = Span.of_gram(*loss.pooled_gram())
         self.has_rows = len(self.panel.y) > 0
         shares = [share for order in self.sets.values() for _, share, _ in self.span.sweep(order)]
@@ -50,7 +53,8 @@ class Examination:
         columns += [] if self.panel.instruments is None else [*self.panel.instruments.T]
         self._find_origins([*columns, self.panel.y])
         if self.names and (not self.is_plain or has_single_precision(source.encoder, source.frame)):
-            self.is_plain, self.span = False, self._exact_span(np.column_stack(columns))
+            self.is_plain = False
+            self.span = self._exact_span(np.column_stack(columns))
 
     def _refuse_far_outcome(self, loss: LinearLoss) -> None:
         mean = loss.column_sums()[loss.y] / loss.total_weight
@@ -63,7 +67,8 @@ class Examination:
 
     def _find_origins(self, columns: list[Array]) -> None:
         """Centre what lies far from zero, where a constant in the model can take the mean back."""
-        panel, n_slopes = self.panel, len(self.level)
+        panel = self.panel
+        n_slopes = len(self.level)
         if panel.entity_effects or panel.differenced:
             return
         far = np.array([0 < _FAR * column.std() < abs(column.mean()) for column in columns])
@@ -115,7 +120,8 @@ class Examination:
 
         With ``blocks_apart`` only common columns change, and only among themselves.
         """
-        matrix, n_slopes = np.eye(len(self.names)), len(self.level)
+        matrix = np.eye(len(self.names))
+        n_slopes = len(self.level)
         for role, order in {} if self.is_plain else self.sets.items():
             for at, (column, share, weights) in enumerate(self.span.sweep(order)):
                 if share == 0:

@@ -10,8 +10,8 @@ from panelgroups.data.panel.parameters import Parameters
 from panelgroups.data.panel.sample import Sample
 from panelgroups.inference.bootstrap import Draws
 from panelgroups.inference.instruments import InstrumentTests
-from panelgroups.losses.mixture import MixtureFit
 from panelgroups.losses.values import GroupFit
+from panelgroups.mixture.reparametrisation import MixtureFit
 from panelgroups.pipeline.plan import Plan
 from panelgroups.selection.criteria import Candidate
 from panelgroups.selection.search import Search
@@ -41,7 +41,7 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class Digest:
+class CachedStatistics:
     """What the tables and plots take from the rows, kept where those are removed."""
 
     ssr: float
@@ -64,7 +64,7 @@ class Fit:
     search: Search
     position: int
     estimate: Estimate
-    digest: Digest | None = None
+    digest: CachedStatistics | None = None
 
     @property
     def sample(self) -> Sample:
@@ -87,7 +87,8 @@ def in_user_columns(sample: Sample, grouped: GroupFit) -> GroupFit:
     """The same fit, with coefficients for ``sample.user_panel``."""
     if sample.basis is None:
         return grouped
-    panel, n_slopes = sample.panel, sample.panel.x.shape[1]
+    panel = sample.panel
+    n_slopes = sample.panel.x.shape[1]
     slopes, common, left = sample.basis.to_user(grouped.centers[:, :n_slopes], grouped.common)
     effects = grouped.effects.copy()
     if panel.time_effects is True:

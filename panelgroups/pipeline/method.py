@@ -15,23 +15,23 @@ from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
 from panelgroups.exceptions import PanelDataError
+from panelgroups.factors.by_group import GroupFactorModel
+from panelgroups.factors.common import FactorModel, count_factors
 from panelgroups.inference.covariance.kinds import DriscollKraay
 from panelgroups.inference.covariance.scores import Scores
 from panelgroups.losses.arellano_bond import pooled_gmm
 from panelgroups.losses.base import Loss
-from panelgroups.losses.factors import FactorModel, count_factors
 from panelgroups.losses.families import Family
 from panelgroups.losses.gmm import GMM
-from panelgroups.losses.group_factors import GroupFactorModel
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
-from panelgroups.losses.noise import NoiseModel, estimate_noise, whitening_shift
-from panelgroups.losses.registry import FAMILIES, family_loss, objective_for
-from panelgroups.losses.tempering import Tempered, tempered
 from panelgroups.losses.values import GroupFit
+from panelgroups.noise.model import NoiseModel, estimate_noise, whitening_shift
 from panelgroups.options import FitOptions, GMMSteps, Settings
 from panelgroups.pipeline import screening
-from panelgroups.pipeline.conditioning import Examination
+from panelgroups.pipeline.conditioning import CollinearityCheck
+from panelgroups.pipeline.families import FAMILIES, family_loss, objective_for
+from panelgroups.selection.tempering import Tempered, tempered
 
 Estimator = Callable[[Loss], Loss]  # from the loss that classifies to the one that refits
 
@@ -52,9 +52,11 @@ class Method:
     @property
     def features(self) -> dict[str, object]:
         """For the table of capabilities."""
-        spec, family = self.spec, f"family={self.spec.family!r}"
+        spec = self.spec
+        family = f"family={self.spec.family!r}"
         _checks.one_of("family", spec.family, ("gaussian", *FAMILIES))
-        objective, instrumented = objective_for(spec), bool(spec.terms.instruments)
+        objective = objective_for(spec)
+        instrumented = bool(spec.terms.instruments)
         given = ("weights", "classify_by", "offset", "exposure", "lower", "upper", "noise")
         return {
             self.name: self.name in FEATURES,
@@ -102,13 +104,14 @@ class Method:
 
     def inspect(self, sample: Sample) -> "Method":
         """The method with whatever must be learnt from the sample before a loss can be built."""
-        spec, panel = self.spec, sample.panel
+        spec = self.spec
+        panel = sample.panel
         if spec.n_group_factors:
             screening.checked_factors(panel, "n_group_factors", spec.n_group_factors)
         if not spec.n_factors:
             return self
         if spec.counts_factors:
-            return replace(self, n_factors=self.count_factors(panel, screening.most_factors(panel)))
+            return replace(self, n_factors=self.count_factors(panel, screening.max_factors(panel)))
         return replace(
             self, n_factors=screening.checked_factors(panel, "n_factors", int(spec.n_factors))
         )
@@ -117,9 +120,9 @@ class Method:
         """The method with whatever must be learnt before the rows to use are known."""
         return self
 
-    def doubts(self, sample: Sample) -> list[str]:
+    def warnings(self, sample: Sample) -> list[str]:
         """Warnings about what was learnt from the sample."""
-        if self.spec.counts_factors and self.n_factors >= screening.most_factors(sample.panel):
+        if self.spec.counts_factors and self.n_factors >= screening.max_factors(sample.panel):
             return [
                 f"The count of factors stopped at {self.n_factors}, the most that is tried in a "
                 "panel of this size, so it is no estimate. Give n_factors a number, or try "
@@ -210,19 +213,18 @@ def _reweighted(weighting: str | None, clusters: Sequence[Array], loss: Loss) ->
 
 
 def screened(reader: "Reader", method: Method, blocks_apart: bool) -> tuple[Sample, LinearLoss]:
-    """Omit absorbed columns, condition the rest, mark idle units, and check identification."""
-    source, (sample, linear) = reader.source, reader.read(method)
-    examination = Examination(source, sample, linear)
-    if absorbed := examination.absorbed():
+    """Omit absorbed columns, condition the rest, mark unclassifiable units, and check identification."""
+    source = reader.source
+    sample, linear = reader.read(method)
+    collinearity = CollinearityCheck(source, sample, linear)
+    if absorbed := collinearity.absorbed():
         source.learn(omitted=tuple(absorbed))
         sample, linear = reader.read(method)
-        examination = Examination(source, sample, linear)
-    panel, basis = (
-        sample.panel.with_idle(screening.unclassifiable(linear)),
-        examination.basis(blocks_apart),
-    )
+        collinearity = CollinearityCheck(source, sample, linear)
+    panel = sample.panel.with_unclassifiable(screening.unclassifiable(linear))
+    basis = collinearity.basis(blocks_apart)
     sample = replace(sample, panel=panel).in_basis(basis)
-    if basis is not None or panel.idle is not None:
+    if basis is not None or panel.unclassifiable is not None:
         linear = reader.linear(method, sample)
     screening.check_identified(linear, sample.names)
     screening.check_traits(sample)

@@ -19,14 +19,14 @@ from panelgroups.inference.dynamic import predictive_tests
 from panelgroups.inference.homogeneity import fisher_tests
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.losses.noise import NoiseModel, estimate_noise
-from panelgroups.losses.tempering import Tempered
+from panelgroups.noise.model import NoiseModel, estimate_noise
 from panelgroups.options import FitOptions, Quantiles, Settings
 from panelgroups.pipeline.method import Method, Reader
 from panelgroups.pipeline.readers import Removed
 from panelgroups.pipeline.screening import TOO_SHORT
 from panelgroups.selection.criteria import Criteria
 from panelgroups.selection.search import Search
+from panelgroups.selection.tempering import Tempered
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,8 @@ class Setup:
         method = method.with_lags(reader)
         sample, linear = method.screen(reader)
         method, sample, linear = method.with_noise(sample, linear)
-        method, panel = method.inspect(sample), sample.panel
+        method = method.inspect(sample)
+        panel = sample.panel
         count = method.n_factors + method.spec.n_group_factors
         short = panel.lengths <= panel.entity_effects + panel.own.shape[1] + count
         if count and short.any():
@@ -114,9 +115,11 @@ class Setup:
         sample: Sample | None = None,
     ) -> "Plan":
         """``given`` has the arguments of ``fit`` by name."""
-        options, groups = FitOptions.read(given, settings), given["groups"]
+        options = FitOptions.read(given, settings)
+        groups = given["groups"]
         self.refuse(options=options)
-        sample, source = with_known(sample or self.sample, groups), self.reader.source
+        sample = with_known(sample or self.sample, groups)
+        source = self.reader.source
         self.method.check(sample, options)
         if isinstance(options.covariance, Clustered) and options.covariance.by is not None:
             codes = source.cluster_codes(given["cov_kwds"]["clusters"], sample.rows)
@@ -148,7 +151,8 @@ class Plan:
     @cached_property
     def loss(self) -> Loss:
         """The model's loss, with the weights as given."""
-        setup, settings = self.setup, self.options.settings
+        setup = self.setup
+        settings = self.options.settings
         if self.sample is setup.sample and not isinstance(settings, Quantiles):
             return setup.loss
         return setup.reader.loss(setup.method, self.sample, settings)
@@ -168,7 +172,9 @@ class Plan:
 
     def search(self) -> Search:
         """Every candidate that the options call for, with its criteria."""
-        loss, options, classifier = self.sorting.loss, self.options, self.classifier
+        loss = self.sorting.loss
+        options = self.options
+        classifier = self.classifier
         assert classifier is not None
         criteria = Criteria(loss, classifier.paper_criterion(loss, options.ic_penalty))
         if self.known is None:

@@ -20,19 +20,19 @@ from panelgroups.exceptions import (
     warn,
 )
 from panelgroups.inference import bias
-from panelgroups.inference.bootstrap import Bootstrap, Draws, Redo, Resampler
+from panelgroups.inference.bootstrap import Bootstrap, Draws, Replicate, Resampler
 from panelgroups.inference.covariance.from_rows import RowScores
 from panelgroups.inference.covariance.kinds import FEW_CLUSTERS, Covariance, Sandwich
-from panelgroups.losses.base import HasDegenerateGroups, HasProblems, Loss
+from panelgroups.losses.base import HasDegenerateGroups, HasWarnings, Loss
 from panelgroups.losses.fits import held_at, sign_flips
-from panelgroups.losses.tempering import Tempered
 from panelgroups.losses.values import GroupFit
 from panelgroups.options import FitOptions
 from panelgroups.pipeline.fit import Estimate
 from panelgroups.pipeline.method import Estimator
 from panelgroups.pipeline.plan import Plan
+from panelgroups.selection.alternation import refine
 from panelgroups.selection.criteria import Candidate
-from panelgroups.selection.settle import refine
+from panelgroups.selection.tempering import Tempered
 
 
 def size_order(sample: Sample, labels: Array) -> Array:
@@ -68,16 +68,17 @@ def corrected_params(
 
 
 def _data_order(loss: Loss) -> Array:
-    """An order of the units that no label can change. Idle ones come last."""
-    order, panel = loss.start.canonical_order, loss.panel
-    if panel.idle is None:
+    """An order of the units that no label can change. Unclassifiable ones come last."""
+    order = loss.start.canonical_order
+    panel = loss.panel
+    if panel.unclassifiable is None:
         return order
     by_outcome = np.argsort(panel.outcome_variation(), kind="stable")
-    return np.append(order[panel.active[order]], by_outcome[panel.idle[by_outcome]])
+    return np.append(order[panel.active[order]], by_outcome[panel.unclassifiable[by_outcome]])
 
 
 @dataclass(frozen=True)
-class _Redo:
+class _Replicate:
     loss_on: Callable[[Panel], Loss]
     sorting: Callable[[Loss], Tempered]
     estimator: Estimator
@@ -94,7 +95,7 @@ class _Redo:
             grouped: GroupFit | None = loss.fit_groups(labels)
         else:
             sorter = self.sorting(loss).loss
-            grouped = self.classifier.again(sorter, self.chosen, seed)
+            grouped = self.classifier.reclassify(sorter, self.chosen, seed)
             if grouped is not None and self.options.refine:
                 grouped = refine(sorter, grouped)[0]
             if grouped is not None and grouped.converged and sorter is not loss:
@@ -102,7 +103,8 @@ class _Redo:
         if grouped is None or not grouped.converged:
             return None
         if (final := self.estimator(loss)) is not loss:
-            loss, grouped = final, final.fit_groups(grouped.labels)
+            loss = final
+            grouped = final.fit_groups(grouped.labels)
         return grouped.labels, corrected_params(
             loss, grouped, self.options.bias_correction, self.names
         )[0]
@@ -112,10 +114,12 @@ class Refit:
     """Estimates one candidate. Whatever it warns about also goes into the summary."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.sample, self.options = plan, plan.sample, plan.options
+        self.plan = plan
+        self.sample = plan.sample
+        self.options = plan.options
         self.notes: list[str] = []
 
-    def alert(self, message: str, category: type[Warning] = IdentificationWarning) -> None:
+    def warn(self, message: str, category: type[Warning] = IdentificationWarning) -> None:
         self.notes.append(message)
         warn(message, category)
 
@@ -141,11 +145,12 @@ class Refit:
             self.plan.setup.reader.scores(loss, grouped), loss.panel, grouped.labels
         )
 
-    def redo(self, chosen: Candidate, reclassify: bool) -> Redo:
+    def replicate(self, chosen: Candidate, reclassify: bool) -> Replicate:
         """The whole estimation again, on a bootstrap sample."""
-        plan, options = self.plan, self.options
+        plan = self.plan
+        options = self.options
         classifier = plan.classifier if reclassify else None
-        return _Redo(
+        return _Replicate(
             plan.loss.on,
             plan.setup.method.sorting,
             plan.setup.method.estimator(options),
@@ -157,7 +162,8 @@ class Refit:
 
     def _warn_of_dynamics(self) -> None:
         setup = self.plan.setup
-        spec, is_corrected = setup.method.spec, self.options.bias_correction is not None
+        spec = setup.method.spec
+        is_corrected = self.options.bias_correction is not None
         if (
             is_corrected
             or spec.terms.instruments
@@ -171,20 +177,21 @@ class Refit:
                 if spec.differenced
                 else "Pass bias_correction='jackknife', or use instruments"
             )
-            self.alert(
+            self.warn(
                 "A lagged outcome beside entity effects biases the estimates, and intervals then "
                 f"cover far less than they claim. {remedy}.",
                 BiasWarning,
             )
 
     def run(self, chosen: Candidate) -> Estimate:
-        loss, correction = self.plan.refit_loss, self.options.bias_correction
+        loss = self.plan.refit_loss
+        correction = self.options.bias_correction
         chosen, grouped = self.estimates(chosen)
         names = np.array(
             Parameters.of(loss.panel, grouped.n_groups).names(self.sample.names), object
         )
         if not (converged := chosen.converged and grouped.converged):
-            self.alert(
+            self.warn(
                 "The fit did not converge, so groups and estimates may be off. Raise max_iter, "
                 "or try another penalty or fewer groups.",
                 ConvergenceWarning,
@@ -193,17 +200,17 @@ class Refit:
         self.missed = missed
         self._warn_of_dynamics()
         for message in (
-            problems := loss.problems(grouped) if isinstance(loss, HasProblems) else []
+            warnings := loss.warnings(grouped) if isinstance(loss, HasWarnings) else []
         ):
-            self.alert(message)
-        if np.isnan(params).any() and not problems:
-            self.alert(
+            self.warn(message)
+        if np.isnan(params).any() and not warnings:
+            self.warn(
                 f"The group's data do not determine {listing(names[np.isnan(params)])}, reported "
                 "as NaN: the regressor is constant or collinear there. Use fewer groups, or make "
                 "the term common."
             )
         if missed.any():
-            self.alert(
+            self.warn(
                 f"Half of the panel does not determine {listing(names[missed])}, or only by "
                 "extrapolation. They are left without the jackknife correction."
             )
@@ -212,7 +219,7 @@ class Refit:
         unknown = ~(cov.diagonal() >= 0) & ~np.isnan(params)
         cov[unknown | np.isnan(params)] = cov[:, unknown | np.isnan(params)] = np.nan
         if unknown.any() and not any("no clustered errors" in text for text in covariance.warnings):
-            self.alert(
+            self.warn(
                 f"Too few observations or clusters are left to give {listing(names[unknown])} a "
                 "standard error. Use fewer groups or another cov_type."
             )
@@ -238,12 +245,10 @@ class Refit:
         loss = self.plan.refit_loss
         if not isinstance(loss, HasDegenerateGroups):
             return []
-        parameters, reasons = (
-            Parameters.of(loss.panel, grouped.n_groups),
-            loss.degenerate_groups(grouped),
-        )
+        parameters = Parameters.of(loss.panel, grouped.n_groups)
+        reasons = loss.degenerate_groups(grouped)
         for group, reason in reasons.items():
-            self.alert(f"Group {group + 1} has no standard errors: {reason}.")
+            self.warn(f"Group {group + 1} has no standard errors: {reason}.")
         slopes, common = parameters.split(np.arange(parameters.size))
         found = [slopes[group] for group in reasons]
         return [*found, common] if len(reasons) == grouped.n_groups else found
@@ -261,14 +266,16 @@ class Refit:
             return Covariance(cov, f"{draws.method} bootstrap, {len(deviations)} draws"), draws
         covariance = self.sandwich(kind, grouped)
         for message in covariance.warnings:
-            self.alert(message, FewClustersWarning)
+            self.warn(message, FewClustersWarning)
         self.notes += covariance.notes
         return covariance, None
 
     def _bootstrap(
         self, kind: Bootstrap, chosen: Candidate, grouped: GroupFit, params: Array
     ) -> Draws:
-        plan, loss, options = self.plan, self.plan.loss, self.options
+        plan = self.plan
+        loss = self.plan.loss
+        options = self.options
         reclassify = plan.classifies if kind.reclassify is None else kind.reclassify
         flips = sign_flips(loss, grouped) if kind.method == "wild" else None
         draws = Resampler(
@@ -276,7 +283,7 @@ class Refit:
             grouped.labels,
             params,
             _data_order(loss),
-            self.redo(chosen, reclassify),
+            self.replicate(chosen, reclassify),
             kind.method,
             reclassify,
             flips,
@@ -287,13 +294,13 @@ class Refit:
                 "undetermined, or the fit did not converge) and were left out."
             )
             if draws.n_failed > kind.reps / 10:
-                self.alert(message, BootstrapWarning)
+                self.warn(message, BootstrapWarning)
             else:
                 self.notes.append(message)
         slopes = Parameters.of(loss.panel, grouped.n_groups).split(np.arange(len(params)))[0]
         for group, count in enumerate(np.bincount(grouped.labels[loss.panel.active])):
             if count < FEW_CLUSTERS:
-                self.alert(
+                self.warn(
                     f"Group {group + 1} has only {count} member(s) to resample, too few for "
                     "reliable bootstrap errors. Consider cov_type='hac'.",
                     FewClustersWarning,

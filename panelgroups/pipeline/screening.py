@@ -14,12 +14,13 @@ from panelgroups.losses.fits import single_group
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.smooth import uninformative
 
-MOST_FACTORS = 8
+MAX_FACTORS = 8
 TOO_SHORT = "too few periods to estimate more than its own effects"
 
 
 def check_identified(loss: LinearLoss, names: Names) -> None:
-    panel, n_slopes = loss.panel, loss.panel.x.shape[1]
+    panel = loss.panel
+    n_slopes = loss.panel.x.shape[1]
     gram, reference = loss.pooled_gram()
     regressors = [*names.grouped, *names.common]
     x = np.arange(len(regressors))
@@ -44,7 +45,8 @@ def check_identified(loss: LinearLoss, names: Names) -> None:
 
 def check_traits(sample: Sample) -> None:
     """A trait belongs to a whole unit, and the logit for the shares must tell the traits apart."""
-    panel, names = sample.panel, list(sample.names.traits)
+    panel = sample.panel
+    names = list(sample.names.traits)
     if panel.traits is None:
         return
     by_unit = panel.traits[panel.unit_starts[:-1]]
@@ -66,7 +68,8 @@ def check_traits(sample: Sample) -> None:
 
 def drop_uninformative(sample: Sample, family: Family) -> Sample:
     """Refuse outcomes that the family cannot take, and drop entities that say nothing."""
-    panel, wrong = sample.panel, ~family.admits(sample.panel.y)
+    panel = sample.panel
+    wrong = ~family.admits(sample.panel.y)
     if wrong.any():
         row = int(np.argmax(wrong))
         raise PanelDataError(
@@ -79,13 +82,13 @@ def drop_uninformative(sample: Sample, family: Family) -> Sample:
 
 def _spare_periods(panel: Panel) -> int:
     typical = int(np.median(panel.lengths))
-    spare = typical - panel.entity_effects - panel.own.shape[1] - panel.x.shape[1] - 1
-    return max(min(panel.n_entities - 1, spare), 0)
+    residual_df = typical - panel.entity_effects - panel.own.shape[1] - panel.x.shape[1] - 1
+    return max(min(panel.n_entities - 1, residual_df), 0)
 
 
-def most_factors(panel: Panel) -> int:
+def max_factors(panel: Panel) -> int:
     """The limit of a count from the data."""
-    return min(MOST_FACTORS, _spare_periods(panel) // 3)
+    return min(MAX_FACTORS, _spare_periods(panel) // 3)
 
 
 def checked_factors(panel: Panel, name: str, count: int) -> int:

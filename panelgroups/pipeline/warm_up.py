@@ -8,8 +8,8 @@ from panelgroups._jit import has_compiled_to_cache
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.fits import quick_kmeans
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.losses.persistence import own_fit_inflation
-from panelgroups.losses.unit_estimates import standard_estimates
+from panelgroups.noise.persistence import own_fit_inflation
+from panelgroups.noise.unit_estimates import standard_estimates
 
 
 def finish_compiling() -> None:
@@ -20,10 +20,14 @@ def finish_compiling() -> None:
 
 @cache
 def _fit_a_toy() -> None:
-    count, length = 6, 8
+    count = 6
+    length = 8
     values = np.random.default_rng(0).normal(size=(count * length, 3))
-    y, x, periods = values[:, 0].copy(), values[:, 1:].copy(), np.arange(length)
-    starts, nothing = np.arange(count + 1) * length, x[:, :0]
+    y = values[:, 0].copy()
+    x = values[:, 1:].copy()
+    periods = np.arange(length)
+    starts = np.arange(count + 1) * length
+    nothing = x[:, :0]
     loss = LeastSquares(
         Panel(y, x, nothing, nothing, np.tile(periods, count), starts, np.arange(count), periods)
     )

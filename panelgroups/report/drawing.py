@@ -14,8 +14,9 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, then Tol's: both stay distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#332288")
 _MORE_COLOURS = ("#882255", "#999933", "#44AA99", "#661100", "#DDCC77")
-_MARKERS, _DASHES = "os^Dv", ("-", "--", "-.", ":")
-_GREY, _MOST_NAMED, _TINT = "#555555", 60, 0.35
+_MARKERS = "os^Dv"
+_DASHES = ("-", "--", "-.", ":")
+_GREY, _MAX_NAMED, _TINT = "#555555", 60, 0.35
 
 
 def colour(group: Any) -> str:
@@ -82,7 +83,8 @@ def criterion(table: pd.DataFrame, names: dict[str, str], ax: Any) -> "Figure":
 
 def entities(own: pd.DataFrame, groups: pd.Series, centers: pd.DataFrame, ax: Any) -> "Figure":
     """Two terms against each other, or one against its rank."""
-    ax, size = _axes(ax), float(np.clip(70 / np.sqrt(len(own)), 1.5, 6))
+    ax = _axes(ax)
+    size = float(np.clip(70 / np.sqrt(len(own)), 1.5, 6))
     up = own.columns[-1]
     across = own.iloc[:, 0] if own.shape[1] == 2 else own[up].rank(method="first")
     for group, center in centers.iterrows():
@@ -119,11 +121,12 @@ def coefficients(frame: pd.DataFrame, terms: Sequence[str], alpha: float, ax: An
 
 
 def membership(table: pd.DataFrame, groups: pd.Series, alpha: float, ax: Any) -> "Figure":
-    named = len(table) <= _MOST_NAMED
+    named = len(table) <= _MAX_NAMED
     ax = _axes(ax, max(2.6, 1.2 + 0.15 * len(table)) if named else 6)
     from matplotlib.colors import to_rgb
 
-    held, estimated = table.to_numpy(), groups.to_numpy()
+    held = table.to_numpy()
+    estimated = groups.to_numpy()
     order = np.lexsort((*held.T, held.sum(axis=1), estimated))
     depth = np.where(estimated[:, None] == table.columns.to_numpy(), 1.0, _TINT * held)[order]
     pixels = 1 - depth[:, :, None] * (1 - np.array([to_rgb(colour(k)) for k in table.columns]))
@@ -139,7 +142,8 @@ def membership(table: pd.DataFrame, groups: pd.Series, alpha: float, ax: Any) ->
 
 def path(coefs: pd.DataFrame, groups: pd.Series, chosen: float, term: str, ax: Any) -> "Figure":
     """``coefs`` has a row per penalty and a column per entity."""
-    ax, faint = _axes(ax), float(np.clip(7 / np.sqrt(coefs.shape[1]), 0.05, 0.9))
+    ax = _axes(ax)
+    faint = float(np.clip(7 / np.sqrt(coefs.shape[1]), 0.05, 0.9))
     for group in np.unique(groups):
         lines = coefs.to_numpy()[:, (groups == group).to_numpy()]
         broken = np.vstack([lines, np.full(lines.shape[1], np.nan)])  # one artist for all members
@@ -169,9 +173,8 @@ def curves(frame: pd.DataFrame, band: str | None, across: str, up: str, ax: Any)
         at = _positions(ax, pd.Index(part["at"]))
         ax.plot(at, part["estimate"], color=colour(group), label=f"Group {group}")
         if band is not None:
-            limits = (
-                part[f"{'uniform_' * (band == 'uniform')}{side}"] for side in ("lower", "upper")
-            )
+            prefix = "uniform_" if band == "uniform" else ""
+            limits = (part[prefix + side] for side in ("lower", "upper"))
             ax.fill_between(at, *limits, color=colour(group), alpha=0.2, linewidth=0)
     return _finish(ax, across, up)
 

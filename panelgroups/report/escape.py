@@ -43,9 +43,9 @@ def _latex_character(character: str) -> str:
         return " "
     if " " <= character <= "~" or character in _AS_THEY_ARE:
         return character
-    base, *marks = list(unicodedata.normalize("NFD", character))
-    if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
-        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+    base, *mask = list(unicodedata.normalize("NFD", character))
+    if base.isascii() and base.isalpha() and len(mask) == 1 and mask[0] in _ACCENTS:
+        return f"\\{_ACCENTS[mask[0]]}{{{base}}}"
     return f"{{[}}U+{ord(character):04X}{{]}}"
 
 

@@ -19,7 +19,7 @@ from panelgroups.report import escape
 WIDTH = 78
 STARS_NOTE = "* p < 0.1, ** p < 0.05, *** p < 0.01."
 _LONGEST_STUB = 34
-_MOST_COLUMNS_ON_A_PAGE = 6
+_MAX_COLUMNS_ON_A_PAGE = 6
 # Of LaTeX's article class at 10 points, beside the caption.
 _LINES_ON_A_PAGE = 42
 _LINES_OF_RULES = 2
@@ -103,7 +103,7 @@ class Table:
         return [*self.body, *self.footer]
 
     def as_text(self) -> str:
-        return "\n".join([self.title] * bool(self.title) + self._text_lines())
+        return "\n".join(([self.title] if self.title else []) + self._text_lines())
 
     def _text_lines(self) -> list[str]:
         grid: list[Row] = [*self._headers, *self.rows]
@@ -124,7 +124,8 @@ class Table:
         for part in parts:
             spare = WIDTH - stub - sum(len(column[0]) for column in part)
             gap = " " * max(2, min(6, spare // max(len(part), 1)))
-            lines += [""] * bool(lines)
+            if lines:
+                lines.append("")
             for at, row in enumerate(grid):
                 name = str(row[0])
                 if at in (len(self._headers) or -1, len(grid) - len(self.footer)):
@@ -162,9 +163,9 @@ class Table:
     def _page_wide_parts(self) -> list["Table"]:
         """The table cut into sets of columns that fit across a page."""
         count = len(self.header or self.rows[0])
-        if count - 1 <= _MOST_COLUMNS_ON_A_PAGE:
+        if count - 1 <= _MAX_COLUMNS_ON_A_PAGE:
             return [self]
-        width = math.ceil((count - 1) / math.ceil((count - 1) / _MOST_COLUMNS_ON_A_PAGE))
+        width = math.ceil((count - 1) / math.ceil((count - 1) / _MAX_COLUMNS_ON_A_PAGE))
         return [self._part(first, first + width) for first in range(1, count, width)]
 
     def short_rows(self, rows: Sequence[Row]) -> list[Row]:
@@ -246,14 +247,16 @@ class Table:
             return f"<tr>{''.join(cells)}</tr>"
 
         lines = ['<table class="simpletable">']
-        lines += [f"<caption>{html.escape(self.title)}</caption>"] * bool(self.title)
+        if self.title:
+            lines.append(f"<caption>{html.escape(self.title)}</caption>")
         if self.above:
             spans = (
                 f'<th colspan="{n}" style="text-align: center">{html.escape(text)}</th>'
                 for text, n in self._spans
             )
             lines.append(f"<tr>{''.join(spans)}</tr>")
-        lines += [tagged(self.header, "th")] * bool(self.header)
+        if self.header:
+            lines.append(tagged(self.header, "th"))
         return "\n".join([*lines, *(tagged(row, "td") for row in self.rows), "</table>"])
 
     def csv_rows(self) -> list[list[str]]:
@@ -264,7 +267,7 @@ class Table:
             if any(isinstance(cell, Number) and cell.bracketed for cell in row):
                 cells[0] = f"{rows[-1][0]} (std. err.)"
             rows.append(cells)
-        return [[escape.spreadsheet(self.title)]] * bool(self.title) + rows
+        return ([[escape.spreadsheet(self.title)]] if self.title else []) + rows
 
     def as_simple_table(self) -> SimpleTable:
         data = [[_shown(cell) for cell in row] for row in self.rows]
@@ -282,7 +285,8 @@ class Report(Summary):
         for_paper: tuple[Sequence[Table], Sequence[str]] | None = None,
     ) -> None:
         super().__init__()
-        self._title, self._notes = as_written(title), list(notes)
+        self._title = as_written(title)
+        self._notes = list(notes)
         self._sections = [section for section in sections if section.rows]
         self._for_paper = for_paper or (self._sections, self._notes)
         self.tables = [section.as_simple_table() for section in self._sections]
@@ -392,3 +396,8 @@ def _csv_number(cell: Number) -> str:
         if cell.digits == 0 and float(cell.value).is_integer()
         else repr(float(cell.value))
     )
+
+
+def star_notes(stars: bool) -> list[str]:
+    """The legend of the stars, where a table has them."""
+    return [STARS_NOTE] if stars else []

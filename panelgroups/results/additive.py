@@ -14,20 +14,24 @@ from panelgroups._typing import Array
 from panelgroups.data.formula.terms import term_of
 from panelgroups.losses.values import GroupFit
 from panelgroups.pipeline.fit import Fit
+from panelgroups.postestimation import prediction
+from panelgroups.postestimation.determinacy import (
+    NullDirection,
+    find_null_direction,
+    unknown_slopes,
+)
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Report
-from panelgroups.results import prediction
 from panelgroups.results.base import Contents
 from panelgroups.results.derived import Combinable
-from panelgroups.results.determinacy import Slack, find_slack, unknown_slopes
-from panelgroups.results.grouped import GroupedResults, shown, stored_fits
+from panelgroups.results.grouped import GroupedResults, stored_fits, summary_data
 from panelgroups.results.membership import MembershipSet
 from panelgroups.results.summary import (
-    caveats,
     criterion_report,
     group_columns,
     membership_report,
     summarise,
+    table_notes,
 )
 from panelgroups.results.tests import ResidualTest
 
@@ -60,9 +64,12 @@ class AdditiveResults(Combinable):
 
     def __init__(self, model: Any, fits: Sequence[Fit], settled: bool) -> None:
         parts = [GroupedResults(model, fit) for fit in fits]
-        self._fits, self._first, first = fits, parts[0], parts[0]
+        self._fits = fits
+        self._first = parts[0]
+        first = parts[0]
         self._setup = fits[0].plan.setup
-        self._parts, self._settled = dict(zip(model.terms, parts)), settled
+        self._parts = dict(zip(model.terms, parts))
+        self._settled = settled
         shared = list(self._setup.sample.names.common)
         errors = pd.concat(
             [*(part.bse[: part.group_bse.size] for part in parts), first.bse[shared]]
@@ -130,29 +137,29 @@ class AdditiveResults(Combinable):
             column, (*((t,) for t in self._parts), *self._setup.method.spec.terms.common)
         )
 
-    def _caveats(self) -> list[str]:
-        notes = [note for part in self._parts.values() for note in caveats(shown(part))]
-        return [*dict.fromkeys(notes), *[UNSETTLED] * (not self._settled)]
+    def _notes(self) -> list[str]:
+        notes = [note for part in self._parts.values() for note in table_notes(summary_data(part))]
+        return [*dict.fromkeys(notes), *([UNSETTLED] if not self._settled else [])]
 
     @cached_property
-    def _slack(self) -> Slack:
+    def _null_direction(self) -> NullDirection:
         """The first function's, in which the others are common terms by group."""
         first, *others = self._fits
-        slack = find_slack(first.sample.panel, first.estimate.grouped).by_unit()
+        gradient = find_null_direction(first.sample.panel, first.estimate.grouped).by_unit()
         sizes = [part.parameters.n_grouped for part in others]
         n_common = len(self._setup.sample.names.common)
-        common, *by_group = np.split(slack.shift.common, np.cumsum([n_common, *sizes])[:-1])
-        centers = [slack.shift.centers] + [
+        common, *by_group = np.split(gradient.shift.common, np.cumsum([n_common, *sizes])[:-1])
+        centers = [gradient.shift.centers] + [
             values.reshape(part.parameters.n_groups, -1)[part.estimate.grouped.labels]
             for part, values in zip(others, by_group)
         ]
-        slack = replace(
-            slack, shift=replace(slack.shift, centers=np.hstack(centers), common=common)
+        gradient = replace(
+            gradient, shift=replace(gradient.shift, centers=np.hstack(centers), common=common)
         )
         loose = [
             unknown_slopes(p.sample.panel, p.estimate.grouped.labels) for p in (first, *others)
         ]
-        return slack.freed(self._setup.sample.panel, np.hstack(loose))
+        return gradient.freed(self._setup.sample.panel, np.hstack(loose))
 
     def _part(self, term: str) -> GroupedResults:
         _checks.one_of("term", term, self._parts)
@@ -189,7 +196,9 @@ class AdditiveResults(Combinable):
         own = prediction.entity_terms(first.sample, first.estimate.grouped, index)
         new = self._setup.reader.source.read_new(data, predicting=True)
         rows = prediction.NewRows.of(self._setup.sample, self._by_unit, new)
-        return rows.predictions(rows.index(self._by_unit, own), rows.undetermined(self._slack))
+        return rows.predictions(
+            rows.index(self._by_unit, own), rows.undetermined(self._null_direction)
+        )
 
     def classify(self, data: Any) -> pd.DataFrame:
         """For new entities, the combination of groups that fits best."""
@@ -208,13 +217,13 @@ class AdditiveResults(Combinable):
 
     def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
         """For each function: its values at three deciles, its groups and how they were chosen."""
-        parts = {f"Function of {term}": shown(part) for term, part in self._parts.items()}
-        return summarise(parts, title, stars, digits, False, self._caveats())
+        parts = {f"Function of {term}": summary_data(part) for term, part in self._parts.items()}
+        return summarise(parts, title, stars, digits, False, self._notes())
 
     def membership_table(self, title: str = "Group membership") -> Report:
         """Every entity's group for each function, ready to export."""
         return membership_report(
-            {term: self.groups[term] for term in self._parts}, title, self._caveats()[1:]
+            {term: self.groups[term] for term in self._parts}, title, self._notes()[1:]
         )
 
     def criterion_table(self, title: str = "Choice of the number of groups") -> Report:
@@ -231,5 +240,7 @@ class AdditiveResults(Combinable):
 
     def _columns(self) -> list[Column]:
         return [
-            c for term, part in self._parts.items() for c in group_columns(shown(part), f"{term}, ")
+            c
+            for term, part in self._parts.items()
+            for c in group_columns(summary_data(part), f"{term}, ")
         ]

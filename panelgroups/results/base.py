@@ -144,13 +144,13 @@ def _keeps_data(positional: tuple[bool, ...], data: bool | None, remove_data: bo
     return bool(given[0])
 
 
-def kept(compute: Callable[[Any], Value]) -> "cached_property[Value]":
+def cached_statistic(compute: Callable[[Any], Value]) -> "cached_property[Value]":
     """A figure that needs the rows. Results without them have it in their digest, by this name."""
 
     @wraps(compute)
     def figure(self: Any) -> Value:
         name = compute.__name__.lstrip("_")
-        return compute(self) if self._digest is None else getattr(self._digest, name)
+        return compute(self) if self._cached is None else getattr(self._cached, name)
 
     return cached_property(figure)
 
@@ -170,7 +170,8 @@ class LabelledResults(Storable, LikelihoodModelResults):
         df: Array | None = None,
     ) -> None:
         """``to_user`` maps ``params``, which are better conditioned, to those that are reported."""
-        self._inner, self._to_user = (params, cov), to_user
+        self._inner = (params, cov)
+        self._to_user = to_user
         self.params = pd.Series(self._reported(params), names, dtype=float)
         if to_user is not None:
             unknown = (to_user[0] != 0) @ np.isnan(cov.diagonal())
@@ -327,7 +328,8 @@ class LabelledResults(Storable, LikelihoodModelResults):
             Columns ``group`` (missing for a term that has none), ``term``, ``estimate``,
             ``std_err``, ``statistic``, ``pvalue``, ``lower`` and ``upper``.
         """
-        names, count = list(self.params.index), self._n_grouped
+        names = list(self.params.index)
+        count = self._n_grouped
         parts = [name[1:].split(":", 1) for name in names[:count]]
         groups = pd.array([int(k) for k, _ in parts] + [None] * len(names[count:]), "Int64")
         keys = pd.DataFrame({"group": groups, "term": [term for _, term in parts] + names[count:]})
@@ -369,12 +371,13 @@ class LabelledResults(Storable, LikelihoodModelResults):
         """Test linear restrictions one by one, such as ``"g1:x = g2:x"``; see statsmodels."""
         plain = self._plain(self.params.to_numpy(), self._cov.to_numpy())
         restriction = self._restriction(r_matrix)
-        df = np.array([self._least_df(row[None]) for row in restriction[0]])
+        df = np.array([self._min_df(row[None]) for row in restriction[0]])
         if np.isfinite(df).any():
-            plain.df_resid, use_t = df.squeeze(), use_t is not False
+            plain.df_resid = df.squeeze()
+            use_t = use_t is not False
         return plain.t_test(restriction, cov_p=cov_p, use_t=use_t)
 
-    def _least_df(self, rows: Array) -> float:
+    def _min_df(self, rows: Array) -> float:
         return float(self._df[rows.any(axis=0)].min(initial=np.inf))
 
     def wald_test(
@@ -388,7 +391,9 @@ class LabelledResults(Storable, LikelihoodModelResults):
     ) -> ContrastResults:
         """Test linear restrictions jointly; see statsmodels."""
         rows, constants = self._restriction(r_matrix)
-        params, cov, df = self.params.to_numpy(), self._cov.to_numpy(), self._least_df(rows)
+        params = self.params.to_numpy()
+        cov = self._cov.to_numpy()
+        df = self._min_df(rows)
         if cov_p is None and invcov is None:
             params, cov = self._inner
             if self._to_user is not None:
@@ -399,7 +404,8 @@ class LabelledResults(Storable, LikelihoodModelResults):
             rows, constants = _free_of_units(rows, constants, np.nan_to_num(cov.diagonal()) ** 0.5)
         plain = self._plain(params, cov)
         if np.isfinite(df):
-            plain.df_resid, use_f = df, use_f is not False
+            plain.df_resid = df
+            use_f = use_f is not False
         return plain.wald_test((rows, constants), cov_p, invcov, use_f, df_constraints, scalar)
 
     def wald_test_terms(
@@ -427,16 +433,15 @@ class LabelledResults(Storable, LikelihoodModelResults):
             A term with an undetermined coefficient has NaN in its ``table``.
         """
         terms = self.tidy()["term"].map(self._term_of)
-        marks = {term: terms == term for term in terms.unique()}
-        marks = {term: mark for term, mark in marks.items() if mark.sum() > 1 or not skip_single}
+        mask = {term: terms == term for term in terms.unique()}
+        mask = {term: mark for term, mark in mask.items() if mark.sum() > 1 or not skip_single}
         combined = [(text, terms.str.contains(text, regex=False)) for text in combine_terms or ()]
         for text, mark in combined:
             if not mark.any():
                 raise ValueError(f"combine_terms: no term has {text!r} in its name.")
-        tests = [
-            (n, np.eye(len(terms))[mark.to_numpy()]) for n, mark in (*marks.items(), *combined)
-        ]
-        names, rows = [], []
+        tests = [(n, np.eye(len(terms))[mark.to_numpy()]) for n, mark in (*mask.items(), *combined)]
+        names = []
+        rows = []
         for name, restriction in [*tests, *(extra_constraints or ())]:
             names.append(name)
             if isinstance(restriction, np.ndarray) and (restriction @ self.bse.isna()).any():
@@ -464,7 +469,7 @@ class LabelledResults(Storable, LikelihoodModelResults):
     def _term_of(self, column: str) -> str:
         return column
 
-    def _caveats(self) -> list[str]:
+    def _notes(self) -> list[str]:
         """What a table of the estimates must say about them."""
         return []
 

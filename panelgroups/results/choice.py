@@ -3,7 +3,7 @@
 from statsmodels.base.model import Model
 
 from panelgroups.losses.families import Family
-from panelgroups.losses.registry import objective_for
+from panelgroups.pipeline.families import objective_for
 from panelgroups.pipeline.fit import Fit
 from panelgroups.results.cointegration import CointegrationResults
 from panelgroups.results.distributed import DaskMixtureResults, DaskResults
@@ -23,7 +23,8 @@ _BY_MODEL: dict[str, type[GroupedResults]] = {
 
 
 def results_of(model: Model, fit: Fit, warns: bool = True) -> GroupedResults:
-    setup, kind = fit.plan.setup, GroupedResults
+    setup = fit.plan.setup
+    kind = GroupedResults
     if setup.reader.is_distributed:
         return (DaskResults if fit.chosen.mixture is None else DaskMixtureResults)(
             model, fit, warns

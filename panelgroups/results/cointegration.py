@@ -11,7 +11,7 @@ from panelgroups.estimators.cointegration import LongRunMethod
 from panelgroups.exceptions import IdentificationWarning, Unavailable, warn
 from panelgroups.inference.unit_roots import dickey_fuller, inverse_normal, unit_root_pvalues
 from panelgroups.losses.fits import better_labels
-from panelgroups.results.base import kept
+from panelgroups.results.base import cached_statistic
 from panelgroups.results.grouped import GroupedResults
 
 _MANY = 10  # members, none of which then moves the slopes much
@@ -36,7 +36,7 @@ class CointegrationResults(GroupedResults):
     def _settings(self) -> LongRunMethod:
         return cast(LongRunMethod, self._fit.plan.options.settings)
 
-    @kept
+    @cached_statistic
     def _n_rows_used(self) -> int:
         return int(self._settings.used(self._sample.panel).sum())
 
@@ -67,10 +67,11 @@ class CointegrationResults(GroupedResults):
             raise Unavailable(f"method={self.method!r} maximises no likelihood; only 'ols' does.")
         return super().llf
 
-    @kept
+    @cached_statistic
     def n_better_elsewhere(self) -> int:
         """How many entities (or nests) another group would fit better, under the noise model."""
-        grouped, loss = self._estimate.grouped, self._fit.plan.loss
+        grouped = self._estimate.grouped
+        loss = self._fit.plan.loss
         return int((better_labels(loss, grouped) != grouped.labels).sum())
 
     def test_cointegration(self, lags: int = 1) -> pd.DataFrame:
@@ -94,7 +95,9 @@ class CointegrationResults(GroupedResults):
             By group: ``statistic``, ``pvalue``, ``n_entities`` and ``share_stationary``, the share
             whose own test rejects at 5%.
         """
-        panel, trend, rows = self._loss.panel, self._spec.trend, []
+        panel = self._loss.panel
+        trend = self._spec.trend
+        rows = []
         ratios = dickey_fuller(panel, self._residuals, _checks.integer("lags", lags), trend)
         group = panel.members(self._estimate.grouped.labels)[panel.unit]
         for k in range(self.n_groups):
@@ -103,7 +106,8 @@ class CointegrationResults(GroupedResults):
             n_series = (
                 1 + self.n_integrated_factors + is_fitted * (panel.x.shape[1] - panel.intercept)
             )
-            length, seed = int(panel.lengths.mean()), self._fit.plan.options.rng
+            length = int(panel.lengths.mean())
+            seed = self._fit.plan.options.rng
             pvalues = unit_root_pvalues(own, n_series, trend, length, lags, seed)
             if not len(own):
                 warn(

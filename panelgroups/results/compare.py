@@ -8,7 +8,7 @@ import numpy as np
 
 from panelgroups import _checks
 from panelgroups.report.columns import Column, side_by_side
-from panelgroups.report.table import STARS_NOTE, Cell, Number, Report, as_written
+from panelgroups.report.table import Cell, Number, Report, as_written, star_notes
 from panelgroups.results.base import LabelledResults
 from panelgroups.results.quantile import QuantileProcess
 
@@ -57,10 +57,13 @@ def compare(
     notes = []
     for heading, fit in results.items():
         if isinstance(fit, (LabelledResults, QuantileProcess)):
-            own, caveats = fit._columns(), fit._caveats()
+            own = fit._columns()
+            table_notes = fit._notes()
         else:
-            own, caveats = [_foreign_column(heading, fit)], _foreign_caveats(fit)
-        notes += [f"{heading}: {' '.join(caveats)}"] * bool(caveats)
+            own = [_foreign_column(heading, fit)]
+            table_notes = _foreign_caveats(fit)
+        if table_notes:
+            notes.append(f"{heading}: {' '.join(table_notes)}")
         headings += [str(heading)] * len(own)
         columns += own if len(own) > 1 else [replace(own[0], label="")]
     rename = dict(rename or {})
@@ -81,7 +84,7 @@ def compare(
         raise ValueError("No term is left to show. Drop fewer.")
     table = side_by_side(columns, _checks.integer("digits", digits), stars, kept)
     table = replace(table, above=headings) if any(table.header) else replace(table, header=headings)
-    return Report(title, [table], ["Standard errors in brackets.", *[STARS_NOTE] * stars, *notes])
+    return Report(title, [table], ["Standard errors in brackets.", *star_notes(stars), *notes])
 
 
 def _renamed(column: Column, rename: dict[str, str]) -> Column:

@@ -61,7 +61,8 @@ def curve_frame(
         labels = fit.sample.periods
     else:
         labels = pd.Index(grid)
-    basis, everywhere = curve.basis(curve.locate(labels)), curve.basis(grid)
+    basis = curve.basis(curve.locate(labels))
+    everywhere = curve.basis(grid)
     normal = np.random.default_rng(fit.plan.options.rng).standard_normal((curve.size, _SIMULATIONS))
     frames = []
     for group in range(1, fit.parameters.n_groups + 1):
@@ -77,7 +78,8 @@ def curve_frame(
             critical = {
                 kind: stats.t.isf(stats.norm.sf(width), df) for kind, width in critical.items()
             }
-        estimate, errors = basis @ coefs, _errors(basis, cov)
+        estimate = basis @ coefs
+        errors = _errors(basis, cov)
         columns = {"group": group, "at": labels, "estimate": estimate, "std_err": errors}
         for kind, width in critical.items():
             columns |= {
@@ -92,10 +94,8 @@ def curve_entries(results: LabelledResults, fit: Fit, group: int) -> dict[str, E
     """Each curve at the first, fifth and ninth decile of its variable."""
     entries = {}
     for curve in fit.sample.names.curves:
-        (coefs, cov, df), basis = (
-            _coefficients(results, fit, curve, group),
-            curve.basis(curve.deciles),
-        )
+        coefs, cov, df = _coefficients(results, fit, curve, group)
+        basis = curve.basis(curve.deciles)
         labels = _period_labels(fit, curve, curve.deciles)
         texts = [f"{label:.4g}" if isinstance(label, float) else str(label) for label in labels]
         texts = texts if len(set(texts)) == len(set(labels)) else [str(label) for label in labels]

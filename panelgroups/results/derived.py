@@ -12,7 +12,7 @@ from panelgroups.data.long_run import LongRun
 from panelgroups.exceptions import IdentificationWarning, warn
 from panelgroups.inference.combinations import Combination
 from panelgroups.report.columns import Column, side_by_side
-from panelgroups.report.table import STARS_NOTE, Report, as_written
+from panelgroups.report.table import Report, as_written, star_notes
 from panelgroups.results.base import Contents, LabelledResults
 
 
@@ -67,7 +67,9 @@ class Combinable(LabelledResults):
         positions = {name: at for at, name in enumerate(self.params.index)}
         positions = {as_written(name): at for name, at in positions.items()} | positions
         functions = [Combination(text, positions) for text in expressions.values()]
-        params, notes, draws = self.params.to_numpy(), self._caveats(), None
+        params = self.params.to_numpy()
+        notes = self._notes()
+        draws = None
         values = np.array([function(params) for function in functions])
         if self._sampled is None:
             cov = np.array(self.cov_params([function.gradient(params) for function in functions]))
@@ -99,7 +101,8 @@ class Combinable(LabelledResults):
                 terms.append(name if factor == 1 else f"({factor!r}) * {name}")
             return f"({' + '.join(terms) or 0})"
 
-        expressions, explosive = {}, []
+        expressions = {}
+        explosive = []
         positions = {name: at for at, name in enumerate(self.params.index)}
         for prefix in prefixes:
             left = f"({equation.weight} - {total(prefix, equation.own_lags)})"
@@ -110,14 +113,18 @@ class Combinable(LabelledResults):
             for name, columns in equation.effects.items():
                 expressions[prefix + name] = f"{total(prefix, columns)} / {left}"
         found = self._functions(expressions, f"Long-run effects on {equation.outcome}")
-        notes, cov, lost = found.description.notes, found.cov.copy(), np.array(explosive)
+        notes = found.description.notes
+        cov = found.cov.copy()
+        lost = np.array(explosive)
         if lost.any():
             message = (
                 f"There is no long run for {_checks.listing(np.array(found.names)[lost])}: the "
                 "outcome's lags add up to one or more, so it never settles."
             )
             warn(message, IdentificationWarning)
-            notes, cov[lost], cov[:, lost] = (*notes, message), np.nan, np.nan
+            notes = (*notes, message)
+            cov[lost] = np.nan
+            cov[:, lost] = np.nan
         found = replace(
             found,
             description=replace(found.description, notes=notes),
@@ -132,7 +139,8 @@ class _Outline:
     """What statsmodels' tables read from a model."""
 
     def __init__(self, outcome: str) -> None:
-        self.endog_names, self.data = outcome, SimpleNamespace(ynames=outcome)
+        self.endog_names = outcome
+        self.data = SimpleNamespace(ynames=outcome)
 
 
 class DerivedResults(Combinable):
@@ -143,15 +151,18 @@ class DerivedResults(Combinable):
     """
 
     def __init__(self, found: Derived) -> None:
-        self._found, self._n_grouped, about = found, found.n_grouped, found.description
+        self._found = found
+        self._n_grouped = found.n_grouped
+        about = found.description
         super().__init__(_Outline(about.outcome), found.names, found.params, found.cov, df=found.df)
-        self.nobs, self.df_resid = about.nobs, about.df_resid
+        self.nobs = about.nobs
+        self.df_resid = about.df_resid
 
     @property
     def _sampled(self) -> Array | None:
         return self._found.draws
 
-    def _caveats(self) -> list[str]:
+    def _notes(self) -> list[str]:
         return list(self._found.description.notes)
 
     def _contents(self, data: bool) -> Contents:
@@ -168,5 +179,5 @@ class DerivedResults(Combinable):
     def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
         """The estimates; see :meth:`GroupedResults.summary`."""
         table = side_by_side(self._columns(), _checks.integer("digits", digits), stars)
-        notes = [*self._caveats(), *[STARS_NOTE] * stars]
+        notes = [*self._notes(), *star_notes(stars)]
         return Report(title or self._found.description.title, [table], notes)

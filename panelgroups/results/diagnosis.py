@@ -27,7 +27,7 @@ class _Answers(Table):
         lines = []
         for question, verdict, figure, advice in self.body:
             lines.append(f"{question!s:<50}  {verdict}")
-            for text in (str(figure), f"Try: {advice}" * bool(advice)):
+            for text in (str(figure), (f"Try: {advice}" if advice else "")):
                 lines += textwrap.wrap(
                     text, WIDTH, initial_indent=" " * 4, subsequent_indent=" " * 4
                 )

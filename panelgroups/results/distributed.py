@@ -16,11 +16,11 @@ from panelgroups.distributed.source import DaskSource
 from panelgroups.inference.covariance.from_moments import MomentScores
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit
-from panelgroups.results.base import Contents, kept
-from panelgroups.results.determinacy import Slack
+from panelgroups.postestimation.determinacy import NullDirection
+from panelgroups.postestimation.time_effects import paths_among
+from panelgroups.results.base import Contents, cached_statistic
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.mixture import MixtureResults
-from panelgroups.results.time_effects import paths_among
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -49,7 +49,8 @@ class DaskResults(GroupedResults):
     def _by_row(self, fitted: bool) -> "dd.Series":
         import dask.dataframe
 
-        source, grouped = cast(DaskSource, self._source), self._estimate.grouped
+        source = cast(DaskSource, self._source)
+        grouped = self._estimate.grouped
         task = self._moments.dressed(partial(_by_row, fitted, unlabelled(grouped)))
         tasks = source.lazily(self._sample.entities, *task, grouped.labels)
         meta = pd.Series(index=source.frame.index, dtype=float)
@@ -65,10 +66,11 @@ class DaskResults(GroupedResults):
         """Fitted outcomes, effects included."""
         return self._by_row(True)
 
-    @kept
+    @cached_statistic
     def ssr(self) -> float:
         """Sum of squared residuals, with any weights scaled to average one."""
-        grouped, spreads = self._estimate.grouped, self._sample.spreads
+        grouped = self._estimate.grouped
+        spreads = self._sample.spreads
         if self._sample.panel.variances is None:
             squares = self._moments.unit_squares(grouped)
         else:
@@ -84,15 +86,18 @@ class DaskResults(GroupedResults):
     def _left_by_effects(self, fit: GroupFit) -> Array:
         """Sums of squares at these slopes, with intercepts and time effects by least squares."""
         loss = self._without_noise
-        system, size = loss.system(fit.labels), fit.centers.shape[1]
+        system = loss.system(fit.labels)
+        size = fit.centers.shape[1]
         coefs = np.append(fit.centers, fit.common).reshape(len(system.grams), -1)
         if loss.panel.intercept:
             free = np.arange(coefs.shape[1]) % size == 0
             free[fit.centers.size :] = False
-            rows, grams = system.x[free], system.grams
-            slack = grams[:, rows, system.y] - apply(system.block(rows, system.x), coefs)
-            coefs[:, free] += apply(invert(system.block(rows, rows)).matrix, slack)
-        centers, effects = coefs.ravel()[: fit.centers.size].reshape(fit.centers.shape), fit.effects
+            rows = system.x[free]
+            grams = system.grams
+            gradient = grams[:, rows, system.y] - apply(system.block(rows, system.x), coefs)
+            coefs[:, free] += apply(invert(system.block(rows, rows)).matrix, gradient)
+        centers = coefs.ravel()[: fit.centers.size].reshape(fit.centers.shape)
+        effects = fit.effects
         if loss.shared is not None and system.with_dummies is not None:
             moments = system.with_dummies
             effects = loss.shared.solve(moments[system.y] - coefs[0] @ moments[system.x])
@@ -105,7 +110,7 @@ class DaskResults(GroupedResults):
         loss = self._moments
         return loss if loss.panel.variances is None else loss.under(loss.panel.without_noise())
 
-    @kept
+    @cached_statistic
     def df_resid(self) -> int:
         """Observations less coefficients and effects."""
         scores = MomentScores.of(self._loss, self._estimate.grouped)
@@ -122,8 +127,11 @@ class DaskResults(GroupedResults):
     @cached_property
     def _null_move(self) -> GroupFit:
         """A change of the coefficients that the normal equations do not notice."""
-        loss, grouped, generator = self._moments, self._estimate.grouped, np.random.default_rng(0)
-        system, units = loss.system(grouped.labels), np.sqrt(self.nobs / loss.total.diagonal())
+        loss = self._moments
+        grouped = self._estimate.grouped
+        generator = np.random.default_rng(0)
+        system = loss.system(grouped.labels)
+        units = np.sqrt(self.nobs / loss.total.diagonal())
         grams = system.block(system.x, system.x)
         drawn = np.append(np.tile(units[loss.x], grouped.n_groups), units[loss.w])
         drawn = (drawn * generator.uniform(1, 2, len(drawn))).reshape(grams.shape[:2])
@@ -137,18 +145,19 @@ class DaskResults(GroupedResults):
         return replace(grouped, centers=centers, common=common, effects=effects)
 
     @cached_property
-    def _slack(self) -> Slack | None:
-        """That change, and any slopes for idle entities."""
-        loss, grouped = self._moments, self._estimate.grouped
-        idle = loss.panel.members(grouped.labels) < 0
-        if grouped.identified.all() and not idle.any() and loss.shared is None:
+    def _null_direction(self) -> NullDirection | None:
+        """That change, and any slopes for unclassifiable entities."""
+        loss = self._moments
+        grouped = self._estimate.grouped
+        unclassifiable = loss.panel.members(grouped.labels) < 0
+        if grouped.identified.all() and not unclassifiable.any() and loss.shared is None:
             return None
         centers = self._null_move.centers[grouped.labels]
-        centers[idle] = np.sqrt(self.nobs / loss.total.diagonal()[loss.x] * (2 + loss.x))
+        centers[unclassifiable] = np.sqrt(self.nobs / loss.total.diagonal()[loss.x] * (2 + loss.x))
         shift = replace(self._null_move, labels=np.arange(len(centers)), centers=centers)
-        return Slack(shift, self._own_terms(shift, False), np.zeros(0))
+        return NullDirection(shift, self._own_terms(shift, False), np.zeros(0))
 
-    @kept
+    @cached_statistic
     def _time_paths(self) -> Array | None:
         panel = self._sample.panel
         if not panel.time_effects:
@@ -175,7 +184,8 @@ def _errors(grouped: GroupFit, loss: LeastSquares, labels: Array) -> Array:
 
 
 def _by_row(fitted: bool, grouped: GroupFit, sample: Sample, labels: Array) -> pd.Series:
-    errors, y = _errors(grouped, LeastSquares(sample.panel), labels), sample.panel.y
+    errors = _errors(grouped, LeastSquares(sample.panel), labels)
+    y = sample.panel.y
     values = sample.as_outcome(y - errors) if fitted else sample.in_outcome_units(errors)
     return pd.Series(values, sample.index[sample.rows])
 

@@ -10,12 +10,12 @@ from panelgroups import _checks
 from panelgroups._linalg import apply
 from panelgroups._typing import Array
 from panelgroups.data.panel.sample import Sample
+from panelgroups.estimators.error_correction import ErrorCorrection
+from panelgroups.estimators.reduced_rank import Adjustment
 from panelgroups.exceptions import PanelDataError, Unavailable
-from panelgroups.losses.error_correction import ErrorCorrection
-from panelgroups.losses.reduced_rank import Adjustment
 from panelgroups.options import Seed
-from panelgroups.results import prediction
-from panelgroups.results.base import kept
+from panelgroups.postestimation import prediction
+from panelgroups.results.base import cached_statistic
 from panelgroups.results.grouped import GroupedResults
 
 
@@ -86,7 +86,9 @@ class ECMResults(GroupedResults):
     @cached_property
     def short_run(self) -> pd.DataFrame:
         """Each entity's other coefficients: (entity, variable) by term."""
-        terms = ["Intercept"] * self._sample.panel.entity_effects + list(self._sample.names.own)
+        terms = (["Intercept"] if self._sample.panel.entity_effects else []) + list(
+            self._sample.names.own
+        )
         return self._stacked(self._short_run[:, :, : len(terms)], self._sample.entities, terms)
 
     @cached_property
@@ -111,7 +113,7 @@ class ECMResults(GroupedResults):
         """Levels predicted one step ahead."""
         return self._frame(self._sample, _levels(self._sample)) - self.resid.to_numpy()
 
-    @kept
+    @cached_statistic
     def ssr(self) -> float:
         """Sum of squared residuals over all the equations."""
         return float(np.nansum(self.resid.to_numpy() ** 2))
@@ -134,7 +136,8 @@ class ECMResults(GroupedResults):
         if data is None:
             return self.fittedvalues.copy()
         new = self._fit.plan.setup.method.transform(self._source.read_new(data, predicting=False))
-        position, grouped = prediction.positions(self._sample, new), self._estimate.grouped
+        position = prediction.positions(self._sample, new)
+        grouped = self._estimate.grouped
         prediction.refuse_new_periods(grouped, new)
         panel = new.panel.with_factors(grouped.factors)
         own = np.hstack([np.ones((panel.n_rows, int(panel.entity_effects))), panel.own])
@@ -162,7 +165,8 @@ class ECMResults(GroupedResults):
             ("transitory", variable), which add up to the variable.
         """
         _checks.one_of("method", method, ("beta", "gonzalo-granger"))
-        rows, fit = self._source.read(), self._adjustment
+        rows = self._source.read()
+        fit = self._adjustment
         turned = np.swapaxes(fit.vectors, 1, 2)
         along = fit.vectors if method == "beta" else fit.alpha
         if (stuck := np.linalg.det(turned @ along) == 0).any():

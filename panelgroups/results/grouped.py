@@ -5,22 +5,22 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from panelgroups.pipeline.fit import Digest, Fit
+from panelgroups.pipeline.fit import CachedStatistics, Fit
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Number, Report, Row, Table
 from panelgroups.results.base import Contents
 from panelgroups.results.diagnosis import Diagnosis
-from panelgroups.results.examiner import Examiner
+from panelgroups.results.diagnostics import Diagnostics
 from panelgroups.results.noise import NoiseEstimates
 from panelgroups.results.plots import GroupPlots
 from panelgroups.results.residuals import Residuals
 from panelgroups.results.summary import (
-    Shown,
-    caveats,
+    SummaryData,
     criterion_report,
     group_columns,
     membership_report,
     summarise,
+    table_notes,
 )
 from panelgroups.results.uncertainty import Uncertainty
 
@@ -58,26 +58,26 @@ class GroupedResults(Residuals, Uncertainty, GroupPlots):
     _n_rows_used: Any = None
 
     @property
-    def _shown(self) -> Shown:
+    def _summary_data(self) -> SummaryData:
         facts: dict[str, Any] = {}
         rows: list[Row] = []
         if name := self._rsquared_name:
             facts = {f"{name}:": f"{self.rsquared:.4f}, of what the effects leave"}
             rows = [[name, *(Number(value, 3) for value in self.group_rsquared)]]
-        return Shown(
+        return SummaryData(
             self,
             self._fit,
             facts | self._extra_facts(),
             rows + self._extra_rows(),
-            self._alerts(),
-            self._findings(),
+            self._warnings(),
+            self._extra_notes(),
             self._extra_tables,
         )
 
     def _contents(self, data: bool) -> Contents:
         fit = self._fit
         if not data and fit.digest is None:
-            digest = Digest(
+            digest = CachedStatistics(
                 self.ssr,
                 self.df_resid,
                 self._log_weights,
@@ -103,7 +103,7 @@ class GroupedResults(Residuals, Uncertainty, GroupPlots):
     def _extra_tables(self, stars: bool, digits: int) -> list[Table]:
         return []
 
-    def _findings(self) -> list[str]:
+    def _extra_notes(self) -> list[str]:
         return []
 
     @cached_property
@@ -112,8 +112,8 @@ class GroupedResults(Residuals, Uncertainty, GroupPlots):
         model = self._fit.plan.setup.method.noise
         return None if model is None or model.kind is None else NoiseEstimates(model, self._sample)
 
-    def _caveats(self) -> list[str]:
-        return list(caveats(self._shown))
+    def _notes(self) -> list[str]:
+        return list(table_notes(self._summary_data))
 
     def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
         """The groups side by side, their members, and how their number was chosen.
@@ -131,11 +131,11 @@ class GroupedResults(Residuals, Uncertainty, GroupPlots):
         statsmodels.iolib.summary.Summary
             With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
         """
-        return summarise({"": self._shown}, title, stars, digits, True, self._caveats())
+        return summarise({"": self._summary_data}, title, stars, digits, True, self._notes())
 
     def membership_table(self, title: str = "Group membership") -> Report:
         """Every entity's group, ready to export as :meth:`summary` is."""
-        return membership_report({"Group": self.groups}, title, self._caveats()[1:])
+        return membership_report({"Group": self.groups}, title, self._notes()[1:])
 
     def criterion_table(self, title: str = "Choice of the number of groups") -> Report:
         """The best candidate for each number of groups, ready to export."""
@@ -154,17 +154,17 @@ class GroupedResults(Residuals, Uncertainty, GroupPlots):
         Diagnosis
         """
         self._fit.plan.setup.refuse("diagnose")
-        return Examiner(
+        return Diagnostics(
             self, self._fit, self._cross_dependence, self._removes_common_shocks
         ).diagnosis()
 
     def _columns(self) -> list[Column]:
-        return group_columns(self._shown)
+        return group_columns(self._summary_data)
 
 
-def shown(results: GroupedResults) -> Shown:
+def summary_data(results: GroupedResults) -> SummaryData:
     """For results that are made of several fits, or derived from one."""
-    return results._shown
+    return results._summary_data
 
 
 def stored_fits(parts: Iterable[GroupedResults], data: bool) -> list[Fit]:

@@ -12,18 +12,19 @@ from panelgroups.data.formula.terms import term_of
 from panelgroups.exceptions import Unavailable, Unsupported
 from panelgroups.inference.instruments import WEAK, InstrumentTests, instrument_tests
 from panelgroups.options import GMMSteps
+from panelgroups.postestimation.group_models import GroupModel, instrumental_model
 from panelgroups.report.table import Number, Row
-from panelgroups.results.base import kept
-from panelgroups.results.group_models import GroupModel, instrumental_model
+from panelgroups.results.base import cached_statistic
 from panelgroups.results.grouped import GroupedResults
 
 
 class GroupedGMMResults(GroupedResults):
     """Results of a grouped GMM fit: :class:`GroupedResults` with instrument diagnostics."""
 
-    @kept
+    @cached_statistic
     def _instrument_tests(self) -> tuple[InstrumentTests, ...]:
-        panel, labels = self._sample.panel, self._estimate.grouped.labels
+        panel = self._sample.panel
+        labels = self._estimate.grouped.labels
         panel, members = (
             panel.clustered_by(self._fit.plan.options.clusters),
             panel.members(labels),
@@ -67,7 +68,7 @@ class GroupedGMMResults(GroupedResults):
         )
         return pd.DataFrame(rows, index, ["f_stat", "partial_r2"])
 
-    def _alerts(self) -> list[str]:
+    def _warnings(self) -> list[str]:
         untested = self.j_stat.index[self.j_stat["stat"].isna() & (self.j_stat["df"] > 0)]
         return [
             f"Group {group} has too few clusters for its instruments, so Hansen's J is NaN."
@@ -87,7 +88,8 @@ class GroupedGMMResults(GroupedResults):
         return instrumental_model(*self._in_user_columns, group)
 
     def _extra_facts(self) -> dict[str, Any]:
-        two_steps, names = self._fit.plan.options.settings == GMMSteps(2), self._sample.names
+        two_steps = self._fit.plan.options.settings == GMMSteps(2)
+        names = self._sample.names
         if self._sample.panel.lag_ranks is None:
             estimator = "two-step GMM" if two_steps else "one-step GMM (2SLS)"
             return {"Estimator:": estimator, "Instruments:": ", ".join(names.instruments)}

@@ -13,15 +13,15 @@ from panelgroups._typing import Array
 from panelgroups.data.formula.terms import term_of
 from panelgroups.losses.families import Family
 from panelgroups.losses.likelihood import Likelihood
-from panelgroups.losses.registry import objective_for
+from panelgroups.pipeline.families import objective_for
+from panelgroups.postestimation.group_models import GroupModel, glm_model
+from panelgroups.postestimation.margins import average_effects, column_moves, variable_moves
 from panelgroups.report.columns import Column, side_by_side
-from panelgroups.report.table import STARS_NOTE, Report
-from panelgroups.results.base import Contents, kept
+from panelgroups.report.table import Report, star_notes
+from panelgroups.results.base import Contents, cached_statistic
 from panelgroups.results.derived import Combinable
-from panelgroups.results.group_models import GroupModel, glm_model
-from panelgroups.results.grouped import GroupedResults, shown, stored_fits
-from panelgroups.results.margins import average_effects, column_moves, variable_moves
-from panelgroups.results.summary import caveats
+from panelgroups.results.grouped import GroupedResults, stored_fits, summary_data
+from panelgroups.results.summary import table_notes
 
 
 class GroupedLikelihoodResults(GroupedResults):
@@ -40,7 +40,9 @@ class GroupedLikelihoodResults(GroupedResults):
         return self.rsquared
 
     def _unexplained_share(self) -> Array:
-        loss, grouped, y = self._loss, self._estimate.grouped, self._sample.panel.y
+        loss = self._loss
+        grouped = self._estimate.grouped
+        y = self._sample.panel.y
         assert isinstance(loss, Likelihood)
         null = loss.on(self._effects_only).fit_groups(grouped.labels)
         fitted, alone = (
@@ -56,7 +58,7 @@ class GroupedLikelihoodResults(GroupedResults):
     def _family(self) -> Family:
         return cast(Family, objective_for(self._spec))
 
-    @kept
+    @cached_statistic
     def _n_censored(self) -> int:
         return int(np.count_nonzero(self._family.bound(self._sample.panel.y)))
 
@@ -90,7 +92,8 @@ class GroupedLikelihoodResults(GroupedResults):
         return glm_model(*self._in_user_columns, group, self._spec.family)
 
     def _extra_facts(self) -> dict[str, Any]:
-        family, levels = self._spec.family, self._sample.names.outcome_levels
+        family = self._spec.family
+        levels = self._sample.names.outcome_levels
         if levels:
             family += f", for the chance of {levels[1]!r} against {levels[0]!r}"
         if self._family.has_scale:
@@ -148,7 +151,9 @@ class PartialEffects(Combinable):
     def __init__(self, fit: GroupedResults, params: Array, cov: Array, terms: list[str]) -> None:
         names = [f"g{k}:{term}" for k in fit.group_params.index for term in terms]
         super().__init__(fit.model, names, params, cov)
-        self._parent, self._terms, self._n_grouped = fit, terms, len(params)
+        self._parent = fit
+        self._terms = terms
+        self._n_grouped = len(params)
         self.df_resid = fit.df_resid
         self.margeff, self.margeff_se = (
             pd.DataFrame(values.to_numpy().reshape(fit.n_groups, -1), fit.group_params.index, terms)
@@ -156,11 +161,11 @@ class PartialEffects(Combinable):
         )
 
     def _term_of(self, column: str) -> str:
-        terms = shown(self._parent).fit.spec.terms
+        terms = summary_data(self._parent).fit.spec.terms
         return term_of(column, (*terms.grouped, *terms.common))
 
-    def _caveats(self) -> list[str]:
-        return list(caveats(shown(self._parent)))
+    def _notes(self) -> list[str]:
+        return list(table_notes(summary_data(self._parent)))
 
     def _contents(self, data: bool) -> Contents:
         effects = {"estimates": self.params.to_numpy(), "cov": self._inner[1], "terms": self._terms}
@@ -174,7 +179,7 @@ class PartialEffects(Combinable):
 
     def summary(self, stars: bool = True, digits: int = 4) -> Report:
         """The groups side by side."""
-        notes = [*self._caveats(), *[STARS_NOTE] * stars]
+        notes = [*self._notes(), *star_notes(stars)]
         return Report(
             "Average partial effects", [side_by_side(self._columns(), digits, stars)], notes
         )

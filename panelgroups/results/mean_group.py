@@ -65,12 +65,15 @@ class MeanGroupResults(DerivedResults):
 
 
 def mean_group_of(setup: Setup) -> MeanGroupResults:
-    sample, spec, names = setup.sample, setup.method.spec, setup.sample.names
+    sample = setup.sample
+    spec = setup.method.spec
+    names = setup.sample.names
     slopes, params, cov = mean_group(sample.panel)
     if sample.basis is not None:
         matrix, shift = sample.basis.parameter_map(1, len(names.common))
         slopes = sample.basis.to_user(slopes, params[len(names.grouped) :])[0]
-        params, cov = matrix @ params + shift, matrix @ cov @ matrix.T
+        params = matrix @ params + shift
+        cov = matrix @ cov @ matrix.T
     usable = np.asarray(~np.isnan(slopes).any(axis=1))
     kept = sample.drop(~usable, "its own rows do not determine all its slopes")
     notes = [

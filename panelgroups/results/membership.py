@@ -58,9 +58,14 @@ class MembershipSet:
         self.statistics = pd.DataFrame(tests.statistics, index, columns)
         self.critical_values = pd.DataFrame(tests.critical_values, index, columns)
         self.groups = pd.Series(labels[units] + 1, index, name="group")
-        self.bandwidth, self.alpha = tests.bandwidth, rule.alpha
-        self.method, self.simultaneous, self._notes = method, rule.simultaneous, notes
-        self._rule, self._sample, self._units = rule, sample, units
+        self.bandwidth = tests.bandwidth
+        self.alpha = rule.alpha
+        self.method = method
+        self.simultaneous = rule.simultaneous
+        self._notes = notes
+        self._rule = rule
+        self._sample = sample
+        self._units = units
         self._n_simultaneous = tests.n_simultaneous
 
     @property
@@ -226,9 +231,9 @@ def tested_units(entities: Any, sample: Sample) -> Array:
             raise PanelDataError(
                 f"entities: {label!r} is not in the fit. {_checks.suggestion(label, sample.units)}"
             )
-    if (idle := ~sample.panel.active[units]).any():
+    if (unclassifiable := ~sample.panel.active[units]).any():
         raise PanelDataError(
-            f"entities: {_checks.listing(sample.units[units][idle])} cannot be classified, because "
+            f"entities: {_checks.listing(sample.units[units][unclassifiable])} cannot be classified, because "
             "the group-specific regressors do not vary there. Leave those out."
         )
     return pd.unique(np.array(units))

@@ -23,15 +23,14 @@ _DEFAULTS = MembershipRule(0.05, "mvt", "qs", None, 0.01, None)
 
 
 def _own_evidence(fit: Fit) -> OwnEvidence:
-    loss, grouped, mixture = (
-        fit.plan.setup.method.sorting(fit.plan.loss).loss,
-        fit.estimate.grouped,
-        fit.estimate.mixture,
-    )
+    loss = fit.plan.setup.method.sorting(fit.plan.loss).loss
+    grouped = fit.estimate.grouped
+    mixture = fit.estimate.mixture
     if mixture is None:
         return OwnEvidence.of(loss, grouped)
     assert isinstance(loss, LinearLoss)
-    found, slopes = mixture.fit, fit.parameters.split(np.arange(fit.parameters.size))[0]
+    found = mixture.fit
+    slopes = fit.parameters.split(np.arange(fit.parameters.size))[0]
     grouped = replace(grouped, centers=found.centers, common=found.common, effects=found.effects)
     return OwnEvidence.around(
         loss, grouped, found.spread, fit.estimate.cov[slopes[:, :, None], slopes[:, None]]
@@ -46,7 +45,7 @@ def _default_method(fit: Fit, has_options: bool) -> str:
     return "dzemski-okui" if has_options or fit.plan.setup.method.noise is None else "wald"
 
 
-def _doubts(fit: Fit, own: OwnEvidence, method: str) -> Iterator[tuple[str, type[Warning]]]:
+def _warnings(fit: Fit, own: OwnEvidence, method: str) -> Iterator[tuple[str, type[Warning]]]:
     if own.serial > _PERSISTENT:
         yield (
             f"Persistent errors multiply the variance of an entity's estimate by {own.serial:.1f}, "
@@ -81,11 +80,9 @@ def membership_set(
         raise ValueError(
             "critical, kernel, bandwidth, epsilon and two_step belong to method='dzemski-okui'."
         )
-    labels, units, loss = (
-        fit.estimate.grouped.labels,
-        tested_units(entities, fit.sample),
-        fit.plan.refit_loss,
-    )
+    labels = fit.estimate.grouped.labels
+    units = tested_units(entities, fit.sample)
+    loss = fit.plan.refit_loss
     fit.plan.setup.refuse("wald" if method == "wald" else "membership")
     if n_better_elsewhere:
         raise ValueError(
@@ -94,10 +91,12 @@ def membership_set(
             "no bias correction, or use k-means."
         )
     if not labels.any():
-        blank, everyone = np.full((len(units), 1), np.nan), np.ones((len(units), 1))
+        blank = np.full((len(units), 1), np.nan)
+        everyone = np.ones((len(units), 1))
         tests = MembershipTests(everyone > 0, everyone, blank, blank, 0.0, len(units))
         return MembershipSet(tests, rule, method, [], fit.sample, units, labels)
-    own, notes = _own_evidence(fit), []
+    own = _own_evidence(fit)
+    notes = []
     tests = wald = own.tests(labels, units, rule.alpha, len(units) if rule.simultaneous else 1)
     if method != "wald":
         assert isinstance(loss, HasEvidence)
@@ -108,7 +107,7 @@ def membership_set(
                 f'This set settles {settled} entities. The Wald set, method="wald", would settle '
                 f"{more}."
             )
-    for message, category in _doubts(fit, own, method):
+    for message, category in _warnings(fit, own, method):
         notes.append(message)
         warn(message, category)
     return MembershipSet(tests, rule, method, notes, fit.sample, units, labels)

@@ -9,14 +9,14 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.classifiers.mixture import MixtureClassifier
 from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import Unavailable
-from panelgroups.inference.mixture import new_probabilities
+from panelgroups.mixture.inference import new_probabilities
+from panelgroups.mixture.search import MixtureClassifier
 from panelgroups.pipeline.fit import MixtureEstimate
+from panelgroups.postestimation import prediction
 from panelgroups.report.columns import Column, side_by_side
-from panelgroups.report.table import STARS_NOTE, Number, Report, Row, Table
-from panelgroups.results import prediction
+from panelgroups.report.table import Number, Report, Row, Table, star_notes
 from panelgroups.results.base import inference_frame
 from panelgroups.results.grouped import GroupedResults
 
@@ -60,7 +60,8 @@ class MixtureResults(GroupedResults):
     @cached_property
     def group_probabilities(self) -> pd.DataFrame:
         """Entity by group: the probability of membership, given the entity's data and traits."""
-        sample, probabilities = self._sample, np.asarray(self._estimate.probabilities)
+        sample = self._sample
+        probabilities = np.asarray(self._estimate.probabilities)
         frame = pd.DataFrame(probabilities[sample.panel.unit], sample.entities, self._group_index)
         return frame.loc[self.groups.index]
 
@@ -85,7 +86,8 @@ class MixtureResults(GroupedResults):
     @cached_property
     def spread(self) -> pd.DataFrame:
         """The scale matrix of the slopes around their group's centre; zero without a spread."""
-        names, spread = list(self._sample.names.grouped), self._mixture.fit.spread
+        names = list(self._sample.names.grouped)
+        spread = self._mixture.fit.spread
         spread = np.zeros((len(names),) * 2) if spread is None else spread
         to_user = (self._user_slopes(np.eye(len(names))) - self._user_slopes(0 * spread)).T
         return pd.DataFrame(to_user @ spread @ to_user.T, names, names)
@@ -96,7 +98,8 @@ class MixtureResults(GroupedResults):
 
         A row per group and trait, with the columns of :meth:`tidy`.
         """
-        logits, terms = self._mixture.fit.logits, ["Intercept", *self._sample.names.traits]
+        logits = self._mixture.fit.logits
+        terms = ["Intercept", *self._sample.names.traits]
         index = pd.MultiIndex.from_product([self._group_index[1:], terms], names=["group", "term"])
         errors = np.sqrt(self._mixture.logit_cov.diagonal())
         return inference_frame(
@@ -106,7 +109,7 @@ class MixtureResults(GroupedResults):
     @property
     def _logit_errors(self) -> str:
         if self._estimate.draws is None:
-            return self._caveats()[0]
+            return self._notes()[0]
         return "Standard errors of the log odds: clustered by entity, not from the bootstrap."
 
     def _logit_table(self, stars: bool, digits: int) -> Table:
@@ -124,7 +127,7 @@ class MixtureResults(GroupedResults):
         if self.n_groups == 1:
             raise ValueError("There is one group, so no trait moves its share. Give n_groups.")
         table = self._logit_table(stars, _checks.integer("digits", digits))
-        return Report(title, [table], [self._logit_errors, *[STARS_NOTE] * stars])
+        return Report(title, [table], [self._logit_errors, *star_notes(stars)])
 
     def _extra_tables(self, stars: bool, digits: int) -> list[Table]:
         if self.n_groups == 1 or not self._sample.names.traits:
@@ -146,7 +149,7 @@ class MixtureResults(GroupedResults):
                 )
         return rows
 
-    def _findings(self) -> list[str]:
+    def _extra_notes(self) -> list[str]:
         notes = [_FINDINGS[self.structure].format(self.n_groups)]
         if self.n_groups > 1 and self._fit.plan.classifies:
             notes.append(
@@ -160,17 +163,16 @@ class MixtureResults(GroupedResults):
     @cached_property
     def ic_table(self) -> pd.DataFrame:
         """A row per candidate. ``n_groups`` is the number asked for, empty ones included."""
-        table, fits = (
-            super().ic_table,
-            [item.mixture for item in self._search.candidates if item.mixture],
-        )
+        table = super().ic_table
+        fits = [item.mixture for item in self._search.candidates if item.mixture]
         table.insert(1, "spread", [fit.spread is not None for fit in fits])
         table.insert(3, "llf", [fit.llf for fit in fits])
         table.insert(4, "bic", [fit.bic for fit in fits])
         return table
 
     def _new_losses(self, new: Sample) -> Array:
-        classifier, grouped = self._fit.plan.classifier, self._estimate.grouped
+        classifier = self._fit.plan.classifier
+        grouped = self._estimate.grouped
         assert isinstance(classifier, MixtureClassifier)
         loss = self._loss.on(prediction.alone(grouped, new.panel, classifier.noise))
         fit = replace(

@@ -7,7 +7,7 @@ import pandas as pd
 
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.panel.whitening import autoregression
-from panelgroups.losses.noise import NoiseModel
+from panelgroups.noise.model import NoiseModel
 from panelgroups.pipeline.method import Method
 
 _CHANCE = 0.01  # the p-value below which whitening has moved the pooled slopes
@@ -37,8 +37,10 @@ class NoiseEstimates:
 
     def __init__(self, model: NoiseModel, sample: Sample) -> None:
         partials = np.zeros(2) if model.partials is None else model.partials
-        self.rho, self.ar_params = float(partials[0]), np.trim_zeros(autoregression(partials), "b")
-        self.df, self.scale = model.prior.df, model.prior.scale
+        self.rho = float(partials[0])
+        self.ar_params = np.trim_zeros(autoregression(partials), "b")
+        self.df = model.prior.df
+        self.scale = model.prior.scale
         self.variances = pd.Series(
             sample.panel.variances, sample.entities, name="variance", copy=True
         )
@@ -66,7 +68,8 @@ def noise_notes(method: Method, sample: Sample) -> Iterator[str]:
     yield f"Noise model{use}: {NoiseEstimates(model, sample)}."
     if model.shift is None or model.shift.pvalue >= _CHANCE:
         return
-    names, pair = sample.names, np.array([model.shift.before, model.shift.after])
+    names = sample.names
+    pair = np.array([model.shift.before, model.shift.after])
     if sample.basis is not None:
         matrix, offset = sample.basis.parameter_map(1, len(names.common))
         pair = pair @ matrix.T + offset

@@ -10,10 +10,15 @@ from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import Unavailable
-from panelgroups.results import prediction
-from panelgroups.results.base import kept
-from panelgroups.results.determinacy import TOLERANCE, Slack, find_slack, unknown_slopes
-from panelgroups.results.group_models import GroupModel, panel_model
+from panelgroups.postestimation import prediction
+from panelgroups.postestimation.determinacy import (
+    TOLERANCE,
+    NullDirection,
+    find_null_direction,
+    unknown_slopes,
+)
+from panelgroups.postestimation.group_models import GroupModel, panel_model
+from panelgroups.results.base import cached_statistic
 from panelgroups.results.partition import PartitionResults
 
 
@@ -51,13 +56,13 @@ class Outcomes(PartitionResults):
         """Outcome less fitted value, on the rows of the data; NaN in dropped rows."""
         return self._sample.aligned(self._residuals)
 
-    @kept
+    @cached_statistic
     def ssr(self) -> float:
         """Sum of squared residuals, with any weights scaled to average one."""
         weights = self._sample.panel.weights
         return float(self._residuals @ (self._residuals * (1 if weights is None else weights)))
 
-    @kept
+    @cached_statistic
     def df_resid(self) -> int:
         """Observations less coefficients and effects."""
         return self.nobs - sum(
@@ -93,7 +98,7 @@ class Outcomes(PartitionResults):
             / 2
         )
 
-    @kept
+    @cached_statistic
     def _log_weights(self) -> float | None:
         """Their sum; None where they have stayed with Dask's workers."""
         if (weights := self._sample.panel.weights) is None:
@@ -133,23 +138,24 @@ class Outcomes(PartitionResults):
                 self._index, np.zeros(self.nobs, bool) if self._finite is None else ~self._finite
             )
         rows = prediction.NewRows.of(self._sample, grouped, new)
-        index, undetermined = (
-            rows.index(grouped, self._entity_terms),
-            rows.undetermined(self._slack),
-        )
+        index = rows.index(grouped, self._entity_terms)
+        undetermined = rows.undetermined(self._null_direction)
         if self._finite is not None:  # an infinite predictor still has a mean, which is its limit
-            infinite = rows.undetermined(find_slack(self._sample.panel, grouped, self._finite))
+            infinite = rows.undetermined(
+                find_null_direction(self._sample.panel, grouped, self._finite)
+            )
             at_limit = np.abs(self._response(index + 1) - self._response(index)) < TOLERANCE
             undetermined |= infinite & ~at_limit if which == "mean" else infinite
         return rows.predictions(self._response(index) if which == "mean" else index, undetermined)
 
     @cached_property
-    def _slack(self) -> Slack | None:
-        panel, grouped = self._sample.panel, self._estimate.grouped
-        slack = find_slack(panel, grouped)
-        if panel.idle is None:
-            return slack
-        return slack.freed(
+    def _null_direction(self) -> NullDirection | None:
+        panel = self._sample.panel
+        grouped = self._estimate.grouped
+        null_direction = find_null_direction(panel, grouped)
+        if panel.unclassifiable is None:
+            return null_direction
+        return null_direction.freed(
             panel.with_factors(grouped.factors, grouped.labels),
             unknown_slopes(panel, grouped.labels),
         )

@@ -21,10 +21,10 @@ from panelgroups.losses.fits import better_labels, own_estimates
 from panelgroups.losses.values import GroupFit
 from panelgroups.pipeline.choose import refit
 from panelgroups.pipeline.fit import Fit, in_user_columns
-from panelgroups.results.base import kept
+from panelgroups.postestimation.time_effects import time_paths
+from panelgroups.results.base import cached_statistic
 from panelgroups.results.curves import curve_frame, find_curve
 from panelgroups.results.derived import Combinable, DerivedResults
-from panelgroups.results.time_effects import time_paths
 
 AnyResults = TypeVar("AnyResults", bound="PartitionResults")
 
@@ -34,10 +34,17 @@ class PartitionResults(Combinable):
 
     def __init__(self, model: Model, fit: Fit, warns: bool = True) -> None:
         """``warns`` is False for results that have given their warnings before."""
-        self._fit, self._sample, self._spec = fit, fit.sample, fit.spec
-        self._search, self._estimate, self._digest = fit.search, fit.estimate, fit.digest
-        sample, estimate, layout = fit.sample, fit.estimate, fit.parameters
-        self.n_groups, self._n_grouped = layout.n_groups, layout.n_grouped
+        self._fit = fit
+        self._sample = fit.sample
+        self._spec = fit.spec
+        self._search = fit.search
+        self._estimate = fit.estimate
+        self._cached = fit.digest
+        sample = fit.sample
+        estimate = fit.estimate
+        layout = fit.parameters
+        self.n_groups = layout.n_groups
+        self._n_grouped = layout.n_grouped
         to_user = (
             None
             if sample.basis is None
@@ -47,16 +54,19 @@ class PartitionResults(Combinable):
             model, layout.names(sample.names), estimate.params, estimate.cov, to_user, estimate.df
         )
         self.k_constant = int(sample.panel.intercept)
-        self.criterion, self.penalty = fit.search.criterion, fit.chosen.penalty
+        self.criterion = fit.search.criterion
+        self.penalty = fit.chosen.penalty
         self.ic = getattr(fit.chosen, self.criterion)
-        self.nobs, self.converged = sample.panel.n_rows, estimate.converged
-        self.dropped, self.cov_type = sample.dropped.copy(), fit.plan.options.covariance.name
+        self.nobs = sample.panel.n_rows
+        self.converged = estimate.converged
+        self.dropped = sample.dropped.copy()
+        self.cov_type = fit.plan.options.covariance.name
         self.unclassified = sample.entities[~sample.classified]
         self.omitted_columns = list(sample.names.omitted)
-        for message in self._alerts() if warns else ():
+        for message in self._warnings() if warns else ():
             warn(message, IdentificationWarning)
 
-    def _alerts(self) -> list[str]:
+    def _warnings(self) -> list[str]:
         """What the fit warns about once it is complete; the summary repeats it."""
         return []
 
@@ -90,7 +100,7 @@ class PartitionResults(Combinable):
         """Entities per group."""
         return pd.Series(np.bincount(self.groups)[1:], self._group_index, name="size")
 
-    @kept
+    @cached_statistic
     def n_better_elsewhere(self) -> int:
         """How many entities (or nests) another group's coefficients would fit better."""
         grouped = self._estimate.grouped
@@ -103,7 +113,8 @@ class PartitionResults(Combinable):
     # Coefficients
 
     def _user_slopes(self, coefs: Array) -> Array:
-        slopes, basis = coefs[:, : len(self._sample.names.grouped)], self._sample.basis
+        slopes = coefs[:, : len(self._sample.names.grouped)]
+        basis = self._sample.basis
         return slopes if basis is None else basis.to_user(slopes, self._estimate.grouped.common)[0]
 
     def _by_unit(self, coefs: Array) -> pd.DataFrame:
@@ -113,9 +124,10 @@ class PartitionResults(Combinable):
 
     @cached_property
     def _in_user_columns(self) -> tuple[Sample, GroupFit]:
-        if self._digest is not None:
+        if self._cached is not None:
             raise DataRemoved()
-        sample, grouped = self._sample, self._estimate.grouped
+        sample = self._sample
+        grouped = self._estimate.grouped
         return replace(sample, panel=sample.user_panel, basis=None), in_user_columns(
             sample, grouped
         )
@@ -154,11 +166,11 @@ class PartitionResults(Combinable):
         """Each entity's (or nest's) own estimate; NaN where its data do not determine it."""
         return self._by_unit(self._own_slopes)
 
-    @kept
+    @cached_statistic
     def _own_slopes(self) -> Array:
         return own_estimates(self._loss, self._estimate.grouped)
 
-    @kept
+    @cached_statistic
     def _time_paths(self) -> Array | None:
         panel = self._sample.panel
         return (

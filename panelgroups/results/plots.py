@@ -88,7 +88,8 @@ class GroupPlots(PartitionResults):
 
     def plot_time_effects(self, ax: Any = None) -> "Figure":
         """Plot ``time_effects`` over the periods, and return the figure."""
-        effects, by_group = self.time_effects, self._sample.panel.time_effects == "group"
+        effects = self.time_effects
+        by_group = self._sample.panel.time_effects == "group"
         shown = effects if by_group else effects[1].to_frame("All groups")
         return drawing.series(shown, by_group, "Time effect", ax)
 

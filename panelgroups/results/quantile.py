@@ -14,8 +14,8 @@ from panelgroups.options import Quantiles
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Report
 from panelgroups.results.base import Contents, Storable
-from panelgroups.results.grouped import GroupedResults, shown, stored_fits
-from panelgroups.results.summary import caveats, group_columns, summarise
+from panelgroups.results.grouped import GroupedResults, stored_fits, summary_data
+from panelgroups.results.summary import group_columns, summarise, table_notes
 
 
 class QuantileResults(GroupedResults):
@@ -32,11 +32,10 @@ class QuantileResults(GroupedResults):
         return self.rsquared
 
     def _unexplained_share(self) -> Array:
-        grouped, panel = self._estimate.grouped, self._sample.panel
-        null, weights = (
-            self._loss.on(self._effects_only),
-            1 if panel.weights is None else panel.weights,
-        )
+        grouped = self._estimate.grouped
+        panel = self._sample.panel
+        null = self._loss.on(self._effects_only)
+        weights = 1 if panel.weights is None else panel.weights
         errors = (panel.y - self._index, panel.y - null.index(null.fit_groups(grouped.labels)))
         left, total = (self._totals(weights * e * (self.q - (e < 0))) for e in errors)
         return left / np.where(total > 0, total, np.nan)
@@ -98,7 +97,8 @@ class QuantileProcess(Storable):
 
     def __init__(self, fits: Sequence[QuantileResults]) -> None:
         self._fits = {fit.q: fit for fit in fits}
-        self.q, self.model = tuple(self._fits), fits[0].model
+        self.q = tuple(self._fits)
+        self.model = fits[0].model
         self.converged = all(fit.converged for fit in fits)
         for name in (
             "groups",
@@ -156,16 +156,20 @@ class QuantileProcess(Storable):
 
     def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
         """A table per quantile, then the shared groups."""
-        parts = {f"Quantile {q:g}": shown(fit) for q, fit in self._fits.items()}
-        return summarise(parts, title, stars, digits, True, self._caveats())
+        parts = {f"Quantile {q:g}": summary_data(fit) for q, fit in self._fits.items()}
+        return summarise(parts, title, stars, digits, True, self._notes())
 
     def _contents(self, data: bool) -> Contents:
         return {"kind": "quantiles", "fits": stored_fits(self._fits.values(), data)}
 
-    def _caveats(self) -> list[str]:
-        return list(dict.fromkeys(n for fit in self._fits.values() for n in caveats(shown(fit))))
+    def _notes(self) -> list[str]:
+        return list(
+            dict.fromkeys(n for fit in self._fits.values() for n in table_notes(summary_data(fit)))
+        )
 
     def _columns(self) -> list[Column]:
         return [
-            c for q, fit in self._fits.items() for c in group_columns(shown(fit), f"q = {q:g}, ")
+            c
+            for q, fit in self._fits.items()
+            for c in group_columns(summary_data(fit), f"q = {q:g}, ")
         ]

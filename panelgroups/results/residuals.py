@@ -15,7 +15,7 @@ from panelgroups.inference.dynamic import serial_test
 from panelgroups.inference.residuals import arellano_bond, cross_dependence, wooldridge
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
-from panelgroups.results.base import kept
+from panelgroups.results.base import cached_statistic
 from panelgroups.results.outcomes import Outcomes
 from panelgroups.results.tests import ResidualTest
 
@@ -28,7 +28,8 @@ class Residuals(Outcomes):
     @cached_property
     def _effects_only(self) -> Panel:
         """The panel without its regressors."""
-        panel, grouped = self._loss.panel.without_noise(), self._estimate.grouped
+        panel = self._loss.panel.without_noise()
+        grouped = self._estimate.grouped
         return panel.with_factors(grouped.factors, grouped.labels).replace(
             x=panel.x[:, : int(panel.intercept)],
             common=panel.common[:, :0],
@@ -53,11 +54,14 @@ class Residuals(Outcomes):
         return np.append(values.sum(), by_group[1:])
 
     def _unexplained_share(self) -> Array:
-        loss, grouped = self._loss, self._estimate.grouped
+        loss = self._loss
+        grouped = self._estimate.grouped
         if isinstance(loss, LeastSquares) and self._has_only_entity_terms:
             # The loss's own columns are already net of those, so no copy of the data is needed.
-            left, total = loss.unit_squares(grouped), loss.grams[:, loss.y, loss.y]
-            left, total = self._totals(left, by_row=False), self._totals(total, by_row=False)
+            left = loss.unit_squares(grouped)
+            total = loss.grams[:, loss.y, loss.y]
+            left = self._totals(left, by_row=False)
+            total = self._totals(total, by_row=False)
         else:
             total = self._totals(self._net_of_effects(self._sample.panel.y) ** 2)
             left = self._totals(self._plain_residuals**2)
@@ -70,7 +74,7 @@ class Residuals(Outcomes):
         others = panel.intercept or panel.time_effects or self._estimate.grouped.factors is not None
         return panel.y is self._sample.panel.y and not others and all(p is None for p in parts)
 
-    @kept
+    @cached_statistic
     def _explained(self) -> Array:
         return 1 - self._unexplained_share()
 

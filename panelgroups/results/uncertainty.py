@@ -126,7 +126,9 @@ class Uncertainty(PartitionResults):
         return self.wald_test(rows)
 
     def _split_test(self, columns: list[int], gap: int | None) -> ContrastResults:
-        plan, basis, size = self._fit.plan, self._sample.basis, len(self._sample.names.grouped)
+        plan = self._fit.plan
+        basis = self._sample.basis
+        size = len(self._sample.names.grouped)
         plan.setup.refuse("split")
         if not plan.classifies:
             raise ValueError(

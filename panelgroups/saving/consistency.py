@@ -1,9 +1,11 @@
 """Whether a file's arrays fit together. The compiled kernels do not check their indices."""
 
 import re
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import PER_ROW
@@ -11,7 +13,7 @@ from panelgroups.data.panel.sample import Sample
 from panelgroups.distributed.moments import MomentPanel
 from panelgroups.network.design import GroupedNodes, Network
 from panelgroups.network.results import PeerEstimate
-from panelgroups.pipeline.fit import Digest, Fit
+from panelgroups.pipeline.fit import CachedStatistics, Fit
 from panelgroups.results.derived import Derived
 from panelgroups.storage.shapes import Damage
 
@@ -25,8 +27,16 @@ def _within(codes: Array, count: int) -> bool:
     return bool(((codes >= 0) & (codes < count)).all())
 
 
+def check_frame(frame: pd.DataFrame) -> None:
+    """No model reads a column whose cells are lists or the like."""
+    for _, values in frame.items():
+        if values.dtype == object:
+            require(all(isinstance(value, Hashable) for value in values))
+
+
 def check_sample(sample: Sample, has_data: bool) -> None:
-    panel, names = sample.panel, sample.names
+    panel = sample.panel
+    names = sample.names
     require(len(panel.unit) > 0, len(panel.starts) == len(panel.unit) + 1)
     require(
         panel.starts[0] == 0,
@@ -36,7 +46,10 @@ def check_sample(sample: Sample, has_data: bool) -> None:
     )
     require(len(panel.periods) == len(sample.periods) > 0, np.diff(panel.periods) > 0)
     require(len(sample.entities) == panel.n_entities, len(sample.units) == panel.n_units)
-    require(panel.idle is None or (len(panel.idle) == panel.n_units and not panel.idle.all()))
+    require(
+        panel.unclassifiable is None
+        or (len(panel.unclassifiable) == panel.n_units and not panel.unclassifiable.all())
+    )
     blocks = (panel.x, panel.common, panel.own, panel.instruments)
     widths = [0 if block is None else block.shape[1] for block in blocks]
     require(
@@ -48,7 +61,7 @@ def check_sample(sample: Sample, has_data: bool) -> None:
     require(
         *(
             part is None or len(part) == panel.n_entities
-            for part in (panel.variances, panel.freedom)
+            for part in (panel.variances, panel.variance_dfs)
         )
     )
     require(panel.persistence is None or len(panel.persistence) == 2)
@@ -62,7 +75,8 @@ def check_sample(sample: Sample, has_data: bool) -> None:
     width = widths[0] + widths[1] + 1
     require(sample.spreads is None or sample.spreads.shape == (panel.n_entities, width))
     if isinstance(panel, MomentPanel):
-        count, shapes = panel.n_entities, (panel.grams.shape, panel.ranks.shape, panel.sums.shape)
+        count = panel.n_entities
+        shapes = (panel.grams.shape, panel.ranks.shape, panel.sums.shape)
         require(
             panel.n_units == count, shapes == ((count, width, width), (count,), (count, width + 1))
         )
@@ -79,8 +93,11 @@ def check_sample(sample: Sample, has_data: bool) -> None:
 
 
 def check_fit(fit: Fit, has_data: bool) -> None:
-    panel, estimate, grouped = fit.sample.panel, fit.estimate, fit.estimate.grouped
-    size, count = fit.parameters.size, grouped.n_groups
+    panel = fit.sample.panel
+    estimate = fit.estimate
+    grouped = fit.estimate.grouped
+    size = fit.parameters.size
+    count = grouped.n_groups
     require(0 <= fit.position < len(fit.search.candidates), has_data == (fit.digest is None))
     require(
         grouped.centers.shape[1] == panel.n_grouped, len(grouped.common) == panel.common.shape[1]
@@ -102,7 +119,8 @@ def check_fit(fit: Fit, has_data: bool) -> None:
     require(grouped.factors.shape == shape if grouped.factors is not None else not shape[-1])
     if (draws := estimate.draws) is not None:
         require(draws.params.shape[1] == size, draws.counts.shape == (panel.n_units, count))
-        variances, known = np.var(draws.params, axis=0, ddof=1), estimate.cov.diagonal() > 0
+        variances = np.var(draws.params, axis=0, ddof=1)
+        known = estimate.cov.diagonal() > 0
         require(np.allclose(variances[known], estimate.cov.diagonal()[known], rtol=1e-6, atol=0))
     _check_noise(fit)
     _check_candidates(fit)
@@ -124,17 +142,20 @@ def check_fit(fit: Fit, has_data: bool) -> None:
 
 
 def _check_candidates(fit: Fit) -> None:
-    panel, width = fit.sample.panel, fit.estimate.penalized.shape[1]
+    panel = fit.sample.panel
+    width = fit.estimate.penalized.shape[1]
     for item in fit.search.candidates:
-        count, probabilities = len(item.centers), item.assignment.probabilities
+        count = len(item.centers)
+        probabilities = item.assignment.probabilities
         require(0 < count <= item.n_groups, item.centers.shape[1] == width)
         require(item.coefs is None or item.coefs.shape == (panel.n_units, width))
         require(probabilities is None or probabilities.shape == (panel.n_units, count))
         require(item.mixture is None or len(item.mixture.centers) == count)
 
 
-def _check_digest(fit: Fit, digest: Digest) -> None:
-    panel, count = fit.sample.panel, fit.estimate.grouped.n_groups
+def _check_digest(fit: Fit, digest: CachedStatistics) -> None:
+    panel = fit.sample.panel
+    count = fit.estimate.grouped.n_groups
     require(len(digest.explained) in (0, count + 1))
     require(digest.own_slopes.shape in ((0, 0), (panel.n_units, panel.x.shape[1])))
     paths = digest.time_paths
@@ -146,9 +167,13 @@ def _check_digest(fit: Fit, digest: Digest) -> None:
 
 
 def _check_noise(fit: Fit) -> None:
-    panel, method, estimate = fit.sample.panel, fit.plan.setup.method, fit.estimate
-    noise, size, is_mixture = method.noise, panel.x.shape[1], method.name == "mixture"
-    require((noise is None) == (panel.variances is None) == (panel.freedom is None))
+    panel = fit.sample.panel
+    method = fit.plan.setup.method
+    estimate = fit.estimate
+    noise = method.noise
+    size = panel.x.shape[1]
+    is_mixture = method.name == "mixture"
+    require((noise is None) == (panel.variances is None) == (panel.variance_dfs is None))
     require(noise is None or noise.partials is None or len(noise.partials) == 2)
     fits = [item.mixture for item in fit.search.candidates] + [
         None if estimate.mixture is None else estimate.mixture.fit
@@ -165,7 +190,8 @@ def _check_noise(fit: Fit) -> None:
     if noise is not None and noise.shift is not None:
         require(len(noise.shift.before) == len(noise.shift.after) == size + panel.common.shape[1])
     if estimate.mixture is not None:
-        count, logits = estimate.grouped.n_groups, estimate.mixture.fit.logits
+        count = estimate.grouped.n_groups
+        logits = estimate.mixture.fit.logits
         require(
             len(estimate.mixture.shares) == len(logits) == count,
             np.isclose(estimate.mixture.shares.sum(), 1.0),
@@ -176,7 +202,9 @@ def _check_noise(fit: Fit) -> None:
 
 
 def check_network(design: Network | GroupedNodes, estimate: PeerEstimate) -> None:
-    nodes, links, size = design.nodes, design.links, len(design.names)
+    nodes = design.nodes
+    links = design.links
+    size = len(design.names)
     count = len(nodes.y)
     require(
         nodes.x.shape == (count, len(nodes.names)), len(nodes.rows) == count == len(estimate.fitted)

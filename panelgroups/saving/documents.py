@@ -11,7 +11,6 @@ from panelgroups.data.source import Source
 from panelgroups.distributed.moments import MomentPanel
 from panelgroups.distributed.source import DaskSource
 from panelgroups.exceptions import StorageError
-from panelgroups.losses.registry import FAMILIES
 from panelgroups.models.additive import Additive, AdditiveCLasso
 from panelgroups.models.base import GroupedModel, model_of
 from panelgroups.models.classo import CLasso
@@ -27,6 +26,7 @@ from panelgroups.network.groups import GroupInteraction
 from panelgroups.network.heterogeneous import NetworkInteraction
 from panelgroups.network.nodes import NodeSource
 from panelgroups.network.results import GroupInteractionResults, NetworkResults
+from panelgroups.pipeline.families import FAMILIES
 from panelgroups.pipeline.fit import Fit
 from panelgroups.pipeline.method import Reader
 from panelgroups.pipeline.plan import Plan, Setup
@@ -42,6 +42,7 @@ from panelgroups.saving.bindings import dump, restore
 from panelgroups.saving.consistency import (
     check_derived,
     check_fit,
+    check_frame,
     check_network,
     check_sample,
     require,
@@ -84,14 +85,16 @@ def to_document(contents: Contents, data: bool) -> Document:
 
 def _fit_parts(contents: Contents, data: bool) -> Contents:
     fits: list[Fit] = contents["fits"]
-    setup, stored = fits[0].plan.setup, None
+    setup = fits[0].plan.setup
+    stored = None
     if data := data and fits[0].digest is None:
-        source, spec = setup.reader.source, setup.method.spec
+        source = setup.reader.source
+        spec = setup.method.spec
         ordered = {spec.time, *spec.terms.names} - set(spec.entity)
         stored = {
             "frame": used_frame(source.frame, source.used, ordered),
             "variables": stored_variables(source.scope, spec.terms),
-            "reading": source.lessons,
+            "reading": source.encoder_state,
         }
     model = {
         "formula": setup.formula,
@@ -119,14 +122,18 @@ def _fit_parts(contents: Contents, data: bool) -> Contents:
 
 
 def _peer_parts(contents: Contents, data: bool) -> Contents:
-    design, estimate = contents["design"], contents["estimate"]
-    nodes, links, source = design.nodes, design.links, design.source
+    design = contents["design"]
+    estimate = contents["estimate"]
+    nodes = design.nodes
+    links = design.links
+    source = design.source
     nodes = replace(
         nodes,
         index=used_labels(nodes.index),
         dropped=nodes.dropped.set_axis(used_labels(nodes.dropped.index)),
     )
-    groups, stored = getattr(design, "group", nodes.rows), None
+    groups = getattr(design, "group", nodes.rows)
+    stored = None
     if data and source is not None:
         stored = {
             "terms": source.terms,
@@ -136,7 +143,8 @@ def _peer_parts(contents: Contents, data: bool) -> Contents:
             "as_version_1": source.first_release,
         }
     else:
-        (nodes, links), groups = without_nodes(nodes, links), groups[:0]
+        nodes, links = without_nodes(nodes, links)
+        groups = groups[:0]
         estimate = replace(estimate, fitted=nodes.y)
     normalize = getattr(design, "normalize", True)
     return {
@@ -151,21 +159,21 @@ def _peer_parts(contents: Contents, data: bool) -> Contents:
 
 def from_document(document: Document, namespace: Mapping[str, Any] | None) -> Storable:
     """``namespace`` is None unless the caller trusts the file."""
-    kind, parts = document["kind"], cast(Contents, restore(schema.RESULTS, document))
+    kind = document["kind"]
+    parts = cast(Contents, restore(schema.RESULTS, document))
     if kind in ("derived", "mean group"):
         check_derived(found := parts["estimates"])
         if kind == "derived":
             return DerivedResults(found)
-        slopes, entities = parts["own_slopes"], parts["entities"]
+        slopes = parts["own_slopes"]
+        entities = parts["entities"]
         require(len(slopes) == len(entities), slopes.shape[1] <= len(found.names))
         return MeanGroupResults(found, entities, slopes, parts["dropped"])
     if "fits" not in parts:
         return _peer_results(kind, parts, namespace)
     setup = _setup(parts["model"], namespace)
-    model, has_data = (
-        model_of(_MODELS[setup.method.name], setup),
-        parts["model"]["data"] is not None,
-    )
+    model = model_of(_MODELS[setup.method.name], setup)
+    has_data = parts["model"]["data"] is not None
     fits = [_fit(setup, stored, has_data) for stored in parts["fits"]]
     require((kind == "additive") == isinstance(setup.method, Additive))
     if kind == "additive":
@@ -182,14 +190,17 @@ def from_document(document: Document, namespace: Mapping[str, Any] | None) -> St
 
 
 def _scope(stored: Contents, namespace: Mapping[str, Any] | None) -> Scope:
-    values, known = stored["values"] | dict.fromkeys(stored["numpy_aliases"], np), namespace or {}
+    values = stored["values"] | dict.fromkeys(stored["numpy_aliases"], np)
+    known = namespace or {}
     values |= {name: known[name] for name in stored["not_stored"] if name in known}
     absent = tuple(name for name in stored["not_stored"] if name not in values)
     return Scope(values, namespace is not None, absent)
 
 
 def _setup(stored: Contents, namespace: Mapping[str, Any] | None) -> Setup:
-    method, sample, data = stored["method"], stored["sample"], stored["data"]
+    method = stored["method"]
+    sample = stored["sample"]
+    data = stored["data"]
     if method.spec.family not in ("gaussian", *FAMILIES):
         raise StorageError(
             f"The file has the family {method.spec.family!r:.40}, which this release does "
@@ -200,6 +211,7 @@ def _setup(stored: Contents, namespace: Mapping[str, Any] | None) -> Setup:
     reader: Reader = Removed(stored["on_dask"])
     if data is not None:
         parts = (method.spec, data["frame"], _scope(data["variables"], namespace), data["reading"])
+        check_frame(data["frame"])
         require(stored["on_dask"] == isinstance(sample.panel, MomentPanel))
         require(stored["on_dask"] or len(data["frame"]) == len(sample.index))
         reader = OnDask(DaskSource(*parts)) if stored["on_dask"] else InMemory(Source(*parts))
@@ -218,7 +230,9 @@ def _fit(setup: Setup, stored: Contents, has_data: bool) -> Fit:
 
 
 def _peer_results(kind: str, parts: Contents, namespace: Mapping[str, Any] | None) -> Storable:
-    data, source, estimate = parts["data"], None, parts["estimate"]
+    data = parts["data"]
+    source = None
+    estimate = parts["estimate"]
     require((data is None) != (parts["digest"] is None))
     if data is not None:
         scope = _scope(data["variables"], namespace)
@@ -226,10 +240,8 @@ def _peer_results(kind: str, parts: Contents, namespace: Mapping[str, Any] | Non
     design: Network | GroupedNodes
     classes: tuple[Any, Any]
     if kind == "network":
-        design, classes = (
-            Network(source, parts["nodes"], parts["links"]),
-            (NetworkInteraction, NetworkResults),
-        )
+        design = Network(source, parts["nodes"], parts["links"])
+        classes = (NetworkInteraction, NetworkResults)
     else:
         design = GroupedNodes(
             source, parts["nodes"], parts["links"], parts["groups"], parts["normalize"]
@@ -241,5 +253,6 @@ def _peer_results(kind: str, parts: Contents, namespace: Mapping[str, Any] | Non
     )
 
 
-archive.CONVERTER.document, archive.CONVERTER.results = to_document, from_document
+archive.CONVERTER.document = to_document
+archive.CONVERTER.results = from_document
 load = Storable.load

@@ -13,7 +13,7 @@ from panelgroups.data.panel.arrays import PER_ROW, Panel
 from panelgroups.data.panel.sample import Sample
 from panelgroups.distributed.moments import MomentPanel
 from panelgroups.inference.covariance.kinds import Clustered
-from panelgroups.losses.mixture import MixtureFit
+from panelgroups.mixture.reparametrisation import MixtureFit
 from panelgroups.network.links import Links
 from panelgroups.network.nodes import Nodes
 from panelgroups.pipeline.fit import Fit
@@ -31,7 +31,8 @@ def used_frame(
     Those of ``ordered`` columns stay if they have an order, which comparisons and gaps in time
     need, or if the frame is a Dask frame's empty outline.
     """
-    columns, used = Columns(frame), {}
+    columns = Columns(frame)
+    used = {}
     for name in (name for name in names if name in frame.columns):
         values = frame[name].reset_index(drop=True)
         used[name] = values if values.dtype == np.float32 else columns[name]
@@ -79,7 +80,9 @@ def _without_effects(fit: MixtureFit) -> MixtureFit:
 
 def without_rows(fit: Fit) -> Fit:
     """The fit with no value by row, no absorbed effect, and no labels but the chosen ones."""
-    options, estimate, nobody = fit.plan.options, fit.estimate, Assignment(_NONE)
+    options = fit.plan.options
+    estimate = fit.estimate
+    nobody = Assignment(_NONE)
     if isinstance(options.covariance, Clustered):
         options = replace(options, covariance=replace(options.covariance, codes=()))
     candidates = tuple(

@@ -9,8 +9,8 @@ import numpy as np
 from panelgroups._typing import Array
 from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import single_group
-from panelgroups.losses.mixture import MixtureFit
-from panelgroups.losses.values import GroupFit, Misfit
+from panelgroups.losses.values import Deviance, GroupFit
+from panelgroups.mixture.reparametrisation import MixtureFit
 from panelgroups.selection.assignment import Assignment
 from panelgroups.selection.studentised import Studentised
 
@@ -48,7 +48,7 @@ class Criteria:
     """Both criteria of a fit. ``paper`` takes its misfit and its count of group coefficients."""
 
     loss: Loss
-    paper: Callable[[Misfit, int], float]
+    paper: Callable[[Deviance, int], float]
 
     @cached_property
     def _studentised(self) -> Studentised | None:
@@ -65,14 +65,18 @@ class Criteria:
     def variance_df(self) -> float:
         return np.inf if self._studentised is None else self._studentised.estimates.variance_df
 
-    def _fit_term(self, grouped: GroupFit, misfit: Misfit) -> float:
+    def _fit_term(self, grouped: GroupFit, deviance: Deviance) -> float:
         """Under uneven noise: the pooled misfit, less the studentised gain from the groups."""
-        if (judge := self._studentised) is None:
-            return misfit.icl
-        gain = judge.pooled - judge.deviance(grouped.labels) if grouped.n_groups > 1 else 0.0
-        return self.loss.misfit(single_group(self.loss)).icl - gain / self.loss.panel.n_rows
+        if (studentised := self._studentised) is None:
+            return deviance.icl
+        gain = (
+            studentised.pooled - studentised.deviance(grouped.labels)
+            if grouped.n_groups > 1
+            else 0.0
+        )
+        return self.loss.deviance(single_group(self.loss)).icl - gain / self.loss.panel.n_rows
 
-    def judge(
+    def evaluate(
         self,
         grouped: GroupFit,
         n_groups: int,
@@ -81,10 +85,12 @@ class Criteria:
         converged: bool = True,
         probabilities: Array | None = None,
     ) -> Candidate:
-        """``ICL = misfit + inflation (m ln n - 1.5 N sum_k share_k ln share_k) / n``."""
-        panel, misfit = self.loss.panel, self.loss.misfit(grouped)
+        """``ICL = deviance + inflation (m ln n - 1.5 N sum_k share_k ln share_k) / n``."""
+        panel = self.loss.panel
+        deviance = self.loss.deviance(grouped)
         assignment = Assignment(grouped.labels.astype(np.int32), probabilities)
-        n_coefs, shares = n_groups * panel.n_grouped, assignment.shares(panel.active)
+        n_coefs = n_groups * panel.n_grouped
+        shares = assignment.shares(panel.active)
         charge = (n_coefs + len(grouped.common)) * np.log(panel.n_rows)
         charge -= LABEL_WEIGHT * panel.n_active * (shares @ np.log(shares))
         if grouped.factors is not None and grouped.factors.ndim == 3:  # at Bai and Ng's price
@@ -95,6 +101,6 @@ class Criteria:
             assignment=assignment,
             centers=grouped.centers if centers is None else centers,
             converged=bool(converged and grouped.converged),
-            icl=float(self._fit_term(grouped, misfit) + self.inflation * charge / panel.n_rows),
-            paper=float(self.paper(misfit, n_coefs)),
+            icl=float(self._fit_term(grouped, deviance) + self.inflation * charge / panel.n_rows),
+            paper=float(self.paper(deviance, n_coefs)),
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from panelgroups.selection.criteria import Candidate
 
-MOST_GROUPS = 20
+MAX_GROUPS = 20
 PATIENCE = 2  # counts in a row without a better criterion that end the open search
 
 
@@ -56,9 +56,10 @@ class Search:
 
     def is_at_edge(self, position: int, n_units: int) -> bool:
         """Whether a count that was not searched might have beaten that candidate's."""
-        chosen, counts = self.candidates[position].n_groups, self.counts
+        chosen = self.candidates[position].n_groups
+        counts = self.counts
         if counts is None:
-            return chosen == MOST_GROUPS == max(item.n_groups for item in self.candidates)
+            return chosen == MAX_GROUPS == max(item.n_groups for item in self.candidates)
         return len(counts) > 1 and (1 < chosen == counts[0] or chosen == counts[-1] < n_units)
 
 
@@ -78,11 +79,12 @@ def search_counts(
     candidates: list[Candidate] = []
     least = {False: np.inf, True: np.inf}  # by whether there is a spread
     last_gain = 0
-    for count in range(1, min(n_units, MOST_GROUPS) + 1):
+    for count in range(1, min(n_units, MAX_GROUPS) + 1):
         for candidate in fit_count(count, min(least.values())):
             candidates.append(candidate)
             if (value := getattr(candidate, criterion)) < least[candidate.has_spread]:
-                least[candidate.has_spread], last_gain = value, count
+                least[candidate.has_spread] = value
+                last_gain = count
         if count - last_gain >= PATIENCE:
             break
     return candidates

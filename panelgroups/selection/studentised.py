@@ -13,7 +13,7 @@ from panelgroups._typing import Array
 from panelgroups.losses.base import HasRegression, Loss
 from panelgroups.losses.fits import single_group
 from panelgroups.losses.linear import LinearLoss
-from panelgroups.losses.unit_estimates import UnitEstimates, standard_estimates, unit_estimates
+from panelgroups.noise.unit_estimates import UnitEstimates, standard_estimates, unit_estimates
 
 _REWEIGHTINGS = 6  # the centres are then within a small fraction of their standard errors
 _LARGE = 1e12  # degrees of freedom that stand for infinitely many
@@ -40,10 +40,12 @@ class Studentised:
         ``q_i`` is the unit's Wald statistic for its group's centre, in ``r_i`` dimensions.
         Persistence makes ``q_i`` larger by a factor ``k`` and its variance as much less certain.
         """
-        grams, count = self.estimates.grams, int(labels.max()) + 1
-        freedom = np.minimum(self.estimates.freedom, _LARGE)
-        power = freedom + self.estimates.serial * self.estimates.ranks
-        weights, size = np.ones(len(labels)), grams.shape[1] - 1
+        grams = self.estimates.grams
+        count = int(labels.max()) + 1
+        variance_dfs = np.minimum(self.estimates.variance_dfs, _LARGE)
+        power = variance_dfs + self.estimates.serial * self.estimates.ranks
+        weights = np.ones(len(labels))
+        size = grams.shape[1] - 1
         for _ in range(_REWEIGHTINGS):
             sums = sum_by(grams * weights[:, None, None], labels, count)
             ridge = 1e-12 * np.einsum("kjj->k", sums[:, :size, :size])[:, None, None] + 1e-300
@@ -52,8 +54,8 @@ class Studentised:
             )
             contrasts = np.hstack([centers[:, :, 0], -np.ones((count, 1))])[labels]
             distances = np.maximum(np.einsum("ij,ijk,ik->i", contrasts, grams, contrasts), 0.0)
-            weights = power / (freedom + distances)
-        return float(power @ np.log1p(distances / freedom))
+            weights = power / (variance_dfs + distances)
+        return float(power @ np.log1p(distances / variance_dfs))
 
     @cached_property
     def pooled(self) -> float:
@@ -68,9 +70,10 @@ def _scores(linear: LinearLoss) -> UnitEstimates:
     inflate the slopes, so rows far out surprise more often than the fit says: the variance is
     Pearson's or, if larger, that of the scores, and the statistics have a t's tails.
     """
-    panel, squares = linear.panel, linear.fit_residuals(single_group(linear)) ** 2
+    panel = linear.panel
+    squares = linear.fit_residuals(single_group(linear)) ** 2
     columns = linear.data[:, linear.x] ** 2
     by_column = squares @ columns / np.maximum(columns.sum(axis=0), 1e-300)
-    spare = max(1 - linear.ranks.sum() / panel.n_rows, 1 / panel.n_rows)
-    variances = np.full(panel.n_units, max(squares.mean(), by_column.mean()) / spare)
+    residual_df = max(1 - linear.ranks.sum() / panel.n_rows, 1 / panel.n_rows)
+    variances = np.full(panel.n_units, max(squares.mean(), by_column.mean()) / residual_df)
     return standard_estimates(linear).with_variances(variances, 1.0 * np.diff(panel.unit_starts))

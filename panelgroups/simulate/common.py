@@ -103,5 +103,6 @@ def nmi(estimated: pd.Series, truth: pd.Series) -> float:
         shares = counts[counts > 0] / counts.sum()
         return float(-shares @ np.log(shares))
 
-    first, second = entropy(joint.sum(0)), entropy(joint.sum(1))
+    first = entropy(joint.sum(0))
+    second = entropy(joint.sum(1))
     return float((first + second - entropy(joint.ravel())) / np.sqrt(first * second))

@@ -65,7 +65,8 @@ def zhou_quantile(
         ``params`` holds the coefficient of ``x`` at the median.
     """
     _checks.one_of("design", design, range(1, 5))
-    generator, shape = np.random.default_rng(rng), (n_entities, n_periods)
+    generator = np.random.default_rng(rng)
+    shape = (n_entities, n_periods)
     shares = [1] if one_group else [1, 1] if design == 1 else [3, 3, 4]
     labels = split(n_entities, shares)
     curves = {"z": [_polynomial(0, 5, -2), _polynomial(0, 2, 1), _polynomial(0, -1, 4)]}
@@ -74,7 +75,8 @@ def zhou_quantile(
             "z1": [_polynomial(0, 4, -1), _polynomial(0, 2, 1), _polynomial(0, 0, 3)],
             "z2": [_wave(0.5), _wave(0.5, 0.5), _wave(0.5, 0.25)],
         }
-    x, u = generator.uniform(0 if design == 3 else -1, 1, shape), generator.uniform(0, 1, shape)
+    x = generator.uniform(0 if design == 3 else -1, 1, shape)
+    u = generator.uniform(0, 1, shape)
     z = {name: generator.uniform(-1, 1, shape) for name in curves}
     y = (labels[:, None] + 1) * x + generator.standard_normal(shape) * (x if design == 3 else 1)
     y += sum(z[name] * _by_group(curves[name], labels, u) for name in curves)
@@ -110,19 +112,25 @@ def zhou_additive(
     SimulatedCurves
     """
     _checks.one_of("design", design, range(1, 4))
-    generator, shape = np.random.default_rng(rng), (n_entities, n_periods)
+    generator = np.random.default_rng(rng)
+    shape = (n_entities, n_periods)
     powers = [_polynomial(-0.5, 1), _polynomial(-1, 0, 3), _polynomial(0.75, 0, -3, 1)]
-    sines, cosines = [_wave(1), _wave(2)], [_wave(1, 0.25), _wave(2, 0.25)]
+    sines = [_wave(1), _wave(2)]
+    cosines = [_wave(1, 0.25), _wave(2, 0.25)]
     parts = {
         1: [(powers, [1, 1]), (sines, [1, 1])],
         2: [(sines, [1, 3]), (cosines, [1, 1]), (powers, [3, 1])],
         3: [(sines, [1, 3]), (cosines, [1, 1]), (powers, [1, 2, 1])],
     }[design]
     y = generator.standard_normal((n_entities, 1)) + generator.standard_normal(shape)
-    x, groups, curves = {}, {}, {}
+    x = {}
+    groups = {}
+    curves = {}
     for number, (functions, shares) in enumerate(parts, 1):
-        name, labels = f"x{number}", split(n_entities, [1] if one_group else shares)
-        x[name], groups[name] = generator.uniform(0, 1, shape), labels + 1
+        name = f"x{number}"
+        labels = split(n_entities, [1] if one_group else shares)
+        x[name] = generator.uniform(0, 1, shape)
+        groups[name] = labels + 1
         curves[name] = functions[: labels.max() + 1]
         y += _by_group(functions, labels, x[name])
     panel = assemble({"y": y, **x}, labels, np.empty((0, 0)), [], "y ~ " + " + ".join(x))
@@ -150,14 +158,16 @@ def time_varying(
     -------
     SimulatedCurves
     """
-    generator, shape = np.random.default_rng(rng), (n_entities, n_periods)
+    generator = np.random.default_rng(rng)
+    shape = (n_entities, n_periods)
     shapes = [_polynomial(0, 2), _wave(1), _polynomial(2, -1, -1.5)][: 1 if one_group else 3]
     labels = split(n_entities, [3, 3, 4][: len(shapes)])
 
     def over_time(function: Function) -> Function:
         return lambda time: function(time / n_periods)
 
-    slopes, (x, errors) = list(map(over_time, shapes)), generator.standard_normal((2, *shape))
+    slopes = list(map(over_time, shapes))
+    x, errors = generator.standard_normal((2, *shape))
     time = np.broadcast_to(np.arange(1, n_periods + 1), shape)
     y = generator.standard_normal((n_entities, 1)) + x * _by_group(slopes, labels, time) + errors
     panel = assemble(

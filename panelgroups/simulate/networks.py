@@ -65,10 +65,8 @@ def zhou_network(
     first = design.integers(_checks.integer("n", n, 10), size=round(2.5 * n))
     second = (first + design.integers(1, n, len(first))) % n
     alone = np.setdiff1d(np.arange(n), [first, second])
-    first, second = (
-        np.append(first, alone),
-        np.append(second, (alone + design.integers(1, n, len(alone))) % n),
-    )
+    first = np.append(first, alone)
+    second = np.append(second, (alone + design.integers(1, n, len(alone))) % n)
     pairs = np.divmod(np.unique(np.minimum(first, second) * n + np.maximum(first, second)), n)
     upper = sparse.csr_array(
         (design.integers(len(strengths), size=len(pairs[0])) + 1, pairs), (n, n)
@@ -76,7 +74,8 @@ def zhou_network(
     classes = (upper + upper.T).tocsr()
     weighted = classes.astype(float)
     weighted.data = np.asarray(strengths, float)[classes.data - 1]
-    shares, x = _row_normalised(weighted), design.normal(0, _SPREAD, n)
+    shares = _row_normalised(weighted)
+    x = design.normal(0, _SPREAD, n)
     y = _settle(
         lambda y: 0.5 * (shares @ y), x + 0.8 * (shares @ x) + noise * errors.normal(size=n)
     )
@@ -118,7 +117,8 @@ def zhou_groups(
     _checks.one_of("case", case, (1, 2))
     if _checks.integer("n", n, 100) % 50:
         raise ValueError(f"n must be a multiple of 50, not {n}.")
-    (errors, design), group = _generators(rng, design_rng), np.arange(n) // 50
+    errors, design = _generators(rng, design_rng)
+    group = np.arange(n) // 50
     source, step = np.nonzero(design.integers(5, size=(n, 1)) > np.arange(4))
     target = group[source] * 50 + (source + step + 1) % 50
     adjacency = sparse.csr_array((np.ones(len(source)), (source, target)), (n, n))
@@ -156,6 +156,7 @@ def _solve_groups(linked: sparse.csr_array, per_outsider: float, own: Array, gro
     system = sparse.eye_array(len(own)) - linked
     alone, echo = spsolve(system.tocsc(), np.column_stack([own, np.ones(len(own))])).T
     # With s the groups' sums, y = alone + per_outsider * echo * (sum(s) - s).
-    sums, feedback = np.bincount(group, alone), per_outsider * np.bincount(group, echo)
-    total = np.sum(sums / (1 + feedback)) / (1 - np.sum(feedback / (1 + feedback)))
-    return alone + per_outsider * echo * ((total - sums) / (1 + feedback))[group]
+    sums = np.bincount(group, alone)
+    nickell_bias = per_outsider * np.bincount(group, echo)
+    total = np.sum(sums / (1 + nickell_bias)) / (1 - np.sum(nickell_bias / (1 + nickell_bias)))
+    return alone + per_outsider * echo * ((total - sums) / (1 + nickell_bias))[group]

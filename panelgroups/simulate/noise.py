@@ -56,8 +56,10 @@ def noisy(
     if not -1 < persistence < 1 or (tail_df is not None and not tail_df > 2):
         raise ValueError("persistence must lie between -1 and 1, and tail_df above 2.")
     centers, shares = _CENTERS[groups]
-    generator, shape = np.random.default_rng(rng), (n_entities, n_periods)
-    labels, shocks = split(n_entities, shares), generator.standard_normal(shape)
+    generator = np.random.default_rng(rng)
+    shape = (n_entities, n_periods)
+    labels = split(n_entities, shares)
+    shocks = generator.standard_normal(shape)
     effects = generator.standard_normal((n_entities, 1))
     x1, x2 = (
         0.2 * effects + autoregressive(generator.standard_normal(shape), persistence) for _ in "12"
@@ -114,7 +116,9 @@ def real_noise(
     if remove_period_means:
         values -= values.mean(axis=1, keepdims=True)
     values -= values.mean(axis=2, keepdims=True)
-    y, x, generator = values[0], values[1:], np.random.default_rng(rng)
+    y = values[0]
+    x = values[1:]
+    generator = np.random.default_rng(rng)
     slopes = np.linalg.lstsq(x.reshape(len(x), -1).T, y.ravel(), None)[0]
     fitted = np.tensordot(slopes, x, 1)
     waves = np.fft.rfft(np.hstack([y - fitted, (y - fitted)[:, ::-1]]))

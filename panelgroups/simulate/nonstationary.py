@@ -50,7 +50,8 @@ def _cointegrated(
     first: int = 1,
     **others: Array,
 ) -> SimulatedPanel:
-    x, terms = steps.cumsum(axis=1), [f"x{at + 1}" for at in range(coefs.shape[1])]
+    x = steps.cumsum(axis=1)
+    terms = [f"x{at + 1}" for at in range(coefs.shape[1])]
     y = np.einsum("itj,ij->it", x, coefs[labels]) + errors
     columns = {"y": y, **dict(zip(terms, np.moveaxis(x, 2, 0))), **others}
     return assemble(columns, labels, coefs, terms, f"y ~ {prefix}{' + '.join(terms)}", first)
@@ -82,7 +83,8 @@ def huang_cointegration(
     SimulatedPanel
     """
     _checks.one_of("design", design, range(1, 6))
-    generator, (coefs, labels) = np.random.default_rng(rng), _three_groups(n_entities, one_group)
+    generator = np.random.default_rng(rng)
+    coefs, labels = _three_groups(n_entities, one_group)
     shocks = 0.5 * _linear_process(_CORRELATIONS, n_entities, n_periods + 1, generator)
     if design == 1:
         shocks = generator.standard_normal(shocks.shape)
@@ -90,7 +92,8 @@ def huang_cointegration(
         slopes, shares = {4: ([0.9, -0.7], [9, 1]), 5: ([0.9, 0.2, -0.6], [5, 3, 2])}[design]
         coefs = np.array(slopes[1:2] if one_group else slopes)[:, None]
         labels = labels if one_group else split(n_entities, shares)
-    errors, others = shocks[:, :, 0] + shocks[:, :1, 4], {}
+    errors = shocks[:, :, 0] + shocks[:, :1, 4]
+    others = {}
     if design == 3:
         others["w"] = shocks[:, :, 3]
         errors += generator.normal(0.5, 1, (n_entities, 1)) * others["w"]
@@ -125,8 +128,10 @@ def huang_factors(
     SimulatedPanel
     """
     _checks.one_of("design", design, range(1, 5))
-    generator, (coefs, labels) = np.random.default_rng(rng), _three_groups(n_entities, one_group)
-    count, covariance = 2 + (design > 2), _equicorrelated(3)
+    generator = np.random.default_rng(rng)
+    coefs, labels = _three_groups(n_entities, one_group)
+    count = 2 + (design > 2)
+    covariance = _equicorrelated(3)
     covariance[0, 0] = 0.25
     shocks = _linear_process(covariance, n_entities, n_periods, generator)
     factors = _linear_process(_equicorrelated(count), 1, n_periods, generator)[0]

@@ -59,7 +59,8 @@ def su_shi_phillips(
     coefs, labels = _groups(_SU_SHI_PHILLIPS, design, n_entities, [0.3, 0.3, 0.4], one_group)
     if serial_correlation and design != 1:
         raise ValueError("serial_correlation is only supported in design 1.")
-    generator, shape = np.random.default_rng(rng), (n_entities, n_periods)
+    generator = np.random.default_rng(rng)
+    shape = (n_entities, n_periods)
     if design == 1:
         errors = autoregressive(generator.standard_normal(shape), serial_correlation)
         return _static(coefs, labels, errors, generator, serial_correlation)
@@ -119,7 +120,8 @@ def _groups(
 def _static(
     coefs: Array, labels: Array, errors: Array, generator: np.random.Generator, rho: float
 ) -> SimulatedPanel:
-    effects, slopes = generator.standard_normal((len(labels), 1)), coefs[labels]
+    effects = generator.standard_normal((len(labels), 1))
+    slopes = coefs[labels]
     x1, x2 = (
         0.2 * effects + autoregressive(generator.standard_normal(errors.shape), rho) for _ in "12"
     )
@@ -130,7 +132,8 @@ def _static(
 def _dynamic(
     coefs: Array, labels: Array, n_periods: int, generator: np.random.Generator
 ) -> SimulatedPanel:
-    effects, slopes = generator.standard_normal(len(labels)), coefs[labels]
+    effects = generator.standard_normal(len(labels))
+    slopes = coefs[labels]
     x1, x2, y = generator.standard_normal((3, len(labels), BURN_IN + n_periods))
     y += slopes[:, 1:2] * x1 + slopes[:, 2:] * x2 + (effects * (1 - slopes[:, 0]))[:, None]
     for t in range(1, y.shape[1]):
@@ -144,7 +147,8 @@ def _dynamic(
 def _probit(
     coefs: Array, labels: Array, n_periods: int, generator: np.random.Generator
 ) -> SimulatedPanel:
-    effects, slopes = generator.standard_normal((len(labels), 1)), coefs[labels]
+    effects = generator.standard_normal((len(labels), 1))
+    slopes = coefs[labels]
     noise, errors = generator.standard_normal((2, len(labels), BURN_IN + n_periods))
     x = 0.1 * effects + noise
     latent = slopes[:, 1:2] * x + slopes[:, 2:] + effects - errors
@@ -158,7 +162,8 @@ def _probit(
 def _endogenous(
     coefs: Array, labels: Array, n_periods: int, generator: np.random.Generator
 ) -> SimulatedPanel:
-    effects, slopes = generator.standard_normal((len(labels), 1)), coefs[labels]
+    effects = generator.standard_normal((len(labels), 1))
+    slopes = coefs[labels]
     x2, z1, z2, errors, noise = generator.standard_normal((5, len(labels), n_periods + 1))
     x1 = 0.2 * effects + 0.5 * (z1 + z2 + 0.3 * errors + np.sqrt(1 - 0.3**2) * noise)
     y = slopes[:, :1] * x1 + slopes[:, 1:] * x2 + effects + errors

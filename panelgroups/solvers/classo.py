@@ -17,7 +17,7 @@ from panelgroups.solvers.problem import Partition, Quadratic
 
 _WORK_PER_CALL = 2_000_000  # returning to Python this often keeps Ctrl-C responsive
 _SKETCH = 1000  # the fewest units on which a long problem is solved first
-_MOST_COEFS_FROM_ZERO = 8  # with more, centres that start together fail to part
+_MAX_COEFS_FROM_ZERO = 8  # with more, centres that start together fail to part
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class _Iterate:
 
 def is_wide(size: int) -> bool:
     """Whether the centres start from k-means, whatever the penalty."""
-    return size > _MOST_COEFS_FROM_ZERO
+    return size > _MAX_COEFS_FROM_ZERO
 
 
 def default_tolerance(count: float, most: float = 1e-5) -> float:
@@ -62,7 +62,8 @@ def _start(
     problem: Quadratic, n_groups: int, penalty: float, tol: float, max_iter: int
 ) -> _Iterate:
     """All centres at zero, as in the paper, unless the problem is long or wide."""
-    (values, rotations), (n_units, size) = problem.curvature.spectrum, problem.linear.shape
+    values, rotations = problem.curvature.spectrum
+    n_units, size = problem.linear.shape
     centers = np.zeros((n_groups, size))
     if n_units >= 2 * (count := max(_SKETCH, 100 * n_groups, n_units // 10)):
         sketch = problem.sketch(count)
@@ -81,8 +82,10 @@ def _start(
 def _iterate(
     problem: Quadratic, state: _Iterate, penalty: float, tol: float, max_iter: int
 ) -> bool:
-    (values, rotations), noise = problem.curvature.spectrum, problem.curvature.noise
-    (n_groups, size), n_units = state.centers.shape, len(values)
+    values, rotations = problem.curvature.spectrum
+    noise = problem.curvature.noise
+    n_groups, size = state.centers.shape
+    n_units = len(values)
     units = (rotations, values, problem.rotated)
     penalties = penalty * (np.ones(n_units) if noise is None else noise ** (2.0 - n_groups))
     batch = max(1, _WORK_PER_CALL // (n_units * n_groups * size**2))
@@ -117,9 +120,9 @@ def step(problem: Quadratic, weights: Array, center: Array) -> tuple[Array, Arra
 def shrink(problem: Quadratic, weights: Array, targets: Array) -> Array:
     """Each unit's minimiser of ``loss_i(b) + weights[i] |b - targets[i]|``."""
     values, rotations = problem.curvature.spectrum
-    slack = problem.rotated - values * np.einsum("ijk,ik->ij", rotations, targets)
-    shrink_in_place(values, slack, weights)
-    return targets + problem.curvature.rotate_back(slack)
+    gradient = problem.rotated - values * np.einsum("ijk,ik->ij", rotations, targets)
+    shrink_in_place(values, gradient, weights)
+    return targets + problem.curvature.rotate_back(gradient)
 
 
 def _assign(problem: Quadratic, centers: Array, distances: Array, rule: str) -> Array:

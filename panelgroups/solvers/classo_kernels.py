@@ -11,19 +11,19 @@ _BATCH = 32  # units whose rows go to BLAS at once; they stay in the nearest cac
 
 @inlined
 def _ridge(
-    values: Array, unit: int, slack: Array, size: int, length: float, radius: float
+    values: Array, unit: int, gradient: Array, size: int, length: float, radius: float
 ) -> float:
-    """The ``m`` with ``m |slack / (values + m)| = radius``, by Newton's method from above."""
+    """The ``m`` with ``m |gradient / (values + m)| = radius``, by Newton's method from above."""
     mean = 0.0
     for j in range(size):
-        mean += slack[j] ** 2 * values[unit, j]
+        mean += gradient[j] ** 2 * values[unit, j]
     ridge = radius * mean / (length**2 * (length - radius))
     for _ in range(60 if size > 1 else 0):  # with one coefficient the start is exact
         square = cube = 0.0
         for j in range(size):
             inverse = 1 / (values[unit, j] + ridge)
-            square += (slack[j] * inverse) ** 2
-            cube += (slack[j] * inverse) ** 2 * inverse
+            square += (gradient[j] * inverse) ** 2
+            cube += (gradient[j] * inverse) ** 2 * inverse
         norm = np.sqrt(square)
         change = square * (radius - ridge * norm) / (cube * radius - square * norm)
         if not 0 < change < ridge:
@@ -35,15 +35,16 @@ def _ridge(
 
 
 @kernel
-def shrink_in_place(values: Array, slack: Array, weights: Array) -> None:
+def shrink_in_place(values: Array, gradient: Array, weights: Array) -> None:
     for unit in range(len(weights)):
-        length, radius = np.sqrt((slack[unit] ** 2).sum()), weights[unit] / 2
+        length = np.sqrt((gradient[unit] ** 2).sum())
+        radius = weights[unit] / 2
         ridge = 0.0
         if length > radius > 1e-100 * length:
-            ridge = _ridge(values, unit, slack[unit], slack.shape[1], length, radius)
-        for j in range(slack.shape[1]):
+            ridge = _ridge(values, unit, gradient[unit], gradient.shape[1], length, radius)
+        for j in range(gradient.shape[1]):
             free = length > radius and values[unit, j] > 0
-            slack[unit, j] = slack[unit, j] / (values[unit, j] + ridge) if free else 0.0
+            gradient[unit, j] = gradient[unit, j] / (values[unit, j] + ridge) if free else 0.0
 
 
 @kernel
@@ -65,11 +66,17 @@ def _profile_of_width(
     outer products go to BLAS.
     """
     size = len(width) if len(width) else len(center)
-    slack, pull, bend, along = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    gradient = np.empty(size)
+    pull = np.empty(size)
+    bend = np.empty(size)
+    along = np.empty(size)
     n_held = 0 if len(width) else _BATCH
-    bent, softened, held = np.zeros((n_held * size, size)), np.zeros((n_held, size)), 0
+    bent = np.zeros((n_held * size, size))
+    softened = np.zeros((n_held, size))
+    held = 0
     model[:] = 0.0
-    total, downhill = 0.0, model[2, 0]
+    total = 0.0
+    downhill = model[2, 0]
     for unit in range(len(weights)):
         radius = weights[unit] / 2
         square = value = 0.0
@@ -77,30 +84,33 @@ def _profile_of_width(
             position = 0.0
             for k in range(size):
                 position += rotations[unit, j, k] * center[k]
-            slack[j] = linear[unit, j] - values[unit, j] * position
-            value -= position * (linear[unit, j] + slack[j])
-            square += slack[j] ** 2
+            gradient[j] = linear[unit, j] - values[unit, j] * position
+            value -= position * (linear[unit, j] + gradient[j])
+            square += gradient[j] ** 2
         if radius**2 <= 1e-200 * square:  # unpenalised: the centre does not matter to it
             distance = 0.0
             for j in range(size):
                 if values[unit, j] > 0:
-                    distance += (slack[j] / values[unit, j]) ** 2
+                    distance += (gradient[j] / values[unit, j]) ** 2
             distances[unit] = np.sqrt(distance)
             continue
         softening = 0.0
         if square <= radius**2:
             distances[unit] = 0.0
             for j in range(size):
-                pull[j], bend[j], along[j] = slack[j], values[unit, j], 0.0
+                pull[j] = gradient[j]
+                bend[j] = values[unit, j]
+                along[j] = 0.0
         else:
-            ridge = _ridge(values, unit, slack, size, np.sqrt(square), radius)
+            ridge = _ridge(values, unit, gradient, size, np.sqrt(square), radius)
             distance = curve = 0.0
             for j in range(size):
                 inverse = 1 / (values[unit, j] + ridge)
-                move = slack[j] * inverse
-                value -= move * (2 * slack[j] - values[unit, j] * move)
+                move = gradient[j] * inverse
+                value -= move * (2 * gradient[j] - values[unit, j] * move)
                 distance += move**2
-                pull[j], bend[j] = ridge * move, values[unit, j] * ridge * inverse
+                pull[j] = ridge * move
+                bend[j] = values[unit, j] * ridge * inverse
                 along[j] = values[unit, j] * inverse * move
                 curve += along[j] * move
             distances[unit] = np.sqrt(distance)
@@ -113,7 +123,8 @@ def _profile_of_width(
                     downhill[k] += rotations[unit, j, k] * pull[j]
             softened[held] = 0.0
             for j in range(size):
-                root, share = np.sqrt(bend[j]), np.sqrt(softening) * along[j]
+                root = np.sqrt(bend[j])
+                share = np.sqrt(softening) * along[j]
                 for k in range(size):
                     bent[held * size + j, k] = rotations[unit, j, k] * root
                     softened[held, k] += rotations[unit, j, k] * share
@@ -128,13 +139,13 @@ def _profile_of_width(
                 force += rotations[unit, j, k] * pull[j]
                 direction += rotations[unit, j, k] * along[j]
             model[2, 0, k] += force
-            slack[k] = direction
+            gradient[k] = direction
             for m in range(k + 1):
                 curvature = 0.0
                 for j in range(size):
                     curvature += rotations[unit, j, k] * bend[j] * rotations[unit, j, m]
                 model[0, k, m] += curvature
-                model[1, k, m] += softening * direction * slack[m]
+                model[1, k, m] += softening * direction * gradient[m]
     if held:
         _add_products(model, bent[: held * size], softened[:held])
     return total
@@ -142,7 +153,8 @@ def _profile_of_width(
 
 @kernel
 def _add_products(model: Array, bent: Array, softened: Array) -> None:
-    first, second = np.dot(bent.T, bent), np.dot(softened.T, softened)
+    first = np.dot(bent.T, bent)
+    second = np.dot(softened.T, softened)
     for k in range(len(first)):
         for m in range(k + 1):
             model[0, k, m] += first[k, m]
@@ -184,8 +196,11 @@ def move_center(
 ) -> None:
     """Newton steps, until the squared step is below ``floor`` or ``tol`` of the squared centre."""
     size = len(center)
-    model, trial_model = np.empty((3, size, size)), np.empty((3, size, size))
-    system, move, trial = np.empty((size, size)), np.empty(size), np.empty(size)
+    model = np.empty((3, size, size))
+    trial_model = np.empty((3, size, size))
+    system = np.empty((size, size))
+    move = np.empty(size)
+    trial = np.empty(size)
     trial_distances = np.empty(len(weights))
     value = _profile(rotations, values, linear, weights, center, distances, model)
     damping = 0.02  # at 1 the model majorises the objective, so its step must descend
@@ -240,7 +255,8 @@ def sweep(
     n_groups, size = centers.shape
     weights = np.empty(len(values))
     for _ in range(n_sweeps):
-        before, floor = centers.copy(), tol * _spread(centers) / (30 * n_groups)
+        before = centers.copy()
+        floor = tol * _spread(centers) / (30 * n_groups)
         for group in range(n_groups):
             for unit in range(len(weights)):
                 weights[unit] = penalties[unit]

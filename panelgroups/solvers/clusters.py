@@ -52,25 +52,28 @@ def solve_merged(full: Lagrangian, state: State, tol: float, max_iter: int) -> t
 
 def _balance(graph: Graph, state: State, inside: Array, demands: Array) -> Array:
     """Reroute the flows within clusters in place. Where that fails, return finer labels."""
-    labels, excess = state.labels, np.inf
+    labels = state.labels
+    excess = np.inf
     for _ in range(_REROUTINGS):
         if len(inside) == 0:
             return labels
-        part, slack = graph.part(inside), _slack(inside, graph.weights, state.flows)
-        values = potentials(part, slack, demands, labels)
+        part = graph.part(inside)
+        gradient = _null_direction(inside, graph.weights, state.flows)
+        values = potentials(part, gradient, demands, labels)
         over = _reroute(
-            inside, part.heads, part.tails, part.weights, slack, values, state.flows, demands
+            inside, part.heads, part.tails, part.weights, gradient, values, state.flows, demands
         )
         if not over.any():
             return labels
         torn = np.zeros(labels.max() + 1, bool)
         torn[labels[part.heads[over]]] = True
         inside = inside[torn[labels[part.heads]]]
-        before, excess = excess, np.abs(demands).sum()
+        before = excess
+        excess = np.abs(demands).sum()
         if excess > 0.7 * before:
             break
     # The cut that is too weak runs along the edges that are nearly full.
-    roomy = _slack(inside, graph.weights, state.flows) > 0.1 * graph.weights[inside]
+    roomy = _null_direction(inside, graph.weights, state.flows) > 0.1 * graph.weights[inside]
     pieces = _components_of(graph, inside[roomy])
     if len(np.unique(pieces[torn[labels]])) == torn.sum():
         pieces = np.arange(len(labels))
@@ -93,7 +96,8 @@ def _gather(
     where: Array, flows: Array, weights: Array, heads: Array, tails: Array, coefs: Array
 ) -> Array:
     """Flows between clusters; a pair that is clearly apart carries its full weight."""
-    totals, close = np.empty((len(flows), len(weights))), np.zeros(len(weights) + 1, np.bool_)
+    totals = np.empty((len(flows), len(weights)))
+    close = np.zeros(len(weights) + 1, np.bool_)
     for edge in range(len(weights)):
         square = 0.0
         for j in range(len(flows)):
@@ -126,14 +130,17 @@ def _scatter(
 
     All flows are taken off the nodes' ``demands``. Returns the edges within clusters.
     """
-    middle, left = len(total_weights), demands.T.copy()
+    middle = len(total_weights)
+    left = demands.T.copy()
     rates = np.zeros(2 * middle + 1)  # flow per weight, by signed edge
     for j in range(len(flows)):
         for edge in range(middle):
             rates[middle + edge + 1] = totals[j, edge] / total_weights[edge]
             rates[middle - edge - 1] = -rates[middle + edge + 1]
         for run in range(len(runs) - 1):
-            first, tail, total = runs[run], tails[runs[run]], 0.0
+            first = runs[run]
+            tail = tails[runs[run]]
+            total = 0.0
             for at in range(runs[run + 1] - first):
                 flow = 0.0 if where[first + at] else flows[j, first + at]
                 flow += weights[first + at] * rates[np.uint32(middle + where[first + at])]
@@ -142,7 +149,8 @@ def _scatter(
                 total += flow
             left[j, heads[first]] -= total
         demands[:, j] = left[j]
-    inside, found = np.empty(len(where) + 1, np.uint32), np.uint64(0)
+    inside = np.empty(len(where) + 1, np.uint32)
+    found = np.uint64(0)
     for edge in range(len(where)):
         inside[found] = edge
         found += np.uint64(where[edge] == 0)
@@ -150,14 +158,14 @@ def _scatter(
 
 
 @kernel
-def _slack(edges: Array, weights: Array, flows: Array) -> Array:
-    slack = np.empty(len(edges))
+def _null_direction(edges: Array, weights: Array, flows: Array) -> Array:
+    gradient = np.empty(len(edges))
     for at, edge in enumerate(edges):
         square = 0.0
         for j in range(len(flows)):
             square += flows[j, edge] ** 2
-        slack[at] = max(weights[edge] - np.sqrt(square), 0.01 * weights[edge])
-    return slack
+        gradient[at] = max(weights[edge] - np.sqrt(square), 0.01 * weights[edge])
+    return gradient
 
 
 @kernel
@@ -166,7 +174,7 @@ def _reroute(
     heads: Array,
     tails: Array,
     weights: Array,
-    slack: Array,
+    gradient: Array,
     values: Array,
     flows: Array,
     demands: Array,
@@ -177,7 +185,7 @@ def _reroute(
     for at, edge in enumerate(edges):
         square = 0.0
         for j in range(len(flows)):
-            flows[j, edge] += slack[at] * (values[heads[at], j] - values[tails[at], j])
+            flows[j, edge] += gradient[at] * (values[heads[at], j] - values[tails[at], j])
             square += flows[j, edge] ** 2
         if square > weights[at] ** 2:
             over[at] = True

@@ -18,7 +18,8 @@ from panelgroups.solvers.laplacian import potentials
 from panelgroups.solvers.problem import Partition, Quadratic
 
 _PILOT_UNITS = 80
-_ADMM_RADIUS, _ADMM_ITERATIONS = 0.01, 10
+_ADMM_RADIUS = 0.01
+_ADMM_ITERATIONS = 10
 
 
 class Fusion:
@@ -27,7 +28,9 @@ class Fusion:
     def __init__(
         self, problem: Quadratic, kappa: float = 2.0, neighbors: int | None = None
     ) -> None:
-        self.problem, self.kappa, self.neighbors = problem, kappa, neighbors
+        self.problem = problem
+        self.kappa = kappa
+        self.neighbors = neighbors
         self.order = problem.canonical_order  # so that no tie is broken by a label
         own = problem.own[self.order] - problem.pooled
         lengths = np.sqrt((own * own).sum(axis=1)).tolist()
@@ -48,7 +51,8 @@ class Fusion:
 
     def fusing_penalty(self) -> float:
         """A penalty at which everyone fuses: the congestion of a flow that balances them all."""
-        demands, graph = 2 * self._scaled(self.problem)[1], self.graph
+        demands = 2 * self._scaled(self.problem)[1]
+        graph = self.graph
         if len(graph.weights) == 0:
             return 1.0
         conductances = weights = np.minimum(graph.weights, 1e7 * np.median(graph.weights))
@@ -64,7 +68,8 @@ class Fusion:
 
     def grid(self, count: int = 50) -> Array:
         """Log-spaced penalties, from many clusters up to one."""
-        top, pilot = self.fusing_penalty(), self
+        top = self.fusing_penalty()
+        pilot = self
         low = top / 30
         if self.neighbors is None and self.graph.n_nodes > _PILOT_UNITS:
             # With all pairs the path barely depends on N, so a few units can find its start.
@@ -123,7 +128,8 @@ def _explore(full: Lagrangian, own: Array, tol: float) -> State:
 
 def dissolve_small(problem: Quadratic, partition: Partition, least: int) -> Partition:
     """Hand the members of clusters below ``least`` to the best fitting other."""
-    labels, count = partition.labels.copy(), len(partition.centers)
+    labels = partition.labels.copy()
+    count = len(partition.centers)
     while True:
         sizes = np.bincount(labels, minlength=count)
         small = np.flatnonzero((sizes > 0) & (sizes < least))
@@ -134,8 +140,9 @@ def dissolve_small(problem: Quadratic, partition: Partition, least: int) -> Part
         if sizes.max() < least:  # with none to join, the larger half get a chance to grow
             small = small[np.argsort(sizes[small], kind="stable")[: (len(small) + 1) // 2]]
         sizes[small] = 0
-        alive, moving = np.flatnonzero(sizes), np.flatnonzero(sizes[labels] == 0)
+        alive = np.flatnonzero(sizes)
+        moving = np.flatnonzero(sizes[labels] == 0)
         # The penalty has drawn the centres together, so the comparison uses refitted ones.
-        slack = (sum_by(problem.linear, labels, count) - apply(totals, partition.centers))[alive]
-        centers = partition.centers[alive] + apply(invert(totals[alive]).matrix, slack)
+        gradient = (sum_by(problem.linear, labels, count) - apply(totals, partition.centers))[alive]
+        centers = partition.centers[alive] + apply(invert(totals[alive]).matrix, gradient)
         labels[moving] = alive[problem.take(moving).losses(centers).argmin(axis=1)]

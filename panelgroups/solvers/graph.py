@@ -66,19 +66,22 @@ def nearest_pairs(points: Array, neighbors: int) -> Graph:
     """Each point with its nearest ones, and further pairs until everything is connected."""
     count = len(points)
     nearest = spatial.KDTree(points).query(points, min(neighbors + 1, count))[1].reshape(count, -1)
-    heads, tails = np.repeat(np.arange(count), nearest.shape[1]), nearest.ravel()
+    heads = np.repeat(np.arange(count), nearest.shape[1])
+    tails = nearest.ravel()
     while (labels := _components(heads, tails, np.ones(len(heads), bool), count)).any():
         bridges = []
         for bit in range(int(labels.max()).bit_length()):  # two parts differ in some bit
             for side in (0, 1):
                 inside = (labels >> bit) % 2 == side
-                here, there = np.flatnonzero(inside), np.flatnonzero(~inside)
+                here = np.flatnonzero(inside)
+                there = np.flatnonzero(~inside)
                 distances, closest = spatial.KDTree(points[there]).query(points[here])
                 bridges.append(np.stack([distances, here, there[closest]]))
         found = np.hstack(bridges)
         ends = found[1:, np.argsort(found[0], kind="stable")].astype(np.int64)
         shortest = np.unique(labels[ends[0]], return_index=True)[1]
-        heads, tails = np.append(heads, ends[0, shortest]), np.append(tails, ends[1, shortest])
+        heads = np.append(heads, ends[0, shortest])
+        tails = np.append(tails, ends[1, shortest])
     keys = np.unique((np.minimum(heads, tails) * count + np.maximum(heads, tails))[heads != tails])
     lower, higher = np.divmod(keys, count)
     return Graph.of(count, lower.astype(np.uint32), higher.astype(np.uint32), np.ones(len(keys)))
@@ -87,10 +90,12 @@ def nearest_pairs(points: Array, neighbors: int) -> Graph:
 @kernel
 def _pairs(count: int) -> tuple[Array, Array]:
     """As ``np.triu_indices``, whose overhead shows in a small problem's solve."""
-    ends, edge = np.empty((2, count * (count - 1) // 2), np.uint32), 0
+    ends = np.empty((2, count * (count - 1) // 2), np.uint32)
+    edge = 0
     for head in range(count):
         for tail in range(head + 1, count):
-            ends[0, edge], ends[1, edge] = head, tail
+            ends[0, edge] = head
+            ends[1, edge] = tail
             edge += 1
     return ends[0], ends[1]
 
@@ -100,7 +105,8 @@ def _runs(heads: Array, tails: Array) -> Array:
     starts, found = np.empty(len(heads) + 1, np.uint64), 0  # unsigned indices never wrap around
     for edge in range(len(heads)):
         if edge == 0 or heads[edge] != heads[edge - 1] or tails[edge] != tails[edge - 1] + 1:
-            starts[found], found = edge, found + 1
+            starts[found] = edge
+            found = found + 1
     starts[found] = len(heads)
     return starts[: found + 1]
 
@@ -121,14 +127,16 @@ def _components(heads: Array, tails: Array, joined: Array, count: int) -> Array:
     parent = np.arange(count)
     for edge in range(len(heads)):
         if joined[edge]:
-            first, second = np.int64(heads[edge]), np.int64(tails[edge])
+            first = np.int64(heads[edge])
+            second = np.int64(tails[edge])
             while parent[first] != parent[second]:
                 if parent[first] < parent[second]:
                     first, second = second, first
                 above = parent[first]
                 parent[first] = parent[second]
                 first = above
-    labels, found = np.empty(count, np.int64), 0
+    labels = np.empty(count, np.int64)
+    found = 0
     for node in range(count):
         labels[node] = found if parent[node] == node else labels[parent[node]]
         found += parent[node] == node
@@ -140,21 +148,27 @@ def _contract(
     heads: Array, tails: Array, weights: Array, labels: Array, count: int
 ) -> tuple[Array, Array, Array, Array]:
     slots = 2 * min(len(heads), count * count) + 1  # an open-addressing table of the new pairs
-    table, where = np.zeros(slots, np.int32), np.zeros(len(heads), np.int32)
-    lows, highs = np.empty(slots // 2, np.uint32), np.empty(slots // 2, np.uint32)
-    totals, found = np.zeros(slots // 2), 0
+    table = np.zeros(slots, np.int32)
+    where = np.zeros(len(heads), np.int32)
+    lows = np.empty(slots // 2, np.uint32)
+    highs = np.empty(slots // 2, np.uint32)
+    totals = np.zeros(slots // 2)
+    found = 0
     for edge in range(len(heads)):
-        head, tail = labels[heads[edge]], labels[tails[edge]]
+        head = labels[heads[edge]]
+        tail = labels[tails[edge]]
         if head == tail:
             continue
-        low, high = min(head, tail), max(head, tail)
+        low = min(head, tail)
+        high = max(head, tail)
         slot = low * count + high
         if count * count > slots:
             slot = (low * 2654435761 + high * 40503) % slots
         while table[slot] and (lows[table[slot] - 1] != low or highs[table[slot] - 1] != high):
             slot = (slot + 1) % slots
         if not table[slot]:
-            lows[found], highs[found] = low, high
+            lows[found] = low
+            highs[found] = high
             found += 1
             table[slot] = found
         totals[table[slot] - 1] += weights[edge]
@@ -173,15 +187,20 @@ def _contract_all_pairs(
     totals: Array,
 ) -> Array:
     """Fill in ``totals``, the weights of all pairs of labels, and return each edge's new one."""
-    by_label, numbers = np.zeros((count, len(labels))), np.zeros((count, count), np.int32)
+    by_label = np.zeros((count, len(labels)))
+    numbers = np.zeros((count, count), np.int32)
     found = 0
     for low in range(count):
         for high in range(low + 1, count):
             found += 1
-            numbers[low, high], numbers[high, low] = found, -found
-    where, codes = np.empty(len(heads), np.int32), labels.astype(np.uint32)
+            numbers[low, high] = found
+            numbers[high, low] = -found
+    where = np.empty(len(heads), np.int32)
+    codes = labels.astype(np.uint32)
     for run in range(len(runs) - 1):
-        first, own, tail = runs[run], codes[heads[runs[run]]], tails[runs[run]]
+        first = runs[run]
+        own = codes[heads[runs[run]]]
+        tail = tails[runs[run]]
         for at in range(runs[run + 1] - first):
             by_label[own, tail + at] += weights[first + at]
         for at in range(runs[run + 1] - first):

@@ -9,20 +9,22 @@ import numpy as np
 from panelgroups._jit import kernel
 from panelgroups._typing import Array
 
-_MOST_STEPS = 100
+_MAX_STEPS = 100
 
 
 def quantile_fit(
     y: Array, x: Array, own: Array, starts: Array, q: Array
 ) -> tuple[Array, Array, bool]:
     """Coefficients of ``x``, residuals, and whether the duality gap closed. ``q`` is by row."""
-    coefs, scale = np.zeros(x.shape[1]), float(np.abs(y).mean())
+    coefs = np.zeros(x.shape[1])
+    scale = float(np.abs(y).mean())
     if scale == 0 or x.shape[1] + own.shape[1] == 0:
         return coefs, y, True
-    x, own = np.ascontiguousarray(x), np.ascontiguousarray(own)
+    x = np.ascontiguousarray(x)
+    own = np.ascontiguousarray(own)
     # Rows: the dual variable and its slack, then the negative and positive parts of the residual.
     state = np.stack([1 - q, q, np.maximum(-y / scale, 0) + 0.1, np.maximum(y / scale, 0) + 0.1])
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         gap = _step(x, own, starts, state, coefs)
         if gap < 1e-11 * len(y):
             break
@@ -55,9 +57,11 @@ def _orthogonalise(
     x: Array, own: Array, starts: Array, weights: Array
 ) -> tuple[Array, Array, Array]:
     """Weighted Gram-Schmidt: the own basis, the rest, and the map from the rest back to ``x``."""
-    basis, columns = own.T.copy(), x.T.copy()
+    basis = own.T.copy()
+    columns = x.T.copy()
     for entity in range(len(starts) - 1):
-        start, stop = starts[entity], starts[entity + 1]
+        start = starts[entity]
+        stop = starts[entity + 1]
         for k in range(len(basis)):
             _normalise(basis[k], weights, start, stop, 0.0)
             for later in range(k + 1, len(basis)):
@@ -82,19 +86,26 @@ def _orthogonalise(
 def _step(x: Array, own: Array, starts: Array, state: Array, coefs: Array) -> float:
     """One predictor-corrector step, in place; returns the duality gap."""
     count = len(x)
-    dual, slack, below, above = state[0], state[1], state[2], state[3]
-    weights, gap = np.empty(count), 0.0
+    dual = state[0]
+    gradient = state[1]
+    below = state[2]
+    above = state[3]
+    weights = np.empty(count)
+    gap = 0.0
     for row in range(count):
-        weights[row] = 1 / (below[row] / dual[row] + above[row] / slack[row])
-        gap += dual[row] * below[row] + slack[row] * above[row]
+        weights[row] = 1 / (below[row] / dual[row] + above[row] / gradient[row])
+        gap += dual[row] * below[row] + gradient[row] * above[row]
     basis, columns, back = _orthogonalise(x, own, starts, weights)
-    move, move_below, move_above = np.zeros(count), np.zeros(count), np.zeros(count)
-    change, target = np.zeros(len(coefs)), 0.0
+    move = np.zeros(count)
+    move_below = np.zeros(count)
+    move_above = np.zeros(count)
+    change = np.zeros(len(coefs))
+    target = 0.0
     primal = forward = left = 0.0
     for _ in range(2):
         for row in range(count):
             move_below[row] = (target - move[row] * move_below[row]) / dual[row] - below[row]
-            move_above[row] = (target + move[row] * move_above[row]) / slack[row] - above[row]
+            move_above[row] = (target + move[row] * move_above[row]) / gradient[row] - above[row]
             move[row] = move_below[row] - move_above[row]
         for entity in range(len(starts) - 1):
             for k in range(len(basis)):
@@ -111,21 +122,24 @@ def _step(x: Array, own: Array, starts: Array, state: Array, coefs: Array) -> fl
         steepest = steepest_primal = 0.9995
         for row in range(count):
             move[row] *= weights[row]
-            rise, fall = move[row] / slack[row], -move[row] / dual[row]
+            rise = move[row] / gradient[row]
+            fall = -move[row] / dual[row]
             move_below[row] += below[row] * fall
             move_above[row] += above[row] * rise
             steepest = max(steepest, rise, fall)
             steepest_primal = max(
                 steepest_primal, -move_below[row] / below[row], -move_above[row] / above[row]
             )
-        forward, primal, left = 0.9995 / steepest, 0.9995 / steepest_primal, 0.0
+        forward = 0.9995 / steepest
+        primal = 0.9995 / steepest_primal
+        left = 0.0
         for row in range(count):
             left += (dual[row] + forward * move[row]) * (below[row] + primal * move_below[row])
-            left += (slack[row] - forward * move[row]) * (above[row] + primal * move_above[row])
+            left += (gradient[row] - forward * move[row]) * (above[row] + primal * move_above[row])
         target = (left / gap) ** 3 * gap / (2 * count)
     for row in range(count):
         dual[row] += forward * move[row]
-        slack[row] -= forward * move[row]
+        gradient[row] -= forward * move[row]
         below[row] += primal * move_below[row]
         above[row] += primal * move_above[row]
     for k in range(len(coefs)):

@@ -33,7 +33,8 @@ def kmeans(
     order = problem.canonical_order
     hessians, linear, cross, shared, own = _standardised(problem, order)
     moments = (hessians, linear, cross, shared)
-    generator, rounding = np.random.default_rng(seed), 1e-12 * n_units
+    generator = np.random.default_rng(seed)
+    rounding = 1e-12 * n_units
     batch = max(1, _WORK_PER_CALL // (10 * n_units * n_groups * size**2))
     if previous is None:
         starts = [_seed_labels(hessians, linear, own, n_groups, generator) for _ in range(n_init)]
@@ -41,30 +42,39 @@ def kmeans(
         starts = [previous.labels[order].astype(np.int64)]
     searches = [(*_settle(moments, labels, n_groups, batch), labels) for labels in starts]
     if patience is None:
-        patience, lowest = int(5 * n_groups**2 * effort**1.5), min(s[0] for s in searches)
+        patience = int(5 * n_groups**2 * effort**1.5)
+        lowest = min(s[0] for s in searches)
         agreeing = [search for search in searches if search[0] <= lowest + rounding]
         if len(agreeing) >= max(_CONSENSUS * n_init, 5):  # an easy problem needs one brief search
-            searches, patience = agreeing[:1], min(patience, 4 * n_groups)
-    best, least, converged = starts[0], np.inf, True
+            searches = agreeing[:1]
+            patience = min(patience, 4 * n_groups)
+    best = starts[0]
+    least = np.inf
+    converged = True
     for value, moving, labels in searches:
         failures = 0
         while failures < patience:
-            shakes, draw = min(batch, patience - failures), int(generator.integers(2**32))
+            shakes = min(batch, patience - failures)
+            draw = int(generator.integers(2**32))
             value, failures = shake(*moments, own, labels, n_groups, value, failures, shakes, draw)
         if value < least - rounding:
-            best, least, converged = labels, value, not moving
+            best = labels
+            least = value
+            converged = not moving
     labels = np.empty_like(best)
     labels[order] = best
     totals = sum_by(problem.hessians, labels, n_groups)
-    slack = sum_by(problem.linear, labels, n_groups) - totals @ problem.pooled
-    return Partition(labels, problem.pooled + apply(invert(totals).matrix, slack), converged)
+    gradient = sum_by(problem.linear, labels, n_groups) - totals @ problem.pooled
+    return Partition(labels, problem.pooled + apply(invert(totals).matrix, gradient), converged)
 
 
 def _settle(
     moments: tuple[Array, Array, Array, Array], labels: Array, n_groups: int, batch: int
 ) -> tuple[float, bool]:
     """Descend from ``labels`` in place; the loss, and whether units were still moving."""
-    value, moving, passes = np.inf, True, min(10 * batch, 1000)
+    value = np.inf
+    moving = True
+    passes = min(10 * batch, 1000)
     for _ in range(0, 1000, passes):
         value, moving = descend(*moments, labels, n_groups, passes)
         if not moving:
@@ -80,7 +90,8 @@ def _standardised(problem: Quadratic, order: Array) -> tuple[Array, ...]:
     linear = (problem.linear - problem.hessians @ problem.pooled)[order] * scale
     own = (problem.own - problem.pooled)[order] / scale
     size = np.sqrt(max(np.einsum("ij,ij->", linear, own) / len(order), 1e-300))
-    cross, shared = np.zeros((*linear.shape, 0)), np.zeros(0)
+    cross = np.zeros((*linear.shape, 0))
+    shared = np.zeros(0)
     if problem.coupling is not None:
         cross = np.ascontiguousarray(problem.coupling.cross[order] * scale[:, None])
         shared = problem.coupling.linear - problem.pooled @ problem.coupling.cross.sum(0)
@@ -91,8 +102,10 @@ def _seed_labels(
     hessians: Array, linear: Array, own: Array, n_groups: int, generator: np.random.Generator
 ) -> Array:
     """k-means++: a unit's estimate becomes a centre with odds equal to its excess loss."""
-    labels, excess = np.zeros(len(own), np.int64), np.full(len(own), np.inf)
-    odds, seeds = np.ones(len(own)), []
+    labels = np.zeros(len(own), np.int64)
+    excess = np.full(len(own), np.inf)
+    odds = np.ones(len(own))
+    seeds = []
     for group in range(n_groups):
         seeds.append(generator.choice(len(own), p=odds / odds.sum()))
         gap = own - own[seeds[-1]]

@@ -64,7 +64,8 @@ def _absorb_shared(
             whitened[labels[unit], width, j] += linear[unit, j]
             for s in range(width):
                 whitened[labels[unit], s, j] += cross[unit, j, s]
-    system, solution = np.eye(width), shared.copy()
+    system = np.eye(width)
+    solution = shared.copy()
     for group in range(n_groups):
         for s in range(width + 1):
             forward_solve(factors[group], whitened[group, s])
@@ -90,14 +91,14 @@ def _absorb_shared(
 
 @kernel
 def _unit_loss(
-    hessians: Array, linear: Array, unit: int, centers: Array, group: int, slack: Array
+    hessians: Array, linear: Array, unit: int, centers: Array, group: int, gradient: Array
 ) -> float:
     loss = 0.0
-    for j in range(len(slack)):
+    for j in range(len(gradient)):
         rest = linear[unit, j]
-        for k in range(len(slack)):
+        for k in range(len(gradient)):
             rest -= hessians[unit, j, k] * centers[group, k]
-        slack[j] = rest
+        gradient[j] = rest
         loss -= centers[group, j] * (linear[unit, j] + rest)
     return loss
 
@@ -114,12 +115,17 @@ def descend(
 ) -> tuple[float, bool]:
     """Move units until no single move lowers the loss; return it and whether any still moved."""
     n_units, size = linear.shape
-    totals, factors = np.empty((n_groups, size, size)), np.empty((n_groups, size, size))
-    sums, centers = np.empty((n_groups, size)), np.empty((n_groups, size))
-    counts, explained = np.empty(n_groups, np.int64), np.empty(n_groups)
-    slack, scratch = np.empty(size), np.empty((size, size))
+    totals = np.empty((n_groups, size, size))
+    factors = np.empty((n_groups, size, size))
+    sums = np.empty((n_groups, size))
+    centers = np.empty((n_groups, size))
+    counts = np.empty(n_groups, np.int64)
+    explained = np.empty(n_groups)
+    gradient = np.empty(size)
+    scratch = np.empty((size, size))
     adjusted = linear.copy()
-    value, exact = 0.0, False
+    value = 0.0
+    exact = False
     for done in range(max_passes + 1):
         _tally(hessians, linear, labels, totals, sums, counts)
         value = 0.0
@@ -139,30 +145,34 @@ def descend(
             if counts[home] == 1:
                 continue
             # Cheap passes hold the centres fixed; exact ones count how a move shifts them.
-            saving = _unit_loss(hessians, adjusted, unit, centers, home, slack)
+            saving = _unit_loss(hessians, adjusted, unit, centers, home, gradient)
             known = not exact
             if exact:
-                saving += np.inf if counts[home] < 8 else 4 * forward_solve(factors[home], slack)
-            target, cost = home, np.inf
+                saving += np.inf if counts[home] < 8 else 4 * forward_solve(factors[home], gradient)
+            target = home
+            cost = np.inf
             for g in range(n_groups):
                 if g == home:
                     continue
-                price = _unit_loss(hessians, adjusted, unit, centers, g, slack)
+                price = _unit_loss(hessians, adjusted, unit, centers, g, gradient)
                 if exact:
-                    price -= forward_solve(factors[g], slack)  # a lower bound
+                    price -= forward_solve(factors[g], gradient)  # a lower bound
                     if price < min(saving, cost):
-                        hessian, own = hessians[unit], adjusted[unit]
+                        hessian = hessians[unit]
+                        own = adjusted[unit]
                         if not known:
                             saving = _fit(
-                                totals[home], sums[home], -1.0, hessian, own, scratch, slack
+                                totals[home], sums[home], -1.0, hessian, own, scratch, gradient
                             )
-                            saving, known = saving - explained[home], True
+                            saving = saving - explained[home]
+                            known = True
                         if price < saving:
                             price = explained[g] - _fit(
-                                totals[g], sums[g], 1.0, hessian, own, scratch, slack
+                                totals[g], sums[g], 1.0, hessian, own, scratch, gradient
                             )
                 if price < cost:
-                    target, cost = g, price
+                    target = g
+                    cost = price
             if known and cost < saving - 1e-9:
                 labels[unit] = target
                 moved += 1
@@ -199,17 +209,19 @@ def shake(
     """Perturb and descend, keeping gains. Perturbations grow while they keep failing."""
     np.random.seed(seed)  # numba's own state, which each thread has to itself
     n_units, size = linear.shape
-    slack, excess = np.empty(size), np.empty(n_units)
+    gradient = np.empty(size)
+    excess = np.empty(n_units)
     for _ in range(n_shakes):
         trial = labels.copy()
         if failures % 2 == 0:
             for _ in range(2 + (failures * max(1, n_units // 100)) % n_units):
                 trial[np.random.randint(0, n_units)] = np.random.randint(0, n_groups)
         else:  # dissolve a group and found it again around some unit
-            group, founder = np.random.randint(0, n_groups), np.random.randint(0, n_units)
+            group = np.random.randint(0, n_groups)
+            founder = np.random.randint(0, n_units)
             for unit in range(n_units):
-                excess[unit] = _unit_loss(hessians, linear, unit, own, founder, slack)
-                excess[unit] -= _unit_loss(hessians, linear, unit, own, unit, slack)
+                excess[unit] = _unit_loss(hessians, linear, unit, own, founder, gradient)
+                excess[unit] -= _unit_loss(hessians, linear, unit, own, unit, gradient)
             reach = excess[np.random.randint(0, n_units)]
             for _ in range(2 * n_groups - 1):
                 reach = min(reach, excess[np.random.randint(0, n_units)])
@@ -226,7 +238,8 @@ def shake(
             passes = int(np.int64(200))  # a literal would compile ``descend`` a second time
             reached, moving = descend(hessians, linear, cross, shared, trial, n_groups, passes)
             if not moving and reached < value - 1e-9:
-                value, failures = reached, 0
+                value = reached
+                failures = 0
                 for unit in range(n_units):
                     labels[unit] = trial[unit]
     return value, failures

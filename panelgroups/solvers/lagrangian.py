@@ -18,7 +18,7 @@ from panelgroups.solvers.graph import Graph
 from panelgroups.solvers.laplacian import Laplacian
 
 _RELAXATION = 1.6
-_MOST_STEP = 1e7  # of an edge in Newton's method; a stiffer one would leave its system no digits
+_MAX_STEP = 1e7  # of an edge in Newton's method; a stiffer one would leave its system no digits
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,8 @@ class Lagrangian:
         Each loss is majorised by a multiple of the identity, so that one system on the nodes
         serves all coefficients.
         """
-        graph, size = self.graph, coefs.shape[1]
+        graph = self.graph
+        size = coefs.shape[1]
         steps = np.minimum(graph.weights / (graph.gaps(coefs) + radius), 1e4)
         bounds = 2 * np.abs(self.hessians).sum(axis=2).max(axis=1) + 1e-9
         solve = Laplacian.plain(graph, bounds, steps).factor()
@@ -57,9 +58,13 @@ class Lagrangian:
         self, coefs: Array, flows: Array, radius: float, tol: float, max_iter: int
     ) -> tuple[Array, Array, bool]:
         """The method of multipliers: coefficients, flows, and whether the residuals met ``tol``."""
-        graph, coefs, flows = self.graph, coefs.copy(), flows.copy()
-        updated, (firm, bend) = np.empty(flows.shape), np.empty((2, flows.shape[1]))
-        diagonal, (gradient, stay) = np.empty(self.hessians.shape), np.zeros((2, coefs.size))
+        graph = self.graph
+        coefs = coefs.copy()
+        flows = flows.copy()
+        updated = np.empty(flows.shape)
+        firm, bend = np.empty((2, flows.shape[1]))
+        diagonal = np.empty(self.hessians.shape)
+        gradient, stay = np.zeros((2, coefs.size))
         edges = (graph.runs, graph.heads, graph.tails, graph.weights, flows, updated, firm, bend)
         descend = partial(_descend, *edges, self.hessians, self.linear, diagonal, gradient, coefs)
         curvature = Laplacian(graph, diagonal, firm, bend, updated)
@@ -68,7 +73,8 @@ class Lagrangian:
             if primal <= tol and dual <= tol:
                 return coefs, updated, True
             if dual <= max(30 * primal, tol):  # close enough to be worth new multipliers
-                flows[:], radius = updated, max(radius / 3, tol)
+                flows[:] = updated
+                radius = max(radius / 3, tol)
                 descend(radius, stay)
             primal, dual = descend(radius, curvature.newton_step(gradient))
         return coefs, updated, False
@@ -94,17 +100,23 @@ def _admm_update(
     Returns the next system's right-hand sides and the norms of the two residuals, both as forces.
     Arrays have a row per coefficient, so that the loops along a run of edges vectorise.
     """
-    pulled, primal, dual = np.empty(coefs.shape), 0.0, 0.0
+    pulled = np.empty(coefs.shape)
+    primal = 0.0
+    dual = 0.0
     for node in range(len(linear)):
         for j in range(len(coefs)):
             pulled[j, node] = 2 * linear[node, j] + bounds[node] * coefs[j, node]
             for k in range(len(coefs)):
                 pulled[j, node] -= 2 * hessians[node, j, k] * coefs[k, node]
-    kept, along = np.zeros(len(heads)), np.empty(len(heads))
+    kept = np.zeros(len(heads))
+    along = np.empty(len(heads))
     for j in range(len(coefs)):
-        flow, stretch = flows[j], stretches[j]
+        flow = flows[j]
+        stretch = stretches[j]
         for run in range(len(runs) - 1):
-            first, tail, own = runs[run], tails[runs[run]], coefs[j, heads[runs[run]]]
+            first = runs[run]
+            tail = tails[runs[run]]
+            own = coefs[j, heads[runs[run]]]
             for at in range(runs[run + 1] - first):
                 along[first + at] = own - coefs[j, tail + at]
         for edge in range(len(heads)):
@@ -115,14 +127,18 @@ def _admm_update(
     for edge in range(len(heads)):
         kept[edge] = weights[edge] / np.sqrt(max(kept[edge], weights[edge] ** 2))
     for j in range(len(coefs)):
-        flow, stretch = flows[j], stretches[j]
+        flow = flows[j]
+        stretch = stretches[j]
         for edge in range(len(heads)):
             beyond = (1 - kept[edge]) * flow[edge]
             dual += (beyond - stretch[edge]) ** 2
-            flow[edge], stretch[edge] = kept[edge] * flow[edge], beyond
+            flow[edge] = kept[edge] * flow[edge]
+            stretch[edge] = beyond
             along[edge] = beyond - flow[edge]
         for run in range(len(runs) - 1):
-            first, tail, total = runs[run], tails[runs[run]], 0.0
+            first = runs[run]
+            tail = tails[runs[run]]
+            total = 0.0
             for at in range(runs[run + 1] - first):
                 pulled[j, tail + at] -= along[first + at]
                 total += along[first + at]
@@ -154,8 +170,12 @@ def _descend(
     the derivative, which keeps its digits near the optimum.
     """
     size = coefs.shape[1]
-    start, forces = _rate(gradient, move), gradient.reshape(coefs.shape)
-    low, high, length, taken = (0.0, start), (1.0, 0.0), 1.0, 0.0
+    start = _rate(gradient, move)
+    forces = gradient.reshape(coefs.shape)
+    low = (0.0, start)
+    high = (1.0, 0.0)
+    length = 1.0
+    taken = 0.0
     for _ in range(30):
         for node in range(len(coefs)):
             for j in range(size):
@@ -165,7 +185,8 @@ def _descend(
                 for k in range(size):
                     forces[node, j] += 2 * hessians[node, j, k] * coefs[node, k]
         _add_forces(runs, heads, tails, weights, radius, coefs, flows, updated, firm, bend, forces)
-        rate, taken = _rate(gradient, move), length
+        rate = _rate(gradient, move)
+        taken = length
         if abs(rate) <= -0.3 * start or (rate < 0 and length == 1):
             break
         low, high = (low, (length, rate)) if rate > 0 else ((length, rate), high)
@@ -214,12 +235,17 @@ def _add_forces(
 
     An edge pulls with ``flow + step * difference``, cut to its weight in length.
     """
-    values, totals, kept = coefs.T.copy(), forces.T.copy(), np.empty(len(coefs))
+    values = coefs.T.copy()
+    totals = forces.T.copy()
+    kept = np.empty(len(coefs))
     for run in range(len(runs) - 1):
-        first, head, tail = runs[run], heads[runs[run]], tails[runs[run]]
+        first = runs[run]
+        head = heads[runs[run]]
+        tail = tails[runs[run]]
         length = runs[run + 1] - first
         for at in range(length):
-            firm[first + at], kept[at] = min(weights[first + at] / radius, _MOST_STEP), 1e-300
+            firm[first + at] = min(weights[first + at] / radius, _MAX_STEP)
+            kept[at] = 1e-300
         for j in range(len(values)):
             own = values[j, head]
             for at in range(length):
@@ -250,7 +276,7 @@ def _primal_residual(weights: Array, radius: float, flows: Array, updated: Array
     for j in range(len(flows)):
         for edge in range(len(weights)):
             change = abs(updated[j, edge] - flows[j, edge])
-            step = min(weights[edge] / radius, _MOST_STEP)
+            step = min(weights[edge] / radius, _MAX_STEP)
             if change > primal * step:
                 primal = change / step
     return primal

@@ -83,7 +83,8 @@ def potentials(graph: Graph, conductances: Array, demands: Array, labels: Array)
     if not graph.is_dense or graph.n_nodes < FEW_NODES:
         return np.ascontiguousarray(Laplacian.plain(graph, ground, conductances).factor()(demands))
     # No edge leaves its label, so each label has a system of its own.
-    order, ends = np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))
+    order = np.argsort(labels, kind="stable")
+    ends = np.cumsum(np.bincount(labels))
     flat, offsets = _upper_by_label(graph.heads, graph.tails, conductances, totals + ground, labels)
     values = demands / ground[:, None]
     for label in np.flatnonzero(np.diff(offsets) > 1):
@@ -111,12 +112,15 @@ def _grounding(
     heads: Array, tails: Array, conductances: Array, labels: Array
 ) -> tuple[Array, Array]:
     """Each node's total conductance, and one to the ground that fixes each label's first node."""
-    totals, seen, pending = np.zeros(len(labels)), np.zeros(len(labels), np.bool_), 0.0
+    totals = np.zeros(len(labels))
+    seen = np.zeros(len(labels), np.bool_)
+    pending = 0.0
     for edge in range(len(heads)):
         totals[tails[edge]] += conductances[edge]
         pending += conductances[edge]
         if edge + 1 == len(heads) or heads[edge + 1] != heads[edge]:
-            totals[heads[edge]], pending = totals[heads[edge]] + pending, 0.0
+            totals[heads[edge]] = totals[heads[edge]] + pending
+            pending = 0.0
     ground = np.ones(len(labels))
     for node, label in enumerate(labels):
         if totals[node] > 0:
@@ -137,11 +141,14 @@ def _upper(
 ) -> Array:
     """The upper triangle of the dense matrix."""
     count, size = diagonal.shape[:2]
-    matrix, totals = np.zeros((count * size, count * size)), diagonal.copy()
+    matrix = np.zeros((count * size, count * size))
+    totals = diagonal.copy()
     for j in range(size):
         for k in range(size):
             for edge in range(len(heads)):
-                head, tail, entry = heads[edge], tails[edge], _entry(firm, bend, flows, edge, j, k)
+                head = heads[edge]
+                tail = tails[edge]
+                entry = _entry(firm, bend, flows, edge, j, k)
                 totals[head, j, k] += entry
                 totals[tail, j, k] += entry
                 matrix[head * size + j, tail * size + k] = -entry
@@ -156,7 +163,8 @@ def _columns(
 ) -> tuple[Array, Array, Array]:
     """The whole matrix in compressed columns: entries, their rows, and where each column starts."""
     count, size = diagonal.shape[:2]
-    above, blocks = np.zeros(count, np.int64), np.ones(count, np.int64)
+    above = np.zeros(count, np.int64)
+    blocks = np.ones(count, np.int64)
     for edge in range(len(heads)):
         above[tails[edge]] += 1
         blocks[tails[edge]] += 1
@@ -164,20 +172,27 @@ def _columns(
     starts = np.zeros(count * size + 1, np.int32)
     for column in range(count * size):
         starts[column + 1] = starts[column] + size * blocks[column // size]
-    entries, rows = np.empty(starts[-1]), np.empty(starts[-1], np.int32)
+    entries = np.empty(starts[-1])
+    rows = np.empty(starts[-1], np.int32)
     for j in range(size):
         for k in range(size):
-            totals, high, low = diagonal[:, j, k].copy(), np.zeros(count, np.int64), above + 1
+            totals = diagonal[:, j, k].copy()
+            high = np.zeros(count, np.int64)
+            low = above + 1
             for edge in range(len(heads)):
-                head, tail, entry = heads[edge], tails[edge], _entry(firm, bend, flows, edge, j, k)
+                head = heads[edge]
+                tail = tails[edge]
+                entry = _entry(firm, bend, flows, edge, j, k)
                 for node, other, filled in ((head, tail, low), (tail, head, high)):
                     at = starts[node * size + k] + filled[node] * size + j
-                    entries[at], rows[at] = -entry, other * size + j
+                    entries[at] = -entry
+                    rows[at] = other * size + j
                     filled[node] += 1
                     totals[node] += entry
             for own in range(count):
                 at = starts[own * size + k] + above[own] * size + j
-                entries[at], rows[at] = totals[own], own * size + j
+                entries[at] = totals[own]
+                rows[at] = own * size + j
     return entries, rows, starts
 
 
@@ -186,14 +201,16 @@ def _upper_by_label(
     heads: Array, tails: Array, conductances: Array, diagonal: Array, labels: Array
 ) -> tuple[Array, Array]:
     """Each label's upper triangle, one after the other, and where each starts."""
-    sizes, place = np.zeros(labels.max() + 1, np.int64), np.empty(len(labels), np.uint64)
+    sizes = np.zeros(labels.max() + 1, np.int64)
+    place = np.empty(len(labels), np.uint64)
     for node, label in enumerate(labels):
         place[node] = sizes[label]
         sizes[label] += 1
     offsets = np.zeros(len(sizes) + 1, np.int64)
     for label in range(len(sizes)):
         offsets[label + 1] = offsets[label] + sizes[label] ** 2
-    flat, row = np.zeros(offsets[-1]), np.empty(len(labels), np.uint64)
+    flat = np.zeros(offsets[-1])
+    row = np.empty(len(labels), np.uint64)
     for node, label in enumerate(labels):
         row[node] = offsets[label] + np.int64(place[node]) * sizes[label]
         flat[row[node] + place[node]] = diagonal[node]
@@ -214,18 +231,24 @@ def _stiff_edges(
 ) -> tuple[Array, Array]:
     """Those edges, and the diagonal with the other edges' traces added."""
     count, size = diagonal.shape[:2]
-    limits, loose, totals = np.zeros(count), np.zeros(count), diagonal.copy()
+    limits = np.zeros(count)
+    loose = np.zeros(count)
+    totals = diagonal.copy()
     for node in range(count):
         for j in range(size):
             limits[node] += _STIFF * diagonal[node, j, j]
     is_stiff = np.empty(len(heads), np.bool_)
     for run in range(len(runs) - 1):
-        first, head, tail, total = runs[run], heads[runs[run]], tails[runs[run]], 0.0
+        first = runs[run]
+        head = heads[runs[run]]
+        tail = tails[runs[run]]
+        total = 0.0
         limit = limits[head]
         for at in range(runs[run + 1] - first):
             trace = firm[first + at] * (size - 1.0 if bend[first + at] > 0 else size)
             stiff = (trace > limit) | (trace > limits[tail + at])
-            is_stiff[first + at], trace = stiff, 0.0 if stiff else trace
+            is_stiff[first + at] = stiff
+            trace = 0.0 if stiff else trace
             loose[tail + at] += trace
             total += trace
         loose[head] += total
@@ -247,14 +270,17 @@ def _product(
     vector: Array,
 ) -> Array:
     count, size = diagonal.shape[:2]
-    values, out = vector.reshape(count, size).T.copy(), np.zeros((size, count))
+    values = vector.reshape(count, size).T.copy()
+    out = np.zeros((size, count))
     for node in range(count):
         for j in range(size):
             for k in range(size):
                 out[j, node] += diagonal[node, j, k] * values[k, node]
     along = np.empty(count)
     for run in range(len(runs) - 1):
-        first, head, tail = runs[run], heads[runs[run]], tails[runs[run]]
+        first = runs[run]
+        head = heads[runs[run]]
+        tail = tails[runs[run]]
         length = runs[run + 1] - first
         along[:length] = 0.0
         for j in range(size):
@@ -262,7 +288,8 @@ def _product(
             for at in range(length):
                 along[at] += bend[first + at] * flows[j, first + at] * (own - values[j, tail + at])
         for j in range(size):
-            own, total = values[j, head], 0.0
+            own = values[j, head]
+            total = 0.0
             for at in range(length):
                 force = firm[first + at] * (own - values[j, tail + at])
                 force -= along[at] * flows[j, first + at]

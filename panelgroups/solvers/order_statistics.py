@@ -15,12 +15,16 @@ _ATTEMPTS = 4
 @inlined
 def _select(values: Array, count: int, rank: int) -> float:
     """Hoare's selection among the first ``count``; smaller values end up before ``rank``."""
-    low, high = 0, count - 1
+    low = 0
+    high = count - 1
     while low < high:
-        pivot, less, same = values[rank], low, low
+        pivot = values[rank]
+        less = low
+        same = low
         for at in range(low, high + 1):  # without branches, which random data would mispredict
             value = values[at]
-            values[at], values[less] = values[less], value
+            values[at] = values[less]
+            values[less] = value
             less += value < pivot
         if rank < less:
             high = less - 1
@@ -28,7 +32,8 @@ def _select(values: Array, count: int, rank: int) -> float:
         same = less
         for at in range(less, high + 1):
             value = values[at]
-            values[at], values[same] = values[same], value
+            values[at] = values[same]
+            values[same] = value
             same += not value > pivot
         if rank < same:
             break
@@ -39,9 +44,11 @@ def _select(values: Array, count: int, rank: int) -> float:
 @kernel
 def brackets(errors: Array, starts: Array, q: Array) -> Array:
     """(3, entities): the least and greatest best constant, and the check loss there."""
-    found, buffer = np.empty((3, len(starts) - 1)), np.empty(longest_run(starts))
+    found = np.empty((3, len(starts) - 1))
+    buffer = np.empty(longest_run(starts))
     for entity in range(len(starts) - 1):
-        start, count = starts[entity], starts[entity + 1] - starts[entity]
+        start = starts[entity]
+        count = starts[entity + 1] - starts[entity]
         for at in range(count):
             buffer[at] = errors[start + at]
         place = count * q[start]
@@ -54,7 +61,9 @@ def brackets(errors: Array, starts: Array, q: Array) -> Array:
         loss = 0.0
         for at in range(count):
             loss += (buffer[at] - low) * (q[start] - (buffer[at] < low))
-        found[0, entity], found[1, entity], found[2, entity] = low, high, loss
+        found[0, entity] = low
+        found[1, entity] = high
+        found[2, entity] = loss
     return found
 
 
@@ -65,17 +74,17 @@ def _merged(values: Array, starts: Array, sides: Array) -> tuple[Array, Array]:
     for side in sides:
         count += side == 0
     rows = np.zeros((count, values.shape[1]))
-    firsts, used = np.zeros(len(starts), np.int64), 0
+    firsts = np.zeros(len(starts), np.int64)
+    used = 0
     for entity in range(len(starts) - 1):
         below = above = -1
         for row in range(starts[entity], starts[entity + 1]):
             target = below if sides[row] < 0 else above if sides[row] > 0 else -1
             if target < 0:
-                target, used = used, used + 1
-                below, above = (
-                    (target if sides[row] < 0 else below),
-                    (target if sides[row] > 0 else above),
-                )
+                target = used
+                used = used + 1
+                below = target if sides[row] < 0 else below
+                above = target if sides[row] > 0 else above
             for column in range(values.shape[1]):
                 rows[target, column] += values[row, column]
         firsts[entity + 1] = used
@@ -94,7 +103,9 @@ def banded_fit(y: Array, x: Array, starts: Array, q: Array) -> tuple[Array, Arra
     Rows far from the fit keep their sign, so each entity's are replaced by two sums (Portnoy and
     Koenker, 1997). The answer is exact if no such row has changed its sign, which is checked.
     """
-    lengths, coefs, gram = np.diff(starts), np.zeros(x.shape[1]), x.T @ x
+    lengths = np.diff(starts)
+    coefs = np.zeros(x.shape[1])
+    gram = x.T @ x
     if not (band := _BAND * float(np.abs(y).mean())):
         return None
     errors, sides = _sides(y, starts, q, band)

@@ -96,9 +96,9 @@ class Quadratic:
         if self.curvature.is_regular():
             return np.linalg.solve(self.hessians, self.linear[:, :, None])[:, :, 0]
         values, rotations = self.curvature.spectrum
-        slack = self.rotated - values * (rotations @ self.pooled)
+        gradient = self.rotated - values * (rotations @ self.pooled)
         return self.pooled + self.curvature.rotate_back(
-            slack / np.where(values > 0, values, np.inf)
+            gradient / np.where(values > 0, values, np.inf)
         )
 
     def losses(self, centers: Array) -> Array:
@@ -156,11 +156,11 @@ class Partition:
 Classify = Callable[[Quadratic, Partition | None], Partition]
 
 
-def without_idle(classify: Classify, idle: Array | None) -> Classify:
-    """The classifier that sees no idle unit, and puts them all in the largest group."""
-    if idle is None:
+def without_unclassifiable(classify: Classify, unclassifiable: Array | None) -> Classify:
+    """The classifier that sees no unclassifiable unit, and puts them all in the largest group."""
+    if unclassifiable is None:
         return classify
-    active = ~idle
+    active = ~unclassifiable
 
     def on_active(problem: Quadratic, previous: Partition | None) -> Partition:
         if previous is not None:
@@ -169,15 +169,18 @@ def without_idle(classify: Classify, idle: Array | None) -> Classify:
         found = classify(problem.among(active), previous)
         labels = np.full(len(active), np.bincount(found.labels).argmax())
         labels[active] = found.labels
-        if found.probabilities is not None:  # an idle unit's data add nothing to the shares
+        if (
+            found.probabilities is not None
+        ):  # an unclassifiable unit's data add nothing to the shares
             every = np.tile(found.probabilities.mean(axis=0), (len(active), 1))
             every[active] = found.probabilities
             found = replace(found, probabilities=every)
         if found.coefs is None:
             return replace(found, labels=labels)
-        coefs, charge = found.centers[labels], found.charge
+        coefs = found.centers[labels]
+        charge = found.charge
         coefs[active] = found.coefs
-        widened = None if charge is None else lambda every: charge(every[active])
-        return replace(found, labels=labels, coefs=coefs, charge=widened)
+        marginal_grams = None if charge is None else lambda every: charge(every[active])
+        return replace(found, labels=labels, coefs=coefs, charge=marginal_grams)
 
     return on_active

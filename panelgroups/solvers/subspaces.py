@@ -5,7 +5,7 @@ import numpy as np
 from panelgroups._linalg import solve, sum_by
 from panelgroups._typing import Array
 
-_MOST_PASSES = 50
+_MAX_PASSES = 50
 _CONSENSUS = 3  # starts that must reach the least value before the others are skipped
 
 
@@ -16,9 +16,14 @@ class Subspaces:
     """
 
     def __init__(self, x: Array, y: Array, unit: Array, count: int) -> None:
-        self.x, self.y, self.unit, self.count = x, y, unit, count
-        self.n_units, self._turned = int(unit[-1]) + 1, np.ascontiguousarray(np.swapaxes(x, 1, 2))
-        self._grams, self._sides = self._turned @ x, np.einsum("itj,it->ij", x, y)
+        self.x = x
+        self.y = y
+        self.unit = unit
+        self.count = count
+        self.n_units = int(unit[-1]) + 1
+        self._turned = np.ascontiguousarray(np.swapaxes(x, 1, 2))
+        self._grams = self._turned @ x
+        self._sides = np.einsum("itj,it->ij", x, y)
 
     def _fit(self, members: Array, slopes: Array) -> tuple[Array, Array]:
         """One step for the marked entities' factors and slopes; then what each unit would pay."""
@@ -41,14 +46,17 @@ class Subspaces:
 
     def _descend(self, labels: Array, slopes: Array) -> tuple[float, Array]:
         """Refit and reassign in turns. No group may shrink to what its factors fit exactly."""
-        slopes, value = slopes.copy(), np.inf
+        slopes = slopes.copy()
+        value = np.inf
         losses = np.empty((self.n_units, len(slopes)))
-        for _ in range(_MOST_PASSES):
+        for _ in range(_MAX_PASSES):
             if np.bincount(labels[self.unit], minlength=len(slopes)).min() <= self.count:
                 return np.inf, labels
             for k in range(len(slopes)):
                 slopes[k], losses[:, k] = self._fit(labels[self.unit] == k, slopes[k])
-            before, value, moved = value, float(losses.min(axis=1).sum()), losses.argmin(axis=1)
+            before = value
+            value = float(losses.min(axis=1).sum())
+            moved = losses.argmin(axis=1)
             if np.array_equal(moved, labels) and before - value < 1e-5 * value:
                 break
             labels = moved
@@ -60,8 +68,10 @@ class Subspaces:
         """As k-means++: a group grows around a unit that the earlier groups fit badly."""
         errors = self.y - np.einsum("itj,ij->it", self.x, own[self.unit])
         errors /= np.maximum(np.linalg.norm(errors, axis=1, keepdims=True), 1e-300)
-        losses, slopes = np.empty((self.n_units, n_groups)), np.empty((n_groups, own.shape[1]))
-        odds, size = np.ones(self.n_units), max(len(errors) // (2 * n_groups), self.count + 1)
+        losses = np.empty((self.n_units, n_groups))
+        slopes = np.empty((n_groups, own.shape[1]))
+        odds = np.ones(self.n_units)
+        size = max(len(errors) // (2 * n_groups), self.count + 1)
         totals = sum_by((self.y**2).sum(axis=1), self.unit, self.n_units) + 1e-300
         for k in range(n_groups):
             seed = generator.choice(order, p=odds[order] / odds.sum())
@@ -73,7 +83,8 @@ class Subspaces:
 
     def search(self, own: Array, order: Array, first: Array, seed: int, n_init: int) -> Array:
         """The best labels from ``first`` and from seeded starts. ``own`` has the units' slopes."""
-        n_groups, generator = int(first.max()) + 1, np.random.default_rng(seed)
+        n_groups = int(first.max()) + 1
+        generator = np.random.default_rng(seed)
         medians = np.array([np.median(own[first == k], axis=0) for k in range(n_groups)])
         found = [self._descend(first, medians)]
         for _ in range(n_init):

@@ -21,9 +21,11 @@ from panelgroups.storage.shapes import Budget, Damage, TooLarge, check
 from panelgroups.storage.values import ARRAY_KINDS, Writer, decode
 
 VERSION = 2
-_FORMAT, _MANIFEST = "panelgroups results", "manifest.json"
+_FORMAT = "panelgroups results"
+_MANIFEST = "manifest.json"
 # What a file may unpack to. Data shrinks far less than this, and deflated zeros far more.
-_LEAST_ALLOWANCE, _MOST_EXPANSION = 128 * 2**20, 200
+_MIN_ALLOWANCE = 128 * 2**20
+_MAX_EXPANSION = 200
 _JSON_EXPANSION = 16  # Python's objects beside their text
 
 Document = dict[str, Any]
@@ -40,7 +42,8 @@ CONVERTER = Converter()
 
 
 def write(document: Document, path: str | os.PathLike[str]) -> None:
-    encoder, target = Writer(), Path(path).expanduser().resolve()
+    encoder = Writer()
+    target = Path(path).expanduser().resolve()
     results = encoder.record(document, schema.RESULTS)
     head = {"format": _FORMAT, "version": VERSION, "release": __version__}
     manifest = json.dumps({**head, "results": results}, allow_nan=False).encode()
@@ -87,7 +90,7 @@ def _write(stream: IO[bytes], manifest: bytes, arrays: list[np.ndarray], compres
 
 
 def _allowance(file_size: int) -> int:
-    return _LEAST_ALLOWANCE + _MOST_EXPANSION * file_size
+    return _MIN_ALLOWANCE + _MAX_EXPANSION * file_size
 
 
 def read(

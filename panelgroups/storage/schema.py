@@ -13,7 +13,8 @@ from scipy import sparse
 from panelgroups.storage.shapes import Choice, Maybe, Numbers, Several, Shape, record
 
 VECTOR, MATRIX, STACK = (Numbers("f", ndim) for ndim in (1, 2, 3))
-CODES, MARKS = Numbers("i", 1), Numbers("b", 1)
+CODES = Numbers("i", 1)
+MARKS = Numbers("b", 1)
 TEXTS = Several(str)
 PRODUCTS = Several(TEXTS)  # terms, each the product of some factors
 TIME_EFFECTS = (False, True, "group")
@@ -178,7 +179,10 @@ CLASSIFIER = Choice(
     }
 )
 _WINDOW: dict[str, Shape] = {"kernel": ("bartlett", "parzen", "qs"), "bandwidth": Maybe(float)}
-UNADJUSTED, ROBUST, HAC, DRISCOLL_KRAAY = record(), record(), record(**_WINDOW), record(**_WINDOW)
+UNADJUSTED = record()
+ROBUST = record()
+HAC = record(**_WINDOW)
+DRISCOLL_KRAAY = record(**_WINDOW)
 CLUSTERED = record(codes=Several(CODES), by=Maybe(str))
 LONG_RUN = record(**_WINDOW, debiased=bool)
 BOOTSTRAP = record(reps=int, method=("pairs", "wild"), reclassify=Maybe(bool))

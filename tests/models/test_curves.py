@@ -145,7 +145,9 @@ def test_additive_equals_least_squares_on_the_explicit_basis():
             for k in (1, 2)
         ]
     design = np.hstack(blocks)
-    assert_allclose(fit.fittedvalues, design @ np.linalg.lstsq(design, data["y"], rcond=None)[0], atol=1e-8)
+    assert_allclose(
+        fit.fittedvalues, design @ np.linalg.lstsq(design, data["y"], rcond=None)[0], atol=1e-8
+    )
 
 
 def test_too_few_distinct_values():

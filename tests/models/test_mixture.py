@@ -12,7 +12,7 @@ from scipy import integrate, linalg, optimize, special, stats
 import panelgroups
 import panelgroups.formula.api as smf
 from panelgroups import simulate
-from panelgroups.inference.mixture import Information
+from panelgroups.mixture.inference import Information
 from tests.helpers import KEYS
 
 FORMULA = "y ~ x1 + x2"

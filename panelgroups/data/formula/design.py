@@ -24,7 +24,8 @@ class Design:
     def __init__(
         self, terms: tuple[Term, ...], constant: bool = True, keeps_unused: bool = False
     ) -> None:
-        self.terms, self._keeps_unused = terms, keeps_unused
+        self.terms = terms
+        self._keeps_unused = keeps_unused
         self.codes = list(dict.fromkeys(code for term in terms for code in term))
         self.names: list[str] = []
         self.sources: list[Term] = []  # the term of each column
@@ -36,7 +37,8 @@ class Design:
 
     def levels(self, code: str) -> list[tuple[Any, str]]:
         """A categorical factor's levels with their texts in column names, the reference first."""
-        levels, contrast = self._levels.get(code, []), self._contrasts.get(code)
+        levels = self._levels.get(code, [])
+        contrast = self._contrasts.get(code)
         if not levels:
             return []
         treatment = contrast if isinstance(contrast, patsy.Treatment) else patsy.Treatment()
@@ -83,7 +85,8 @@ class Design:
         return np.ascontiguousarray(np.asarray(matrix)[:, int(self._constant) :])
 
     def _multiply(self, values: Mapping[str, Value], rows: Array) -> Array:
-        self.names, self.sources = [":".join(term) for term in self.terms], list(self.terms)
+        self.names = [":".join(term) for term in self.terms]
+        self.sources = list(self.terms)
         matrix = np.ones((len(rows), len(self.terms)))
         for column, term in enumerate(self.terms):
             for code in term:

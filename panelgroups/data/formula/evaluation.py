@@ -10,7 +10,7 @@ import pandas as pd
 from panelgroups._checks import suggestion
 from panelgroups._typing import Array
 from panelgroups.data.formula.allow_list import refuse_unlisted
-from panelgroups.data.formula.expressions import Changes, Expression, Memory
+from panelgroups.data.formula.expressions import Changes, Expression, TransformState
 from panelgroups.data.formula.operands import Coding, Operand, unboxed
 from panelgroups.data.formula.scope import Scope
 from panelgroups.data.formula.splines import VaryCall, Varying, read_vary
@@ -31,7 +31,9 @@ class Categories:
     """A categorical factor's values, with the coding that ``C()`` asked for."""
 
     def __init__(self, values: pd.Series, contrast: Any = None, levels: Any = None) -> None:
-        self.values, self.contrast, self.levels = values, contrast, levels
+        self.values = values
+        self.contrast = contrast
+        self.levels = levels
 
 
 Value = Array | Categories | Varying
@@ -44,7 +46,9 @@ class Evaluator:
     """
 
     def __init__(self, scope: Scope, hides_missing: bool = False) -> None:
-        self._scope, self._hides_missing, self._memory = scope, hides_missing, Memory()
+        self._scope = scope
+        self._hides_missing = hides_missing
+        self._memory = TransformState()
         self._learning_rows: Array | None = None
 
     @property
@@ -93,7 +97,8 @@ class Evaluator:
                 except PanelDataError:  # as for a variable that is as long as the fitted frame
                     return True
                 both = ~(is_missing(whole)[rows] | is_missing(part))
-                ours, theirs = _as_array(whole)[rows[both]], _as_array(part)[both]
+                ours = _as_array(whole)[rows[both]]
+                theirs = _as_array(part)[both]
                 if ours.dtype == object or ours.shape != theirs.shape:
                     if not np.array_equal(ours, theirs):
                         return True
@@ -188,7 +193,8 @@ def _explain(code: str, error: BaseException, columns: Columns) -> PanelDataErro
 
 def _as_value(code: str, operand: Operand, index: pd.Index) -> Value:
     box = operand.value if isinstance(operand.value, Coding) else None
-    values, missing = unboxed(operand.value), operand.missing
+    values = unboxed(operand.value)
+    missing = operand.missing
     if np.ndim(values) not in (1, 2) or len(values) != len(index):
         raise PanelDataError(f"{code!r} must have one value for each of the {len(index)} rows.")
     if np.ndim(values) == 2:

@@ -35,7 +35,7 @@ _OPAQUE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp
 
 
 @dataclass
-class Memory:
+class TransformState:
     """What a formula has learnt from the fitted data."""
 
     # By node: a stateful transform, and the least and greatest values that it has seen.
@@ -61,7 +61,7 @@ class Expression:
     columns: Columns
     keys: Keys | None
     names: Mapping[str, Any]
-    memory: Memory
+    memory: TransformState
     changes: Changes
     propagates: bool = True
     tested: frozenset[str] = frozenset()  # pieces whose gaps the factor asks about
@@ -178,7 +178,8 @@ class Expression:
         return result
 
     def _shift(self, node: ast.Call, keys: Keys, rows: Array | None) -> Operand:
-        name, (x, k) = called_name(node), _shift_arguments(node)
+        name = called_name(node)
+        x, k = _shift_arguments(node)
         steps = integer(f"The k of {name}(x, k)", self._node(k, None).value, int(name == "D"))
         source = keys.earlier(-steps if name == "F" else steps)
         if rows is not None:
@@ -200,7 +201,8 @@ class Expression:
         first, last = (self._node(limit, None).value for limit in limits)
         first = integer("The first of lags(x, first, last)", first)
         inside = self if self.changes.in_shifts else replace(self, changes=Changes())
-        values, text = np.asarray(inside._node(x, None).with_gaps(), float), source_text(node)
+        values = np.asarray(inside._node(x, None).with_gaps(), float)
+        text = source_text(node)
         if values.ndim != 1:
             raise TypeError("lags() takes one numeric column")
         if text not in self.memory.deepest_lags:
@@ -238,7 +240,8 @@ class Expression:
         key = (self.code, node.col_offset, source_text(node))
         is_new = key not in self.memory.transforms
         if is_new:
-            transform, learning = function.__patsy_stateful_transform__(), usable
+            transform = function.__patsy_stateful_transform__()
+            learning = usable
             if rows is not None and (usable & rows).any():
                 learning = usable & rows
             apply(transform.memorize_chunk, learning)

@@ -30,7 +30,8 @@ class Operand:
     @classmethod
     def of(cls, value: Any, parts: list["Operand"], n_rows: int, inherits: bool) -> "Operand":
         """A value computed from ``parts``. It is missing where it is NaN, or where they are."""
-        from_columns, data = any(part.from_columns for part in parts), unboxed(value)
+        from_columns = any(part.from_columns for part in parts)
+        data = unboxed(value)
         by_row = has_rows(data, n_rows)
         if not by_row and (np.isscalar(data) or isinstance(data, (np.ndarray, pd.Series))):
             return cls(value, from_columns=from_columns)
@@ -55,7 +56,8 @@ class Operand:
 
     def take(self, source: Array) -> "Operand":
         """For each row, the value in the row that ``source`` names; missing where it is -1."""
-        data, absent = unboxed(self.value), source < 0
+        data = unboxed(self.value)
+        absent = source < 0
         if np.ndim(data) == 2:
             data = np.where(absent[:, None], np.nan, np.asarray(data, float)[source])
         else:

@@ -32,7 +32,8 @@ class Scope:
     def for_storage(self, terms: Terms) -> "Scope":
         """Of another frame, only the columns that the formula names; with none, not the frame."""
         words = {word for code in terms.codes for word in words_in(code)}
-        values, absent = dict(self.values), list(self.absent)
+        values = dict(self.values)
+        absent = list(self.absent)
         for name, value in self.values.items():
             if isinstance(value, pd.DataFrame):
                 values[name] = value[[column for column in value if column in words]]
@@ -49,7 +50,8 @@ class Scope:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         modules = {key: importlib.import_module(name) for key, name in state["modules"].items()}
-        self.values, self.trusted = {**state["values"], **modules}, state["trusted"]
+        self.values = {**state["values"], **modules}
+        self.trusted = state["trusted"]
         self.absent = state["absent"]
 
 

@@ -73,7 +73,8 @@ class Curve:
         return [f"{self.code}[{at}]" for at in range(self.size)]
 
     def basis(self, values: Array) -> Array:
-        low, high = self.knots[0], self.knots[-1]
+        low = self.knots[0]
+        high = self.knots[-1]
         outside = (values < low) | (values > high)
         if outside.any():
             warn(
@@ -92,8 +93,10 @@ class Curve:
 
 def learn_curve(code: str, term: Varying, rows: Array, centred: bool) -> Curve:
     """Knots at quantiles. A ``centred`` curve has mean zero: an intercept holds its level."""
-    values, degree = np.sort(term.by[rows]), integer(f"The degree of {code}", term.degree)
-    distinct, rule = np.unique(values), len(rows) ** 0.2
+    values = np.sort(term.by[rows])
+    degree = integer(f"The degree of {code}", term.degree)
+    distinct = np.unique(values)
+    rule = len(rows) ** 0.2
     if term.df is None or term.df == "additive":  # Zhou's rules of chapters 3 and 4
         wanted = int(rule) if term.df is None else round(rule) + degree + 1
         df = max(min(wanted, len(distinct) // 2), degree + 1, 2)

@@ -194,13 +194,15 @@ def _untick(code: str) -> str:
 def _split_instruments(formula: str) -> tuple[str, list[tuple[str, str]]]:
     """Replace each ``[x ~ z]`` by ``(x)`` and return the blocks' two sides."""
     masked = _QUOTED.sub(lambda match: " " * len(match[0]), formula)
-    pieces, blocks = [], []
+    pieces = []
+    blocks = []
     depth = done = opened = 0
     tilde = None
     for at, character in enumerate(masked):
         if character in "([":
             if depth == 0:
-                opened, tilde = at, None
+                opened = at
+                tilde = None
             depth += 1
         elif character == "~" and depth == 1 and masked[opened] == "[":
             tilde = at

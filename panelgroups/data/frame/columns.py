@@ -14,7 +14,7 @@ from panelgroups.exceptions import PanelDataError
 _NUMBER_LIKE = re.compile(r"[\s(]*[-+−]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[\s%)$€£]*")
 _MISSING_MARKS = {"", ".", "..", "...", "-", "--", "na", "n/a", "n.a.", "#n/a", "nan", "null"}
 _NUMERIC_OBJECTS = {"floating", "integer", "mixed-integer-float", "decimal", "empty"}
-_MOST_NUMERIC_LEVELS = 30
+_MAX_NUMERIC_LEVELS = 30
 LARGEST_EXACT_FLOAT = 2.0**53  # beyond it, neighbouring integers share a float
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -191,7 +191,8 @@ def _integers(values: pd.Series) -> pd.Series:
         return values.astype(object)  # Python's own integers have no limit
     if len(present) == len(values):
         return values.astype(np.int64)
-    whole, gaps = np.zeros(len(values), np.int64), values.isna().to_numpy()
+    whole = np.zeros(len(values), np.int64)
+    gaps = values.isna().to_numpy()
     whole[~gaps] = present.to_numpy(np.int64)  # ``astype`` may go through floats
     return pd.Series(pd.arrays.IntegerArray(whole, gaps), values.index, name=values.name)
 
@@ -208,12 +209,12 @@ def refuse_numbers_as_text(name: Hashable, values: pd.Series) -> None:
         return
     levels = list(values.dropna().unique())
     texts = [str(level).strip() for level in levels]
-    marks = [text for text in texts if text.lower() in _MISSING_MARKS]
+    mask = [text for text in texts if text.lower() in _MISSING_MARKS]
     numbers = [text for text in texts if _NUMBER_LIKE.fullmatch(text)]
-    if 2 * len(numbers) <= len(texts) - len(marks) or not numbers:
+    if 2 * len(numbers) <= len(texts) - len(mask) or not numbers:
         return
     if isinstance(values.dtype, pd.CategoricalDtype):
-        few_codes = len(levels) <= _MOST_NUMERIC_LEVELS and all(map(_is_whole, texts))
+        few_codes = len(levels) <= _MAX_NUMERIC_LEVELS and all(map(_is_whole, texts))
         if few_codes:
             return
     odd = next((text for text in texts if pd.isna(pd.to_numeric(text, errors="coerce"))), None)

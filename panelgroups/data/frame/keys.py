@@ -49,7 +49,8 @@ class Keys:
 
     def take(self, rows: Array) -> "Keys":
         """The keys of a frame of those rows."""
-        codes, time = self.entity.codes[rows], self.time[rows]
+        codes = self.entity.codes[rows]
+        time = self.time[rows]
         order = _sort(codes, time, np.isin(rows, self.order))
         return Keys(Coded(codes, self.entity.labels), time, order, self.axis, self.time_labels)
 
@@ -134,7 +135,8 @@ def read_nests(columns: Columns, name: Hashable, keys: Keys) -> Coded:
     """The nest of each entity, -1 where no row gives one."""
     rows = encode(name, columns.require(name, "classify_by"))
     known = (rows.codes >= 0) & (keys.entity.codes >= 0)
-    entities, nests = keys.entity.codes[known], rows.codes[known]
+    entities = keys.entity.codes[known]
+    nests = rows.codes[known]
     nest = np.full(len(keys.entity.labels), -1)
     nest[entities] = nests
     clash = np.flatnonzero(nest[entities] != nests)
@@ -156,7 +158,8 @@ def blank_as_missing(values: pd.Series) -> pd.Series:
 def _sort(entity: Array, time: Array, present: Array) -> Array:
     rows = np.flatnonzero(present)
     if len(rows) < len(present):
-        entity, time = entity[rows], time[rows]
+        entity = entity[rows]
+        time = time[rows]
     ascending = entity[1:] > entity[:-1]
     ascending |= (entity[1:] == entity[:-1]) & (time[1:] >= time[:-1])
     if ascending.all():
@@ -168,10 +171,12 @@ def _sort(entity: Array, time: Array, present: Array) -> Array:
 
 
 def _refuse_duplicates(keys: Keys) -> None:
-    entity, time = keys.entity.codes[keys.order], keys.time[keys.order]
+    entity = keys.entity.codes[keys.order]
+    time = keys.time[keys.order]
     repeats = np.flatnonzero((entity[1:] == entity[:-1]) & (time[1:] == time[:-1]))
     if len(repeats):
-        label, when = keys.entity.labels[entity[repeats[0]]], keys.time_labels[time[repeats[0]]]
+        label = keys.entity.labels[entity[repeats[0]]]
+        when = keys.time_labels[time[repeats[0]]]
         raise PanelDataError(
             f"Duplicate (entity, time) rows: {plain(label)!r} appears more than once at {when} "
             f"({len(repeats)} extra in all). Drop or combine them, or pass a list as entity= if "

@@ -59,11 +59,10 @@ def encode_jointly(columns: Mapping[Hashable, pd.Series]) -> Coded:
     keys = np.zeros(present.sum(), np.int64)
     for part in parts:  # numbering anew after each column keeps the product within 64 bits
         keys = cross_codes(keys, part.codes[present])
-    codes, example = (
-        np.full(len(present), -1, np.int64),
-        np.empty(keys.max(initial=-1) + 1, np.intp),
-    )
-    codes[present], example[keys] = keys, np.flatnonzero(present)
+    codes = np.full(len(present), -1, np.int64)
+    example = np.empty(keys.max(initial=-1) + 1, np.intp)
+    codes[present] = keys
+    example[keys] = np.flatnonzero(present)
     levels = [part.labels[part.codes[example]] for part in parts]
     return Coded(codes, pd.MultiIndex.from_arrays(levels))
 

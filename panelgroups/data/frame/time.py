@@ -52,7 +52,8 @@ class TimeAxis:
         """Steps of distinct time values."""
         if self.known is None:
             return self._whole(name, values, self._position(name, parse_times(name, values)))
-        labels, steps = self.known.index, self.known.to_numpy(np.int64)
+        labels = self.known.index
+        steps = self.known.to_numpy(np.int64)
         found = labels.astype(object).get_indexer(pd.Index(list(values), dtype=object))
         located = steps[found]
         if (found < 0).any():

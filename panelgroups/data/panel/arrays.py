@@ -32,7 +32,7 @@ class Panel:
     """Rows sorted by unit, entity and time.
 
     Effects belong to an *entity*; a label belongs to a *unit*, which is one entity
-    unless entities are nested. An *idle* unit pays the same in every group, so it cannot be
+    unless entities are nested. An *unclassifiable* unit pays the same in every group, so it cannot be
     classified. It still informs whatever the groups share, and carries the largest group's label.
     """
 
@@ -55,12 +55,12 @@ class Panel:
     lag_ranks: Array | None = None  # each instrument's place, from 1, in its lags(); else 0
     absorbed: sparse.csr_array | None = None
     system: Array | None = None  # of an error-correction model: changes, then previous levels
-    idle: Array | None = None  # marks units
+    unclassifiable: Array | None = None  # marks units
     omitted: Array | None = None  # columns without a coefficient, because others absorb them
     clusters: Array | None = None  # codes, a column per clustering variable; by default entities
     traits: Array | None = None  # columns that move a mixture's shares, constant within a unit
     variances: Array | None = None  # under a noise model: of each entity's innovations
-    freedom: Array | None = None  # the degrees of freedom behind each of them
+    variance_dfs: Array | None = None  # the degrees of freedom behind each of them
     persistence: Array | None = None  # and the errors' first two partial autocorrelations
 
     @property
@@ -88,24 +88,30 @@ class Panel:
     @property
     def active(self) -> Array:
         """Marks the units that are classified."""
-        return np.ones(self.n_units, bool) if self.idle is None else ~self.idle
+        return np.ones(self.n_units, bool) if self.unclassifiable is None else ~self.unclassifiable
 
     @property
     def n_active(self) -> int:
         return int(self.active.sum())
 
-    def with_idle(self, idle: Array) -> "Panel":
-        return self.replace(idle=idle if idle.any() else None)
+    def with_unclassifiable(self, unclassifiable: Array) -> "Panel":
+        return self.replace(unclassifiable=unclassifiable if unclassifiable.any() else None)
 
     def placed(self, labels: Array) -> Array:
-        """The labels with the idle units in the largest group."""
-        if self.idle is None:
+        """The labels with the unclassifiable units in the largest group."""
+        if self.unclassifiable is None:
             return labels
-        return np.where(self.idle, np.bincount(labels[~self.idle]).argmax(), labels)
+        return np.where(
+            self.unclassifiable, np.bincount(labels[~self.unclassifiable]).argmax(), labels
+        )
 
     def members(self, labels: Array) -> Array:
-        """The labels with -1 for idle units, unless there is one group, which holds everyone."""
-        return labels if self.idle is None or not labels.any() else np.where(self.idle, -1, labels)
+        """The labels with -1 for unclassifiable units, unless there is one group, which holds everyone."""
+        return (
+            labels
+            if self.unclassifiable is None or not labels.any()
+            else np.where(self.unclassifiable, -1, labels)
+        )
 
     def outcome_variation(self) -> Array:
         """By unit, the outcome's sum of squares around the unit's mean."""
@@ -164,7 +170,7 @@ class Panel:
         return [self.entity] if self.clusters is None else list(self.clusters.T)
 
     def without_noise(self) -> "Panel":
-        return self.replace(variances=None, freedom=None, persistence=None)
+        return self.replace(variances=None, variance_dfs=None, persistence=None)
 
     def with_own(self, columns: Array | None) -> "Panel":
         return self if columns is None else self.replace(own=np.hstack([self.own, columns]))
@@ -180,8 +186,10 @@ class Panel:
 
     def surrounded(self, before: int, after: int = 0) -> Array:
         """Marks the rows whose entity has that many periods on each side, without a gap."""
-        rows, entity = np.arange(self.n_rows), self.entity
-        first, last = np.maximum(rows - before, 0), np.minimum(rows + after, self.n_rows - 1)
+        rows = np.arange(self.n_rows)
+        entity = self.entity
+        first = np.maximum(rows - before, 0)
+        last = np.minimum(rows + after, self.n_rows - 1)
         whole = (last - first == before + after) & (entity[first] == entity[last])
         return whole & (self.time[last] - self.time[first] == before + after)
 
@@ -214,10 +222,12 @@ class Panel:
             return values[rows] if sparse.issparse(values) else values.take(rows, axis=0)
 
         taken = {n: take(getattr(self, n)) for n in PER_ROW if getattr(self, n) is not None}
-        for name in ("variances", "freedom"):
+        for name in ("variances", "variance_dfs"):
             if (by_entity := getattr(self, name)) is not None:
                 taken[name] = by_entity[entities]
-        taken["idle"] = None if self.idle is None else self.idle[units]
+        taken["unclassifiable"] = (
+            None if self.unclassifiable is None else self.unclassifiable[units]
+        )
         return self.replace(**taken, starts=np.append(0, np.cumsum(lengths)), unit=unit)
 
 

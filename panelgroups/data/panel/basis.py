@@ -42,7 +42,8 @@ class Basis:
 
     def parameter_map(self, n_groups: int, n_common: int) -> tuple[Array, Array]:
         """``M`` and ``c`` such that the user's parameters are ``M @ params + c``."""
-        size, count = len(self.level), n_groups * len(self.level)
+        size = len(self.level)
+        count = n_groups * len(self.level)
         single, shift = self._single_map(n_common)
         matrix = np.zeros((count + n_common,) * 2)
         matrix[:count, :count] = np.kron(np.eye(n_groups), single[:size, :size])

@@ -93,9 +93,11 @@ class Within:
 
     def coefficients(self, values: Array) -> Array:
         """Each entity's intercept and own coefficients in a regression of ``values``."""
-        panel, first = self.panel, self.panel.starts[:-1]
+        panel = self.panel
+        first = self.panel.starts[:-1]
         constant = np.broadcast_to(1.0, (panel.n_rows, int(panel.entity_effects)))
-        columns, size = self.weigh([constant, panel.own, values]), self.basis.shape[1]
+        columns = self.weigh([constant, panel.own, values])
+        size = self.basis.shape[1]
         if size == 0:
             return np.zeros((panel.n_entities, 0))
         # Solving in the orthonormal basis keeps the digits that normal equations would lose.
@@ -111,7 +113,8 @@ class DummySystem:
 
     def __init__(self, gram: Array, squares: Array) -> None:
         """``gram`` is after the within transform, and ``squares`` its diagonal before."""
-        self.gram, self.squares = gram, squares
+        self.gram = gram
+        self.squares = squares
 
     @cached_property
     def lengths(self) -> Array:
@@ -154,7 +157,8 @@ class SharedEffects(DummySystem):
             f"Absorbing {size:,} levels",
             "Absorb a coarser category, or make the one with most levels the entity.",
         )
-        self.dummies, self.within = dummies, within
+        self.dummies = dummies
+        self.within = within
         self.weighted = dummies
         if within.root_weights is not None:
             self.weighted = sparse.diags_array(within.root_weights) @ dummies
@@ -248,7 +252,8 @@ def _demean(values: Array, roots: Array, starts: Array) -> None:
     """Take out each entity's weighted means, then multiply by ``roots``, unless that is empty."""
     weights = np.ones(longest_run(starts))
     for entity in range(len(starts) - 1):
-        start, count = starts[entity], starts[entity + 1] - starts[entity]
+        start = starts[entity]
+        count = starts[entity + 1] - starts[entity]
         total = 0.0
         for at in range(count):
             if len(roots):
@@ -260,7 +265,9 @@ def _demean(values: Array, roots: Array, starts: Array) -> None:
                 before += weights[at] * values[start + at, column] ** 2
                 mean += weights[at] * values[start + at, column]
             for _ in range(2):  # the second pass repairs any cancellation
-                shift, mean, after = mean / max(total, 1e-300), 0.0, 0.0
+                shift = mean / max(total, 1e-300)
+                mean = 0.0
+                after = 0.0
                 for at in range(count):
                     values[start + at, column] -= shift
                     mean += weights[at] * values[start + at, column]

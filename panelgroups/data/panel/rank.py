@@ -43,12 +43,11 @@ class Span:
         """For each column in turn, what it adds to the earlier ones: its share of the squared
         length, zero if that is only rounding, and the combination that isolates it."""
         size = self.triangle.shape[1]
-        basis, combinations = (
-            np.zeros((len(self.triangle), len(order))),
-            np.zeros((size, len(order))),
-        )
+        basis = np.zeros((len(self.triangle), len(order)))
+        combinations = np.zeros((size, len(order)))
         for at, column in enumerate(order):
-            left, weights = self.triangle[:, column].copy(), 1.0 * (np.arange(size) == column)
+            left = self.triangle[:, column].copy()
+            weights = 1.0 * (np.arange(size) == column)
             alone = left @ left > RANK_TOLERANCE * self.lengths[column] ** 2
             for _ in range(2 * alone):  # the second pass repairs any cancellation
                 overlap = left @ basis[:, :at]
@@ -58,7 +57,8 @@ class Span:
             if not alone or self._is_nothing(length, weights, column):
                 yield column, 0.0, weights
                 continue
-            basis[:, at], combinations[:, at] = left / length, weights / length
+            basis[:, at] = left / length
+            combinations[:, at] = weights / length
             yield column, (length / self.lengths[column]) ** 2, weights
 
     def _is_nothing(self, length: float, weights: Array, column: int) -> bool:
@@ -102,7 +102,8 @@ def absorbed_columns(span: Span, names: Sequence[str], designs: Sequence[Design]
         for term, name in zip(design.sources, design.names)
         if name in place
     ]
-    constant, found = [place["Intercept"]] if "Intercept" in place else [], []
+    constant = [place["Intercept"]] if "Intercept" in place else []
+    found = []
     for design, term in dict.fromkeys((design, term) for design, term, _ in columns):
         own = [name for _, source, name in columns if source == term]
         if len(own) > 1 and design.is_dispensable(term):

@@ -111,8 +111,10 @@ class Sample:
         return self.drop(constant, reason).divided_by(spreads[~constant])
 
     def divided_by(self, spreads: Array) -> "Sample":
-        panel, spreads = self.panel, np.where(spreads > 0, spreads, 1.0)
-        by_row, split = np.repeat(spreads, panel.lengths, axis=0), 1 + panel.x.shape[1]
+        panel = self.panel
+        spreads = np.where(spreads > 0, spreads, 1.0)
+        by_row = np.repeat(spreads, panel.lengths, axis=0)
+        split = 1 + panel.x.shape[1]
         scaled = panel.replace(
             y=panel.y / by_row[:, 0],
             x=panel.x / by_row[:, 1:split],

@@ -26,20 +26,31 @@ def autoregression(partials: Array) -> Array:
 @kernel
 def _steps(partials: Array, time: Array, starts: Array) -> Array:
     """(rows, 6): ``a, b, gain, c, d, k``."""
-    first, second = partials[0] * (1 - partials[1]), partials[1]
+    first = partials[0] * (1 - partials[1])
+    second = partials[1]
     steps = np.zeros((len(time), 6))
     for entity in range(len(starts) - 1):
         doubt = 1 / (1 - second**2)  # the variance of the error that m stands for
         steps[starts[entity], 2] = np.sqrt((1 - partials[0] ** 2) / doubt)
         steps[starts[entity], 5] = partials[0]
         for row in range(starts[entity] + 1, starts[entity + 1]):
-            a, b, c, d, now, both, before = 1.0, 0.0, 0.0, 1.0, 0.0, 0.0, doubt
+            a = 1.0
+            b = 0.0
+            c = 0.0
+            d = 1.0
+            now = 0.0
+            both = 0.0
+            before = doubt
             for _ in range(min(time[row] - time[row - 1], _LONGEST_MEMORY)):
                 a, b, c, d = first * a + second * c, first * b + second * d, a, b
                 ahead = first**2 * now + 2 * first * second * both + second**2 * before + 1
                 now, both, before = ahead, first * now + second * both, now
-            steps[row, 0], steps[row, 1], steps[row, 2] = a, b, 1 / np.sqrt(now)
-            steps[row, 3], steps[row, 4], steps[row, 5] = c, d, both / now
+            steps[row, 0] = a
+            steps[row, 1] = b
+            steps[row, 2] = 1 / np.sqrt(now)
+            steps[row, 3] = c
+            steps[row, 4] = d
+            steps[row, 5] = both / now
             doubt = before - both**2 / now
     return steps
 
@@ -99,7 +110,9 @@ def last_regressions(grams: Array) -> tuple[Array, Array]:
 
     Columns of zeros are skipped, and ``grams`` is overwritten.
     """
-    squares, volumes, width = np.zeros(len(grams)), np.zeros(len(grams)), grams.shape[1]
+    squares = np.zeros(len(grams))
+    volumes = np.zeros(len(grams))
+    width = grams.shape[1]
     for entity, gram in enumerate(grams):
         for k in range(width - 1):
             if gram[k, k] > 0:

@@ -25,10 +25,12 @@ class MomentScores:
     @classmethod
     def of(cls, loss: Loss, grouped: GroupFit) -> "MomentScores":
         assert isinstance(loss, LeastSquares)
-        count, system = grouped.n_groups, loss.system(grouped.labels)
+        count = grouped.n_groups
+        system = loss.system(grouped.labels)
         loadings, inverse = loss.loadings(system, grouped.labels)
         if system.stacking is not None:
-            by_group, ranks = system.stacking @ loadings[0], inverse.rank
+            by_group = system.stacking @ loadings[0]
+            ranks = inverse.rank
             if loss.shared is not None and system.with_dummies is not None:
                 fitted = loss.shared.solve(system.with_dummies.T @ loadings[0])
                 by_group = np.concatenate([by_group, np.tile(-fitted, (count, 1, 1))], axis=1)
@@ -68,7 +70,8 @@ class MomentScores:
 
     def by_entity(self, skipped: Array) -> Array:
         """An entity's scores add up to ``loadings' G c``, with its Gram matrix and contrast."""
-        loadings, labels = self.scaled(clustered=True), self.grouped.labels
+        loadings = self.scaled(clustered=True)
+        labels = self.grouped.labels
         sums = apply(self.loss.grams, self.loss.fit_contrasts(self.grouped))
         kept = ~np.isin(self.loss.panel.members(labels), skipped)
         parts = (sums[kept & (labels == k)] @ part for k, part in enumerate(loadings))
@@ -77,7 +80,8 @@ class MomentScores:
 
 def row_directions(loadings: Array, loss: LeastSquares, labels: Array) -> Array:
     """Row by parameter: what a row adds to the estimates' error for each unit of its residual."""
-    group, width = loss.panel.per_row(labels), loss.data.shape[1]
+    group = loss.panel.per_row(labels)
+    width = loss.data.shape[1]
     directions = np.empty((len(group), loadings.shape[2]))
     for k, part in enumerate(loadings):
         directions[group == k] = loss.data[group == k] @ part[:width]

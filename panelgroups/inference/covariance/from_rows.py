@@ -36,7 +36,8 @@ class RowScores:
 
     def _factor(self, piece: Influence, codes: Sequence[Array] | None = None) -> float:
         """``codes`` are those of the clusters, where errors are clustered."""
-        panel, nested = self.loss.panel, codes is not None and piece.n_time_terms == 0
+        panel = self.loss.panel
+        nested = codes is not None and piece.n_time_terms == 0
         if nested and not codes:  # several entities, unless the rows are all one's
             nested = bool(np.ptp(np.searchsorted(panel.starts, piece.rows[[0, -1]], "right")))
         for code in codes if nested and codes else ():
@@ -114,14 +115,17 @@ class RowScores:
     def serial(
         self, window: Window, groups: Array | None, codes: Sequence[Array] | None = None
     ) -> tuple[Array, list[float]]:
-        panel, bandwidths = self.loss.panel, []
+        panel = self.loss.panel
+        bandwidths = []
 
         def block(piece: Influence) -> Array:
             kept = slice(None) if groups is None else self._in(groups, piece.rows)
-            scores, rows = self._scores(piece, codes)[kept], piece.rows[kept]
+            scores = self._scores(piece, codes)[kept]
+            rows = piece.rows[kept]
             if len(rows) == 0:
                 return scores.T @ scores
-            time, starts = panel.time[rows], runs(panel.entity[rows])
+            time = panel.time[rows]
+            starts = runs(panel.entity[rows])
             weights, width = lag_window(window.kernel, window.bandwidth, scores, time, starts, True)
             bandwidths.append(width)
             return scores.T @ smooth(scores, time, starts, weights)

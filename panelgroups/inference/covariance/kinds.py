@@ -68,12 +68,10 @@ class Clustered:
         matrix = scores.clustered(self.codes, alone)
         if len(alone):
             matrix = matrix + scores.serial(Window(), alone, self.codes)[0]
-        if panel.idle is not None:  # their scores say nothing about a slope
-            counts = count_clusters(panel, np.where(panel.idle, -1, labels), self.codes)
-        layout, sizes = (
-            Parameters.of(panel, len(counts)),
-            np.bincount(labels[panel.unit], panel.active[panel.unit]),
-        )
+        if panel.unclassifiable is not None:  # their scores say nothing about a slope
+            counts = count_clusters(panel, np.where(panel.unclassifiable, -1, labels), self.codes)
+        layout = Parameters.of(panel, len(counts))
+        sizes = np.bincount(labels[panel.unit], panel.active[panel.unit])
         slopes, common = layout.split(np.arange(layout.size))
         # The jackknife's errors have no convention to match, so theirs are always corrected.
         enough = (
@@ -85,7 +83,9 @@ class Clustered:
         columns = np.append(
             slopes[few], common[: len(common) * (len(few) > 0 and sum(counts) < enough)]
         ).astype(int)
-        df, notes, warnings = np.full(layout.size, np.inf), list[str](), list[str]()
+        df = np.full(layout.size, np.inf)
+        notes = list[str]()
+        warnings = list[str]()
         if len(columns):
             coarser = min(self.codes, key=lambda code: len(np.unique(code)), default=None)
             factors = np.ones(layout.size)
@@ -173,8 +173,10 @@ class LongRun(Window):
         bandwidths = []
 
         def block(piece: Influence) -> Array:
-            time, starts = panel.time[piece.rows], runs(panel.entity[piece.rows])
-            errors, basis = np.ascontiguousarray(piece.residuals), np.empty((len(time), 0))
+            time = panel.time[piece.rows]
+            starts = runs(panel.entity[piece.rows])
+            errors = np.ascontiguousarray(piece.residuals)
+            basis = np.empty((len(time), 0))
             if self.debiased and piece.projected is not None:
                 basis = np.ascontiguousarray(piece.projected)
             weights, width = lag_window(

@@ -1,0 +1,1 @@
+"""Unobserved factors: their count, and the losses that allow for them."""

@@ -1,0 +1,1 @@
+"""The finite mixture: one EM loop, its components, its starts and its inference."""

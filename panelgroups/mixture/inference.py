@@ -1,0 +1,225 @@
+"""Errors and bias correction for the mixture, whose units are in no group for certain."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from panelgroups._linalg import apply, clustered_products, invert
+from panelgroups._typing import Array
+from panelgroups.inference.bias import early_rows
+from panelgroups.losses.base import Loss
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.mixture.em import Parameters, Posterior
+from panelgroups.mixture.reparametrisation import MixtureFit, Reparametrisation
+from panelgroups.noise.unit_estimates import (
+    modelled_dfs,
+    standard_estimates,
+    standard_estimates_in,
+)
+
+_STEP = 1e-5  # for differences of the scores, in standard errors of a mean unit's estimate
+_OUT_OF_REACH = 0.05  # of a combination's length; rounding and drained information stay below it
+_MIN_ROOM = 0.05  # of one less a unit's leverage on its group's centre
+
+
+@dataclass(frozen=True)
+class Information:
+    """Scores and curvature at a maximum, over the parameters that ``free`` maps to all."""
+
+    coordinates: Reparametrisation
+    maximum: Posterior
+
+    @cached_property
+    def free(self) -> Array:
+        """The first group's logits are the base, and the spread's root is symmetric."""
+        params = self.maximum.params
+        identity = np.eye(params.flat.size)
+        place = params.at(np.arange(params.flat.size))
+        upper = np.triu_indices(len(params.root))
+        roots = identity[:, place.root[upper]] + identity[:, place.root.T[upper]]
+        others = np.concatenate([place.centers.ravel(), place.logits[1:].ravel(), place.shared])
+        return np.hstack([identity[:, others], roots])
+
+    def scores(self, posterior: Posterior, corrected: bool = False) -> Array:
+        """Unit by parameter, without what the units' residuals say of the shared terms.
+
+        ``corrected`` divides a unit's score for a centre by one less its leverage there, which
+        is what leaving it out would show.
+        """
+        problem = self.coordinates.problem
+        params = posterior.params
+        count = len(posterior.grams)
+        precisions = posterior.grams[:, :-1, :-1]
+        gradient = posterior.grams[:, :-1, -1] - np.moveaxis(precisions @ params.centers.T, 2, 0)
+        centers = posterior.weights[:, :, None] * gradient
+        roots = np.zeros((count, 0))
+        if params.root.size:
+            slope = (
+                problem.axes.T
+                @ (np.einsum("gij,gik->ijk", centers, gradient) - precisions)
+                @ problem.axes
+            )
+            roots = (slope @ params.root).reshape(count, -1)
+        if corrected:
+            centers = np.array(
+                [_left_out(precisions, *pair) for pair in zip(posterior.weights, centers)]
+            )
+        traits = np.ones((count, 1)) if problem.traits is None else problem.traits
+        logits = (posterior.probabilities - posterior.shares).T[:, :, None] * traits[:, None, :]
+        shared = np.zeros((count, 0))
+        if problem.shared is not None:
+            whitened, scores, loadings = problem.whitened(params)
+            errors = posterior.weights.sum(axis=0)[:, None] * scores - apply(
+                whitened, posterior.weights.T @ params.centers
+            )
+            shared = np.einsum("ij,ijm->im", errors, loadings)
+        parts = [
+            np.swapaxes(centers, 0, 1).reshape(count, -1),
+            logits.reshape(count, -1),
+            roots,
+            shared,
+        ]
+        return np.hstack(parts)
+
+    @cached_property
+    def _curvature(self) -> Array:
+        """Minus the Hessian in the free parameters, from differences of the scores."""
+        problem = self.coordinates.problem
+        params = self.maximum.params
+
+        def slope(move: Array) -> Array:
+            return self.scores(problem.e_step(params.at(params.flat + move))).sum(axis=0)
+
+        columns = np.transpose([slope(-_STEP * move) - slope(_STEP * move) for move in self.free.T])
+        if problem.shared is not None:
+            size = len(params.shared)
+            columns[-size:] += 2 * _STEP * problem.shared.gram @ self.free[-size:]
+        curvature = self.free.T @ columns / (2 * _STEP)
+        return (curvature + curvature.T) / 2
+
+    @cached_property
+    def _free_inverse(self) -> Array:
+        floor = 1e-6 * len(
+            self.maximum.grams
+        )  # information that has drained below this counts as none
+        return invert(self._curvature, np.maximum(self._curvature.diagonal(), floor) * 1e4).matrix
+
+    @cached_property
+    def inverse(self) -> Array:
+        """Of minus the Hessian, for all parameters; zero in directions that it leaves open."""
+        return self.free @ self._free_inverse @ self.free.T
+
+    def is_undetermined(self, combinations: Array) -> Array:
+        """Marks the rows of ``combinations``, over all parameters, that reach those directions."""
+        rows = combinations @ self.free
+        missed = rows - rows @ self._free_inverse @ self._curvature
+        return np.linalg.norm(missed, axis=1) > _OUT_OF_REACH * np.linalg.norm(rows, axis=1)
+
+    def influence(self) -> Array:
+        """Unit by parameter: what each adds to the error of the estimates."""
+        scores = self.scores(self.maximum, corrected=True)
+        shared = self.maximum.params.shared
+        if len(shared):
+            scores[:, -len(shared) :] += self.coordinates.residual_scores(shared)
+        return scores @ self.inverse
+
+    def covariance(self, clusters: Sequence[Array] | None) -> Array:
+        """The sandwich over clusters of units, or for None the inverse information."""
+        return self.inverse if clusters is None else clustered_products(self.influence(), clusters)
+
+    @cached_property
+    def to_reported(self) -> tuple[Array, Array]:
+        """The maps from all parameters to the slopes and common coefficients, and to the logits."""
+        params = self.maximum.params
+        panel = self.coordinates.loss.panel
+        place = params.at(np.arange(params.flat.size))
+        identity = np.eye(params.flat.size)
+        slopes = self.coordinates.estimates.basis[: panel.x.shape[1]] @ identity[place.centers]
+        common = self.coordinates.shared_basis[: panel.common.shape[1]] @ identity[place.shared]
+        logits = self.coordinates.trait_basis @ (
+            identity[place.logits[1:]] - identity[place.logits[0]]
+        )
+        return np.vstack([*slopes, common]), logits.reshape(-1, len(identity))
+
+
+def _left_out(precisions: Array, weights: Array, scores: Array) -> Array:
+    """``H (H - w_i P_i)^-1 s_i``, with ``H`` the sum of all ``w_i P_i``."""
+    own = precisions * weights[:, None, None]
+    total = own.sum(axis=0) + 1e-12 * np.eye(own.shape[1])
+    return np.linalg.solve(total - (1 - _MIN_ROOM) * own, scores[:, :, None])[:, :, 0] @ total
+
+
+def shrunken(coordinates: Reparametrisation, posterior: Posterior) -> Array:
+    """Each unit's expected coefficients: ``sum_g p_ig (b_g + S (V_i + S)^-1 (b_i - b_g))``."""
+    coefs = posterior.probabilities.T @ posterior.params.centers
+    if posterior.params.root.size:
+        factor = coordinates.problem.axes @ posterior.params.root
+        coefs = (
+            coefs
+            + (posterior.grams[:, :-1, -1] - apply(posterior.grams[:, :-1, :-1], coefs))
+            @ factor
+            @ factor.T
+        )
+    return coordinates.estimates.to_data(coefs)
+
+
+def _held_influence(coordinates: Reparametrisation, params: Parameters, weights: Array) -> Array:
+    """Unit by slope: the error of the centres, were the units' weights in the groups known."""
+    centers, shared = coordinates.problem.coefficients(params, weights)
+    grams = coordinates.problem.e_step(replace(params, centers=centers, shared=shared)).grams
+    parts = []
+    for center, weight in zip(centers, weights):
+        inverse = invert(np.tensordot(weight, grams[:, :-1, :-1], 1)).matrix
+        gradient = weight[:, None] * (grams[:, :-1, -1] - grams[:, :-1, :-1] @ center)
+        parts.append(
+            gradient @ inverse @ coordinates.estimates.basis[: coordinates.loss.panel.x.shape[1]].T
+        )
+    return np.hstack(parts)
+
+
+def jackknife_shift(coordinates: Reparametrisation, posterior: Posterior) -> Array:
+    """Unit by slope: what the jackknife adds to the error of the centres."""
+    shift = _held_influence(coordinates, posterior.params, posterior.weights)
+    early = early_rows(coordinates.loss.panel)
+    for rows in filter(np.any, (early, ~early)):
+        half, params, present = _half(coordinates, posterior, rows)
+        shift[present] -= _held_influence(half, params, posterior.weights[:, present]) / 2
+    return shift
+
+
+def _half(
+    coordinates: Reparametrisation, posterior: Posterior, rows: Array
+) -> tuple[Reparametrisation, Parameters, Array]:
+    """The frame of some rows, the estimate in it, and a mark on the units that have any."""
+    panel = coordinates.loss.panel
+    loss = coordinates.loss.on(panel.keep(rows))
+    half = Reparametrisation(loss, standard_estimates(loss))
+    present = np.add.reduceat(rows, panel.unit_starts[:-1], dtype=int) > 0
+    return half, half.from_data(coordinates.to_data(posterior.params, 0.0, 0.0, 0)), present
+
+
+def half_panel_params(coordinates: Reparametrisation, posterior: Posterior, rows: Array) -> Array:
+    """The reported parameters from some rows, with every unit's weights in the groups held."""
+    panel = coordinates.loss.panel
+    half, params, present = _half(coordinates, posterior, rows)
+    centers, shared = half.problem.coefficients(params, posterior.weights[:, present])
+    fit = half.to_data(replace(params, centers=centers, shared=shared), 0.0, 0.0, 0)
+    return np.append(fit.centers[:, : panel.x.shape[1]], fit.common)
+
+
+def new_probabilities(fitted: Reparametrisation, loss: Loss, fit: MixtureFit) -> Array:
+    """Group by unit, for the units of another loss, which has nothing shared."""
+    assert isinstance(loss, LeastSquares)
+    estimates = standard_estimates_in(
+        loss, fitted.estimates.origin, fitted.estimates.basis, fitted.estimates.dual
+    )
+    panel = loss.panel
+    if panel.variance_dfs is not None:
+        estimates = replace(estimates, variance_dfs=modelled_dfs(panel))
+    if fitted.estimates.excess is not None:
+        estimates = estimates.with_excess(fitted.estimates.excess)
+    coordinates = Reparametrisation(loss, estimates)
+    probabilities = coordinates.problem.e_step(coordinates.from_data(fit)).probabilities
+    return np.where(estimates.ranks > 0, probabilities, 1 / len(probabilities))

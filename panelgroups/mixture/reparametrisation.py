@@ -1,0 +1,261 @@
+"""A least-squares loss as the mixture's problem, and the mixture's answer in the data's terms."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from panelgroups._linalg import RANK_TOLERANCE, pieces, sum_by
+from panelgroups._memory import require_memory
+from panelgroups._typing import Array
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.values import GroupFit
+from panelgroups.mixture.em import Parameters, Problem, Shared, symmetric_root
+from panelgroups.noise.model import log_jacobian
+from panelgroups.noise.unit_estimates import UnitEstimates
+
+_MAX_AXES = 3  # of a reduced spread; groups that span more directions than this are rare
+
+
+@dataclass(frozen=True)
+class MixtureFit:
+    """A maximum of the likelihood, in the data's units."""
+
+    centers: Array
+    common: Array
+    effects: Array
+    logits: Array  # group by constant and traits
+    spread: Array | None  # slope by slope
+    llf: float
+    bic: float
+
+    def of_groups(self, groups: Array) -> "MixtureFit":
+        return replace(self, centers=self.centers[groups], logits=self.logits[groups])
+
+
+@dataclass(frozen=True)
+class Reparametrisation:
+    """Coordinates in which every parameter of the mixture has about the same precision."""
+
+    loss: LeastSquares
+    estimates: UnitEstimates
+    known: Array | None = None  # labels
+
+    @cached_property
+    def problem(self) -> Problem:
+        panel = self.loss.panel
+        estimates = self.estimates
+        allowed = None
+        traits = None if panel.traits is None else self._traits @ self.trait_basis
+        if self.known is not None:
+            allowed = (self.known == np.arange(self.known.max() + 1)[:, None]) | ~panel.active
+        shared = self._shared[0] if self.shared_basis.size else None
+        return Problem(
+            estimates.roots,
+            estimates.scores,
+            estimates.ranks,
+            estimates.variance_dfs,
+            self._slopes[0],
+            traits,
+            allowed,
+            shared,
+        )
+
+    @cached_property
+    def _slopes(self) -> tuple[Array, Array]:
+        """Orthonormal axes of the slopes, and the map from the data's slopes to them."""
+        axes, triangle = np.linalg.qr(self.estimates.dual[:, : self.loss.panel.x.shape[1]])
+        return axes, triangle
+
+    @cached_property
+    def _traits(self) -> Array:
+        panel = self.loss.panel
+        columns = [] if panel.traits is None else [panel.traits[panel.unit_starts[:-1]]]
+        return np.column_stack([np.ones(panel.n_units), *columns])
+
+    @cached_property
+    def trait_basis(self) -> Array:
+        """From the constant and the traits to a constant and standardised traits."""
+        means = self._traits[:, 1:].mean(axis=0)
+        spreads = self._traits[:, 1:].std(axis=0)
+        basis = np.diag(1 / np.append(1.0, np.where(spreads > 0, spreads, 1.0)))
+        basis[0, 1:] = -means * basis.diagonal()[1:]
+        return basis
+
+    # What the groups share: common coefficients, then the dummies' effects
+
+    def residual_scores(self, shared: Array) -> Array:
+        """Unit by shared coordinate: the products with the residuals of its own regression."""
+        loss = self.loss
+        estimates = self.estimates
+        common, effects = self._shared_terms(shared)
+        gradient = loss.right_sides(common, effects) - loss.hessians @ estimates.origin
+        coefs = estimates.origin + np.einsum(
+            "ijk,ijl,il->ik", estimates.plain, estimates.plain, gradient
+        )
+        return loss.by_units(partial(_with_shared, common, effects), coefs) @ self.shared_basis
+
+    @cached_property
+    def _shared(self) -> tuple[Shared, Array, Array]:
+        """The solver's view of them, the basis of its coordinates, and that basis's dual."""
+        loss = self.loss
+        estimates = self.estimates
+        total = self.loss.grams.sum(axis=0)
+        own = estimates.own
+        n_units = loss.panel.n_units
+        gram = total[np.ix_(loss.w, loss.w)]
+        side = total[loss.w, loss.y]
+        lengths = gram.diagonal()
+        if loss.shared is not None:
+            size = len(loss.shared.lengths)
+            require_memory(
+                48.0 * n_units * len(loss.x) * size,
+                f"A mixture of {n_units:,} entities with {size:,} shared effects",
+                "Absorb a coarser category, or use classo or kmeans.",
+            )
+            between = loss.dummy_totals[:, np.append(loss.w, loss.y)]
+            gram = np.block([[gram, between[:, :-1].T], [between[:, :-1], loss.shared.gram]])
+            side = np.append(side, between[:, -1])
+            lengths = np.append(lengths, loss.shared.lengths)
+        root = np.sqrt(np.where(lengths > 0, lengths, 1.0))
+        values, vectors = np.linalg.eigh(gram / np.outer(root, root))
+        kept = values > 10 * RANK_TOLERANCE
+        vectors = vectors[:, kept]
+        sizes = np.sqrt(values[kept] / n_units)
+        basis = vectors / sizes / root[:, None]
+        dual = (vectors * sizes * root[:, None]).T
+        side = side - gram @ np.append(own.common, own.effects)
+        left = n_units * np.eye(len(sizes))
+        mapped = np.empty((*estimates.scores.shape, len(sizes)))
+        for units, rows, _ in pieces(np.arange(n_units + 1) * loss.grams.shape[1]):
+            moments = _shared_moments(loss, units, rows)
+            side -= np.tensordot(own.centers[units], moments, 2)
+            moments = moments @ basis
+            fitted = (estimates.plain[units] @ moments).reshape(estimates.scores[units].size, -1)
+            left -= fitted.T @ fitted
+            mapped[units] = estimates.maps[units] @ moments
+        return Shared(mapped, left, side @ basis), basis, dual
+
+    @property
+    def shared_basis(self) -> Array:
+        return self._shared[1] if self.loss.panel.has_shared_terms else np.zeros((0, 0))
+
+    def _shared_terms(self, shared: Array) -> tuple[Array, Array]:
+        own = self.estimates.own
+        every = np.append(own.common, own.effects) + self.shared_basis @ shared
+        return every[: len(own.common)], every[len(own.common) :]
+
+    # Between the two
+
+    @cached_property
+    def _constant(self) -> float:
+        """The log density of the own regressions' residuals, and all normalising constants."""
+        panel = self.loss.panel
+        estimates = self.estimates
+        residual_df = panel.n_rows - self.loss.ranks.sum() - estimates.ranks.sum()
+        residuals = -(residual_df * np.log(2 * np.pi) + estimates.squares.sum()) / 2
+        jacobian = sum(self.loss.by_rows(_log_jacobian))
+        return float(residuals + jacobian + estimates.log_volume + self.problem.constant)
+
+    def _spread_terms(self, params: Parameters, value: float) -> float:
+        """How many parameters BIC charges for the spread.
+
+        Two groups lie on a line, and would beat a continuum on that line merely by costing less
+        than a whole matrix. So a spread pays for its leading ``r`` axes only, which is
+        ``r (2 s - r + 1) / 2`` plus the likelihood that the others add, with ``r`` at its best.
+
+        Among several groups, so cheap a spread would hide a group that overlaps its neighbours, and
+        it pays ``s (s + 1) / 2 + 1``. After whitening it stays cheap, since some scatter is then
+        to be expected from the entities' different persistence.
+        """
+        size = len(params.root)
+        price = np.log(max(self.loss.panel.n_active, 2))
+        if len(params.centers) > 1 and self.loss.panel.persistence is None:
+            return size * (size + 1) / 2 + 1
+        values, vectors = np.linalg.eigh(params.root)
+        counts = [size * (size + 1) / 2]
+        for rank in range(1, min(size, _MAX_AXES + 1)):
+            axes = np.argsort(np.abs(values))[-rank:]
+            root = vectors[:, axes] * values[axes] @ vectors[:, axes].T
+            lost = max(value - self.problem.e_step(replace(params, root=root)).value, 0.0)
+            counts.append(rank * (2 * size - rank + 1) / 2 + 2 * lost / price)
+        return min(counts)
+
+    def to_data(
+        self, params: Parameters, value: float, log_gain: float, n_noise_terms: int
+    ) -> MixtureFit:
+        """``value`` is the solver's; the other two come from the noise model."""
+        spread = None
+        width = len(params.root)
+        if width:
+            factor = np.linalg.solve(self._slopes[1], params.root)
+            spread = factor @ factor.T
+        count = (
+            params.centers.size
+            + params.logits[1:].size
+            + (width and self._spread_terms(params, value))
+        )
+        llf = value + self._constant + log_gain
+        return MixtureFit(
+            self.estimates.to_data(params.centers),
+            *self._shared_terms(params.shared),
+            params.logits @ self.trait_basis.T,
+            spread,
+            llf,
+            float(
+                (count + len(params.shared) + n_noise_terms) * np.log(self.loss.panel.n_active)
+                - 2 * llf
+            ),
+        )
+
+    def from_data(self, fit: MixtureFit) -> Parameters:
+        own = self.estimates.own
+        triangle = self._slopes[1]
+        shared = np.append(fit.common - own.common, fit.effects - own.effects)
+        return Parameters(
+            self.estimates.from_data(fit.centers),
+            np.linalg.solve(self.trait_basis, fit.logits.T).T,
+            np.zeros((0, 0))
+            if fit.spread is None
+            else symmetric_root(triangle @ fit.spread @ triangle.T),
+            self._shared[2] @ shared if len(shared) else shared,
+        )
+
+    def labels(self, probabilities: Array) -> Array:
+        """The likeliest groups, from a group-by-unit array."""
+        return self.loss.panel.placed(probabilities.argmax(axis=0))
+
+    def grouped(self, fit: MixtureFit, labels: Array) -> GroupFit:
+        """The mixture's coefficients with each unit in its likeliest group."""
+        grouped = replace(
+            self.loss.fit_groups(labels),
+            centers=fit.centers,
+            common=fit.common,
+            effects=fit.effects,
+        )
+        return replace(grouped, objective=float(self.loss.unit_squares(grouped).sum()))
+
+
+def _shared_moments(loss: LeastSquares, units: slice, rows: slice) -> Array:
+    """(units, grouped columns, shared terms); ``rows`` are those units' in ``dummy_moments``."""
+    grams = loss.grams[units]
+    moments = grams[:, loss.x[:, None], loss.w]
+    if loss.shared is None:
+        return moments
+    of_dummies = loss.dummy_moments[rows].toarray().reshape(*grams.shape[:2], -1)
+    return np.concatenate([moments, of_dummies[:, loss.x]], axis=2)
+
+
+def _log_jacobian(loss: LeastSquares) -> float:
+    return log_jacobian(loss.panel)
+
+
+def _with_shared(common: Array, effects: Array, loss: LeastSquares, coefs: Array) -> Array:
+    """Unit by common column and dummy: their products with the residuals."""
+    panel = loss.panel
+    residuals = loss.residuals(coefs, common, effects)[:, None]
+    unit = panel.per_row(np.arange(panel.n_units))
+    parts = [sum_by(loss.data[:, loss.w] * residuals, unit, panel.n_units)]
+    if loss.shared is not None:
+        parts.append(loss.shared.moments(residuals, panel.unit_starts).toarray())
+    return np.hstack(parts)

@@ -1,0 +1,194 @@
+"""The finite mixture, which gives each unit a probability of being in each group."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from panelgroups import _checks
+from panelgroups._parallel import progress_bar
+from panelgroups._typing import Array
+from panelgroups.classifiers.base import Classifier
+from panelgroups.losses.base import Loss
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.values import GroupFit
+from panelgroups.mixture.em import Parameters, Posterior, Problem
+from panelgroups.mixture.reparametrisation import MixtureFit, Reparametrisation
+from panelgroups.mixture.starts import Starts, one_group, with_spread
+from panelgroups.noise.model import NoiseModel
+from panelgroups.noise.unit_estimates import standard_estimates, unit_estimates
+from panelgroups.options import FitOptions
+from panelgroups.selection.assignment import Assignment
+from panelgroups.selection.criteria import Candidate, Criteria
+from panelgroups.selection.search import search_counts
+
+_ROUGH = 0.02  # gain in log-likelihood per round at which a candidate is good enough to compare
+_EXACT = 1e-13  # the same per unit, for one that may be chosen
+_CLIMBED = 2  # of the most promising starts
+_IN_THE_RUNNING = 4.0  # of BIC, behind the best
+
+
+@dataclass(frozen=True)
+class MixtureClassifier(Classifier):
+    noise: NoiseModel
+    spread: bool | str = "auto"
+    n_init: int = 3
+    max_iter: int = 1000
+
+    def __post_init__(self) -> None:
+        _checks.one_of("spread", self.spread, ("auto", True, False))
+        _checks.integer("n_init", self.n_init, 1)
+        _checks.integer("max_iter", self.max_iter, 1)
+
+    @property
+    def is_default(self) -> bool:
+        return self.n_init == MixtureClassifier.n_init
+
+    def coordinates(self, loss: Loss, known: Array | None = None) -> Reparametrisation:
+        assert isinstance(loss, LeastSquares)
+        estimates = (standard_estimates if self.noise.kind is None else unit_estimates)(loss)
+        return Reparametrisation(loss, estimates, known)
+
+    def spreads(self, loss: Loss) -> tuple[bool, ...]:
+        if loss.panel.x.shape[1] and self.spread == "auto":
+            return (False, True)
+        if self.spread is True and not loss.panel.x.shape[1]:
+            raise ValueError("spread=True needs a group-specific slope, and the model has none.")
+        return (self.spread is True,)
+
+    def finish(
+        self, coordinates: Reparametrisation, params: Parameters, exact: bool = True
+    ) -> tuple[MixtureFit, Posterior, bool]:
+        """Climb to the maximum, leaving out any group that is no unit's likeliest."""
+        problem = coordinates.problem
+        tolerance = _EXACT * len(problem.ranks) if exact else _ROUGH
+        posterior, converged = problem.run_em(problem.e_step(params), tolerance, self.max_iter)
+        filled = np.unique(coordinates.labels(posterior.probabilities))
+        if len(filled) < len(params.centers):
+            return self.finish(coordinates, posterior.params.of_groups(filled), exact)
+        return (
+            coordinates.to_data(
+                posterior.params, posterior.value, self.noise.log_gain, self.noise.n_terms
+            ),
+            posterior,
+            converged,
+        )
+
+    def _candidate(
+        self,
+        coordinates: Reparametrisation,
+        params: Parameters,
+        count: int,
+        criteria: Criteria,
+        exact: bool,
+    ) -> Candidate:
+        """``icl`` is Biernacki, Celeux and Govaert's (2000): BIC plus twice the entropy."""
+        fit, posterior, converged = self.finish(coordinates, params, exact)
+        labels = coordinates.labels(posterior.probabilities)
+        panel = coordinates.loss.panel
+        deviance = coordinates.loss.deviance(coordinates.loss.fit_groups(labels))
+        return Candidate(
+            n_groups=count,
+            penalty=np.nan,
+            assignment=Assignment(labels.astype(np.int32)),
+            centers=fit.centers,
+            converged=converged,
+            icl=fit.bic + 2 * float(special.entr(posterior.probabilities[:, panel.active]).sum()),
+            paper=float(criteria.paper(deviance, count * panel.n_grouped)),
+            mixture=fit,
+        )
+
+    def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Candidate]:
+        coordinates = self.coordinates(loss)
+        path = _WarmStartPath(coordinates.problem, self, options.rng, self.spreads(loss))
+        total = None if options.n_groups is None else len(options.n_groups)
+        with progress_bar(options.progress, "group counts", total) as bar:
+
+            def fit_count(count: int, least: float) -> list[Candidate]:
+                bar.update()
+                return [
+                    self._candidate(coordinates, params, count, criteria, False)
+                    for params in path.candidates(count)
+                ]
+
+            found = search_counts(fit_count, options.n_groups, options.ic, loss.panel.n_active)
+        least = min(item.bic for item in found)
+        return [
+            self._candidate(
+                coordinates, coordinates.from_data(item.mixture), item.n_groups, criteria, True
+            )
+            if item.mixture is not None and item.bic < least + _IN_THE_RUNNING
+            else item
+            for item in found
+        ]
+
+    def given(self, labels: Array, options: FitOptions, criteria: Criteria) -> list[Candidate]:
+        coordinates = self.coordinates(criteria.loss, labels)
+        grouped = criteria.loss.fit_groups(labels)
+        held = coordinates.problem.holding(shared := np.zeros(coordinates.shared_basis.shape[1]))
+        plain = one_group(held).of_groups(np.zeros(grouped.n_groups, int))
+        plain = replace(
+            plain, centers=coordinates.estimates.from_data(grouped.centers), shared=shared
+        )
+        candidates = (
+            with_spread(held, held.e_step(plain)) if spread else plain
+            for spread in self.spreads(criteria.loss)
+        )
+        return [
+            self._candidate(coordinates, params, grouped.n_groups, criteria, True)
+            for params in candidates
+        ]
+
+    def reclassify(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
+        assert chosen.mixture is not None
+        coordinates = self.coordinates(loss)
+        fit, posterior, converged = self.finish(coordinates, coordinates.from_data(chosen.mixture))
+        return (
+            coordinates.grouped(fit, coordinates.labels(posterior.probabilities))
+            if converged
+            else None
+        )
+
+
+class _WarmStartPath:
+    """Rough maxima for one group, two and so on, each of which starts from the one before.
+
+    The shared terms stay where the units' own regressions put them.
+    """
+
+    def __init__(
+        self, problem: Problem, settings: MixtureClassifier, seed: int, spreads: tuple[bool, ...]
+    ) -> None:
+        self.shared = np.zeros(0 if problem.shared is None else len(problem.shared.linear))
+        self.problem = problem.holding(self.shared)
+        self.spreads = spreads
+        self.max_rounds = settings.max_iter
+        self.starts = Starts(self.problem, settings.n_init, seed)
+        self.plain = [self._best([one_group(problem)])]
+        self.with_spread_path = list[Parameters]()
+
+    def _best(self, candidates: list[Parameters]) -> Parameters:
+        problem = self.problem
+        maxima = [
+            problem.run_em(problem.e_step(params), _ROUGH, self.max_rounds)[0]
+            for params in candidates
+        ]
+        return max(maxima, key=lambda maximum: round(maximum.value, 6)).params
+
+    def candidates(self, count: int) -> list[Parameters]:
+        while len(self.plain) < count:
+            self.plain.append(self._best(self.starts.one_more(self.plain[-1], None)[:_CLIMBED]))
+        while True in self.spreads and len(self.with_spread_path) < count:
+            plain = self.plain[len(self.with_spread_path)]
+            starts = (
+                self.starts.one_more(self.with_spread_path[-1], plain)
+                if self.with_spread_path
+                else [with_spread(self.problem, self.problem.e_step(plain))]
+            )
+            self.with_spread_path.append(self._best(starts[:_CLIMBED]))
+        return [
+            replace(
+                (self.with_spread_path if spread else self.plain)[count - 1], shared=self.shared
+            )
+            for spread in self.spreads
+        ]

@@ -1,0 +1,155 @@
+"""Where the mixture's EM sets out from. No start depends on the units' order or their frame."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from panelgroups._linalg import apply
+from panelgroups._typing import Array
+from panelgroups.mixture.em import Parameters, Posterior, Problem, symmetric_root
+
+_SKETCH = 500  # units on which starts are compared
+_TRIAL_ROUNDS = 4
+_SITES = 60  # units whose own estimates are tried as the centre of a new group
+_NEW_GROUPS = 3  # of those, how many become starts
+_NEW_SHARES = np.array([0.02, 0.1, 0.3])
+_SHRINKAGE = 0.2  # in mean units' worth of information; it keeps vague units off the outskirts
+
+
+def one_group(problem: Problem) -> Parameters:
+    n_traits = 1 if problem.traits is None else problem.traits.shape[1]
+    return Parameters(
+        np.zeros((1, len(problem.axes))), np.zeros((1, n_traits)), np.zeros((0, 0)), np.zeros(0)
+    )
+
+
+def _steps(problem: Problem, center: Array) -> tuple[Array, Array]:
+    """From a centre towards each unit's own estimate, and the unit's weight."""
+    precisions = problem.grams[:, :-1, :-1]
+    gradient = problem.grams[:, :-1, -1] - precisions @ center
+    sizes = np.einsum("ijj->i", precisions) / len(center)
+    typical = np.median(sizes[sizes > 0])
+    steps = np.linalg.solve(
+        precisions + _SHRINKAGE * typical * np.eye(len(center)), gradient[:, :, None]
+    )
+    return steps[:, :, 0], sizes / (sizes + typical)
+
+
+def canonical_order(problem: Problem) -> Array:
+    """Of the units that say something, by their distance from the pooled fit."""
+    order = np.argsort(problem.grams[:, -1, -1], kind="stable")
+    return order[problem.ranks[order] > 0]
+
+
+def _scatter(problem: Problem, posterior: Posterior, group: int) -> Array:
+    steps, weights = _steps(problem, posterior.params.centers[group])
+    weights = weights * posterior.probabilities[group] + 1e-300
+    return (steps.T * weights) @ steps / weights.sum()
+
+
+def with_spread(problem: Problem, posterior: Posterior) -> Parameters:
+    """The same groups, with half of the own estimates' scatter around them as their spread."""
+    shares = posterior.probabilities.mean(axis=1)
+    scatter = sum(share * _scatter(problem, posterior, k) for k, share in enumerate(shares))
+    return replace(
+        posterior.params, root=symmetric_root(problem.axes.T @ scatter @ problem.axes / 2)
+    )
+
+
+def _splits(problem: Problem, posterior: Posterior, group: int, count: int) -> Iterator[Parameters]:
+    """One group as two, along each of the ``count`` directions in which its units scatter most."""
+    values, vectors = np.linalg.eigh(_scatter(problem, posterior, group))
+    for value, vector in zip(values[::-1][:count], vectors.T[::-1]):
+        step = 0.7 * np.sqrt(max(value, 0.0)) * vector
+        step *= np.sign(problem.grams[-1, :-1, -1] @ step) or 1.0  # a vector's sign is arbitrary
+        params = posterior.params.of_groups(np.append(np.arange(len(posterior.weights)), group))
+        params.centers[[group, -1]] += [step, -step]
+        params.logits[[group, -1], 0] -= np.log(2)
+        yield replace(params, root=params.root / 2)
+
+
+def _additions(problem: Problem, posterior: Posterior) -> Iterator[Parameters]:
+    """The groups as they are, and a new one at a unit's own estimate where that gains most.
+
+    A new group with share ``s`` and density ``f`` gains ``sum_i ln(1 - s + s f_i / mixture_i)``.
+    Each further start is judged as if the earlier ones had been added, so that they differ.
+    """
+    params = posterior.params
+    log_shares = np.log(posterior.shares + 1e-300)
+    mixture = special.logsumexp(
+        problem.log_kernels(posterior.grams, params.centers) + log_shares, axis=0
+    )
+    by_fit = np.argsort(mixture, kind="stable")
+    places = np.unique((np.linspace(0, 1, _SITES) ** 2 * (len(by_fit) - 1)).astype(int))
+    sites = _steps(problem, np.zeros(len(problem.axes)))[0][by_fit[places]]
+    kernels = problem.log_kernels(posterior.grams, sites)
+    shares = _NEW_SHARES[:, None, None]
+    for _ in range(_NEW_GROUPS):
+        larger = np.logaddexp(np.log1p(-shares) + mixture, np.log(shares) + kernels)
+        size, site = np.unravel_index(np.argmax(larger.sum(axis=2).round(6)), larger.shape[:2])
+        mixture = larger[size, site]
+        start = params.of_groups(np.append(range(len(log_shares)), 0))
+        start.centers[-1] = sites[site]
+        start.logits[-1, 0] += special.logit(_NEW_SHARES[size]) - np.log(
+            posterior.shares[0].mean() + 1e-300
+        )
+        yield start
+
+
+def _scattered(
+    problem: Problem, like: Parameters, count: int, generator: np.random.Generator
+) -> Parameters:
+    """Centres at own estimates that are far from each other, as in k-means++."""
+    steps, weights = _steps(problem, np.zeros(len(problem.axes)))
+    chances = weights
+    nearest = np.inf
+    centers = []
+    for _ in range(count):
+        totals = np.cumsum(chances + 1e-300)
+        centers.append(steps[np.searchsorted(totals, generator.random() * totals[-1])])
+        errors = problem.scores - apply(problem.roots, centers[-1])
+        nearest = np.minimum(nearest, (errors**2).sum(axis=1))
+        chances = weights * nearest
+    return Parameters(
+        np.array(centers), np.zeros((count, like.logits.shape[1])), like.root / 2, like.shared
+    )
+
+
+class Starts:
+    """Tries starts for a few rounds on a sketch of a problem that has nothing shared."""
+
+    def __init__(self, problem: Problem, n_init: int, seed: int) -> None:
+        order = canonical_order(problem)
+        count = min(len(order), _SKETCH)
+        self.sketch = problem.take(
+            order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
+        )
+        self.problem = problem
+        self.n_init = n_init
+        self.seed = seed
+
+    def one_more(self, fewer: Parameters, plain: Parameters | None) -> list[Parameters]:
+        """The most promising starts with a group more than ``fewer``, the best first.
+
+        For a mixture with a spread, ``plain`` is the one without, which has had the random starts.
+        """
+        sketch = self.sketch
+        count = len(fewer.centers) + 1
+        posterior = sketch.e_step(fewer)
+        generator = np.random.default_rng([self.seed, count])
+        n_directions = 3 if count == 2 else 1
+        candidates = [
+            p for k in range(count - 1) for p in _splits(sketch, posterior, k, n_directions)
+        ]
+        candidates += _additions(sketch, posterior)
+        if plain is None:
+            candidates += [_scattered(sketch, fewer, count, generator) for _ in range(self.n_init)]
+        else:
+            candidates.append(with_spread(sketch, sketch.e_step(plain)))
+        trials = [
+            sketch.run_em(sketch.e_step(params), 0.0, _TRIAL_ROUNDS)[0].params
+            for params in candidates
+        ]
+        return sorted(trials, key=lambda params: -round(self.problem.e_step(params).value, 6))
