@@ -3,6 +3,7 @@ from pathlib import Path
 
 from panelgroups import __version__, _jit
 from panelgroups.capabilities import manual_page
+from panelgroups.registry import manual_grid
 
 HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE))
@@ -11,6 +12,7 @@ from benchmark_pages import write_all  # noqa: E402
 
 (HERE / "_generated").mkdir(exist_ok=True)
 (HERE / "_generated" / "limits.txt").write_text(manual_page(), "utf-8")
+(HERE / "_generated" / "grid.txt").write_text(manual_grid(), "utf-8")
 write_all(HERE / "figures", HERE / "_generated")
 _jit._CompileNotice.shown = True  # the notice is no part of an example's output
 

@@ -25,7 +25,9 @@ from panelgroups.models.quantreg import GroupedQuantReg
 from panelgroups.network.groups import GroupInteraction
 from panelgroups.network.heterogeneous import NetworkInteraction
 from panelgroups.network.results import GroupInteractionResults, NetworkResults
+from panelgroups.postestimation.tests import HomogeneityTest, ResidualTest
 from panelgroups.results.additive import AdditiveResults
+from panelgroups.results.base import load
 from panelgroups.results.cointegration import CointegrationResults
 from panelgroups.results.compare import compare
 from panelgroups.results.derived import DerivedResults
@@ -40,8 +42,6 @@ from panelgroups.results.membership import MembershipSet
 from panelgroups.results.mixture import MixtureResults
 from panelgroups.results.noise import NoiseEstimates
 from panelgroups.results.quantile import QuantileProcess, QuantileResults
-from panelgroups.results.tests import HomogeneityTest, ResidualTest
-from panelgroups.saving.documents import load
 
 __all__ = [
     "AdditiveCLasso",

@@ -35,7 +35,10 @@ FEATURES = {
     "n_group_factors": "n_group_factors",
     "fusion": "pagfl's classification",
     **{name: name for name in ("absorb", "classify_by", "common", "weights", "n_factors")},
-    **{name: name for name in ("offset", "exposure", "lower", "upper", "cce")},
+    **{
+        name: name
+        for name in ("offset", "exposure", "lower", "upper", "cce", "individual", "trend")
+    },
     "bias_correction": "bias_correction",
     "analytical": "the analytical correction",
     "clusters": "clusters other than the entity",
@@ -254,6 +257,15 @@ LIMITS = (
 )
 
 
+def in_words(used: Mapping[str, object]) -> dict[str, str]:
+    """Each feature that is in use, as a message would name it."""
+    return {
+        name: value if isinstance(value, str) else FEATURES[name]
+        for name, value in used.items()
+        if value
+    }
+
+
 def refuse_unsupported(features: Mapping[str, object], *requests: str) -> None:
     """Raise for the first limit that the features, and anything asked for besides, run into.
 
@@ -262,7 +274,7 @@ def refuse_unsupported(features: Mapping[str, object], *requests: str) -> None:
     used = {name: value for name, value in features.items() if value} | dict.fromkeys(
         requests, True
     )
-    words = {n: value if isinstance(value, str) else FEATURES[n] for n, value in used.items()}
+    words = in_words(used)
     for limit in LIMITS:
         for other in limit.others:
             if limit.feature in used and other in used:

@@ -53,6 +53,25 @@ Seed = int | np.random.Generator | None
 Settings = GMMSteps | Quantiles | LongRunMethod | None  # of one model's estimator
 
 
+@dataclass(frozen=True, kw_only=True)
+class FitRequest:
+    """The arguments that every model's ``fit`` takes, as they were given."""
+
+    n_groups: Any = None
+    penalty: Any = None
+    groups: Groups = None
+    ic: str = "icl"
+    ic_penalty: float | None = None
+    refine: bool = False
+    cov_type: str = "cluster"
+    cov_kwds: Mapping[str, Any] | None = None
+    bias_correction: str | None = None
+    gmm_steps: int = 1
+    rng: Seed = 0
+    n_jobs: int = 1
+    progress: bool | None = None
+
+
 @dataclass(frozen=True)
 class FitOptions:
     """Validated options; the models' ``fit`` methods document them."""
@@ -96,34 +115,39 @@ class FitOptions:
         }
 
     @classmethod
-    def read(cls, given: Mapping[str, Any], settings: Settings) -> "FitOptions":
-        """From the arguments of ``fit``, by name."""
-        counts, grid, ic, rho = (given[n] for n in ("n_groups", "penalty", "ic", "ic_penalty"))
+    def read(
+        cls, request: FitRequest, settings: Settings, criteria: Collection[str]
+    ) -> "FitOptions":
+        """``criteria`` are those that the classifier has."""
+        counts = request.n_groups
+        grid = request.penalty
+        ic = request.ic
+        rho = request.ic_penalty
         if counts is not None:
             counts = {
                 _checks.integer("n_groups", k, 1) for k in _checks.as_list("n_groups", counts)
             }
         if grid is not None:
             grid = {_checks.non_negative("penalty", c) for c in _checks.as_list("penalty", grid)}
-        _checks.one_of("ic", ic, (("bic",) if "spread" in given else ()) + ("icl", "paper"))
-        _checks.flag("refine", given["refine"])
-        _checks.one_of("progress", given["progress"], (None, True, False))
+        _checks.one_of("ic", ic, criteria)
+        _checks.flag("refine", request.refine)
+        _checks.one_of("progress", request.progress, (None, True, False))
         _checks.one_of(
-            "bias_correction", given["bias_correction"], (None, "jackknife", "analytical")
+            "bias_correction", request.bias_correction, (None, "jackknife", "analytical")
         )
-        if not isinstance(given["n_jobs"], (int, np.integer)) or given["n_jobs"] == 0:
+        if not isinstance(request.n_jobs, (int, np.integer)) or request.n_jobs == 0:
             raise ValueError("n_jobs must be a number of workers, or -1 for every core.")
         return cls(
             n_groups=counts and tuple(sorted(counts)),
             penalty=grid and tuple(sorted(grid)),
             ic=ic if rho is None else "paper",
             ic_penalty=None if rho is None else _checks.non_negative("ic_penalty", rho),
-            refine=bool(given["refine"]),
-            covariance=_read_covariance(given["cov_type"], dict(given["cov_kwds"] or {})),
-            bias_correction=given["bias_correction"],
-            rng=read_seed(given["rng"]),
-            n_jobs=int(given["n_jobs"]),
-            progress=given["progress"],
+            refine=bool(request.refine),
+            covariance=_read_covariance(request.cov_type, dict(request.cov_kwds or {})),
+            bias_correction=request.bias_correction,
+            rng=read_seed(request.rng),
+            n_jobs=int(request.n_jobs),
+            progress=request.progress,
             settings=settings,
         )
 

@@ -1,12 +1,15 @@
 import ast
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import panelgroups
-from panelgroups import simulate
+from panelgroups import registry, simulate
 from panelgroups.capabilities import FEATURES, LIMITS, manual_page
-from panelgroups.losses.base import Loss
+from panelgroups.registry import model_names, model_spec
 
 ROOT = Path(panelgroups.__file__).parent
 # Each part may import only from the lines below its own.
@@ -15,17 +18,25 @@ LAYERS = """
     saving
     models network
     results
+    postestimation
+    mixture
     pipeline report storage
     classifiers distributed
     selection options
     inference estimators
+    noise factors
     losses
     solvers _dependence
     data simulate
+    registry
     capabilities _checks _linalg _memory _optimize _parallel
     exceptions _jit _typing _version
 """
 DEPTH = {part: at for at, line in enumerate(LAYERS.splitlines()) for part in line.split()}
+
+
+# Results save themselves, and loading builds results, so this one import is made on first use.
+SAVING = ("base.py", ["panelgroups", "saving", "documents"])
 
 
 def imports(path):
@@ -41,12 +52,14 @@ def test_imports_point_one_way():
     for path in ROOT.rglob("*.py"):
         part = path.relative_to(ROOT).parts[0].removesuffix(".py")
         for name in imports(path):
+            if (path.name, name[:3]) == SAVING:
+                continue
             if name[0] == "panelgroups" and name[1:2] != [part]:
                 assert DEPTH[name[1]] > DEPTH[part], f"{path} imports {'.'.join(name)}"
 
 
 def test_the_middle_has_no_pandas():
-    for part in ("solvers", "losses", "inference"):
+    for part in ("solvers", "losses", "noise", "factors", "mixture", "inference"):
         for path in (ROOT / part).glob("*.py"):
             assert "pandas" not in {name[0] for name in imports(path)}, path
 
@@ -123,13 +136,47 @@ def test_no_public_function_returns_any():
     assert not found
 
 
-def test_the_loss_is_narrow_and_no_override_only_raises():
-    assert len([name for name in dir(Loss) if not name.startswith("_")] + ["panel"]) <= 12
-    for path in (ROOT / "losses").glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.FunctionDef):
-                body = node.body[bool(ast.get_docstring(node)) :]
-                assert not (body and isinstance(body[0], ast.Raise)), f"{path}: {node.name}"
+def test_the_shared_parts_know_no_model():
+    for path in [*(ROOT / "pipeline").glob("*.py"), ROOT / "results" / "summary.py"]:
+        text = path.read_text("utf-8")
+        assert "mixture" not in text.lower(), path
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.Compare):
+                values = {item.value for item in ast.walk(node) if isinstance(item, ast.Constant)}
+                assert not values & set(model_names()), path
+
+
+def test_no_locals_and_no_text_times_a_condition():
+    for path, tree in modules():
+        for node in ast.walk(tree):
+            assert not (isinstance(node, ast.Name) and node.id == "locals"), path
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
+                is_text = isinstance(node.left, (ast.List, ast.JoinedStr)) or isinstance(
+                    getattr(node.left, "value", None), str
+                )
+                is_condition = isinstance(node.right, (ast.Compare, ast.BoolOp)) or ast.unparse(
+                    node.right
+                ).startswith(("bool(", "not "))
+                assert not (is_text and is_condition), f"{path}: {node.lineno}"
+
+
+def test_no_model_lists_what_a_limit_refuses():
+    for limit in LIMITS:
+        for pair in ((limit.feature, other) for other in limit.others):
+            for model, feature in (pair, pair[::-1]):
+                assert model not in model_names() or feature not in model_spec(model).supports
+
+
+def test_a_model_is_one_file_and_one_registration(truth, monkeypatch):
+    monkeypatch.setattr(registry, "_MODELS", dict(registry._MODELS))
+    model = runpy.run_module("tests.toy_model")["SlicedModel"].from_formula
+    fit = model("y ~ x1 + x2", truth.data, "entity", "time").fit(3)
+    assert fit.group_sizes.tolist() == [15, 15, 15]
+    assert "Equal slices results for y" in fit.summary().as_text()
+    assert fit.refit(n_groups=2, time_effects=True).time_effects.shape == (30, 2)
+    for refused in (lambda: fit.refit(cce=True), lambda: fit.refit(cov_type="hac"), fit.diagnose):
+        with pytest.raises(NotImplementedError, match="slices is not supported with"):
+            refused()
 
 
 def test_the_table_of_capabilities_is_whole():

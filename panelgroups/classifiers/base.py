@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -20,13 +21,14 @@ from panelgroups.solvers.problem import Partition
 
 @dataclass(frozen=True)
 class Classifier(ABC):
+    """A way to group units. The fields of a subclass are its options in ``fit``."""
+
+    criteria: ClassVar[tuple[str, ...]] = ("icl", "paper")
+    leaves_labels_uncertain: ClassVar[bool] = False
+
     @abstractmethod
     def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Candidate]:
         """Every candidate that the options call for."""
-
-    @abstractmethod
-    def reclassify(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
-        """Classify a bootstrap sample as ``chosen`` was; None if that fails."""
 
     def given(self, labels: Array, options: FitOptions, criteria: Criteria) -> list[Candidate]:
         """The candidates with the user's labels."""
@@ -51,7 +53,16 @@ class Classifier(ABC):
 
 
 @dataclass(frozen=True)
-class CountedClassifier(Classifier):
+class HardClassifier(Classifier):
+    """A classifier that puts each unit in one group, whose coefficients are then refitted."""
+
+    @abstractmethod
+    def reclassify(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
+        """Classify a bootstrap sample as ``chosen`` was; None if that fails."""
+
+
+@dataclass(frozen=True)
+class CountedClassifier(HardClassifier):
     """A classifier that is told the number of groups."""
 
     @abstractmethod

@@ -9,7 +9,7 @@ import numpy as np
 from panelgroups import _checks
 from panelgroups._memory import require_memory
 from panelgroups._parallel import progress_bar
-from panelgroups.classifiers.base import Classifier, as_candidate
+from panelgroups.classifiers.base import HardClassifier, as_candidate
 from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.base import Loss
 from panelgroups.losses.values import Deviance, GroupFit
@@ -27,7 +27,7 @@ _PAPER_CHARGE = 0.07  # Mehrabani's, in rho = 0.07 ln(n) / sqrt(n)
 
 
 @dataclass(frozen=True)
-class FusionClassifier(Classifier):
+class FusionClassifier(HardClassifier):
     min_group_frac: float = 0.05
     kappa: float = 2.0
     neighbors: int | str | None = None

@@ -17,7 +17,7 @@ from panelgroups.options import FitOptions
 
 
 def with_known(sample: Sample, groups: Any) -> Sample:
-    """The sample in which a unit that has been told its group is no longer idle."""
+    """The sample in which a unit that has been told its group counts as classified."""
     panel = sample.panel
     if groups is None or panel.unclassifiable is None:
         return sample

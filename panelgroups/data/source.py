@@ -30,6 +30,11 @@ class Source:
     encoder_state: EncoderState = field(default_factory=EncoderState)
 
     @property
+    def data(self) -> object:
+        """The frame to fit again."""
+        return self.frame
+
+    @property
     def used(self) -> list[Hashable]:
         """The names that may stand for columns that the model reads."""
         spec = self.spec

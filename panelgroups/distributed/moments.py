@@ -23,7 +23,7 @@ class MomentPanel(Panel):
     sums: Array = field(default_factory=_none)  # of the weighted columns, then of the weights
 
     def resample(self, units: Array) -> "MomentPanel":
-        names = ("grams", "ranks", "sums", "idle", "variances", "variance_dfs")
+        names = ("grams", "ranks", "sums", "unclassifiable", "variances", "variance_dfs")
         taken = {n: getattr(self, n)[units] for n in names if getattr(self, n) is not None}
         starts = np.append(0, np.cumsum(self.lengths[units]))
         return replace(self, **taken, starts=starts, unit=np.arange(len(units)))

@@ -40,7 +40,12 @@ class DaskSource(Source):
     mean_weight: float = 1.0
     periods: pd.Series | None = None  # labels by step
 
+    @property
+    def data(self) -> object:
+        return vars(self).get("_lazy")
+
     def connect(self, frame: Any) -> None:
+        self._lazy = frame
         spec = self.spec
         columns = Columns(self.frame)
         if spec.time is None:

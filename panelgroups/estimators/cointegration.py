@@ -31,6 +31,7 @@ class LongRunMethod:
     bandwidth: float | None = None
     trend: bool = False
     n_integrated: int = 0  # factors, which come first
+    has_given_shifts: bool = False  # or the leads and lags follow from the number of periods
 
     def __call__(self, loss: Loss) -> Loss:
         if isinstance(loss, FactorModel):

@@ -52,7 +52,7 @@ def telling_changes(loss: LeastSquares) -> Array | None:
 
 
 def _mean_f(shorter: OwnRegressions, longer: OwnRegressions) -> float:
-    """``sum_i spare_i ln(SSR_i / SSR'_i)`` over the terms added; about one if they are idle."""
+    """``sum_i spare_i ln(SSR_i / SSR'_i)`` over the terms added; about one if they are useless."""
     before = shorter.squares(None)
     after = longer.squares(None)
     usable = after > 0

@@ -262,8 +262,8 @@ class LinearLoss(Loss):
         return self._active_variance() * inflation_of(self, self.score_sums, self.own_fits_are_wild)
 
     def _active_variance(self) -> float:
-        """Unclassifiable units enter the error variance but gain nothing from a split, so what counts is
-        the variance of the others beside that of all."""
+        """Unclassifiable units enter the error variance but gain nothing from a split, so what
+        counts is the variance of the others beside that of all."""
         if self.panel.unclassifiable is None:
             return 1.0
         squares = self.unit_squares(pilot_fit(self))

@@ -1,25 +1,22 @@
-"""The likelihood of a mixture of the units' own estimates, and its maximum by EM.
+"""Maximum likelihood for a finite mixture, by EM.
 
-In group ``g``, ``scores_i - loadings_i c`` is t with centre ``roots_i b_g`` and scale matrix
-``I + roots_i S roots_i'``. ``c`` holds whatever all groups share, and ``S`` is the spread of the
-coefficients around their centre. Arrays over groups and units have the groups first.
+The loop owns the shares and the acceleration. What a group is belongs to its ``Components``.
+Arrays over groups and units have the groups first.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
-from scipy import special
 
-from panelgroups._linalg import apply
 from panelgroups._typing import Array
-from panelgroups.noise.spread import marginal_grams, spread_moments
-
-_NORMAL = 1e12  # degrees of freedom at which the t density is the normal one to rounding
 
 
 @dataclass(frozen=True)
 class Parameters:
+    """A mixture's parameters, in coordinates that make them about equally precise."""
+
     centers: Array  # (groups, p)
     logits: Array  # (groups, traits)
     root: Array  # symmetric, with ``S = axes root root axes'``; empty without a spread
@@ -45,179 +42,90 @@ class Parameters:
 
 
 @dataclass(frozen=True)
-class Shared:
-    """The units' residuals add ``linear'c - c'gram c / 2`` to the log-likelihood."""
+class Densities:
+    """What the components say of each unit at some parameters."""
 
-    loadings: Array  # (units, p, m)
-    gram: Array
-    linear: Array
+    log_prob: Array  # (groups, units)
+    offset: float  # the part of the log-likelihood that is the same in every group
+    statistics: Array  # whatever the M-step would otherwise work out again
+    precisions: Array | None = None  # (groups, units): of each unit's noise, under heavy tails
 
 
 @dataclass(frozen=True)
 class Posterior:
+    """The outcome of an E-step."""
+
     params: Parameters
-    value: float  # the log-likelihood, less the problem's ``constant``
-    shares: Array  # one column for all units, unless they have traits
-    probabilities: Array
-    weights: Array  # those times the expected precision of the unit's noise
-    grams: Array  # of the roots and the scores, given the spread and the shared terms
+    log_likelihood: float  # up to a constant of the components
+    shares: Array  # (groups, units), or one column for all units if they have no traits
+    responsibilities: Array  # (groups, units)
+    densities: Densities
+
+    @cached_property
+    def weights(self) -> Array:
+        """(groups, units): each unit's weight in each group's M-step."""
+        if self.densities.precisions is None:
+            return self.responsibilities
+        return self.responsibilities * self.densities.precisions
+
+
+class Components(Protocol):
+    """The distribution of a unit's data in each group."""
+
+    def log_prob(self, params: Parameters) -> Densities: ...
+
+    def m_step(self, posterior: Posterior) -> Parameters:
+        """Parameters that raise the expected complete log-likelihood; the logits stay."""
+
+
+Kind = TypeVar("Kind", bound=Components)
 
 
 @dataclass(frozen=True)
-class Problem:
-    roots: Array  # (units, p, p)
-    scores: Array  # (units, p)
-    ranks: Array
-    variance_dfs: Array
-    axes: Array  # (p, s), orthonormal: the directions in which there can be a spread
+class Mixture(Generic[Kind]):
+    """``sum_i ln sum_g share_g(traits_i) f_g(data_i)``, with shares from a multinomial logit."""
+
+    components: Kind
     traits: Array | None = None  # (units, traits), starting with ones
-    allowed: Array | None = None  # marks the groups that each unit can be in
-    shared: Shared | None = None
-
-    @cached_property
-    def grams(self) -> Array:
-        system = np.concatenate([self.roots, self.scores[:, :, None]], axis=2)
-        return np.swapaxes(system, 1, 2) @ system
-
-    @cached_property
-    def _tails(self) -> tuple[Array, Array] | None:
-        variance_dfs = np.minimum(self.variance_dfs, _NORMAL)
-        return (
-            None
-            if (variance_dfs == _NORMAL).all()
-            else (1 / variance_dfs, (variance_dfs + self.ranks) / 2)
-        )
-
-    @cached_property
-    def constant(self) -> float:
-        half = np.minimum(self.variance_dfs, _NORMAL) / 2
-        ranks = self.ranks / 2
-        some = ranks > 0
-        rise = special.gammaln(ranks[some]) - special.betaln(half[some], ranks[some])
-        return float(rise.sum() - ranks @ np.log(2 * np.pi * half))
-
-    def take(self, units: Array) -> "Problem":
-        traits = None if self.traits is None else self.traits[units]
-        roots = self.roots[units]
-        scores = self.scores[units]
-        return Problem(
-            roots, scores, self.ranks[units], self.variance_dfs[units], self.axes, traits
-        )
-
-    def holding(self, shared: Array) -> "Problem":
-        if self.shared is None:
-            return self
-        return replace(self, scores=self.scores - self.shared.loadings @ shared, shared=None)
-
-    def _marginal(self, root: Array, shared: Array) -> tuple[Array, float]:
-        grams = self.holding(shared).grams
-        if not root.size:
-            return grams, 0.0
-        grams, volumes = marginal_grams(grams, self.axes @ root)
-        return grams, float(volumes.sum())
+    allowed: Array | None = None  # (groups, units): the groups that each unit can be in
 
     def log_shares(self, logits: Array) -> Array:
         index = logits if self.traits is None else logits @ self.traits.T
         index = index - index.max(axis=0)
         return index - np.log(np.exp(index).sum(axis=0))
 
-    def log_kernels(self, grams: Array, centers: Array) -> Array:
-        """Centre by unit: the log density, up to a constant for each unit."""
-        distances = np.maximum(_distances(grams, centers), 0.0)
-        tails = self._tails
-        return -distances / 2 if tails is None else -tails[1] * np.log1p(distances * tails[0])
-
     def e_step(self, params: Parameters) -> Posterior:
-        grams, volume = self._marginal(params.root, params.shared)
-        distances = _distances(grams, params.centers)
+        """Bayes' rule: ``share_g f_g / sum_h share_h f_h`` for each unit."""
+        densities = self.components.log_prob(params)
         log_shares = self.log_shares(params.logits)
-        tails = self._tails
-        if tails is None:
-            joint = log_shares - distances / 2
-        else:
-            distances = np.maximum(distances * tails[0], 0.0)
-            joint = log_shares - tails[1] * np.log1p(distances)
+        joint = log_shares + densities.log_prob
         if self.allowed is not None:
             joint[~self.allowed] = -np.inf
-        most = joint.max(axis=0)
-        probabilities = np.exp(joint - most)
-        totals = probabilities.sum(axis=0)
-        probabilities /= totals
-        value = float((most + np.log(totals)).sum()) - volume
-        if self.shared is not None:
-            value += (self.shared.linear - self.shared.gram @ params.shared / 2) @ params.shared
-        weights = (
-            probabilities
-            if tails is None
-            else probabilities * (2 * tails[0] * tails[1]) / (1 + distances)
-        )
-        return Posterior(params, value, np.exp(log_shares), probabilities, weights, grams)
+        largest = joint.max(axis=0)
+        responsibilities = np.exp(joint - largest)
+        totals = responsibilities.sum(axis=0)
+        responsibilities /= totals
+        log_likelihood = float((largest + np.log(totals)).sum()) + densities.offset
+        return Posterior(params, log_likelihood, np.exp(log_shares), responsibilities, densities)
 
     def m_step(self, posterior: Posterior) -> Parameters:
-        """Raise the expected complete log-likelihood: in the coefficients, then in the spread."""
-        params = posterior.params
-        grams = posterior.grams
-        root = posterior.params.root
-        centers, shared = self.coefficients(params, posterior.weights, grams)
-        if root.size:
-            if self.shared is not None:
-                grams = self._marginal(root, shared)[0]
-            total, outer = (
-                self.axes.T @ m @ self.axes
-                for m in spread_moments(grams, centers, posterior.weights)
-            )
-            root = _next_root(root, total, outer)
-        return Parameters(centers, self._next_logits(posterior), root, shared)
-
-    def whitened(self, params: Parameters) -> tuple[Array, Array, Array]:
-        """Roots, scores and loadings for which the scale matrix is the identity."""
-        assert self.shared is not None
-        parts = (self.roots, self.holding(params.shared).scores[:, :, None], self.shared.loadings)
-        if params.root.size:
-            reach = self.roots @ (self.axes @ params.root)
-            scales = np.eye(len(self.axes)) + reach @ np.swapaxes(reach, 1, 2)
-            inverse = np.linalg.inv(np.linalg.cholesky(scales))
-            return inverse @ parts[0], (inverse @ parts[1])[:, :, 0], inverse @ parts[2]
-        return parts[0], parts[1][:, :, 0], parts[2]
-
-    def coefficients(
-        self, params: Parameters, weights: Array, grams: Array | None = None
-    ) -> tuple[Array, Array]:
-        """Weighted least squares for the centres and the shared terms, as a step from ``params``."""
-        grams = self._marginal(params.root, params.shared)[0] if grams is None else grams
-        sums = (weights @ grams.reshape(len(grams), -1)).reshape(len(weights), *grams.shape[1:])
-        hessians = sums[:, :-1, :-1]
-        gradient = sums[:, :-1, -1:] - hessians @ params.centers[:, :, None]
-        hessians = _ridged(hessians)
-        if self.shared is None:
-            return params.centers + np.linalg.solve(hessians, gradient)[:, :, 0], params.shared
-        roots, scores, loadings = self.whitened(params)
-        flat = loadings.reshape(-1, len(params.shared))
-        totals = weights.sum(axis=0)
-        errors = totals[:, None] * scores - apply(roots, weights.T @ params.centers)
-        mixed = np.array(
-            [(roots * w[:, None, None]).reshape(len(flat), -1).T @ flat for w in weights]
-        )
-        solved = np.linalg.solve(hessians, np.concatenate([gradient, mixed], axis=2))
-        explained = mixed.reshape(-1, flat.shape[1]).T @ solved.reshape(-1, solved.shape[2])
-        gram = self.shared.gram + (flat.T * np.repeat(totals, len(self.axes))) @ flat
-        side = self.shared.linear - self.shared.gram @ params.shared + errors.ravel() @ flat
-        step = np.linalg.solve(_ridged(gram) - explained[:, 1:], side - explained[:, 0])
-        return params.centers + solved[:, :, 0] - solved[:, :, 1:] @ step, params.shared + step
+        return replace(self.components.m_step(posterior), logits=self._next_logits(posterior))
 
     def _next_logits(self, posterior: Posterior) -> Array:
         """The mean probabilities, or with traits a damped Newton step of the multinomial logit."""
         if self.traits is None:
             return np.log(
-                posterior.probabilities.sum(axis=1, keepdims=True) / len(self.ranks) + 1e-300
+                posterior.responsibilities.sum(axis=1, keepdims=True)
+                / posterior.responsibilities.shape[1]
+                + 1e-300
             )
         logits = posterior.params.logits
-        wanted = posterior.probabilities
+        wanted = posterior.responsibilities
         if len(logits) == 1:
             return logits
         slope = (wanted - posterior.shares)[1:] @ self.traits
         step = np.zeros(logits.shape)
-        information = _ridged(logit_information(posterior.shares, self.traits))
+        information = ridged(logit_information(posterior.shares, self.traits))
         step[1:] = np.linalg.solve(information, slope.ravel()).reshape(slope.shape)
         before = np.vdot(wanted, self.log_shares(logits))
         for _ in range(40):
@@ -245,22 +153,17 @@ class Problem:
             if length > 1:
                 leap = self.e_step(second.at(start + 2 * length * change + length**2 * bend))
                 best = self.e_step(self.m_step(leap))
-            if best is None or not best.value >= first.value:
+            if best is None or not best.log_likelihood >= first.log_likelihood:
                 best = self.e_step(second)
                 longest = max(longest / 4, 4.0)
             elif length == longest:
                 longest *= 4
-            if not best.value - posterior.value >= tolerance:
-                return (best if best.value >= posterior.value else posterior), True
+            if not best.log_likelihood - posterior.log_likelihood >= tolerance:
+                return (
+                    best if best.log_likelihood >= posterior.log_likelihood else posterior
+                ), True
             posterior = best
         return posterior, False
-
-
-def _distances(grams: Array, centers: Array) -> Array:
-    """Centre by unit: ``|scores_i - roots_i b|^2``."""
-    contrasts = np.hstack([centers, np.full((len(centers), 1), -1.0)])
-    outer = (contrasts[:, :, None] * contrasts[:, None, :]).reshape(len(contrasts), -1)
-    return outer @ grams.reshape(len(grams), -1).T
 
 
 def logit_information(shares: Array, traits: Array) -> Array:
@@ -272,21 +175,7 @@ def logit_information(shares: Array, traits: Array) -> Array:
     return information.reshape(products[0].size, -1)
 
 
-def _ridged(matrices: Array) -> Array:
+def ridged(matrices: Array) -> Array:
     """A step that these solve for still climbs, and leaves alone what is undetermined."""
     sizes = np.einsum("...jj->...", matrices)[..., None, None]
     return matrices + (1e-12 * sizes + 1e-100) * np.eye(matrices.shape[-1])
-
-
-def symmetric_root(matrix: Array) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
-
-
-def _next_root(root: Array, total: Array, outer: Array) -> Array:
-    """Zhou, Hu, Zhou and Lange's (2019) minorisation: ``new total new = old outer old``."""
-    values, vectors = np.linalg.eigh(total)
-    lengths = np.sqrt(np.maximum(values, 1e-14 * values[-1]))
-    left = (vectors * lengths).T @ root @ root
-    inverse = vectors / lengths
-    return symmetric_root(inverse @ symmetric_root(left @ outer @ left.T) @ inverse.T)

@@ -28,15 +28,23 @@ from panelgroups.losses.base import Loss
 from panelgroups.losses.values import GroupFit
 from panelgroups.mixture.em import logit_information
 from panelgroups.mixture.inference import Information, half_panel_params, jackknife_shift, shrunken
-from panelgroups.mixture.reparametrisation import MixtureFit
+from panelgroups.mixture.reparametrisation import MixtureFit, maximum_of
 from panelgroups.mixture.search import MixtureClassifier
-from panelgroups.pipeline.fit import Estimate, MixtureEstimate
+from panelgroups.pipeline.fit import Estimate
 from panelgroups.pipeline.plan import Plan
 from panelgroups.pipeline.refit import Refit, corrected_params, size_order
 from panelgroups.selection.assignment import Assignment
 from panelgroups.selection.criteria import Candidate
 
 _SEPARATED = 1e-6  # of the logit's information at equal shares; only separation leaves less
+
+
+@dataclass(frozen=True)
+class MixtureEstimate:
+    fit: MixtureFit
+    shares: Array  # the model's, averaged over the units
+    logit_cov: Array  # of each later group's logits less the first's
+    shrunken: Array  # unit by slope
 
 
 @dataclass(frozen=True)
@@ -59,7 +67,7 @@ class _Replicate:
         )
         if not converged:
             return None
-        grouped = coordinates.grouped(fit, coordinates.labels(posterior.probabilities))
+        grouped = coordinates.grouped(fit, coordinates.labels(posterior.responsibilities))
         on_rows = partial(half_panel_params, coordinates, posterior)
         return grouped.labels, corrected_params(
             coordinates.loss, grouped, self.correction, self.names, on_rows
@@ -73,15 +81,14 @@ class MixtureRefit(Refit):
         self.classifier = plan.classifier
 
     def estimates(self, chosen: Candidate) -> tuple[Candidate, GroupFit]:
-        assert chosen.mixture is not None
         known = None if self.plan.classifies else chosen.assignment.labels
         coordinates = self.classifier.coordinates(self.plan.loss, known)
         fit, posterior, converged = self.classifier.finish(
-            coordinates, coordinates.from_data(chosen.mixture)
+            coordinates, coordinates.from_data(maximum_of(chosen))
         )
-        order = size_order(self.sample, coordinates.labels(posterior.probabilities))
+        order = size_order(self.sample, coordinates.labels(posterior.responsibilities))
         assignment = Assignment(
-            coordinates.labels(posterior.probabilities), posterior.probabilities.T
+            coordinates.labels(posterior.responsibilities), posterior.responsibilities.T
         ).ordered(order)
         if known is not None:
             coordinates = replace(coordinates, known=assignment.labels)
@@ -201,12 +208,12 @@ class MixtureRefit(Refit):
         maximum = self.information.maximum
         n_slopes = self.sample.panel.x.shape[1]
         moved = (estimate.grouped.centers - self.fit.centers)[:, :n_slopes]  # by a bias correction
-        slopes = shrunken(coordinates, maximum)[:, :n_slopes] + maximum.probabilities.T @ moved
-        shares = np.broadcast_to(maximum.shares, maximum.probabilities.shape)[
+        slopes = shrunken(coordinates, maximum)[:, :n_slopes] + maximum.responsibilities.T @ moved
+        shares = np.broadcast_to(maximum.shares, maximum.responsibilities.shape)[
             :, self.sample.panel.active
         ].mean(axis=1)
         return replace(
             estimate,
             notes=tuple(self.notes),
-            mixture=MixtureEstimate(self.fit, shares, logit_cov, slopes),
+            details=MixtureEstimate(self.fit, shares, logit_cov, slopes),
         )

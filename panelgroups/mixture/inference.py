@@ -50,16 +50,18 @@ class Information:
         """
         problem = self.coordinates.problem
         params = posterior.params
-        count = len(posterior.grams)
-        precisions = posterior.grams[:, :-1, :-1]
-        gradient = posterior.grams[:, :-1, -1] - np.moveaxis(precisions @ params.centers.T, 2, 0)
+        count = len(posterior.densities.statistics)
+        precisions = posterior.densities.statistics[:, :-1, :-1]
+        gradient = posterior.densities.statistics[:, :-1, -1] - np.moveaxis(
+            precisions @ params.centers.T, 2, 0
+        )
         centers = posterior.weights[:, :, None] * gradient
         roots = np.zeros((count, 0))
         if params.root.size:
             slope = (
-                problem.axes.T
+                problem.components.axes.T
                 @ (np.einsum("gij,gik->ijk", centers, gradient) - precisions)
-                @ problem.axes
+                @ problem.components.axes
             )
             roots = (slope @ params.root).reshape(count, -1)
         if corrected:
@@ -67,10 +69,10 @@ class Information:
                 [_left_out(precisions, *pair) for pair in zip(posterior.weights, centers)]
             )
         traits = np.ones((count, 1)) if problem.traits is None else problem.traits
-        logits = (posterior.probabilities - posterior.shares).T[:, :, None] * traits[:, None, :]
+        logits = (posterior.responsibilities - posterior.shares).T[:, :, None] * traits[:, None, :]
         shared = np.zeros((count, 0))
-        if problem.shared is not None:
-            whitened, scores, loadings = problem.whitened(params)
+        if problem.components.shared is not None:
+            whitened, scores, loadings = problem.components.whitened(params)
             errors = posterior.weights.sum(axis=0)[:, None] * scores - apply(
                 whitened, posterior.weights.T @ params.centers
             )
@@ -93,16 +95,16 @@ class Information:
             return self.scores(problem.e_step(params.at(params.flat + move))).sum(axis=0)
 
         columns = np.transpose([slope(-_STEP * move) - slope(_STEP * move) for move in self.free.T])
-        if problem.shared is not None:
+        if problem.components.shared is not None:
             size = len(params.shared)
-            columns[-size:] += 2 * _STEP * problem.shared.gram @ self.free[-size:]
+            columns[-size:] += 2 * _STEP * problem.components.shared.gram @ self.free[-size:]
         curvature = self.free.T @ columns / (2 * _STEP)
         return (curvature + curvature.T) / 2
 
     @cached_property
     def _free_inverse(self) -> Array:
         floor = 1e-6 * len(
-            self.maximum.grams
+            self.maximum.densities.statistics
         )  # information that has drained below this counts as none
         return invert(self._curvature, np.maximum(self._curvature.diagonal(), floor) * 1e4).matrix
 
@@ -153,12 +155,15 @@ def _left_out(precisions: Array, weights: Array, scores: Array) -> Array:
 
 def shrunken(coordinates: Reparametrisation, posterior: Posterior) -> Array:
     """Each unit's expected coefficients: ``sum_g p_ig (b_g + S (V_i + S)^-1 (b_i - b_g))``."""
-    coefs = posterior.probabilities.T @ posterior.params.centers
+    coefs = posterior.responsibilities.T @ posterior.params.centers
     if posterior.params.root.size:
-        factor = coordinates.problem.axes @ posterior.params.root
+        factor = coordinates.problem.components.axes @ posterior.params.root
         coefs = (
             coefs
-            + (posterior.grams[:, :-1, -1] - apply(posterior.grams[:, :-1, :-1], coefs))
+            + (
+                posterior.densities.statistics[:, :-1, -1]
+                - apply(posterior.densities.statistics[:, :-1, :-1], coefs)
+            )
             @ factor
             @ factor.T
         )
@@ -167,8 +172,10 @@ def shrunken(coordinates: Reparametrisation, posterior: Posterior) -> Array:
 
 def _held_influence(coordinates: Reparametrisation, params: Parameters, weights: Array) -> Array:
     """Unit by slope: the error of the centres, were the units' weights in the groups known."""
-    centers, shared = coordinates.problem.coefficients(params, weights)
-    grams = coordinates.problem.e_step(replace(params, centers=centers, shared=shared)).grams
+    centers, shared = coordinates.problem.components.coefficients(params, weights)
+    grams = coordinates.problem.e_step(
+        replace(params, centers=centers, shared=shared)
+    ).densities.statistics
     parts = []
     for center, weight in zip(centers, weights):
         inverse = invert(np.tensordot(weight, grams[:, :-1, :-1], 1)).matrix
@@ -204,7 +211,7 @@ def half_panel_params(coordinates: Reparametrisation, posterior: Posterior, rows
     """The reported parameters from some rows, with every unit's weights in the groups held."""
     panel = coordinates.loss.panel
     half, params, present = _half(coordinates, posterior, rows)
-    centers, shared = half.problem.coefficients(params, posterior.weights[:, present])
+    centers, shared = half.problem.components.coefficients(params, posterior.weights[:, present])
     fit = half.to_data(replace(params, centers=centers, shared=shared), 0.0, 0.0, 0)
     return np.append(fit.centers[:, : panel.x.shape[1]], fit.common)
 
@@ -221,5 +228,5 @@ def new_probabilities(fitted: Reparametrisation, loss: Loss, fit: MixtureFit) ->
     if fitted.estimates.excess is not None:
         estimates = estimates.with_excess(fitted.estimates.excess)
     coordinates = Reparametrisation(loss, estimates)
-    probabilities = coordinates.problem.e_step(coordinates.from_data(fit)).probabilities
+    probabilities = coordinates.problem.e_step(coordinates.from_data(fit)).responsibilities
     return np.where(estimates.ranks > 0, probabilities, 1 / len(probabilities))

@@ -10,9 +10,11 @@ from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit
-from panelgroups.mixture.em import Parameters, Problem, Shared, symmetric_root
+from panelgroups.mixture.em import Mixture, Parameters
+from panelgroups.mixture.own_estimates import OwnEstimates, Problem, Shared, symmetric_root
 from panelgroups.noise.model import log_jacobian
 from panelgroups.noise.unit_estimates import UnitEstimates
+from panelgroups.selection.criteria import Candidate
 
 _MAX_AXES = 3  # of a reduced spread; groups that span more directions than this are rare
 
@@ -50,16 +52,15 @@ class Reparametrisation:
         if self.known is not None:
             allowed = (self.known == np.arange(self.known.max() + 1)[:, None]) | ~panel.active
         shared = self._shared[0] if self.shared_basis.size else None
-        return Problem(
+        components = OwnEstimates(
             estimates.roots,
             estimates.scores,
             estimates.ranks,
             estimates.variance_dfs,
             self._slopes[0],
-            traits,
-            allowed,
             shared,
         )
+        return Mixture(components, traits, allowed)
 
     @cached_property
     def _slopes(self) -> tuple[Array, Array]:
@@ -155,7 +156,7 @@ class Reparametrisation:
         residual_df = panel.n_rows - self.loss.ranks.sum() - estimates.ranks.sum()
         residuals = -(residual_df * np.log(2 * np.pi) + estimates.squares.sum()) / 2
         jacobian = sum(self.loss.by_rows(_log_jacobian))
-        return float(residuals + jacobian + estimates.log_volume + self.problem.constant)
+        return float(residuals + jacobian + estimates.log_volume + self.problem.components.constant)
 
     def _spread_terms(self, params: Parameters, value: float) -> float:
         """How many parameters BIC charges for the spread.
@@ -177,7 +178,7 @@ class Reparametrisation:
         for rank in range(1, min(size, _MAX_AXES + 1)):
             axes = np.argsort(np.abs(values))[-rank:]
             root = vectors[:, axes] * values[axes] @ vectors[:, axes].T
-            lost = max(value - self.problem.e_step(replace(params, root=root)).value, 0.0)
+            lost = max(value - self.problem.e_step(replace(params, root=root)).log_likelihood, 0.0)
             counts.append(rank * (2 * size - rank + 1) / 2 + 2 * lost / price)
         return min(counts)
 
@@ -259,3 +260,8 @@ def _with_shared(common: Array, effects: Array, loss: LeastSquares, coefs: Array
     if loss.shared is not None:
         parts.append(loss.shared.moments(residuals, panel.unit_starts).toarray())
     return np.hstack(parts)
+
+
+def maximum_of(candidate: Candidate) -> MixtureFit:
+    assert isinstance(candidate.maximum, MixtureFit)
+    return candidate.maximum

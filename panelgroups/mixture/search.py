@@ -11,9 +11,9 @@ from panelgroups._typing import Array
 from panelgroups.classifiers.base import Classifier
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.losses.values import GroupFit
-from panelgroups.mixture.em import Parameters, Posterior, Problem
-from panelgroups.mixture.reparametrisation import MixtureFit, Reparametrisation
+from panelgroups.mixture.em import Parameters, Posterior
+from panelgroups.mixture.own_estimates import Problem, holding
+from panelgroups.mixture.reparametrisation import MixtureFit, Reparametrisation, maximum_of
 from panelgroups.mixture.starts import Starts, one_group, with_spread
 from panelgroups.noise.model import NoiseModel
 from panelgroups.noise.unit_estimates import standard_estimates, unit_estimates
@@ -30,6 +30,9 @@ _IN_THE_RUNNING = 4.0  # of BIC, behind the best
 
 @dataclass(frozen=True)
 class MixtureClassifier(Classifier):
+    criteria = ("bic", "icl", "paper")
+    leaves_labels_uncertain = True
+
     noise: NoiseModel
     spread: bool | str = "auto"
     n_init: int = 3
@@ -61,14 +64,14 @@ class MixtureClassifier(Classifier):
     ) -> tuple[MixtureFit, Posterior, bool]:
         """Climb to the maximum, leaving out any group that is no unit's likeliest."""
         problem = coordinates.problem
-        tolerance = _EXACT * len(problem.ranks) if exact else _ROUGH
+        tolerance = _EXACT * len(problem.components.ranks) if exact else _ROUGH
         posterior, converged = problem.run_em(problem.e_step(params), tolerance, self.max_iter)
-        filled = np.unique(coordinates.labels(posterior.probabilities))
+        filled = np.unique(coordinates.labels(posterior.responsibilities))
         if len(filled) < len(params.centers):
             return self.finish(coordinates, posterior.params.of_groups(filled), exact)
         return (
             coordinates.to_data(
-                posterior.params, posterior.value, self.noise.log_gain, self.noise.n_terms
+                posterior.params, posterior.log_likelihood, self.noise.log_gain, self.noise.n_terms
             ),
             posterior,
             converged,
@@ -84,7 +87,7 @@ class MixtureClassifier(Classifier):
     ) -> Candidate:
         """``icl`` is Biernacki, Celeux and Govaert's (2000): BIC plus twice the entropy."""
         fit, posterior, converged = self.finish(coordinates, params, exact)
-        labels = coordinates.labels(posterior.probabilities)
+        labels = coordinates.labels(posterior.responsibilities)
         panel = coordinates.loss.panel
         deviance = coordinates.loss.deviance(coordinates.loss.fit_groups(labels))
         return Candidate(
@@ -93,9 +96,10 @@ class MixtureClassifier(Classifier):
             assignment=Assignment(labels.astype(np.int32)),
             centers=fit.centers,
             converged=converged,
-            icl=fit.bic + 2 * float(special.entr(posterior.probabilities[:, panel.active]).sum()),
+            icl=fit.bic
+            + 2 * float(special.entr(posterior.responsibilities[:, panel.active]).sum()),
             paper=float(criteria.paper(deviance, count * panel.n_grouped)),
-            mixture=fit,
+            maximum=fit,
         )
 
     def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Candidate]:
@@ -115,9 +119,9 @@ class MixtureClassifier(Classifier):
         least = min(item.bic for item in found)
         return [
             self._candidate(
-                coordinates, coordinates.from_data(item.mixture), item.n_groups, criteria, True
+                coordinates, coordinates.from_data(maximum_of(item)), item.n_groups, criteria, True
             )
-            if item.mixture is not None and item.bic < least + _IN_THE_RUNNING
+            if item.bic < least + _IN_THE_RUNNING
             else item
             for item in found
         ]
@@ -125,7 +129,7 @@ class MixtureClassifier(Classifier):
     def given(self, labels: Array, options: FitOptions, criteria: Criteria) -> list[Candidate]:
         coordinates = self.coordinates(criteria.loss, labels)
         grouped = criteria.loss.fit_groups(labels)
-        held = coordinates.problem.holding(shared := np.zeros(coordinates.shared_basis.shape[1]))
+        held = holding(coordinates.problem, shared := np.zeros(coordinates.shared_basis.shape[1]))
         plain = one_group(held).of_groups(np.zeros(grouped.n_groups, int))
         plain = replace(
             plain, centers=coordinates.estimates.from_data(grouped.centers), shared=shared
@@ -139,16 +143,6 @@ class MixtureClassifier(Classifier):
             for params in candidates
         ]
 
-    def reclassify(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
-        assert chosen.mixture is not None
-        coordinates = self.coordinates(loss)
-        fit, posterior, converged = self.finish(coordinates, coordinates.from_data(chosen.mixture))
-        return (
-            coordinates.grouped(fit, coordinates.labels(posterior.probabilities))
-            if converged
-            else None
-        )
-
 
 class _WarmStartPath:
     """Rough maxima for one group, two and so on, each of which starts from the one before.
@@ -159,8 +153,10 @@ class _WarmStartPath:
     def __init__(
         self, problem: Problem, settings: MixtureClassifier, seed: int, spreads: tuple[bool, ...]
     ) -> None:
-        self.shared = np.zeros(0 if problem.shared is None else len(problem.shared.linear))
-        self.problem = problem.holding(self.shared)
+        self.shared = np.zeros(
+            0 if problem.components.shared is None else len(problem.components.shared.linear)
+        )
+        self.problem = holding(problem, self.shared)
         self.spreads = spreads
         self.max_rounds = settings.max_iter
         self.starts = Starts(self.problem, settings.n_init, seed)
@@ -173,7 +169,7 @@ class _WarmStartPath:
             problem.run_em(problem.e_step(params), _ROUGH, self.max_rounds)[0]
             for params in candidates
         ]
-        return max(maxima, key=lambda maximum: round(maximum.value, 6)).params
+        return max(maxima, key=lambda maximum: round(maximum.log_likelihood, 6)).params
 
     def candidates(self, count: int) -> list[Parameters]:
         while len(self.plain) < count:

@@ -8,7 +8,8 @@ from scipy import special
 
 from panelgroups._linalg import apply
 from panelgroups._typing import Array
-from panelgroups.mixture.em import Parameters, Posterior, Problem, symmetric_root
+from panelgroups.mixture.em import Mixture, Parameters, Posterior
+from panelgroups.mixture.own_estimates import Problem, symmetric_root
 
 _SKETCH = 500  # units on which starts are compared
 _TRIAL_ROUNDS = 4
@@ -21,14 +22,17 @@ _SHRINKAGE = 0.2  # in mean units' worth of information; it keeps vague units of
 def one_group(problem: Problem) -> Parameters:
     n_traits = 1 if problem.traits is None else problem.traits.shape[1]
     return Parameters(
-        np.zeros((1, len(problem.axes))), np.zeros((1, n_traits)), np.zeros((0, 0)), np.zeros(0)
+        np.zeros((1, len(problem.components.axes))),
+        np.zeros((1, n_traits)),
+        np.zeros((0, 0)),
+        np.zeros(0),
     )
 
 
 def _steps(problem: Problem, center: Array) -> tuple[Array, Array]:
     """From a centre towards each unit's own estimate, and the unit's weight."""
-    precisions = problem.grams[:, :-1, :-1]
-    gradient = problem.grams[:, :-1, -1] - precisions @ center
+    precisions = problem.components.grams[:, :-1, :-1]
+    gradient = problem.components.grams[:, :-1, -1] - precisions @ center
     sizes = np.einsum("ijj->i", precisions) / len(center)
     typical = np.median(sizes[sizes > 0])
     steps = np.linalg.solve(
@@ -39,22 +43,23 @@ def _steps(problem: Problem, center: Array) -> tuple[Array, Array]:
 
 def canonical_order(problem: Problem) -> Array:
     """Of the units that say something, by their distance from the pooled fit."""
-    order = np.argsort(problem.grams[:, -1, -1], kind="stable")
-    return order[problem.ranks[order] > 0]
+    order = np.argsort(problem.components.grams[:, -1, -1], kind="stable")
+    return order[problem.components.ranks[order] > 0]
 
 
 def _scatter(problem: Problem, posterior: Posterior, group: int) -> Array:
     steps, weights = _steps(problem, posterior.params.centers[group])
-    weights = weights * posterior.probabilities[group] + 1e-300
+    weights = weights * posterior.responsibilities[group] + 1e-300
     return (steps.T * weights) @ steps / weights.sum()
 
 
 def with_spread(problem: Problem, posterior: Posterior) -> Parameters:
     """The same groups, with half of the own estimates' scatter around them as their spread."""
-    shares = posterior.probabilities.mean(axis=1)
+    shares = posterior.responsibilities.mean(axis=1)
     scatter = sum(share * _scatter(problem, posterior, k) for k, share in enumerate(shares))
     return replace(
-        posterior.params, root=symmetric_root(problem.axes.T @ scatter @ problem.axes / 2)
+        posterior.params,
+        root=symmetric_root(problem.components.axes.T @ scatter @ problem.components.axes / 2),
     )
 
 
@@ -63,7 +68,9 @@ def _splits(problem: Problem, posterior: Posterior, group: int, count: int) -> I
     values, vectors = np.linalg.eigh(_scatter(problem, posterior, group))
     for value, vector in zip(values[::-1][:count], vectors.T[::-1]):
         step = 0.7 * np.sqrt(max(value, 0.0)) * vector
-        step *= np.sign(problem.grams[-1, :-1, -1] @ step) or 1.0  # a vector's sign is arbitrary
+        step *= (
+            np.sign(problem.components.grams[-1, :-1, -1] @ step) or 1.0
+        )  # a vector's sign is arbitrary
         params = posterior.params.of_groups(np.append(np.arange(len(posterior.weights)), group))
         params.centers[[group, -1]] += [step, -step]
         params.logits[[group, -1], 0] -= np.log(2)
@@ -79,12 +86,13 @@ def _additions(problem: Problem, posterior: Posterior) -> Iterator[Parameters]:
     params = posterior.params
     log_shares = np.log(posterior.shares + 1e-300)
     mixture = special.logsumexp(
-        problem.log_kernels(posterior.grams, params.centers) + log_shares, axis=0
+        problem.components.log_kernels(posterior.densities.statistics, params.centers) + log_shares,
+        axis=0,
     )
     by_fit = np.argsort(mixture, kind="stable")
     places = np.unique((np.linspace(0, 1, _SITES) ** 2 * (len(by_fit) - 1)).astype(int))
-    sites = _steps(problem, np.zeros(len(problem.axes)))[0][by_fit[places]]
-    kernels = problem.log_kernels(posterior.grams, sites)
+    sites = _steps(problem, np.zeros(len(problem.components.axes)))[0][by_fit[places]]
+    kernels = problem.components.log_kernels(posterior.densities.statistics, sites)
     shares = _NEW_SHARES[:, None, None]
     for _ in range(_NEW_GROUPS):
         larger = np.logaddexp(np.log1p(-shares) + mixture, np.log(shares) + kernels)
@@ -102,14 +110,14 @@ def _scattered(
     problem: Problem, like: Parameters, count: int, generator: np.random.Generator
 ) -> Parameters:
     """Centres at own estimates that are far from each other, as in k-means++."""
-    steps, weights = _steps(problem, np.zeros(len(problem.axes)))
+    steps, weights = _steps(problem, np.zeros(len(problem.components.axes)))
     chances = weights
     nearest = np.inf
     centers = []
     for _ in range(count):
         totals = np.cumsum(chances + 1e-300)
         centers.append(steps[np.searchsorted(totals, generator.random() * totals[-1])])
-        errors = problem.scores - apply(problem.roots, centers[-1])
+        errors = problem.components.scores - apply(problem.components.roots, centers[-1])
         nearest = np.minimum(nearest, (errors**2).sum(axis=1))
         chances = weights * nearest
     return Parameters(
@@ -123,9 +131,9 @@ class Starts:
     def __init__(self, problem: Problem, n_init: int, seed: int) -> None:
         order = canonical_order(problem)
         count = min(len(order), _SKETCH)
-        self.sketch = problem.take(
-            order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
-        )
+        units = order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
+        traits = None if problem.traits is None else problem.traits[units]
+        self.sketch = Mixture(problem.components.take(units), traits)
         self.problem = problem
         self.n_init = n_init
         self.seed = seed
@@ -152,4 +160,6 @@ class Starts:
             sketch.run_em(sketch.e_step(params), 0.0, _TRIAL_ROUNDS)[0].params
             for params in candidates
         ]
-        return sorted(trials, key=lambda params: -round(self.problem.e_step(params).value, 6))
+        return sorted(
+            trials, key=lambda params: -round(self.problem.e_step(params).log_likelihood, 6)
+        )

@@ -1,5 +1,6 @@
 """Additive models in which every function has its own groups."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -13,19 +14,22 @@ from panelgroups._checks import suggesting
 from panelgroups._typing import Array
 from panelgroups.classifiers.classo import CLassoClassifier
 from panelgroups.data.formula.scope import callers_names
-from panelgroups.data.formula.terms import Terms
+from panelgroups.data.formula.terms import Terms, parse
+from panelgroups.data.frame.columns import rows_in_subset
 from panelgroups.data.panel.basis import Basis
 from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import PanelDataError, warn
 from panelgroups.losses.linear import LinearLoss
-from panelgroups.models.base import AnyModel, GroupedModel, read_spec
-from panelgroups.models.docs import documented
-from panelgroups.options import Groups, Seed, read_seed
+from panelgroups.models.base import AnyModel, GroupedModel, register
+from panelgroups.models.options import ModelOptions
+from panelgroups.options import FitRequest, Groups, Seed, read_seed
 from panelgroups.pipeline.choose import refit
 from panelgroups.pipeline.method import Method, Reader, screened
 from panelgroups.pipeline.plan import Plan
 from panelgroups.pipeline.refit import size_order
+from panelgroups.registry import ModelSpec
 from panelgroups.results.additive import UNSETTLED, AdditiveResults
+from panelgroups.results.grouped import GroupedResults
 from panelgroups.selection.search import Search
 from panelgroups.solvers.kmeans import FULL_EFFORT_UNITS
 
@@ -37,11 +41,43 @@ _FIRST_PENALTY = 2.0  # the middle of the default grid
 class Additive(Method):
     functions: tuple[str, ...] = ()
 
+    @property
+    def formula_terms(self) -> Terms:
+        return replace(self.spec.terms, grouped=tuple((code,) for code in self.functions))
+
+    def arguments(self) -> dict[str, object]:
+        df, degree = re.findall(r"df=(\S+), degree=(\d+)\)$", self.spec.terms.grouped[0][0])[0]
+        return {"df": int(df) if df.isdigit() else None, "degree": int(degree)}
+
     def screen(self, reader: Reader) -> tuple[Sample, LinearLoss]:
         return screened(reader, self, blocks_apart=True)
 
 
-@documented
+@dataclass(frozen=True, kw_only=True)
+class AdditiveOptions(ModelOptions):
+    df: int | None = None
+    degree: int = 3
+
+
+_SPEC = ModelSpec(
+    name="additive",
+    title="Additive C-Lasso",
+    method=Additive,
+    results=GroupedResults,
+    supports=frozenset(
+        (
+            *("difference", "time_effects", "absorb", "common", "individual"),
+            *("trend", "classify_by", "weights", "curves", "cce"),
+            *("own units", "raw units", "refine", "bias_correction", "analytical"),
+            *("clusters", "by rows", "bootstrap", "wild", "membership"),
+            *("wald", "split", "homogeneity", "group_model", "long_run"),
+            *("serial", "dependence", "diagnose"),
+        )
+    ),
+)
+
+
+@register(_SPEC)
 class AdditiveCLasso(GroupedModel):
     r"""An unknown function of each regressor, each with its own groups.
 
@@ -50,8 +86,9 @@ class AdditiveCLasso(GroupedModel):
     %(arrays)s
     df : int, optional
         B-splines per function; by default ``degree + 1`` plus the integer nearest the fifth
-        root of the number of rows. ``from_formula`` takes this and ``degree`` too.
+        root of the number of rows.
     degree : int, default 3
+        Of the splines.
 
     Notes
     -----
@@ -74,7 +111,7 @@ class AdditiveCLasso(GroupedModel):
     {'x1': 2, 'x2': 2}
     """
 
-    _name = "additive"
+    _options = AdditiveOptions
 
     @classmethod
     @suggesting
@@ -109,13 +146,44 @@ class AdditiveCLasso(GroupedModel):
         degree: int = 3,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> AnyModel:
-        """As :meth:`CLasso.from_formula`, with the further options of this class."""
-        return cls._from_arguments(dict(locals()), callers_names(eval_env, wrappers=1))
+        """Create the model from a formula and a frame."""
+        options = AdditiveOptions(
+            entity=entity,
+            time=time,
+            entity_effects=entity_effects,
+            time_effects=time_effects,
+            absorb=absorb,
+            n_factors=n_factors,
+            cce=cce,
+            trend=trend,
+            weights=weights,
+            classify_by=classify_by,
+            family=family,
+            offset=offset,
+            exposure=exposure,
+            lower=lower,
+            upper=upper,
+            transform=transform,
+            noise=noise,
+            scale=scale,
+            missing=missing,
+            df=df,
+            degree=degree,
+        )
+        terms = parse(formula, common, individual)
+        return cls._from_frame(
+            formula,
+            terms,
+            rows_in_subset(data, subset),
+            options,
+            callers_names(eval_env, wrappers=1),
+        )
 
     @classmethod
-    def _method(cls, terms: Terms, options: dict[str, Any]) -> Method:
-        df = options.pop("df", None)
-        degree = _checks.integer("degree", options.pop("degree", 3))
+    def _method(cls, terms: Terms, options: ModelOptions) -> Method:
+        assert isinstance(options, AdditiveOptions)
+        df = options.df
+        degree = _checks.integer("degree", options.degree)
         size = "additive" if df is None else _checks.integer("df", df, degree + 1)
         if any(len(term) > 1 for term in terms.grouped):
             raise PanelDataError(
@@ -124,9 +192,8 @@ class AdditiveCLasso(GroupedModel):
         functions = tuple(term[0] for term in terms.grouped)
         codes = [code if _is_code(code) else f"Q({code!r})" for code in functions]
         curves = tuple((f"vary(1, by={code}, df={size!r}, degree={degree})",) for code in codes)
-        return Additive(
-            cls._name, read_spec(replace(terms, grouped=curves), options), functions=functions
-        )
+        spec = options.spec(replace(terms, grouped=curves))
+        return Additive(_SPEC.name, spec, functions=functions)
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -174,7 +241,6 @@ class AdditiveCLasso(GroupedModel):
         return [given.get(term) for term in self.terms]
 
     @suggesting
-    @documented
     def fit(
         self,
         n_groups: Any = None,
@@ -198,28 +264,30 @@ class AdditiveCLasso(GroupedModel):
 
         Parameters
         ----------
-        n_groups, penalty : optional
-            As in :meth:`CLasso.fit`, for all functions, or a mapping by regressor.
-        groups : DataFrame or mapping, optional
+        n_groups, penalty :        groups : DataFrame or mapping, optional
             Known labels by entity, with a column for some or all of the regressors.
         refine : bool, optional
             Move entities to the group that fits best. By default True for the functions whose
             groups are not given, because a spline's penalised centres are rough.
-        cov_type, ic, ic_penalty, cov_kwds, bias_correction, rng, n_jobs, progress
-            As in :meth:`CLasso.fit`.
-        assign, max_iter, tol
-            As in :meth:`CLasso.fit`, but ``assign`` is "loss" by default.
 
         Returns
         -------
         AdditiveResults
         """
         self._setup.require_rows()
-        given = {**locals(), "rng": read_seed(rng)}
+        request = FitRequest(
+            ic=ic,
+            ic_penalty=ic_penalty,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            bias_correction=bias_correction,
+            rng=read_seed(rng),
+            n_jobs=n_jobs,
+            progress=progress,
+        )
         classifier = CLassoClassifier(assign, max_iter, tol, default_assign="loss")
-        by_term = {
-            name: self._by_term(name, given[name]) for name in ("n_groups", "penalty", "groups")
-        }
+        asked = {"n_groups": n_groups, "penalty": penalty, "groups": groups}
+        by_term = {name: self._by_term(name, given) for name, given in asked.items()}
         labels = [np.zeros(self._setup.sample.panel.n_units, np.int64) for _ in self.terms]
 
         def plan(which: int, is_start: bool = False) -> Plan:
@@ -228,7 +296,7 @@ class AdditiveCLasso(GroupedModel):
             if is_start and own["penalty"] is None and own["groups"] is None:
                 own["penalty"] = _FIRST_PENALTY
             return self._setup.plan(
-                classifier, given | own, None, self._one_function(which, labels)
+                classifier, replace(request, **own), None, self._one_function(which, labels)
             )
 
         found: dict[int, tuple[Plan, Search]] = {}

@@ -1,8 +1,9 @@
 """What the grouped models share: reading their arguments, and running the pipeline."""
 
 import inspect
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, ClassVar, TypeVar, cast
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,9 @@ from statsmodels.base.model import Model
 from panelgroups import _checks
 from panelgroups._checks import suggesting
 from panelgroups._typing import Array
-from panelgroups.capabilities import refuse_unsupported
 from panelgroups.classifiers.base import Classifier
 from panelgroups.data.formula.scope import Scope, callers_names
-from panelgroups.data.formula.terms import Spec, Terms, parse
+from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.frame.columns import Columns, as_frame, is_dask, rows_in_subset
 from panelgroups.data.frame.from_arrays import gather
 from panelgroups.data.frame.keys import default_keys, name_levels
@@ -24,15 +24,32 @@ from panelgroups.exceptions import PanelDataError
 from panelgroups.inference.homogeneity import TOO_FEW, dispersion_test
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.options import GMMSteps, Settings
+from panelgroups.models.docs import document
+from panelgroups.models.options import ModelOptions
+from panelgroups.options import FitRequest, GMMSteps, Settings
 from panelgroups.pipeline.choose import refit
 from panelgroups.pipeline.fit import Fit
 from panelgroups.pipeline.method import Method
 from panelgroups.pipeline.plan import Setup
 from panelgroups.pipeline.readers import InMemory, OnDask
 from panelgroups.pipeline.warm_up import finish_compiling
+from panelgroups.postestimation.tests import HomogeneityTest
+from panelgroups.registry import ModelSpec, add_model
 from panelgroups.results.mean_group import MeanGroupResults, mean_group_of
-from panelgroups.results.tests import HomogeneityTest
+
+# What a classifier of least squares, GMM, likelihoods and factor models supports.
+ANY_LOSS = frozenset(
+    (
+        *("dask", "family", "instruments", "difference", "no entity effects"),
+        *("time_effects", "time paths", "absorb", "common", "individual"),
+        *("trend", "classify_by", "weights", "curves", "n_factors"),
+        *("cce", "noise", "own units", "raw units", "refine"),
+        *("bias_correction", "analytical", "clusters", "by rows", "bootstrap"),
+        *("wild", "membership", "wald", "split", "homogeneity"),
+        *("group_model", "mean_group", "long_run", "serial", "dependence"),
+        *("diagnose",),
+    )
+)
 
 AnyModel = TypeVar("AnyModel", bound="GroupedModel")
 
@@ -40,8 +57,8 @@ AnyModel = TypeVar("AnyModel", bound="GroupedModel")
 class GroupedModel(Model):
     """Base of the models whose entities fall into groups."""
 
-    _name: ClassVar[str]  # in ``smf``
-    _takes_dask = False
+    _model_spec: ClassVar[ModelSpec]  # set by ``register``
+    _options: ClassVar[type[ModelOptions]] = ModelOptions
 
     def __init__(
         self, endog: Any, exog: Any = None, entity: Any = None, time: Any = None, **options: Any
@@ -51,7 +68,7 @@ class GroupedModel(Model):
         known.remove("subset")
         _checks.known_options(self, type(self).__name__, options, known)
         frame, terms, options = gather(endog, exog, {"entity": entity, "time": time, **options})
-        self._adopt(self._prepare(None, as_frame(frame), terms, Scope(), options))
+        self._adopt(self._prepare(None, as_frame(frame), terms, Scope(), self._options(**options)))
 
     @classmethod
     @suggesting
@@ -84,95 +101,52 @@ class GroupedModel(Model):
         subset: Any = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> AnyModel:
-        """Create the model from a formula and a frame.
-
-        Parameters
-        ----------
-        formula : str
-            A patsy formula whose right-hand terms have group-specific coefficients.
-            ``L(x, k)``, ``D(x, k)`` and ``F(x, k)`` are the lag, difference and lead within
-            an entity, and respect gaps in time. ``[x ~ z1 + z2]`` makes ``x`` endogenous.
-            ``vary(x, by=u, df=None, degree=3)`` makes its coefficient a spline in ``u``.
-        data : DataFrame
-            One row per entity and period, in pandas or polars; for linear models also Dask. It
-            is never changed.
-        entity, time : str, optional
-            Names of columns or index levels; ``entity`` may be a list. A two-level index
-            supplies both. Without ``time``, row order within an entity is time order.
-        common : str, optional
-            Terms with one coefficient for all entities, such as ``"w1 + w2"``.
-        individual : str, optional
-            Terms with a free coefficient per entity.
-        eval_env : int or dict, default 0
-            How many frames above the caller to look for names, or the names themselves.
-        entity_effects : bool, default True
-            False gives each group an intercept instead.
-        time_effects : bool or "group", default False
-            Period effects common to all entities, or one path per group.
-        absorb : str or list of str, optional
-            Categorical columns whose effects, common to all groups, are removed. ``"a:b"``
-            stands for their combinations.
-        n_factors : int, "auto" or "paper", default 0
-            Unobserved common factors with entity-specific loadings. "auto" counts them in a way
-            that allows for persistent and unequal errors; "paper" by Bai and Ng's plain criterion.
-        cce : bool, default False
-            Give each entity its own coefficients on the period means of the outcome and the
-            regressors, which stand in for common shocks (Pesaran, 2006).
-        trend : bool, default False
-            An entity-specific linear trend.
-        weights : str, optional
-            Column of observation weights. Rows of weight zero are dropped.
-        classify_by : str, optional
-            Column that nests the entities: effects per entity, one label per nest.
-        family : {"gaussian", "probit", "logit", "poisson", "tobit", "huber"}, default "gaussian"
-        offset, exposure : str, optional
-            Columns added to a likelihood's predictor, the second (Poisson only) in logs.
-        lower, upper : float, optional
-            The tobit's censoring points. With neither, the outcome is censored below at zero.
-        transform : {"within", "difference"}, optional
-            How entity effects are removed; by default "within", or "difference" where there
-            are instruments.
-        noise : {None, "heteroskedastic", "autoregressive", "auto"}, optional
-            For least squares. Give each entity an error variance of its own; or that, and
-            persistence shared by all; or whichever of these the data call for. Classification,
-            selection and the refit then weight and whiten the rows.
-        scale : {"pooled", "entity", None}, default "pooled"
-            "pooled" classifies on standardised variables and reports in the original units.
-            None classifies on raw variables. "entity" divides each entity's variables by its
-            own standard deviations, and coefficients are then in those units.
-        missing : {"drop", "raise"}, default "drop"
-            What to do about incomplete rows.
-        subset : array_like, optional
-            The rows to use, as in statsmodels: a condition, or labels of the index. Lags cannot
-            reach the other rows.
-
-        Returns
-        -------
-        Model
-            The model, ready for ``fit``.
-
-        Raises
-        ------
-        PanelDataError
-            If the data cannot support the model.
-        """
-        return cls._from_arguments(dict(locals()), callers_names(eval_env, wrappers=1))
+        """Create the model from a formula and a frame."""
+        options = ModelOptions(
+            entity=entity,
+            time=time,
+            entity_effects=entity_effects,
+            time_effects=time_effects,
+            absorb=absorb,
+            n_factors=n_factors,
+            cce=cce,
+            trend=trend,
+            weights=weights,
+            classify_by=classify_by,
+            family=family,
+            offset=offset,
+            exposure=exposure,
+            lower=lower,
+            upper=upper,
+            transform=transform,
+            noise=noise,
+            scale=scale,
+            missing=missing,
+        )
+        terms = parse(formula, common, individual)
+        return cls._from_frame(
+            formula,
+            terms,
+            rows_in_subset(data, subset),
+            options,
+            callers_names(eval_env, wrappers=1),
+        )
 
     @classmethod
-    def _from_arguments(
-        cls: type[AnyModel], given: dict[str, Any], names: Mapping[str, Any]
+    def _from_frame(
+        cls: type[AnyModel],
+        formula: str,
+        terms: Terms,
+        data: Any,
+        options: ModelOptions,
+        names: Mapping[str, Any],
     ) -> AnyModel:
-        formula, data, common, individual, *_ = map(
-            given.pop, ("formula", "data", "common", "individual", "cls", "eval_env")
-        )
-        data = rows_in_subset(data, given.pop("subset"))
-        lazy = cls._takes_dask and is_dask(data)
-        terms = parse(formula, common, individual, given.pop("membership", None))
-        frame = cast(Any, data)._meta if lazy else as_frame(data)
+        """``names`` is the caller's namespace."""
+        is_lazy = "dask" in cls._model_spec.supports and is_dask(data)
+        frame = data._meta if is_lazy else as_frame(data)
         scope = Scope.of(names, terms, Columns(frame))
-        return model_of(
-            cls, cls._prepare(formula, frame, terms, scope, given, data if lazy else None)
-        )
+        lazy = data if is_lazy else None
+        return model_of(cls, cls._prepare(formula, frame, terms, scope, options, lazy))
 
     @classmethod
     def _prepare(
@@ -181,13 +155,13 @@ class GroupedModel(Model):
         frame: pd.DataFrame,
         terms: Terms,
         scope: Scope,
-        options: dict[str, Any],
+        options: ModelOptions,
         lazy: object = None,
     ) -> Setup:
         frame = name_levels(frame)
-        options["entity"], options["time"] = default_keys(frame, options["entity"], options["time"])
-        method = cls._method(terms, options)
-        refuse_unsupported(method.features | {"dask": lazy is not None})
+        entity, time = default_keys(frame, options.entity, options.time)
+        method = cls._method(terms, replace(options, entity=entity, time=time))
+        cls._model_spec.refuse(method.features | {"dask": lazy is not None})
         spec = method.spec
         if not (terms.grouped or spec.has_intercept or spec.time_effects == "group"):
             raise PanelDataError(
@@ -201,8 +175,8 @@ class GroupedModel(Model):
         return Setup.prepare(formula, OnDask(source), method)
 
     @classmethod
-    def _method(cls, terms: Terms, options: dict[str, Any]) -> Method:
-        return Method(cls._name, read_spec(terms, options))
+    def _method(cls, terms: Terms, options: ModelOptions) -> Method:
+        return cls._model_spec.method(cls._model_spec.name, options.spec(terms))
 
     def _adopt(self, setup: Setup) -> None:
         """Hold the setup, and tell statsmodels about it."""
@@ -223,16 +197,14 @@ class GroupedModel(Model):
     def _loss(self) -> Loss:
         return self._setup.loss
 
-    def _fit(
-        self, classifier: Classifier, given: Mapping[str, Any], settings: Settings = None
-    ) -> Fit:
-        """``given`` has the arguments of ``fit`` by name."""
-        _checks.one_of("gmm_steps", steps := given.get("gmm_steps", 1), (1, 2))
+    def _fit(self, classifier: Classifier, request: FitRequest, settings: Settings = None) -> Fit:
+        """Search among the candidates, and estimate the best."""
+        _checks.one_of("gmm_steps", steps := request.gmm_steps, (1, 2))
         if self._setup.method.spec.terms.instruments:
             settings = GMMSteps(int(steps))
         elif steps != 1:
             raise ValueError("gmm_steps needs instruments, written as [x ~ z] in the formula.")
-        plan = self._setup.plan(classifier, given, settings)
+        plan = self._setup.plan(classifier, request, settings)
         search = plan.search()
         finish_compiling()
         return refit(plan, search)
@@ -295,22 +267,19 @@ class GroupedModel(Model):
         raise NotImplementedError("Predictions need the groups. Call predict on the results.")
 
 
+def register(spec: ModelSpec) -> Callable[[type[AnyModel]], type[AnyModel]]:
+    """Make a model known to summaries, files and ``refit``, and complete its docstrings."""
+
+    def registered(model: type[AnyModel]) -> type[AnyModel]:
+        model._model_spec = spec
+        add_model(model, spec)
+        document(model, spec)
+        return model
+
+    return registered
+
+
 def model_of(kind: type[AnyModel], setup: Setup) -> AnyModel:
     model = kind.__new__(kind)
     model._adopt(setup)
     return model
-
-
-def read_spec(terms: Terms, options: dict[str, Any]) -> Spec:
-    if bool(terms.endogenous) != bool(terms.instruments):
-        raise PanelDataError(
-            f"The model has {len(terms.endogenous)} endogenous term(s) and "
-            f"{len(terms.instruments)} instrument(s). Write [x ~ z1 + z2]."
-        )
-    absorb = options.get("absorb")
-    if isinstance(absorb, str):
-        absorb = [name.strip() for name in absorb.split(" + ")]
-    differenced = terms.instruments and options.get("entity_effects", True)
-    options["transform"] = options.get("transform") or ("difference" if differenced else "within")
-    options["absorb"] = () if absorb is None else tuple(absorb)
-    return Spec(terms, **options)

@@ -5,14 +5,25 @@ from typing import Any
 
 from panelgroups._checks import suggesting
 from panelgroups.classifiers.classo import CLassoClassifier
-from panelgroups.models.base import GroupedModel
-from panelgroups.models.docs import documented
-from panelgroups.options import Groups, Seed
+from panelgroups.models.base import ANY_LOSS, GroupedModel, register
+from panelgroups.options import FitRequest, Groups, Seed
+from panelgroups.pipeline.method import Method
+from panelgroups.registry import ModelSpec
 from panelgroups.results.choice import results_of
+from panelgroups.results.distributed import DaskResults
 from panelgroups.results.grouped import GroupedResults
 
+_SPEC = ModelSpec(
+    name="classo",
+    title="C-Lasso",
+    method=Method,
+    results=GroupedResults,
+    supports=ANY_LOSS,
+    dask_results=DaskResults,
+)
 
-@documented
+
+@register(_SPEC)
 class CLasso(GroupedModel):
     r"""Classifier-Lasso for panels whose entities fall into unknown groups.
 
@@ -45,11 +56,7 @@ class CLasso(GroupedModel):
     [39, 9]
     """
 
-    _name = "classo"
-    _takes_dask = True
-
     @suggesting
-    @documented
     def fit(
         self,
         n_groups: int | Sequence[int] | None = None,
@@ -74,7 +81,6 @@ class CLasso(GroupedModel):
 
         Parameters
         ----------
-        %(n_groups)s
         penalty : float or sequence of float, optional
             The constant :math:`c` in :math:`\lambda = c \operatorname{var}(y) T^{-1/3}`.
             By default the criterion chooses from a grid, which grows where its edge wins.
@@ -87,10 +93,24 @@ class CLasso(GroupedModel):
             Stop when the centres' squared movement is below this share of their dispersion.
             By default 1e-9 up to 100 entities, rising to 1e-5 at 10,000. In large panels
             it is looser for likelihoods, and for over eight coefficients with ``refine``.
-        %(shared)s
 
         Returns
         -------
         GroupedResults
         """
-        return results_of(self, self._fit(CLassoClassifier(assign, max_iter, tol), locals()))
+        request = FitRequest(
+            n_groups=n_groups,
+            penalty=penalty,
+            groups=groups,
+            ic=ic,
+            ic_penalty=ic_penalty,
+            refine=refine,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            bias_correction=bias_correction,
+            gmm_steps=gmm_steps,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        return results_of(self, self._fit(CLassoClassifier(assign, max_iter, tol), request))

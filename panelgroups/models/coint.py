@@ -10,7 +10,8 @@ from panelgroups import _checks
 from panelgroups._checks import suggesting
 from panelgroups.classifiers.classo import CLassoClassifier
 from panelgroups.data.formula.scope import callers_names
-from panelgroups.data.formula.terms import Terms
+from panelgroups.data.formula.terms import Terms, parse
+from panelgroups.data.frame.columns import rows_in_subset
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Sample
 from panelgroups.estimators.cointegration import LongRunMethod
@@ -21,12 +22,13 @@ from panelgroups.losses.base import Loss
 from panelgroups.losses.integrated import Integrated
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
-from panelgroups.models.base import AnyModel, GroupedModel, read_spec
-from panelgroups.models.docs import documented
+from panelgroups.models.base import AnyModel, GroupedModel, register
+from panelgroups.models.options import ModelOptions
 from panelgroups.noise.model import NoiseModel
-from panelgroups.options import FitOptions, Groups, Seed, read_kernel
+from panelgroups.options import FitOptions, FitRequest, Groups, Seed, read_kernel
 from panelgroups.pipeline import screening
 from panelgroups.pipeline.method import Method
+from panelgroups.registry import ModelSpec
 from panelgroups.results.cointegration import CointegrationResults
 from panelgroups.selection.tempering import Tempered
 
@@ -34,6 +36,28 @@ from panelgroups.selection.tempering import Tempered
 @dataclass(frozen=True)
 class Cointegration(Method):
     n_integrated: int | None = None  # of the factors; None until the criterion has decided
+    counts_integrated: bool = True  # whether that was left to the criterion
+
+    has_stationary_data = False
+    corrects_long_run = True
+
+    def arguments(self) -> dict[str, object]:
+        spec = self.spec
+        is_default = spec.noise == _default_noise(spec.n_factors, spec.scale)
+        return {
+            "n_factors": spec.n_factors or None,
+            "n_integrated_factors": None if self.counts_integrated else self.n_integrated,
+            "noise": "default" if is_default else spec.noise,
+        }
+
+    def fit_arguments(self, options: FitOptions, classifier: object) -> dict[str, object]:
+        settings = cast(LongRunMethod, options.settings)
+        found: dict[str, object] = {"kernel": settings.kernel, "bandwidth": settings.bandwidth}
+        if settings.name not in ("dols", "cup"):
+            found["method"] = settings.name
+        if settings.has_given_shifts:
+            found |= {"leads": settings.leads, "lags": settings.lags}
+        return found
 
     def linear(self, panel: Panel) -> LinearLoss:
         return Integrated(panel, self.scaled)
@@ -97,7 +121,36 @@ class Cointegration(Method):
         return [*notes, note] if len(short) else notes
 
 
-@documented
+@dataclass(frozen=True, kw_only=True)
+class CointegrationOptions(ModelOptions):
+    n_factors: int | str | None = None  # type: ignore[assignment]
+    noise: str | None = "default"
+    n_integrated_factors: int | str | None = None
+
+
+def _default_noise(n_factors: object, scale: str | None) -> str | None:
+    """With factors or raw variables, the classification is the paper's."""
+    return None if n_factors or scale is None else "auto"
+
+
+_SPEC = ModelSpec(
+    name="coint",
+    title="Cointegrated C-Lasso",
+    method=Cointegration,
+    results=CointegrationResults,
+    supports=frozenset(
+        (
+            *("no entity effects", "time_effects", "common", "individual", "trend"),
+            *("classify_by", "curves", "n_factors", "noise", "raw units"),
+            *("refine", "clusters", "by rows", "long-run", "bootstrap"),
+            *("wald", "group_model", "mean_group", "serial", "dependence"),
+            *("diagnose",),
+        )
+    ),
+)
+
+
+@register(_SPEC)
 class CointegratedCLasso(GroupedModel):
     r"""Grouped long-run coefficients of integrated regressors.
 
@@ -106,7 +159,7 @@ class CointegratedCLasso(GroupedModel):
     %(arrays)s
     n_integrated_factors : int or "auto", optional
         How many of the ``n_factors`` are integrated; by default the paper's criterion decides.
-        Given alone, it is also the number of factors. ``from_formula`` takes it too.
+        Given alone, it is also the number of factors.
     noise : str or None, optional
         The noise model of the classification and the choice of groups; the refit does not use it.
         By default "auto", but None with factors or ``scale=None``.
@@ -137,7 +190,7 @@ class CointegratedCLasso(GroupedModel):
     (3, 'dols')
     """
 
-    _name = "coint"
+    _options = CointegrationOptions
 
     @classmethod
     @suggesting
@@ -171,28 +224,55 @@ class CointegratedCLasso(GroupedModel):
         n_integrated_factors: int | str | None = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> AnyModel:
-        """As :meth:`CLasso.from_formula`, with the further options of this class."""
-        return cls._from_arguments(dict(locals()), callers_names(eval_env, wrappers=1))
+        """Create the model from a formula and a frame."""
+        options = CointegrationOptions(
+            entity=entity,
+            time=time,
+            entity_effects=entity_effects,
+            time_effects=time_effects,
+            absorb=absorb,
+            n_factors=n_factors,
+            cce=cce,
+            trend=trend,
+            weights=weights,
+            classify_by=classify_by,
+            family=family,
+            offset=offset,
+            exposure=exposure,
+            lower=lower,
+            upper=upper,
+            transform=transform,
+            noise=noise,
+            scale=scale,
+            missing=missing,
+            n_integrated_factors=n_integrated_factors,
+        )
+        terms = parse(formula, common, individual)
+        return cls._from_frame(
+            formula,
+            terms,
+            rows_in_subset(data, subset),
+            options,
+            callers_names(eval_env, wrappers=1),
+        )
 
     @classmethod
-    def _method(cls, terms: Terms, options: dict[str, Any]) -> Method:
-        given = options.pop("n_integrated_factors", None)
-        count = (
-            None
-            if given in (None, "auto")
-            else _checks.integer("n_integrated_factors, unless 'auto',", given)
-        )
-        if options.get("n_factors") is None:
-            options["n_factors"] = given or 0
-        if options.get("noise", "default") == "default":
-            as_paper = options["n_factors"] or options.get("scale", "pooled") is None
-            options["noise"] = None if as_paper else "auto"
-        spec = read_spec(terms, options)
+    def _method(cls, terms: Terms, options: ModelOptions) -> Method:
+        assert isinstance(options, CointegrationOptions)
+        given = options.n_integrated_factors
+        count = None
+        if given not in (None, "auto"):
+            count = _checks.integer("n_integrated_factors, unless 'auto',", given)
+        if options.n_factors is None:
+            options = replace(options, n_factors=given or 0)
+        if options.noise == "default":
+            options = replace(options, noise=_default_noise(options.n_factors, options.scale))
+        spec = options.spec(terms)
         if count is not None and not isinstance(spec.n_factors, str) and count > spec.n_factors:
             raise ValueError(
                 f"n_integrated_factors={given} exceeds n_factors={spec.n_factors}, the total."
             )
-        return Cointegration(cls._name, spec, n_integrated=count)
+        return Cointegration(_SPEC.name, spec, n_integrated=count, counts_integrated=count is None)
 
     @property
     def n_integrated_factors(self) -> int:
@@ -200,7 +280,6 @@ class CointegratedCLasso(GroupedModel):
         return cast(Cointegration, self._setup.method).n_integrated or 0
 
     @suggesting
-    @documented
     def fit(
         self,
         n_groups: int | Sequence[int] | None = None,
@@ -229,7 +308,6 @@ class CointegratedCLasso(GroupedModel):
 
         Parameters
         ----------
-        %(n_groups)s
         penalty : float or sequence of float, optional
             The constant :math:`c` in :math:`\lambda = c T^{-3/4}`.
         method : str, optional
@@ -239,15 +317,12 @@ class CointegratedCLasso(GroupedModel):
             Of the regressors' changes in dynamic OLS; by default about :math:`T^{1/4}`, and
             fewer for entities that are too short for that.
         kernel : {"bartlett", "parzen", "qs"}, default "bartlett"
+            Of the long-run covariances.
         bandwidth : float, optional
             Of the long-run covariances. By default it comes from Andrews' AR(1) rule, and the
             standard errors also allow for what the kernel misses of a fitted AR(1).
         cov_type : str, default "long-run"
             Each entity's long-run error variance, or any covariance of :meth:`CLasso.fit`.
-        assign, max_iter, tol
-            As in :meth:`CLasso.fit`, but ``assign`` is "loss" by default.
-        refine, %(others)s
-            As in :meth:`CLasso.fit`, but ``bias_correction`` is not supported.
 
         Returns
         -------
@@ -270,8 +345,24 @@ class CointegratedCLasso(GroupedModel):
         is_given = (leads, lags) != (None, None)
         leads = _checks.integer("leads", rule if leads is None else leads)
         lags = _checks.integer("lags", rule if lags is None else lags)
-        settings = LongRunMethod(name, leads, lags, read_kernel(kernel), bandwidth)
+        settings = LongRunMethod(
+            name, leads, lags, read_kernel(kernel), bandwidth, has_given_shifts=is_given
+        )
         if is_given:
             cast(Cointegration, self._setup.method).require_periods(self._setup.sample, settings)
         classifier = CLassoClassifier(assign, max_iter, tol, default_assign="loss")
-        return CointegrationResults(self, self._fit(classifier, locals(), settings))
+        request = FitRequest(
+            n_groups=n_groups,
+            penalty=penalty,
+            groups=groups,
+            ic=ic,
+            ic_penalty=ic_penalty,
+            refine=refine,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            bias_correction=bias_correction,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        return CointegrationResults(self, self._fit(classifier, request, settings))

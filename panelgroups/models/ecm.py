@@ -13,7 +13,8 @@ from panelgroups._checks import suggesting
 from panelgroups._linalg import block_grams, invert
 from panelgroups.classifiers.classo import CLassoClassifier
 from panelgroups.data.formula.scope import callers_names
-from panelgroups.data.formula.terms import Terms
+from panelgroups.data.formula.terms import Terms, parse
+from panelgroups.data.frame.columns import rows_in_subset
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.sample import Sample
@@ -24,12 +25,13 @@ from panelgroups.factors.count import best_count, robust_count
 from panelgroups.inference.unit_roots import rank_tests
 from panelgroups.losses.base import Loss
 from panelgroups.losses.linear import LinearLoss
-from panelgroups.models.base import AnyModel, GroupedModel, read_spec
-from panelgroups.models.docs import documented
-from panelgroups.options import Groups, Seed, Settings, read_seed
+from panelgroups.models.base import AnyModel, GroupedModel, register
+from panelgroups.models.options import ModelOptions
+from panelgroups.options import FitRequest, Groups, Seed, Settings, read_seed
 from panelgroups.pipeline import screening
 from panelgroups.pipeline.method import Method, Reader
 from panelgroups.pipeline.plan import Setup
+from panelgroups.registry import ModelSpec
 from panelgroups.results.error_correction import ECMResults
 
 _MAX_LAGS = 4  # a year of quarters; each costs every entity a whole matrix of coefficients
@@ -40,6 +42,18 @@ class ReducedRank(Method):
     lags: int = 0
     rank: int = 1
     chooses_lags: bool = False
+
+    has_stationary_data = False
+
+    @property
+    def formula_terms(self) -> Terms:
+        terms = self.spec.terms
+        variables = terms.outcome + terms.grouped
+        left = variables[: self.rank]
+        return replace(terms, outcome=left, grouped=variables[self.rank :], intercept=True)
+
+    def arguments(self) -> dict[str, object]:
+        return {"lags": "auto" if self.chooses_lags else self.lags}
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -133,7 +147,26 @@ class ReducedRank(Method):
         return method
 
 
-@documented
+@dataclass(frozen=True, kw_only=True)
+class ECMOptions(ModelOptions):
+    lags: int | str = 0
+
+
+_SPEC = ModelSpec(
+    name="ecm",
+    title="Grouped error-correction",
+    method=ReducedRank,
+    results=ECMResults,
+    supports=frozenset(
+        (
+            *("no entity effects", "individual", "trend", "curves", "n_factors"),
+            *("refine", "clusters", "by rows", "bootstrap", "diagnose"),
+        )
+    ),
+)
+
+
+@register(_SPEC)
 class GroupedECM(GroupedModel):
     r"""Panel error-correction model whose cointegrating vectors fall into groups.
 
@@ -142,7 +175,7 @@ class GroupedECM(GroupedModel):
     %(arrays)s
     lags : int or "auto", default 0
         Lagged changes in the short-run dynamics, statsmodels' ``k_ar_diff``. "auto" takes the
-        number, up to four, with the least sum of the entities' BIC. ``from_formula`` takes it too.
+        number, up to four, with the least sum of the entities' BIC.
 
     Notes
     -----
@@ -172,7 +205,7 @@ class GroupedECM(GroupedModel):
     (2, ['y1~y3', 'y2~y3'])
     """
 
-    _name = "ecm"
+    _options = ECMOptions
 
     @classmethod
     @suggesting
@@ -206,12 +239,41 @@ class GroupedECM(GroupedModel):
         lags: int | str = 0,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> AnyModel:
-        """As :meth:`CLasso.from_formula`, with the further options of this class."""
-        return cls._from_arguments(dict(locals()), callers_names(eval_env, wrappers=1))
+        """Create the model from a formula and a frame."""
+        options = ECMOptions(
+            entity=entity,
+            time=time,
+            entity_effects=entity_effects,
+            time_effects=time_effects,
+            absorb=absorb,
+            n_factors=n_factors,
+            cce=cce,
+            trend=trend,
+            weights=weights,
+            classify_by=classify_by,
+            family=family,
+            offset=offset,
+            exposure=exposure,
+            lower=lower,
+            upper=upper,
+            transform=transform,
+            noise=noise,
+            scale=scale,
+            missing=missing,
+            lags=lags,
+        )
+        terms = parse(formula, common, individual)
+        return cls._from_frame(
+            formula,
+            terms,
+            rows_in_subset(data, subset),
+            options,
+            callers_names(eval_env, wrappers=1),
+        )
 
     @classmethod
-    def _method(cls, terms: Terms, options: dict[str, Any]) -> Method:
-        given = options.pop("lags", 0)
+    def _method(cls, terms: Terms, options: ModelOptions) -> Method:
+        given = cast(ECMOptions, options).lags
         left = terms.outcome
         lags = 0 if given == "auto" else _checks.integer("lags, unless 'auto',", given)
         if not terms.grouped:
@@ -219,8 +281,8 @@ class GroupedECM(GroupedModel):
         # The other left variables travel as regressors until the system is put together.
         terms = replace(terms, outcome=left[:1], grouped=left[1:] + terms.grouped, intercept=False)
         return ReducedRank(
-            cls._name,
-            read_spec(terms, options),
+            _SPEC.name,
+            options.spec(terms),
             lags=lags,
             rank=len(left),
             chooses_lags=given == "auto",
@@ -260,7 +322,6 @@ class GroupedECM(GroupedModel):
         return table.assign(pvalue=special.ndtr(-rows[:, -1]))
 
     @suggesting
-    @documented
     def fit(
         self,
         n_groups: int | Sequence[int] | None = None,
@@ -286,7 +347,6 @@ class GroupedECM(GroupedModel):
 
         Parameters
         ----------
-        %(n_groups)s
         penalty : float or sequence of float, optional
             The constant :math:`c` in :math:`\lambda = c T^{-3/4}`.
         refine : bool, optional
@@ -294,8 +354,6 @@ class GroupedECM(GroupedModel):
             ``groups`` is given.
         cov_type : str, default "unadjusted"
             The inverse information, or any covariance of :meth:`CLasso.fit`.
-        max_iter, tol, %(others)s
-            As in :meth:`CLasso.fit`, but ``bias_correction`` is not supported.
 
         Returns
         -------
@@ -303,4 +361,18 @@ class GroupedECM(GroupedModel):
         """
         refine = groups is None if refine is None else refine
         classifier = CLassoClassifier("loss", max_iter, tol, default_assign="loss")
-        return ECMResults(self, self._fit(classifier, locals()))
+        request = FitRequest(
+            n_groups=n_groups,
+            penalty=penalty,
+            groups=groups,
+            ic=ic,
+            ic_penalty=ic_penalty,
+            refine=refine,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            bias_correction=bias_correction,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        return ECMResults(self, self._fit(classifier, request))

@@ -6,14 +6,28 @@ from typing import Any
 from panelgroups._checks import suggesting
 from panelgroups.classifiers.kmeans import KMeansClassifier
 from panelgroups.data.formula.scope import callers_names
-from panelgroups.models.base import AnyModel, GroupedModel
-from panelgroups.models.docs import documented
-from panelgroups.options import Groups, Seed
+from panelgroups.data.formula.terms import parse
+from panelgroups.data.frame.columns import rows_in_subset
+from panelgroups.models.base import ANY_LOSS, AnyModel, GroupedModel, register
+from panelgroups.models.options import ModelOptions
+from panelgroups.options import FitRequest, Groups, Seed
+from panelgroups.pipeline.method import Method
+from panelgroups.registry import ModelSpec
 from panelgroups.results.choice import results_of
+from panelgroups.results.distributed import DaskResults
 from panelgroups.results.grouped import GroupedResults
 
+_SPEC = ModelSpec(
+    name="kmeans",
+    title="Grouped k-means",
+    method=Method,
+    results=GroupedResults,
+    supports=ANY_LOSS | {"n_group_factors"},
+    dask_results=DaskResults,
+)
 
-@documented
+
+@register(_SPEC)
 class GroupedKMeans(GroupedModel):
     r"""Grouped slopes, grouped time effects or both, by least total loss.
 
@@ -22,7 +36,7 @@ class GroupedKMeans(GroupedModel):
     %(arrays)s
     n_group_factors : int, default 0
         Unobserved factors that each group has for itself, with entity-specific loadings. They add
-        :math:`\lambda_i'f_{g_i t}` to the model. ``from_formula`` takes it too.
+        :math:`\lambda_i'f_{g_i t}` to the model.
 
     Notes
     -----
@@ -51,9 +65,6 @@ class GroupedKMeans(GroupedModel):
     >>> results.group_sizes.tolist()
     [39, 9]
     """
-
-    _name = "kmeans"
-    _takes_dask = True
 
     @classmethod
     @suggesting
@@ -87,11 +98,39 @@ class GroupedKMeans(GroupedModel):
         n_group_factors: int = 0,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> AnyModel:
-        """As :meth:`CLasso.from_formula`, with the further option of this class."""
-        return cls._from_arguments(dict(locals()), callers_names(eval_env, wrappers=1))
+        """Create the model from a formula and a frame."""
+        options = ModelOptions(
+            entity=entity,
+            time=time,
+            entity_effects=entity_effects,
+            time_effects=time_effects,
+            absorb=absorb,
+            n_factors=n_factors,
+            cce=cce,
+            trend=trend,
+            weights=weights,
+            classify_by=classify_by,
+            family=family,
+            offset=offset,
+            exposure=exposure,
+            lower=lower,
+            upper=upper,
+            transform=transform,
+            noise=noise,
+            scale=scale,
+            missing=missing,
+            n_group_factors=n_group_factors,
+        )
+        terms = parse(formula, common, individual)
+        return cls._from_frame(
+            formula,
+            terms,
+            rows_in_subset(data, subset),
+            options,
+            callers_names(eval_env, wrappers=1),
+        )
 
     @suggesting
-    @documented
     def fit(
         self,
         n_groups: int | Sequence[int] | None = None,
@@ -115,14 +154,12 @@ class GroupedKMeans(GroupedModel):
 
         Parameters
         ----------
-        %(n_groups)s
         n_init : int, optional
             Independent searches. By default 10, and fewer in large panels.
         patience : int, optional
             Random perturbations in a row that must fail before a search ends. By default
             five times the squared number of groups; fewer in large panels, and where nearly all
             the searches agree from the start.
-        %(shared)s
 
         Returns
         -------
@@ -130,4 +167,18 @@ class GroupedKMeans(GroupedModel):
         """
         if penalty is not None:
             raise ValueError("k-means has no penalty. Leave it out, or use classo or pagfl.")
-        return results_of(self, self._fit(KMeansClassifier(n_init, patience), locals()))
+        request = FitRequest(
+            n_groups=n_groups,
+            groups=groups,
+            ic=ic,
+            ic_penalty=ic_penalty,
+            refine=refine,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            bias_correction=bias_correction,
+            gmm_steps=gmm_steps,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        return results_of(self, self._fit(KMeansClassifier(n_init, patience), request))

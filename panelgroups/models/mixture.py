@@ -1,21 +1,51 @@
 """Groups as a finite mixture."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, cast
 
 from panelgroups._checks import suggesting
 from panelgroups.data.formula.scope import callers_names
-from panelgroups.data.formula.terms import Terms
+from panelgroups.data.formula.terms import parse
+from panelgroups.data.frame.columns import rows_in_subset
+from panelgroups.mixture.estimation import MixtureRefit
+from panelgroups.mixture.method import MixtureMethod
 from panelgroups.mixture.search import MixtureClassifier
-from panelgroups.models.base import GroupedModel
-from panelgroups.models.docs import documented
-from panelgroups.options import Groups, Seed
-from panelgroups.pipeline.method import Method
+from panelgroups.models.base import GroupedModel, register
+from panelgroups.models.options import ModelOptions
+from panelgroups.options import FitRequest, Groups, Seed
+from panelgroups.registry import ModelSpec
 from panelgroups.results.choice import results_of
+from panelgroups.results.distributed import DaskMixtureResults
 from panelgroups.results.mixture import MixtureResults
 
 
-@documented
+@dataclass(frozen=True, kw_only=True)
+class MixtureOptions(ModelOptions):
+    noise: str | None = "auto"
+
+
+_SPEC = ModelSpec(
+    name="mixture",
+    title="Grouped mixture",
+    method=MixtureMethod,
+    results=MixtureResults,
+    supports=frozenset(
+        (
+            *("dask", "difference", "no entity effects", "time_effects", "time paths"),
+            *("absorb", "common", "individual", "trend", "classify_by"),
+            *("weights", "curves", "cce", "noise", "traits"),
+            *("own units", "raw units", "bias_correction", "clusters", "bootstrap"),
+            *("membership", "wald", "split", "homogeneity", "mean_group"),
+            *("long_run", "serial", "dependence", "diagnose"),
+        )
+    ),
+    estimation=MixtureRefit,
+    dask_results=DaskMixtureResults,
+)
+
+
+@register(_SPEC)
 class GroupedMixture(GroupedModel):
     r"""Groups with probabilities of membership, and slopes that may vary within them.
 
@@ -52,8 +82,7 @@ class GroupedMixture(GroupedModel):
     ('groups', 2)
     """
 
-    _name = "mixture"
-    _takes_dask = True
+    _options = MixtureOptions
 
     @classmethod
     @suggesting
@@ -91,8 +120,6 @@ class GroupedMixture(GroupedModel):
 
         Parameters
         ----------
-        formula, data, entity, time
-            As in :meth:`CLasso.from_formula`, as are the options that are not listed here.
         membership : str, optional
             Traits, constant within an entity, that move the groups' shares: ``"z1 + z2"``.
         noise : {"auto", "heteroskedastic", "autoregressive", None}, default "auto"
@@ -102,11 +129,35 @@ class GroupedMixture(GroupedModel):
         -------
         GroupedMixture
         """
-        return cls._from_arguments(dict(locals()), callers_names(eval_env, wrappers=1))
-
-    @classmethod
-    def _method(cls, terms: Terms, options: dict[str, Any]) -> Method:
-        return super()._method(terms, {"noise": "auto"} | options)
+        options = MixtureOptions(
+            entity=entity,
+            time=time,
+            entity_effects=entity_effects,
+            time_effects=time_effects,
+            absorb=absorb,
+            n_factors=n_factors,
+            cce=cce,
+            trend=trend,
+            weights=weights,
+            classify_by=classify_by,
+            family=family,
+            offset=offset,
+            exposure=exposure,
+            lower=lower,
+            upper=upper,
+            transform=transform,
+            noise=noise,
+            scale=scale,
+            missing=missing,
+        )
+        terms = parse(formula, common, individual, membership)
+        return cls._from_frame(
+            formula,
+            terms,
+            rows_in_subset(data, subset),
+            options,
+            callers_names(eval_env, wrappers=1),
+        )
 
     @suggesting
     def fit(
@@ -148,8 +199,6 @@ class GroupedMixture(GroupedModel):
             All three allow for uncertain membership.
         bias_correction : {"jackknife"}, optional
             For dynamic models.
-        groups, ic_penalty, cov_kwds, rng, n_jobs, progress
-            As in :meth:`CLasso.fit`.
 
         Returns
         -------
@@ -159,4 +208,17 @@ class GroupedMixture(GroupedModel):
             raise ValueError("The mixture has no penalty. Leave it out, or use classo or pagfl.")
         assert self._setup.method.noise is not None
         classifier = MixtureClassifier(self._setup.method.noise, spread, n_init, max_iter)
-        return cast(MixtureResults, results_of(self, self._fit(classifier, locals())))
+        request = FitRequest(
+            n_groups=n_groups,
+            groups=groups,
+            ic=ic,
+            ic_penalty=ic_penalty,
+            refine=refine,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            bias_correction=bias_correction,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        return cast(MixtureResults, results_of(self, self._fit(classifier, request)))

@@ -5,14 +5,25 @@ from typing import Any
 
 from panelgroups._checks import suggesting
 from panelgroups.classifiers.fusion import FusionClassifier
-from panelgroups.models.base import GroupedModel
-from panelgroups.models.docs import documented
-from panelgroups.options import Groups, Seed
+from panelgroups.models.base import ANY_LOSS, GroupedModel, register
+from panelgroups.options import FitRequest, Groups, Seed
+from panelgroups.pipeline.method import Method
+from panelgroups.registry import ModelSpec
 from panelgroups.results.choice import results_of
+from panelgroups.results.distributed import DaskResults
 from panelgroups.results.grouped import GroupedResults
 
+_SPEC = ModelSpec(
+    name="pagfl",
+    title="PAGFL",
+    method=Method,
+    results=GroupedResults,
+    supports=ANY_LOSS,
+    dask_results=DaskResults,
+)
 
-@documented
+
+@register(_SPEC)
 class PAGFL(GroupedModel):
     r"""Pairwise adaptive group fused Lasso, which needs no number of groups.
 
@@ -46,11 +57,7 @@ class PAGFL(GroupedModel):
     [39, 9]
     """
 
-    _name = "pagfl"
-    _takes_dask = True
-
     @suggesting
-    @documented
     def fit(
         self,
         n_groups: int | Sequence[int] | None = None,
@@ -94,7 +101,6 @@ class PAGFL(GroupedModel):
             Most iterations at one penalty.
         tol : float, default 1e-6
             For the primal and dual residuals, beside the spread of the entities' estimates.
-        %(shared)s
 
         Returns
         -------
@@ -103,4 +109,19 @@ class PAGFL(GroupedModel):
         if groups is None:
             self._setup.refuse("fusion")
         classifier = FusionClassifier(min_group_frac, kappa, neighbors, max_iter, tol)
-        return results_of(self, self._fit(classifier, locals()))
+        request = FitRequest(
+            n_groups=n_groups,
+            penalty=penalty,
+            groups=groups,
+            ic=ic,
+            ic_penalty=ic_penalty,
+            refine=refine,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            bias_correction=bias_correction,
+            gmm_steps=gmm_steps,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        return results_of(self, self._fit(classifier, request))

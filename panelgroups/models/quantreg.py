@@ -12,16 +12,15 @@ from panelgroups._checks import suggesting
 from panelgroups.classifiers.base import Classifier
 from panelgroups.classifiers.classo import CLassoClassifier
 from panelgroups.classifiers.kmeans import CheckLossKMeans
-from panelgroups.data.formula.terms import Terms
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.base import Loss
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.quantile import Quantile
-from panelgroups.models.base import GroupedModel, read_spec
-from panelgroups.models.docs import documented
-from panelgroups.options import FitOptions, Groups, Quantiles, Seed, Settings
+from panelgroups.models.base import GroupedModel, register
+from panelgroups.options import FitOptions, FitRequest, Groups, Quantiles, Seed, Settings
 from panelgroups.pipeline.choose import refit
 from panelgroups.pipeline.method import Estimator, Method
+from panelgroups.registry import ModelSpec
 from panelgroups.results.quantile import QuantileProcess, QuantileResults
 
 _DEFAULT_DRAWS = 199
@@ -35,13 +34,35 @@ class CheckLoss(Method):
     def estimator(self, options: FitOptions) -> Estimator:
         return partial(_at_quantile, cast(Quantiles, options.settings).q)
 
+    def fit_arguments(self, options: FitOptions, classifier: object) -> dict[str, object]:
+        quantiles = cast(Quantiles, options.settings)
+        method = "classo" if isinstance(classifier, CLassoClassifier) else "kmeans"
+        return {"q": quantiles.q, "method": method}
+
 
 def _at_quantile(q: float, loss: Loss) -> Loss:
     assert isinstance(loss, Quantile)
     return loss if loss.quantiles == (q,) else Quantile(loss.panel, (q,), loss.scaled)
 
 
-@documented
+_SPEC = ModelSpec(
+    name="grouped_quantreg",
+    title="Grouped quantile",
+    method=CheckLoss,
+    results=QuantileResults,
+    supports=frozenset(
+        (
+            *("no entity effects", "time_effects", "time paths", "absorb", "common"),
+            *("individual", "trend", "classify_by", "weights", "curves"),
+            *("own units", "raw units", "refine", "bias_correction", "clusters"),
+            *("by rows", "bootstrap", "split", "long_run", "serial"),
+            *("dependence", "diagnose"),
+        )
+    ),
+)
+
+
+@register(_SPEC)
 class GroupedQuantReg(GroupedModel):
     r"""Quantile regression whose coefficients and curves fall into groups.
 
@@ -74,14 +95,7 @@ class GroupedQuantReg(GroupedModel):
     (2, 2)
     """
 
-    _name = "grouped_quantreg"
-
-    @classmethod
-    def _method(cls, terms: Terms, options: dict[str, Any]) -> Method:
-        return CheckLoss(cls._name, read_spec(terms, options))
-
     @suggesting
-    @documented
     def fit(
         self,
         n_groups: int | Sequence[int] | None = None,
@@ -105,7 +119,6 @@ class GroupedQuantReg(GroupedModel):
 
         Parameters
         ----------
-        %(n_groups)s
         penalty : float or sequence of float, optional
             The C-Lasso's constant, with ``method="classo"``.
         q : float or sequence of float, default 0.5
@@ -116,8 +129,6 @@ class GroupedQuantReg(GroupedModel):
             Starts of k-means; by default 6.
         cov_type : str, default "bootstrap"
             By default with 199 draws. The others use a kernel estimate of the errors' density.
-        refine, %(others)s
-            As in :meth:`CLasso.fit`.
 
         Returns
         -------
@@ -135,7 +146,21 @@ class GroupedQuantReg(GroupedModel):
             classifier = CLassoClassifier("loss", default_assign="loss")
         if cov_type == "bootstrap":
             cov_kwds = {"reps": _DEFAULT_DRAWS, **(cov_kwds or {})}
-        fits = [first := self._fit(classifier, locals(), Quantiles(quantiles[0], quantiles))]
+        request = FitRequest(
+            n_groups=n_groups,
+            penalty=penalty,
+            groups=groups,
+            ic=ic,
+            ic_penalty=ic_penalty,
+            refine=refine,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            bias_correction=bias_correction,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        fits = [first := self._fit(classifier, request, Quantiles(quantiles[0], quantiles))]
         for other in quantiles[1:]:
             options = replace(first.plan.options, settings=Quantiles(other, quantiles))
             fits.append(refit(replace(first.plan, options=options), first.search, first.position))

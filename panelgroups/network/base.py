@@ -55,6 +55,7 @@ class InteractionModel(Model):
         formula : str
             A patsy formula. The model adds the peers' terms itself.
         data : DataFrame
+            One row per node.
         subset : array_like, optional
             The rows to use, as in statsmodels. The adjacency must then hold only those nodes.
         eval_env : int or dict, default 0
@@ -65,6 +66,15 @@ class InteractionModel(Model):
         Returns
         -------
         Model
+
+        Examples
+        --------
+        >>> import panelgroups.formula.api as smf
+        >>> from panelgroups import simulate
+        >>> truth = simulate.zhou_network()
+        >>> results = smf.network("y ~ x - 1", truth.data, adjacency=truth.adjacency).fit()
+        >>> list(results.params.index)
+        ['lambda', 'x', 'G:x']
         """
         _checks.known_options(cls, cls.__name__, options, cls._options)
         frame = as_frame(rows_in_subset(data, subset))

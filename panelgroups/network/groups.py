@@ -171,6 +171,15 @@ class GroupInteraction(InteractionModel):
         Returns
         -------
         GroupInteractionResults
+
+        Examples
+        --------
+        >>> import panelgroups.formula.api as smf
+        >>> from panelgroups import simulate
+        >>> truth = simulate.zhou_groups()
+        >>> links = {"group": "group", "adjacency": truth.adjacency}
+        >>> smf.group_interaction("y ~ x1 + x2", truth.data, **links).fit().params.index[0]
+        'lambda_in'
         """
         cov_type = read_cov_type(cov_type, ("robust", "unadjusted", "cluster"))
         peers = np.hstack(self._design.peer_terms(self._sample.y[:, None]))

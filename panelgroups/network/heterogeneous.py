@@ -132,6 +132,15 @@ class NetworkInteraction(InteractionModel):
         Returns
         -------
         NetworkResults
+
+        Examples
+        --------
+        >>> import panelgroups.formula.api as smf
+        >>> from panelgroups import simulate
+        >>> truth = simulate.zhou_network()
+        >>> results = smf.network("y ~ x - 1", truth.data, adjacency=truth.adjacency).fit()
+        >>> list(results.params.index)
+        ['lambda', 'x', 'G:x']
         """
         cov_type = read_cov_type(cov_type, ("robust", "unadjusted"))
         seed = read_seed(rng)

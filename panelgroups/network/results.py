@@ -180,6 +180,15 @@ class NetworkResults(InteractionResults):
         Of the reduced form.
     nobs, ssr, dropped, converged, cov_type
         As in :class:`GroupedResults`.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> truth = simulate.zhou_network()
+    >>> results = smf.network("y ~ x - 1", truth.data, adjacency=truth.adjacency).fit()
+    >>> list(results.params.index)
+    ['lambda', 'x', 'G:x']
     """
 
     _title = "Network interaction"
@@ -332,6 +341,15 @@ class GroupInteractionResults(InteractionResults):
         Given the peers' observed outcomes, as in two-stage least squares.
     nobs, ssr, dropped, converged, cov_type
         As in :class:`GroupedResults`.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> truth = simulate.zhou_groups()
+    >>> links = {"group": "group", "adjacency": truth.adjacency}
+    >>> smf.group_interaction("y ~ x1 + x2", truth.data, **links).fit().params.index[0]
+    'lambda_in'
     """
 
     _title = "Group interaction"

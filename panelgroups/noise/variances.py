@@ -55,8 +55,8 @@ def fit_prior(squares: Array, residual_df: Array, must_pay: bool) -> VariancePri
     """Maximum likelihood from sums of squares with ``residual_df`` degrees of freedom each.
 
     With ``a = df scale``, entity ``i`` adds ``ln G((df + residual_df) / 2) - ln G(df / 2)
-    - (residual_df / 2) ln a - ((df + residual_df) / 2) ln(1 + SSR / a)``. If the spread ``must_pay``, variances
-    count as equal unless twice its gain exceeds BIC's ``ln N``.
+    - (residual_df / 2) ln a - ((df + residual_df) / 2) ln(1 + SSR / a)``. If the spread
+    ``must_pay``, variances count as equal unless twice its gain exceeds BIC's ``ln N``.
     """
     equal = equal_variances(squares, residual_df)
     usable = (residual_df > 0) & (squares > 0)

@@ -4,7 +4,6 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelgroups._checks import listing
 from panelgroups.exceptions import SelectionWarning
-from panelgroups.mixture.estimation import MixtureRefit
 from panelgroups.pipeline.fit import Fit
 from panelgroups.pipeline.plan import Plan
 from panelgroups.pipeline.refit import Refit
@@ -16,7 +15,7 @@ def refit(plan: Plan, search: Search, position: int | None = None) -> Fit:
     """Estimate the candidate at ``position``, or the one that the criterion chooses."""
     at = search.best() if position is None else position
     chosen = search.candidates[at]
-    refitting = (Refit if chosen.mixture is None else MixtureRefit)(plan)
+    refitting = (plan.setup.method.model.estimation or Refit)(plan)
     if plan.classifier is not None and plan.classifies:
         refitting.notes += plan.classifier.notes(plan.sorting.loss)
         refitting.notes += _sorting_notes(plan)

@@ -11,18 +11,9 @@ from panelgroups.data.panel.sample import Sample
 from panelgroups.inference.bootstrap import Draws
 from panelgroups.inference.instruments import InstrumentTests
 from panelgroups.losses.values import GroupFit
-from panelgroups.mixture.reparametrisation import MixtureFit
 from panelgroups.pipeline.plan import Plan
 from panelgroups.selection.criteria import Candidate
 from panelgroups.selection.search import Search
-
-
-@dataclass(frozen=True)
-class MixtureEstimate:
-    fit: MixtureFit
-    shares: Array  # the model's, averaged over the units
-    logit_cov: Array  # of each later group's logits less the first's
-    shrunken: Array  # unit by slope
 
 
 @dataclass(frozen=True)
@@ -36,7 +27,7 @@ class Estimate:
     draws: Draws | None
     notes: tuple[str, ...]
     probabilities: Array | None = None  # unit by group, from a classifier that has them
-    mixture: MixtureEstimate | None = None
+    details: object = None  # what only one kind of estimation has
     df: Array | None = None  # by parameter, where tests are not all normal
 
 

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.capabilities import FEATURES
 from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.formula.splines import read_vary
 from panelgroups.data.formula.terms import Spec, Terms
@@ -31,6 +30,7 @@ from panelgroups.options import FitOptions, GMMSteps, Settings
 from panelgroups.pipeline import screening
 from panelgroups.pipeline.conditioning import CollinearityCheck
 from panelgroups.pipeline.families import FAMILIES, family_loss, objective_for
+from panelgroups.registry import ModelSpec, model_spec
 from panelgroups.selection.tempering import Tempered, tempered
 
 Estimator = Callable[[Loss], Loss]  # from the loss that classifies to the one that refits
@@ -40,10 +40,33 @@ Estimator = Callable[[Loss], Loss]  # from the loss that classifies to the one t
 class Method:
     """Least squares, GMM, a family or factors. Other models override what differs."""
 
+    has_stationary_data: ClassVar[bool] = True
+    corrects_long_run: ClassVar[bool] = False  # its refit takes the rows without a noise model
+    always_models_noise: ClassVar[bool] = False  # with one variance for all, if none is asked for
+
     name: str  # in ``smf``
     spec: Spec
     n_factors: int = 0
     noise: NoiseModel | None = field(default=None, kw_only=True)
+
+    @property
+    def model(self) -> ModelSpec:
+        return model_spec(self.name)
+
+    @property
+    def formula_terms(self) -> Terms:
+        """The terms as the user wrote them."""
+        return self.spec.terms
+
+    def arguments(self) -> dict[str, object]:
+        """What was asked of ``from_formula`` beyond the specification, and not what was learnt."""
+        return {}
+
+    def fit_arguments(self, options: FitOptions, classifier: object) -> dict[str, object]:
+        """The arguments of ``fit`` that belong to this model's estimator."""
+        if isinstance(options.settings, GMMSteps):
+            return {"gmm_steps": options.settings.steps}
+        return {}
 
     @property
     def scaled(self) -> bool:
@@ -59,8 +82,8 @@ class Method:
         instrumented = bool(spec.terms.instruments)
         given = ("weights", "classify_by", "offset", "exposure", "lower", "upper", "noise")
         return {
-            self.name: self.name in FEATURES,
-            "stationary": self.name != "coint",
+            self.name: self.name,
+            "stationary": not self.corrects_long_run,
             "family": objective is not None and family,
             "gaussian": objective is None,
             "not poisson": spec.family != "poisson" and family,
@@ -79,13 +102,15 @@ class Method:
             "raw units": spec.scale is None,
             "curves": any(read_vary(code) for code in spec.terms.codes),
             "common": bool(spec.terms.common),
+            "individual": bool(spec.terms.individual),
+            "trend": spec.trend,
             "cce": spec.cce,
             "traits": bool(spec.terms.membership),
             "absorb": bool(spec.absorb),
             "n_factors": "n_group_factors" if spec.n_group_factors else bool(spec.n_factors),
             "common factors": bool(spec.n_factors),
             "n_group_factors": bool(spec.n_group_factors),
-            "whitened refit": spec.noise is not None and self.name != "coint",
+            "whitened refit": spec.noise is not None and not self.corrects_long_run,
             **{name: getattr(spec, name) is not None for name in given},
         }
 
@@ -142,11 +167,11 @@ class Method:
         self, sample: Sample, linear: LinearLoss | None
     ) -> tuple["Method", Sample, LinearLoss | None]:
         """The method, the sample and the loss under the noise model, if there is to be one."""
-        if self.spec.noise is None and self.name != "mixture":
+        if self.spec.noise is None and not self.always_models_noise:
             return self, sample, linear
         assert isinstance(linear, LeastSquares)
         noise, linear = self.estimate_noise(linear, not self.is_dynamic(sample, linear))
-        if noise.partials is not None and self.name != "coint":
+        if noise.partials is not None and not self.corrects_long_run:
             noise = replace(noise, shift=whitening_shift(linear))
         return replace(self, noise=noise), replace(sample, panel=linear.panel), linear
 
@@ -174,7 +199,9 @@ class Method:
         if self.spec.n_group_factors:
             return GroupFactorModel(linear, self.spec.n_group_factors)
         return (
-            FactorModel(linear, self.n_factors, self.name == "coint") if self.n_factors else linear
+            FactorModel(linear, self.n_factors, self.corrects_long_run)
+            if self.n_factors
+            else linear
         )
 
     def sorting(self, loss: Loss) -> Tempered:
@@ -213,7 +240,9 @@ def _reweighted(weighting: str | None, clusters: Sequence[Array], loss: Loss) ->
 
 
 def screened(reader: "Reader", method: Method, blocks_apart: bool) -> tuple[Sample, LinearLoss]:
-    """Omit absorbed columns, condition the rest, mark unclassifiable units, and check identification."""
+    """Omit absorbed columns, condition the rest, mark unclassifiable units, and check
+    identification.
+    """
     source = reader.source
     sample, linear = reader.read(method)
     collinearity = CollinearityCheck(source, sample, linear)

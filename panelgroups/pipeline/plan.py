@@ -1,14 +1,11 @@
 """Everything that a fit needs, settled before any work is done."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.capabilities import refuse_unsupported
 from panelgroups.classifiers.base import Classifier
 from panelgroups.classifiers.known import known_labels, with_known
 from panelgroups.data.panel.arrays import Panel
@@ -20,7 +17,7 @@ from panelgroups.inference.homogeneity import fisher_tests
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.noise.model import NoiseModel, estimate_noise
-from panelgroups.options import FitOptions, Quantiles, Settings
+from panelgroups.options import FitOptions, FitRequest, Quantiles, Settings
 from panelgroups.pipeline.method import Method, Reader
 from panelgroups.pipeline.readers import Removed
 from panelgroups.pipeline.screening import TOO_SHORT
@@ -79,10 +76,9 @@ class Setup:
     def refuse(self, *requests: str, options: FitOptions | None = None) -> None:
         """Raise if the model does not support some requests or options."""
         features = self.method.features | {"dask": self.reader.is_distributed}
-        features["dask passes"] = features["dask"] and (
-            features["time_effects"] or self.method.name == "mixture"
-        )
-        refuse_unsupported(features | (options.features if options else {}), *requests)
+        needs_passes = features["time_effects"] or self.method.always_models_noise
+        features["dask passes"] = features["dask"] and needs_passes
+        self.method.model.refuse(features | (options.features if options else {}), *requests)
 
     def require_rows(self) -> None:
         """Raise ``DataRemoved`` for a model that was loaded without its data."""
@@ -110,19 +106,19 @@ class Setup:
     def plan(
         self,
         classifier: Classifier,
-        given: Mapping[str, Any],
+        request: FitRequest,
         settings: Settings,
         sample: Sample | None = None,
     ) -> "Plan":
-        """``given`` has the arguments of ``fit`` by name."""
-        options = FitOptions.read(given, settings)
-        groups = given["groups"]
+        """Check the request against this model and its data."""
+        options = FitOptions.read(request, settings, classifier.criteria)
+        groups = request.groups
         self.refuse(options=options)
         sample = with_known(sample or self.sample, groups)
         source = self.reader.source
         self.method.check(sample, options)
         if isinstance(options.covariance, Clustered) and options.covariance.by is not None:
-            codes = source.cluster_codes(given["cov_kwds"]["clusters"], sample.rows)
+            codes = source.cluster_codes(dict(request.cov_kwds or {})["clusters"], sample.rows)
             options = replace(options, covariance=replace(options.covariance, codes=tuple(codes)))
         elif isinstance(options.covariance, Clustered) and self.method.spec.classify_by is not None:
             nests = sample.panel.per_row(np.arange(sample.panel.n_units))
@@ -182,7 +178,7 @@ class Plan:
             candidates = classifier.search(loss, options, criteria)
         else:
             candidates = classifier.given(self.known, options, criteria)
-        if candidates[0].mixture is not None:
+        if classifier.leaves_labels_uncertain:
             return Search(tuple(candidates), options.ic, 1.0, options.n_groups)
         return Search(
             tuple(candidates),

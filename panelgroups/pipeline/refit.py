@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelgroups._checks import listing
 from panelgroups._typing import Array
-from panelgroups.classifiers.base import Classifier
+from panelgroups.classifiers.base import HardClassifier
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.parameters import Parameters
 from panelgroups.data.panel.sample import Names, Sample
@@ -82,7 +83,7 @@ class _Replicate:
     loss_on: Callable[[Panel], Loss]
     sorting: Callable[[Loss], Tempered]
     estimator: Estimator
-    classifier: Classifier | None  # None keeps the labels
+    classifier: HardClassifier | None  # None keeps the labels
     chosen: Candidate
     options: FitOptions
     names: Names
@@ -149,7 +150,7 @@ class Refit:
         """The whole estimation again, on a bootstrap sample."""
         plan = self.plan
         options = self.options
-        classifier = plan.classifier if reclassify else None
+        classifier = cast(HardClassifier, plan.classifier) if reclassify else None
         return _Replicate(
             plan.loss.on,
             plan.setup.method.sorting,
@@ -168,7 +169,7 @@ class Refit:
             is_corrected
             or spec.terms.instruments
             or not spec.entity_effects
-            or setup.method.name in ("coint", "ecm")
+            or not setup.method.has_stationary_data
         ):
             return
         if setup.method.is_dynamic(self.sample, self.plan.loss):

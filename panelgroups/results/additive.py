@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import term_of
 from panelgroups.losses.values import GroupFit
 from panelgroups.pipeline.fit import Fit
@@ -20,6 +21,8 @@ from panelgroups.postestimation.determinacy import (
     find_null_direction,
     unknown_slopes,
 )
+from panelgroups.postestimation.request import Request
+from panelgroups.postestimation.tests import ResidualTest
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Report
 from panelgroups.results.base import Contents
@@ -33,7 +36,6 @@ from panelgroups.results.summary import (
     summarise,
     table_notes,
 )
-from panelgroups.results.tests import ResidualTest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -60,6 +62,15 @@ class AdditiveResults(Combinable):
         The basis coefficients, then any common terms; :meth:`curve` gives the functions.
     ssr, nobs, dropped, converged
         As in :class:`GroupedResults`.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> truth = simulate.zhou_additive(n_entities=20, n_periods=40)
+    >>> results = smf.additive(truth.formula, truth.data, "entity", "time").fit(2)
+    >>> list(results.groups)
+    ['x1', 'x2']
     """
 
     def __init__(self, model: Any, fits: Sequence[Fit], settled: bool) -> None:
@@ -104,6 +115,19 @@ class AdditiveResults(Combinable):
     def resid(self) -> pd.Series:
         """Outcome less fitted value, on the rows of the data."""
         return self._first.resid
+
+    def refit(self, data: Any = None, **changes: Any) -> "AdditiveResults":
+        """On other rows, or with other options; see :meth:`GroupedResults.refit`."""
+        by_term = {
+            term: Request.of(fit).fit_arguments for term, fit in zip(self._parts, self._fits)
+        }
+        asked: dict[str, Any] = {}
+        for name in ("n_groups", "penalty", "groups"):
+            asked[name] = {term: own[name] for term, own in by_term.items() if name in own} or None
+        if all(fit.plan.options.refine == fit.plan.classifies for fit in self._fits):
+            asked["refine"] = None
+        request = Request.of(self._fits[0], **asked).changed(data, changes, callers_names(0))
+        return cast(AdditiveResults, request.results())
 
     def _contents(self, data: bool) -> Contents:
         fits = stored_fits(self._parts.values(), data)

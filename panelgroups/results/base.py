@@ -3,7 +3,7 @@
 import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -63,8 +63,10 @@ class Storable:
         remove_data : bool, optional
             statsmodels' name for the opposite of ``data``. These results keep theirs.
         """
+        from panelgroups.saving import documents  # it imports every results class
+
         keeps_data = _keeps_data(positional, data, remove_data)
-        archive.write(archive.CONVERTER.document(self._contents(keeps_data), keeps_data), path)
+        archive.write(documents.to_document(self._contents(keeps_data), keeps_data), path)
 
     def remove_data(self) -> None:
         """Drop every row and every entity's moments from these results.
@@ -72,8 +74,10 @@ class Storable:
         Summaries, tables, plots, tests on coefficients and :func:`panelgroups.compare` work as
         before. Whatever needs the rows, such as predictions, then raises ``StorageError``.
         """
-        document = archive.CONVERTER.document(self._contents(False), False)
-        self.__dict__ = vars(archive.CONVERTER.results(document, None))
+        from panelgroups.saving import documents  # it imports every results class
+
+        document = documents.to_document(self._contents(False), False)
+        self.__dict__ = vars(documents.from_document(document, None))
 
     @staticmethod
     def load(
@@ -108,19 +112,26 @@ class Storable:
         StorageError
             If the file is damaged, is not a results file, has a later format or unpacks to more.
         """
+        from panelgroups.saving import documents  # it imports every results class
+
         _checks.flag("trust", trust)
         if eval_env != 0 and not trust:
             raise ValueError(
                 "eval_env lets the file's formula call your code, so it needs trust=True."
             )
         limit = None if max_bytes is None else _checks.integer("max_bytes", max_bytes, 1)
-        return cast(Storable, archive.read(path, callers_names(eval_env) if trust else None, limit))
+        namespace = callers_names(eval_env) if trust else None
+        convert = partial(documents.from_document, namespace=namespace)
+        return cast(Storable, archive.read(path, convert, limit))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}; see .summary()>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+load = Storable.load
 
 
 def _keeps_data(positional: tuple[bool, ...], data: bool | None, remove_data: bool | None) -> bool:

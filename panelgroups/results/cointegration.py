@@ -30,6 +30,22 @@ class CointegrationResults(GroupedResults):
 
     ``resid`` holds the deviations from the long-run relation in all rows, although dynamic OLS
     estimates it from those that have their leads and lags. ``entity_params`` are least squares.
+
+    Attributes
+    ----------
+    method : str
+        The refit that removed the bias.
+    leads, lags : int
+        Of the regressors' changes in dynamic OLS.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> truth = simulate.huang_cointegration(design=2, n_entities=30)
+    >>> results = smf.coint(truth.formula, truth.data, "entity", "time").fit(3)
+    >>> results.test_cointegration().shape
+    (3, 4)
     """
 
     @property

@@ -148,6 +148,20 @@ class DerivedResults(Combinable):
 
     They have ``params``, ``bse``, ``conf_int``, ``tidy``, the tests and ``save`` of
     :class:`GroupedResults`, and :func:`compare` accepts them.
+
+    Attributes
+    ----------
+    params, bse : Series
+        The functions' values and their standard errors.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> data = simulate.su_shi_phillips(n_entities=60, n_periods=40).data
+    >>> results = smf.classo("y ~ x1 + x2", data, "entity", "time").fit(3)
+    >>> list(results.combine({"gap": "g1:x1 - g2:x1"}).params.index)
+    ['gap']
     """
 
     def __init__(self, found: Derived) -> None:

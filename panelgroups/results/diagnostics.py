@@ -24,8 +24,8 @@ from panelgroups.mixture.search import MixtureClassifier
 from panelgroups.noise.model import NoiseModel
 from panelgroups.pipeline import screening
 from panelgroups.pipeline.fit import Fit
+from panelgroups.postestimation.tests import ResidualTest
 from panelgroups.results.diagnosis import Check, Diagnosis
-from panelgroups.results.tests import ResidualTest
 from panelgroups.selection.criteria import Candidate, Criteria
 from panelgroups.selection.search import Search
 from panelgroups.solvers.kmeans import search_effort
@@ -165,14 +165,14 @@ class Diagnostics:
     def _structure(self) -> Answer:
         found = self._mixture
         count = len(self._mixture.centers)
-        has_spread = found.mixture is not None and found.mixture.spread is not None
+        has_spread = found.maximum is not None and found.maximum.spread is not None
         spread = "with" if has_spread else "without"
         figure = f"The mixture's BIC chooses {count} group(s) {spread} a spread."
         if count == 1:
             verdict = "continuum" if has_spread else "one slope"
             advice = "model.mean_group(), or smf.mixture" if has_spread else "n_groups=1"
             return verdict, figure, count, advice * (has_spread or self.results.n_groups > 1)
-        is_news = (has_spread or count != self.results.n_groups) and not self.fit.chosen.mixture
+        is_news = (has_spread or count != self.results.n_groups) and not self.fit.chosen.maximum
         return (
             "groups" + (" with a spread" if has_spread else ""),
             figure,

@@ -16,6 +16,7 @@ from panelgroups.distributed.source import DaskSource
 from panelgroups.inference.covariance.from_moments import MomentScores
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit
+from panelgroups.postestimation import explained
 from panelgroups.postestimation.determinacy import NullDirection
 from panelgroups.postestimation.time_effects import paths_among
 from panelgroups.results.base import Contents, cached_statistic
@@ -31,6 +32,21 @@ class DaskResults(GroupedResults):
 
     ``resid`` and ``fittedvalues`` are lazy Dask series with the frame's index labels, on the
     rows that were used and not in their order. ``predict`` and ``classify`` take pandas frames.
+
+    Attributes
+    ----------
+    resid, fittedvalues : dask.dataframe.Series
+        Computed on request.
+
+    Examples
+    --------
+    >>> import dask.dataframe as dd
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> data = simulate.su_shi_phillips(n_entities=60, n_periods=40).data
+    >>> lazy = dd.from_pandas(data, npartitions=2)
+    >>> len(smf.classo("y ~ x1", lazy, "entity", "time").fit(1).resid.compute())
+    2400
     """
 
     @property
@@ -101,8 +117,8 @@ class DaskResults(GroupedResults):
         if loss.shared is not None and system.with_dummies is not None:
             moments = system.with_dummies
             effects = loss.shared.solve(moments[system.y] - coefs[0] @ moments[system.x])
-        return self._totals(
-            loss.unit_squares(replace(fit, centers=centers, effects=effects)), False
+        return explained.totals(
+            self._fit, loss.unit_squares(replace(fit, centers=centers, effects=effects)), False
         )
 
     @cached_property

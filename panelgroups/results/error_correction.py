@@ -25,6 +25,21 @@ class ECMResults(GroupedResults):
     With several relations a term is named ``"y1~y3"``: the coefficient of ``y3`` in the relation
     for ``y1``. ``resid``, ``fittedvalues`` and predictions are frames with a column per variable.
     A system has no one ``rsquared``, which is NaN.
+
+    Attributes
+    ----------
+    beta, beta_bse : DataFrame
+        The groups' cointegrating vectors, and their standard errors.
+    alpha : DataFrame
+        Each entity's speeds of adjustment.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> truth = simulate.huang_ecm(design=1)
+    >>> smf.ecm(truth.formula, truth.data, "entity", "time").fit(2).n_groups
+    2
     """
 
     _rsquared_name = None

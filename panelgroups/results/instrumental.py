@@ -19,7 +19,25 @@ from panelgroups.results.grouped import GroupedResults
 
 
 class GroupedGMMResults(GroupedResults):
-    """Results of a grouped GMM fit: :class:`GroupedResults` with instrument diagnostics."""
+    """Results of a grouped GMM fit: :class:`GroupedResults` with instrument diagnostics.
+
+    Attributes
+    ----------
+    j_stat : DataFrame
+        Hansen's test in each group.
+    first_stage : DataFrame
+        The instruments' strength.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> data = simulate.su_shi_phillips(n_entities=60, n_periods=40).data
+    >>> data["z"] = data["x1"] + data["time"] % 2
+    >>> model = smf.classo("y ~ x2 + [x1 ~ z]", data, "entity", "time", transform="within")
+    >>> list(model.fit(1).first_stage)
+    ['f_stat', 'partial_r2']
+    """
 
     @cached_statistic
     def _instrument_tests(self) -> tuple[InstrumentTests, ...]:

@@ -14,6 +14,7 @@ from panelgroups.data.formula.terms import term_of
 from panelgroups.losses.families import Family
 from panelgroups.losses.likelihood import Likelihood
 from panelgroups.pipeline.families import objective_for
+from panelgroups.postestimation import explained
 from panelgroups.postestimation.group_models import GroupModel, glm_model
 from panelgroups.postestimation.margins import average_effects, column_moves, variable_moves
 from panelgroups.report.columns import Column, side_by_side
@@ -30,6 +31,22 @@ class GroupedLikelihoodResults(GroupedResults):
     ``fittedvalues`` and ``resid`` are on the scale of the outcome. ``rsquared`` is the share of
     the deviance of the effects alone that the regressors remove, which is McFadden's for a binary
     outcome. The tobit's is Cox and Snell's, :math:`1 - e^{-2 (\\ell - \\ell_0) / n}`.
+
+    Attributes
+    ----------
+    llf : float
+        The log-likelihood, with the entities' effects at their estimates.
+    prsquared : float
+        The pseudo R-squared.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> data = simulate.su_shi_phillips(n_entities=60, n_periods=40).data
+    >>> model = smf.classo("I(1 * (y > 0)) ~ x1", data, "entity", "time", family="logit")
+    >>> model.fit(1).llf < 0
+    True
     """
 
     _rsquared_name = "Pseudo R-squared"
@@ -44,14 +61,15 @@ class GroupedLikelihoodResults(GroupedResults):
         grouped = self._estimate.grouped
         y = self._sample.panel.y
         assert isinstance(loss, Likelihood)
-        null = loss.on(self._effects_only).fit_groups(grouped.labels)
+        null = loss.on(explained.effects_only(self._fit)).fit_groups(grouped.labels)
         fitted, alone = (
-            self._totals(loss.weights * loss.point_of(fit).at.value) for fit in (grouped, null)
+            explained.totals(self._fit, loss.weights * loss.point_of(fit).at.value)
+            for fit in (grouped, null)
         )
         if self._family.has_scale:
-            return np.exp(-2 * (fitted - alone) / self._totals(loss.weights))
+            return np.exp(-2 * (fitted - alone) / explained.totals(self._fit, loss.weights))
         perfect = special.xlogy(y, y) - y - special.gammaln(y + 1)
-        best = self._totals(loss.weights * perfect) * self._family.outcome_has_units
+        best = explained.totals(self._fit, loss.weights * perfect) * self._family.outcome_has_units
         return (best - fitted) / np.where(best > alone, best - alone, np.nan)
 
     @property
@@ -146,6 +164,15 @@ class PartialEffects(Combinable):
     ----------
     margeff, margeff_se : DataFrame
         A row per group and a column per term.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> data = simulate.su_shi_phillips(n_entities=60, n_periods=40).data
+    >>> model = smf.classo("I(1 * (y > 0)) ~ x1", data, "entity", "time", family="logit")
+    >>> list(model.fit(1).get_margeff().params.index)
+    ['g1:x1']
     """
 
     def __init__(self, fit: GroupedResults, params: Array, cov: Array, terms: list[str]) -> None:

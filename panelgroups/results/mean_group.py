@@ -30,6 +30,14 @@ class MeanGroupResults(DerivedResults):
         The slopes that were averaged.
     dropped : Series
         The reason for each entity that is not among them.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> data = simulate.su_shi_phillips(n_entities=60, n_periods=40).data
+    >>> smf.classo("y ~ x1 + x2", data, "entity", "time").mean_group().entity_params.shape
+    (60, 2)
     """
 
     def __init__(

@@ -233,7 +233,7 @@ def tested_units(entities: Any, sample: Sample) -> Array:
             )
     if (unclassifiable := ~sample.panel.active[units]).any():
         raise PanelDataError(
-            f"entities: {_checks.listing(sample.units[units][unclassifiable])} cannot be classified, because "
-            "the group-specific regressors do not vary there. Leave those out."
+            f"entities: {_checks.listing(sample.units[units][unclassifiable])} cannot be "
+            "classified, because the group-specific regressors do not vary there. Leave those out."
         )
     return pd.unique(np.array(units))

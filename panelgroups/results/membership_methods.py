@@ -12,6 +12,7 @@ from panelgroups.inference.membership import MembershipRule, MembershipTests
 from panelgroups.inference.wald_sets import OwnEvidence
 from panelgroups.losses.base import HasEvidence
 from panelgroups.losses.linear import LinearLoss
+from panelgroups.mixture.estimation import MixtureEstimate
 from panelgroups.pipeline.fit import Fit
 from panelgroups.results.membership import MembershipSet, tested_units
 
@@ -25,8 +26,8 @@ _DEFAULTS = MembershipRule(0.05, "mvt", "qs", None, 0.01, None)
 def _own_evidence(fit: Fit) -> OwnEvidence:
     loss = fit.plan.setup.method.sorting(fit.plan.loss).loss
     grouped = fit.estimate.grouped
-    mixture = fit.estimate.mixture
-    if mixture is None:
+    mixture = fit.estimate.details
+    if not isinstance(mixture, MixtureEstimate):
         return OwnEvidence.of(loss, grouped)
     assert isinstance(loss, LinearLoss)
     found = mixture.fit
@@ -53,7 +54,7 @@ def _warnings(fit: Fit, own: OwnEvidence, method: str) -> Iterator[tuple[str, ty
             "lags.",
             PersistenceWarning,
         )
-    is_sorted = fit.plan.classifies and fit.estimate.mixture is None
+    is_sorted = fit.plan.classifies and fit.chosen.maximum is None
     if is_sorted and own.separation < _CLOSE:
         yield (
             f"Two centres are only {own.separation:.1f} of an entity's standard errors apart, "

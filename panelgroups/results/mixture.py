@@ -11,9 +11,9 @@ from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import Unavailable
+from panelgroups.mixture.estimation import MixtureEstimate
 from panelgroups.mixture.inference import new_probabilities
 from panelgroups.mixture.search import MixtureClassifier
-from panelgroups.pipeline.fit import MixtureEstimate
 from panelgroups.postestimation import prediction
 from panelgroups.report.columns import Column, side_by_side
 from panelgroups.report.table import Number, Report, Row, Table, star_notes
@@ -30,12 +30,30 @@ _FINDINGS = {
 
 
 class MixtureResults(GroupedResults):
-    """Results of :class:`GroupedMixture`. ``groups`` holds each entity's likeliest group."""
+    """Results of :class:`GroupedMixture`. ``groups`` holds each entity's likeliest group.
+
+    Attributes
+    ----------
+    structure : str
+        Whether there is one slope, a continuum or groups.
+    group_probabilities : DataFrame
+        Entity by group.
+    group_shares : Series
+        The share of the entities in each group.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> data = simulate.su_shi_phillips(n_entities=60, n_periods=40).data
+    >>> smf.mixture("y ~ x1 + x2", data, "entity", "time").fit().structure
+    'groups'
+    """
 
     @property
     def _mixture(self) -> MixtureEstimate:
-        assert self._estimate.mixture is not None
-        return self._estimate.mixture
+        assert isinstance(self._estimate.details, MixtureEstimate)
+        return self._estimate.details
 
     @property
     def llf(self) -> float:
@@ -164,7 +182,7 @@ class MixtureResults(GroupedResults):
     def ic_table(self) -> pd.DataFrame:
         """A row per candidate. ``n_groups`` is the number asked for, empty ones included."""
         table = super().ic_table
-        fits = [item.mixture for item in self._search.candidates if item.mixture]
+        fits = [item.maximum for item in self._search.candidates if item.maximum]
         table.insert(1, "spread", [fit.spread is not None for fit in fits])
         table.insert(3, "llf", [fit.llf for fit in fits])
         table.insert(4, "bic", [fit.bic for fit in fits])
@@ -178,4 +196,4 @@ class MixtureResults(GroupedResults):
         fit = replace(
             self._mixture.fit, centers=grouped.centers, common=np.zeros(0), effects=np.zeros(0)
         )
-        return -new_probabilities(classifier.frame(self._loss), loss, fit).T
+        return -new_probabilities(classifier.coordinates(self._loss), loss, fit).T

@@ -9,8 +9,11 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.data.formula.scope import callers_names
 from panelgroups.exceptions import Unavailable
 from panelgroups.options import Quantiles
+from panelgroups.postestimation import explained
+from panelgroups.postestimation.request import Request
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Report
 from panelgroups.results.base import Contents, Storable
@@ -22,6 +25,21 @@ class QuantileResults(GroupedResults):
     """Results at one quantile. ``fittedvalues`` and predictions are conditional quantiles.
 
     ``rsquared`` is Koenker and Machado's (1999): one less the check loss over that of the effects.
+
+    Attributes
+    ----------
+    q : float
+        The quantile.
+    objective : float
+        The sum of the check losses.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> data = simulate.su_shi_phillips(n_entities=60, n_periods=40).data
+    >>> smf.grouped_quantreg("y ~ x1", data, "entity", "time").fit(1, cov_type="hac").q
+    0.5
     """
 
     _rsquared_name = "Pseudo R-squared"
@@ -34,10 +52,12 @@ class QuantileResults(GroupedResults):
     def _unexplained_share(self) -> Array:
         grouped = self._estimate.grouped
         panel = self._sample.panel
-        null = self._loss.on(self._effects_only)
+        null = self._loss.on(explained.effects_only(self._fit))
         weights = 1 if panel.weights is None else panel.weights
         errors = (panel.y - self._index, panel.y - null.index(null.fit_groups(grouped.labels)))
-        left, total = (self._totals(weights * e * (self.q - (e < 0))) for e in errors)
+        left, total = (
+            explained.totals(self._fit, weights * e * (self.q - (e < 0))) for e in errors
+        )
         return left / np.where(total > 0, total, np.nan)
 
     @property
@@ -93,6 +113,15 @@ class QuantileProcess(Storable):
     group_params, group_bse : DataFrame
         Indexed by quantile and group.
     converged : bool
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> data = simulate.su_shi_phillips(n_entities=60, n_periods=40).data
+    >>> model = smf.grouped_quantreg("y ~ x1", data, "entity", "time")
+    >>> model.fit(1, q=[0.25, 0.75], cov_type="hac")[0.75].q
+    0.75
     """
 
     def __init__(self, fits: Sequence[QuantileResults]) -> None:
@@ -158,6 +187,12 @@ class QuantileProcess(Storable):
         """A table per quantile, then the shared groups."""
         parts = {f"Quantile {q:g}": summary_data(fit) for q, fit in self._fits.items()}
         return summarise(parts, title, stars, digits, True, self._notes())
+
+    def refit(self, data: Any = None, **changes: Any) -> "QuantileProcess":
+        """On other rows, or with other options; see :meth:`GroupedResults.refit`."""
+        (fit,) = stored_fits([self[self.q[0]]], True)
+        request = Request.of(fit, q=list(self.q)).changed(data, changes, callers_names(0))
+        return cast(QuantileProcess, request.results())
 
     def _contents(self, data: bool) -> Contents:
         return {"kind": "quantiles", "fits": stored_fits(self._fits.values(), data)}

@@ -30,16 +30,6 @@ from panelgroups.results.noise import noise_notes
 if TYPE_CHECKING:
     from panelgroups.results.grouped import GroupedResults
 
-_TITLES = {
-    "classo": "C-Lasso",
-    "pagfl": "PAGFL",
-    "kmeans": "Grouped k-means",
-    "mixture": "Grouped mixture",
-    "coint": "Cointegrated C-Lasso",
-    "ecm": "Grouped error-correction",
-    "grouped_quantreg": "Grouped quantile",
-    "additive": "Additive C-Lasso",
-}
 _MAX_NAMES = 60
 _LARGE_INFLATION = 2.0
 _UNEQUAL_DF = 10.0  # of the variances' distribution; the middle 80% then span a factor of three
@@ -52,8 +42,8 @@ _CRITERIA = {
 
 
 def name_list(labels: pd.Index, most: int = _MAX_NAMES) -> str:
-    summary_data = "; ".join(map(label_text, labels[:most]))
-    return summary_data if len(labels) <= most else f"{summary_data}; and {len(labels) - most} more"
+    part = "; ".join(map(label_text, labels[:most]))
+    return part if len(labels) <= most else f"{part}; and {len(labels) - most} more"
 
 
 @dataclass(frozen=True)
@@ -83,7 +73,7 @@ def summarise(
     """One report on fits to one sample: one per quantile, or per function of an additive model."""
     first = next(iter(parts.values()))
     digits = _checks.integer("digits", digits)
-    method = _TITLES[first.fit.plan.setup.method.name]
+    method = first.fit.plan.setup.method.model.title
     title = title or f"{method} results for {first.fit.sample.names.outcome}"
     legend = [table_notes[0], *star_notes(stars)]
     sections = [_facts(first, same_groups)]
@@ -109,31 +99,31 @@ def summarise(
     )
 
 
-def table_notes(summary_data: SummaryData) -> Iterable[str]:
+def table_notes(part: SummaryData) -> Iterable[str]:
     """What every table of the estimates says about them, starting with the kind of errors."""
-    sample = summary_data.fit.sample
-    yield f"Standard errors in brackets: {summary_data.fit.estimate.cov_description}."
-    yield f"Effects: {effects_text(summary_data.fit.spec, sample.names)}."
-    yield from (*summary_data.extra_notes, *noise_notes(summary_data.fit.plan.setup.method, sample))
-    if left_out := len(sample.index) - summary_data.results.nobs:
+    sample = part.fit.sample
+    yield f"Standard errors in brackets: {part.fit.estimate.cov_description}."
+    yield f"Effects: {effects_text(part.fit.spec, sample.names)}."
+    yield from (*part.extra_notes, *noise_notes(part.fit.plan.setup.method, sample))
+    if left_out := len(sample.index) - part.results.nobs:
         yield (
             f"{left_out} of {len(sample.index)} rows were dropped: {sample.n_incomplete} for "
             f"missing values, lags or zero weights, {left_out - sample.n_incomplete} with their "
             "entity."
         )
-    for reason, count in summary_data.results.dropped.value_counts(sort=False).items():
+    for reason, count in part.results.dropped.value_counts(sort=False).items():
         yield f"{count} entities dropped and left out: {reason}."
-    if len(summary_data.results.unclassified):
+    if len(part.results.unclassified):
         yield (
-            f"{len(summary_data.results.unclassified)} entities are not classified, because their "
+            f"{len(part.results.unclassified)} entities are not classified, because their "
             "group-specific regressors do not vary. They stay in the estimation and inform what "
-            f"the groups share ({name_list(summary_data.results.unclassified, 12)})."
+            f"the groups share ({name_list(part.results.unclassified, 12)})."
         )
-    if summary_data.results.omitted_columns:
-        yield f"Dropped as absorbed or collinear: {'; '.join(summary_data.results.omitted_columns)}."
-    if summary_data.fit.spec.scale == "entity":
+    if part.results.omitted_columns:
+        yield f"Dropped as absorbed or collinear: {'; '.join(part.results.omitted_columns)}."
+    if part.fit.spec.scale == "entity":
         yield "Coefficients are in units of each entity's own standard deviations."
-    yield from (*summary_data.fit.estimate.notes, *summary_data.warnings)
+    yield from (*part.fit.estimate.notes, *part.warnings)
 
 
 def effects_text(spec: Spec, names: Names) -> str:
@@ -148,36 +138,33 @@ def effects_text(spec: Spec, names: Names) -> str:
     return as_written(", ".join(effects) or "none")
 
 
-def group_columns(summary_data: SummaryData, prefix: str = "") -> list[Column]:
-    names = summary_data.fit.sample.names
+def group_columns(part: SummaryData, prefix: str = "") -> list[Column]:
+    names = part.fit.sample.names
     columns = []
-    panel = summary_data.fit.sample.panel
-    members = panel.members(summary_data.fit.estimate.grouped.labels)
+    panel = part.fit.sample.panel
+    members = panel.members(part.fit.estimate.grouped.labels)
     rows = np.bincount(members + 1, np.diff(panel.unit_starts))[1:]
-    common = {
-        t: summary_data.entry(t)
-        for t in names.plain(summary_data.fit.plan.setup.sample.names.common)
-    }
-    for k, size in summary_data.results.group_sizes.items():
-        entries = {term: summary_data.entry(f"g{k}:{term}") for term in names.plain(names.grouped)}
+    common = {t: part.entry(t) for t in names.plain(part.fit.plan.setup.sample.names.common)}
+    for k, size in part.results.group_sizes.items():
+        entries = {term: part.entry(f"g{k}:{term}") for term in names.plain(names.grouped)}
         facts: dict[str, Cell] = {
             "Entities": Number(size, 0),
             "Observations": Number(rows[k - 1], 0),
         }
-        facts |= {str(row[0]): row[k] for row in summary_data.rows}
+        facts |= {str(row[0]): row[k] for row in part.rows}
         columns.append(
             Column(
                 f"{prefix}Group {k}",
-                entries | curve_entries(summary_data.results, summary_data.fit, k) | common,
+                entries | curve_entries(part.results, part.fit, k) | common,
                 facts,
             )
         )
     return columns
 
 
-def _coefficients(summary_data: SummaryData, stars: bool, digits: int) -> Table:
-    table = side_by_side(group_columns(summary_data), digits, stars)
-    common = [as_written(name) for name in summary_data.fit.sample.names.common]
+def _coefficients(part: SummaryData, stars: bool, digits: int) -> Table:
+    table = side_by_side(group_columns(part), digits, stars)
+    common = [as_written(name) for name in part.fit.sample.names.common]
     body = [[f"{row[0]} (common)", *row[1:]] if row[0] in common else row for row in table.body]
     return replace(table, body=body)
 
@@ -202,22 +189,22 @@ def criterion_report(parts: dict[str, Fit], title: str) -> Report:
     )
 
 
-def _facts(summary_data: SummaryData, of_groups: bool) -> Table:
-    spec = summary_data.fit.spec
-    panel = summary_data.fit.sample.panel
-    options = summary_data.fit.plan.options
+def _facts(part: SummaryData, of_groups: bool) -> Table:
+    spec = part.fit.spec
+    panel = part.fit.sample.panel
+    options = part.fit.plan.options
     shortest = panel.lengths.min()
     longest = panel.lengths.max()
     periods = f"{shortest}" if shortest == longest else f"{shortest} to {longest}"
-    size = f"{summary_data.results.nobs} observations, {panel.n_entities} entities, {periods} periods each"
+    size = f"{part.results.nobs} observations, {panel.n_entities} entities, {periods} periods each"
     rows: list[Row] = [
         ["Sample:", size],
-        ["Groups:", f"{summary_data.results.n_groups}, {_how_chosen(summary_data)}"],
-        ["Effects:", effects_text(spec, summary_data.fit.sample.names)],
+        ["Groups:", f"{part.results.n_groups}, {_how_chosen(part)}"],
+        ["Effects:", effects_text(spec, part.fit.sample.names)],
     ]
     if not of_groups:
         return Table([], rows[::2], prose=True)
-    factors = f"{summary_data.results.model.n_factors}"
+    factors = f"{part.results.model.n_factors}"
     if spec.counts_factors:
         factors += ", chosen"
     optional = {
@@ -225,37 +212,34 @@ def _facts(summary_data: SummaryData, of_groups: bool) -> Table:
         "Weights:": spec.weights,
         "Factors:": factors if spec.n_factors else None,
         "Factors per group:": spec.n_group_factors or None,
-        "Penalty:": None
-        if np.isnan(summary_data.results.penalty)
-        else f"{summary_data.results.penalty:.5g}",
+        "Penalty:": None if np.isnan(part.results.penalty) else f"{part.results.penalty:.5g}",
         "Bias correction:": options.bias_correction,
-        **summary_data.facts,
-        "Converged:": "yes" if summary_data.results.converged else "NO",
+        **part.facts,
+        "Converged:": "yes" if part.results.converged else "NO",
     }
     rows += [[key, as_written(str(value))] for key, value in optional.items() if value is not None]
     return Table([], rows, prose=True)
 
 
-def _how_chosen(summary_data: SummaryData) -> str:
-    search = summary_data.fit.search
+def _how_chosen(part: SummaryData) -> str:
+    search = part.fit.search
     counts = sorted({candidate.n_groups for candidate in search.candidates})
-    if not summary_data.fit.plan.classifies:
+    if not part.fit.plan.classifies:
         return "labels given"
     if search.counts is not None and len(search.counts) == 1:
         return "number given"
-    if search.best() != summary_data.fit.position:
+    if search.best() != part.fit.position:
         return "picked with select()"
     return f"chosen by {_CRITERIA[search.criterion][0]} from K = {counts[0]} to {counts[-1]}"
 
 
-def _members(summary_data: SummaryData) -> Table:
-    units = summary_data.results.nest_groups.index
-    labels = summary_data.results.nest_groups.to_numpy() - 1
+def _members(part: SummaryData) -> Table:
+    units = part.results.nest_groups.index
+    labels = part.results.nest_groups.to_numpy() - 1
     rows = [
-        [f"Group {k + 1}:", name_list(units[labels == k])]
-        for k in range(summary_data.results.n_groups)
+        [f"Group {k + 1}:", name_list(units[labels == k])] for k in range(part.results.n_groups)
     ]
-    return Table([], rows if summary_data.results.n_groups > 1 else [], title="Members", prose=True)
+    return Table([], rows if part.results.n_groups > 1 else [], title="Members", prose=True)
 
 
 def dropped_table(dropped: pd.Series, what: str = "entities") -> Table:
@@ -269,19 +253,19 @@ def dropped_table(dropped: pd.Series, what: str = "entities") -> Table:
     return Table([], rows, title=f"{len(dropped)} {what} left out", prose=True)
 
 
-def _notes(summary_data: SummaryData, of_groups: bool) -> Iterable[str]:
-    sample = summary_data.fit.sample
-    search = summary_data.fit.search
-    spec = summary_data.fit.spec
-    draws = summary_data.fit.estimate.draws
-    if is_mixture := summary_data.fit.chosen.mixture is not None:
+def _notes(part: SummaryData, of_groups: bool) -> Iterable[str]:
+    sample = part.fit.sample
+    search = part.fit.search
+    spec = part.fit.spec
+    draws = part.fit.estimate.draws
+    if has_probabilities := part.fit.chosen.maximum is not None:
         of_groups = False
-    if summary_data.results.n_groups > 1 and not is_mixture:
-        count = summary_data.results.n_better_elsewhere
+    if part.results.n_groups > 1 and not has_probabilities:
+        count = part.results.n_better_elsewhere
         what = "entities" if spec.classify_by is None else "nests"
         if of_groups:
             yield f"{count} of {sample.panel.n_active} {what} would fit another group better."
-        if summary_data.fit.plan.classifies and (draws is None or not draws.reclassified):
+        if part.fit.plan.classifies and (draws is None or not draws.reclassified):
             yield "The errors take the groups as known; cov_type='bootstrap' does not."
     picks = {name: search.candidates[search.best(name)].n_groups for name in ("icl", "paper")}
     if of_groups and picks["icl"] != picks["paper"]:
@@ -293,7 +277,7 @@ def _notes(summary_data: SummaryData, of_groups: bool) -> Iterable[str]:
             f"{direction} groups. Fit with ic={other!r} to search by it."
         )
     searched = len({candidate.n_groups for candidate in search.candidates}) > 1
-    if searched and of_groups and (advice := _hidden_groups(summary_data.fit)):
+    if searched and of_groups and (advice := _hidden_groups(part.fit)):
         yield advice
     if spec.time is None:
         yield "No time variable was given: row order within an entity is taken as time order."
@@ -337,18 +321,18 @@ def criteria_table(fit: Fit, min_rows: int = 2) -> Table:
         if not item.converged:
             remarks.append("not converged")
         penalty = "" if np.isnan(item.penalty) else Number(item.penalty)
-        if item.mixture is None:
+        if item.maximum is None:
             values = [penalty, Number(item.icl), Number(item.paper)]
         else:
             values = [
-                "no" if item.mixture.spread is None else "yes",
+                "no" if item.maximum.spread is None else "yes",
                 Number(item.bic, 2),
                 Number(item.icl, 2),
             ]
         rows.append([str(count), *values, ", ".join(remarks)])
     header = [
         "K",
-        *(["Spread", "BIC", "ICL"] if chosen.mixture else ["Penalty", "ICL", "Paper"]),
+        *(["Spread", "BIC", "ICL"] if chosen.maximum else ["Penalty", "ICL", "Paper"]),
         "",
     ]
     return Table(header, rows if len(rows) >= min_rows else [], title="Best candidate for each K")

@@ -20,6 +20,7 @@ from panelgroups.data.panel.basis import Basis
 from panelgroups.data.panel.sample import Names, Sample
 from panelgroups.distributed.moments import MomentPanel, MomentSample
 from panelgroups.estimators.cointegration import LongRunMethod
+from panelgroups.exceptions import StorageError
 from panelgroups.inference.bootstrap import Bootstrap, Draws
 from panelgroups.inference.covariance.kinds import (
     HAC,
@@ -31,6 +32,7 @@ from panelgroups.inference.covariance.kinds import (
 )
 from panelgroups.inference.instruments import InstrumentTests
 from panelgroups.losses.values import GroupFit
+from panelgroups.mixture.estimation import MixtureEstimate
 from panelgroups.mixture.reparametrisation import MixtureFit
 from panelgroups.mixture.search import MixtureClassifier
 from panelgroups.models.additive import Additive
@@ -43,14 +45,15 @@ from panelgroups.network.results import PeerEstimate, PeerStatistics
 from panelgroups.noise.model import NoiseModel, Shift
 from panelgroups.noise.variances import VariancePrior
 from panelgroups.options import FitOptions, GMMSteps, Quantiles
-from panelgroups.pipeline.fit import CachedStatistics, Estimate, MixtureEstimate
+from panelgroups.pipeline.fit import CachedStatistics, Estimate
 from panelgroups.pipeline.method import Method
+from panelgroups.registry import model_names, model_spec
 from panelgroups.results.derived import Derived, Description
 from panelgroups.selection.assignment import Assignment
 from panelgroups.selection.criteria import Candidate
 from panelgroups.selection.search import Search
 from panelgroups.storage import schema
-from panelgroups.storage.shapes import Choice, Maybe, Record, Several, Shape
+from panelgroups.storage.shapes import Choice, Later, Maybe, Record, Several, Shape
 
 _BOUND: dict[Record, tuple[type, dict[str, str]]] = {}
 
@@ -66,11 +69,12 @@ def dump(shape: Shape, value: Any) -> object:
     """As plain values. For a record that has no class, ``value`` is a dict."""
     if isinstance(shape, Maybe):
         return None if value is None else dump(shape.shape, value)
+    if isinstance(shape, Later):
+        return dump(shape.shape, value)
     if isinstance(shape, Several):
         return [dump(shape.shape, item) for item in value]
     if isinstance(shape, Choice):
-        kinds = {_BOUND[item][0]: name for name, item in shape.kinds.items() if item in _BOUND}
-        kind = value["kind"] if isinstance(value, dict) else kinds[type(value)]
+        kind = value["kind"] if isinstance(value, dict) else _kind_of(shape, value)
         return {"kind": kind, **cast(dict, dump(shape.kinds[kind], value))}
     if not isinstance(shape, Record):
         return plain(value)
@@ -79,21 +83,45 @@ def dump(shape: Shape, value: Any) -> object:
     return {name: dump(field, value[name]) for name, field in shape.fields.items()}
 
 
+def _kind_of(shape: Choice, value: object) -> str:
+    """The record bound to the value's class, or that of a plain ``Method``."""
+    kinds = {_BOUND[item][0]: name for name, item in shape.kinds.items() if item in _BOUND}
+    for kind in type(value).__mro__:
+        if kind in kinds and kind in (type(value), Method):
+            return kinds[kind]
+    raise StorageError(f"The file format has no record for a {type(value).__name__}.")
+
+
 def restore(shape: Shape, value: Any) -> object:
     """From plain values that have been checked against the shape."""
     if isinstance(shape, Maybe):
         return None if value is None else restore(shape.shape, value)
+    if isinstance(shape, Later):
+        return restore(shape.shape, value)
     if isinstance(shape, Several):
         return tuple(restore(shape.shape, item) for item in value)
     if isinstance(shape, Choice):
         return restore(shape.kinds[value["kind"]], value)
     if not isinstance(shape, Record):
         return value
-    values = {name: restore(field, value[name]) for name, field in shape.fields.items()}
+    values = {
+        name: restore(field, value[name]) for name, field in shape.fields.items() if name in value
+    }
     if shape not in _BOUND:
         return values
     kind, attributes = _BOUND[shape]
-    return kind(**{name: values[field] for name, field in attributes.items()})
+    if kind is Method:
+        kind = _method_of(values["name"])
+    return kind(**{name: values[field] for name, field in attributes.items() if field in values})
+
+
+def _method_of(name: Any) -> type:
+    if name not in model_names():
+        raise StorageError(
+            f"The file has the model {name!r:.40}, which this release does not know. Upgrade "
+            "panelgroups."
+        )
+    return model_spec(name).method
 
 
 def _stored_sample(index: pd.Index | int, **parts: Any) -> Sample:
@@ -150,7 +178,7 @@ _bind(schema.QUANTILES, Quantiles, q="reported", every="all")
 _bind(schema.LONG_RUN_METHOD, LongRunMethod, name="method")
 _bind(schema.OPTIONS, FitOptions, rng="seed", settings="estimator")
 _bind(schema.ASSIGNMENT, Assignment)
-_bind(schema.CANDIDATE, Candidate, coefs="unit_coefficients")
+_bind(schema.CANDIDATE, Candidate, coefs="unit_coefficients", maximum="mixture")
 _bind(schema.SEARCH, Search)
 _bind(
     schema.COEFFICIENTS,
@@ -162,7 +190,7 @@ _bind(
     index="predictor",
 )
 _bind(schema.DRAWS, Draws)
-_bind(schema.ESTIMATE, Estimate, grouped="coefficients")
+_bind(schema.ESTIMATE, Estimate, grouped="coefficients", details="mixture")
 _bind(schema.INSTRUMENT_TESTS, InstrumentTests)
 _bind(schema.DIGEST, CachedStatistics, log_weights="sum_of_log_weights", explained="rsquared")
 _bind(schema.DESCRIPTION, Description)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import PER_ROW
 from panelgroups.data.panel.sample import Sample
 from panelgroups.distributed.moments import MomentPanel
+from panelgroups.mixture.estimation import MixtureEstimate
+from panelgroups.mixture.reparametrisation import MixtureFit, maximum_of
 from panelgroups.network.design import GroupedNodes, Network
 from panelgroups.network.results import PeerEstimate
 from panelgroups.pipeline.fit import CachedStatistics, Fit
@@ -150,7 +152,7 @@ def _check_candidates(fit: Fit) -> None:
         require(0 < count <= item.n_groups, item.centers.shape[1] == width)
         require(item.coefs is None or item.coefs.shape == (panel.n_units, width))
         require(probabilities is None or probabilities.shape == (panel.n_units, count))
-        require(item.mixture is None or len(item.mixture.centers) == count)
+        require(item.maximum is None or len(maximum_of(item).centers) == count)
 
 
 def _check_digest(fit: Fit, digest: CachedStatistics) -> None:
@@ -175,8 +177,9 @@ def _check_noise(fit: Fit) -> None:
     is_mixture = method.name == "mixture"
     require((noise is None) == (panel.variances is None) == (panel.variance_dfs is None))
     require(noise is None or noise.partials is None or len(noise.partials) == 2)
-    fits = [item.mixture for item in fit.search.candidates] + [
-        None if estimate.mixture is None else estimate.mixture.fit
+    mixture = cast(MixtureEstimate | None, estimate.details)
+    fits = [cast(MixtureFit | None, item.maximum) for item in fit.search.candidates] + [
+        None if mixture is None else mixture.fit
     ]
     require(*((item is not None) == is_mixture for item in fits))
     for item in filter(None, fits):
@@ -189,15 +192,15 @@ def _check_noise(fit: Fit) -> None:
         require(len(item.effects) == len(estimate.grouped.effects))
     if noise is not None and noise.shift is not None:
         require(len(noise.shift.before) == len(noise.shift.after) == size + panel.common.shape[1])
-    if estimate.mixture is not None:
+    if mixture is not None:
         count = estimate.grouped.n_groups
-        logits = estimate.mixture.fit.logits
+        logits = mixture.fit.logits
         require(
-            len(estimate.mixture.shares) == len(logits) == count,
-            np.isclose(estimate.mixture.shares.sum(), 1.0),
-            estimate.mixture.logit_cov.shape == (logits[1:].size,) * 2,
+            len(mixture.shares) == len(logits) == count,
+            np.isclose(mixture.shares.sum(), 1.0),
+            mixture.logit_cov.shape == (logits[1:].size,) * 2,
             estimate.probabilities is not None,
-            estimate.mixture.shrunken.shape == (panel.n_units, size),
+            mixture.shrunken.shape == (panel.n_units, size),
         )
 
 

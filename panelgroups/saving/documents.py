@@ -11,15 +11,9 @@ from panelgroups.data.source import Source
 from panelgroups.distributed.moments import MomentPanel
 from panelgroups.distributed.source import DaskSource
 from panelgroups.exceptions import StorageError
-from panelgroups.models.additive import Additive, AdditiveCLasso
-from panelgroups.models.base import GroupedModel, model_of
-from panelgroups.models.classo import CLasso
-from panelgroups.models.coint import CointegratedCLasso
-from panelgroups.models.ecm import GroupedECM, ReducedRank
-from panelgroups.models.kmeans import GroupedKMeans
-from panelgroups.models.mixture import GroupedMixture
-from panelgroups.models.pagfl import PAGFL
-from panelgroups.models.quantreg import GroupedQuantReg
+from panelgroups.models.additive import Additive
+from panelgroups.models.base import model_of
+from panelgroups.models.ecm import ReducedRank
 from panelgroups.network.base import interaction_model
 from panelgroups.network.design import GroupedNodes, Network
 from panelgroups.network.groups import GroupInteraction
@@ -31,6 +25,7 @@ from panelgroups.pipeline.fit import Fit
 from panelgroups.pipeline.method import Reader
 from panelgroups.pipeline.plan import Plan, Setup
 from panelgroups.pipeline.readers import InMemory, OnDask, Removed
+from panelgroups.registry import model_class
 from panelgroups.results.additive import AdditiveResults
 from panelgroups.results.base import Contents, Storable
 from panelgroups.results.choice import results_of
@@ -55,19 +50,8 @@ from panelgroups.saving.trimming import (
     without_nodes,
     without_rows,
 )
-from panelgroups.storage import archive, schema
+from panelgroups.storage import schema
 from panelgroups.storage.archive import Document
-
-_MODELS: dict[str, type[GroupedModel]] = {
-    "classo": CLasso,
-    "pagfl": PAGFL,
-    "kmeans": GroupedKMeans,
-    "mixture": GroupedMixture,
-    "coint": CointegratedCLasso,
-    "ecm": GroupedECM,
-    "grouped_quantreg": GroupedQuantReg,
-    "additive": AdditiveCLasso,
-}
 
 
 def to_document(contents: Contents, data: bool) -> Document:
@@ -107,7 +91,7 @@ def _fit_parts(contents: Contents, data: bool) -> Contents:
         {
             "sample": None if fit.sample is setup.sample else stored_sample(fit.sample, data),
             "classifier": fit.plan.classifier
-            if fit.plan.classifies or fit.chosen.mixture
+            if fit.plan.classifies or fit.chosen.maximum
             else None,
             "given_groups": not fit.plan.classifies,
             "options": fit.plan.options,
@@ -172,7 +156,7 @@ def from_document(document: Document, namespace: Mapping[str, Any] | None) -> St
     if "fits" not in parts:
         return _peer_results(kind, parts, namespace)
     setup = _setup(parts["model"], namespace)
-    model = model_of(_MODELS[setup.method.name], setup)
+    model = model_of(model_class(setup.method.name), setup)
     has_data = parts["model"]["data"] is not None
     fits = [_fit(setup, stored, has_data) for stored in parts["fits"]]
     require((kind == "additive") == isinstance(setup.method, Additive))
@@ -251,8 +235,3 @@ def _peer_results(kind: str, parts: Contents, namespace: Mapping[str, Any] | Non
     return classes[1](
         interaction_model(classes[0], parts["formula"], design), design, estimate, parts["digest"]
     )
-
-
-archive.CONVERTER.document = to_document
-archive.CONVERTER.results = from_document
-load = Storable.load

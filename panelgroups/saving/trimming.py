@@ -13,7 +13,8 @@ from panelgroups.data.panel.arrays import PER_ROW, Panel
 from panelgroups.data.panel.sample import Sample
 from panelgroups.distributed.moments import MomentPanel
 from panelgroups.inference.covariance.kinds import Clustered
-from panelgroups.mixture.reparametrisation import MixtureFit
+from panelgroups.mixture.estimation import MixtureEstimate
+from panelgroups.mixture.reparametrisation import MixtureFit, maximum_of
 from panelgroups.network.links import Links
 from panelgroups.network.nodes import Nodes
 from panelgroups.pipeline.fit import Fit
@@ -85,16 +86,14 @@ def without_rows(fit: Fit) -> Fit:
     nobody = Assignment(_NONE)
     if isinstance(options.covariance, Clustered):
         options = replace(options, covariance=replace(options.covariance, codes=()))
-    candidates = tuple(
-        replace(item, assignment=nobody, mixture=item.mixture and _without_effects(item.mixture))
-        for item in fit.search.candidates
-    )
-    if (mixture := estimate.mixture) is not None:
-        estimate = replace(estimate, mixture=replace(mixture, fit=_without_effects(mixture.fit)))
+    candidates = [replace(item, assignment=nobody) for item in fit.search.candidates]
+    if isinstance(mixture := estimate.details, MixtureEstimate):
+        candidates = [replace(c, maximum=_without_effects(maximum_of(c))) for c in candidates]
+        estimate = replace(estimate, details=replace(mixture, fit=_without_effects(mixture.fit)))
     return replace(
         fit,
         plan=replace(fit.plan, options=options),
-        search=replace(fit.search, candidates=candidates),
+        search=replace(fit.search, candidates=tuple(candidates)),
         estimate=replace(
             estimate, grouped=replace(estimate.grouped, effects=np.zeros(0), index=None)
         ),

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -10,12 +11,24 @@ from panelgroups._typing import Array
 from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import single_group
 from panelgroups.losses.values import Deviance, GroupFit
-from panelgroups.mixture.reparametrisation import MixtureFit
 from panelgroups.selection.assignment import Assignment
 from panelgroups.selection.studentised import Studentised
 
 # Sorting noise gains about 0.92 times the labels' entropy. The textbook 2 misses real groups.
 LABEL_WEIGHT = 1.5
+
+
+class Maximum(Protocol):
+    """Of a likelihood over all partitions, for a classifier that leaves labels uncertain."""
+
+    @property
+    def llf(self) -> float: ...
+
+    @property
+    def bic(self) -> float: ...
+
+    @property
+    def spread(self) -> Array | None: ...
 
 
 @dataclass(frozen=True)
@@ -28,15 +41,15 @@ class Candidate:
     icl: float
     paper: float
     coefs: Array | None = None  # each unit's penalised coefficients, on a fusion path
-    mixture: MixtureFit | None = None
+    maximum: Maximum | None = None
 
     @property
     def bic(self) -> float:
-        return np.nan if self.mixture is None else self.mixture.bic
+        return np.nan if self.maximum is None else self.maximum.bic
 
     @property
     def has_spread(self) -> bool:
-        return self.mixture is not None and self.mixture.spread is not None
+        return self.maximum is not None and self.maximum.spread is not None
 
     @property
     def n_empty(self) -> int:

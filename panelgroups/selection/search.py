@@ -71,7 +71,7 @@ def search_counts(
 ) -> list[Candidate]:
     """Candidates for the given counts, or upward from one until the criterion has turned.
 
-    Mixtures with and without a spread must each have turned. A spread stands in well for many
+    Candidates with and without a spread must each have turned. A spread stands in well for many
     groups on a line, until there are enough groups to beat it.
     """
     if counts is not None:

@@ -7,7 +7,7 @@ import os
 import re
 import uuid
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import IO, Any
@@ -20,7 +20,7 @@ from panelgroups.storage import schema, version_1
 from panelgroups.storage.shapes import Budget, Damage, TooLarge, check
 from panelgroups.storage.values import ARRAY_KINDS, Writer, decode
 
-VERSION = 2
+VERSION = 3
 _FORMAT = "panelgroups results"
 _MANIFEST = "manifest.json"
 # What a file may unpack to. Data shrinks far less than this, and deflated zeros far more.
@@ -29,16 +29,6 @@ _MAX_EXPANSION = 200
 _JSON_EXPANSION = 16  # Python's objects beside their text
 
 Document = dict[str, Any]
-
-
-class Converter:
-    """Between results and documents. ``saving``, which knows the classes, fills it in."""
-
-    document: Callable[[dict[str, Any], bool], Document]
-    results: Callable[[Document, Mapping[str, Any] | None], object]
-
-
-CONVERTER = Converter()
 
 
 def write(document: Document, path: str | os.PathLike[str]) -> None:
@@ -94,14 +84,14 @@ def _allowance(file_size: int) -> int:
 
 
 def read(
-    path: str | os.PathLike[str], namespace: Mapping[str, Any] | None, max_bytes: int | None
+    path: str | os.PathLike[str], convert: Callable[[Document], object], max_bytes: int | None
 ) -> object:
-    """``namespace`` is None unless the caller trusts the file."""
+    """What ``convert`` makes of the file's document. Whatever fails in it counts as damage."""
     with open(Path(path).expanduser(), "rb") as stream:
         limit = max_bytes or _allowance(os.fstat(stream.fileno()).st_size)
         try:
             with muted(), np.errstate(all="ignore"):  # damage is reported as an error
-                return CONVERTER.results(_read(zipfile.ZipFile(stream), Budget(limit)), namespace)
+                return convert(_read(zipfile.ZipFile(stream), Budget(limit)))
         except StorageError:
             raise
         except TooLarge:

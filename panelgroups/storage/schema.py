@@ -1,8 +1,8 @@
-"""Format version 2: every field of a stored result, by its literal name and type.
+"""Format version 3: every field of a stored result, by its literal name and type.
 
 These names belong to the format and to no class. They never change; a release that needs others
-raises the version and migrates. Rows are sorted by unit, entity and time. Where a result was saved
-without its data, the arrays by row are empty.
+raises the version. It marks new fields as ``Later``, or migrates. Rows are sorted by unit, entity
+and time. Where a result was saved without its data, the arrays by row are empty.
 """
 
 from collections.abc import Hashable
@@ -10,7 +10,7 @@ from collections.abc import Hashable
 import pandas as pd
 from scipy import sparse
 
-from panelgroups.storage.shapes import Choice, Maybe, Numbers, Several, Shape, record
+from panelgroups.storage.shapes import Choice, Later, Maybe, Numbers, Several, Shape, record
 
 VECTOR, MATRIX, STACK = (Numbers("f", ndim) for ndim in (1, 2, 3))
 CODES = Numbers("i", 1)
@@ -63,16 +63,19 @@ NOISE = record(
     partial_autocorrelations=Maybe(VECTOR),
     log_gain=float,
     shift=Maybe(WHITENING_SHIFT),
+    n_quiet=Later(int),
 )
 _METHOD: dict[str, Shape] = {
     "specification": SPECIFICATION,
     "n_factors": int,
     "noise": Maybe(NOISE),
 }
-PLAIN_METHOD = record(name=("classo", "pagfl", "kmeans", "mixture"), **_METHOD)
+PLAIN_METHOD = record(name=str, **_METHOD)
 QUANTILE_METHOD = record(name=("grouped_quantreg",), **_METHOD)
-COINTEGRATION = record(name=("coint",), **_METHOD, n_integrated_factors=int)
-ERROR_CORRECTION = record(name=("ecm",), **_METHOD, lags=int, rank=int)
+COINTEGRATION = record(
+    name=("coint",), **_METHOD, n_integrated_factors=int, counts_integrated=Later(bool)
+)
+ERROR_CORRECTION = record(name=("ecm",), **_METHOD, lags=int, rank=int, chooses_lags=Later(bool))
 ADDITIVE = record(name=("additive",), **_METHOD, functions=TEXTS)
 METHOD = Choice(
     {
@@ -200,7 +203,11 @@ COVARIANCE = Choice(
 GMM_STEPS = record(steps=(1, 2))
 QUANTILES = record(reported=float, all=Several(float))
 LONG_RUN_METHOD = record(
-    method=("dols", "fmols", "ols", "cup", "fm", "bc"), leads=int, lags=int, **_WINDOW
+    method=("dols", "fmols", "ols", "cup", "fm", "bc"),
+    leads=int,
+    lags=int,
+    has_given_shifts=Later(bool),
+    **_WINDOW,
 )
 CRITERION = ("icl", "paper", "bic")
 OPTIONS = record(

@@ -54,6 +54,13 @@ class Maybe:
 
 
 @dataclass(frozen=True)
+class Later:
+    """A field that earlier versions of the format lack. Its attribute then keeps its default."""
+
+    shape: "Shape"
+
+
+@dataclass(frozen=True)
 class Several:
     """A list."""
 
@@ -75,7 +82,7 @@ class Choice:
 
 
 # A tuple lists the values that a field may take, or their types.
-Shape = type | tuple[object, ...] | Numbers | Maybe | Several | Record | Choice
+Shape = type | tuple[object, ...] | Numbers | Maybe | Later | Several | Record | Choice
 
 
 def record(**fields: Shape) -> Record:
@@ -87,6 +94,8 @@ def check(shape: Shape, value: object, where: str, budget: Budget) -> None:
     budget.spend(size_of(value))
     if isinstance(shape, Maybe):
         return None if value is None else check(shape.shape, value, where, budget)
+    if isinstance(shape, Later):
+        return check(shape.shape, value, where, budget)
     if isinstance(shape, Several) and isinstance(value, (list, tuple)):
         for item in value:
             check(shape.shape, item, where, budget)
@@ -94,11 +103,16 @@ def check(shape: Shape, value: object, where: str, budget: Budget) -> None:
         check(tuple(shape.kinds), value.get("kind"), f"{where}.kind", budget)
         rest = {name: item for name, item in value.items() if name != "kind"}
         check(shape.kinds[value["kind"]], rest, where, budget)
-    elif isinstance(shape, Record) and isinstance(value, dict) and set(value) == set(shape.fields):
-        for name, field in shape.fields.items():
-            check(field, value[name], f"{where}.{name}", budget)
+    elif isinstance(shape, Record) and isinstance(value, dict) and _has_fields(shape, value):
+        for name in value:
+            check(shape.fields[name], value[name], f"{where}.{name}", budget)
     elif not _matches(shape, value):
         raise Damage(f"{where} cannot be this {type(value).__name__}")
+
+
+def _has_fields(shape: Record, value: dict[str, object]) -> bool:
+    required = {name for name, field in shape.fields.items() if not isinstance(field, Later)}
+    return required <= set(value) <= set(shape.fields)
 
 
 def _matches(shape: object, value: object) -> bool:

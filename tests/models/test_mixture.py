@@ -30,7 +30,7 @@ def contrasts(data):
 
 
 def solver_view(fit):
-    frame = fit._fit.plan.classifier.frame(fit.model._loss)
+    frame = fit._fit.plan.classifier.coordinates(fit.model._loss)
     return frame, frame.from_data(fit._mixture.fit)
 
 
@@ -90,27 +90,27 @@ def rich():
 def test_em_never_falls_and_no_optimiser_does_better(rich):
     frame, top = solver_view(rich[0])
     problem, rng = frame.problem, np.random.default_rng(0)
-    now = problem.expect(replace(top.at(top.flat + rng.normal(size=top.flat.size)), root=np.eye(2)))
+    now = problem.e_step(replace(top.at(top.flat + rng.normal(size=top.flat.size)), root=np.eye(2)))
     for _ in range(60):
-        now, before = problem.expect(problem.maximise(now)), now.value
-        assert now.value >= before - 1e-9
-    free = Information(frame, problem.expect(top)).free
+        now, before = problem.e_step(problem.m_step(now)), now.log_likelihood
+        assert now.log_likelihood >= before - 1e-9
+    free = Information(frame, problem.e_step(top)).free
     found = optimize.minimize(
-        lambda t: -problem.expect(top.at(top.flat + free @ t)).value,
+        lambda t: -problem.e_step(top.at(top.flat + free @ t)).log_likelihood,
         0.01 * rng.normal(size=free.shape[1]),
     )
-    assert -found.fun < problem.expect(top).value + 1e-6
+    assert -found.fun < problem.e_step(top).log_likelihood + 1e-6
 
 
 def test_scores_are_the_likelihoods_slope(rich):
     frame, top = solver_view(rich[0])
     point = top.at(top.flat * 1.1)
-    information = Information(frame, now := frame.problem.expect(point))
+    information = Information(frame, now := frame.problem.e_step(point))
     scores = information.scores(now).sum(axis=0)
     scores[-len(top.shared) :] += frame.residual_scores(point.shared).sum(axis=0)
     numeric = sm.tools.numdiff.approx_fprime(
         np.zeros(information.free.shape[1]),
-        lambda t: frame.problem.expect(point.at(point.flat + information.free @ t)).value,
+        lambda t: frame.problem.e_step(point.at(point.flat + information.free @ t)).log_likelihood,
         1e-5,
         centered=True,
     )
@@ -188,6 +188,8 @@ def test_the_bootstrap_agrees_with_the_sandwich():
 )
 def test_every_least_squares_model_finds_its_groups(ragged, truth, formula, options, tmp_path):
     ragged["nest"] = ragged.entity.map(truth.groups) * 100 + ragged.entity % 5
+    if options.get("time_effects") == "group":  # paths that are all alike would only fit noise
+        ragged["y"] += ragged.entity.map(truth.groups) * np.cos(ragged.time)
     fit = mixture(ragged, formula, **options).fit(3)
     assert fit.converged and fit.bse.notna().all()
     assert simulate.accuracy(fit.groups, truth.groups) > 0.75

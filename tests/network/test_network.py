@@ -75,7 +75,7 @@ def test_estimates_errors_and_effects_equal_dense_algebra(drawn):
 def test_the_simulated_trace_is_far_inside_the_standard_error(monkeypatch):
     drawn = simulate.zhou_network(1000)
     exact = fit(drawn).effects()
-    monkeypatch.setattr(reduced_form, "_MOST_NODES_FOR_EXACT_TRACE", 0)
+    monkeypatch.setattr(reduced_form, "_MAX_NODES_FOR_EXACT_TRACE", 0)
     error = (fit(drawn).effects()["estimate"] - exact["estimate"]).abs()
     assert (error < 0.15 * exact["std_err"]).all()
 

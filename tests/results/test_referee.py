@@ -53,7 +53,9 @@ def test_rsquared_from_the_loss_is_that_of_a_fit_of_the_effects(ragged, options,
         return [fit.rsquared, *fit.group_rsquared]
 
     quick = explained()
-    monkeypatch.setattr(panelgroups.GroupedResults, "_has_only_entity_terms", False)
+    monkeypatch.setattr(
+        "panelgroups.postestimation.explained._has_only_entity_terms", lambda _: False
+    )
     assert_allclose(quick, explained())
 
 

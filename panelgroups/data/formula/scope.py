@@ -13,6 +13,10 @@ import patsy
 from panelgroups.data.formula.terms import Terms, variables_in, words_in
 
 
+class Untrusted(dict[str, Any]):
+    """A namespace for a formula that came from a file, and must keep to the allow-list."""
+
+
 @dataclass
 class Scope:
     """A formula that is not ``trusted`` came from a file, and must keep to the allow-list."""
@@ -27,7 +31,7 @@ class Scope:
         read = {name for code in terms.codes if code not in columns for name in variables_in(code)}
         names = [name for name in sorted(read) if name in namespace and name not in columns]
         names += [name for name in terms.functions if callable(namespace.get(name))]
-        return cls({name: namespace[name] for name in names})
+        return cls({name: namespace[name] for name in names}, not isinstance(namespace, Untrusted))
 
     def for_storage(self, terms: Terms) -> "Scope":
         """Of another frame, only the columns that the formula names; with none, not the frame."""

@@ -315,3 +315,8 @@ def subject_of(code: str) -> str:
     if isinstance(node, ast.Call) and called_name(node) == "C" and node.args:
         node = node.args[0]
     return source_text(node)
+
+
+def default_transform(terms: Terms, entity_effects: bool) -> str:
+    """Instruments are usually lags, which only differences keep apart from the errors."""
+    return "difference" if terms.instruments and entity_effects else "within"

@@ -32,8 +32,9 @@ class Panel:
     """Rows sorted by unit, entity and time.
 
     Effects belong to an *entity*; a label belongs to a *unit*, which is one entity
-    unless entities are nested. An *unclassifiable* unit pays the same in every group, so it cannot be
-    classified. It still informs whatever the groups share, and carries the largest group's label.
+    unless entities are nested. An *unclassifiable* unit pays the same in every group, so it cannot
+    be classified. It still informs whatever the groups share, and carries the largest group's
+    label.
     """
 
     y: Array
@@ -106,7 +107,9 @@ class Panel:
         )
 
     def members(self, labels: Array) -> Array:
-        """The labels with -1 for unclassifiable units, unless there is one group, which holds everyone."""
+        """The labels with -1 for unclassifiable units, unless there is one group, which holds
+        everyone.
+        """
         return (
             labels
             if self.unclassifiable is None or not labels.any()

@@ -1,0 +1,182 @@
+"""Components whose data are the units' own estimates.
+
+In group ``g``, ``scores_i - loadings_i c`` is t with centre ``roots_i b_g`` and scale matrix
+``I + roots_i S roots_i'``. ``c`` holds whatever all groups share, and ``S`` is the spread of the
+coefficients around their centre.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from panelgroups._linalg import apply
+from panelgroups._typing import Array
+from panelgroups.mixture.em import Densities, Mixture, Parameters, Posterior, ridged
+from panelgroups.noise.spread import marginal_grams, spread_moments
+
+_NORMAL = 1e12  # degrees of freedom at which the t density is the normal one to rounding
+
+
+@dataclass(frozen=True)
+class Shared:
+    """The units' residuals add ``linear'c - c'gram c / 2`` to the log-likelihood."""
+
+    loadings: Array  # (units, p, m)
+    gram: Array
+    linear: Array
+
+
+@dataclass(frozen=True)
+class OwnEstimates:
+    """The units' estimates in square-root form; see ``UnitEstimates``."""
+
+    roots: Array  # (units, p, p)
+    scores: Array  # (units, p)
+    ranks: Array
+    variance_dfs: Array
+    axes: Array  # (p, s), orthonormal: the directions in which there can be a spread
+    shared: Shared | None = None
+
+    @cached_property
+    def grams(self) -> Array:
+        system = np.concatenate([self.roots, self.scores[:, :, None]], axis=2)
+        return np.swapaxes(system, 1, 2) @ system
+
+    @cached_property
+    def _tails(self) -> tuple[Array, Array] | None:
+        variance_dfs = np.minimum(self.variance_dfs, _NORMAL)
+        return (
+            None
+            if (variance_dfs == _NORMAL).all()
+            else (1 / variance_dfs, (variance_dfs + self.ranks) / 2)
+        )
+
+    @cached_property
+    def constant(self) -> float:
+        half = np.minimum(self.variance_dfs, _NORMAL) / 2
+        ranks = self.ranks / 2
+        some = ranks > 0
+        rise = special.gammaln(ranks[some]) - special.betaln(half[some], ranks[some])
+        return float(rise.sum() - ranks @ np.log(2 * np.pi * half))
+
+    def take(self, units: Array) -> "OwnEstimates":
+        parts = (self.roots, self.scores, self.ranks, self.variance_dfs)
+        roots, scores, ranks, variance_dfs = (part[units] for part in parts)
+        return OwnEstimates(roots, scores, ranks, variance_dfs, self.axes)
+
+    def holding(self, shared: Array) -> "OwnEstimates":
+        if self.shared is None:
+            return self
+        return replace(self, scores=self.scores - self.shared.loadings @ shared, shared=None)
+
+    def _marginal(self, root: Array, shared: Array) -> tuple[Array, float]:
+        grams = self.holding(shared).grams
+        if not root.size:
+            return grams, 0.0
+        grams, volumes = marginal_grams(grams, self.axes @ root)
+        return grams, float(volumes.sum())
+
+    def log_kernels(self, grams: Array, centers: Array) -> Array:
+        """Centre by unit: the log density, up to a constant for each unit."""
+        distances = np.maximum(_distances(grams, centers), 0.0)
+        tails = self._tails
+        return -distances / 2 if tails is None else -tails[1] * np.log1p(distances * tails[0])
+
+    def log_prob(self, params: Parameters) -> Densities:
+        """The statistics are the marginal Gram matrices, (units, p + 1, p + 1)."""
+        grams, volume = self._marginal(params.root, params.shared)
+        distances = _distances(grams, params.centers)
+        offset = -volume
+        if self.shared is not None:
+            offset += (self.shared.linear - self.shared.gram @ params.shared / 2) @ params.shared
+        if self._tails is None:
+            return Densities(-distances / 2, offset, grams)
+        inverse_df, power = self._tails
+        distances = np.maximum(distances * inverse_df, 0.0)
+        precisions = 2 * inverse_df * power / (1 + distances)
+        return Densities(-power * np.log1p(distances), offset, grams, precisions)
+
+    def m_step(self, posterior: Posterior) -> Parameters:
+        """Raise the expected complete log-likelihood: in the coefficients, then in the spread."""
+        params = posterior.params
+        grams = posterior.densities.statistics
+        root = posterior.params.root
+        centers, shared = self.coefficients(params, posterior.weights, grams)
+        if root.size:
+            if self.shared is not None:
+                grams = self._marginal(root, shared)[0]
+            total, outer = (
+                self.axes.T @ m @ self.axes
+                for m in spread_moments(grams, centers, posterior.weights)
+            )
+            root = _next_root(root, total, outer)
+        return replace(params, centers=centers, root=root, shared=shared)
+
+    def whitened(self, params: Parameters) -> tuple[Array, Array, Array]:
+        """Roots, scores and loadings for which the scale matrix is the identity."""
+        assert self.shared is not None
+        parts = (self.roots, self.holding(params.shared).scores[:, :, None], self.shared.loadings)
+        if params.root.size:
+            reach = self.roots @ (self.axes @ params.root)
+            scales = np.eye(len(self.axes)) + reach @ np.swapaxes(reach, 1, 2)
+            inverse = np.linalg.inv(np.linalg.cholesky(scales))
+            return inverse @ parts[0], (inverse @ parts[1])[:, :, 0], inverse @ parts[2]
+        return parts[0], parts[1][:, :, 0], parts[2]
+
+    def coefficients(
+        self, params: Parameters, weights: Array, grams: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Weighted least squares for the centres and the shared terms, as a step from
+        ``params``.
+        """
+        grams = self._marginal(params.root, params.shared)[0] if grams is None else grams
+        sums = (weights @ grams.reshape(len(grams), -1)).reshape(len(weights), *grams.shape[1:])
+        hessians = sums[:, :-1, :-1]
+        gradient = sums[:, :-1, -1:] - hessians @ params.centers[:, :, None]
+        hessians = ridged(hessians)
+        if self.shared is None:
+            return params.centers + np.linalg.solve(hessians, gradient)[:, :, 0], params.shared
+        roots, scores, loadings = self.whitened(params)
+        flat = loadings.reshape(-1, len(params.shared))
+        totals = weights.sum(axis=0)
+        errors = totals[:, None] * scores - apply(roots, weights.T @ params.centers)
+        mixed = np.array(
+            [(roots * w[:, None, None]).reshape(len(flat), -1).T @ flat for w in weights]
+        )
+        solved = np.linalg.solve(hessians, np.concatenate([gradient, mixed], axis=2))
+        explained = mixed.reshape(-1, flat.shape[1]).T @ solved.reshape(-1, solved.shape[2])
+        gram = self.shared.gram + (flat.T * np.repeat(totals, len(self.axes))) @ flat
+        side = self.shared.linear - self.shared.gram @ params.shared + errors.ravel() @ flat
+        step = np.linalg.solve(ridged(gram) - explained[:, 1:], side - explained[:, 0])
+        return params.centers + solved[:, :, 0] - solved[:, :, 1:] @ step, params.shared + step
+
+
+Problem = Mixture[OwnEstimates]
+
+
+def holding(problem: Problem, shared: Array) -> Problem:
+    """The mixture with the shared terms held at these values."""
+    return replace(problem, components=problem.components.holding(shared))
+
+
+def _distances(grams: Array, centers: Array) -> Array:
+    """Centre by unit: ``|scores_i - roots_i b|^2``."""
+    contrasts = np.hstack([centers, np.full((len(centers), 1), -1.0)])
+    outer = (contrasts[:, :, None] * contrasts[:, None, :]).reshape(len(contrasts), -1)
+    return outer @ grams.reshape(len(grams), -1).T
+
+
+def symmetric_root(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
+
+
+def _next_root(root: Array, total: Array, outer: Array) -> Array:
+    """Zhou, Hu, Zhou and Lange's (2019) minorisation: ``new total new = old outer old``."""
+    values, vectors = np.linalg.eigh(total)
+    lengths = np.sqrt(np.maximum(values, 1e-14 * values[-1]))
+    left = (vectors * lengths).T @ root @ root
+    inverse = vectors / lengths
+    return symmetric_root(inverse @ symmetric_root(left @ outer @ left.T) @ inverse.T)

@@ -1,0 +1,43 @@
+"""A whole model from outside the package: it splits the entities at their median first slope."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from panelgroups import GroupedResults
+from panelgroups.classifiers.base import CountedClassifier
+from panelgroups.models.base import GroupedModel, register
+from panelgroups.options import FitRequest
+from panelgroups.pipeline.method import Method
+from panelgroups.registry import ModelSpec
+
+
+@dataclass(frozen=True)
+class Slices(CountedClassifier):
+    def labels(self, loss, n_groups):
+        ranks = np.argsort(np.argsort(loss.start.own[:, 0]))
+        return ranks * n_groups // len(ranks)
+
+    def candidates(self, loss, n_groups, options, criteria, least):
+        return [criteria.evaluate(loss.fit_groups(self.labels(loss, n_groups)), n_groups)]
+
+    def reclassify(self, loss, chosen, seed):
+        return loss.fit_groups(self.labels(loss, chosen.n_groups))
+
+
+@register(
+    ModelSpec(
+        name="slices",
+        title="Equal slices",
+        method=Method,
+        results=GroupedResults,
+        supports=frozenset({"time_effects"}),
+    )
+)
+class SlicedModel(GroupedModel):
+    """Groups of equal size, by the entities' own first slope."""
+
+    def fit(self, n_groups=None, *, cov_type="cluster"):
+        """Slice, choose the count and refit."""
+        request = FitRequest(n_groups=n_groups, cov_type=cov_type)
+        return GroupedResults(self, self._fit(Slices(), request))
