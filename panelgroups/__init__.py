@@ -28,6 +28,7 @@ from panelgroups.network.results import GroupInteractionResults, NetworkResults
 from panelgroups.postestimation.tests import HomogeneityTest, ResidualTest
 from panelgroups.results.additive import AdditiveResults
 from panelgroups.results.base import load
+from panelgroups.results.challenge import Challenge
 from panelgroups.results.cointegration import CointegrationResults
 from panelgroups.results.compare import compare
 from panelgroups.results.derived import DerivedResults
@@ -49,6 +50,7 @@ __all__ = [
     "BiasWarning",
     "BootstrapWarning",
     "CLasso",
+    "Challenge",
     "CointegratedCLasso",
     "CointegrationResults",
     "DaskResults",

@@ -32,6 +32,7 @@ FEATURES = {
     "curves": "curves",
     "whitened refit": "noise",
     "common factors": "n_factors",
+    "held factors": "n_factors",
     "n_group_factors": "n_group_factors",
     "fusion": "pagfl's classification",
     **{name: name for name in ("absorb", "classify_by", "common", "weights", "n_factors")},
@@ -62,6 +63,7 @@ FEATURES = {
     "serial": "the test of serial correlation",
     "dependence": "the test of cross-sectional dependence",
     "diagnose": "diagnose",
+    "challenge": "challenge",
 }
 _SHARES = "With cov_type='bootstrap', bootstrap_shares shows which labels are in doubt."
 _PAIRS = "Use cov_kwds={'method': 'pairs'}."
@@ -116,8 +118,13 @@ LIMITS = (
     ),
     Limit(
         "mixture",
-        ("family", "instruments", "n_factors"),
+        ("family", "instruments"),
         "Its likelihood is that of least squares. Use classo or kmeans.",
+    ),
+    Limit(
+        "held factors",
+        ("difference", "weights", "cce", "dask", "time paths", "mean_group"),
+        "Factors are principal components of unweighted residuals in levels, on rows in memory.",
     ),
     Limit(
         "mixture",
@@ -180,6 +187,7 @@ LIMITS = (
         "It needs one linear equation's residuals in memory.",
     ),
     Limit("dependence", ("ecm", "dask"), "It needs one equation's residuals in memory."),
+    Limit("challenge", ("dask",), "Call .compute() on the data, or on a part of it."),
     Limit("diagnose", ("dask",), "Call .compute() on the data, or on a part of it."),
     Limit(
         "fusion",

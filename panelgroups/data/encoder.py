@@ -251,20 +251,20 @@ class Encoder:
         omitted = self.encoder_state.omitted
         before = keys.earlier(1)[rows] if spec.differenced else None
         x, common, own = (_matrix(design, values, rows, before) for design in self.designs[:3])
-        residual_df = excluded = None
+        left_out_columns = excluded = None
         if instruments and spec.terms.instruments:
             excluded = self.instruments.build(values, rows)
             excluded = excluded[:, ~np.isin(self.instruments.names, omitted)]
         if omitted:
             of_x, of_common = (np.isin(d.names, omitted) for d in (self.grouped, self.common))
-            residual_df = np.hstack([x[:, of_x], common[:, of_common]])
+            left_out_columns = np.hstack([x[:, of_x], common[:, of_common]])
             x = x[:, ~of_x]
             common = common[:, ~of_common]
         if spec.has_intercept:
             x = np.column_stack([np.ones(len(rows)), x])
         if spec.trend:
             own = np.column_stack([own, keys.time[rows] if before is None else np.ones(len(rows))])
-        return Regressors(x, common, own, excluded, residual_df)
+        return Regressors(x, common, own, excluded, left_out_columns)
 
     def _averages(self, outcome: Array, regressors: Regressors, time: Array) -> Array:
         """By row, the fitted sample's means in that period."""

@@ -93,13 +93,16 @@ class MixtureRefit(Refit):
         if known is not None:
             coordinates = replace(coordinates, known=assignment.labels)
         self.fit = fit.of_groups(order)
+        if (asked := maximum_of(chosen)).shape is not None:  # its mean and spread are the normal's
+            self.fit = replace(self.fit, llf=asked.llf, bic=asked.bic, shape=asked.shape)
         self.information = Information(
             coordinates, coordinates.problem.e_step(posterior.params.of_groups(order))
         )
         chosen = replace(
             chosen, assignment=assignment, centers=self.fit.centers, converged=converged
         )
-        return chosen, coordinates.grouped(self.fit, assignment.labels)
+        grouped = coordinates.grouped(self.fit, assignment.labels)
+        return chosen, self.plan.setup.method.with_factors(grouped)
 
     def corrected(self, grouped: GroupFit) -> tuple[Array, Array]:
         on_rows = partial(half_panel_params, self.information.coordinates, self.information.maximum)

@@ -30,6 +30,7 @@ class MixtureFit:
     spread: Array | None  # slope by slope
     llf: float
     bic: float
+    shape: str | None = None  # of a continuum that is not normal; ``llf`` and ``bic`` are its own
 
     def of_groups(self, groups: Array) -> "MixtureFit":
         return replace(self, centers=self.centers[groups], logits=self.logits[groups])

@@ -11,6 +11,7 @@ from panelgroups._typing import Array
 from panelgroups.classifiers.base import Classifier
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.mixture.continuum import shaped_continua
 from panelgroups.mixture.em import Parameters, Posterior
 from panelgroups.mixture.own_estimates import Problem, holding
 from panelgroups.mixture.reparametrisation import MixtureFit, Reparametrisation, maximum_of
@@ -117,7 +118,7 @@ class MixtureClassifier(Classifier):
 
             found = search_counts(fit_count, options.n_groups, options.ic, loss.panel.n_active)
         least = min(item.bic for item in found)
-        return [
+        found = [
             self._candidate(
                 coordinates, coordinates.from_data(maximum_of(item)), item.n_groups, criteria, True
             )
@@ -125,6 +126,9 @@ class MixtureClassifier(Classifier):
             else item
             for item in found
         ]
+        if self.spread != "auto" or loss.panel.time_effects == "group":
+            return found
+        return found + _shaped_continuum(coordinates, found)
 
     def given(self, labels: Array, options: FitOptions, criteria: Criteria) -> list[Candidate]:
         coordinates = self.coordinates(criteria.loss, labels)
@@ -142,6 +146,34 @@ class MixtureClassifier(Classifier):
             self._candidate(coordinates, params, grouped.n_groups, criteria, True)
             for params in candidates
         ]
+
+
+def _shaped_continuum(coordinates: Reparametrisation, found: list[Candidate]) -> list[Candidate]:
+    """Where groups would win, the best rival with one group and slopes that are not normal.
+
+    A flat one pays as much as those groups, which it could otherwise imitate whenever they overlap.
+    """
+    best = min(found, key=lambda item: item.bic)
+    normal = next((item for item in found if item.n_groups == 1 and item.has_spread), None)
+    if len(best.centers) == 1 or normal is None:
+        return []
+    problem, price = coordinates.problem, np.log(coordinates.loss.panel.n_active)
+    groups = problem.e_step(coordinates.from_data(maximum_of(best)))
+    root = coordinates.from_data(maximum_of(normal)).root
+    # What all candidates pay for: the shared terms and the noise model.
+    plain = maximum_of(next(item for item in found if item.n_groups == 1 and not item.has_spread))
+    shared_cost = plain.bic + 2 * plain.llf - plain.centers.size * price
+    rivals = []
+    for continuum in shaped_continua(problem, groups, root):
+        llf = maximum_of(best).llf + continuum.log_likelihood - groups.log_likelihood
+        cost = shared_cost + continuum.n_parameters * price
+        if np.isnan(cost):
+            cost = best.bic + 2 * maximum_of(best).llf
+        rivals.append(
+            replace(maximum_of(normal), llf=llf, bic=cost - 2 * llf, shape=continuum.shape)
+        )
+    fit = min(rivals, key=lambda item: item.bic)
+    return [replace(normal, maximum=fit, icl=fit.bic)]
 
 
 class _WarmStartPath:

@@ -34,10 +34,10 @@ _SPEC = ModelSpec(
         (
             *("dask", "difference", "no entity effects", "time_effects", "time paths"),
             *("absorb", "common", "individual", "trend", "classify_by"),
-            *("weights", "curves", "cce", "noise", "traits"),
+            *("weights", "curves", "n_factors", "cce", "noise", "traits"),
             *("own units", "raw units", "bias_correction", "clusters", "bootstrap"),
             *("membership", "wald", "split", "homogeneity", "mean_group"),
-            *("long_run", "serial", "dependence", "diagnose"),
+            *("long_run", "serial", "dependence", "diagnose", "challenge"),
         )
     ),
     estimation=MixtureRefit,

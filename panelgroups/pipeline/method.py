@@ -188,6 +188,10 @@ class Method:
             return any(loss.by_rows(partial(_is_dynamic, self.spec.terms)))
         return False
 
+    def with_factors(self, grouped: GroupFit) -> GroupFit:
+        """The fit with any factors that were estimated before the loss was built."""
+        return grouped
+
     def count_factors(self, panel: Panel, most: int) -> int:
         return count_factors(self.linear(panel), most, self.spec.n_factors == "paper")
 

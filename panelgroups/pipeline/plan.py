@@ -47,6 +47,7 @@ class Setup:
         if count and short.any():
             reader.source.learn(left_out=sample.drop(short, TOO_SHORT).dropped)
             sample, linear = method.screen(reader)
+            method, sample, linear = method.with_noise(sample, linear)
         setup = cls(formula, reader, method, sample)
         vars(setup)["loss"] = reader.loss(setup.method, sample, None, linear)
         return setup

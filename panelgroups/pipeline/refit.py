@@ -229,7 +229,9 @@ class Refit:
             if draws is not None:
                 draws.params[:, at] = np.nan
         return Estimate(
-            grouped=grouped if correction is None else held_at(loss, grouped, params),
+            grouped=grouped
+            if correction is None
+            else self.plan.setup.method.with_factors(held_at(loss, grouped, params)),
             params=params,
             cov=cov,
             cov_description=covariance.description,

@@ -113,8 +113,10 @@ def coefficients(frame: pd.DataFrame, terms: Sequence[str], alpha: float, ax: An
         shift = 0 if pd.isna(group) else (group - (count + 1) / 2) * 0.6 / count
         heights = pd.Index(terms).get_indexer(part["term"]) + shift
         ax.hlines(heights, part["lower"], part["upper"], color=colour(group))
-        label = ("Common" if pd.isna(group) else f"Group {group}") * bool(count)
-        ax.plot(part["estimate"], heights, markersize=4, label=label or None, **_marks(group))
+        label = "Common" if pd.isna(group) else f"Group {group}"
+        ax.plot(
+            part["estimate"], heights, markersize=4, label=label if count else None, **_marks(group)
+        )
     ax.set_yticks(range(len(terms)), [_text(term) for term in terms])
     ax.set_ylim(len(terms) - 0.5, -0.5)
     return _finish(ax, f"Estimate and {100 * (1 - alpha):g}% interval", "")
@@ -191,3 +193,17 @@ def series(frame: pd.DataFrame, by_group: bool, up: str, ax: Any) -> "Figure":
             look = {"color": shade, "linestyle": _DASHES[number % len(_DASHES)], "label": name}
         ax.plot(at, values, **look)
     return _finish(ax, "Period" if frame.index.name is None else frame.index.name, up)
+
+
+def before_and_after(slopes: pd.DataFrame, groups: pd.Series, term: str, ax: Any) -> "Figure":
+    """A line for each entity, from its value in the first column to that in the second."""
+    ax = _axes(ax)
+    faint = float(np.clip(5 / np.sqrt(len(slopes)), 0.05, 0.8))
+    for group, part in slopes.groupby(groups.reindex(slopes.index)):
+        broken = np.column_stack([part, np.full(len(part), np.nan)]).ravel()
+        across = np.tile([0, 1, np.nan], len(part))
+        ax.plot(across, broken, ".-", color=colour(group), linewidth=0.6, alpha=faint)
+        ax.plot([], [], color=colour(group), label=f"Group {int(group)}")
+    ax.set_xticks([0, 1], [_text(name) for name in slopes.columns])
+    ax.set_xlim(-0.15, 1.15)
+    return _finish(ax, "", f"Own coefficient of {term}")

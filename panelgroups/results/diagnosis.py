@@ -40,19 +40,28 @@ class Diagnosis(Report):
     Attributes
     ----------
     verdict : str
-        "one slope", "continuum", "groups", "omitted factor" or, where the questions that decide
-        do not apply or disagree, "undecided".
+        "one slope", "continuum", "groups", "omitted factor", "explained" (by another rival) or,
+        where the questions that decide do not apply or disagree, "undecided".
+    call : str
+        The model to fit, as code for a frame called ``data``.
     table : DataFrame
         A row per check, with its ``question``, ``verdict``, ``figure``, the ``value`` that decided
         (a p-value, a count or an adjusted Rand index) and ``advice``. The index has ``slopes``,
-        ``structure``, ``homogeneous``, ``held_out``, each other classifier and criterion,
-        ``persistent``, ``unequal`` and ``correlated``.
+        ``structure``, ``challenge``, ``homogeneous``, ``held_out``, each other classifier and
+        criterion, ``persistent``, ``unequal`` and ``correlated``.
     """
 
-    def __init__(self, outcome: str, checks: Sequence[Check], verdict: str, reading: str) -> None:
+    def __init__(
+        self, outcome: str, checks: Sequence[Check], verdict: str, reading: str, call: str
+    ) -> None:
         rows = [[c.question, c.verdict, c.figure, c.advice] for c in checks]
         table = _Answers(["Question", "Verdict", "Figure", "Try"], rows, prose=True)
-        super().__init__(f"Diagnostics for {outcome}", [table], [f"Verdict: {verdict}. {reading}"])
+        super().__init__(
+            f"Diagnostics for {outcome}",
+            [table],
+            [f"Verdict: {verdict}. {reading}", f"The model to fit: {call}"],
+        )
+        self.call = call
         self.verdict = verdict
         self.table = pd.DataFrame(map(asdict, checks)).set_index("name").rename_axis("check")
 

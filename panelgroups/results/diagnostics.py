@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,7 +14,7 @@ from panelgroups.classifiers.base import Classifier
 from panelgroups.classifiers.classo import CLassoClassifier
 from panelgroups.classifiers.fusion import FusionClassifier
 from panelgroups.classifiers.kmeans import KMeansClassifier
-from panelgroups.exceptions import PanelDataError, Unsupported
+from panelgroups.exceptions import PanelDataError, PanelGroupsWarning, Unsupported, muted
 from panelgroups.factors.components import Grid
 from panelgroups.factors.count import robust_count
 from panelgroups.inference.homogeneity import TOO_FEW
@@ -24,7 +24,10 @@ from panelgroups.mixture.search import MixtureClassifier
 from panelgroups.noise.model import NoiseModel
 from panelgroups.pipeline import screening
 from panelgroups.pipeline.fit import Fit
+from panelgroups.postestimation.challenge import Trial
+from panelgroups.postestimation.request import Request
 from panelgroups.postestimation.tests import ResidualTest
+from panelgroups.results.challenge import Challenge, challenge_of, trial_of
 from panelgroups.results.diagnosis import Check, Diagnosis
 from panelgroups.selection.criteria import Candidate, Criteria
 from panelgroups.selection.search import Search
@@ -43,9 +46,16 @@ _READINGS = {
     "continuum": "Slopes differ, but by degrees: groups would only cut a range into pieces.",
     "groups": "Slopes fall into groups. The rows above say how firm they are.",
     "omitted factor": "Common shocks can fake or hide groups, so deal with them first.",
+    "explained": "What looked like groups is a term that is missing from everyone's equation.",
     "undecided": "Only least squares has the tests that tell groups from a continuum.",
 }
-Answer = tuple[str, str, float, str]  # verdict, figure, value, advice
+
+
+class Answer(NamedTuple):
+    verdict: str
+    figure: str
+    value: float
+    advice: str = ""
 
 
 def adjusted_rand(first: Array, second: Array) -> float:
@@ -56,6 +66,12 @@ def adjusted_rand(first: Array, second: Array) -> float:
     )
     chance = left * right / max(special.comb(len(first), 2), 1)
     return 1.0 if both == left == right else float((both - chance) / ((left + right) / 2 - chance))
+
+
+def _structure_of(found: Candidate) -> str:
+    if len(found.centers) > 1:
+        return "groups"
+    return "continuum" if found.has_spread else "one slope"
 
 
 def _p(pvalue: float) -> str:
@@ -73,9 +89,10 @@ class Diagnostics:
         questions = [
             ("slopes", "Do slopes differ at all?", self._slopes),
             ("structure", "Groups or a continuum?", self._structure),
+            ("challenge", "Do groups survive their rivals?", self._survival),
             ("homogeneous", "Is each group homogeneous?", self._homogeneous),
             ("held_out", "Do the groups differ on held-out periods?", self._held_out),
-            *self._rivals(),
+            *self._other_classifiers(),
             ("persistent", "Are errors persistent?", self._persistent),
             ("unequal", "Are error variances unequal?", self._unequal),
             ("correlated", "Are errors correlated across entities?", self._correlated),
@@ -86,22 +103,82 @@ class Diagnostics:
                 checks[name] = Check(name, question, *answer())
             except (Unsupported, PanelDataError) as refusal:
                 checks[name] = Check(name, question, "does not apply", str(refusal))
-        verdict = checks["structure"].verdict.removesuffix(" with a spread")
+        verdict, reading = self._verdict(checks)
+        outcome = self.fit.sample.names.outcome
+        return Diagnosis(outcome, [*checks.values()], verdict, reading, self._model_to_fit())
+
+    def _verdict(self, checks: dict[str, Check]) -> tuple[str, str]:
+        """With its reading."""
         if checks["correlated"].verdict == "yes":
-            verdict = "omitted factor"
-        verdict = verdict if verdict in _READINGS else "undecided"
-        reading = _READINGS[verdict]
+            return "omitted factor", _READINGS["omitted factor"]
+        if not self._is_least_squares:
+            if checks["challenge"].verdict == "explained":
+                return "explained", _READINGS["explained"]
+            return "undecided", _READINGS["undecided"]
+        verdict = _structure_of(self._mixture)
+        challenge = self._challenge
+        if challenge is not None and challenge.rivals:
+            had_groups = verdict == "groups" or self.results.n_groups > 1
+            verdict = _structure_of(self._challenged_mixture)
+            if challenge.verdict == "undecided":
+                return "undecided", challenge.sentence
+            if had_groups and verdict != "groups":
+                return "explained", _READINGS["explained"]
+            return verdict, f"Allowing for the rivals: {_READINGS[verdict]}"
         if (conflict := self._conflict(verdict, checks["slopes"])) is not None:
-            verdict = "undecided"
-            reading = conflict
-        elif verdict in ("groups", "one slope") and (verdict == "groups") != (
-            self.results.n_groups > 1
-        ):
-            reading = (
+            return "undecided", conflict
+        count = len(self._mixture.centers)
+        if verdict != "continuum" and (count > 1) != (self.results.n_groups > 1):
+            return verdict, (
                 f"This fit has {self.results.n_groups} group(s), but the mixture, which models "
-                f"the noise, finds {checks['structure'].value:.0f}. {reading}"
+                f"the noise, finds {count}. {_READINGS[verdict]}"
             )
-        return Diagnosis(self.fit.sample.names.outcome, [*checks.values()], verdict, reading)
+        return verdict, _READINGS[verdict]
+
+    @cached_property
+    def _trial(self) -> Trial:
+        return trial_of(self.fit, None)
+
+    @cached_property
+    def _challenge(self) -> Challenge | None:
+        try:
+            with muted(PanelGroupsWarning):
+                return challenge_of(self.results, self.fit, self._trial)
+        except (Unsupported, PanelDataError):
+            return None
+
+    def _survival(self) -> Answer:
+        self.fit.plan.setup.refuse("challenge")
+        if (challenge := self._challenge) is None:
+            raise PanelDataError("The model cannot be fitted with its rivals. See challenge().")
+        advice = "; ".join(remedy for steps in self._trial.remedies.values() for remedy in steps)
+        return Answer(challenge.verdict, challenge.sentence, len(challenge.rivals), advice)
+
+    @cached_property
+    def _challenged_mixture(self) -> Candidate:
+        if self._challenge is None or self._trial.last is self._trial.first:
+            return self._mixture
+        bench = self._trial.last
+        loss = bench.setup.loss
+        if not isinstance(loss, LeastSquares):  # it has factors, which are held where they are
+            loss = LeastSquares(bench.panel)
+        noise, loss = bench.setup.modelled(loss)
+        return self._search(MixtureClassifier(noise), loss, "bic")
+
+    def _model_to_fit(self) -> str:
+        """The request with the rivals allowed for; as a mixture, if that tells another story."""
+        if self._challenge is None:
+            return Request.of(self.fit).call
+        request = self._trial.request
+        if not self._is_least_squares or not self.fit.plan.classifies:
+            return request.call
+        found = self._challenged_mixture
+        if not found.has_spread and len(found.centers) == self._challenge.results.n_groups:
+            return request.call
+        if self.fit.chosen.maximum is not None:
+            return request.call
+        arguments = {k: v for k, v in request.model_arguments.items() if k != "noise"}
+        return replace(request, name="mixture", model_arguments=arguments, fit_arguments={}).call
 
     def _conflict(self, verdict: str, slopes: Check) -> str | None:
         """Why no verdict stands, where the test of equal slopes and the mixture disagree."""
@@ -147,8 +224,10 @@ class Diagnostics:
         (pvalue,) = self._pvalues(np.zeros(self.fit.sample.panel.n_units, np.int64))
         figure = f"Robust test of equal slopes: {_p(pvalue)}."
         if pvalue < _LEVEL:
-            return "yes", figure, pvalue, ""
-        return "no evidence", figure, pvalue, ("n_groups=1" if self.results.n_groups > 1 else "")
+            return Answer("yes", figure, pvalue)
+        return Answer(
+            "no evidence", figure, pvalue, "n_groups=1" if self.results.n_groups > 1 else ""
+        )
 
     def _search(self, classifier: Classifier, loss: Loss, ic: str = "icl") -> Candidate:
         blank = {"n_groups": None, "penalty": None, "ic_penalty": None, "refine": False}
@@ -164,20 +243,18 @@ class Diagnostics:
 
     def _structure(self) -> Answer:
         found = self._mixture
-        count = len(self._mixture.centers)
-        has_spread = found.maximum is not None and found.maximum.spread is not None
-        spread = "with" if has_spread else "without"
+        count = len(found.centers)
+        verdict = _structure_of(found)
+        spread = "with" if found.has_spread else "without"
         figure = f"The mixture's BIC chooses {count} group(s) {spread} a spread."
-        if count == 1:
-            verdict = "continuum" if has_spread else "one slope"
-            advice = "model.mean_group(), or smf.mixture" if has_spread else "n_groups=1"
-            return verdict, figure, count, advice * (has_spread or self.results.n_groups > 1)
-        is_news = (has_spread or count != self.results.n_groups) and not self.fit.chosen.maximum
-        return (
-            "groups" + (" with a spread" if has_spread else ""),
-            figure,
-            count,
-            ("smf.mixture" if is_news else ""),
+        if verdict == "continuum":
+            return Answer(verdict, figure, count, "model.mean_group(), or smf.mixture")
+        if verdict == "one slope":
+            return Answer(verdict, figure, count, "n_groups=1" if self.results.n_groups > 1 else "")
+        is_news = found.has_spread or count != self.results.n_groups
+        advice = "smf.mixture" if is_news and self.fit.chosen.maximum is None else ""
+        return Answer(
+            "groups with a spread" if found.has_spread else "groups", figure, count, advice
         )
 
     def _homogeneous(self) -> Answer:
@@ -186,8 +263,8 @@ class Diagnostics:
         pvalue = min(pvalues[worst] * np.isfinite(pvalues).sum(), 1.0)
         figure = f"Least so is group {worst + 1}: {_p(pvalue)}, after Bonferroni's correction."
         if pvalue >= _LEVEL:
-            return "yes", figure, pvalue, ""
-        return "no", figure, pvalue, "a larger n_groups, or the mixture's spread=True"
+            return Answer("yes", figure, pvalue)
+        return Answer("no", figure, pvalue, "a larger n_groups, or the mixture's spread=True")
 
     def _held_out(self) -> Answer:
         if self.results.n_groups == 1 or not self.fit.sample.names.grouped:
@@ -200,10 +277,10 @@ class Diagnostics:
             raise PanelDataError("Half of the periods do not determine the groups' slopes.")
         how = "Classified on early periods, tested on late ones" if estimated else "Groups given"
         if pvalue < 5 * _LEVEL:  # half the periods give it little power
-            return "yes", f"{how}: {_p(pvalue)}.", pvalue, ""
-        return "no evidence", f"{how}: {_p(pvalue)}.", pvalue, "a smaller n_groups"
+            return Answer("yes", f"{how}: {_p(pvalue)}.", pvalue)
+        return Answer("no evidence", f"{how}: {_p(pvalue)}.", pvalue, "a smaller n_groups")
 
-    def _rivals(self) -> Iterator[tuple[str, str, Callable[[], Answer]]]:
+    def _other_classifiers(self) -> Iterator[tuple[str, str, Callable[[], Answer]]]:
         plan = self.fit.plan
         rivals = {
             "classo": lambda: self._search(CLassoClassifier(), self._sorter),
@@ -245,7 +322,7 @@ class Diagnostics:
         verdict, figure, value, advice = self._agrees(found)
         if found.n_groups == max(item.n_groups for item in search.candidates):
             figure += " That is the most that was tried."
-        return verdict, figure, value, (f"ic={criterion!r}" if advice else "")
+        return Answer(verdict, figure, value, f"ic={criterion!r}" if advice else "")
 
     def _agrees(self, found: Candidate) -> Answer:
         active = self.fit.sample.panel.active
@@ -255,10 +332,10 @@ class Diagnostics:
         )
         figure = f"{count} group(s); adjusted Rand index {index:.2f}."
         if count != self.results.n_groups:
-            return "no", figure, index, f"n_groups={count}, and report both"
+            return Answer("no", figure, index, f"n_groups={count}, and report both")
         if index < _ALIKE:
-            return "only their number", figure, index, "conf_set_membership()"
-        return "yes", figure, index, ""
+            return Answer("only their number", figure, index, "conf_set_membership()")
+        return Answer("yes", figure, index)
 
     def _remedy(self, otherwise: str) -> str:
         try:
@@ -272,23 +349,23 @@ class Diagnostics:
         figure = f"{test.name} = {test.statistic:.2f}, {_p(test.pvalue)}"
         figure += f"; correlation {round(test.correlation, 2) + 0:.2f}."
         if test.pvalue >= _LEVEL:
-            return "no evidence", figure, test.pvalue, ""
+            return Answer("no evidence", figure, test.pvalue)
         if self._is_least_squares and self._modelled[0].partials is not None:
             figure += (
                 " The first three checks filter that out. If lags are missing from the model, "
                 "they then compare short-run slopes."
             )
-            return "yes", figure, test.pvalue, self._remedy("more lags") or "adding lags"
+            return Answer("yes", figure, test.pvalue, self._remedy("more lags") or "adding lags")
         advice = "deeper lags as instruments" if self.fit.spec.terms.instruments else "more lags"
-        return "yes", figure, test.pvalue, advice
+        return Answer("yes", figure, test.pvalue, advice)
 
     def _unequal(self) -> Answer:
         noise, loss = self._modelled
         if np.isinf(noise.prior.df):
-            return "no evidence", "BIC prefers one variance for all.", 1.0, ""
+            return Answer("no evidence", "BIC prefers one variance for all.", 1.0)
         low, high = np.sqrt(np.quantile(np.asarray(loss.panel.variances), [0.1, 0.9]))
         figure = f"The middle 80% of the entities' deviations span a factor of {high / low:.1f}."
-        return "yes", figure, high / low, self._remedy("")
+        return Answer("yes", figure, high / low, self._remedy(""))
 
     def _correlated(self) -> Answer:
         spec = self.fit.spec
@@ -298,7 +375,9 @@ class Diagnostics:
         test = self.cross_dependence()
         if not self.removes_common_shocks and test.pvalue < _LEVEL:
             figure = f"{test.name} = {test.statistic:.2f}, {_p(test.pvalue)}."
-            return "yes", figure, test.pvalue, "time_effects=True, cce=True or n_factors='auto'"
+            return Answer(
+                "yes", figure, test.pvalue, "time_effects=True, cce=True or n_factors='auto'"
+            )
         grid = Grid(panel)
         table = grid.wide(self.results.resid.to_numpy()[self.fit.sample.rows])
         count = robust_count(lambda _: table, grid, screening.max_factors(panel))
@@ -306,10 +385,7 @@ class Diagnostics:
         if not self.removes_common_shocks:  # loadings of both signs cancel in CD
             figure = f"{test.name} = {test.statistic:.2f}, {_p(test.pvalue)}. {figure}"
         if not count:
-            return "no evidence", figure, count, ""
-        return (
-            "yes",
-            figure,
-            count,
-            "n_factors='auto'" if spec.cce else "cce=True or more n_factors",
+            return Answer("no evidence", figure, count)
+        return Answer(
+            "yes", figure, count, "n_factors='auto'" if spec.cce else "cce=True or more n_factors"
         )

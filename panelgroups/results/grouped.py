@@ -45,6 +45,7 @@ from panelgroups.report import drawing
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Number, Report, Row, Table
 from panelgroups.results.base import Contents, cached_statistic
+from panelgroups.results.challenge import Challenge, challenge_of, trial_of
 from panelgroups.results.curves import curve_frame, find_curve
 from panelgroups.results.derived import Combinable, DerivedResults
 from panelgroups.results.diagnosis import Diagnosis
@@ -985,10 +986,29 @@ class GroupedResults(Combinable):
         """The best candidate for each number of groups, ready to export."""
         return criterion_report({"": self._fit}, title)
 
+    def challenge(self, rivals: str | Sequence[str] | None = None) -> Challenge:
+        """Test whether the groups are only a model that is wrong in the same way for everyone.
+
+        Each rival is tested on the entities' own regressions, or for a likelihood at the fitted
+        groups. The one that explains most is allowed for, and the tests are repeated until none is
+        significant at 1%. The same estimator then searches for groups again.
+
+        Parameters
+        ----------
+        rivals : str or sequence of str, optional
+            Some of "shocks", "trends", "curvature", "break" and "dynamics"; by default all.
+
+        Returns
+        -------
+        Challenge
+        """
+        return challenge_of(self, self._fit, trial_of(self._fit, rivals))
+
     def diagnose(self) -> Diagnosis:
         """One table of the questions that a referee will ask, with answers and what to try next.
 
-        It tests whether slopes differ, fits the mixture to tell groups from a continuum, tests
+        It tests whether slopes differ, fits the mixture to tell groups from a continuum, runs
+        :meth:`challenge`, tests
         each group and then the groups on held-out periods, runs the other classifiers with their
         defaults, and looks for persistent, unequal and correlated errors. A question that does
         not apply to the model says so.

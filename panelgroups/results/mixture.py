@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import Unavailable
 from panelgroups.mixture.estimation import MixtureEstimate
 from panelgroups.mixture.inference import new_probabilities
+from panelgroups.mixture.reparametrisation import MixtureFit
 from panelgroups.mixture.search import MixtureClassifier
 from panelgroups.postestimation import prediction
 from panelgroups.report.columns import Column, side_by_side
@@ -169,6 +170,10 @@ class MixtureResults(GroupedResults):
 
     def _extra_notes(self) -> list[str]:
         notes = [_FINDINGS[self.structure].format(self.n_groups)]
+        if (shape := self._mixture.fit.shape) is not None:
+            notes.append(
+                f"The continuum is {shape}. Its centre and spread are those of a bell-shaped fit."
+            )
         if self.n_groups > 1 and self._fit.plan.classifies:
             notes.append(
                 f"{self.expected_misclassified:.1f} of {len(self.groups)} entities are expected to "
@@ -186,13 +191,16 @@ class MixtureResults(GroupedResults):
         table.insert(1, "spread", [fit.spread is not None for fit in fits])
         table.insert(3, "llf", [fit.llf for fit in fits])
         table.insert(4, "bic", [fit.bic for fit in fits])
+        table["shape"] = [cast(MixtureFit, fit).shape or "" for fit in fits]
         return table
 
     def _new_losses(self, new: Sample) -> Array:
         classifier = self._fit.plan.classifier
         grouped = self._estimate.grouped
         assert isinstance(classifier, MixtureClassifier)
-        loss = self._loss.on(prediction.alone(grouped, new.panel, classifier.noise))
+        loss = self._loss.on(
+            prediction.alone(grouped, new.panel.with_factors(grouped.factors), classifier.noise)
+        )
         fit = replace(
             self._mixture.fit, centers=grouped.centers, common=np.zeros(0), effects=np.zeros(0)
         )

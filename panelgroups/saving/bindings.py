@@ -33,6 +33,7 @@ from panelgroups.inference.covariance.kinds import (
 from panelgroups.inference.instruments import InstrumentTests
 from panelgroups.losses.values import GroupFit
 from panelgroups.mixture.estimation import MixtureEstimate
+from panelgroups.mixture.method import MixtureMethod
 from panelgroups.mixture.reparametrisation import MixtureFit
 from panelgroups.mixture.search import MixtureClassifier
 from panelgroups.models.additive import Additive
@@ -136,6 +137,7 @@ _bind(schema.WHITENING_SHIFT, Shift)
 _bind(schema.NOISE, NoiseModel, kind="asked_for", partials="partial_autocorrelations")
 _METHOD = {"spec": "specification"}
 _bind(schema.PLAIN_METHOD, Method, **_METHOD)
+_bind(schema.MIXTURE_METHOD, MixtureMethod, **_METHOD)
 _bind(schema.QUANTILE_METHOD, CheckLoss, **_METHOD)
 _bind(schema.COINTEGRATION, Cointegration, **_METHOD, n_integrated="n_integrated_factors")
 _bind(schema.ERROR_CORRECTION, ReducedRank, **_METHOD)

@@ -176,6 +176,8 @@ def _check_noise(fit: Fit) -> None:
     size = panel.x.shape[1]
     is_mixture = method.name == "mixture"
     require((noise is None) == (panel.variances is None) == (panel.variance_dfs is None))
+    held, factors = getattr(method, "factors", None), estimate.grouped.factors
+    require(held is None or (factors is not None and held.shape == factors.shape))
     require(noise is None or noise.partials is None or len(noise.partials) == 2)
     mixture = cast(MixtureEstimate | None, estimate.details)
     fits = [cast(MixtureFit | None, item.maximum) for item in fit.search.candidates] + [

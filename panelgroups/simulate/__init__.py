@@ -6,6 +6,7 @@ from panelgroups.simulate.membership import dzemski_okui
 from panelgroups.simulate.networks import SimulatedNetwork, zhou_groups, zhou_network
 from panelgroups.simulate.noise import noisy, real_noise
 from panelgroups.simulate.nonstationary import huang_cointegration, huang_ecm, huang_factors
+from panelgroups.simulate.rivals import rival
 from panelgroups.simulate.slopes import mehrabani, su_shi_phillips
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "nmi",
     "noisy",
     "real_noise",
+    "rival",
     "su_shi_phillips",
     "time_varying",
     "zhou_additive",

@@ -71,6 +71,7 @@ _METHOD: dict[str, Shape] = {
     "noise": Maybe(NOISE),
 }
 PLAIN_METHOD = record(name=str, **_METHOD)
+MIXTURE_METHOD = record(name=("mixture",), **_METHOD, factors=Maybe(MATRIX))
 QUANTILE_METHOD = record(name=("grouped_quantreg",), **_METHOD)
 COINTEGRATION = record(
     name=("coint",), **_METHOD, n_integrated_factors=int, counts_integrated=Later(bool)
@@ -80,6 +81,7 @@ ADDITIVE = record(name=("additive",), **_METHOD, functions=TEXTS)
 METHOD = Choice(
     {
         "plain": PLAIN_METHOD,
+        "mixture": MIXTURE_METHOD,
         "quantile": QUANTILE_METHOD,
         "cointegration": COINTEGRATION,
         "error correction": ERROR_CORRECTION,
@@ -234,6 +236,7 @@ MIXTURE_FIT = record(
     spread=Maybe(MATRIX),
     llf=float,
     bic=float,
+    shape=Later(Maybe(str)),
 )
 CANDIDATE = record(
     n_groups=int,

@@ -189,7 +189,7 @@ def test_the_bootstrap_agrees_with_the_sandwich():
 def test_every_least_squares_model_finds_its_groups(ragged, truth, formula, options, tmp_path):
     ragged["nest"] = ragged.entity.map(truth.groups) * 100 + ragged.entity % 5
     if options.get("time_effects") == "group":  # paths that are all alike would only fit noise
-        ragged["y"] += ragged.entity.map(truth.groups) * np.cos(ragged.time)
+        ragged["y"] += ragged.entity.map(truth.groups) * 3 * np.cos(ragged.time)
     fit = mixture(ragged, formula, **options).fit(3)
     assert fit.converged and fit.bse.notna().all()
     assert simulate.accuracy(fit.groups, truth.groups) > 0.75

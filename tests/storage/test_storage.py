@@ -161,7 +161,7 @@ def test_newer_and_damaged_files_get_a_clear_error(path):
         with pytest.raises(StorageError, match="damaged"):
             panelgroups.load(path)
     path.write_bytes(whole)
-    rewrite(path, '"version": 2', '"version": 3')
+    rewrite(path, '"version": 3', '"version": 4')
     with pytest.raises(StorageError, match="version 3.*Upgrade"):
         panelgroups.load(path)
 

@@ -10,7 +10,17 @@ import numpy as np
 from panelgroups.exceptions import UntrustedFormulaError
 
 CONTRASTS = {"Treatment", "Sum", "Diff", "Helmert", "Poly"}
-ROW_WISE = {"L", "D", "F", "lags", "I", "C", "abs", *CONTRASTS}  # these look at one entity only
+ROW_WISE = {
+    "L",
+    "D",
+    "F",
+    "lags",
+    "since",
+    "I",
+    "C",
+    "abs",
+    *CONTRASTS,
+}  # these look at one entity only
 FUNCTIONS = {"center", "standardize", "scale", "bs", "cr", "cc", "te", *ROW_WISE}
 # By the most arguments that they may take: one more would be an array to overwrite.
 _BY_COUNT = {

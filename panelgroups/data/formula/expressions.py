@@ -143,6 +143,9 @@ class Expression:
         is_lags = getattr(node.func, "id", "") == "lags" and not callable(self.names.get("lags"))
         if is_lags and self.keys is not None:
             return self._lags(node, self.keys)
+        is_since = getattr(node.func, "id", "") == "since" and not callable(self.names.get("since"))
+        if is_since and self.keys is not None:
+            return self._since(node, self.keys)
         template, children = _template(node)
         operands = [self._node(child, rows) for child in children]
         if isinstance(node.func, ast.Name):
@@ -194,6 +197,18 @@ class Expression:
             change = _in_range(np.subtract, [part.value for part in parts])
             shifted = Operand.of(change, parts, self._n_rows, inherits=True)
         return shifted if self.propagates else replace(shifted, value=shifted.with_gaps())
+
+    def _since(self, node: ast.Call, keys: Keys) -> Operand:
+        """One from a period on, and zero before it."""
+        if len(node.args) != 1 or node.keywords or keys.axis is None:
+            raise TypeError("since() takes one period, and needs time=")
+        period = self._node(node.args[0], None).value
+        known = keys.axis.known
+        matches = (
+            np.zeros(0) if known is None else known[known.index.map(str) == str(period)].to_numpy()
+        )
+        first = matches[0] if len(matches) else keys.axis.locate("since", pd.Index([period]))[0]
+        return Operand(1.0 * (keys.time >= first), from_columns=True)
 
     def _lags(self, node: ast.Call, keys: Keys) -> Operand:
         """A column for each lag, with zeros where it does not exist."""
