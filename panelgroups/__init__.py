@@ -19,12 +19,14 @@ from panelgroups.models.classo import CLasso
 from panelgroups.models.coint import CointegratedCLasso
 from panelgroups.models.ecm import GroupedECM
 from panelgroups.models.kmeans import GroupedKMeans
+from panelgroups.models.latent_class import LatentClassModel
 from panelgroups.models.mixture import GroupedMixture
 from panelgroups.models.pagfl import PAGFL
 from panelgroups.models.quantreg import GroupedQuantReg
 from panelgroups.network.groups import GroupInteraction
 from panelgroups.network.heterogeneous import NetworkInteraction
 from panelgroups.network.results import GroupInteractionResults, NetworkResults
+from panelgroups.postestimation.classes import LikelihoodRatioTest
 from panelgroups.postestimation.tests import HomogeneityTest, ResidualTest
 from panelgroups.results.additive import AdditiveResults
 from panelgroups.results.base import load
@@ -37,6 +39,7 @@ from panelgroups.results.distributed import DaskResults
 from panelgroups.results.error_correction import ECMResults
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
+from panelgroups.results.latent_class import LatentClassResults
 from panelgroups.results.likelihood import GroupedLikelihoodResults, PartialEffects
 from panelgroups.results.mean_group import MeanGroupResults
 from panelgroups.results.membership import MembershipSet
@@ -70,6 +73,9 @@ __all__ = [
     "GroupedResults",
     "HomogeneityTest",
     "IdentificationWarning",
+    "LatentClassModel",
+    "LatentClassResults",
+    "LikelihoodRatioTest",
     "MeanGroupResults",
     "MembershipSet",
     "MixtureResults",

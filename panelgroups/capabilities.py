@@ -118,8 +118,8 @@ LIMITS = (
     ),
     Limit(
         "mixture",
-        ("family", "instruments"),
-        "Its likelihood is that of least squares. Use classo or kmeans.",
+        ("instruments",),
+        "It needs a likelihood. Use classo or kmeans.",
     ),
     Limit(
         "held factors",

@@ -59,7 +59,7 @@ def add_model(model: type[Any], spec: ModelSpec) -> None:
 
 
 def model_class(name: str) -> type[Any]:
-    return _MODELS[name][0]
+    return STANDALONE.get(name) or _MODELS[name][0]
 
 
 def model_spec(name: str) -> ModelSpec:
@@ -80,3 +80,7 @@ def manual_grid() -> str:
     for first, *others in rows:
         lines += [f"   * - {first}", *(f"     - {cell}" for cell in others)]
     return "\n".join(lines) + "\n"
+
+
+# Models whose estimates are no ``Fit``; see ``models/standalone.py``.
+STANDALONE: dict[str, type[Any]] = {}

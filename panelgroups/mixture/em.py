@@ -4,7 +4,7 @@ The loop owns the shares and the acceleration. What a group is belongs to its ``
 Arrays over groups and units have the groups first.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Generic, Protocol, TypeVar
 
@@ -21,6 +21,12 @@ class Parameters:
     logits: Array  # (groups, traits)
     root: Array  # symmetric, with ``S = axes root root axes'``; empty without a spread
     shared: Array
+    # The log of the error variance over its first estimate; empty where that is held.
+    log_variance: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def variance(self) -> float:
+        return float(np.exp(self.log_variance.sum()))
 
     @cached_property
     def flat(self) -> Array:
@@ -28,7 +34,7 @@ class Parameters:
 
     @property
     def _parts(self) -> tuple[Array, ...]:
-        return self.centers, self.logits, self.root, self.shared
+        return self.centers, self.logits, self.root, self.shared, self.log_variance
 
     def at(self, flat: Array) -> "Parameters":
         parts = []
@@ -88,6 +94,7 @@ class Mixture(Generic[Kind]):
     components: Kind
     traits: Array | None = None  # (units, traits), starting with ones
     allowed: Array | None = None  # (groups, units): the groups that each unit can be in
+    weights: Array | None = None  # of the units in the log-likelihood
 
     def log_shares(self, logits: Array) -> Array:
         index = logits if self.traits is None else logits @ self.traits.T
@@ -105,7 +112,10 @@ class Mixture(Generic[Kind]):
         responsibilities = np.exp(joint - largest)
         totals = responsibilities.sum(axis=0)
         responsibilities /= totals
-        log_likelihood = float((largest + np.log(totals)).sum()) + densities.offset
+        by_unit = largest + np.log(totals)
+        if self.weights is not None:
+            by_unit *= self.weights
+        log_likelihood = float(by_unit.sum()) + densities.offset
         return Posterior(params, log_likelihood, np.exp(log_shares), responsibilities, densities)
 
     def m_step(self, posterior: Posterior) -> Parameters:

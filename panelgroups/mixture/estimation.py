@@ -93,7 +93,9 @@ class MixtureRefit(Refit):
         if known is not None:
             coordinates = replace(coordinates, known=assignment.labels)
         self.fit = fit.of_groups(order)
-        if (asked := maximum_of(chosen)).shape is not None:  # its mean and spread are the normal's
+        asked = maximum_of(chosen)
+        self.fit = replace(self.fit, n_starts=asked.n_starts, n_best_starts=asked.n_best_starts)
+        if asked.shape is not None:  # its mean and spread are the normal's
             self.fit = replace(self.fit, llf=asked.llf, bic=asked.bic, shape=asked.shape)
         self.information = Information(
             coordinates, coordinates.problem.e_step(posterior.params.of_groups(order))

@@ -39,7 +39,9 @@ class Information:
         place = params.at(np.arange(params.flat.size))
         upper = np.triu_indices(len(params.root))
         roots = identity[:, place.root[upper]] + identity[:, place.root.T[upper]]
-        others = np.concatenate([place.centers.ravel(), place.logits[1:].ravel(), place.shared])
+        others = np.concatenate(
+            [place.centers.ravel(), place.logits[1:].ravel(), place.shared, place.log_variance]
+        )
         return np.hstack([identity[:, others], roots])
 
     def scores(self, posterior: Posterior, corrected: bool = False) -> Array:
@@ -82,6 +84,7 @@ class Information:
             logits.reshape(count, -1),
             roots,
             shared,
+            problem.components.variance_scores(posterior),
         ]
         return np.hstack(parts)
 
@@ -92,12 +95,13 @@ class Information:
         params = self.maximum.params
 
         def slope(move: Array) -> Array:
-            return self.scores(problem.e_step(params.at(params.flat + move))).sum(axis=0)
+            moved = params.at(params.flat + move)
+            total = self.scores(problem.e_step(moved)).sum(axis=0)
+            more = problem.components.residual_gradient(moved)
+            total[len(total) - len(more) :] += more
+            return total
 
         columns = np.transpose([slope(-_STEP * move) - slope(_STEP * move) for move in self.free.T])
-        if problem.components.shared is not None:
-            size = len(params.shared)
-            columns[-size:] += 2 * _STEP * problem.components.shared.gram @ self.free[-size:]
         curvature = self.free.T @ columns / (2 * _STEP)
         return (curvature + curvature.T) / 2
 
@@ -121,10 +125,17 @@ class Information:
 
     def influence(self) -> Array:
         """Unit by parameter: what each adds to the error of the estimates."""
-        scores = self.scores(self.maximum, corrected=True)
-        shared = self.maximum.params.shared
-        if len(shared):
-            scores[:, -len(shared) :] += self.coordinates.residual_scores(shared)
+        params, scores = self.maximum.params, self.scores(self.maximum, corrected=True)
+        place = params.at(np.arange(params.flat.size))
+        if len(params.shared):
+            scores[:, place.shared] += (
+                self.coordinates.residual_scores(params.shared) / params.variance
+            )
+        if params.log_variance.size:
+            scores[:, -1] += self.coordinates.estimates.squares / params.variance / 2
+            scores[:, -1] -= scores[
+                :, -1
+            ].mean()  # those squares are from before the shared terms moved
         return scores @ self.inverse
 
     def covariance(self, clusters: Sequence[Array] | None) -> Array:
@@ -204,14 +215,17 @@ def _half(
     loss = coordinates.loss.on(panel.keep(rows))
     half = Reparametrisation(loss, standard_estimates(loss))
     present = np.add.reduceat(rows, panel.unit_starts[:-1], dtype=int) > 0
-    return half, half.from_data(coordinates.to_data(posterior.params, 0.0, 0.0, 0)), present
+    held = replace(posterior.params, log_variance=np.zeros(0))  # its spread is relative already
+    return half, half.from_data(coordinates.to_data(held, 0.0, 0.0, 0)), present
 
 
 def half_panel_params(coordinates: Reparametrisation, posterior: Posterior, rows: Array) -> Array:
     """The reported parameters from some rows, with every unit's weights in the groups held."""
     panel = coordinates.loss.panel
     half, params, present = _half(coordinates, posterior, rows)
-    centers, shared = half.problem.components.coefficients(params, posterior.weights[:, present])
+    centers, shared = half.problem.components.coefficients(
+        params, posterior.weights[:, present] * posterior.params.variance
+    )
     fit = half.to_data(replace(params, centers=centers, shared=shared), 0.0, 0.0, 0)
     return np.append(fit.centers[:, : panel.x.shape[1]], fit.common)
 
@@ -227,6 +241,6 @@ def new_probabilities(fitted: Reparametrisation, loss: Loss, fit: MixtureFit) ->
         estimates = replace(estimates, variance_dfs=modelled_dfs(panel))
     if fitted.estimates.excess is not None:
         estimates = estimates.with_excess(fitted.estimates.excess)
-    coordinates = Reparametrisation(loss, estimates)
+    coordinates = Reparametrisation(loss, estimates, None, fitted.estimates_variance)
     probabilities = coordinates.problem.e_step(coordinates.from_data(fit)).responsibilities
     return np.where(estimates.ranks > 0, probabilities, 1 / len(probabilities))

@@ -38,6 +38,9 @@ class OwnEstimates:
     variance_dfs: Array
     axes: Array  # (p, s), orthonormal: the directions in which there can be a spread
     shared: Shared | None = None
+    # Where the error variance is estimated too: (units, 2), each one's residual sum of squares and
+    # its rows. The spread is then relative to that variance.
+    residuals: Array | None = None
 
     @cached_property
     def grams(self) -> Array:
@@ -64,7 +67,8 @@ class OwnEstimates:
     def take(self, units: Array) -> "OwnEstimates":
         parts = (self.roots, self.scores, self.ranks, self.variance_dfs)
         roots, scores, ranks, variance_dfs = (part[units] for part in parts)
-        return OwnEstimates(roots, scores, ranks, variance_dfs, self.axes)
+        residuals = None if self.residuals is None else self.residuals[units]
+        return OwnEstimates(roots, scores, ranks, variance_dfs, self.axes, None, residuals)
 
     def holding(self, shared: Array) -> "OwnEstimates":
         if self.shared is None:
@@ -84,13 +88,46 @@ class OwnEstimates:
         tails = self._tails
         return -distances / 2 if tails is None else -tails[1] * np.log1p(distances * tails[0])
 
+    def _gain(self, shared: Array) -> float:
+        """Half of what the shared terms take from the own regressions' sum of squares."""
+        if self.shared is None:
+            return 0.0
+        return float((self.shared.linear - self.shared.gram @ shared / 2) @ shared)
+
+    def _squares(self, shared: Array) -> float:
+        return float(np.asarray(self.residuals)[:, 0].sum()) - 2 * self._gain(shared)
+
+    def residual_gradient(self, params: Parameters) -> Array:
+        """Of the own regressions' residuals' log density, in the shared terms and the log
+        variance.
+        """
+        shared = (
+            np.zeros(0)
+            if self.shared is None
+            else self.shared.linear - self.shared.gram @ params.shared
+        )
+        by_variance = [self._squares(params.shared) / 2] if params.log_variance.size else []
+        return np.append(shared, by_variance) / params.variance
+
+    def variance_scores(self, posterior: Posterior) -> Array:
+        """(units, 1 or 0): in the log variance, without the residuals' sums of squares."""
+        if self.residuals is None:
+            return np.zeros((len(self.ranks), 0))
+        fitted = -np.sum(posterior.responsibilities * posterior.densities.log_prob, axis=0)
+        return (fitted - self.residuals[:, 1] / 2)[:, None]
+
     def log_prob(self, params: Parameters) -> Densities:
         """The statistics are the marginal Gram matrices, (units, p + 1, p + 1)."""
         grams, volume = self._marginal(params.root, params.shared)
         distances = _distances(grams, params.centers)
-        offset = -volume
-        if self.shared is not None:
-            offset += (self.shared.linear - self.shared.gram @ params.shared / 2) @ params.shared
+        if params.log_variance.size:
+            squares, n_rows = np.asarray(self.residuals).sum(axis=0)
+            left = self._squares(params.shared) / params.variance + n_rows * params.log_variance[0]
+            precisions = np.full(distances.shape, 1 / params.variance)
+            return Densities(
+                -distances * precisions / 2, (squares - left) / 2 - volume, grams, precisions
+            )
+        offset = -volume + self._gain(params.shared)
         if self._tails is None:
             return Densities(-distances / 2, offset, grams)
         inverse_df, power = self._tails
@@ -103,7 +140,7 @@ class OwnEstimates:
         params = posterior.params
         grams = posterior.densities.statistics
         root = posterior.params.root
-        centers, shared = self.coefficients(params, posterior.weights, grams)
+        centers, shared = self.coefficients(params, posterior.weights * params.variance, grams)
         if root.size:
             if self.shared is not None:
                 grams = self._marginal(root, shared)[0]
@@ -112,7 +149,12 @@ class OwnEstimates:
                 for m in spread_moments(grams, centers, posterior.weights)
             )
             root = _next_root(root, total, outer)
-        return replace(params, centers=centers, root=root, shared=shared)
+        params = replace(params, centers=centers, root=root, shared=shared)
+        if self.residuals is None:
+            return params
+        distances = _distances(self._marginal(root, shared)[0], centers)
+        squares = np.vdot(posterior.responsibilities, distances) + self._squares(shared)
+        return replace(params, log_variance=np.log([squares / self.residuals[:, 1].sum()]))
 
     def whitened(self, params: Parameters) -> tuple[Array, Array, Array]:
         """Roots, scores and loadings for which the scale matrix is the identity."""

@@ -31,6 +31,9 @@ class MixtureFit:
     llf: float
     bic: float
     shape: str | None = None  # of a continuum that is not normal; ``llf`` and ``bic`` are its own
+    variance: float = 1.0  # of the errors, over that of the own regressions
+    n_starts: int = 1
+    n_best_starts: int = 1  # of them reached this maximum
 
     def of_groups(self, groups: Array) -> "MixtureFit":
         return replace(self, centers=self.centers[groups], logits=self.logits[groups])
@@ -43,6 +46,16 @@ class Reparametrisation:
     loss: LeastSquares
     estimates: UnitEstimates
     known: Array | None = None  # labels
+    estimates_variance: bool = False  # with the other parameters, as full maximum likelihood does
+
+    @property
+    def _residuals(self) -> Array | None:
+        if not self.estimates_variance:
+            return None
+        panel = self.loss.panel
+        return np.column_stack(
+            [self.estimates.squares, np.bincount(panel.unit, panel.lengths - self.loss.ranks)]
+        )
 
     @cached_property
     def problem(self) -> Problem:
@@ -60,6 +73,7 @@ class Reparametrisation:
             estimates.variance_dfs,
             self._slopes[0],
             shared,
+            self._residuals,
         )
         return Mixture(components, traits, allowed)
 
@@ -191,7 +205,7 @@ class Reparametrisation:
         width = len(params.root)
         if width:
             factor = np.linalg.solve(self._slopes[1], params.root)
-            spread = factor @ factor.T
+            spread = params.variance * factor @ factor.T
         count = (
             params.centers.size
             + params.logits[1:].size
@@ -208,6 +222,7 @@ class Reparametrisation:
                 (count + len(params.shared) + n_noise_terms) * np.log(self.loss.panel.n_active)
                 - 2 * llf
             ),
+            variance=params.variance,
         )
 
     def from_data(self, fit: MixtureFit) -> Parameters:
@@ -219,8 +234,9 @@ class Reparametrisation:
             np.linalg.solve(self.trait_basis, fit.logits.T).T,
             np.zeros((0, 0))
             if fit.spread is None
-            else symmetric_root(triangle @ fit.spread @ triangle.T),
+            else symmetric_root(triangle @ fit.spread @ triangle.T / fit.variance),
             self._shared[2] @ shared if len(shared) else shared,
+            np.log([fit.variance] if self.estimates_variance else []),
         )
 
     def labels(self, probabilities: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from panelgroups import _checks
+from panelgroups._linalg import apply
 from panelgroups._parallel import progress_bar
 from panelgroups._typing import Array
 from panelgroups.classifiers.base import Classifier
@@ -51,7 +52,10 @@ class MixtureClassifier(Classifier):
     def coordinates(self, loss: Loss, known: Array | None = None) -> Reparametrisation:
         assert isinstance(loss, LeastSquares)
         estimates = (standard_estimates if self.noise.kind is None else unit_estimates)(loss)
-        return Reparametrisation(loss, estimates, known)
+        is_trajectory = self.noise.kind is None and not (
+            loss.panel.entity_effects or loss.panel.differenced
+        )
+        return Reparametrisation(loss, estimates, known, is_trajectory)
 
     def spreads(self, loss: Loss) -> tuple[bool, ...]:
         if loss.panel.x.shape[1] and self.spread == "auto":
@@ -126,6 +130,9 @@ class MixtureClassifier(Classifier):
             else item
             for item in found
         ]
+        found = [path.tallied(item) for item in found]
+        if coordinates.estimates_variance:  # its continuum is the growth mixture's normal one
+            return found
         if self.spread != "auto" or loss.panel.time_effects == "group":
             return found
         return found + _shaped_continuum(coordinates, found)
@@ -191,21 +198,33 @@ class _WarmStartPath:
         self.problem = holding(problem, self.shared)
         self.spreads = spreads
         self.max_rounds = settings.max_iter
+        self.tallies: dict[tuple[int, bool], tuple[int, int]] = {}
         self.starts = Starts(self.problem, settings.n_init, seed)
         self.plain = [self._best([one_group(problem)])]
         self.with_spread_path = list[Parameters]()
 
-    def _best(self, candidates: list[Parameters]) -> Parameters:
+    def _best(self, starts: list[Parameters]) -> Parameters:
+        """Of the most promising starts. ``tallies`` has how many were run, and how many tied."""
         problem = self.problem
         maxima = [
             problem.run_em(problem.e_step(params), _ROUGH, self.max_rounds)[0]
-            for params in candidates
+            for params in starts[:_CLIMBED]
         ]
-        return max(maxima, key=lambda maximum: round(maximum.log_likelihood, 6)).params
+        best = max(maxima, key=lambda maximum: round(maximum.log_likelihood, 6))
+        n_best = sum(item.log_likelihood > best.log_likelihood - 10 * _ROUGH for item in maxima)
+        self.tallies[len(best.params.centers), bool(best.params.root.size)] = len(maxima), n_best
+        return best.params
+
+    def tallied(self, candidate: Candidate) -> Candidate:
+        n_starts, n_best = self.tallies[candidate.n_groups, candidate.has_spread]
+        return replace(
+            candidate,
+            maximum=replace(maximum_of(candidate), n_starts=n_starts, n_best_starts=n_best),
+        )
 
     def candidates(self, count: int) -> list[Parameters]:
         while len(self.plain) < count:
-            self.plain.append(self._best(self.starts.one_more(self.plain[-1], None)[:_CLIMBED]))
+            self.plain.append(self._best(self.starts.one_more(self.plain[-1], None)))
         while True in self.spreads and len(self.with_spread_path) < count:
             plain = self.plain[len(self.with_spread_path)]
             starts = (
@@ -213,10 +232,46 @@ class _WarmStartPath:
                 if self.with_spread_path
                 else [with_spread(self.problem, self.problem.e_step(plain))]
             )
-            self.with_spread_path.append(self._best(starts[:_CLIMBED]))
+            self.with_spread_path.append(self._best(starts))
         return [
             replace(
                 (self.with_spread_path if spread else self.plain)[count - 1], shared=self.shared
             )
             for spread in self.spreads
         ]
+
+
+def gain_of_last_group(
+    problem: Problem, settings: MixtureClassifier, seed: int, count: int, spread: bool
+) -> tuple[float, Posterior]:
+    """Twice the gain of ``count`` groups over one fewer, and the fit with one fewer."""
+    path = _WarmStartPath(problem, settings, seed, (spread,))
+    fewer, more = (path.problem.e_step(path.candidates(k)[0]) for k in (count - 1, count))
+    return max(2 * (more.log_likelihood - fewer.log_likelihood), 0.0), fewer
+
+
+def redrawn(problem: Problem, null: Posterior, generator: np.random.Generator) -> Problem:
+    """With own estimates drawn from a fit; ``problem`` has nothing shared."""
+    own, params = problem.components, null.params
+    shares = np.broadcast_to(null.shares, null.responsibilities.shape)
+    coefs = params.centers[
+        (generator.random(shares.shape[1]) > np.cumsum(shares, axis=0)[:-1]).sum(axis=0)
+    ]
+    errors = generator.normal(size=own.scores.shape) * own.roots.any(axis=2)
+    if params.root.size:
+        errors += apply(
+            own.roots,
+            generator.normal(size=(len(coefs), len(params.root))) @ (own.axes @ params.root).T,
+        )
+    dfs = np.minimum(own.variance_dfs, 1e9)
+    errors *= np.sqrt(params.variance * dfs / generator.chisquare(dfs))[:, None]
+    residuals = own.residuals
+    if residuals is not None:
+        squares = (
+            params.variance * 2 * generator.gamma(np.maximum(residuals[:, 1] - own.ranks, 0) / 2)
+        )
+        residuals = np.column_stack([squares, residuals[:, 1]])
+    return replace(
+        problem,
+        components=replace(own, scores=apply(own.roots, coefs) + errors, residuals=residuals),
+    )

@@ -26,6 +26,7 @@ def one_group(problem: Problem) -> Parameters:
         np.zeros((1, n_traits)),
         np.zeros((0, 0)),
         np.zeros(0),
+        np.zeros(0 if problem.components.residuals is None else 1),
     )
 
 
@@ -86,13 +87,18 @@ def _additions(problem: Problem, posterior: Posterior) -> Iterator[Parameters]:
     params = posterior.params
     log_shares = np.log(posterior.shares + 1e-300)
     mixture = special.logsumexp(
-        problem.components.log_kernels(posterior.densities.statistics, params.centers) + log_shares,
+        problem.components.log_kernels(
+            posterior.densities.statistics / params.variance, params.centers
+        )
+        + log_shares,
         axis=0,
     )
     by_fit = np.argsort(mixture, kind="stable")
     places = np.unique((np.linspace(0, 1, _SITES) ** 2 * (len(by_fit) - 1)).astype(int))
     sites = _steps(problem, np.zeros(len(problem.components.axes)))[0][by_fit[places]]
-    kernels = problem.components.log_kernels(posterior.densities.statistics, sites)
+    kernels = problem.components.log_kernels(
+        posterior.densities.statistics / params.variance, sites
+    )
     shares = _NEW_SHARES[:, None, None]
     for _ in range(_NEW_GROUPS):
         larger = np.logaddexp(np.log1p(-shares) + mixture, np.log(shares) + kernels)
@@ -121,7 +127,11 @@ def _scattered(
         nearest = np.minimum(nearest, (errors**2).sum(axis=1))
         chances = weights * nearest
     return Parameters(
-        np.array(centers), np.zeros((count, like.logits.shape[1])), like.root / 2, like.shared
+        np.array(centers),
+        np.zeros((count, like.logits.shape[1])),
+        like.root / 2,
+        like.shared,
+        like.log_variance,
     )
 
 

@@ -8,10 +8,12 @@ from panelgroups._checks import suggesting
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import parse
 from panelgroups.data.frame.columns import rows_in_subset
+from panelgroups.exceptions import Unsupported
 from panelgroups.mixture.estimation import MixtureRefit
 from panelgroups.mixture.method import MixtureMethod
 from panelgroups.mixture.search import MixtureClassifier
 from panelgroups.models.base import GroupedModel, register
+from panelgroups.models.latent_class import ClassArguments, LatentClassModel
 from panelgroups.models.options import ModelOptions
 from panelgroups.options import FitRequest, Groups, Seed
 from panelgroups.registry import ModelSpec
@@ -32,7 +34,7 @@ _SPEC = ModelSpec(
     results=MixtureResults,
     supports=frozenset(
         (
-            *("dask", "difference", "no entity effects", "time_effects", "time paths"),
+            *("family", "dask", "difference", "no entity effects", "time_effects", "time paths"),
             *("absorb", "common", "individual", "trend", "classify_by"),
             *("weights", "curves", "n_factors", "cce", "noise", "traits"),
             *("own units", "raw units", "bias_correction", "clusters", "bootstrap"),
@@ -88,7 +90,7 @@ class GroupedMixture(GroupedModel):
     @suggesting
     def from_formula(  # type: ignore[override]
         cls,
-        formula: str,
+        formula: str | Sequence[str],
         data: Any,
         entity: Hashable | Sequence[Hashable] = None,
         time: Hashable = None,
@@ -104,7 +106,8 @@ class GroupedMixture(GroupedModel):
         trend: bool = False,
         weights: Hashable = None,
         classify_by: Hashable = None,
-        family: str = "gaussian",
+        family: str | Sequence[str] = "gaussian",
+        zeros: str | None = None,
         offset: Hashable = None,
         exposure: Hashable = None,
         lower: float | None = None,
@@ -115,20 +118,67 @@ class GroupedMixture(GroupedModel):
         missing: str = "drop",
         subset: Any = None,
         eval_env: int | Mapping[str, Any] = 0,
-    ) -> "GroupedMixture":
+    ) -> "GroupedMixture | LatentClassModel":
         """Create the model from a formula and a frame.
 
         Parameters
         ----------
         membership : str, optional
             Traits, constant within an entity, that move the groups' shares: ``"z1 + z2"``.
+        formula : str or list of str
+            A patsy formula whose terms have group-specific coefficients. A list gives several
+            outcomes, which share one grouping and are independent within a group.
+        family : str or list of str, default "gaussian"
+            Or "logit", "probit", "poisson", "tobit", "negbin" or "zip"; one for all the formulas or
+            one for each. These give a :class:`LatentClassModel`, which takes ``membership``,
+            ``common``, the effects, ``weights``, offsets and censoring points.
+        zeros : str, optional
+            With "zip", the terms of the log odds of a sure zero, besides a constant.
         noise : {"auto", "heteroskedastic", "autoregressive", None}, default "auto"
-            None makes the errors independent and normal, with one variance.
+            None makes the errors independent and normal, with one variance. With
+            ``entity_effects=False`` that is the full maximum likelihood of a trajectory model.
 
         Returns
         -------
         GroupedMixture
         """
+        if family != "gaussian" or zeros is not None or not isinstance(formula, str):
+            unused = {
+                "individual": individual is not None,
+                "absorb": absorb is not None,
+                "n_factors": bool(n_factors),
+                "cce": cce,
+                "trend": trend,
+                "classify_by": classify_by is not None,
+                "transform": transform not in (None, "within"),
+                "noise": noise not in ("auto", None),
+                "scale": scale != "pooled",
+            }
+            for name in filter(unused.get, unused):
+                raise Unsupported(
+                    f"{name} is not supported in a mixture with a family or several outcomes. It "
+                    "belongs to the entities' own least-squares regressions."
+                )
+            arguments = ClassArguments(
+                formula=formula,
+                entity=entity,
+                time=time,
+                family=family,
+                zeros=zeros,
+                membership=membership,
+                common=common,
+                entity_effects=entity_effects,
+                time_effects=time_effects,
+                weights=weights,
+                offset=offset,
+                exposure=exposure,
+                lower=lower,
+                upper=upper,
+                missing=missing,
+            )
+            return LatentClassModel.create(
+                arguments, rows_in_subset(data, subset), callers_names(eval_env, wrappers=1)
+            )
         options = MixtureOptions(
             entity=entity,
             time=time,
@@ -140,7 +190,7 @@ class GroupedMixture(GroupedModel):
             trend=trend,
             weights=weights,
             classify_by=classify_by,
-            family=family,
+            family="gaussian",
             offset=offset,
             exposure=exposure,
             lower=lower,

@@ -62,8 +62,8 @@ class Request:
         has_labels = any(isinstance(item, pd.Series) for item in clusters)
         return cls(
             setup.method.name,
-            _not_default(model.from_formula, _model_arguments(fit, Columns(source.frame))),
-            _not_default(model.fit, asked | fit_arguments),
+            not_default(model.from_formula, _model_arguments(fit, Columns(source.frame))),
+            not_default(model.fit, asked | fit_arguments),
             (dict if source.scope.trusted else Untrusted)(source.scope.values),
             source.data,
             tuple(own),
@@ -129,7 +129,7 @@ def _keywords(arguments: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def _not_default(function: Callable[..., Any], given: Mapping[str, Any]) -> dict[str, Any]:
+def not_default(function: Callable[..., Any], given: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the arguments that the function takes, and that differ from its defaults."""
     found = {}
     for name, parameter in inspect.signature(function).parameters.items():

@@ -207,3 +207,20 @@ def before_and_after(slopes: pd.DataFrame, groups: pd.Series, term: str, ax: Any
     ax.set_xticks([0, 1], [_text(name) for name in slopes.columns])
     ax.set_xlim(-0.15, 1.15)
     return _finish(ax, "", f"Own coefficient of {term}")
+
+
+def paths(frame: pd.DataFrame, across: Any, up: Any, ax: Any, word: str = "Group") -> "Figure":
+    """A line for each group through ``estimate``, with any band and any ``observed`` points."""
+    ax = _axes(ax)
+    labels = pd.Index(frame["at"].drop_duplicates())
+    places = np.asarray(_positions(ax, labels))
+    for group, part in frame.groupby("group"):
+        at = places[labels.get_indexer(part["at"])]
+        ax.plot(at, part["estimate"], color=colour(group), label=f"{word} {group}")
+        if "lower" in part:
+            ax.fill_between(
+                at, part["lower"], part["upper"], color=colour(group), alpha=0.2, linewidth=0
+            )
+        if "observed" in part:
+            ax.plot(at, part["observed"], markersize=3.5, **_marks(group))
+    return _finish(ax, across, up)

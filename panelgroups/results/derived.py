@@ -1,7 +1,7 @@
 """Functions of coefficients, as results of their own."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,29 +11,10 @@ from panelgroups._typing import Array
 from panelgroups.data.long_run import LongRun
 from panelgroups.exceptions import IdentificationWarning, warn
 from panelgroups.inference.combinations import Combination
+from panelgroups.postestimation.estimates import Derived, Description
 from panelgroups.report.columns import Column, side_by_side
 from panelgroups.report.table import Report, as_written, star_notes
 from panelgroups.results.base import Contents, LabelledResults
-
-
-@dataclass(frozen=True)
-class Description:
-    title: str
-    outcome: str
-    nobs: int
-    df_resid: int
-    notes: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class Derived:
-    description: Description
-    names: tuple[str, ...]
-    n_grouped: int  # of the names, from the first, are like "g1:x"
-    params: Array
-    cov: Array
-    df: Array
-    draws: Array | None
 
 
 class Combinable(LabelledResults):

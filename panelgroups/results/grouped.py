@@ -41,6 +41,7 @@ from panelgroups.postestimation.group_models import GroupModel, panel_model
 from panelgroups.postestimation.request import Request
 from panelgroups.postestimation.tests import ResidualTest
 from panelgroups.postestimation.time_effects import time_paths
+from panelgroups.postestimation.traits import explained_groups, log_densities_of, read_traits
 from panelgroups.report import drawing
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Number, Report, Row, Table
@@ -985,6 +986,38 @@ class GroupedResults(Combinable):
     def criterion_table(self, title: str = "Choice of the number of groups") -> Report:
         """The best candidate for each number of groups, ready to export."""
         return criterion_report({"": self._fit}, title)
+
+    def explain(self, traits: str, data: Any = None) -> DerivedResults:
+        r"""A multinomial logit of the groups on entities' traits, with group 1 as its base.
+
+        Regressing estimated labels on a trait shrinks its coefficient towards zero. This maximises
+        :math:`\sum_i \ln \sum_g \pi_g(z_i) f_{ig}` instead, with each entity's density
+        :math:`f_{ig}` in each group held, so the groups stay as they are (Vermunt, 2010; Bakk and
+        Kuha, 2018).
+
+        Parameters
+        ----------
+        traits : str
+            Terms that are constant within an entity, such as ``"z1 + z2"``.
+        data : DataFrame, optional
+            Where to find them, with the entity's column; by default the fitted frame.
+
+        Returns
+        -------
+        DerivedResults
+        """
+        if data is None and self._fit.plan.setup.reader.is_distributed:
+            raise ValueError("After a Dask fit, pass the traits as a pandas frame in data=.")
+        frame = self._source.frame if data is None else data
+        values = read_traits(traits, frame, self._spec.entity, callers_names(0))
+        sample = self._sample
+        active = sample.panel.active
+        first = sample.entities[np.searchsorted(sample.panel.unit, np.flatnonzero(active))]
+        densities = log_densities_of(self._fit)
+        groups = self.nest_groups.set_axis(first)
+        return DerivedResults(
+            explained_groups(groups, None if densities is None else densities[active], values)
+        )
 
     def challenge(self, rivals: str | Sequence[str] | None = None) -> Challenge:
         """Test whether the groups are only a model that is wrong in the same way for everyone.

@@ -14,10 +14,11 @@ from panelgroups.data.panel.sample import Names, Sample
 from panelgroups.exceptions import BiasWarning, warn
 from panelgroups.inference.mean_group import mean_group
 from panelgroups.pipeline.plan import Setup
+from panelgroups.postestimation.estimates import Derived, Description
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Number
 from panelgroups.results.base import Contents
-from panelgroups.results.derived import Derived, DerivedResults, Description
+from panelgroups.results.derived import DerivedResults
 from panelgroups.results.summary import effects_text, name_list
 
 

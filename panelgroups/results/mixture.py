@@ -1,25 +1,43 @@
 """Results of the mixture."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.sample import Sample
-from panelgroups.exceptions import Unavailable
+from panelgroups.exceptions import Unavailable, Unsupported
 from panelgroups.mixture.estimation import MixtureEstimate
 from panelgroups.mixture.inference import new_probabilities
+from panelgroups.mixture.own_estimates import holding
 from panelgroups.mixture.reparametrisation import MixtureFit
-from panelgroups.mixture.search import MixtureClassifier
+from panelgroups.mixture.search import MixtureClassifier, gain_of_last_group, redrawn
+from panelgroups.options import Seed
 from panelgroups.postestimation import prediction
+from panelgroups.postestimation.classes import (
+    LikelihoodRatioTest,
+    along,
+    bootstrap_ratio,
+    mean_probabilities,
+    relative_entropy,
+    tested_count,
+    trajectory_frame,
+    with_odds,
+)
+from panelgroups.report import drawing
 from panelgroups.report.columns import Column, side_by_side
 from panelgroups.report.table import Number, Report, Row, Table, star_notes
 from panelgroups.results.base import inference_frame
 from panelgroups.results.grouped import GroupedResults
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LOGIT = "Log odds of each group against group 1"
 _FINDINGS = {
@@ -88,6 +106,114 @@ class MixtureResults(GroupedResults):
     def group_shares(self) -> pd.Series:
         """The estimated share of the entities, or of the nests, in each group."""
         return pd.Series(self._mixture.shares, self._group_index, name="share")
+
+    @property
+    def entropy(self) -> float:
+        r"""How sharp the groups are, from 0 to 1: :math:`1 + \sum p \ln p / (N \ln K)`."""
+        return relative_entropy(self.group_probabilities)
+
+    @property
+    def mean_probabilities(self) -> pd.Series:
+        """For each group, the mean probability of the entities whose likeliest it is."""
+        return mean_probabilities(self.group_probabilities)
+
+    @property
+    def n_starts(self) -> int:
+        """How many of the most promising starts were run to a maximum."""
+        return self._mixture.fit.n_starts
+
+    @property
+    def n_best_starts(self) -> int:
+        """How many of those reached this one."""
+        return self._mixture.fit.n_best_starts
+
+    @property
+    def scale(self) -> float:
+        """The error variance: in a trajectory model its maximum-likelihood estimate."""
+        noise, ratio = self._fit.plan.setup.method.noise, self._mixture.fit.variance
+        return super().scale if noise is None or ratio == 1 else noise.prior.scale * ratio
+
+    def trajectories(self, by: Hashable = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Each group's observed and fitted means; see :meth:`LatentClassResults.trajectories`."""
+        sample, grouped = self._sample, self._estimate.grouped
+        across = along(self._source.frame, by or self._spec.time, sample.rows)
+        panel, size = self._loss.panel, sample.panel.x.shape[1]
+        if not len(panel.y):
+            raise Unsupported("Trajectories need the rows in memory. Call .compute() on the data.")
+        within = Within(panel.without_noise())
+
+        def means(params: Array) -> Array:
+            slopes, common = self._fit.parameters.split(params)
+            fit = replace(
+                grouped, centers=np.hstack([slopes, grouped.centers[:, size:]]), common=common
+            )
+            errors = [
+                panel.y - fit.predictor(panel, np.full(panel.n_units, k))
+                for k in range(self.n_groups)
+            ]
+            return np.array(
+                [
+                    sample.as_outcome(panel.y - within.unweigh(within.remove(e)[:, 0]))
+                    for e in errors
+                ]
+            )
+
+        weights = panel.per_row(np.asarray(self._estimate.probabilities)).T
+        params = np.append(grouped.centers[:, :size], grouped.common)
+        return trajectory_frame(
+            across, sample.as_outcome(panel.y), weights, means, params, self._estimate.cov, alpha
+        )
+
+    def plot_trajectories(
+        self, by: Hashable = None, alpha: float = 0.05, ax: Any = None
+    ) -> "Figure":
+        """Plot :meth:`trajectories`: fitted paths with bands, over the observed means."""
+        return drawing.paths(
+            self.trajectories(by, alpha), by or self._spec.time, self._sample.names.outcome, ax
+        )
+
+    def test_n_groups(
+        self,
+        n_groups: int | None = None,
+        reps: int = 99,
+        *,
+        rng: Seed = 0,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> LikelihoodRatioTest:
+        """Test a number of groups against one fewer, by the parametric bootstrap.
+
+        Parameters
+        ----------
+        n_groups : int, optional
+            By default the number fitted, or two if that is one.
+        reps : int, default 99
+            Draws from the fit with one group fewer.
+        rng, n_jobs, progress
+            As in ``fit``.
+
+        Returns
+        -------
+        LikelihoodRatioTest
+        """
+        classifier = cast(MixtureClassifier, self._fit.plan.classifier)
+        coordinates, fit = classifier.coordinates(self._loss), self._mixture.fit
+        problem = holding(coordinates.problem, coordinates.from_data(fit).shared)
+        count, has_spread = tested_count(n_groups, self.n_groups), fit.spread is not None
+        statistic, null = gain_of_last_group(
+            problem, classifier, self._fit.plan.options.rng, count, has_spread
+        )
+
+        def draw(generator: np.random.Generator) -> float:
+            return gain_of_last_group(
+                redrawn(problem, null, generator), classifier, 0, count, has_spread
+            )[0]
+
+        return bootstrap_ratio(statistic, draw, count, reps, rng, n_jobs, progress)
+
+    def _columns(self) -> list[Column]:
+        columns = super()._columns()
+        return with_odds(columns, self.membership_params) if self._sample.names.traits else columns
 
     @cached_property
     def expected_misclassified(self) -> float:

@@ -48,8 +48,8 @@ from panelgroups.noise.variances import VariancePrior
 from panelgroups.options import FitOptions, GMMSteps, Quantiles
 from panelgroups.pipeline.fit import CachedStatistics, Estimate
 from panelgroups.pipeline.method import Method
+from panelgroups.postestimation.estimates import Derived, Description
 from panelgroups.registry import model_names, model_spec
-from panelgroups.results.derived import Derived, Description
 from panelgroups.selection.assignment import Assignment
 from panelgroups.selection.criteria import Candidate
 from panelgroups.selection.search import Search

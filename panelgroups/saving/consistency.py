@@ -16,7 +16,7 @@ from panelgroups.mixture.reparametrisation import MixtureFit, maximum_of
 from panelgroups.network.design import GroupedNodes, Network
 from panelgroups.network.results import PeerEstimate
 from panelgroups.pipeline.fit import CachedStatistics, Fit
-from panelgroups.results.derived import Derived
+from panelgroups.postestimation.estimates import Derived
 from panelgroups.storage.shapes import Damage
 
 

@@ -42,6 +42,7 @@ from panelgroups.saving.consistency import (
     check_sample,
     require,
 )
+from panelgroups.saving.standalone import standalone_parts, standalone_results
 from panelgroups.saving.trimming import (
     stored_sample,
     stored_variables,
@@ -59,6 +60,8 @@ def to_document(contents: Contents, data: bool) -> Document:
     parts: Contents = {}
     if "fits" in contents:
         parts = _fit_parts(contents, data)
+    elif "record" in contents:
+        parts = standalone_parts(contents, data)
     elif "design" in contents:
         parts = _peer_parts(contents, data)
     elif "entities" in contents:
@@ -153,6 +156,11 @@ def from_document(document: Document, namespace: Mapping[str, Any] | None) -> St
         entities = parts["entities"]
         require(len(slopes) == len(entities), slopes.shape[1] <= len(found.names))
         return MeanGroupResults(found, entities, slopes, parts["dropped"])
+    if kind == "standalone":
+        data = parts["data"]
+        return standalone_results(
+            parts, Scope() if data is None else _scope(data["variables"], namespace)
+        )
     if "fits" not in parts:
         return _peer_results(kind, parts, namespace)
     setup = _setup(parts["model"], namespace)

@@ -237,6 +237,9 @@ MIXTURE_FIT = record(
     llf=float,
     bic=float,
     shape=Later(Maybe(str)),
+    variance=Later(float),
+    n_starts=Later(int),
+    n_best_starts=Later(int),
 )
 CANDIDATE = record(
     n_groups=int,
@@ -373,6 +376,14 @@ RESULTS = Choice(
         "quantiles": record(**_FITS),
         "additive": record(**_FITS, settled=bool),
         "partial effects": record(**_FITS, estimates=VECTOR, cov=MATRIX, terms=TEXTS),
+        # The record's fields are those of the model's ``Record``, and are as permanent as these.
+        "standalone": record(
+            model=str,
+            arguments=dict,
+            asked=dict,
+            data=Maybe(record(frame=pd.DataFrame, variables=VARIABLES)),
+            record=dict,
+        ),
         "derived": record(estimates=DERIVED),
         "mean group": record(
             estimates=DERIVED, entities=pd.Index, own_slopes=MATRIX, dropped=pd.Series

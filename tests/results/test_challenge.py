@@ -58,7 +58,9 @@ def test_order_labels_and_units_change_nothing():
 
 def test_weights_time_effects_dummies_and_terms_that_are_already_there():
     data = simulate.rival("curvature", rng=2).data.sample(frac=0.9, random_state=0)
-    data = data.assign(w=1 + data.entity % 3, sign=np.where((data.entity + data.time) % 3, "a", "b"))
+    data = data.assign(
+        w=1 + data.entity % 3, sign=np.where((data.entity + data.time) % 3, "a", "b")
+    )
     options = {"weights": "w", "time_effects": True, "trend": True}
     found = challenged(data, formula="y ~ x1 + sign", **options)
     assert found.verdict == "explained" and "already" in found.table.note["trends"]

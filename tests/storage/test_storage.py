@@ -162,7 +162,7 @@ def test_newer_and_damaged_files_get_a_clear_error(path):
             panelgroups.load(path)
     path.write_bytes(whole)
     rewrite(path, '"version": 3', '"version": 4')
-    with pytest.raises(StorageError, match="version 3.*Upgrade"):
+    with pytest.raises(StorageError, match="version 4.*Upgrade"):
         panelgroups.load(path)
 
 

@@ -1,0 +1,179 @@
+"""The maximum for each number of latent classes, from many starts."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from panelgroups._typing import Array
+from panelgroups.mixture.em import Mixture, Parameters, Posterior
+from panelgroups.mixture.newton import Outcomes, maximise
+from panelgroups.mixture.outcomes import Independent
+from panelgroups.mixture.rows import ZeroInflated
+
+_SKETCH = 2000  # entities on which the starts are run
+_ROUGH = 1e-3  # gain in log-likelihood at which a start is good enough to compare
+_EXACT = 1e-8
+_SAME_MAXIMUM = 0.05
+_START_STEPS = 40
+_TRIAL_STEPS = 2
+_FINALISTS = 3
+_SOFTNESS = 0.02  # of an entity's weight that a start leaves in the other groups
+
+
+@dataclass(frozen=True)
+class Maximum:
+    posterior: Posterior
+    converged: bool
+    n_starts: int
+    n_best: int  # of them reached this maximum
+
+
+class Path:
+    """Each count of groups starts from the one before, by splitting a group, and at random."""
+
+    def __init__(
+        self, mixture: Mixture[Outcomes], start: Parameters, n_init: int, max_iter: int, seed: int
+    ) -> None:
+        self._mixture = mixture
+        self._n_init = n_init
+        self._max_iter = max_iter
+        self._seed = seed
+        pooled, converged = maximise(mixture, start, _EXACT, max(max_iter, 100))
+        self._found = [Maximum(pooled, converged, 1, 1)]
+        # An order that depends on the data alone, so that labels cannot change a start.
+        scores = mixture.components.derivatives(pooled.params, pooled.responsibilities)[0][0]
+        keys = [(scores**2).sum(axis=1).round(6), pooled.densities.log_prob[0].round(6)]
+        order = np.lexsort(keys if mixture.traits is None else [*mixture.traits.T.round(6), *keys])
+        size = min(len(order), _SKETCH)
+        units = order[((np.arange(size) + 0.5) * len(order) / size).astype(int)]
+        traits, weights = (
+            None if part is None else part[units] for part in (mixture.traits, mixture.weights)
+        )
+        self._sketch = Mixture(mixture.components.take(units), traits, None, weights)
+
+    def maximum(self, count: int) -> Maximum:
+        while len(self._found) < count:
+            self._found.append(self._one_more(self._found[-1].posterior.params))
+        return self._found[count - 1]
+
+    def _one_more(self, fewer: Parameters) -> Maximum:
+        """Where entities have effects, steps are dear, and only the leading starts are finished."""
+        sketch, starts = self._sketch, list(self._starts(fewer))
+        if not all(isinstance(part, Independent) for part in sketch.components.parts):
+            starts = [found.params for found in self._run(starts, _TRIAL_STEPS)[:_FINALISTS]]
+        tried = self._run(starts, _START_STEPS)
+        if any(isinstance(part.family, ZeroInflated) for part in sketch.components.parts):
+            tried = sorted([*tried, *self._run(self._reshaped(tried), _START_STEPS)], key=_worse)
+        n_best = sum(
+            found.log_likelihood > tried[0].log_likelihood - _SAME_MAXIMUM for found in tried
+        )
+        found = maximise(self._mixture, tried[0].params, _ROUGH, min(_START_STEPS, self._max_iter))
+        return Maximum(*found, len(tried), n_best)
+
+    def _run(self, starts: Iterable[Parameters], steps: int) -> list[Posterior]:
+        """The best first."""
+        steps = min(steps, self._max_iter)
+        return sorted(
+            (maximise(self._sketch, start, _ROUGH, steps)[0] for start in starts), key=_worse
+        )
+
+    def _reshaped(self, tried: list[Posterior]) -> Iterator[Parameters]:
+        """The best distinct maxima, with one group's chance of a sure zero mirrored or made sharp.
+
+        Zeros can come from a low mean or from sure zeros, and each way has its own maxima.
+        """
+        distinct = {round(found.log_likelihood, 1): found.params for found in tried}
+        outcomes = self._sketch.components
+        for params in list(distinct.values())[:2]:
+            for part, places in zip(outcomes.parts, outcomes.places):
+                if not isinstance(part.family, ZeroInflated):
+                    continue
+                zeros = places[np.asarray(part.series.second).any(axis=0)]
+                for group, factor in product(range(len(params.centers)), (-1.0, 0.0, 4.0)):
+                    centers = params.centers.copy()
+                    centers[group, zeros] *= factor
+                    yield replace(params, centers=centers)
+
+    def _starts(self, fewer: Parameters) -> Iterator[Parameters]:
+        posterior = self._sketch.e_step(fewer)
+        chances, (count, size) = posterior.responsibilities, fewer.centers.shape
+        scores, information = self._sketch.components.derivatives(fewer, chances)
+        generator = np.random.default_rng([self._seed, count])
+        axes = []
+        for group, weights in enumerate(chances):
+            sizes, vectors = np.linalg.eigh(information[group, :size, :size])
+            standard = (
+                scores[group, :, :size]
+                @ vectors
+                / np.sqrt(np.abs(sizes) + 1e-8 * np.abs(sizes).max() + 1e-300)
+            )
+            axes.append(standard @ np.linalg.eigh((standard.T * weights) @ standard)[1][:, ::-1])
+            for along in axes[-1].T[: 2 if count < 4 else 1]:
+                yield self._split(posterior, group, along > 0)
+        for _ in range(self._n_init):
+            group = int(generator.integers(count))
+            members = np.flatnonzero(
+                chances[group]
+                >= np.median(chances[group][chances[group] >= min(0.5, chances[group].max())]) / 2
+            )
+            along = axes[group] @ axes[group][generator.choice(members)]
+            cut = np.quantile(along[members], generator.uniform(0.5, 0.9))
+            yield self._split(posterior, group, along > cut)
+
+    def _split(self, posterior: Posterior, group: int, moves: Array) -> Parameters:
+        """The parameters after M-steps with the marked members of a group in a new one."""
+        order = np.append(np.arange(len(posterior.responsibilities)), group)
+        chances = posterior.responsibilities[order]
+        chances[-1] *= np.where(moves, 1 - _SOFTNESS, _SOFTNESS)
+        chances[group] -= chances[-1]
+        return with_responsibilities(self._sketch, posterior.params.of_groups(order), chances, 2)
+
+
+def with_responsibilities(
+    mixture: Mixture[Outcomes], params: Parameters, chances: Array, steps: int
+) -> Parameters:
+    """After some M-steps at given probabilities, (groups, entities), with their means as the
+    shares.
+    """
+    for _ in range(steps):
+        params = mixture.components.m_step(
+            replace(mixture.e_step(params), responsibilities=chances)
+        )
+    logits = np.zeros(params.logits.shape)
+    logits[:, 0] = np.log(chances.mean(axis=1) + 1e-12)
+    return replace(params, logits=logits)
+
+
+def likelihood_ratio(
+    mixture: Mixture[Outcomes], start: Parameters, count: int, n_init: int, seed: int
+) -> float:
+    """Twice the gain from ``count`` groups over one fewer."""
+    path = Path(mixture, start, n_init, 200, seed)
+    return 2 * (
+        path.maximum(count).posterior.log_likelihood
+        - path.maximum(count - 1).posterior.log_likelihood
+    )
+
+
+def drawn(
+    mixture: Mixture[Outcomes], null: Posterior, generator: np.random.Generator
+) -> Mixture[Outcomes]:
+    """The same design, with groups and outcomes drawn from a fit."""
+    shares = np.broadcast_to(null.shares, null.responsibilities.shape)
+    labels = (generator.random(shares.shape[1]) > np.cumsum(shares, axis=0)[:-1]).sum(axis=0)
+    parts = tuple(
+        replace(part, series=replace(part.series, y=part.draw(coefs, labels, generator)))
+        for part, coefs in zip(mixture.components.parts, mixture.components.coefs(null.params))
+    )
+    return replace(mixture, components=replace(mixture.components, parts=parts))
+
+
+def _worse(found: Posterior) -> float:
+    return -round(found.log_likelihood, 6)
+
+
+def polished(mixture: Mixture[Outcomes], found: Maximum, max_iter: int) -> Maximum:
+    posterior, converged = maximise(mixture, found.posterior.params, _EXACT, max_iter)
+    return replace(found, posterior=posterior, converged=converged)

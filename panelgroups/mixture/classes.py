@@ -1,0 +1,152 @@
+"""The estimate of a latent class model, with its errors and whatever is doubtful about it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, special
+
+from panelgroups._checks import listing
+from panelgroups._linalg import sum_by
+from panelgroups._typing import Array
+from panelgroups.mixture.design import Design, Equation
+from panelgroups.mixture.em import Mixture, Posterior
+from panelgroups.mixture.newton import Outcomes, Slopes
+from panelgroups.mixture.outcomes import Independent
+from panelgroups.mixture.rows import ZeroInflated
+
+_DRAINED = 1e-3  # information about a coefficient of standardised columns: an error of over 30
+_EXTREME_ODDS = 15.0  # log odds; no panel has the rows to tell such a chance from zero
+_OVERDISPERSED = 1.1  # Pearson's statistic over its degrees of freedom, if that is significant too
+
+
+@dataclass(frozen=True)
+class ClassFit:
+    """In the user's units. ``cov`` is over each group's own coefficients, then the shared ones."""
+
+    coefs: Array  # (groups, own + shared); scales and dispersions are in logs
+    cov: Array
+    logits: Array  # (groups - 1, constant and traits), against the first group
+    logit_cov: Array
+    probabilities: Array  # (entities, groups)
+    shares: Array  # (entities, groups): before an entity's outcomes are seen
+    llf: float
+    bic: float
+
+
+def n_parameters(posterior: Posterior) -> int:
+    params = posterior.params
+    return params.centers.size + len(params.shared) + params.logits[1:].size
+
+
+def bic_of(posterior: Posterior) -> float:
+    return float(
+        n_parameters(posterior) * np.log(posterior.responsibilities.shape[1])
+        - 2 * posterior.log_likelihood
+    )
+
+
+def by_size(
+    mixture: Mixture[Outcomes], posterior: Posterior
+) -> tuple[Mixture[Outcomes], Posterior]:
+    """With the groups in order of the entities whose likeliest they are."""
+    chances = posterior.responsibilities
+    sizes = np.bincount(chances.argmax(axis=0), minlength=len(chances))
+    order = np.lexsort((-chances.sum(axis=1).round(6), -sizes))
+    if mixture.allowed is not None:
+        mixture = replace(mixture, allowed=mixture.allowed[order])
+    return mixture, mixture.e_step(posterior.params.of_groups(order))
+
+
+def class_fit(
+    design: Design, mixture: Mixture[Outcomes], posterior: Posterior, clusters: Array | None
+) -> ClassFit:
+    """The sandwich over ``clusters`` of entities or, for None, the inverse observed information.
+
+    Whatever depends on a direction in which the likelihood is flat has NaN for its variance.
+    """
+    params, slopes = posterior.params, Slopes(mixture, posterior)
+    sizes, axes = np.linalg.eigh(slopes.observed)
+    is_flat = sizes < _DRAINED
+    cov = axes[:, ~is_flat] / sizes[~is_flat] @ axes[:, ~is_flat].T
+    if clusters is not None:
+        influence = sum_by(slopes.scores, clusters, int(clusters.max()) + 1) @ cov
+        cov = influence.T @ influence
+    count, size, matrix = len(params.centers), design.n_own, design.to_user
+    to_user = linalg.block_diag(
+        np.block(
+            [
+                [
+                    np.kron(np.eye(count), matrix[:size, :size]),
+                    np.tile(matrix[:size, size:], (count, 1)),
+                ],
+                [np.zeros((len(params.shared), count * size)), matrix[size:, size:]],
+            ]
+        ),
+        np.kron(np.eye(count - 1), design.logits_to_user),
+    )
+    cov = to_user @ cov @ to_user.T
+    unknown = np.linalg.norm(to_user @ axes[:, is_flat], axis=1) > 0.02 * np.linalg.norm(
+        to_user, axis=1
+    )
+    cov[unknown] = cov[:, unknown] = np.nan
+    n_coefs = params.centers.size + len(params.shared)
+    chances = posterior.responsibilities
+    return ClassFit(
+        coefs=np.hstack([params.centers, np.tile(params.shared, (count, 1))]) @ matrix.T,
+        cov=cov[:n_coefs, :n_coefs],
+        logits=(params.logits[1:] - params.logits[0]) @ design.logits_to_user.T,
+        logit_cov=cov[n_coefs:, n_coefs:],
+        probabilities=chances.T,
+        shares=np.broadcast_to(posterior.shares, chances.shape).T.copy(),
+        llf=posterior.log_likelihood,
+        bic=bic_of(posterior),
+    )
+
+
+def fit_warnings(design: Design, fit: ClassFit) -> Iterator[str]:
+    """Boundaries, separation, lack of identification and overdispersion."""
+    count = len(fit.coefs)
+    own = [f"g{k + 1}:{name}" for k in range(count) for name in design.names[: design.n_own]]
+    names = np.array([*own, *design.names[design.n_own :]])
+    lost = [
+        name for name in names[np.isnan(fit.cov.diagonal())].tolist() if not name.startswith("_")
+    ]
+    if lost:
+        yield (
+            f"The likelihood is flat in {listing(lost)}, which have no standard errors: a group is "
+            "separated, a parameter is at its boundary, or the series are too short to identify so "
+            "many groups. Use fewer groups or terms."
+        )
+    if np.isnan(fit.logit_cov).any():
+        yield "The groups' shares are not identified, or some value of a trait rules a group out."
+    for group in np.flatnonzero(
+        np.bincount(fit.probabilities.argmax(axis=1), minlength=count) == 0
+    ):
+        yield f"Group {group + 1} is no entity's likeliest. Use fewer groups."
+    for equation, at in zip(design.equations, design.places):
+        yield from _equation_warnings(equation, fit.coefs[:, at], fit.probabilities)
+
+
+def _equation_warnings(equation: Equation, coefs: Array, probabilities: Array) -> Iterator[str]:
+    panel, outcome = equation.panel, equation.names.outcome
+    entity = equation.position[panel.entity]
+    first, second = equation.indices(panel, coefs)
+    weights = probabilities[entity].T
+    if isinstance(equation.family, ZeroInflated):
+        for group in np.flatnonzero((np.abs(second) > _EXTREME_ODDS).any(axis=1)):
+            yield (
+                f"The equation for sure zeros is extreme in group {group + 1}: in some rows its "
+                "chance is zero or one, which is a boundary. Its errors do not hold. Use fewer "
+                "terms in zeros=."
+            )
+    if equation.family_name == "poisson" and len(coefs) > 1:
+        means = equation.family.mean(first + equation.effects(coefs)[:, entity], second)
+        df = panel.n_rows - (0 if equation.kind is Independent else panel.n_entities)
+        dispersion = np.sum(weights * (panel.y - means) ** 2 / (means + 1e-8)) / max(df, 1)
+        if dispersion > _OVERDISPERSED and special.chdtrc(df, df * dispersion) < 1e-3:
+            yield (
+                f"Within the groups, {outcome!r} varies {dispersion:.1f} times as much as Poisson "
+                "counts do, "
+                'and that alone can pass for groups. Try family="negbin".'
+            )

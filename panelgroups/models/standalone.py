@@ -1,0 +1,144 @@
+"""The base of models that have groups but no single loss: their estimates are plain records."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, fields, replace
+from types import SimpleNamespace
+from typing import Any, ClassVar, TypeVar
+
+import pandas as pd
+from statsmodels.base.model import Model
+
+from panelgroups import _checks
+from panelgroups.data.formula.scope import Scope
+from panelgroups.data.formula.terms import Spec, Terms
+from panelgroups.data.frame.columns import Columns, as_frame
+from panelgroups.data.frame.keys import default_keys, name_levels
+from panelgroups.data.frame.labels import by_label
+from panelgroups.data.source import Source
+from panelgroups.exceptions import DataRemoved, PanelDataError
+from panelgroups.registry import STANDALONE
+
+AnyModel = TypeVar("AnyModel", bound="StandaloneModel")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arguments:
+    """Those of ``from_formula``, but for the data. A model with more has a subclass."""
+
+    formula: Any
+    entity: Any = None
+    time: Hashable = None
+
+    def terms(self) -> list[Terms]:
+        """Of everything that the model evaluates."""
+        raise NotImplementedError
+
+    def columns(self) -> list[Hashable]:
+        """Those that it reads by name, besides the keys."""
+        return []
+
+    def as_dict(self) -> dict[str, Any]:
+        return {item.name: getattr(self, item.name) for item in fields(self)}
+
+
+class StandaloneModel(Model):
+    """Create it with ``from_formula``. It reads its data when first asked, so loading runs
+    nothing.
+    """
+
+    stored_name: ClassVar[str]
+    smf_name: ClassVar[str]
+    arguments_type: ClassVar[type[Arguments]]
+    results_type: ClassVar[type[Any]]
+
+    def __init_subclass__(cls) -> None:
+        STANDALONE[cls.stored_name] = cls
+
+    def __init__(self, arguments: Any, frame: pd.DataFrame | None, scope: Scope) -> None:
+        self.arguments = arguments
+        self.formula = arguments.formula
+        self.scope = scope
+        self.stored_frame = frame
+        self.data = SimpleNamespace(ynames=str(arguments.formula).split("~")[0].strip(" ['"))
+
+    @classmethod
+    def create(
+        cls: type[AnyModel], arguments: Arguments, data: Any, names: Mapping[str, Any]
+    ) -> AnyModel:
+        """``names`` is the caller's namespace."""
+        frame = name_levels(as_frame(data))
+        entity, time = default_keys(frame, arguments.entity, arguments.time)
+        arguments = replace(
+            arguments, entity=entity[0] if len(entity) == 1 else list(entity), time=time
+        )
+        scopes = [Scope.of(names, terms, Columns(frame)) for terms in arguments.terms()]
+        values = {name: value for scope in scopes for name, value in scope.values.items()}
+        model = cls(arguments, frame, Scope(values, scopes[0].trusted))
+        model.check()
+        return model
+
+    def check(self) -> None:
+        """Read the data, and raise for whatever is wrong with it."""
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        if self.stored_frame is None:
+            raise DataRemoved()
+        return self.stored_frame
+
+    @property
+    def entity(self) -> tuple[Hashable, ...]:
+        given = self.arguments.entity
+        return tuple(given) if isinstance(given, list) else (given,)
+
+    def source(self, terms: Terms, **options: Any) -> Source:
+        """``options`` are those of ``Spec``."""
+        return Source(
+            Spec(terms, self.entity, self.arguments.time, **options), self.frame, self.scope
+        )
+
+    def used_columns(self) -> list[Hashable]:
+        read = [
+            name
+            for terms in self.arguments.terms()
+            for name in terms.names_among(Columns(self.frame))
+        ]
+        names = [*self.entity, self.arguments.time, *self.arguments.columns(), *read]
+        return [name for name in dict.fromkeys(names) if name is not None]
+
+    def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> pd.Series:
+        """Not available on the model, because predictions need the estimated groups."""
+        raise NotImplementedError("Predictions need the groups. Call predict on the results.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: vars(self)[name]
+            for name in ("arguments", "formula", "scope", "stored_frame", "data")
+        }
+
+
+def read_counts(n_groups: Any, n_entities: int) -> int | list[int] | None:
+    if n_groups is None:
+        return None
+    counts = sorted(
+        {_checks.integer("n_groups", k, 1) for k in _checks.as_list("n_groups", n_groups)}
+    )
+    if counts[-1] > n_entities:
+        raise PanelDataError(
+            f"n_groups={counts[-1]} exceeds the {n_entities} usable entities. Ask for fewer groups."
+        )
+    return counts[0] if len(counts) == 1 else counts
+
+
+def given_groups(groups: Any, entities: pd.Index, n_groups: Any) -> pd.Series:
+    """The user's labels as numbers from one, by entity."""
+    given = by_label("groups", groups, entities)
+    if given.isna().any():
+        raise PanelDataError(
+            f"groups has no label for {_checks.listing(entities[given.isna()])}. Label every "
+            "entity, or leave those out of the data."
+        )
+    codes = pd.factorize(given, sort=True)[0] + 1
+    if n_groups not in (None, codes.max()):
+        raise ValueError(f"groups has {codes.max()} groups, which n_groups contradicts.")
+    return pd.Series(codes, entities)
