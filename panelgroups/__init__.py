@@ -15,11 +15,15 @@ from panelgroups.exceptions import (
     UntrustedFormulaError,
 )
 from panelgroups.models.additive import AdditiveCLasso
+from panelgroups.models.breaks import GroupedBreaks
 from panelgroups.models.classo import CLasso
+from panelgroups.models.clubs import ConvergenceClubs
 from panelgroups.models.coint import CointegratedCLasso
 from panelgroups.models.ecm import GroupedECM
+from panelgroups.models.event_study import EventStudy
 from panelgroups.models.kmeans import GroupedKMeans
 from panelgroups.models.latent_class import LatentClassModel
+from panelgroups.models.local_projections import LocalProjections
 from panelgroups.models.mixture import GroupedMixture
 from panelgroups.models.pagfl import PAGFL
 from panelgroups.models.quantreg import GroupedQuantReg
@@ -31,6 +35,7 @@ from panelgroups.postestimation.tests import HomogeneityTest, ResidualTest
 from panelgroups.results.additive import AdditiveResults
 from panelgroups.results.base import load
 from panelgroups.results.challenge import Challenge
+from panelgroups.results.clubs import ClubResults
 from panelgroups.results.cointegration import CointegrationResults
 from panelgroups.results.compare import compare
 from panelgroups.results.derived import DerivedResults
@@ -46,24 +51,36 @@ from panelgroups.results.membership import MembershipSet
 from panelgroups.results.mixture import MixtureResults
 from panelgroups.results.noise import NoiseEstimates
 from panelgroups.results.quantile import QuantileProcess, QuantileResults
+from panelgroups.results.responses import (
+    BreakResults,
+    EventStudyResults,
+    LocalProjectionResults,
+    Placebo,
+)
 
 __all__ = [
     "AdditiveCLasso",
     "AdditiveResults",
     "BiasWarning",
     "BootstrapWarning",
+    "BreakResults",
     "CLasso",
     "Challenge",
+    "ClubResults",
     "CointegratedCLasso",
     "CointegrationResults",
+    "ConvergenceClubs",
     "DaskResults",
     "DerivedResults",
     "Diagnosis",
     "ECMResults",
+    "EventStudy",
+    "EventStudyResults",
     "ExtrapolationWarning",
     "FewClustersWarning",
     "GroupInteraction",
     "GroupInteractionResults",
+    "GroupedBreaks",
     "GroupedECM",
     "GroupedGMMResults",
     "GroupedKMeans",
@@ -76,6 +93,8 @@ __all__ = [
     "LatentClassModel",
     "LatentClassResults",
     "LikelihoodRatioTest",
+    "LocalProjectionResults",
+    "LocalProjections",
     "MeanGroupResults",
     "MembershipSet",
     "MixtureResults",
@@ -87,6 +106,7 @@ __all__ = [
     "PanelGroupsWarning",
     "PartialEffects",
     "PersistenceWarning",
+    "Placebo",
     "QuantileProcess",
     "QuantileResults",
     "ResidualTest",

@@ -18,7 +18,7 @@ LAYERS = """
     saving
     models network
     results
-    postestimation
+    postestimation dynamics
     mixture
     pipeline report storage
     classifiers distributed

@@ -9,10 +9,14 @@ from typing import cast
 from statsmodels.base.model import Model
 
 from panelgroups.models.additive import AdditiveCLasso
+from panelgroups.models.breaks import GroupedBreaks
 from panelgroups.models.classo import CLasso
+from panelgroups.models.clubs import ConvergenceClubs
 from panelgroups.models.coint import CointegratedCLasso
 from panelgroups.models.ecm import GroupedECM
+from panelgroups.models.event_study import EventStudy
 from panelgroups.models.kmeans import GroupedKMeans
+from panelgroups.models.local_projections import LocalProjections
 from panelgroups.models.mixture import GroupedMixture
 from panelgroups.models.pagfl import PAGFL
 from panelgroups.models.quantreg import GroupedQuantReg
@@ -29,9 +33,14 @@ grouped_quantreg = GroupedQuantReg.from_formula
 additive = AdditiveCLasso.from_formula
 network = NetworkInteraction.from_formula
 group_interaction = GroupInteraction.from_formula
+event_study = EventStudy.from_formula
+local_projections = LocalProjections.from_formula
+breaks = GroupedBreaks.from_formula
+clubs = ConvergenceClubs.from_formula
 
 _OURS = ["classo", "pagfl", "kmeans", "coint", "ecm", "grouped_quantreg", "additive"]
 _OURS += ["mixture", "network", "group_interaction"]
+_OURS += ["event_study", "local_projections", "breaks", "clubs"]
 
 
 def __getattr__(name: str) -> Callable[..., Model] | list[str]:

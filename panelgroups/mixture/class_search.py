@@ -19,6 +19,7 @@ _SAME_MAXIMUM = 0.05
 _START_STEPS = 40
 _TRIAL_STEPS = 2
 _FINALISTS = 3
+_RESHAPINGS = 4
 _SOFTNESS = 0.02  # of an entity's weight that a start leaves in the other groups
 
 
@@ -64,8 +65,11 @@ class Path:
         if not all(isinstance(part, Independent) for part in sketch.components.parts):
             starts = [found.params for found in self._run(starts, _TRIAL_STEPS)[:_FINALISTS]]
         tried = self._run(starts, _START_STEPS)
-        if any(isinstance(part.family, ZeroInflated) for part in sketch.components.parts):
-            tried = sorted([*tried, *self._run(self._reshaped(tried), _START_STEPS)], key=_worse)
+        for _ in range(_RESHAPINGS):
+            before = tried[0].log_likelihood
+            tried = sorted([*tried, *self._run(self._reshaped(tried[0]), _START_STEPS)], key=_worse)
+            if tried[0].log_likelihood < before + _SAME_MAXIMUM:
+                break
         n_best = sum(
             found.log_likelihood > tried[0].log_likelihood - _SAME_MAXIMUM for found in tried
         )
@@ -79,22 +83,34 @@ class Path:
             (maximise(self._sketch, start, _ROUGH, steps)[0] for start in starts), key=_worse
         )
 
-    def _reshaped(self, tried: list[Posterior]) -> Iterator[Parameters]:
-        """The best distinct maxima, with one group's chance of a sure zero mirrored or made sharp.
+    def _reshaped(self, best: Posterior) -> Iterator[Parameters]:
+        """With one group's chance of a sure zero mirrored or flattened, or two groups' border
+        moved.
 
-        Zeros can come from a low mean or from sure zeros, and each way has its own maxima.
+        Zeros can come from a low mean or from sure zeros, and each way has maxima of its own. Other
+        families need none of these starts.
         """
-        distinct = {round(found.log_likelihood, 1): found.params for found in tried}
-        outcomes = self._sketch.components
-        for params in list(distinct.values())[:2]:
-            for part, places in zip(outcomes.parts, outcomes.places):
-                if not isinstance(part.family, ZeroInflated):
-                    continue
-                zeros = places[np.asarray(part.series.second).any(axis=0)]
-                for group, factor in product(range(len(params.centers)), (-1.0, 0.0, 4.0)):
-                    centers = params.centers.copy()
-                    centers[group, zeros] *= factor
-                    yield replace(params, centers=centers)
+        outcomes, params = self._sketch.components, best.params
+        groups = range(len(params.centers))
+        for part, places in zip(outcomes.parts, outcomes.places):
+            if not isinstance(part.family, ZeroInflated):
+                continue
+            zeros = places[np.asarray(part.series.second).any(axis=0)]
+            for group, factor in product(groups, (-1.0, 0.0)):
+                centers = params.centers.copy()
+                centers[group, zeros] *= factor
+                yield replace(params, centers=centers)
+            shared = best.responsibilities @ best.responsibilities.T
+            np.fill_diagonal(shared, 0)
+            for group, neighbour in enumerate(shared.argmax(axis=1)):
+                chances = best.responsibilities.copy()
+                odds = best.densities.log_prob[group] - best.densities.log_prob[neighbour]
+                members = chances.argmax(axis=0) == neighbour
+                if members.any():
+                    moved = chances[neighbour] * (odds > np.quantile(odds[members], 0.65))
+                    chances[group] += moved
+                    chances[neighbour] -= moved
+                    yield with_responsibilities(self._sketch, params, chances, 4)
 
     def _starts(self, fewer: Parameters) -> Iterator[Parameters]:
         posterior = self._sketch.e_step(fewer)

@@ -16,7 +16,7 @@ from panelgroups.mixture.outcomes import Independent
 from panelgroups.mixture.rows import ZeroInflated
 
 _DRAINED = 1e-3  # information about a coefficient of standardised columns: an error of over 30
-_EXTREME_ODDS = 15.0  # log odds; no panel has the rows to tell such a chance from zero
+_EXTREME_ODDS = 9.0  # log odds; few panels have the rows to tell such a chance from zero
 _OVERDISPERSED = 1.1  # Pearson's statistic over its degrees of freedom, if that is significant too
 
 

@@ -5,17 +5,22 @@ from dataclasses import dataclass, fields, replace
 from types import SimpleNamespace
 from typing import Any, ClassVar, TypeVar
 
+import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
 from panelgroups import _checks
+from panelgroups._typing import Array
 from panelgroups.data.formula.scope import Scope
 from panelgroups.data.formula.terms import Spec, Terms
 from panelgroups.data.frame.columns import Columns, as_frame
 from panelgroups.data.frame.keys import default_keys, name_levels
 from panelgroups.data.frame.labels import by_label
+from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
 from panelgroups.exceptions import DataRemoved, PanelDataError
+from panelgroups.mixture.grouping import Asked, Grouping
+from panelgroups.options import read_seed
 from panelgroups.registry import STANDALONE
 
 AnyModel = TypeVar("AnyModel", bound="StandaloneModel")
@@ -142,3 +147,42 @@ def given_groups(groups: Any, entities: pd.Index, n_groups: Any) -> pd.Series:
     if n_groups not in (None, codes.max()):
         raise ValueError(f"groups has {codes.max()} groups, which n_groups contradicts.")
     return pd.Series(codes, entities)
+
+
+def asked_groups(
+    n_groups: Any, groups: Any, rng: Any, entities: pd.Index
+) -> tuple[dict[str, Any], Asked]:
+    """The checked arguments of ``fit`` by name, and as the mixture takes them."""
+    counts, seed = read_counts(n_groups, len(entities)), read_seed(rng)
+    labels = None if groups is None else given_groups(groups, entities, n_groups)
+    known = None if labels is None else labels.to_numpy() - 1
+    return {"n_groups": counts, "groups": labels, "rng": seed}, Asked(counts, known, seed)
+
+
+def grouping_fields(grouping: Grouping, sample: Sample, notes: list[str]) -> dict[str, Any]:
+    """Of a ``GroupedRecord``. The first of the notes names the kind of errors."""
+    if grouping.has_spread:
+        notes = [*notes, "The entities also differ by degrees, around the path of their group."]
+    if left_out := len(sample.index) - sample.panel.n_rows:
+        notes = [*notes, f"{left_out} of {len(sample.index)} rows were dropped."]
+    return {
+        "entities": sample.entities,
+        "dropped": sample.dropped,
+        "nobs": sample.panel.n_rows,
+        "notes": tuple(notes),
+        "outcome": sample.names.outcome,
+        "candidates": pd.DataFrame(grouping.candidates),
+        "converged": True,
+        "log_densities": grouping.log_densities,
+        "t_ratios": grouping.t_ratios,
+        "ratio_dfs": grouping.dfs,
+    }
+
+
+def masked(cov: Array, unknown: Array) -> Array:
+    return np.where(unknown | unknown[:, None], np.nan, cov)
+
+
+def require_time(time: Hashable) -> None:
+    if time is None:
+        raise ValueError("This model needs to know the periods. Pass time=.")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ from panelgroups.data.source import Source
 from panelgroups.exceptions import PanelDataError
 from panelgroups.options import read_seed
 from panelgroups.report.columns import Column
+
+Value = TypeVar("Value")
 
 _MAX_POINTS = 40  # of a trajectory; more distinct values are put into bins
 
@@ -49,6 +51,21 @@ class LikelihoodRatioTest:
         )
 
 
+def seeded_draws(
+    draw: Callable[[np.random.Generator], Value],
+    reps: int,
+    rng: Any,
+    n_jobs: int,
+    progress: bool | None,
+) -> list[Value]:
+    """Each draw has a generator of its own, so that ``n_jobs`` changes nothing."""
+    seed = read_seed(rng)
+    with progress_bar(progress, "draws", _checks.integer("reps", reps, 1)) as bar:
+        return parallel_map(
+            lambda at: draw(np.random.default_rng([seed, at])), range(reps), n_jobs, bar
+        )
+
+
 def bootstrap_ratio(
     statistic: float,
     draw: Callable[[np.random.Generator], float],
@@ -58,14 +75,8 @@ def bootstrap_ratio(
     n_jobs: int,
     progress: bool | None,
 ) -> LikelihoodRatioTest:
-    seed, reps = read_seed(rng), _checks.integer("reps", reps, 1)
-    with progress_bar(progress, "bootstrap", reps) as bar:
-        draws = parallel_map(
-            lambda at: draw(np.random.default_rng([seed, at])), range(reps), n_jobs, bar
-        )
-    return LikelihoodRatioTest(
-        statistic, (1 + int(np.sum(np.array(draws) >= statistic))) / (1 + reps), n_groups, reps
-    )
+    n_larger = int(np.sum(np.array(seeded_draws(draw, reps, rng, n_jobs, progress)) >= statistic))
+    return LikelihoodRatioTest(statistic, (1 + n_larger) / (1 + reps), n_groups, reps)
 
 
 def tested_count(n_groups: int | None, fitted: int) -> int:

@@ -224,3 +224,23 @@ def paths(frame: pd.DataFrame, across: Any, up: Any, ax: Any, word: str = "Group
         if "observed" in part:
             ax.plot(at, part["observed"], markersize=3.5, **_marks(group))
     return _finish(ax, across, up)
+
+
+def responses(frame: pd.DataFrame, across: str, outcome: str, ax: Any) -> "Figure":
+    ax = _axes(ax)
+    ax.axhline(0, color=_GREY, linewidth=0.8)
+    ax.axvline(-1, color=_GREY, linewidth=0.8, linestyle=":")
+    return paths(frame, across, f"Response of {outcome}", ax)
+
+
+def transition_paths(
+    means: pd.DataFrame, own: pd.DataFrame | None, across: Any, ax: Any
+) -> "Figure":
+    """Both are period by series, with the club as each one's label; zero stands for none."""
+    ax = _axes(ax)
+    at = _positions(ax, means.index)
+    for club, path in () if own is None else own.items():
+        ax.plot(at, path, color=colour(club or np.nan), linewidth=0.4, alpha=0.35)
+    for club, path in means.items():
+        ax.plot(at, path, color=colour(club), linewidth=2, label=f"Club {club}")
+    return _finish(ax, across, "Relative to the mean of all")

@@ -1,0 +1,1 @@
+"""Responses over time: event studies, local projections, breaks and convergence."""
