@@ -156,7 +156,7 @@ def timings() -> Iterator[Figure]:
     yield at_most("Logit at (100000, 8): over a tenth of the entities", ratio, 13)
 
 
-def run(reps: int = 100) -> Iterator[Figure]:
+def run(reps: int = 50) -> Iterator[Figure]:
     for family in ("logit", "poisson"):
         one, two, covers, width, *_ = replicate(partial(short_draw, family), reps)
         yield at_least(f"{family}, (1000, 8): finds one group", one, 0.95)

@@ -42,6 +42,7 @@ from panelgroups.results.derived import DerivedResults
 from panelgroups.results.diagnosis import Diagnosis
 from panelgroups.results.distributed import DaskResults
 from panelgroups.results.error_correction import ECMResults
+from panelgroups.results.forecasts import CrossValidation
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
 from panelgroups.results.latent_class import LatentClassResults
@@ -70,6 +71,7 @@ __all__ = [
     "CointegratedCLasso",
     "CointegrationResults",
     "ConvergenceClubs",
+    "CrossValidation",
     "DaskResults",
     "DerivedResults",
     "Diagnosis",

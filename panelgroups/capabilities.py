@@ -64,6 +64,7 @@ FEATURES = {
     "dependence": "the test of cross-sectional dependence",
     "diagnose": "diagnose",
     "challenge": "challenge",
+    "forecast": "forecasts",
 }
 _SHARES = "With cov_type='bootstrap', bootstrap_shares shows which labels are in doubt."
 _PAIRS = "Use cov_kwds={'method': 'pairs'}."
@@ -187,6 +188,9 @@ LIMITS = (
         "It needs one linear equation's residuals in memory.",
     ),
     Limit("dependence", ("ecm", "dask"), "It needs one equation's residuals in memory."),
+    Limit("forecast", ("dask",), "Call .compute() on the data, or on a part of it."),
+    Limit("forecast", ("absorb",), "Write those effects as common='C(name)'."),
+    Limit("forecast", ("own units", "n_group_factors"), "Fit without it."),
     Limit("challenge", ("dask",), "Call .compute() on the data, or on a part of it."),
     Limit("diagnose", ("dask",), "Call .compute() on the data, or on a part of it."),
     Limit(

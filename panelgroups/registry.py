@@ -20,7 +20,7 @@ FIT_OPTIONS = (
 )
 REQUESTS = (
     *("membership", "wald", "split", "homogeneity", "group_model", "mean_group", "long_run"),
-    *("serial", "dependence", "diagnose", "challenge"),
+    *("serial", "dependence", "diagnose", "challenge", "forecast"),
 )
 OPTIONAL = (*OPTIONS, *FIT_OPTIONS, *REQUESTS)
 

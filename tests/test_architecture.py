@@ -18,6 +18,7 @@ LAYERS = """
     saving
     models network
     results
+    forecasting
     postestimation dynamics
     mixture
     pipeline report storage

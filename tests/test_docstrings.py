@@ -24,6 +24,8 @@ def faults(path, codes):
 @pytest.mark.parametrize("method", ["from_formula", "fit"])
 @pytest.mark.parametrize("model", MODELS)
 def test_models(model, method):
+    if (model, method) == ("LatentClassModel", "from_formula"):
+        model = "GroupedMixture"  # whose from_formula creates it
     assert not faults(f"{model}.{method}", OF_CALLS)
     assert "See the model" not in getattr(getattr(panelgroups, model), method).__doc__
 

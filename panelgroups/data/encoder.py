@@ -1,7 +1,8 @@
 """From a frame to a sample, the same way when fitting and when predicting."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -83,6 +84,22 @@ class Encoder:
         self.outcome_levels: tuple[str, ...] = ()
         self._period_means: pd.DataFrame | None = None  # by step
         self.used: list[Hashable] = []
+        self._takes_new_periods = False
+
+    def for_forecasts(self) -> "Encoder":
+        """A copy that reads any entity in any period, in levels, and without the means of
+        ``cce``.
+        """
+        encoder = copy(self)
+        encoder.spec = replace(self.spec, cce=False, transform="within", classify_by=None)
+        encoder.encoder_state = replace(self.encoder_state, left_out=None)
+        encoder._takes_new_periods = True
+        return encoder
+
+    def outcome_of(self, frame: pd.DataFrame, keys: Keys) -> Array:
+        """On all the rows of a frame."""
+        code = self._outcome_code
+        return self._outcome({code: self.evaluator.evaluate(code, Columns(frame), keys)})
 
     @property
     def designs(self) -> list[Design]:
@@ -429,7 +446,8 @@ class Encoder:
             )
             unseen[name] = pd.Series(list(coded.labels[coded.codes[new]]), new, dtype=object)
         in_levels = set(unseen)
-        if (self.spec.time_effects or self.spec.cce) and self.periods is not None:
+        needs_periods = (self.spec.time_effects or self.spec.cce) and not self._takes_new_periods
+        if needs_periods and self.periods is not None:
             new = rows[~np.isin(keys.time[rows], self.periods.index)]
             unseen[self.spec.time] = keys.time_labels[keys.time[new]].set_axis(new)
         needed = np.append(rows, keys.earlier(1)[rows]) if self.spec.differenced else rows

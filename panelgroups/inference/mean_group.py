@@ -7,6 +7,7 @@ from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.values import GroupFit
 
 
 def mean_group(panel: Panel) -> tuple[Array, Array, Array]:
@@ -45,6 +46,27 @@ def mean_group(panel: Panel) -> tuple[Array, Array, Array]:
         totals += sum_by(directions * rest.fit_residuals(fit)[:, None], panel.entity, len(totals))
     cov = totals.T @ totals * count / (count - 1)
     return np.where(usable[:, None], slopes, np.nan), np.append(mean, common), cov
+
+
+def mean_fit(panel: Panel) -> GroupFit:
+    """The mean slopes as one group, with the shared terms that go with the entities' own slopes."""
+    params = mean_group(panel)[1]
+    labels = np.zeros(panel.n_units, np.int64)
+    shared = None
+    if panel.has_shared_terms:
+        rest = (
+            panel.without_noise().with_own(panel.x).replace(x=panel.x[:, :0], unclassifiable=None)
+        )
+        shared = LeastSquares(rest).fit_groups(labels)
+    nothing = np.zeros(0)
+    return GroupFit(
+        labels,
+        params[None, : panel.x.shape[1]],
+        nothing if shared is None else shared.common,
+        nothing if shared is None else shared.effects,
+        np.nan,
+        np.ones(len(params), bool),
+    )
 
 
 def _through_shared(own: LeastSquares, rest: LeastSquares, weights: Array) -> Array:

@@ -47,10 +47,7 @@ ANY_LOSS = frozenset(
         *("bias_correction", "analytical", "clusters", "by rows", "bootstrap"),
         *("wild", "membership", "wald", "split", "homogeneity"),
         *("group_model", "mean_group", "long_run", "serial", "dependence"),
-        *(
-            "diagnose",
-            "challenge",
-        ),
+        *("diagnose", "challenge", "forecast"),
     )
 )
 

@@ -160,7 +160,7 @@ _SPEC = ModelSpec(
     supports=frozenset(
         (
             *("no entity effects", "individual", "trend", "curves", "n_factors"),
-            *("refine", "clusters", "by rows", "bootstrap", "diagnose"),
+            *("refine", "clusters", "by rows", "bootstrap", "diagnose", "forecast"),
         )
     ),
 )

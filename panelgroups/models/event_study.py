@@ -20,7 +20,6 @@ from panelgroups.data.frame.time import TimeAxis
 from panelgroups.data.panel.arrays import indicators
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
-from panelgroups.dynamics.breaks import _FEW
 from panelgroups.dynamics.imputation import Imputation, comparable_rows, group_paths, has_treatment
 from panelgroups.exceptions import IdentificationWarning, PanelDataError, Unsupported, warn
 from panelgroups.models.standalone import (
@@ -35,6 +34,8 @@ from panelgroups.options import Groups, Seed
 from panelgroups.results.responses import EventRecord, EventStudyResults
 
 _ENOUGH = 30  # entities behind an estimate, from which its test is normal
+
+_FEW = 15  # entities, below which clustered errors are too small
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -306,8 +307,8 @@ class EventStudy(StandaloneModel):
         notes = ["Standard errors in brackets: clustered by entity, allowing for the first stage."]
         if (counts < _FEW).any():
             notes.append(
-                f"{np.sum(counts < _FEW)} estimates rest on fewer than {_FEW} entities, so their "
-                "errors are unreliable. A narrower window leaves them out."
+                f"Errors are unreliable for the {np.sum(counts < _FEW)} estimate(s) from fewer "
+                f"than {_FEW} entities. A narrower window leaves them out."
             )
         record = EventRecord(
             **grouping_fields(grouping, sample, notes),

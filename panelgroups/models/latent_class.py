@@ -235,6 +235,14 @@ class LatentClassModel(StandaloneModel):
         Returns
         -------
         LatentClassResults
+
+        Examples
+        --------
+        >>> from linearmodels.datasets import wage_panel
+        >>> import panelgroups.formula.api as smf
+        >>> model = smf.mixture("union ~ lwage", wage_panel.load(), "nr", "year", family="logit")
+        >>> model.fit(1).n_groups
+        1
         """
         if spread not in ("auto", False):
             raise Unsupported(

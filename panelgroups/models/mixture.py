@@ -39,7 +39,7 @@ _SPEC = ModelSpec(
             *("weights", "curves", "n_factors", "cce", "noise", "traits"),
             *("own units", "raw units", "bias_correction", "clusters", "bootstrap"),
             *("membership", "wald", "split", "homogeneity", "mean_group"),
-            *("long_run", "serial", "dependence", "diagnose", "challenge"),
+            *("long_run", "serial", "dependence", "diagnose", "challenge", "forecast"),
         )
     ),
     estimation=MixtureRefit,

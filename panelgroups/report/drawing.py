@@ -244,3 +244,19 @@ def transition_paths(
     for club, path in means.items():
         ax.plot(at, path, color=colour(club), linewidth=2, label=f"Club {club}")
     return _finish(ax, across, "Relative to the mean of all")
+
+
+def forecasts(history: pd.Series, table: pd.DataFrame, entities: list, ax: Any) -> "Figure":
+    """Each entity's past as a line, and its forecasts dashed within their band."""
+    ax = _axes(ax)
+    periods = [frame.index.get_level_values(-1) for frame in (history, table)]
+    labels = periods[0].append(periods[1]).unique().sort_values()
+    places = np.asarray(_positions(ax, labels))
+    for number, entity in enumerate(entities, 1):
+        is_past, is_later = (frame.index.droplevel(-1).isin([entity]) for frame in (history, table))
+        past = places[labels.get_indexer(periods[0][is_past])]
+        ax.plot(past, history[is_past], color=colour(number), label=_text(entity))
+        at, part = places[labels.get_indexer(periods[1][is_later])], table[is_later]
+        ax.plot(at, part["mean"], "--.", color=colour(number))
+        ax.fill_between(at, part["lower"], part["upper"], color=colour(number), alpha=0.2)
+    return _finish(ax, labels.name, history.name)

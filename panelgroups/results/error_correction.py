@@ -5,17 +5,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from panelgroups import _checks
-from panelgroups._linalg import apply
+from panelgroups._linalg import apply, block_grams
 from panelgroups._typing import Array
 from panelgroups.data.panel.sample import Sample
 from panelgroups.estimators.error_correction import ErrorCorrection
 from panelgroups.estimators.reduced_rank import Adjustment
-from panelgroups.exceptions import PanelDataError, Unavailable
+from panelgroups.exceptions import PanelDataError, Unavailable, Unsupported
+from panelgroups.forecasting.rows import Future
+from panelgroups.forecasting.shocks import Rule
+from panelgroups.forecasting.systems import system_paths
 from panelgroups.options import Seed
 from panelgroups.postestimation import prediction
 from panelgroups.results.base import cached_statistic
+from panelgroups.results.forecasts import Forecaster
 from panelgroups.results.grouped import GroupedResults
 
 
@@ -143,6 +148,53 @@ class ECMResults(GroupedResults):
         """The Gaussian log-likelihood, with a covariance matrix of errors for each entity."""
         constant = self.nobs * len(self.model.variables) * (1 + np.log(2 * np.pi))
         return float(-(self._estimate.grouped.objective + constant) / 2)
+
+    def _forecasts(self, future: Future, alpha: float, rule: Rule) -> pd.DataFrame:
+        """By entity, period and variable. The intervals take the coefficients as known."""
+        spec, sample, panel = self._spec, self._sample, self._sample.panel
+        if spec.n_factors or spec.terms.individual:
+            raise Unsupported("Forecasts of ecm are not supported with n_factors or individual.")
+        rows = future.keys.order[future.is_future[future.keys.order]]
+        entities = future.keys.entity.labels[future.keys.entity.codes[rows]]
+        position = sample.entities.get_indexer(entities)
+        if (position < 0).any():
+            raise PanelDataError(
+                "The fit has no speeds of adjustment for "
+                f"{_checks.listing(entities[position < 0].unique())}. "
+                "Leave those out."
+            )
+        last = panel.starts[1:] - 1
+        ahead = future.keys.time[rows] - panel.time[last][position]
+        changes, levels = np.hsplit(np.asarray(panel.system)[last], 2)
+        size, n_fixed = changes.shape[1], int(panel.entity_effects) + int(spec.trend)
+        recent = np.hstack([changes, panel.own[last, int(spec.trend) :]])[:, :-size]
+        time = panel.time[last, None] + np.arange(1, ahead.max() + 1)
+        fixed = np.stack([np.ones(time.shape), time], axis=2)[
+            :, :, [panel.entity_effects, spec.trend]
+        ]
+        errors = np.ascontiguousarray(self._system.residuals(self._adjustment))
+        residual_df = panel.lengths - self._short_run.shape[2] - self.model.rank
+        means, variances = system_paths(
+            self._adjustment.alpha @ np.swapaxes(self._adjustment.vectors, 1, 2),
+            self._short_run[:, :, n_fixed:],
+            np.hstack([levels + changes, recent]),
+            fixed @ np.swapaxes(self._short_run[:, :, :n_fixed], 1, 2),
+            block_grams(errors, panel.starts) / residual_df[:, None, None],
+        )
+        mean = means[position, ahead - 1]
+        critical = special.stdtrit(residual_df, 1 - alpha / 2)[position, None]
+        margin = critical * np.sqrt(variances[position, ahead - 1])
+        frames = {
+            name: pd.DataFrame({"mean": m, "lower": m - d, "upper": m + d}, future.index(rows))
+            for name, m, d in zip(self.model.variables, mean.T, margin.T)
+        }
+        table = pd.concat(frames, names=["variable"])
+        return table.reorder_levels([*range(1, table.index.nlevels), 0])
+
+    def _fitted_on(self, frame: pd.DataFrame) -> Forecaster:
+        """Only cross-validation asks for this."""
+        message = "cross_validate scores one outcome, and ecm has several."
+        raise Unsupported(message)
 
     def predict(self, data: Any = None, which: str = "mean", *, exog: Any = None) -> pd.DataFrame:
         """Levels one step ahead, for the complete rows of ``data`` that have their lags."""

@@ -22,8 +22,13 @@ from panelgroups.exceptions import (
     DataRemoved,
     IdentificationWarning,
     Unavailable,
+    Unsupported,
     warn,
 )
+from panelgroups.forecasting.beliefs import Beliefs, Membership
+from panelgroups.forecasting.fits import beliefs_of, forecast_table, refuse_built_lags
+from panelgroups.forecasting.rows import Future
+from panelgroups.forecasting.shocks import Rule
 from panelgroups.inference.bootstrap import Draws
 from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import better_labels, own_estimates
@@ -51,6 +56,7 @@ from panelgroups.results.curves import curve_frame, find_curve
 from panelgroups.results.derived import Combinable, DerivedResults
 from panelgroups.results.diagnosis import Diagnosis
 from panelgroups.results.diagnostics import Diagnostics
+from panelgroups.results.forecasts import Forecaster
 from panelgroups.results.membership import MembershipSet, read_rule
 from panelgroups.results.membership_methods import membership_set
 from panelgroups.results.noise import NoiseEstimates
@@ -71,7 +77,7 @@ AnyResults = TypeVar("AnyResults", bound="GroupedResults")
 _CRITERIA = {"icl": "ICL", "paper": "Paper's criterion"}
 
 
-class GroupedResults(Combinable):
+class GroupedResults(Combinable, Forecaster):
     """Groups, coefficients and inference from a grouped panel model.
 
     Groups are numbered 1 to K by decreasing size; ties go to the group with the first entity
@@ -551,6 +557,36 @@ class GroupedResults(Combinable):
             panel.with_factors(grouped.factors, grouped.labels),
             unknown_slopes(panel, grouped.labels),
         )
+
+    def _forecast_source(self) -> Source:
+        self._fit.plan.setup.refuse("forecast")
+        if self._cached is not None:
+            raise DataRemoved()
+        return self._source
+
+    def _beliefs(self) -> Beliefs:
+        sample, grouped = self._in_user_columns
+        labels = pd.DataFrame(np.eye(self.n_groups)[self.groups - 1], self.groups.index)
+        shares = self.group_sizes.to_numpy() / len(self.groups)
+        membership = Membership(shares=shares, known=labels, is_doubtful=self._fit.plan.classifies)
+        beliefs = beliefs_of(sample, self._spec, grouped, np.asarray(self.cov_params()), membership)
+        return replace(beliefs, partials=self._loss.panel.persistence)
+
+    def _forecasts(self, future: Future, alpha: float, rule: Rule) -> pd.DataFrame:
+        refuse_built_lags(self._in_user_columns[0], future)
+        return forecast_table(self._beliefs(), future, self._estimate.grouped.scale, alpha, rule)
+
+    def _fitted_on(self, frame: pd.DataFrame) -> Forecaster:
+        return self.refit(frame)
+
+    def _pooled(self) -> "GroupedResults":
+        return self.refit(groups=None, n_groups=1)
+
+    def _baselines(self) -> tuple[Forecaster, Forecaster | None]:
+        try:
+            return self._pooled(), self.model.mean_group()
+        except Unsupported:
+            return self._pooled(), None
 
     def classify(self, data: Any) -> pd.Series:
         """Place new entities in the group whose coefficients fit them best.

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,13 @@ import pandas as pd
 from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.data.panel.sample import Sample
+from panelgroups.data.source import Source
 from panelgroups.exceptions import Unsupported
+from panelgroups.forecasting.beliefs import Membership
+from panelgroups.forecasting.families import FamilyForecast
+from panelgroups.forecasting.fits import refuse_built_lags
+from panelgroups.forecasting.rows import Future
+from panelgroups.forecasting.shocks import Rule
 from panelgroups.mixture.class_search import Path, drawn, likelihood_ratio
 from panelgroups.options import Seed
 from panelgroups.postestimation.classes import (
@@ -32,6 +38,7 @@ from panelgroups.report.columns import Column
 from panelgroups.report.table import Cell, Number
 from panelgroups.results.base import inference_frame
 from panelgroups.results.derived import DerivedResults
+from panelgroups.results.forecasts import Forecaster
 from panelgroups.results.standalone import CoefficientRecord, RecordedCoefficients
 
 if TYPE_CHECKING:
@@ -59,7 +66,7 @@ class ClassRecord(CoefficientRecord):
     effects: str
 
 
-class LatentClassResults(RecordedCoefficients):
+class LatentClassResults(RecordedCoefficients, Forecaster):
     """Results of ``smf.mixture`` with a ``family``, or with several outcomes.
 
     Attributes
@@ -178,21 +185,57 @@ class LatentClassResults(RecordedCoefficients):
 
     def _means(self, at: int, sample: Sample, which: str = "mean") -> Callable[[Array], Array]:
         """From flat parameters to (groups, rows), with the entities' effects refitted."""
-        design = self.model.design
-        equation, size = design.equations[at], design.n_own
+        equation = self.model.design.equations[at]
         entity = self._record.entities.get_indexer(sample.entities)[sample.panel.entity]
 
         def means(flat: Array) -> Array:
-            own, shared = np.split(flat, [self.n_groups * size])
-            coefs = np.hstack([own.reshape(-1, size), np.tile(shared, (self.n_groups, 1))])[
-                :, design.places[at]
-            ]
+            coefs = self._coefs(flat, at)
             first, second = equation.indices(sample.panel, coefs)
             if equation.panel.entity_effects:
                 first = first + np.where(entity < 0, np.nan, equation.effects(coefs)[:, entity])
             return equation.family.mean(first, second) if which == "mean" else first
 
         return means
+
+    def _forecast_source(self) -> Source:
+        source, *others = self.model.sources
+        if others or source.spec.time_effects or source.spec.absorb:
+            raise Unsupported(
+                "With a family, the mixture forecasts one outcome, without time effects. Write "
+                "the periods as a trend."
+            )
+        return cast(Source, source)
+
+    def _forecasts(self, future: Future, alpha: float, rule: Rule) -> pd.DataFrame:
+        design, panel = self.model.design, future.sample.panel
+        equation = design.equations[0]
+        refuse_built_lags(self.model.samples[0], future)
+        index, second = equation.indices(panel, self._coefs(self._flat, 0))
+        own = np.ones((panel.n_rows, int(panel.entity_effects)))
+        membership = Membership(shares=self.group_shares.to_numpy(), known=self.group_probabilities)
+        forecast = FamilyForecast(
+            future,
+            equation.family_name,
+            equation.family,
+            index,
+            second + 0 * index,
+            own,
+            membership,
+        )
+        return forecast.table(forecast.effects(), alpha)
+
+    def _fitted_on(self, frame: pd.DataFrame) -> Forecaster:
+        return self.refit(frame)
+
+    def _baselines(self) -> tuple[Forecaster, Forecaster | None]:
+        return self.refit(groups=None, n_groups=1), None
+
+    def _coefs(self, flat: Array, at: int) -> Array:
+        """Group by coefficient of one outcome's equation."""
+        design = self.model.design
+        own, shared = np.split(flat, [self.n_groups * design.n_own])
+        every = np.hstack([own.reshape(-1, design.n_own), np.tile(shared, (self.n_groups, 1))])
+        return every[:, design.places[at]]
 
     def _row_probabilities(self, sample: Sample) -> Array:
         """(groups, rows). Entities that the fit has not seen get the groups' shares."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,19 +11,28 @@ from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.long_run import LongRun
-from panelgroups.data.panel.sample import Names, Sample
-from panelgroups.exceptions import BiasWarning, warn
-from panelgroups.inference.mean_group import mean_group
+from panelgroups.data.panel.effects import Within
+from panelgroups.data.panel.sample import Names
+from panelgroups.data.source import Source
+from panelgroups.exceptions import BiasWarning, Unavailable, Unsupported, warn
+from panelgroups.forecasting.beliefs import Membership
+from panelgroups.forecasting.fits import beliefs_of, forecast_table, refuse_built_lags
+from panelgroups.forecasting.rows import Future
+from panelgroups.forecasting.shocks import Rule
+from panelgroups.inference.mean_group import mean_fit, mean_group
+from panelgroups.pipeline.fit import in_user_columns
 from panelgroups.pipeline.plan import Setup
 from panelgroups.postestimation.estimates import Derived, Description
+from panelgroups.postestimation.prediction import NewRows
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Number
 from panelgroups.results.base import Contents
 from panelgroups.results.derived import DerivedResults
+from panelgroups.results.forecasts import Forecaster
 from panelgroups.results.summary import effects_text, name_list
 
 
-class MeanGroupResults(DerivedResults):
+class MeanGroupResults(DerivedResults, Forecaster):
     """The mean of the entities' own slopes, then any common coefficients.
 
     Attributes
@@ -47,10 +57,11 @@ class MeanGroupResults(DerivedResults):
         entities: pd.Index,
         slopes: Array,
         dropped: pd.Series,
-        sample: Sample | None = None,
+        setup: Setup | None = None,
     ) -> None:
         super().__init__(found)
-        self._sample = sample
+        self._prepared = setup
+        self._sample = None if setup is None else setup.sample
         self.entity_params = pd.DataFrame(slopes, entities, list(found.names[: slopes.shape[1]]))
         self.dropped = dropped
 
@@ -62,6 +73,63 @@ class MeanGroupResults(DerivedResults):
             return self._long_run(LongRun.of(names, columns, None), [""])
         equation = LongRun.of(self._sample.names, columns, self._sample.user_panel)
         return self._long_run(equation, [""])
+
+    @property
+    def _rows(self) -> Setup:
+        if self._prepared is None:
+            raise Unavailable("A file keeps no rows of a mean group. Fit it again to predict.")
+        self._prepared.refuse("forecast")
+        return self._prepared
+
+    def predict(self, data: Any = None, *, exog: Any = None) -> pd.Series:
+        """Outcomes for entities of the fit, each with its own slopes.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Rows to predict, with the earlier rows that any lags need. By default the fitted ones.
+        exog : DataFrame, optional
+            statsmodels' name for ``data``.
+
+        Returns
+        -------
+        Series
+            Aligned with ``data``. A slope that an entity's rows do not determine is the mean.
+        """
+        data, sample = _checks.new_rows(data, exog), self._rows.sample
+        fit = mean_fit(sample.panel)
+        errors = sample.panel.y - fit.predictor(sample.panel, fit.labels)
+        own = Within(sample.panel.without_noise().with_own(sample.panel.x)).coefficients(errors)
+        source = self._rows.reader.source
+        new = source.read_new(source.frame if data is None else data, predicting=True)
+        rows = NewRows.of(sample, fit, new)
+        rows = replace(rows, panel=rows.panel.with_own(rows.panel.x))
+        return rows.predictions(rows.index(fit, own), np.zeros(rows.panel.n_rows, bool))
+
+    def _forecast_source(self) -> Source:
+        return self._rows.reader.source
+
+    def _forecasts(self, future: Future, alpha: float, rule: Rule) -> pd.DataFrame:
+        sample = self._rows.sample
+        fit = in_user_columns(sample, mean_fit(sample.panel))
+        sample = replace(sample, panel=sample.user_panel, basis=None)
+        refuse_built_lags(sample, future)
+        membership = Membership(shares=np.ones(1), known=pd.DataFrame(1.0, sample.entities, [0]))
+        beliefs = beliefs_of(sample, future.spec, fit, np.asarray(self.cov_params()), membership)
+        beliefs = replace(
+            beliefs,
+            spread=self.entity_params.cov().to_numpy(),
+            with_own_slopes=self.entity_params.index,
+        )
+        return forecast_table(beliefs, future, 1.0, alpha, rule)
+
+    def _fitted_on(self, frame: pd.DataFrame) -> Forecaster:
+        """Only cross-validation asks for this."""
+        message = (
+            "The mean group is the row 'entity by entity' of any fit's cross_validate(). "
+            "Call that on the model's fit."
+        )
+        raise Unsupported(message)
 
     def _columns(self) -> list[Column]:
         (column,) = super()._columns()
@@ -114,4 +182,4 @@ def mean_group_of(setup: Setup) -> MeanGroupResults:
     )
     df = np.full(len(params), np.inf)
     found = Derived(about, (*names.grouped, *names.common), 0, params, cov, df, None)
-    return MeanGroupResults(found, kept.entities, slopes[usable], kept.dropped, sample)
+    return MeanGroupResults(found, kept.entities, slopes[usable], kept.dropped, setup)

@@ -13,6 +13,7 @@ from panelgroups._typing import Array
 from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import Unavailable, Unsupported
+from panelgroups.forecasting.beliefs import Beliefs, Membership
 from panelgroups.mixture.estimation import MixtureEstimate
 from panelgroups.mixture.inference import new_probabilities
 from panelgroups.mixture.own_estimates import holding
@@ -319,6 +320,14 @@ class MixtureResults(GroupedResults):
         table.insert(4, "bic", [fit.bic for fit in fits])
         table["shape"] = [cast(MixtureFit, fit).shape or "" for fit in fits]
         return table
+
+    def _beliefs(self) -> Beliefs:
+        membership = Membership(shares=self.group_shares.to_numpy(), known=self.group_probabilities)
+        spread = None if self._mixture.fit.spread is None else self.spread.to_numpy()
+        return replace(super()._beliefs(), membership=membership, spread=spread)
+
+    def _pooled(self) -> GroupedResults:
+        return self.refit(groups=None, n_groups=1, spread=False)
 
     def _new_losses(self, new: Sample) -> Array:
         classifier = self._fit.plan.classifier

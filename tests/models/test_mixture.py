@@ -215,8 +215,8 @@ def test_arrays_and_given_groups_survive_a_file(truth, tmp_path):
 
 def test_refusals_name_their_cause(truth):
     data = truth.data.assign(z=truth.data.x1**2, one=1.0, label=truth.data.entity.map(truth.groups))
-    with pytest.raises(NotImplementedError, match="family='logit'"):
-        mixture(data, family="logit")
+    with pytest.raises(NotImplementedError, match="family='huber'"):
+        mixture(data, family="huber")
     with pytest.raises(NotImplementedError, match="instruments"):
         mixture(data, "y ~ [x1 ~ z]")
     with pytest.raises(NotImplementedError, match="cov_type='hac'"):

@@ -1,0 +1,1 @@
+"""Forecasts of periods that a fit has not seen."""

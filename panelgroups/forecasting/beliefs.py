@@ -1,0 +1,101 @@
+"""What a fit says about the entities, as far as forecasts need it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.forecasting.rows import Future
+from panelgroups.forecasting.shocks import Rule, Shocks, scenario
+from panelgroups.postestimation.determinacy import own_columns
+
+
+@dataclass(frozen=True, kw_only=True)
+class Membership:
+    shares: Array  # (groups,)
+    known: pd.DataFrame  # entity by group, for the entities that the fit placed
+    is_doubtful: bool = False  # ``known`` has hard labels, whose doubt widens the intervals
+
+    def weights(self, entities: pd.Index, log_likelihoods: Array) -> tuple[Array, Array]:
+        """(groups, entities) each: the weights of the mean, and those of the interval."""
+        posterior = special.softmax(log_likelihoods + np.log(self.shares)[:, None], axis=0)
+        known = self.known.reindex(entities).to_numpy(float).T
+        placed = np.where(np.isnan(known), posterior, known)
+        return placed, posterior if self.is_doubtful else placed
+
+
+@dataclass(frozen=True, kw_only=True)
+class Beliefs:
+    """In the user's own columns."""
+
+    slopes: Array  # (groups, slopes)
+    common: Array
+    cov: Array  # of the flattened slopes, then the common coefficients
+    membership: Membership
+    entities: pd.Index  # that took part in the fit
+    time_paths: Shocks  # a series for each group; none without time effects
+    factors: Shocks  # those on which each entity has coefficients of its own
+    spread: Array | None = None  # of the slopes within a group
+    with_own_slopes: pd.Index | None = None  # the entities whose slopes are not shrunk at all
+    partials: Array | None = None  # the errors' partial autocorrelations, if the fit has them
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.slopes)
+
+    @property
+    def shocks(self) -> Shocks:
+        values = np.hstack([self.time_paths.values, self.factors.at(self.time_paths.steps)])
+        return Shocks(self.time_paths.steps, values)
+
+    def index(self, panel: Panel) -> Array:
+        """(groups, rows): the predictor without the entities' own terms."""
+        index = self.slopes @ panel.x.T + panel.common @ self.common
+        if panel.offset is not None:
+            index += panel.offset
+        if self.time_paths.values.size:
+            index += self.time_paths.at(panel.time).T
+        return index
+
+    def own_columns(self, panel: Panel) -> Array:
+        """(rows, terms): the intercept, the entities' own regressors, and the factors."""
+        return np.hstack([own_columns(panel), self.factors.at(panel.time)])
+
+    def exposures(self, group: int, own: Array) -> Array:
+        """(entities, series) to ``shocks``, from the coefficients of ``own_columns``."""
+        on_paths = np.zeros((len(own), self.time_paths.values.shape[1]))
+        on_paths[:, group : group + 1] = 1.0
+        return np.hstack([on_paths, own[:, own.shape[1] - self.factors.values.shape[1] :]])
+
+    def shock_terms(
+        self, future: Future, rule: Rule, own: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """How far the common shocks move each future row from their last fitted values.
+
+        ``own`` is (groups, entities, terms). Returns the expected moves (groups, rows), and the
+        loadings on the shocks' innovations (groups, rows, periods).
+        """
+        panel, shocks = future.sample.panel, self.shocks
+        entity = panel.entity[future.rows]
+        ahead = np.maximum(panel.time[future.rows] - shocks.steps[-1], 0)
+        exposures = np.array([self.exposures(at, terms) for at, terms in enumerate(own)])
+        is_fitted = future.sample.entities.isin(self.entities)
+        weighted = exposures * np.sqrt(weights * is_fitted)[:, :, None]
+        later = shocks.continued(rule, np.vstack(list(weighted)), int(ahead.max()))
+        by_row = exposures[:, entity]
+        moves = np.sum(by_row * (later.path[ahead] - later.path[0]), axis=2)
+        periods = future.frame[future.spec.time].iloc[future.sample.rows[future.rows]]
+        moves[:, ahead > 0] += scenario(rule, periods[ahead > 0])
+        loadings = np.array([later.loadings(ahead, each) for each in by_row])
+        return moves, 0 * loadings if isinstance(rule, pd.Series) else loadings
+
+
+def population(coefs: Array, weights: Array) -> tuple[Array, Array]:
+    """Each group's mean of (groups, entities, terms), and the covariance within the groups."""
+    totals = np.maximum(weights.sum(axis=1), np.finfo(float).tiny)
+    means = np.einsum("gi,gij->gj", weights, coefs) / totals[:, None]
+    gaps = coefs - means[:, None]
+    return means, np.einsum("gi,gij,gik->jk", weights, gaps, gaps) / totals.sum()
