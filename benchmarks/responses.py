@@ -221,7 +221,7 @@ def timings() -> Iterator[Figure]:
         )
 
 
-def run(reps: int = 25) -> Iterator[Figure]:
+def run(reps: int = 100) -> Iterator[Figure]:
     for name, draw, classified in (
         ("Event study", event_draw, 0.94),
         ("Local projections", projection_draw, 0.98),

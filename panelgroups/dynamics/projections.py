@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from panelgroups._dependence import smooth
-from panelgroups._linalg import apply, invert, sum_by
+from panelgroups._linalg import apply, block_grams, invert, sum_by
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.exceptions import PanelDataError
@@ -22,6 +22,7 @@ from panelgroups.noise.unit_estimates import standard_estimates
 from panelgroups.noise.variances import OwnFits, shrunk_variances
 
 _DEGREE = 2  # groups are sought in the impact, and in a polynomial of this degree after it
+_PRIOR_ROWS = 5  # for each horizon: the weight of the pooled covariance in an entity's own
 _INSTRUMENTED_DF = 5.0  # an entity's own instrumental estimate has heavy tails
 
 
@@ -43,10 +44,11 @@ class Projections:
         return np.flatnonzero(np.logical_or.reduceat(rows, self.panel.starts[:-1]))
 
     def grouping(self, asked: Asked) -> Grouping:
-        """By the entities' own responses, with one correlation across horizons for all.
+        """By the entities' own responses.
 
-        Entity ``i``'s have the covariance ``s_i^2 D_i R D_i``: ``R`` is that of the pooled
-        residuals, and ``D_i^2`` the shock's entry of each horizon's ``(X_i'X_i)^-1``.
+        Entity ``i``'s have the covariance ``s_i^2 D_i R_i D_i``: ``R_i`` is that of its
+        residuals across horizons, shrunk towards the pooled one, and ``D_i^2`` the shock's entry of
+        each horizon's ``(X_i'X_i)^-1``.
         """
         panel, size = self.panel, self.outcomes.shape[1]
         own, spreads = np.full((2, panel.n_entities, size), np.nan)
@@ -93,7 +95,7 @@ class Projections:
         )
 
     def _noise(self, residuals: Array) -> tuple[Array, Array, Array]:
-        """Each entity's variance with its degrees of freedom, and the horizons' covariance."""
+        """Each entity's variance with its degrees of freedom, and its horizons' covariance."""
         panel, seen = self.panel, 1.0 * (residuals != 0)
         typical = np.sum(residuals**2, axis=0) / np.maximum(seen.sum(axis=0), 1)
         standard = residuals**2 / np.where(typical > 0, typical, np.inf)
@@ -107,6 +109,12 @@ class Projections:
         lengths = np.sqrt(np.maximum(seen.sum(axis=0), 1))
         covariance = residuals.T @ residuals / np.outer(lengths, lengths)
         covariance += np.diag(1e-6 * covariance.diagonal() + 1e-300)
+        # A persistent entity's errors grow with the horizon. The pooled covariance alone would
+        # understate that, and its group would be split.
+        prior_rows = _PRIOR_ROWS * len(covariance)
+        roots = np.sqrt(np.add.reduceat(seen, panel.starts[:-1]) + prior_rows)
+        covariance = block_grams(residuals, panel.starts) + prior_rows * covariance
+        covariance /= roots[:, :, None] * roots[:, None]
         limit = np.maximum(df, 3) if panel.instruments is None else _INSTRUMENTED_DF
         return errors.variances, np.minimum(errors.variance_dfs, limit), covariance
 
