@@ -60,6 +60,17 @@ print(f"With year effects: {two_way.structure}. With cce=True: {cce.structure}."
 print(panelgroups.compare({"Plain": mixture, "Years": two_way, "CCE": cce}))
 
 # %%
+# The challenge tests this and four other rivals, and allows for shocks with estimated factors
+# instead.
+
+challenge = mixture.challenge()
+print(challenge)
+figure = challenge.plot()
+
+# %%
+# Two groups survive that, but less than half of the gap between them is left. The two remedies
+# disagree on whether the rest is there.
+#
 # What it means
 # -------------
 # The two groups are real as a description: in the farm and energy states, output moves for reasons

@@ -32,6 +32,44 @@ def test_okun():
     assert (found["sets"].sizes == 1).sum() == 23
     assert set(table[["kmeans", "pagfl", "mixture", "held_out", "correlated"]]) == {"yes"}
     assert found["cce"].structure == "one slope" and round(found["cce"].params.iloc[0], 2) == -0.12
+    challenge = found["challenge"]
+    assert (challenge.verdict, challenge.rivals) == ("survives", ["shocks"])
+    assert (
+        challenge.table.at["shocks", "gap_after"] / challenge.table.at["shocks", "gap_before"] < 0.5
+    )
+
+
+def test_unions():
+    found = run("unions")
+    paths, results, table = found["paths"], found["results"], found["forecasts"].table
+    assert paths.group_sizes[4] == 20 and paths.params["g4:t"] < 0
+    assert paths.trajectories()[["lower", "upper"]].stack().between(0, 1).all()
+    assert results.n_groups == 2 and (results.pvalues[["g1:t", "g2:t"]] > 0.1).all()
+    assert found["traits"].tvalues["g2:black"] > 2
+    assert table.ratio["this fit"] < 1 < table.ratio["paths alone"]
+    assert table.pvalue["this fit"] > 0.05
+
+
+def test_responses():
+    found = run("responses")
+    law, breaks = found["law"], found["breaks"]
+    assert (law.n_groups, len(law.groups)) == (1, 21) and law.test_pretrends().pvalue > 0.1
+    assert np.round([law.average_effects[1], law.average_effects_bse[1]], 2).tolist() == [
+        0.07,
+        0.06,
+    ]
+    assert found["shock"].group_sizes.tolist() == [39, 9] and found["with_years"].n_groups == 1
+    assert len(found["plain"].break_dates[1]) == 4
+    assert breaks.break_dates == {1: [], 2: [73]} and breaks.group_sizes.tolist() == [28, 18]
+    assert 0 < breaks.ic_table["bic"][0] - breaks.ic_table["bic"][1] < 1
+
+
+def test_clubs():
+    found = run("clubs")
+    results = found["results"]
+    assert results.n_groups == 3 and results.log_t.at["all", "t"] < -1.65
+    assert results.log_t["slope"].max() < 2 and np.median(found["placebo"].n_groups) == 5
+    assert found["stability"]["overall"].mean() == pytest.approx(0.75, abs=0.05)
 
 
 def test_cigarettes():

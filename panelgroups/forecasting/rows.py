@@ -137,8 +137,12 @@ class Future:
         return rows
 
     def _hide_outcomes(self) -> None:
-        """Future outcomes become the last known ones, until ``set_outcome`` gives them values."""
+        """Where lags need them, they are the last known ones until ``set_outcome`` is called."""
         order = self.keys.order
+        if not self.is_dynamic:
+            for name in self.outcomes:
+                self.frame[name] = self.frame[name].mask(self.is_future)
+            return
         for name in self.outcomes:
             known = self.frame[name].mask(self.is_future).iloc[order]
             carried = known.groupby(self.keys.entity.codes[order]).ffill().sort_index()

@@ -106,11 +106,12 @@ def trajectory_frame(
     params: Array,
     cov: Array,
     alpha: float,
+    family: str = "gaussian",
 ) -> pd.DataFrame:
     """By group and value of ``across``: the means of the outcome and of the group's fit.
 
     ``weights`` is (groups, rows), and so is what ``means`` makes of parameters. The band is the
-    delta method's.
+    delta method's, in log odds for choices and in logs for counts, so that it stays in range.
     """
     if across.nunique() > _MAX_POINTS and across.dtype.kind in "iuf":
         bins = pd.qcut(across, _MAX_POINTS // 2, duplicates="drop")
@@ -127,14 +128,22 @@ def trajectory_frame(
     margin = stats.norm.isf(_checks.probability("alpha", alpha) / 2) * np.sqrt(
         np.maximum(variance.diagonal(), 0)
     )
+    margins = np.array([-margin, margin])
+    with np.errstate(all="ignore"):  # a mean at its limit has no band
+        if family in ("logit", "probit"):
+            band = special.expit(special.logit(fitted) + margins / (fitted * (1 - fitted)))
+        elif family in ("poisson", "negbin", "zip"):
+            band = fitted * np.exp(margins / fitted)
+        else:
+            band = fitted + margins
     return pd.DataFrame(
         {
             "group": np.repeat(np.arange(1, len(weights) + 1), len(values)),
             "at": values.take(np.tile(np.arange(len(values)), len(weights))),
             "observed": averaged(y),
             "estimate": fitted,
-            "lower": fitted - margin,
-            "upper": fitted + margin,
+            "lower": band[0],
+            "upper": band[1],
         }
     )
 

@@ -357,6 +357,7 @@ class LatentClassResults(RecordedCoefficients, Forecaster):
             self._flat,
             self._record.coefs_cov,
             alpha,
+            self.model.design.equations[at].family_name,
         )
 
     def plot_trajectories(
