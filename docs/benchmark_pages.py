@@ -106,6 +106,8 @@ def write_all(source: Path, target: Path) -> None:
         "headlines": pd.DataFrame(headlines, columns=["Figure", "Measured", "Target"]),
         "misses": every[every["Met"] == "NO"].drop(columns="Met"),
     }
+    columns = {"Case": "Panel and formula", "Figure": "Rivals found", "Measured": "Verdict"}
+    pages["findings"] = tables["findings"][list(columns)].rename(columns=columns)
     for name, table in pages.items():
         (target / f"{name}.txt").write_text(as_rst(table), "utf-8")
     count = (every["Met"] != "").sum()

@@ -117,7 +117,3 @@ class _CompileNotice(event.Listener):
 
 
 event.register("numba:compile", _CompileNotice())
-
-
-def has_compiled_to_cache() -> bool:
-    return _CompileNotice.shown and _CompileNotice.cached

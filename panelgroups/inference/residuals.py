@@ -4,7 +4,7 @@ import numpy as np
 
 from panelgroups._linalg import sum_by
 from panelgroups._typing import Array
-from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.arrays import Panel, indicators
 from panelgroups.data.panel.effects import Within
 from panelgroups.exceptions import PanelDataError
 from panelgroups.factors.components import Grid
@@ -13,6 +13,8 @@ from panelgroups.losses.arellano_bond import ArellanoBond, EffectsByGMM
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.values import GroupFit
 
+_PATTERN_CELLS = 30_000_000  # 240 MB
+_ENTITIES_PER_PATTERN = 5  # with fewer, the pairs themselves are quicker
 _CELLS = 2_000_000  # pairs of entities whose moments are held at once
 
 
@@ -31,10 +33,40 @@ def cross_dependence(panel: Panel, residuals: Array) -> tuple[float, float]:
         total = plain * np.sqrt(table.shape[1])
         count = len(table) * (len(table) - 1) / 2
     else:
-        total, plain, count = _pair_sums(table, seen)
+        patterns, pattern = np.unique(seen, axis=0, return_inverse=True)
+        fits_memory = len(patterns) * patterns.size <= _PATTERN_CELLS
+        if fits_memory and _ENTITIES_PER_PATTERN * len(patterns) <= len(table):
+            total, plain, count = _pattern_sums(table, patterns, pattern.ravel())
+        else:
+            total, plain, count = _pair_sums(table, seen)
     if not count:
         raise PanelDataError("No two entities have residuals that vary over shared periods.")
     return float(total / np.sqrt(count)), float(plain / count)
+
+
+def _pattern_sums(table: Array, patterns: Array, pattern: Array) -> tuple[float, float, float]:
+    """As ``_pair_sums``, in time that is linear in the entities where few patterns of gaps occur.
+
+    With ``z_i`` standardised on the periods that two patterns share, the sum of ``rho_ij`` over
+    their entities is the product of the two sums of ``z``.
+    """
+    count = len(patterns)
+    adding = indicators(pattern, count).T.tocsr()
+    overlap = np.maximum(patterns @ patterns.T, 1)
+    sums = np.empty((count, *patterns.shape))
+    varying = np.empty((count, count))
+    squares = table**2
+    for other, periods in enumerate(patterns):
+        means = table @ periods / overlap[pattern, other]
+        left = squares @ periods - means**2 * overlap[pattern, other]
+        scales = np.where(left > 1e-12, np.maximum(left, 1e-12) ** -0.5, 0.0)
+        centres = (adding @ (means * scales))[:, None]
+        sums[other] = (adding.multiply(scales) @ table - centres) * patterns * periods
+        varying[other] = adding @ (1.0 * (scales > 0))
+    with_itself = np.diag(varying.diagonal())
+    rho = (np.einsum("pqt,qpt->pq", sums, sums) - with_itself) / 2
+    pairs = (varying * varying.T - with_itself) / 2
+    return float(np.sum(rho * np.sqrt(overlap))), float(rho.sum()), float(pairs.sum())
 
 
 def _pair_sums(table: Array, seen: Array) -> tuple[float, float, float]:

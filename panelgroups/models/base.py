@@ -32,7 +32,6 @@ from panelgroups.pipeline.fit import Fit
 from panelgroups.pipeline.method import Method
 from panelgroups.pipeline.plan import Setup
 from panelgroups.pipeline.readers import InMemory, OnDask
-from panelgroups.pipeline.warm_up import finish_compiling
 from panelgroups.postestimation.tests import HomogeneityTest
 from panelgroups.registry import ModelSpec, add_model
 from panelgroups.results.mean_group import MeanGroupResults, mean_group_of
@@ -206,7 +205,6 @@ class GroupedModel(Model):
             raise ValueError("gmm_steps needs instruments, written as [x ~ z] in the formula.")
         plan = self._setup.plan(classifier, request, settings)
         search = plan.search()
-        finish_compiling()
         return refit(plan, search)
 
     def test_homogeneity(self, robust: bool = True) -> HomogeneityTest:

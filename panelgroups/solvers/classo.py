@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.solvers.classo_kernels import move_center, shrink_in_place, sweep
+from panelgroups.solvers.classo_kernels import move_center, shrink_in_place, sweep, width_of
 from panelgroups.solvers.kmeans import kmeans, search_effort
 from panelgroups.solvers.problem import Partition, Quadratic
 
@@ -90,7 +90,15 @@ def _iterate(
     penalties = penalty * (np.ones(n_units) if noise is None else noise ** (2.0 - n_groups))
     batch = max(1, _WORK_PER_CALL // (n_units * n_groups * size**2))
     return any(
-        sweep(*units, penalties, state.centers, state.distances, tol, min(batch, max_iter - done))
+        sweep(
+            width_of(state.centers.shape[1]),
+            *units,
+            penalties,
+            state.centers,
+            state.distances,
+            tol,
+            min(batch, max_iter - done),
+        )
         for done in range(0, max_iter, batch)
     )
 
@@ -113,7 +121,9 @@ def step(problem: Quadratic, weights: Array, center: Array) -> tuple[Array, Arra
     values, rotations = problem.curvature.spectrum
     center = np.array(center, dtype=float)
     units = (rotations, values, problem.rotated)
-    move_center(*units, weights, center, np.empty(len(weights)), 1e-20, 0.0, 1000)
+    move_center(
+        width_of(len(center)), *units, weights, center, np.empty(len(weights)), 1e-20, 0.0, 1000
+    )
     return center, shrink(problem, weights, np.tile(center, (len(weights), 1)))
 
 

@@ -6,6 +6,7 @@ from panelgroups._jit import inlined, kernel
 from panelgroups._linalg import cholesky, cholesky_solve
 from panelgroups._typing import Array
 
+_MAX_UNROLLED = 3  # regressors
 _BATCH = 32  # units whose rows go to BLAS at once; they stay in the nearest cache
 
 
@@ -48,7 +49,7 @@ def shrink_in_place(values: Array, gradient: Array, weights: Array) -> None:
 
 
 @kernel
-def _profile_of_width(
+def _profile(
     width: tuple[int, ...],
     rotations: Array,
     values: Array,
@@ -161,29 +162,14 @@ def _add_products(model: Array, bent: Array, softened: Array) -> None:
             model[1, k, m] += second[k, m]
 
 
-@kernel
-def _profile(
-    rotations: Array,
-    values: Array,
-    linear: Array,
-    weights: Array,
-    center: Array,
-    distances: Array,
-    model: Array,
-) -> float:
-    """All widths are compiled together, so that no later formula has to wait for its own."""
-    rest = (rotations, values, linear, weights, center, distances, model)
-    if len(center) == 1:
-        return _profile_of_width((0,), *rest)
-    if len(center) == 2:
-        return _profile_of_width((0, 0), *rest)
-    if len(center) == 3:
-        return _profile_of_width((0, 0, 0), *rest)
-    return _profile_of_width((), *rest)
+def width_of(size: int) -> tuple[int, ...]:
+    """The first argument of the kernels, each of which is compiled only for the widths it meets."""
+    return (0,) * size if size <= _MAX_UNROLLED else ()
 
 
 @kernel
 def move_center(
+    width: tuple[int, ...],
     rotations: Array,
     values: Array,
     linear: Array,
@@ -202,7 +188,7 @@ def move_center(
     move = np.empty(size)
     trial = np.empty(size)
     trial_distances = np.empty(len(weights))
-    value = _profile(rotations, values, linear, weights, center, distances, model)
+    value = _profile(width, rotations, values, linear, weights, center, distances, model)
     damping = 0.02  # at 1 the model majorises the objective, so its step must descend
     for _ in range(max_iter):
         largest = 0.0
@@ -225,7 +211,7 @@ def move_center(
         if moved <= max(tol * reach, floor):
             return
         trial_value = _profile(
-            rotations, values, linear, weights, trial, trial_distances, trial_model
+            width, rotations, values, linear, weights, trial, trial_distances, trial_model
         )
         if trial_value < value:
             value, model, trial_model = trial_value, trial_model, model
@@ -242,6 +228,7 @@ def move_center(
 
 @kernel
 def sweep(
+    width: tuple[int, ...],
     rotations: Array,
     values: Array,
     linear: Array,
@@ -265,6 +252,7 @@ def sweep(
                     for unit in range(len(weights)):
                         weights[unit] *= distances[other, unit]
             move_center(
+                width,
                 rotations,
                 values,
                 linear,

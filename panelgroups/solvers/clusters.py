@@ -148,7 +148,8 @@ def _scatter(
                 left[j, tail + at] += flow
                 total += flow
             left[j, heads[first]] -= total
-        demands[:, j] = left[j]
+        for row in range(len(demands)):
+            demands[row, j] = left[j, row]
     inside = np.empty(len(where) + 1, np.uint32)
     found = np.uint64(0)
     for edge in range(len(where)):

@@ -227,3 +227,17 @@ def test_every_grouped_fit_can_be_diagnosed(name):
     fit = example(name)[0]
     if isinstance(fit, panelgroups.GroupedResults):
         assert len(fit.diagnose().table) >= 7
+
+
+def test_cross_dependence_with_few_patterns_of_gaps_equals_the_pairs_one_by_one():
+    data = simulate.su_shi_phillips(n_entities=120, n_periods=12).data
+    data = data[(data.time > data.entity % 4 * 3) | (data.time == 1)]
+    data = data[(data.entity % 3 > 0) | (data.time < 11)]
+    fit = smf.classo("y ~ x1", data, "entity", "time").fit(1)
+    wide = data.assign(e=fit.resid).pivot(index="time", columns="entity", values="e")
+    upper = np.triu_indices(wide.shape[1], 1)
+    rho = wide.corr().to_numpy()[upper]
+    seen = wide.notna().to_numpy(float)
+    overlap = (seen.T @ seen)[upper]
+    expected = np.nansum(rho * np.sqrt(overlap)) / np.sqrt(np.isfinite(rho).sum())
+    assert fit.test_cross_dependence().statistic == pytest.approx(expected)
