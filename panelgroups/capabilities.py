@@ -64,7 +64,7 @@ FEATURES = {
     "dependence": "the test of cross-sectional dependence",
     "diagnose": "diagnose",
     "challenge": "challenge",
-    "forecast": "forecasts",
+    "forecast": "forecasting",
 }
 _SHARES = "With cov_type='bootstrap', bootstrap_shares shows which labels are in doubt."
 _PAIRS = "Use cov_kwds={'method': 'pairs'}."

@@ -71,7 +71,8 @@ def class_fit(
     cov = axes[:, ~is_flat] / sizes[~is_flat] @ axes[:, ~is_flat].T
     if clusters is not None:
         influence = sum_by(slopes.scores, clusters, int(clusters.max()) + 1) @ cov
-        cov = influence.T @ influence
+        sandwich = influence.T @ influence
+        cov = sandwich if len(params.centers) == 1 else _no_smaller(sandwich, cov)
     count, size, matrix = len(params.centers), design.n_own, design.to_user
     to_user = linalg.block_diag(
         np.block(
@@ -102,6 +103,20 @@ def class_fit(
         llf=posterior.log_likelihood,
         bic=bic_of(posterior),
     )
+
+
+def _no_smaller(sandwich: Array, model_based: Array) -> Array:
+    """In every direction the larger of the two variances.
+
+    A few entities near the boundary between groups dominate a mixture's scores, so the sandwich
+    alone is noisy and tends to be too small.
+    """
+    sizes, axes = np.linalg.eigh(model_based)
+    is_kept = sizes > 1e-14 * sizes.max(initial=0.0)
+    roots, axes = np.sqrt(sizes[is_kept]), axes[:, is_kept]
+    ratios, turn = np.linalg.eigh((axes / roots).T @ sandwich @ (axes / roots))
+    back = (axes * roots) @ turn
+    return back * np.maximum(ratios, 1) @ back.T
 
 
 def fit_warnings(design: Design, fit: ClassFit) -> Iterator[str]:

@@ -224,7 +224,8 @@ class LatentClassModel(StandaloneModel):
         ic : {"bic", "icl"}, default "bic"
             ICL adds twice the entropy of the probabilities.
         cov_type : {"cluster", "unadjusted"}, default "cluster"
-            The sandwich of the entities' scores, or the inverse observed information.
+            The sandwich of the entities' scores, or the inverse observed information. With several
+            groups the first is never less than the second.
         cov_kwds : dict, optional
             ``clusters``, a column that is constant within entities.
         rng : int or numpy.random.Generator, default 0
