@@ -51,22 +51,20 @@ def short_panel(family: str, gap: float, seed: int, n_entities: int = 1000) -> p
     )
 
 
-def short_draw(family: str, seed: int) -> list[float]:
-    one, two = (
-        smf.mixture("y ~ x", short_panel(family, gap, seed), **KEYS, family=family)
-        for gap in (0, SLOPES[family])
-    )
-    found, fit = two.fit(), two.fit(2)
+def _short_model(family: str, gap: float, seed: int):
+    return smf.mixture("y ~ x", short_panel(family, gap, seed), **KEYS, family=family)
+
+
+def count_draw(family: str, seed: int) -> list[int]:
+    return [_short_model(family, gap, seed).fit().n_groups for gap in (0, SLOPES[family])]
+
+
+def interval_draw(family: str, seed: int) -> list[float]:
+    fit = _short_model(family, SLOPES[family], seed).fit(2)
     order = np.argsort(fit.group_params["x"].to_numpy())
     errors = fit.group_params["x"].to_numpy()[order] - [0, SLOPES[family]]
     margins = 1.96 * fit.group_bse["x"].to_numpy()[order]
-    return [
-        one.fit().n_groups == 1,
-        found.n_groups == 2,
-        np.mean(np.abs(errors) < margins),
-        2 * margins.mean(),
-        *errors,
-    ]
+    return [np.mean(np.abs(errors) < margins), 2 * margins.mean()]
 
 
 def overdispersed_draw(seed: int) -> list[bool]:
@@ -158,9 +156,10 @@ def timings() -> Iterator[Figure]:
 
 def run(reps: int = 50) -> Iterator[Figure]:
     for family in ("logit", "poisson"):
-        one, two, covers, width, *_ = replicate(partial(short_draw, family), reps)
-        yield at_least(f"{family}, (1000, 8): finds one group", one, 0.95)
-        yield at_least(f"{family}, (1000, 8): finds two", two, 0.95)
+        one, two = replicate(partial(count_draw, family), reps)
+        covers, width = replicate(partial(interval_draw, family), 8 * reps)
+        yield at_least(f"{family}, (1000, 8): finds one group", one == 1, 0.95)
+        yield at_least(f"{family}, (1000, 8): finds two", two == 2, 0.95)
         yield covering(f"{family}, (1000, 8): intervals cover", covers, width, 0.92)
     yield at_least(
         "Overdispersed counts: one group, or a warning",

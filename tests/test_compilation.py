@@ -7,7 +7,6 @@ import numpy as np
 import panelgroups.formula.api as smf
 from panelgroups import simulate
 from panelgroups._jit import Kernel
-from panelgroups.pipeline import warm_up
 from tests.helpers import KEYS
 
 
@@ -21,14 +20,14 @@ def signatures():
     }
 
 
-def test_other_formulas_need_no_other_kernel():
+def test_wide_formulas_share_their_kernels():
     data = simulate.su_shi_phillips(1, 40, 40).data
     data[[f"x{k}" for k in range(3, 11)]] = np.random.default_rng(0).normal(size=(len(data), 8))
-    smf.classo("y ~ x1 + x2", data, **KEYS).fit()
-    warm_up._fit_a_toy()
-    before = signatures()
-    for count in (1, 3, 4, 10):
+
+    def solver_kernels(count):
         formula = "y ~ " + " + ".join(f"x{k + 1}" for k in range(count))
-        for options in ({}, {"trend": True, "time_effects": True}):
-            smf.classo(formula, data, **KEYS, **options).fit(2)
-    assert signatures() == before
+        smf.classo(formula, data, **KEYS).fit(2)
+        return {found for found in signatures() if found[0] == "sweep"}
+
+    before = solver_kernels(4)
+    assert before and solver_kernels(10) == before

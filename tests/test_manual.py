@@ -26,7 +26,7 @@ def test_examples_run_without_warnings(page, tmp_path, monkeypatch):
     for example in EXAMPLE.findall(page.read_text("utf-8")):
         exec(compile(textwrap.dedent(example), str(page), "exec"), names)
     fit = names.get("results") or names["model"].fit(2)
-    assert fit.converged
+    assert fit.n_groups if isinstance(fit, panelgroups.ClubResults) else fit.converged
 
 
 DOCUMENTED = [

@@ -1,5 +1,6 @@
 """The fitted rows followed by the rows to forecast, in one frame that lags can run through."""
 
+import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
@@ -17,6 +18,7 @@ from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
 from panelgroups.exceptions import PanelDataError, Unsupported
 
+_RECENT = 12  # dates from which their frequency is inferred
 _NEWTON_STEPS = 50  # to undo the outcome's transformation; a logarithm takes about five
 _SOLVED = 1e-11  # relative error
 
@@ -33,7 +35,10 @@ def _later_labels(labels: pd.Series, count: int) -> pd.Series:
     steps = np.arange(1, count + 1)
     later: Any = None
     if isinstance(values, pd.DatetimeIndex):
-        if len(values) >= 3 and (frequency := pd.infer_freq(values[-12:])):
+        with warnings.catch_warnings():  # pandas announces a new type, and either will do
+            warnings.simplefilter("ignore")
+            frequency = pd.infer_freq(values[-_RECENT:]) if len(values) >= 3 else None
+        if frequency is not None:
             later = pd.date_range(values[-1], periods=count + 1, freq=frequency)[1:]
     elif isinstance(values, pd.PeriodIndex):
         later = [values[-1] + int(step) for step in steps]

@@ -72,6 +72,11 @@ class ClassArguments(Arguments):
                 f"There are {len(self.formulas)} formulas and {len(given)} families. Give one, or "
                 "one for each."
             )
+        if "huber" in given:
+            raise Unsupported(
+                "mixture is not supported with family='huber', which is no likelihood. Use classo "
+                "or kmeans."
+            )
         for name in given:
             _checks.one_of("family", name, FAMILIES)
         return given if len(given) > 1 else given * len(self.formulas)

@@ -119,7 +119,8 @@ def test_the_rule_for_time_effects(entity_effects):
     last = fit.forecast(future, shocks="last")["mean"]
     assert_allclose(last, fit.fittedvalues[past.time == 22], atol=1e-6)
     assert_allclose(fit.forecast(future, shocks=pd.Series({23: 2.0}))["mean"], last + 2)
-    paths = fit.time_effects[1]
+    paths = fit.fittedvalues - fit.group_params["x"][fit.groups[0]] * past.x
+    paths = paths[past.entity == 0].reset_index(drop=True)
     assert_allclose(fit.forecast(future, shocks="mean")["mean"], last - paths[22] + paths.mean())
 
 

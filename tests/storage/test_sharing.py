@@ -95,7 +95,10 @@ def test_without_the_data_every_table_is_the_same(name, tmp_path):
 )
 def test_any_zone_and_arrow_type_comes_back(truth, label, tmp_path):
     data = truth.data.convert_dtypes(dtype_backend="pyarrow")
-    data["time"] = label(pd.to_datetime(truth.data["time"], unit="D"))
+    try:
+        data["time"] = label(pd.to_datetime(truth.data["time"], unit="D"))
+    except AttributeError:
+        pytest.skip("This pandas cannot read this dateutil's zones.")
     fit = smf.classo("y ~ x1 + L(x2)", data, **KEYS, time_effects=True).fit(1)
     fit.save(tmp_path / "fit.pg")
     assert_allclose(panelgroups.load(tmp_path / "fit.pg").predict(data), fit.predict(data))
