@@ -171,8 +171,10 @@ class LinearForecast:
         moves, of_shocks = beliefs.shock_terms(future, rule, own_terms, self.weights)
         rest = moves + carried(self.errors).T
 
+        carried_own = carried(self.own)
+
         def directions(panel: Panel) -> Array:
-            return self._own_columns(panel)[rows] - carried(self.own)
+            return self._own_columns(panel)[rows] - carried_own
 
         def by_group(panel: Panel) -> Array:
             own = np.sum(directions(panel) * self.coefs[:, entity], axis=2)
@@ -196,10 +198,11 @@ class LinearForecast:
         stationary = 1 / np.prod(1 - self.noise.partials**2)
         unseen = np.sqrt(np.maximum(stationary - np.sum(innovations**2, axis=1), 0))
         of_noise = np.column_stack([innovations, np.where(self.lengths[entity] == 0, unseen, 0)])
-        of_own = np.einsum("rj,rjk->rk", directions(panel), np.linalg.cholesky(self.cov)[entity])
+        along = directions(panel)
+        of_own = np.einsum("rj,rjk->rk", along, np.linalg.cholesky(self.cov)[entity])
         regressors = np.hstack([panel.x, panel.common])
         gradients = regressors[rows] - carried(regressors)
-        gradients -= np.einsum("rj,rjk->rk", directions(panel), self.absorbed[entity])
+        gradients -= np.einsum("rj,rjk->rk", along, self.absorbed[entity])
         impulse = np.where(future.rank == 0, 0.01 * deviations, 0.0)
         response = None
         if future.is_dynamic and future.rank.max() > 0:

@@ -163,16 +163,17 @@ class Future:
     def sample(self) -> Sample:
         """The complete rows, with the outcome in the history and NaN elsewhere."""
         sample = self.encode()
-        is_lost = self.is_future.copy()
-        is_lost[sample.rows] = False
+        is_lost = self._lost(sample)
         if is_lost.any() and (self.strict or is_lost.sum() == self.is_future.sum()):
             self._refuse_incomplete(is_lost)
-        self._is_wanted = self.is_future.copy()
-        if self.is_dynamic:  # the rows after a lost one have no lag
-            entity = self.keys.entity.codes
-            self._is_wanted &= ~np.isin(entity, entity[is_lost])
         y = np.where(self.is_future, np.nan, self._evaluate_outcome())[sample.rows]
         return replace(sample, panel=sample.panel.replace(y=y))
+
+    def _lost(self, sample: Sample) -> Array:
+        """Marks the future rows that are incomplete."""
+        is_lost = self.is_future.copy()
+        is_lost[sample.rows] = False
+        return is_lost
 
     def _refuse_incomplete(self, is_lost: Array) -> None:
         lost = self.frame[is_lost]
@@ -193,8 +194,11 @@ class Future:
     @cached_property
     def rows(self) -> Array:
         """The positions in ``sample`` of the rows to forecast."""
-        complete = self.sample.rows
-        return np.flatnonzero(self._is_wanted[complete])
+        is_wanted = self.is_future
+        if self.is_dynamic:  # the rows after a lost one have no lag
+            entity = self.keys.entity.codes
+            is_wanted = is_wanted & ~np.isin(entity, entity[self._lost(self.sample)])
+        return np.flatnonzero(is_wanted[self.sample.rows])
 
     @cached_property
     def rank(self) -> Array:

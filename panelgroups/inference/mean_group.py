@@ -10,12 +10,13 @@ from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit
 
 
-def mean_group(panel: Panel) -> tuple[Array, Array, Array]:
-    """Entity by slope, NaN where undetermined; the means and common coefficients; their covariance.
+def mean_group(panel: Panel) -> tuple[Array, GroupFit, Array]:
+    """Entity by slope, NaN where undetermined; their mean as one group; its covariance.
 
     Shared terms are estimated with a free slope for every entity. An entity then adds
     ``(b_i - mean) / N`` to the error, and its residuals move the mean through the shared terms.
     """
+    labels = np.zeros(panel.n_units, np.int64)
     panel = panel.replace(unit=np.arange(panel.n_entities), unclassifiable=None).without_noise()
     own = LeastSquares(panel)
     common = np.zeros(0)
@@ -45,28 +46,8 @@ def mean_group(panel: Panel) -> tuple[Array, Array, Array]:
         directions = _through_shared(own, rest, weights / count)
         totals += sum_by(directions * rest.fit_residuals(fit)[:, None], panel.entity, len(totals))
     cov = totals.T @ totals * count / (count - 1)
-    return np.where(usable[:, None], slopes, np.nan), np.append(mean, common), cov
-
-
-def mean_fit(panel: Panel) -> GroupFit:
-    """The mean slopes as one group, with the shared terms that go with the entities' own slopes."""
-    params = mean_group(panel)[1]
-    labels = np.zeros(panel.n_units, np.int64)
-    shared = None
-    if panel.has_shared_terms:
-        rest = (
-            panel.without_noise().with_own(panel.x).replace(x=panel.x[:, :0], unclassifiable=None)
-        )
-        shared = LeastSquares(rest).fit_groups(labels)
-    nothing = np.zeros(0)
-    return GroupFit(
-        labels,
-        params[None, : panel.x.shape[1]],
-        nothing if shared is None else shared.common,
-        nothing if shared is None else shared.effects,
-        np.nan,
-        np.ones(len(params), bool),
-    )
+    grouped = GroupFit(labels, mean[None], common, effects, np.nan, np.ones(len(cov), bool))
+    return np.where(usable[:, None], slopes, np.nan), grouped, cov
 
 
 def _through_shared(own: LeastSquares, rest: LeastSquares, weights: Array) -> Array:

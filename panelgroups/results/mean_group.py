@@ -19,7 +19,8 @@ from panelgroups.forecasting.beliefs import Membership
 from panelgroups.forecasting.fits import beliefs_of, forecast_table, refuse_built_lags
 from panelgroups.forecasting.rows import Future
 from panelgroups.forecasting.shocks import Rule
-from panelgroups.inference.mean_group import mean_fit, mean_group
+from panelgroups.inference.mean_group import mean_group
+from panelgroups.losses.values import GroupFit
 from panelgroups.pipeline.fit import in_user_columns
 from panelgroups.pipeline.plan import Setup
 from panelgroups.postestimation.estimates import Derived, Description
@@ -57,29 +58,28 @@ class MeanGroupResults(DerivedResults, Forecaster):
         entities: pd.Index,
         slopes: Array,
         dropped: pd.Series,
-        setup: Setup | None = None,
+        fitted: tuple[Setup, GroupFit] | None = None,
     ) -> None:
         super().__init__(found)
-        self._prepared = setup
-        self._sample = None if setup is None else setup.sample
+        self._fitted = fitted
         self.entity_params = pd.DataFrame(slopes, entities, list(found.names[: slopes.shape[1]]))
         self.dropped = dropped
 
     def long_run(self, lagged: str | Sequence[str] | None = None) -> DerivedResults:
         """The long-run effects of the mean slopes; see :meth:`GroupedResults.long_run`."""
         columns = [] if lagged is None else _checks.as_list("lagged", lagged)
-        if self._sample is None:  # a file keeps the estimates alone
+        if self._fitted is None:  # a file keeps the estimates alone
             names = Names(self._found.description.outcome, self._found.names, (), (), ())
             return self._long_run(LongRun.of(names, columns, None), [""])
-        equation = LongRun.of(self._sample.names, columns, self._sample.user_panel)
+        sample = self._fitted[0].sample
+        equation = LongRun.of(sample.names, columns, sample.user_panel)
         return self._long_run(equation, [""])
 
-    @property
-    def _rows(self) -> Setup:
-        if self._prepared is None:
+    def _setup_and_fit(self) -> tuple[Setup, GroupFit]:
+        if self._fitted is None:
             raise Unavailable("A file keeps no rows of a mean group. Fit it again to predict.")
-        self._prepared.refuse("forecast")
-        return self._prepared
+        self._fitted[0].refuse("forecast")
+        return self._fitted
 
     def predict(self, data: Any = None, *, exog: Any = None) -> pd.Series:
         """Outcomes for entities of the fit, each with its own slopes.
@@ -96,23 +96,24 @@ class MeanGroupResults(DerivedResults, Forecaster):
         Series
             Aligned with ``data``. A slope that an entity's rows do not determine is the mean.
         """
-        data, sample = _checks.new_rows(data, exog), self._rows.sample
-        fit = mean_fit(sample.panel)
+        data = _checks.new_rows(data, exog)
+        setup, fit = self._setup_and_fit()
+        sample = setup.sample
         errors = sample.panel.y - fit.predictor(sample.panel, fit.labels)
         own = Within(sample.panel.without_noise().with_own(sample.panel.x)).coefficients(errors)
-        source = self._rows.reader.source
+        source = setup.reader.source
         new = source.read_new(source.frame if data is None else data, predicting=True)
         rows = NewRows.of(sample, fit, new)
         rows = replace(rows, panel=rows.panel.with_own(rows.panel.x))
         return rows.predictions(rows.index(fit, own), np.zeros(rows.panel.n_rows, bool))
 
     def _forecast_source(self) -> Source:
-        return self._rows.reader.source
+        return self._setup_and_fit()[0].reader.source
 
     def _forecasts(self, future: Future, alpha: float, rule: Rule) -> pd.DataFrame:
-        sample = self._rows.sample
-        fit = in_user_columns(sample, mean_fit(sample.panel))
-        sample = replace(sample, panel=sample.user_panel, basis=None)
+        setup, fit = self._setup_and_fit()
+        fit = in_user_columns(setup.sample, fit)
+        sample = replace(setup.sample, panel=setup.sample.user_panel, basis=None)
         refuse_built_lags(sample, future)
         membership = Membership(shares=np.ones(1), known=pd.DataFrame(1.0, sample.entities, [0]))
         beliefs = beliefs_of(sample, future.spec, fit, np.asarray(self.cov_params()), membership)
@@ -145,7 +146,8 @@ def mean_group_of(setup: Setup) -> MeanGroupResults:
     sample = setup.sample
     spec = setup.method.spec
     names = setup.sample.names
-    slopes, params, cov = mean_group(sample.panel)
+    slopes, grouped, cov = mean_group(sample.panel)
+    params = np.append(grouped.centers, grouped.common)
     if sample.basis is not None:
         matrix, shift = sample.basis.parameter_map(1, len(names.common))
         slopes = sample.basis.to_user(slopes, params[len(names.grouped) :])[0]
@@ -182,4 +184,4 @@ def mean_group_of(setup: Setup) -> MeanGroupResults:
     )
     df = np.full(len(params), np.inf)
     found = Derived(about, (*names.grouped, *names.common), 0, params, cov, df, None)
-    return MeanGroupResults(found, kept.entities, slopes[usable], kept.dropped, setup)
+    return MeanGroupResults(found, kept.entities, slopes[usable], kept.dropped, (setup, grouped))
