@@ -3,6 +3,7 @@
 import argparse
 import csv
 import importlib
+import os
 import pkgutil
 import sys
 import warnings
@@ -32,6 +33,7 @@ def main() -> int:
     if unknown := set(arguments.names) - set(known):
         parser.error(f"unknown benchmark {unknown.pop()!r}")
     warnings.simplefilter("ignore")
+    os.environ["PANELGROUPS_COMPILE"] = "1"  # timings are of compiled kernels, but for start-up
     misses = 0
     for name in arguments.names or known:
         print(f"== {name}")

@@ -14,7 +14,7 @@ from benchmark_pages import write_all  # noqa: E402
 (HERE / "_generated" / "limits.txt").write_text(manual_page(), "utf-8")
 (HERE / "_generated" / "grid.txt").write_text(manual_grid(), "utf-8")
 write_all(HERE / "figures", HERE / "_generated")
-_jit._CompileNotice.shown = True  # the notice is no part of an example's output
+_jit.CompileNotice.shown = True  # the notice is no part of an example's output
 
 project = "panelgroups"
 release = __version__

@@ -1,43 +1,86 @@
-"""The one decorator for compiled kernels."""
+"""The decorators for compiled kernels, and the choice between compiling one and interpreting it.
+
+Compiling takes up to seconds for each kernel, which is far more than a small panel needs of it. So
+a kernel that is not in the cache runs as plain Python while its arguments are small, until that has
+cost a fair part of what compiling would.
+"""
 
 import hashlib
 import inspect
+import os
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property, partial, update_wrapper
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
-import numba
-from numba.core import event
-from numba.extending import typeof_impl
+import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordered sums let loops vectorise; NaN and infinity keep their meaning.
 _FAST = {"contract", "reassoc", "arcp", "nsz"}
+# The most array elements with which one interpreted call stays within about half a second.
+_SMALL_FOR_ONE_PASS = 20_000
+_SMALL_FOR_A_SEARCH = 1000
+_PATIENCE_PER_LINE = 0.015  # seconds; compiling a line takes about three times as long
 
 
 class Kernel:
     """A function that numba compiles on first use. Python and other kernels can call it."""
 
-    def __init__(self, function: FunctionType) -> None:
+    def __init__(self, function: FunctionType, small: int, is_inlined: bool = False) -> None:
+        """Arguments with ``small`` elements or more are never left to the interpreter."""
         self.py_func = function
+        self.small = small
+        self.is_inlined = is_inlined
+        self.seconds_interpreted = 0.0
         update_wrapper(self, function)
 
     @cached_property
-    def dispatcher(self) -> Callable[..., Any]:
+    def dispatcher(self) -> Any:
+        numba = _numba()
+        helpers = {name: helper.dispatcher for name, helper in _helpers(self.py_func).items()}
+        function = _rebound(self.py_func, helpers)
+        if self.is_inlined:
+            return numba.njit(inline="always")(function)
         # numba names its cache after the function, and watches only that function's own file.
-        self.py_func.__qualname__ = f"{self.py_func.__name__}_{_fingerprint(self.py_func)}"
+        function.__qualname__ = f"{function.__name__}_{_fingerprint(self.py_func)}"
         compile_with = partial(numba.njit, nogil=True, error_model="numpy", fastmath=_FAST)
         try:
-            return compile_with(cache=True)(self.py_func)
+            return compile_with(cache=True)(function)
         except (RuntimeError, OSError):  # no folder for the cache can be written
-            _CompileNotice.cached = False
-            return compile_with()(self.py_func)
+            CompileNotice.cached = False
+            return compile_with()(function)
+
+    @cached_property
+    def is_compiled(self) -> bool:
+        """Whether calls go to compiled code. Once they do, they always will."""
+        if os.environ.get("PANELGROUPS_COMPILE") == "1":
+            return True
+        folder = self.dispatcher.stats.cache_path
+        index = f"*.{self.dispatcher.__qualname__}-*.nbi"
+        return folder is not None and any(Path(folder).glob(index))
+
+    def _is_worth_compiling(self, args: tuple[Any, ...]) -> bool:
+        patience = _PATIENCE_PER_LINE * _count_lines(self.py_func)
+        return _count_elements(args) >= self.small or self.seconds_interpreted > patience
+
+    def _interpret(self, args: tuple[Any, ...]) -> object:
+        start = time.perf_counter()
+        with np.errstate(all="ignore"):
+            result = _interpreted(self.py_func)(*args)
+        self.seconds_interpreted += time.perf_counter() - start
+        return result
 
     def __call__(self, *args: Any) -> object:
+        if not self.is_compiled:
+            if not self._is_worth_compiling(args):
+                return self._interpret(args)
+            self.is_compiled = True
         try:
             return self.dispatcher(*args)
         except SystemError as error:
@@ -48,18 +91,68 @@ class Kernel:
             raise cause from None
 
 
-@typeof_impl.register(Kernel)
-def _type_of_kernel(value: Kernel, context: Any) -> Any:
-    return typeof_impl(value.dispatcher, context)
-
-
 def kernel(function: Function) -> Function:
-    return cast(Function, Kernel(cast(FunctionType, function)))
+    """For work that is about proportional to the size of its arguments."""
+    return cast(Function, Kernel(cast(FunctionType, function), _SMALL_FOR_ONE_PASS))
+
+
+def search_kernel(function: Function) -> Function:
+    """For work that passes over its arguments hundreds of times."""
+    return cast(Function, Kernel(cast(FunctionType, function), _SMALL_FOR_A_SEARCH))
+
+
+def heavy_kernel(function: Function) -> Function:
+    """For work that is long even with small arguments. It is always compiled."""
+    return cast(Function, Kernel(cast(FunctionType, function), 0))
 
 
 def inlined(function: Function) -> Function:
     """A helper that becomes part of each kernel that calls it."""
-    return cast(Function, numba.njit(inline="always")(function))
+    return cast(Function, Kernel(cast(FunctionType, function), 0, is_inlined=True))
+
+
+def _helpers(function: FunctionType) -> dict[str, Kernel]:
+    """The other kernels that it calls, by name."""
+    values = {name: function.__globals__.get(name) for name in _names_in(function.__code__)}
+    return {
+        name: value
+        for name, value in values.items()
+        if isinstance(value, Kernel) and value.py_func is not function
+    }
+
+
+def _rebound(function: FunctionType, names: dict[str, Any]) -> FunctionType:
+    """A copy in which these global names stand for other things."""
+    return FunctionType(function.__code__, function.__globals__ | names)
+
+
+class _PrivateRandom(threading.local):
+    """Stands in for ``numpy.random``, whose state is the caller's. numba's is its own too."""
+
+    def __init__(self) -> None:
+        state = np.random.RandomState(0)
+        self.seed = state.seed
+        self.randint = state.randint
+
+
+@cache
+def _interpreted(function: FunctionType) -> FunctionType:
+    """A copy that calls nothing compiled."""
+    helpers = {name: _interpreted(helper.py_func) for name, helper in _helpers(function).items()}
+    return _rebound(function, {**helpers, "random": _PrivateRandom()})
+
+
+@cache
+def _count_lines(function: FunctionType) -> int:
+    """With those of its helpers."""
+    own = {line for _, _, line in function.__code__.co_lines()}
+    return len(own) + sum(_count_lines(helper.py_func) for helper in _helpers(function).values())
+
+
+def _count_elements(value: Any) -> int:
+    if isinstance(value, tuple):
+        return sum(_count_elements(part) for part in value)
+    return value.size if isinstance(value, np.ndarray) else 0
 
 
 @cache
@@ -67,11 +160,11 @@ def _fingerprint(function: FunctionType) -> str:
     """A digest of all that is compiled into a kernel: its file, its helpers and its constants."""
     digest = hashlib.sha256(_source_of(inspect.getfile(function)))
     digest.update(repr(sorted(_FAST)).encode())
+    helpers = _helpers(function)
     for name in sorted(set(_names_in(function.__code__))):
         value = function.__globals__.get(name)
-        helper = getattr(value, "py_func", None)
-        if helper is not None and helper is not function:
-            digest.update(_fingerprint(helper).encode())
+        if name in helpers:
+            digest.update(_fingerprint(helpers[name].py_func).encode())
         elif isinstance(value, (int, float, tuple)):
             digest.update(f"{name}={value!r}".encode())
     return digest.hexdigest()[:12]
@@ -91,16 +184,16 @@ def _source_of(path: str) -> bytes:
         return b""
 
 
-class _CompileNotice(event.Listener):
+class CompileNotice:
     """Explains the pause, once, when a kernel is not in the cache yet."""
 
     shown = False
     cached = True
 
-    def on_start(self, started: Any) -> None:
-        module = started.data["dispatcher"].py_func.__module__ or ""
+    def notify(self, event: Any) -> None:
+        module = event.data["dispatcher"].py_func.__module__ or ""
         if not self.shown and module.startswith("panelgroups"):
-            _CompileNotice.shown = True
+            CompileNotice.shown = True
             when = (
                 "once for each method"
                 if self.cached
@@ -112,8 +205,13 @@ class _CompileNotice(event.Listener):
                 file=sys.stderr,
             )
 
-    def on_end(self, ended: Any) -> None:
-        """The listener protocol requires this method."""
 
+@cache
+def _numba() -> ModuleType:
+    """Imported on first use, since that takes a fifth of a second."""
+    import numba
+    from numba.core import event
 
-event.register("numba:compile", _CompileNotice())
+    event.Listener.register(CompileNotice)
+    event.register("numba:compile", CompileNotice())
+    return numba

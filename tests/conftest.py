@@ -7,6 +7,9 @@ import pytest
 
 from panelgroups import simulate
 
+# Tests compare fits to the last bit, so none may be interpreted and the next one compiled.
+os.environ.setdefault("PANELGROUPS_COMPILE", "1")
+
 
 @pytest.fixture(scope="session")
 def read_data():

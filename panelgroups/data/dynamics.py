@@ -35,11 +35,13 @@ def holds_past_outcome(panel: Panel) -> Array:
     columns = Series(panel, values)
     outcome = Series(panel, panel.y[:, None])
 
+    changes = columns.change()
+
     def unexplained(lag: int) -> Array:
         """(3, columns), for the three kinds."""
         pairs = [
-            (columns.change(), outcome.change(lag)),
-            (columns.change(), outcome.second_change(lag)),
+            (changes, outcome.change(lag)),
+            (changes, outcome.second_change(lag)),
             (columns.second_change(-lag), outcome.change()),
         ]
         return np.array([match(*pair).unexplained[:, 0] for pair in pairs])

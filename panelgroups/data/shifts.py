@@ -4,7 +4,7 @@ Everything is compared in changes from one period to the next, so that no entity
 two columns look alike.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +31,7 @@ class Series:
 
     panel: Panel
     values: Array
+    _by_lag: dict[int, Array] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def _rows(self) -> Array:
@@ -40,14 +41,21 @@ class Series:
         rows = np.arange(count)
         return rows[rows // run % max(count // _ROWS, 1) == 0]
 
+    @cached_property
+    def _entities(self) -> Array:
+        return np.searchsorted(self.panel.starts, self._rows, "right") - 1
+
     def shifted(self, lag: int) -> Array:
         """The sampled rows' values ``lag`` periods earlier; NaN where the entity has none."""
-        panel = self.panel
-        rows = self._rows
-        others = np.clip(rows - lag, 0, len(self.values) - 1)
-        entity, other = (np.searchsorted(panel.starts, at, "right") for at in (rows, others))
-        exists = (entity == other) & (panel.time[rows] - panel.time[others] == lag)
-        return np.where(exists[:, None], self.values[others], np.nan)
+        if lag not in self._by_lag:
+            starts = self.panel.starts
+            time = self.panel.time
+            others = np.clip(
+                self._rows - lag, starts[self._entities], starts[self._entities + 1] - 1
+            )
+            exists = time[self._rows] - time[others] == lag
+            self._by_lag[lag] = np.where(exists[:, None], self.values[others], np.nan)
+        return self._by_lag[lag]
 
     def change(self, lag: int = 0, span: int = 1) -> Array:
         """``L^lag (1 - L^span)`` of the columns."""
@@ -60,20 +68,25 @@ class Series:
 
 def match(targets: Array, sources: Array) -> Match:
     """Regress each target on each source, over the rows that have both."""
-    rows = ~np.isnan(targets).any(axis=1) & ~np.isnan(sources).any(axis=1)
+    # With columns first, the sums below run along memory, which is several times faster.
+    columns = np.ascontiguousarray(np.vstack([targets.T, sources.T]))
+    rows = ~np.isnan(columns).any(axis=0)
     shape = (targets.shape[1], sources.shape[1])
     if rows.sum() < _MIN_ROWS:
         return Match(np.ones(shape), np.zeros(shape))
-    targets = _without_drift(targets[rows])
-    sources = _without_drift(sources[rows])
-    products = targets.T @ sources
-    left, right = (np.sum(part**2, axis=0) for part in (targets, sources))
+    centred = _without_drift(np.compress(rows, columns, axis=1))
+    products = centred[: shape[0]] @ centred[shape[0] :].T
+    left, right = np.split(np.sum(centred**2, axis=1), shape[:1])
     factors = products / np.where(right > 0, right, np.inf)
     return Match(1 - factors * products / np.where(left > 0, left, np.inf)[:, None], factors)
 
 
 def _without_drift(changes: Array) -> Array:
-    """Centred; zero where a column only repeats one step, or is one event that proves nothing."""
-    centred = changes - changes.mean(axis=0)
-    varies = np.sum(centred**2, axis=0) > 1e-12 * np.sum(changes**2, axis=0)
-    return centred * (varies & (np.count_nonzero(changes, axis=0) > 3))
+    """(columns, rows), centred.
+
+    Zero where a column only repeats one step, or is one event that proves nothing.
+    """
+    centred = changes - changes.mean(axis=1, keepdims=True)
+    varies = np.sum(centred**2, axis=1) > 1e-12 * np.sum(changes**2, axis=1)
+    centred[~varies | (np.count_nonzero(changes, axis=1) <= 3)] = 0.0
+    return centred

@@ -16,7 +16,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import special, stats
 
-from panelgroups._jit import kernel
+from panelgroups._jit import heavy_kernel
 from panelgroups._typing import Array
 
 _TABLE_SIZE = 8192
@@ -105,7 +105,7 @@ def _table(df: int) -> Array:
     return np.append(special.betainc(df / 2, df / 2, (1 - grid) / 2), 0.0)
 
 
-@kernel
+@heavy_kernel
 def _integrate(
     loadings: Array,
     points: Array,

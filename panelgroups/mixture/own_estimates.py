@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import special
+from scipy.linalg import lapack
 
 from panelgroups._linalg import apply
 from panelgroups._typing import Array
@@ -210,14 +211,22 @@ def _distances(grams: Array, centers: Array) -> Array:
     return outer @ grams.reshape(len(grams), -1).T
 
 
+def _eigen(matrix: Array) -> tuple[Array, Array]:
+    """As ``np.linalg.eigh``, whose overhead would be a tenth of an EM step."""
+    if not matrix.size:
+        return np.zeros(0), matrix
+    values, vectors, _ = lapack.dsyev(matrix, lower=1)
+    return values, vectors
+
+
 def symmetric_root(matrix: Array) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = _eigen(matrix)
     return vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
 
 
 def _next_root(root: Array, total: Array, outer: Array) -> Array:
     """Zhou, Hu, Zhou and Lange's (2019) minorisation: ``new total new = old outer old``."""
-    values, vectors = np.linalg.eigh(total)
+    values, vectors = _eigen(total)
     lengths = np.sqrt(np.maximum(values, 1e-14 * values[-1]))
     left = (vectors * lengths).T @ root @ root
     inverse = vectors / lengths

@@ -25,7 +25,8 @@ from panelgroups.selection.criteria import Candidate, Criteria
 from panelgroups.selection.search import search_counts
 
 _ROUGH = 0.02  # gain in log-likelihood per round at which a candidate is good enough to compare
-_EXACT = 1e-13  # the same per unit, for one that may be chosen
+_TIED = 10 * _ROUGH  # rough maxima that are as close in log-likelihood count as the same
+_EXACT = 1e-13  # the gain per round and unit, for a candidate that may be chosen
 _CLIMBED = 2  # of the most promising starts
 _IN_THE_RUNNING = 4.0  # of BIC, behind the best
 
@@ -120,7 +121,10 @@ class MixtureClassifier(Classifier):
                     for params in path.candidates(count)
                 ]
 
-            found = search_counts(fit_count, options.n_groups, options.ic, loss.panel.n_active)
+            resolution = 0.0 if options.ic == "paper" else 2 * _TIED
+            found = search_counts(
+                fit_count, options.n_groups, options.ic, loss.panel.n_active, resolution
+            )
         least = min(item.bic for item in found)
         found = [
             self._candidate(
@@ -198,7 +202,9 @@ class _WarmStartPath:
         self.problem = holding(problem, self.shared)
         self.spreads = spreads
         self.max_rounds = settings.max_iter
+        # Both by the count of groups, and by whether there is a spread.
         self.tallies: dict[tuple[int, bool], tuple[int, int]] = {}
+        self.heights: dict[tuple[int, bool], float] = {}
         self.starts = Starts(self.problem, settings.n_init, seed)
         self.plain = [self._best([one_group(problem)])]
         self.with_spread_path = list[Parameters]()
@@ -211,8 +217,10 @@ class _WarmStartPath:
             for params in starts[:_CLIMBED]
         ]
         best = max(maxima, key=lambda maximum: round(maximum.log_likelihood, 6))
-        n_best = sum(item.log_likelihood > best.log_likelihood - 10 * _ROUGH for item in maxima)
-        self.tallies[len(best.params.centers), bool(best.params.root.size)] = len(maxima), n_best
+        n_best = sum(item.log_likelihood > best.log_likelihood - _TIED for item in maxima)
+        key = len(best.params.centers), bool(best.params.root.size)
+        self.tallies[key] = len(maxima), n_best
+        self.heights[key] = best.log_likelihood
         return best.params
 
     def tallied(self, candidate: Candidate) -> Candidate:
@@ -222,16 +230,20 @@ class _WarmStartPath:
             maximum=replace(maximum_of(candidate), n_starts=n_starts, n_best_starts=n_best),
         )
 
+    def _starts_with_spread(self, count: int) -> list[Parameters]:
+        """Where a spread was of no use with a group fewer, its starts would repeat the plain
+        ones.
+        """
+        plain = self.plain[count - 1]
+        if count > 1 and self.heights[count - 1, True] > self.heights[count - 1, False] + _TIED:
+            return self.starts.one_more(self.with_spread_path[-1], plain)
+        return [with_spread(self.problem, self.problem.e_step(plain))]
+
     def candidates(self, count: int) -> list[Parameters]:
         while len(self.plain) < count:
             self.plain.append(self._best(self.starts.one_more(self.plain[-1], None)))
         while True in self.spreads and len(self.with_spread_path) < count:
-            plain = self.plain[len(self.with_spread_path)]
-            starts = (
-                self.starts.one_more(self.with_spread_path[-1], plain)
-                if self.with_spread_path
-                else [with_spread(self.problem, self.problem.e_step(plain))]
-            )
+            starts = self._starts_with_spread(len(self.with_spread_path) + 1)
             self.with_spread_path.append(self._best(starts))
         return [
             replace(

@@ -12,7 +12,7 @@ from panelgroups.mixture.em import Mixture, Parameters, Posterior
 from panelgroups.mixture.own_estimates import Problem, symmetric_root
 
 _SKETCH = 500  # units on which starts are compared
-_TRIAL_ROUNDS = 4
+_HEATS = ((None, 1), (4, 2))  # how many of the best starts go on, and for how many rounds
 _SITES = 60  # units whose own estimates are tried as the centre of a new group
 _NEW_GROUPS = 3  # of those, how many become starts
 _NEW_SHARES = np.array([0.02, 0.1, 0.3])
@@ -99,11 +99,15 @@ def _additions(problem: Problem, posterior: Posterior) -> Iterator[Parameters]:
     kernels = problem.components.log_kernels(
         posterior.densities.statistics / params.variance, sites
     )
+    peaks = np.maximum(mixture, kernels.max(axis=0))
     shares = _NEW_SHARES[:, None, None]
+    added = shares * np.exp(kernels - peaks)  # (shares, sites, units)
+    density = np.exp(mixture - peaks) + 1e-300
     for _ in range(_NEW_GROUPS):
-        larger = np.logaddexp(np.log1p(-shares) + mixture, np.log(shares) + kernels)
-        size, site = np.unravel_index(np.argmax(larger.sum(axis=2).round(6)), larger.shape[:2])
-        mixture = larger[size, site]
+        larger = (1 - shares) * density + added
+        gains = np.log(larger).sum(axis=2).round(6)
+        size, site = np.unravel_index(np.argmax(gains), gains.shape)
+        density = larger[size, site]
         start = params.of_groups(np.append(range(len(log_shares)), 0))
         start.centers[-1] = sites[site]
         start.logits[-1, 0] += special.logit(_NEW_SHARES[size]) - np.log(
@@ -166,10 +170,14 @@ class Starts:
             candidates += [_scattered(sketch, fewer, count, generator) for _ in range(self.n_init)]
         else:
             candidates.append(with_spread(sketch, sketch.e_step(plain)))
-        trials = [
-            sketch.run_em(sketch.e_step(params), 0.0, _TRIAL_ROUNDS)[0].params
-            for params in candidates
-        ]
-        return sorted(
-            trials, key=lambda params: -round(self.problem.e_step(params).log_likelihood, 6)
-        )
+        trials = [sketch.e_step(params) for params in candidates]
+        for n_kept, n_rounds in _HEATS:
+            trials = [sketch.run_em(trial, 0.0, n_rounds)[0] for trial in trials[:n_kept]]
+            trials.sort(key=self._misfit)
+        return [trial.params for trial in trials]
+
+    def _misfit(self, trial: Posterior) -> float:
+        """On all units. It is rounded, so that ties keep the order of the starts."""
+        if len(self.problem.components.ranks) > _SKETCH:
+            trial = self.problem.e_step(trial.params)
+        return -round(trial.log_likelihood, 6)

@@ -3,47 +3,62 @@
 import numpy as np
 
 from panelgroups._jit import kernel
-from panelgroups._linalg import cholesky
 from panelgroups._typing import Array
+
+_BLOCK = 64  # units side by side, so that the loops over them vectorise
 
 
 @kernel
 def marginal_grams(grams: Array, factor: Array) -> tuple[Array, Array]:
     """The Gram matrices once coefficients vary by ``F F'``, and half of ``ln det(I + F'PF)``.
 
-    ``P`` is the leading block. By Woodbury's identity, ``G - G F (I + F'PF)^-1 F'G``.
+    ``P`` is the leading block. Each column ``f`` of ``F`` in turn takes ``G`` to
+    ``G - G f f'G / (1 + f'P f)``, by the Sherman-Morrison formula.
     """
     size, count = factor.shape
-    wide = grams.copy()
+    marginal = np.empty(grams.shape)
     volumes = np.empty(len(grams))
-    reach = np.empty((count, size + 1))
-    inner = np.empty((count, count))
-    for unit in range(len(grams)):
-        for j in range(count):
-            for m in range(size + 1):
-                total = 0.0
+    block = np.empty((size + 1, size + 1, _BLOCK))  # only its lower triangle is kept
+    reach = np.empty((size + 1, _BLOCK))
+    pivots = np.empty(_BLOCK)
+    determinants = np.empty(_BLOCK)
+    for first in range(0, len(grams), _BLOCK):
+        n_units = min(_BLOCK, len(grams) - first)
+        for unit in range(n_units):
+            determinants[unit] = 1.0
+            for j in range(size + 1):
+                for k in range(j + 1):
+                    block[j, k, unit] = grams[first + unit, j, k]
+        for column in range(count):
+            for j in range(size + 1):
+                for unit in range(n_units):
+                    reach[j, unit] = 0.0
                 for k in range(size):
-                    total += factor[k, j] * grams[unit, k, m]
-                reach[j, m] = total
-            for m in range(j + 1):
-                total = 1.0 * (j == m)
-                for k in range(size):
-                    total += reach[j, k] * factor[k, m]
-                inner[j, m] = total
-        cholesky(inner, 1.0)
-        volume = 1.0
-        for j in range(count):
-            volume *= inner[j, j]
-            for m in range(size + 1):
-                total = reach[j, m]
-                for k in range(j):
-                    total -= inner[j, k] * reach[k, m]
-                reach[j, m] = total / inner[j, j]
-            for m in range(size + 1):
-                for k in range(size + 1):
-                    wide[unit, m, k] -= reach[j, m] * reach[j, k]
-        volumes[unit] = np.log(volume)
-    return wide, volumes
+                    loading = factor[k, column]
+                    entries = block[max(j, k), min(j, k)]
+                    for unit in range(n_units):
+                        reach[j, unit] += loading * entries[unit]
+            for unit in range(n_units):
+                pivots[unit] = 1.0
+            for k in range(size):
+                loading = factor[k, column]
+                for unit in range(n_units):
+                    pivots[unit] += loading * reach[k, unit]
+            for unit in range(n_units):
+                pivot = max(pivots[unit], 1.0)  # only rounding can take it lower
+                determinants[unit] *= pivot
+                pivots[unit] = 1 / pivot
+            for j in range(size + 1):
+                for k in range(j + 1):
+                    for unit in range(n_units):
+                        block[j, k, unit] -= reach[j, unit] * reach[k, unit] * pivots[unit]
+        for unit in range(n_units):
+            volumes[first + unit] = np.log(determinants[unit]) / 2
+            for j in range(size + 1):
+                for k in range(j + 1):
+                    marginal[first + unit, j, k] = block[j, k, unit]
+                    marginal[first + unit, k, j] = block[j, k, unit]
+    return marginal, volumes
 
 
 @kernel

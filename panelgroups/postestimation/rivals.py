@@ -34,6 +34,10 @@ from panelgroups.postestimation.rival_tests import (
 LEVEL = 0.01  # for each rival, so that all five raise a false alarm in about one fit of twenty
 _EFFECTIVE_DATES = 20  # the independent tests that a search over all dates amounts to, at 1%
 _COMMON_SHARE = 0.05  # of a regressor's variation, below which its period means are mostly noise
+# Own regressions see a rival only in what varies within entities, and the pooled one sees the part
+# that makes false groups too. Groups can fool the pooled test, so it only confirms: it counts at a
+# level this many times stricter, and then lets the own regressions' be as many times looser.
+_CONFIRMED = 10.0
 _JOINS = 0.01  # the p-value at which a further regressor's terms join a rival that was found
 # A lagged outcome biases own regressions by order 1/T, which any term can pick up. There a rival
 # must explain this many times 1/T^2 of the residuals.
@@ -112,6 +116,13 @@ class Bench:
         regression = Regression(with_free_slopes(self.panel, self.grouped.labels, is_linear))
         return regression.evenly_weighted() if is_linear else regression
 
+    @cached_property
+    def pooled(self) -> Regression:
+        """With one set of slopes for all, and the weights of ``regression``."""
+        labels = np.zeros_like(self.grouped.labels)
+        panel = with_free_slopes(self.panel, labels, by_entity=False)
+        return Regression(panel.replace(variances=self.regression.panel.variances))
+
     def test(self, rival: str) -> Finding:
         spec = self.setup.method.spec
         if spec.terms.instruments:
@@ -162,8 +173,12 @@ def _common_terms(
     blocks: list[dict[str, Array]],
     rows: Array | None = None,
     n_searched: float = 1,
+    pooled: Callable[[], Regression] | None = None,
 ) -> Finding:
-    """Test each block of named columns; ``rows`` marks the regression's among the panel's."""
+    """Test each block of named columns; ``rows`` marks the regression's among the panel's.
+
+    The ``pooled`` regression is asked to confirm evidence that falls just short.
+    """
     if not blocks:
         return Finding(note="No regressor can have such a term.")
     tests = regression.tests([np.column_stack(list(block.values())) for block in blocks])
@@ -177,6 +192,11 @@ def _common_terms(
             chosen |= block
     columns = np.column_stack(list(chosen.values()))
     is_new = new_columns(regression, columns)
+    if pooled is not None and LEVEL <= evidence.pvalue < _CONFIRMED * LEVEL:
+        second = _strongest(pooled().tests([columns]), n_searched * len(blocks))
+        if second is not None:
+            jointly = max(evidence.pvalue / _CONFIRMED, second.pvalue * _CONFIRMED)
+            evidence = replace(evidence, pvalue=min(evidence.pvalue, jointly))
 
     def widened(panel: Panel) -> Panel:
         panel = panel if rows is None else panel.keep(rows)
@@ -203,7 +223,7 @@ def _curvature(bench: Bench) -> Finding:
                 {f"I({first.code} * {second.code})": centred[:, first.at] * centred[:, second.at]}
             )
     # A square and the square with its cube are nearly one test.
-    return _common_terms(bench.regression, blocks, None, 0.6)
+    return _common_terms(bench.regression, blocks, None, 0.6, lambda: bench.pooled)
 
 
 def _break(bench: Bench) -> Finding:

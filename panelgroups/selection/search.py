@@ -68,11 +68,13 @@ def search_counts(
     counts: Sequence[int] | None,
     criterion: str,
     n_units: int,
+    resolution: float = 0.0,
 ) -> list[Candidate]:
     """Candidates for the given counts, or upward from one until the criterion has turned.
 
     Candidates with and without a spread must each have turned. A spread stands in well for many
-    groups on a line, until there are enough groups to beat it.
+    groups on a line, until there are enough groups to beat it. A gain below ``resolution``, the
+    precision to which the candidates' criteria are known, is no reason to go on.
     """
     if counts is not None:
         return [candidate for count in counts for candidate in fit_count(count, np.inf)]
@@ -82,9 +84,10 @@ def search_counts(
     for count in range(1, min(n_units, MAX_GROUPS) + 1):
         for candidate in fit_count(count, min(least.values())):
             candidates.append(candidate)
-            if (value := getattr(candidate, criterion)) < least[candidate.has_spread]:
-                least[candidate.has_spread] = value
+            value = getattr(candidate, criterion)
+            if value < least[candidate.has_spread] - resolution:
                 last_gain = count
+            least[candidate.has_spread] = min(least[candidate.has_spread], value)
         if count - last_gain >= PATIENCE:
             break
     return candidates

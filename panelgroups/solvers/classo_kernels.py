@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from panelgroups._jit import inlined, kernel
+from panelgroups._jit import inlined, kernel, search_kernel
 from panelgroups._linalg import cholesky, cholesky_solve
 from panelgroups._typing import Array
 
@@ -226,7 +226,7 @@ def move_center(
             damping = min(10 * damping, 1.0)
 
 
-@kernel
+@search_kernel
 def sweep(
     width: tuple[int, ...],
     rotations: Array,

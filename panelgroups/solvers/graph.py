@@ -58,7 +58,9 @@ class Graph:
 
 
 def all_pairs(count: int) -> Graph:
-    heads, tails = _pairs(count)
+    ends = np.empty((2, count * (count - 1) // 2), np.uint32)
+    _fill_pairs(ends, count)
+    heads, tails = ends
     return Graph.of(count, heads, tails, np.ones(len(heads)))
 
 
@@ -88,16 +90,14 @@ def nearest_pairs(points: Array, neighbors: int) -> Graph:
 
 
 @kernel
-def _pairs(count: int) -> tuple[Array, Array]:
+def _fill_pairs(ends: Array, count: int) -> None:
     """As ``np.triu_indices``, whose overhead shows in a small problem's solve."""
-    ends = np.empty((2, count * (count - 1) // 2), np.uint32)
     edge = 0
     for head in range(count):
         for tail in range(head + 1, count):
             ends[0, edge] = head
             ends[1, edge] = tail
             edge += 1
-    return ends[0], ends[1]
 
 
 @kernel

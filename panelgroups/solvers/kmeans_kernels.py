@@ -1,8 +1,9 @@
 """The compiled loops of k-means: Hartigan's moves, and random shakes around them."""
 
 import numpy as np
+from numpy import random
 
-from panelgroups._jit import kernel
+from panelgroups._jit import kernel, search_kernel
 from panelgroups._linalg import cholesky, cholesky_solve, forward_solve
 from panelgroups._typing import Array
 
@@ -103,7 +104,7 @@ def _unit_loss(
     return loss
 
 
-@kernel
+@search_kernel
 def descend(
     hessians: Array,
     linear: Array,
@@ -192,7 +193,7 @@ def descend(
     return value, True
 
 
-@kernel
+@search_kernel
 def shake(
     hessians: Array,
     linear: Array,
@@ -207,7 +208,7 @@ def shake(
     seed: int,
 ) -> tuple[float, int]:
     """Perturb and descend, keeping gains. Perturbations grow while they keep failing."""
-    np.random.seed(seed)  # numba's own state, which each thread has to itself
+    random.seed(seed)  # numba's own state, which each thread has to itself
     n_units, size = linear.shape
     gradient = np.empty(size)
     excess = np.empty(n_units)
@@ -215,21 +216,21 @@ def shake(
         trial = labels.copy()
         if failures % 2 == 0:
             for _ in range(2 + (failures * max(1, n_units // 100)) % n_units):
-                trial[np.random.randint(0, n_units)] = np.random.randint(0, n_groups)
+                trial[random.randint(0, n_units)] = random.randint(0, n_groups)
         else:  # dissolve a group and found it again around some unit
-            group = np.random.randint(0, n_groups)
-            founder = np.random.randint(0, n_units)
+            group = random.randint(0, n_groups)
+            founder = random.randint(0, n_units)
             for unit in range(n_units):
                 excess[unit] = _unit_loss(hessians, linear, unit, own, founder, gradient)
                 excess[unit] -= _unit_loss(hessians, linear, unit, own, unit, gradient)
-            reach = excess[np.random.randint(0, n_units)]
+            reach = excess[random.randint(0, n_units)]
             for _ in range(2 * n_groups - 1):
-                reach = min(reach, excess[np.random.randint(0, n_units)])
+                reach = min(reach, excess[random.randint(0, n_units)])
             for unit in range(n_units):
                 if excess[unit] <= reach:
                     trial[unit] = group
                 elif trial[unit] == group:
-                    trial[unit] = (group + np.random.randint(1, max(n_groups, 2))) % n_groups
+                    trial[unit] = (group + random.randint(1, max(n_groups, 2))) % n_groups
         failures += 1
         present = np.zeros(n_groups)
         for unit in range(n_units):
