@@ -38,21 +38,22 @@ class Series:
         """Runs of consecutive rows, spread evenly over the panel."""
         count = len(self.values)
         run = 97
-        rows = np.arange(count)
-        return rows[rows // run % max(count // _ROWS, 1) == 0]
+        firsts = np.arange(0, count, run * max(count // _ROWS, 1))
+        rows = (firsts[:, None] + np.arange(run)).ravel()
+        return rows[rows < count]
 
     @cached_property
-    def _entities(self) -> Array:
-        return np.searchsorted(self.panel.starts, self._rows, "right") - 1
+    def _ends(self) -> tuple[Array, Array]:
+        """The first and the last row of each sampled row's entity."""
+        starts = self.panel.starts
+        following = np.searchsorted(starts, self._rows, "right")
+        return starts[following - 1], starts[following] - 1
 
     def shifted(self, lag: int) -> Array:
         """The sampled rows' values ``lag`` periods earlier; NaN where the entity has none."""
         if lag not in self._by_lag:
-            starts = self.panel.starts
             time = self.panel.time
-            others = np.clip(
-                self._rows - lag, starts[self._entities], starts[self._entities + 1] - 1
-            )
+            others = np.clip(self._rows - lag, *self._ends)
             exists = time[self._rows] - time[others] == lag
             self._by_lag[lag] = np.where(exists[:, None], self.values[others], np.nan)
         return self._by_lag[lag]

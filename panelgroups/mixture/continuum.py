@@ -18,6 +18,10 @@ from panelgroups.mixture.own_estimates import Problem, symmetric_root
 _POINTS = 60  # at the units' quantiles, and as many again evenly spaced
 _MAX_UNITS = 2000  # on which a shape is fitted
 _MIN_TAIL = 0.2  # of the sinh-arcsinh transform, where one is the normal's
+# That family comes close to the gamma and to Student's t. Where it is further behind the groups in
+# log-likelihood than these two amounts together, they cannot win either and are not fitted.
+_REACH = 50.0
+_REACH_PER_UNIT = 0.05
 
 
 @dataclass(frozen=True)
@@ -48,11 +52,12 @@ def shaped_continua(problem: Problem, groups: Posterior, normal_root: Array) -> 
         )
         line = _Line(grid, kernels, places)
         across = size * (size - 1) / 2 if root.size else 0
-        for shape, log_likelihood, n_shape_terms in (
-            ("skewed and heavy-tailed", line.best_sinh_arcsinh(), 2),
-            ("skewed", line.best_gamma(), 1),
-            ("heavy-tailed", line.best_student(), 0),
-        ):
+        widest = line.best_sinh_arcsinh()
+        shapes = [("skewed and heavy-tailed", widest, 2)]
+        deficit = groups.log_likelihood - widest - at_mean.offset
+        if deficit < _REACH + _REACH_PER_UNIT * len(places):
+            shapes += [("skewed", line.best_gamma(), 1), ("heavy-tailed", line.best_student(), 0)]
+        for shape, log_likelihood, n_shape_terms in shapes:
             n_parameters = 2 * size + n_shape_terms + across
             found.append(Continuum(shape, log_likelihood + at_mean.offset, n_parameters))
         if not root.size:

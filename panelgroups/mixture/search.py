@@ -237,7 +237,7 @@ class _WarmStartPath:
         plain = self.plain[count - 1]
         if count > 1 and self.heights[count - 1, True] > self.heights[count - 1, False] + _TIED:
             return self.starts.one_more(self.with_spread_path[-1], plain)
-        return [with_spread(self.problem, self.problem.e_step(plain))]
+        return self.starts.spread_around(plain)
 
     def candidates(self, count: int) -> list[Parameters]:
         while len(self.plain) < count:

@@ -170,9 +170,16 @@ class Starts:
             candidates += [_scattered(sketch, fewer, count, generator) for _ in range(self.n_init)]
         else:
             candidates.append(with_spread(sketch, sketch.e_step(plain)))
-        trials = [sketch.e_step(params) for params in candidates]
+        return self._ranked(candidates)
+
+    def spread_around(self, plain: Parameters) -> list[Parameters]:
+        """The one start that has the groups of ``plain``, and a spread."""
+        return self._ranked([with_spread(self.sketch, self.sketch.e_step(plain))])
+
+    def _ranked(self, candidates: list[Parameters]) -> list[Parameters]:
+        trials = [self.sketch.e_step(params) for params in candidates]
         for n_kept, n_rounds in _HEATS:
-            trials = [sketch.run_em(trial, 0.0, n_rounds)[0] for trial in trials[:n_kept]]
+            trials = [self.sketch.run_em(trial, 0.0, n_rounds)[0] for trial in trials[:n_kept]]
             trials.sort(key=self._misfit)
         return [trial.params for trial in trials]
 

@@ -189,7 +189,10 @@ def regressor_sizes(hessians: Array) -> Array:
 
 def over_median(squares: Array) -> Array:
     """Each over the median of those that are not zero but for rounding; ones if those are few."""
-    counted = squares[squares > CONSTANT * np.quantile(squares, 0.9, method="lower")]
+    ordered = np.sort(squares)
+    ninth_decile = ordered[int(0.9 * (len(ordered) - 1))]
+    counted = ordered[ordered > CONSTANT * ninth_decile]
     if len(counted) < MIN_PEERS:
         return np.ones(len(squares))
-    return squares / np.median(counted)
+    median = (counted[len(counted) // 2] + counted[(len(counted) - 1) // 2]) / 2
+    return squares / median

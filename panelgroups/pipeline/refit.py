@@ -153,7 +153,7 @@ class Refit:
         classifier = cast(HardClassifier, plan.classifier) if reclassify else None
         return _Replicate(
             plan.loss.on,
-            plan.setup.method.sorting,
+            plan.setup.method.sorting if plan.sorting.is_reweighted else Tempered,
             plan.setup.method.estimator(options),
             classifier,
             chosen,

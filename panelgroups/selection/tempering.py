@@ -39,6 +39,10 @@ class Tempered:
     has_limited_weights: bool = False
     wild: tuple[int, ...] = ()  # units
 
+    @property
+    def is_reweighted(self) -> bool:
+        return self.has_limited_weights or bool(self.wild)
+
 
 def tempered(loss: Loss) -> Tempered:
     """With the units' mean weights near their median, and wild units weighted down to the usual."""
