@@ -34,12 +34,28 @@ def invert(gram: Array, reference: Array | None = None) -> Inverse:
     diagonal = np.einsum("...ii->...i", gram) if reference is None else reference
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
     outer = scale[..., :, None] * scale[..., None, :]
+    size = gram.shape[-1]
+    if size >= _WIDE and gram.size == size**2:
+        regular = _regular_inverse((gram * outer).reshape(size, size))
+        if regular is not None:
+            rank = np.full(gram.shape[:-2], size)
+            return Inverse(regular * outer, np.ones(gram.shape[:-1], bool), rank)
     values, vectors = np.linalg.eigh(gram * outer)
     kept = values > RANK_TOLERANCE
     weighted = vectors / np.where(kept, values, np.inf)[..., None, :]
     in_null_space = (vectors**2 * ~kept[..., None, :]).sum(-1)
     matrix = weighted @ np.swapaxes(vectors, -1, -2) * outer
     return Inverse(matrix, in_null_space < 1e-8, kept.sum(-1))
+
+
+def _regular_inverse(matrix: Array) -> Array | None:
+    """By Cholesky's method; None unless its trace proves every eigenvalue far from zero."""
+    factor, failed = lapack.dpotrf(matrix, lower=1, clean=1)
+    if failed:
+        return None
+    root = lapack.dtrtri(factor, lower=1)[0]
+    inverse = root.T @ root
+    return inverse if np.trace(inverse) < 0.01 / RANK_TOLERANCE else None
 
 
 def qr_triangle(columns: Array) -> Array:

@@ -18,7 +18,7 @@ class Slices(CountedClassifier):
         ranks = np.argsort(np.argsort(loss.start.own[:, 0]))
         return ranks * n_groups // len(ranks)
 
-    def candidates(self, loss, n_groups, options, criteria, least):
+    def candidates(self, loss, n_groups, options, criteria):
         return [criteria.evaluate(loss.fit_groups(self.labels(loss, n_groups)), n_groups)]
 
     def reclassify(self, loss, chosen, seed):

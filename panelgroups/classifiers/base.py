@@ -15,7 +15,7 @@ from panelgroups.losses.values import Deviance, GroupFit
 from panelgroups.options import FitOptions
 from panelgroups.selection.alternation import refine
 from panelgroups.selection.criteria import Candidate, Criteria
-from panelgroups.selection.search import search_counts
+from panelgroups.selection.search import PATIENCE, search_counts
 from panelgroups.solvers.problem import Partition
 
 
@@ -65,25 +65,33 @@ class HardClassifier(Classifier):
 class CountedClassifier(HardClassifier):
     """A classifier that is told the number of groups."""
 
+    counts_beyond_best: ClassVar[int] = PATIENCE
+
     @abstractmethod
     def candidates(
-        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria, least: float
+        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria
     ) -> list[Candidate]:
-        """The candidates with two or more groups; ``least`` is the best criterion so far."""
+        """The candidates with two or more groups."""
 
     def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Candidate]:
         total = None if options.n_groups is None else len(options.n_groups)
         with progress_bar(options.progress, "group counts", total) as bar:
 
-            def fit_count(n_groups: int, least: float) -> list[Candidate]:
+            def fit_count(n_groups: int) -> list[Candidate]:
                 if n_groups == 1:
                     found = [criteria.evaluate(single_group(loss), 1)]
                 else:
-                    found = self.candidates(loss, n_groups, options, criteria, least)
+                    found = self.candidates(loss, n_groups, options, criteria)
                 bar.update()
                 return found
 
-            return search_counts(fit_count, options.n_groups, options.ic, loss.panel.n_active)
+            return search_counts(
+                fit_count,
+                options.n_groups,
+                options.ic,
+                loss.panel.n_active,
+                patience=self.counts_beyond_best,
+            )
 
 
 def as_candidate(

@@ -1,6 +1,7 @@
 """The classifier-Lasso over a grid of penalties."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -8,13 +9,14 @@ from panelgroups import _checks
 from panelgroups._parallel import parallel_map
 from panelgroups.classifiers.base import CountedClassifier, as_candidate
 from panelgroups.losses.base import Loss
+from panelgroups.losses.fits import compact
 from panelgroups.losses.values import GroupFit
 from panelgroups.options import FitOptions
 from panelgroups.selection.alternation import alternate, needs_coefs
 from panelgroups.selection.criteria import Candidate, Criteria
 from panelgroups.solvers.classo import classo, default_tolerance, is_wide, with_coefs
 from panelgroups.solvers.kmeans import FULL_EFFORT_UNITS
-from panelgroups.solvers.problem import Partition, Quadratic
+from panelgroups.solvers.problem import Partition, Quadratic, without_unclassifiable
 
 _MAX_EXTENSIONS = 8
 _ROUGH = 1e-3  # the loosest tolerance, where refining settles the labels in any case
@@ -28,6 +30,7 @@ class CLassoClassifier(CountedClassifier):
     max_iter: int = 2000
     tol: float | None = None
     default_assign: str = "nearest"
+    alternates: bool = True  # between the labels and the terms that all units share
 
     @property
     def is_default(self) -> bool:
@@ -50,44 +53,56 @@ class CLassoClassifier(CountedClassifier):
             found = classo(problem, n_groups, penalty, previous, self.assign, tol, self.max_iter)
             return with_coefs(problem, found, penalty) if needs_coefs(loss) else found
 
+        if not self.alternates:
+            partition = without_unclassifiable(classify, loss.panel.unclassifiable)(
+                loss.start, None
+            )
+            return partition, loss.fit_groups(compact(partition.labels))
         return alternate(loss, classify)
 
-    def candidates(
-        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria, least: float
-    ) -> list[Candidate]:
-        panel = loss.panel
-        grid = options.penalty or loss.tuning.penalties
-        found = []
-        # From one start and refined, all penalties end close together, so one can speak for all.
-        is_rough = (
-            options.refine and is_wide(panel.n_grouped) and panel.n_active > FULL_EFFORT_UNITS
-        )
+    def _candidate(
+        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria, constant: float
+    ) -> Candidate:
         solver = self
-        if is_rough and self.tol is None:
-            solver = replace(self, tol=default_tolerance(panel.n_active * panel.n_grouped, _ROUGH))
+        if _is_rough(loss, options) and self.tol is None:
+            size = loss.panel.n_active * loss.panel.n_grouped
+            solver = replace(self, tol=default_tolerance(size, _ROUGH))
+        return as_candidate(*solver.solve(loss, n_groups, constant), constant, options, criteria)
 
-        def fit(constant: float) -> Candidate:
-            return as_candidate(
-                *solver.solve(loss, n_groups, constant), constant, options, criteria
-            )
+    def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Candidate]:
+        """In a rough search one penalty speaks for all, and only counts in the running get more."""
+        is_open = options.penalty is None and options.n_groups is None
+        if not (is_open and _is_rough(loss, options)):
+            return super().search(loss, options, criteria)
+        scouting = replace(options, penalty=loss.tuning.penalties[:1])
+        # A scout need not alternate, since refining refits the shared terms at each of its steps.
+        scouts = CountedClassifier.search(
+            replace(self, alternates=needs_coefs(loss)), loss, scouting, criteria
+        )
+        least = min(getattr(scout, options.ic) for scout in scouts)
+        found = []
+        for scout in scouts:
+            behind = (getattr(scout, options.ic) - least) * loss.panel.mean_length
+            is_hopeless = behind > _HOPELESS * criteria.inflation and not scout.n_empty
+            if scout.n_groups == 1 or is_hopeless:
+                found.append(scout)
+            else:
+                found += self.candidates(loss, scout.n_groups, options, criteria)
+        return found
 
-        if is_rough:
-            found = [fit(grid[0])]
-            grid = grid[1:]
-            behind = (getattr(found[0], options.ic) - least) * panel.mean_length
-            is_open = options.penalty is None and options.n_groups is None
-            if is_open and not found[0].n_empty and behind > _HOPELESS * criteria.inflation:
-                return found
-        found += parallel_map(fit, grid, options.n_jobs)
+    def candidates(
+        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria
+    ) -> list[Candidate]:
+        fit = partial(self._candidate, loss, n_groups, options, criteria)
+        grid = options.penalty or loss.tuning.penalties
+        found = parallel_map(fit, grid, options.n_jobs)
+        clear_gain = _CLEAR_GAIN / loss.panel.mean_length
         for _ in range(0 if options.penalty else _MAX_EXTENSIONS):
             # The right size depends on K and on the noise beside var(y), so follow the edge.
             values = [np.inf if item.n_empty else getattr(item, options.ic) for item in found]
-            if (
-                np.isinf(min(values))
-                or values[0] < min(values[1:]) - _CLEAR_GAIN / loss.panel.mean_length
-            ):
+            if np.isinf(min(values)) or values[0] < min(values[1:]) - clear_gain:
                 found.insert(0, fit(found[0].penalty / 4))
-            elif values[-1] < min(values[:-1]) - _CLEAR_GAIN / loss.panel.mean_length:
+            elif values[-1] < min(values[:-1]) - clear_gain:
                 found.append(fit(found[-1].penalty * 4))
             else:
                 break
@@ -96,3 +111,9 @@ class CLassoClassifier(CountedClassifier):
     def reclassify(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
         partition, grouped = self.solve(loss, chosen.n_groups, chosen.penalty)
         return grouped if partition.converged else None
+
+
+def _is_rough(loss: Loss, options: FitOptions) -> bool:
+    """Whether all penalties end close together, since they have one start and are refined."""
+    panel = loss.panel
+    return bool(options.refine) and is_wide(panel.n_grouped) and panel.n_active > FULL_EFFORT_UNITS

@@ -69,7 +69,7 @@ class KMeansClassifier(CountedClassifier):
             )
 
     def candidates(
-        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria, least: float
+        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria
     ) -> list[Candidate]:
         return [as_candidate(*self.solve(loss, n_groups, options.rng), np.nan, options, criteria)]
 
@@ -103,7 +103,7 @@ class CheckLossKMeans(CountedClassifier):
         return min(fits.values(), key=lambda fit: (-fit[0].n_groups, fit[0].objective))
 
     def candidates(
-        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria, least: float
+        self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria
     ) -> list[Candidate]:
         grouped, rested = self.solve(loss, n_groups, options.rng)
         partition = Partition(grouped.labels, loss.coordinates.from_data(grouped.centers), rested)

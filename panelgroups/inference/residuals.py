@@ -1,5 +1,7 @@
 """Tests on residuals: correlation across entities, and over time."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from panelgroups._linalg import sum_by
@@ -14,11 +16,19 @@ from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.values import GroupFit
 
 _PATTERN_CELLS = 30_000_000  # 240 MB
+_MAX_PATTERNS = 100  # of gaps, in a large panel; each costs a pass over the residuals
 _ENTITIES_PER_PATTERN = 5  # with fewer, the pairs themselves are quicker
+_MAX_PAIRED = 5000  # entities with scattered gaps; all their pairs take about half a second
 _CELLS = 2_000_000  # pairs of entities whose moments are held at once
 
 
-def cross_dependence(panel: Panel, residuals: Array) -> tuple[float, float]:
+class CrossDependence(NamedTuple):
+    statistic: float
+    correlation: float
+    is_pooled: bool = False  # whether ``_by_period`` gave it
+
+
+def cross_dependence(panel: Panel, residuals: Array) -> CrossDependence:
     """Pesaran's ``sum_{i<j} sqrt(T_ij) rho_ij / sqrt(pairs)``, and the mean of the ``rho_ij``."""
     grid = Grid(panel)
     seen = 1.0 * grid.seen
@@ -33,15 +43,35 @@ def cross_dependence(panel: Panel, residuals: Array) -> tuple[float, float]:
         total = plain * np.sqrt(table.shape[1])
         count = len(table) * (len(table) - 1) / 2
     else:
-        patterns, pattern = np.unique(seen, axis=0, return_inverse=True)
+        packed = np.packbits(seen > 0, axis=1)
+        keys = np.ascontiguousarray(packed).view(f"V{packed.shape[1]}")[:, 0]
+        _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
+        patterns = seen[first]
+        is_large = len(table) > _MAX_PAIRED
+        if is_large and len(patterns) > _MAX_PATTERNS:
+            return _by_period(table, seen)
         fits_memory = len(patterns) * patterns.size <= _PATTERN_CELLS
         if fits_memory and _ENTITIES_PER_PATTERN * len(patterns) <= len(table):
-            total, plain, count = _pattern_sums(table, patterns, pattern.ravel())
+            total, plain, count = _pattern_sums(table, patterns, pattern)
         else:
             total, plain, count = _pair_sums(table, seen)
     if not count:
         raise PanelDataError("No two entities have residuals that vary over shared periods.")
-    return float(total / np.sqrt(count)), float(plain / count)
+    return CrossDependence(float(total / np.sqrt(count)), float(plain / count))
+
+
+def _by_period(table: Array, seen: Array) -> CrossDependence:
+    """``sum_t sum_{i<j} z_it z_jt / sqrt(sum_{i<j} T_ij)``, which needs no pass over the pairs.
+
+    Each entity's ``z`` is standardised once, on all its periods. In a balanced panel this is CD.
+    """
+    standard = table * np.sqrt(seen.sum(axis=1, keepdims=True))
+    products = (np.sum(standard.sum(axis=0) ** 2) - np.sum(standard**2)) / 2
+    present = seen.sum(axis=0)
+    n_products = present @ (present - 1) / 2
+    return CrossDependence(
+        float(products / np.sqrt(n_products)), float(products / n_products), True
+    )
 
 
 def _pattern_sums(table: Array, patterns: Array, pattern: Array) -> tuple[float, float, float]:

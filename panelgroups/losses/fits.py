@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import wraps
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,21 @@ _ROOM = 2_000_000  # rows in all of them, since some hold a value for each
 _ROUNDING = 1e-10  # of a unit's loss: a smaller gain moves nobody
 
 
+class Recent(Generic[Value]):
+    """Remembers the last few values that were worked out."""
+
+    def __init__(self, capacity: int) -> None:
+        self.capacity = capacity
+        self.known: dict[bytes, Value] = {}
+
+    def get(self, key: bytes, make: Callable[[], Value]) -> Value:
+        if (found := self.known.get(key)) is None:
+            found = self.known[key] = make()
+            for old in list(self.known)[: -self.capacity]:
+                self.known.pop(old, None)  # another thread may have been first
+        return found
+
+
 def once_per_loss(fit: Callable[[AnyLoss], Value]) -> Callable[[AnyLoss], Value]:
     @wraps(fit)
     def remembered(loss: AnyLoss) -> Value:
@@ -38,12 +53,9 @@ def once_per_partition(fit: Callable[[AnyLoss, Array], Value]) -> Callable[[AnyL
 
     @wraps(fit)
     def remembered(loss: AnyLoss, labels: Array) -> Value:
-        known = vars(loss).setdefault(f"_{fit.__qualname__}", {})
-        if (found := known.get(key := labels.astype(np.int32).tobytes())) is None:
-            found = known[key] = fit(loss, labels)
-            for old in list(known)[: -int(np.clip(_ROOM // loss.panel.n_rows, 1, _REMEMBERED))]:
-                known.pop(old, None)
-        return found
+        capacity = min(max(_ROOM // loss.panel.n_rows, 1), _REMEMBERED)
+        fits: Recent[Value] = vars(loss).setdefault(f"_{fit.__qualname__}", Recent(capacity))
+        return fits.get(labels.astype(np.int32).tobytes(), lambda: fit(loss, labels))
 
     return remembered
 

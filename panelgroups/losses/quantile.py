@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse, stats
@@ -12,7 +13,7 @@ from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.base import Loss
 from panelgroups.losses.families import Derivatives, Objective
-from panelgroups.losses.fits import once_per_partition, pilot_fit
+from panelgroups.losses.fits import Recent, once_per_partition, pilot_fit
 from panelgroups.losses.inflation import inflation_of, score_sums
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.smooth import SmoothLoss, weighted_influence
@@ -22,6 +23,7 @@ from panelgroups.solvers.order_statistics import banded_fit, brackets
 from panelgroups.solvers.problem import Quadratic
 
 _MANY_ROWS = 5000  # from here on it pays to set aside the rows that are far from the fit
+_ROOM = 2_000_000  # rows, times the fits of single groups that are remembered
 _FAR = 30.0  # upper quartiles of the distance from the median; normal errors stay within five
 _MANY_TIES = 0.1  # of a group's rows, beyond those that any quantile fit passes through
 _MAX_DISPERSION = 3.0  # a rare dummy's density is too poorly known to count for more
@@ -92,6 +94,13 @@ def pulled_in(panel: Panel) -> Array:
     return np.where(is_far, medians + np.sign(panel.y - medians) * limits, panel.y)
 
 
+class _OneGroup(NamedTuple):
+    center: Array
+    rows: Array
+    errors: Array  # of those rows
+    converged: bool
+
+
 class Quantile(Loss):
     """``tall`` has a copy of each entity per quantile, and ``plain`` is least squares on it.
 
@@ -111,6 +120,10 @@ class Quantile(Loss):
         self.q = np.array(quantiles)[self.copy]
         self.weights = np.ones(self.tall.n_rows) if self.tall.weights is None else self.tall.weights
         self.plain = LeastSquares(self.tall.replace(weights=None), scaled)
+        # A search meets the same group again, in its next step and from its other starts.
+        capacity = max(_ROOM // self.tall.n_rows, 1)
+        self._group_fits = Recent[_OneGroup](capacity)
+        self._losses_at = Recent[Array](capacity)
 
     def on(self, panel: Panel) -> "Quantile":
         return Quantile(panel, self.quantiles, self.scaled)
@@ -139,24 +152,42 @@ class Quantile(Loss):
         )
         return coefs, left / weights, converged
 
+    def _fit_one_group(
+        self, members: Array, start: Array, known: Array, errors: Array
+    ) -> _OneGroup:
+        """From its least-squares slopes ``start``, which of them are ``known``, and their
+        errors.
+        """
+        rows = np.flatnonzero(self.tall.per_row(members))
+        columns = self._grouped_columns.take(rows, axis=0)
+        used = known
+        if not known.all():
+            used = _independent(columns)
+            columns = columns[:, used]
+        change, left, converged = self._solve(errors, columns, members)
+        center = start.copy()
+        center[used] += change
+        return _OneGroup(center, rows, left, converged)
+
+    @cached_property
+    def _grouped_columns(self) -> Array:
+        return np.ascontiguousarray(self.plain.data[:, self.plain.x])
+
     @once_per_partition
     def fit_groups(self, labels: Array) -> GroupFit:
         plain = self.plain
         fit = self.plain.fit_groups(labels)
         errors = plain.fit_residuals(fit)
-        group = self.tall.per_row(labels)
         converged = True
         if not plain.panel.has_shared_terms:
             centers = fit.centers.copy()
             known = fit.identified.reshape(fit.centers.shape)
             for k in range(fit.n_groups):
-                columns = plain.data[group == k, : centers.shape[1]]
-                used = known[k] if known[k].all() else _independent(columns)
-                change, errors[group == k], done = self._solve(
-                    errors, columns[:, used], labels == k
-                )
-                centers[k, used] += change
-                converged &= done
+                solve = partial(self._fit_one_group, labels == k, fit.centers[k], known[k], errors)
+                own = self._group_fits.get(np.packbits(labels == k).tobytes(), solve)
+                centers[k] = own.center
+                errors[own.rows] = own.errors
+                converged &= own.converged
             fit = replace(fit, centers=centers)
         else:
             every = np.concatenate([fit.centers.ravel(), fit.common, fit.effects])
@@ -165,6 +196,7 @@ class Quantile(Loss):
                 f"A quantile fit with {len(every):,} shared columns",
                 "Use fewer time effects or absorbed levels.",
             )
+            group = self.tall.per_row(labels)
             blocks = [plain.data[:, plain.x] * (group == k)[:, None] for k in range(fit.n_groups)]
             blocks.append(plain.data[:, plain.w])
             if self.tall.dummies is not None:
@@ -191,19 +223,24 @@ class Quantile(Loss):
         assert grouped.index is not None
         return grouped.index
 
-    def unit_losses(self, grouped: GroupFit) -> Array:
+    def _losses_with(self, grouped: GroupFit, center: Array) -> Array:
+        """(units,): with these slopes, and the best terms of their own."""
         everyone = np.ones(self.panel.n_units, bool)
+        if self.tall.dummies is None:
+            errors = self.plain.data @ np.concatenate([-center, -grouped.common, [1.0]])
+        else:
+            slopes = np.tile(center, (len(everyone), 1))
+            errors = self.plain.residuals(slopes, grouped.common, grouped.effects)
+        if self._has_constants_only:
+            return np.bincount(self.tall.unit, brackets(errors, self.tall.starts, self.q)[2])
+        errors = self._solve(errors, self.tall.x[:, :0], everyone)[1]
+        return np.add.reduceat(self._checks(errors), self.tall.unit_starts[:-1])
+
+    def unit_losses(self, grouped: GroupFit) -> Array:
         columns = []
         for center in grouped.centers:
-            errors = self.plain.residuals(
-                np.tile(center, (len(everyone), 1)), grouped.common, grouped.effects
-            )
-            if self._has_constants_only:
-                losses = brackets(errors, self.tall.starts, self.q)[2]
-                columns.append(np.bincount(self.tall.unit, losses))
-                continue
-            errors = self._solve(errors, self.tall.x[:, :0], everyone)[1]
-            columns.append(np.add.reduceat(self._checks(errors), self.tall.unit_starts[:-1]))
+            key = np.concatenate([center, grouped.common, grouped.effects]).tobytes()
+            columns.append(self._losses_at.get(key, partial(self._losses_with, grouped, center)))
         return np.transpose(columns)
 
     # Criteria

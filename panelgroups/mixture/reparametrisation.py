@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,6 +40,31 @@ class MixtureFit:
         return replace(self, centers=self.centers[groups], logits=self.logits[groups])
 
 
+class _SharedFrame(NamedTuple):
+    """The solver's coordinates for the common coefficients and the dummies' effects."""
+
+    terms: Shared
+    basis: Array  # (shared columns, coordinates)
+    dual: Array  # (coordinates, shared columns)
+    rank: int  # of the shared columns
+
+
+def _without_idle_directions(frame: _SharedFrame, n_common: int) -> _SharedFrame:
+    """Where a long panel has far more effects than its units have slopes.
+
+    In a direction that moves no unit's estimate and no common coefficient, and in which the
+    residuals have no gradient, the maximum is at zero whatever the groups are.
+    """
+    loadings = frame.terms.loadings
+    size = len(frame.dual)
+    if 2 * (loadings[:, :, :1].size + n_common + 1) > size:
+        return frame
+    reach = np.vstack([loadings.reshape(-1, size), frame.basis[:n_common], frame.terms.linear])
+    axes = np.linalg.qr(reach.T)[0]
+    terms = Shared(loadings @ axes, axes.T @ frame.terms.gram @ axes, frame.terms.linear @ axes)
+    return _SharedFrame(terms, frame.basis @ axes, axes.T @ frame.dual, frame.rank)
+
+
 @dataclass(frozen=True)
 class Reparametrisation:
     """Coordinates in which every parameter of the mixture has about the same precision."""
@@ -65,7 +91,7 @@ class Reparametrisation:
         traits = None if panel.traits is None else self._traits @ self.trait_basis
         if self.known is not None:
             allowed = (self.known == np.arange(self.known.max() + 1)[:, None]) | ~panel.active
-        shared = self._shared[0] if self.shared_basis.size else None
+        shared = self._shared.terms if self.shared_basis.size else None
         components = OwnEstimates(
             estimates.roots,
             estimates.scores,
@@ -112,8 +138,7 @@ class Reparametrisation:
         return loss.by_units(partial(_with_shared, common, effects), coefs) @ self.shared_basis
 
     @cached_property
-    def _shared(self) -> tuple[Shared, Array, Array]:
-        """The solver's view of them, the basis of its coordinates, and that basis's dual."""
+    def _shared(self) -> _SharedFrame:
         loss = self.loss
         estimates = self.estimates
         total = self.loss.grams.sum(axis=0)
@@ -150,11 +175,12 @@ class Reparametrisation:
             fitted = (estimates.plain[units] @ moments).reshape(estimates.scores[units].size, -1)
             left -= fitted.T @ fitted
             mapped[units] = estimates.maps[units] @ moments
-        return Shared(mapped, left, side @ basis), basis, dual
+        found = _SharedFrame(Shared(mapped, left, side @ basis), basis, dual, len(sizes))
+        return _without_idle_directions(found, len(own.common))
 
     @property
     def shared_basis(self) -> Array:
-        return self._shared[1] if self.loss.panel.has_shared_terms else np.zeros((0, 0))
+        return self._shared.basis if self.loss.panel.has_shared_terms else np.zeros((0, 0))
 
     def _shared_terms(self, shared: Array) -> tuple[Array, Array]:
         own = self.estimates.own
@@ -211,6 +237,8 @@ class Reparametrisation:
             + params.logits[1:].size
             + (width and self._spread_terms(params, value))
         )
+        if len(params.shared):
+            count += self._shared.rank
         llf = value + self._constant + log_gain
         return MixtureFit(
             self.estimates.to_data(params.centers),
@@ -218,10 +246,7 @@ class Reparametrisation:
             params.logits @ self.trait_basis.T,
             spread,
             llf,
-            float(
-                (count + len(params.shared) + n_noise_terms) * np.log(self.loss.panel.n_active)
-                - 2 * llf
-            ),
+            float((count + n_noise_terms) * np.log(self.loss.panel.n_active) - 2 * llf),
             variance=params.variance,
         )
 
@@ -235,7 +260,7 @@ class Reparametrisation:
             np.zeros((0, 0))
             if fit.spread is None
             else symmetric_root(triangle @ fit.spread @ triangle.T / fit.variance),
-            self._shared[2] @ shared if len(shared) else shared,
+            self._shared.dual @ shared if len(shared) else shared,
             np.log([fit.variance] if self.estimates_variance else []),
         )
 

@@ -114,7 +114,7 @@ class MixtureClassifier(Classifier):
         total = None if options.n_groups is None else len(options.n_groups)
         with progress_bar(options.progress, "group counts", total) as bar:
 
-            def fit_count(count: int, least: float) -> list[Candidate]:
+            def fit_count(count: int) -> list[Candidate]:
                 bar.update()
                 return [
                     self._candidate(coordinates, params, count, criteria, False)

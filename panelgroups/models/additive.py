@@ -293,10 +293,12 @@ class AdditiveCLasso(GroupedModel):
         def plan(which: int, is_start: bool = False) -> Plan:
             own = {name: values[which] for name, values in by_term.items()}
             own["refine"] = own["groups"] is None if refine is None else refine
+            solver = classifier
             if is_start and own["penalty"] is None and own["groups"] is None:
                 own["penalty"] = _FIRST_PENALTY
+                solver = _FirstLabels(assign, max_iter, tol, default_assign="loss")
             return self._setup.plan(
-                classifier, replace(request, **own), None, self._one_function(which, labels)
+                solver, replace(request, **own), None, self._one_function(which, labels)
             )
 
         found: dict[int, tuple[Plan, Search]] = {}
@@ -315,6 +317,13 @@ class AdditiveCLasso(GroupedModel):
             warn(UNSETTLED, ConvergenceWarning)
             found = {at: (plan(at), search) for at, (_, search) in found.items()}
         return AdditiveResults(self, [refit(*pair) for pair in found.values()], settled)
+
+
+@dataclass(frozen=True)
+class _FirstLabels(CLassoClassifier):
+    """A briefer search, from whose labels a large panel's backfitting sets out."""
+
+    counts_beyond_best = 1
 
 
 def _chosen_labels(plan: Plan) -> tuple[Array, Search]:

@@ -32,8 +32,9 @@ def removes_common_shocks(fit: Fit) -> bool:
 def cross_dependence_test(fit: Fit, residuals: Array) -> ResidualTest:
     if fit.spec.time is None:
         raise ValueError("The test needs to know the periods. Pass time=.")
-    statistic, mean = cross_dependence(fit.plan.refit_loss.panel, residuals)
-    return ResidualTest("Pesaran's CD", statistic, 2 * stats.norm.sf(abs(statistic)), mean)
+    statistic, mean, is_pooled = cross_dependence(fit.plan.refit_loss.panel, residuals)
+    name = "Pesaran's CD, pooled by period" if is_pooled else "Pesaran's CD"
+    return ResidualTest(name, statistic, 2 * stats.norm.sf(abs(statistic)), mean)
 
 
 def serial_correlation_test(

@@ -41,6 +41,7 @@ _NO_SIGN = 0.1  # a p-value above which a test lends no support to a difference
 _ALIKE = 0.8  # an adjusted Rand index; about one entity in twenty then differs
 _PATIENCE = 5  # the full k-means search costs a hundred fits where groups are many and vague
 _MAX_FUSED = 300  # units; on more, pagfl alone would take longer than all the rest
+_MAX_FUSED_COEFS = 1500  # units times their coefficients, for the same reason
 _READINGS = {
     "one slope": "Nothing speaks against one set of slopes for all.",
     "continuum": "Slopes differ, but by degrees: groups would only cut a range into pieces.",
@@ -312,8 +313,14 @@ class Diagnostics:
     def _fusion(self) -> Candidate:
         plan = self.fit.plan
         plan.setup.refuse("fusion")
-        if plan.loss.panel.n_active > _MAX_FUSED:
+        panel = plan.loss.panel
+        if panel.n_active > _MAX_FUSED:
             raise Unsupported(f"It is not run on over {_MAX_FUSED} entities. Fit smf.pagfl.")
+        if panel.n_active * panel.n_grouped > _MAX_FUSED_COEFS:
+            raise Unsupported(
+                f"It is not run where the entities have over {_MAX_FUSED_COEFS:,} coefficients "
+                "in all. Fit smf.pagfl."
+            )
         return self._search(FusionClassifier(), self._sorter)
 
     def _by(self, criterion: str) -> Answer:

@@ -658,6 +658,11 @@ class GroupedResults(Combinable, Forecaster):
         of residuals :math:`\rho_{ij}`,
         :math:`CD = m^{-1/2} \sum_{i<j} \sqrt{T_{ij}} \rho_{ij}` is standard normal.
 
+        Over 5,000 entities with over 100 patterns of gaps have too many pairs. There each entity's
+        residuals :math:`z` are standardised once, and the statistic, named "pooled by period", is
+        :math:`\sum_{i<j} \sum_t z_{it} z_{jt} / (\sum_{i<j} T_{ij})^{1/2}`. It is standard normal
+        too, and the same in a balanced panel.
+
         Returns
         -------
         ResidualTest

@@ -64,11 +64,12 @@ class Search:
 
 
 def search_counts(
-    fit_count: Callable[[int, float], list[Candidate]],
+    fit_count: Callable[[int], list[Candidate]],
     counts: Sequence[int] | None,
     criterion: str,
     n_units: int,
     resolution: float = 0.0,
+    patience: int = PATIENCE,
 ) -> list[Candidate]:
     """Candidates for the given counts, or upward from one until the criterion has turned.
 
@@ -77,17 +78,17 @@ def search_counts(
     precision to which the candidates' criteria are known, is no reason to go on.
     """
     if counts is not None:
-        return [candidate for count in counts for candidate in fit_count(count, np.inf)]
+        return [candidate for count in counts for candidate in fit_count(count)]
     candidates: list[Candidate] = []
     least = {False: np.inf, True: np.inf}  # by whether there is a spread
     last_gain = 0
     for count in range(1, min(n_units, MAX_GROUPS) + 1):
-        for candidate in fit_count(count, min(least.values())):
+        for candidate in fit_count(count):
             candidates.append(candidate)
             value = getattr(candidate, criterion)
             if value < least[candidate.has_spread] - resolution:
                 last_gain = count
             least[candidate.has_spread] = min(least[candidate.has_spread], value)
-        if count - last_gain >= PATIENCE:
+        if count - last_gain >= patience:
             break
     return candidates

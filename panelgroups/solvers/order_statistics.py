@@ -68,33 +68,70 @@ def brackets(errors: Array, starts: Array, q: Array) -> Array:
 
 
 @kernel
-def _merged(values: Array, starts: Array, sides: Array) -> tuple[Array, Array]:
-    """The rows whose side is zero and, for each entity, the sums of those below and above."""
+def _merged(errors: Array, x: Array, starts: Array, sides: Array) -> tuple[Array, Array]:
+    """The rows whose side is zero and, for each entity, the sums of those below and above.
+
+    The columns are the errors, ones and ``x``. Also returns each entity's first row among them.
+    """
     count = 2 * len(starts)
     for side in sides:
         count += side == 0
-    rows = np.zeros((count, values.shape[1]))
+    width = 2 + x.shape[1]
+    rows = np.empty((count, width))
+    sums = np.empty((3, width))  # by side
     firsts = np.zeros(len(starts), np.int64)
     used = 0
     for entity in range(len(starts) - 1):
-        below = above = -1
+        sums[:] = 0.0
         for row in range(starts[entity], starts[entity + 1]):
-            target = below if sides[row] < 0 else above if sides[row] > 0 else -1
-            if target < 0:
-                target = used
-                used = used + 1
-                below = target if sides[row] < 0 else below
-                above = target if sides[row] > 0 else above
-            for column in range(values.shape[1]):
-                rows[target, column] += values[row, column]
+            side = sides[row] + 1  # an index, since a branch on random signs would mispredict
+            sums[side, 0] += errors[row]
+            sums[side, 1] += 1.0
+            for column in range(2, width):
+                sums[side, column] += x[row, column - 2]
+            if side == 1:
+                rows[used, 0] = errors[row]
+                rows[used, 1] = 1.0
+                for column in range(2, width):
+                    rows[used, column] = x[row, column - 2]
+                used += 1
+        for side in (0, 2):
+            if sums[side, 1] > 0:
+                for column in range(width):
+                    rows[used, column] = sums[side, column]
+                used += 1
         firsts[entity + 1] = used
     return rows[:used], firsts
 
 
+@kernel
 def _sides(errors: Array, starts: Array, q: Array, band: float) -> tuple[Array, Array]:
     """The errors less their entity's quantile, and -1, 0 or 1 for below, in or above its band."""
-    low, high = np.repeat(brackets(errors, starts, q)[:2], np.diff(starts), axis=1)
-    return errors - (low + high) / 2, 1 * (errors > high + band) - (errors < low - band)
+    found = brackets(errors, starts, q)
+    centred = np.empty(len(errors))
+    sides = np.empty(len(errors), np.int64)
+    for entity in range(len(starts) - 1):
+        low = found[0, entity]
+        high = found[1, entity]
+        for row in range(starts[entity], starts[entity + 1]):
+            centred[row] = errors[row] - (low + high) / 2
+            sides[row] = int(errors[row] > high + band) - int(errors[row] < low - band)
+    return centred, sides
+
+
+@kernel
+def _newton_sums(errors: Array, x: Array, q: Array, reach: float) -> tuple[int, Array]:
+    """How many errors are within ``reach`` of zero, and ``x'(q - 1{e < 0})``."""
+    n_near = 0
+    for error in errors:
+        n_near += abs(error) < reach
+    gradient = np.zeros(x.shape[1])
+    for column in range(x.shape[1]):
+        total = 0.0
+        for row in range(len(errors)):
+            total += x[row, column] * (q[row] - 0.5 + np.sign(errors[row]) / 2)
+        gradient[column] = total
+    return n_near, gradient
 
 
 def banded_fit(y: Array, x: Array, starts: Array, q: Array) -> tuple[Array, Array, bool] | None:
@@ -104,18 +141,19 @@ def banded_fit(y: Array, x: Array, starts: Array, q: Array) -> tuple[Array, Arra
     Koenker, 1997). The answer is exact if no such row has changed its sign, which is checked.
     """
     lengths = np.diff(starts)
+    x = np.ascontiguousarray(x)
     coefs = np.zeros(x.shape[1])
     gram = x.T @ x
     if not (band := _BAND * float(np.abs(y).mean())):
         return None
     errors, sides = _sides(y, starts, q, band)
     for _ in range(_NEWTON_STEPS):
-        density = max(float(np.mean(np.abs(errors) < 5 * band)), 0.01) / (10 * band)
-        coefs = coefs + solve(gram, x.T @ (q - 0.5 + np.sign(errors) / 2)) / density
+        n_near, gradient = _newton_sums(errors, x, q, 5 * band)
+        density = max(n_near / len(y), 0.01) / (10 * band)
+        coefs = coefs + solve(gram, gradient) / density
         errors, sides = _sides(y - x @ coefs, starts, q, band)
-    values = np.column_stack([errors, np.ones(len(y)), x])
     for _ in range(_ATTEMPTS):
-        rows, firsts = _merged(values, starts, sides)
+        rows, firsts = _merged(errors, x, starts, sides)
         levels = np.repeat(q[starts[:-1]], np.diff(firsts))
         change, left, converged = quantile_fit(
             rows[:, 0], rows[:, 2:], rows[:, 1:2], firsts, levels
@@ -123,7 +161,8 @@ def banded_fit(y: Array, x: Array, starts: Array, q: Array) -> tuple[Array, Arra
         moved = rows[:, 0] - rows[:, 2:] @ change - left
         constants = np.add.reduceat(moved, firsts[:-1]) / lengths
         residuals = errors - x @ change - np.repeat(constants, lengths)
-        if not (residuals * sides < 0).any():
+        margins = residuals * sides
+        if margins.min() >= 0:
             return (coefs + change, residuals, True) if converged else None
-        sides = np.where(residuals * sides < band, 0, sides)
+        sides = np.where(margins < band, 0, sides)
     return None
