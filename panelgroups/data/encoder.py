@@ -105,12 +105,17 @@ class Encoder:
     def designs(self) -> list[Design]:
         return [self.grouped, self.common, self.own, self.instruments, self.traits]
 
-    def encode(self, frame: pd.DataFrame, predicting: bool = False) -> Sample:
-        """With ``predicting``, the outcome, weights and instruments need not be there."""
+    def encode(
+        self, frame: pd.DataFrame, predicting: bool = False, keys: Keys | None = None
+    ) -> Sample:
+        """With ``predicting``, the outcome, weights and instruments need not be there.
+
+        ``keys`` are the frame's, if they have been read already.
+        """
         spec = self.spec
         columns = Columns(frame)
         learning = self.periods is None
-        keys = read_keys(columns, spec, self.axis, self.encoder_state.first_release)
+        keys = keys or read_keys(columns, spec, self.axis, self.encoder_state.first_release)
         self.axis = keys.axis
         codes = self._codes(predicting)
         values = self._checked({c: self.evaluator.evaluate(c, columns, keys) for c in codes}, keys)

@@ -1,7 +1,7 @@
 """Effects of a staggered treatment, against what untreated rows predict (Gardner, 2022)."""
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from panelgroups._linalg import invert
 from panelgroups._typing import Array
@@ -10,6 +10,8 @@ from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.fits import single_group
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.mixture.grouping import Asked, Grouping, group_rows
+from panelgroups.noise.model import OwnRegressions
+from panelgroups.noise.variances import EXACT_FIT
 
 
 class Imputation:
@@ -74,7 +76,54 @@ def group_paths(imputation: Imputation, horizon: Array, asked: Asked) -> Groupin
     paths = panel.replace(
         y=imputation.errors - mean_path[since] * is_treated, x=x, time_effects=False
     )
+    paths = _discounting_trends(paths, _trend_variance(imputation))
     return group_rows(paths.keep(has_treatment(panel, is_treated)[panel.entity]), asked)[0]
+
+
+def _centred_time(panel: Panel) -> tuple[Array, Array]:
+    """By row, time less its entity's mean; and by entity, its sum of squares."""
+    first = panel.starts[:-1]
+    time = panel.time - np.repeat(np.add.reduceat(panel.time, first) / panel.lengths, panel.lengths)
+    return time, np.add.reduceat(time**2, first)
+
+
+def _trend_variance(imputation: Imputation) -> float:
+    """Of the entities' own linear trends, over that of their errors, from the untreated rows.
+
+    A trend's squared t-ratio, once persistence is filtered out, has mean ``1 + variance S_tt``.
+    Each is first mapped to the chi-square with the same tail, since its degrees of freedom are few.
+    """
+    nothing = imputation.panel.x[:, :0]
+    errors = imputation.panel.replace(y=imputation.errors, x=nothing, time_effects=False)
+    errors = errors.keep(imputation.is_untreated)
+    time, spans = _centred_time(errors)
+    without = OwnRegressions(errors)
+    with_trend = OwnRegressions(errors.with_own(time[:, None]))
+    df = with_trend.residual_df
+    if (df >= 2).sum() < 2:
+        return 0.0
+    partials = with_trend.persistence(0)
+    before = without.squares(partials)
+    after = with_trend.squares(partials)
+    usable = (df >= 2) & (after > EXACT_FIT * before)
+    if not usable.any():
+        return 0.0
+    ratios = np.maximum(before - after, 0)[usable] * df[usable] / after[usable]
+    squares = special.chdtri(1, np.maximum(special.fdtrc(1, df[usable], ratios), 1e-8))
+    return max(float(np.sum(squares - 1) / spans[usable].sum()), 0.0)
+
+
+def _discounting_trends(panel: Panel, variance: float) -> Panel:
+    """Generalised least squares for random own trends, which would pass for growing effects.
+
+    Each column's trend within an entity shrinks by the factor ``(1 + variance S_tt)^-1/2``.
+    """
+    time, spans = _centred_time(panel)
+    removed = (1 - (1 + variance * spans) ** -0.5) / np.maximum(spans, 1e-300)
+    columns = np.column_stack([panel.y, panel.x])
+    slopes = np.add.reduceat(time[:, None] * columns, panel.starts[:-1]) * removed[:, None]
+    columns -= time[:, None] * slopes[panel.entity]
+    return panel.replace(y=columns[:, 0].copy(), x=columns[:, 1:].copy())
 
 
 def has_treatment(panel: Panel, is_treated: Array) -> Array:

@@ -29,7 +29,10 @@ def beliefs_of(
             "The data do not determine every coefficient, so they do not determine the forecasts. "
             "Fit fewer groups, or make the terms whose estimates are NaN common."
         )
-    seen, first = np.unique(panel.period, return_index=True)
+    a_row_of = np.full(len(panel.periods), -1)  # any serves, since a period's rows share its terms
+    a_row_of[panel.period] = np.arange(panel.n_rows)
+    seen = np.flatnonzero(a_row_of >= 0)
+    rows = a_row_of[seen]
     steps = panel.periods[seen]
     paths = np.zeros((len(steps), 0))
     if panel.differenced and panel.time_effects:
@@ -37,9 +40,9 @@ def beliefs_of(
     elif panel.time_effects:
         bare = panel.replace(x=0 * panel.x, common=0 * panel.common, offset=None)
         everyone = (np.full(panel.n_units, group) for group in range(grouped.n_groups))
-        paths = np.column_stack([grouped.predictor(bare, labels)[first] for labels in everyone])
+        paths = np.column_stack([grouped.predictor(bare, labels)[rows] for labels in everyone])
     n_means = sum(name.startswith("mean(") for name in sample.names.own) if spec.cce else 0
-    factors = panel.own[first, panel.own.shape[1] - n_means :]
+    factors = panel.own[rows, panel.own.shape[1] - n_means :]
     if grouped.factors is not None:
         factors = np.hstack([factors, grouped.factors[seen]])
     return Beliefs(

@@ -106,7 +106,7 @@ class LinearForecast:
     def _learn(self) -> None:
         """The posterior of each entity's own coefficients, and of its group."""
         panel, past, beliefs = self.panel, self.past, self.beliefs
-        values = np.hstack([self.own, panel.x, panel.common, self.errors])[past]
+        values = np.hstack([self.own, panel.x, panel.common, self.errors]).take(past, axis=0)
         if self.noise.partials.any():
             Whitening(self.noise.partials, panel.time[past], np.unique(self.starts)).apply(values)
         grams = block_grams(values, self.starts) / self.noise.variances[:, None, None]
@@ -200,8 +200,7 @@ class LinearForecast:
         of_noise = np.column_stack([innovations, np.where(self.lengths[entity] == 0, unseen, 0)])
         along = directions(panel)
         of_own = np.einsum("rj,rjk->rk", along, np.linalg.cholesky(self.cov)[entity])
-        regressors = np.hstack([panel.x, panel.common])
-        gradients = regressors[rows] - carried(regressors)
+        gradients = np.hstack([part[rows] - carried(part) for part in (panel.x, panel.common)])
         gradients -= np.einsum("rj,rjk->rk", along, self.absorbed[entity])
         impulse = np.where(future.rank == 0, 0.01 * deviations, 0.0)
         response = None

@@ -157,7 +157,7 @@ class Future:
         return self.encoder.outcome_of(self.frame, self.keys)
 
     def encode(self) -> Sample:
-        return self.encoder.encode(self.frame, predicting=True)
+        return self.encoder.encode(self.frame, predicting=True, keys=self.keys)
 
     @cached_property
     def sample(self) -> Sample:

@@ -63,24 +63,37 @@ def marginal_grams(grams: Array, factor: Array) -> tuple[Array, Array]:
 
 @kernel
 def spread_moments(grams: Array, centers: Array, weights: Array) -> tuple[Array, Array]:
-    """``sum_i P_i`` and ``sum_ig w_gi s_ig s_ig'``, with the slack ``s_ig = c_i - P_i b_g``."""
+    """``sum_i P_i`` and ``sum_ig w_gi s_ig s_ig'``, with the gradient ``s_ig = c_i - P_i b_g``."""
     size = centers.shape[1]
     total = np.zeros((size, size))
     outer = np.zeros((size, size))
-    gradient = np.empty(size)
-    for unit in range(len(grams)):
+    block = np.empty((size, size + 1, _BLOCK))
+    gradients = np.empty((size, _BLOCK))
+    for first in range(0, len(grams), _BLOCK):
+        n_units = min(_BLOCK, len(grams) - first)
         for j in range(size):
-            for k in range(size):
-                total[j, k] += grams[unit, j, k]
+            for k in range(size + 1):
+                entries = 0.0
+                for unit in range(n_units):
+                    block[j, k, unit] = grams[first + unit, j, k]
+                    entries += grams[first + unit, j, k]
+                if k < size:
+                    total[j, k] += entries
         for group in range(len(centers)):
+            own_weights = weights[group, first : first + n_units]
             for j in range(size):
-                value = grams[unit, j, size]
+                for unit in range(n_units):
+                    gradients[j, unit] = block[j, size, unit]
                 for k in range(size):
-                    value -= grams[unit, j, k] * centers[group, k]
-                gradient[j] = value
+                    center = centers[group, k]
+                    for unit in range(n_units):
+                        gradients[j, unit] -= block[j, k, unit] * center
                 for k in range(j + 1):
-                    outer[j, k] += weights[group, unit] * value * gradient[k]
-    for row in range(len(outer)):  # as loops, which compile twenty times faster than np.tril
+                    products = 0.0
+                    for unit in range(n_units):
+                        products += own_weights[unit] * gradients[j, unit] * gradients[k, unit]
+                    outer[j, k] += products
+    for row in range(size):  # as loops, which compile twenty times faster than np.tril
         for column in range(row):
             outer[column, row] = outer[row, column]
     return total, outer

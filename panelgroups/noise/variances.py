@@ -115,7 +115,8 @@ class OwnFits:
             return marked
         residual_df = np.maximum(self.residual_df, 1)
         variances = np.minimum(self.squares, self.variation) / residual_df
-        by_chance = special.chdtri(residual_df, 1 - _FALSE_ALARMS / len(residual_df)) / residual_df
+        dfs, place = np.unique(residual_df, return_inverse=True)
+        by_chance = (special.chdtri(dfs, 1 - _FALSE_ALARMS / len(residual_df)) / dfs)[place]
         is_tiny = others
         for values in (variances, variances / self.sizes):
             usual = np.quantile(values[others], 0.75)

@@ -16,6 +16,8 @@ from panelgroups.data.frame.time import TimeAxis, first_release_axis, infer_axis
 from panelgroups.data.frame.time_text import parse_times
 from panelgroups.exceptions import NoRowsLeft, PanelDataError
 
+_FEW_RUNS = 8  # of sorted rows, as after appending new periods; a stable sort just merges them
+
 
 @dataclass(frozen=True)
 class Keys:
@@ -166,7 +168,10 @@ def _sort(entity: Array, time: Array, present: Array) -> Array:
         return rows
     span = int(time.max()) - int(time.min()) + 1
     if span * (int(entity.max()) + 1) < 2**62:
-        return rows[np.argsort(entity.astype(np.int64) * span + (time - time.min()))]
+        joint = entity.astype(np.int64) * span + (time - time.min())
+        if np.count_nonzero(~ascending) < _FEW_RUNS:
+            return rows[np.argsort(joint, kind="stable")]
+        return rows[np.argsort(joint)]
     return rows[np.lexsort((time, entity))]
 
 
