@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from panelgroups._linalg import apply
-from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import PER_ROW, Panel, ranges
 from panelgroups.data.panel.effects import DummySystem
@@ -19,35 +19,59 @@ from panelgroups.inference.covariance.from_moments import MomentScores, row_dire
 from panelgroups.losses.base import Loss
 from panelgroups.losses.inflation import score_sums
 from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.pieces import Pieces, Whole
 from panelgroups.losses.values import GroupFit
 from panelgroups.noise.model import OwnRegressions, enough_units, holding
 
-# Calls a function on each piece's sample with its entities' rows of some arrays; lists the results.
-Visit = Callable[..., list[Any]]
+_MAX_LOCAL_PRODUCTS = 2_000_000  # with the time effects; so few are quicker to use on the client
+
+
+class Rows(NamedTuple):
+    """Both call a function on each piece's sample, with its entities' rows of some arrays."""
+
+    visit: Callable[..., list[Any]]  # lists the results
+    keep: Callable[..., Pieces]  # leaves them with the workers
+
+
+class _Periods(NamedTuple):
+    """What time effects need, of the whole panel."""
+
+    products: Pieces
+    system: DummySystem
+    totals: Array
+
+
+class _PeriodMoments(NamedTuple):
+    """The same of one piece."""
+
+    products: sparse.csr_array
+    gram: Array
+    squares: Array
+    totals: Array
 
 
 class MomentLeastSquares(LeastSquares):
     panel: MomentPanel
 
-    def __init__(self, panel: Panel, scaled: bool = True, visit: Visit | None = None) -> None:
+    def __init__(self, panel: Panel, scaled: bool = True, rows: Rows | None = None) -> None:
         Loss.__init__(self, panel)
         self.scaled = scaled
         self._lay_out(0)
         self.grams = self.panel.grams
-        self._visit = visit
+        self._rows = rows
 
     @property
     def shared(self) -> DummySystem | None:  # type: ignore[override]
-        return self._periods[1] if self.panel.time_effects else None
+        return self._periods.system if self.panel.time_effects else None
 
     def on(self, panel: Panel) -> LeastSquares:
         kind = MomentLeastSquares if isinstance(panel, MomentPanel) else LeastSquares
         return kind(panel, self.scaled)
 
     def under(self, noise: Panel) -> LeastSquares:
-        parts, order = MomentLeastSquares(noise, visit=self._visit)._in_pieces(moments_of)
+        parts, order = MomentLeastSquares(noise, rows=self._rows)._in_pieces(moments_of)
         moments = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
-        return MomentLeastSquares(noise.replace(**moments), self.scaled, self._visit)
+        return MomentLeastSquares(noise.replace(**moments), self.scaled, self._rows)
 
     def mean_weights(self) -> Array:
         return self.panel.sums[:, -1] / self.panel.lengths
@@ -60,11 +84,11 @@ class MomentLeastSquares(LeastSquares):
             "sums": panel.sums * factors[:, None],
         }
         return MomentLeastSquares(
-            panel.replace(**moments, variances=1 / factors), self.scaled, self._visit
+            panel.replace(**moments, variances=1 / factors), self.scaled, self._rows
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_visit": None}  # a bootstrap worker has no use for the frame
+        return {**vars(self), "_rows": None}  # a bootstrap worker has no use for the frame
 
     # Passes
 
@@ -74,9 +98,9 @@ class MomentLeastSquares(LeastSquares):
         noise = [part for part in (panel.variances, panel.variance_dfs) if part is not None]
         return partial(_dressed, function, panel.periods, panel.persistence, len(noise)), *noise
 
-    def visit(self, function: Callable[..., Any], *by_entity: Array, **options: bool) -> list[Any]:
-        assert self._visit is not None, "a bootstrap sample has no rows to visit"
-        return self._visit(*self.dressed(function), *by_entity, **options)
+    def visit(self, function: Callable[..., Any], *by_entity: Array) -> list[Any]:
+        assert self._rows is not None, "a bootstrap sample has no rows to visit"
+        return self._rows.visit(*self.dressed(function), *by_entity)
 
     def by_rows(self, function: Callable[..., Any], *by_unit: Array) -> list[Any]:
         return self.visit(partial(_on_piece, function), *by_unit)
@@ -84,8 +108,7 @@ class MomentLeastSquares(LeastSquares):
     def _in_pieces(self, function: Callable[..., Any], *by_unit: Array) -> tuple[list[Any], Array]:
         """The results, and the order that sorts their units."""
         positions = np.arange(self.panel.n_units)
-        is_bulky = bool(self.panel.time_effects)
-        found = self.visit(partial(_placed, function), positions, *by_unit, in_turns=is_bulky)
+        found = self.visit(partial(_placed, function), positions, *by_unit)
         return [part for _, part in found], np.argsort(np.concatenate([at for at, _ in found]))
 
     def by_units(self, function: Callable[..., Array], *by_unit: Array) -> Array:
@@ -95,30 +118,28 @@ class MomentLeastSquares(LeastSquares):
     # Time effects
 
     @cached_property
-    def _periods(self) -> tuple[sparse.csr_array, DummySystem]:
-        """``dummy_moments``, and the dummies' own system."""
-        panel = self.panel
-        width = self.grams.shape[1]
-        require_memory(
-            24.0 * width * panel.n_rows,
-            f"Holding the products of {panel.n_entities:,} entities with their time effects",
-            "Subtract the period means from the columns instead, if the panel is balanced.",
-        )
+    def _periods(self) -> _Periods:
+        if self.grams.shape[1] * self.panel.n_rows > _MAX_LOCAL_PRODUCTS:
+            assert self._rows is not None
+            kept = self._rows.keep(*self.dressed(partial(_on_piece, _period_moments)))
+            gram, squares, totals = kept.total(attrgetter("gram", "squares", "totals"))
+            return _Periods(
+                kept.derived(attrgetter("products")), DummySystem(gram, squares), totals
+            )
         parts, order = self._in_pieces(_period_moments)
-        moments, grams, squares = zip(*parts)
-        stacked = sparse.vstack(moments, format="csr")
-        if (np.diff(order) != 1).any():
-            stacked = stacked[ranges(order * width, (order + 1) * width)]
-        return stacked, DummySystem(np.sum(grams, axis=0), np.sum(squares, axis=0))
+        products, *sums = zip(*parts)
+        gram, squares, totals = (np.sum(part, axis=0) for part in sums)
+        width = self.grams.shape[1]
+        stacked = sparse.vstack(products, format="csr")[ranges(order * width, (order + 1) * width)]
+        return _Periods(Whole(stacked), DummySystem(gram, squares), totals)
 
     @cached_property
-    def dummy_moments(self) -> sparse.csr_array:
-        return self._periods[0]
+    def dummy_moments(self) -> Pieces:
+        return self._periods.products
 
     @cached_property
     def dummy_totals(self) -> Array:
-        columns = np.tile(np.eye(self.grams.shape[1]), (self.panel.n_units, 1))
-        return self.dummy_moments.T @ columns
+        return self._periods.totals
 
     # What rows in memory would give
 
@@ -226,11 +247,12 @@ def _placed(function: Callable[..., Any], sample: Sample, at: Array, *by_unit: A
     return at, _on_piece(function, sample, *by_unit)
 
 
-def _period_moments(loss: LeastSquares) -> tuple[sparse.csr_array, Array, Array]:
+def _period_moments(loss: LeastSquares) -> _PeriodMoments:
     assert loss.shared is not None
-    found = loss.dummy_moments
+    found = loss.shared.moments(loss.data, loss.panel.unit_starts)
     compact = (found.data, found.indices.astype(np.int32), found.indptr.astype(np.int32))
-    return sparse.csr_array(compact, found.shape), loss.shared.gram, loss.shared.squares
+    products = sparse.csr_array(compact, found.shape)
+    return _PeriodMoments(products, loss.shared.gram, loss.shared.squares, loss.dummy_totals)
 
 
 def _score_sums(common: Array, effects: Array, loss: LeastSquares, coefs: Array) -> Array:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from panelgroups.data.frame.columns import Columns
 from panelgroups.data.frame.keys import blank_as_missing
+from panelgroups.distributed.running import compute
 from panelgroups.exceptions import PanelDataError
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ def with_shared_categories(frame: Any, names: list[Hashable]) -> "dask.dataframe
     names = [name for name in names if isinstance(frame.dtypes[name], pd.CategoricalDtype)]
     if not names:
         return frame
-    found = dask.compute(*(dask.delayed(_dtypes)(piece, names) for piece in frame.to_delayed()))
+    found = compute([dask.delayed(_dtypes)(piece, names) for piece in frame.to_delayed()])
     dtypes = {name: _united(name, [piece[name] for piece in found]) for name in names}
     recode = partial(_recoded, dtypes)
     return frame.map_partitions(recode, meta=recode(frame._meta))
@@ -79,7 +80,7 @@ def regroup(
     import dask
 
     pieces = list(frame.to_delayed())
-    surveys = dask.compute(*(dask.delayed(_survey)(piece, entity, time) for piece in pieces))
+    surveys = compute([dask.delayed(_survey)(piece, entity, time) for piece in pieces])
     filled = [(piece, found) for piece, found in zip(pieces, surveys) if found.n_rows]
     if not filled:
         raise PanelDataError("The data is empty: it has no rows. Check how it was filtered.")

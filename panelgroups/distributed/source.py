@@ -16,10 +16,13 @@ from panelgroups.data.frame.columns import Columns, as_frame
 from panelgroups.data.frame.keys import name_levels
 from panelgroups.data.frame.labels import encode_jointly
 from panelgroups.data.frame.time import infer_axis
+from panelgroups.data.panel.basis import Basis
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
 from panelgroups.distributed.moments import MomentPanel, MomentSample, moments_of
 from panelgroups.distributed.partitions import only_columns, regroup, with_shared_categories
+from panelgroups.distributed.pieces import PIECES_PER_TURN, OnWorkers
+from panelgroups.distributed.running import compute
 from panelgroups.exceptions import (
     NoRowsLeft,
     PanelDataError,
@@ -29,7 +32,6 @@ from panelgroups.exceptions import (
 )
 from panelgroups.losses.least_squares import LeastSquares
 
-_ROWS_PER_TURN = 400_000  # sending a result copies it several times over
 _SAME_ROWS = "The Dask frame gave other rows when it was read again. Write it to Parquet first."
 
 
@@ -39,6 +41,7 @@ class DaskSource(Source):
 
     mean_weight: float = 1.0
     periods: pd.Series | None = None  # labels by step
+    basis: Basis | None = None  # in which the workers take their moments
 
     @property
     def data(self) -> object:
@@ -110,7 +113,8 @@ class DaskSource(Source):
         import dask
 
         piece = next(p for p, members in zip(self._pieces, self._members) if members is not None)
-        return dask.delayed(_designs)(dask.delayed(self._recipe, traverse=False), piece).compute()
+        recipe = dask.delayed(self._recipe, traverse=False)
+        return compute([dask.delayed(_designs)(recipe, piece)])[0]
 
     @property
     def _recipe(self) -> "DaskSource":
@@ -128,14 +132,16 @@ class DaskSource(Source):
         if sample.panel.weights is not None:  # the encoder scaled them by the piece's own mean
             weights = Columns(piece)[self.spec.weights].to_numpy(float)[sample.rows]
             sample = replace(sample, panel=sample.panel.replace(weights=weights / self.mean_weight))
-        return sample.in_own_units() if self.spec.scale == "entity" else sample
+        if self.spec.scale == "entity":
+            sample = sample.in_own_units()
+        return sample.in_basis(self.basis)
 
     def read(self) -> Sample:
         import dask
 
         self.mean_weight = 1.0
         recipe = dask.delayed(self._recipe, traverse=False)
-        found = dask.compute(*(dask.delayed(_reduce)(recipe, piece) for piece in self._pieces))
+        found = _in_turns([dask.delayed(_reduce)(recipe, piece) for piece in self._pieces])
         parts = [part for part in found if isinstance(part, Sample)]
         if not parts:
             raise max(found, key=lambda part: len(part[1]))[0]
@@ -169,20 +175,29 @@ class DaskSource(Source):
                 tasks.append(dask.delayed(_apply)(recipe, piece, position < 0, function, *arrays))
         return tasks
 
-    def visit(
-        self,
-        entities: pd.Index,
-        function: Callable[..., Any],
-        *by_entity: Array,
-        in_turns: bool = False,
-    ) -> list[Any]:
-        """``in_turns`` is for results so large that the workers could not hold them all."""
-        import dask
+    def _positions(self, entities: pd.Index) -> list[Array]:
+        """For each task of ``lazily``, its entities' places among these."""
+        found = (entities.get_indexer(members) for members in self._members if members is not None)
+        return [places[places >= 0] for places in found if (places >= 0).any()]
 
-        tasks = self.lazily(entities, function, *by_entity)
-        size = max(len(tasks) * _ROWS_PER_TURN // self._n_rows, 2) if in_turns else len(tasks)
-        turns = (tasks[first : first + size] for first in range(0, len(tasks), size))
-        return [result for turn in turns for result in dask.compute(*turn)]
+    def visit(
+        self, entities: pd.Index, function: Callable[..., Any], *by_entity: Array
+    ) -> list[Any]:
+        return _in_turns(self.lazily(entities, function, *by_entity))
+
+    def keep(
+        self, entities: pd.Index, function: Callable[..., Any], *by_entity: Array
+    ) -> OnWorkers:
+        """As ``visit``, but the results stay with the workers."""
+        return OnWorkers(self.lazily(entities, function, *by_entity), self._positions(entities))
+
+
+def _in_turns(tasks: list[Any]) -> list[Any]:
+    """So that neither the scheduler nor the workers hold all arguments and results at once."""
+    turns = (
+        tasks[first : first + PIECES_PER_TURN] for first in range(0, len(tasks), PIECES_PER_TURN)
+    )
+    return [result for turn in turns for result in compute(turn)]
 
 
 def _designs(recipe: DaskSource, piece: pd.DataFrame) -> list[Design]:
@@ -259,4 +274,5 @@ def _joined(parts: list[Sample], dropped: pd.Series, steps: pd.Series, n_rows: i
         dropped=dropped.iloc[np.argsort(coded.codes[len(every) :])],
         n_incomplete=n_rows - sum(len(part.index) - part.n_incomplete for part in parts),
         spreads=spreads,
+        basis=first.basis,
     )

@@ -3,10 +3,10 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from panelgroups._linalg import (
     CONSTANT,
@@ -15,16 +15,17 @@ from panelgroups._linalg import (
     block_grams,
     block_products,
     invert,
-    pieces,
     sum_by,
 )
 from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
-from panelgroups.data.panel.effects import SharedEffects, Within, cross
+from panelgroups.data.panel.effects import SharedEffects, Within
+from panelgroups.losses import dummy_products
 from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import pilot_fit, single_group
 from panelgroups.losses.inflation import inflation_of, score_sums
+from panelgroups.losses.pieces import Pieces, Whole
 from panelgroups.losses.values import Coordinates, Deviance, GroupFit, Influence, Tuning
 from panelgroups.solvers.problem import Curvature, Quadratic
 
@@ -117,10 +118,10 @@ class LinearLoss(Loss):
     # Pooled fits
 
     @cached_property
-    def dummy_moments(self) -> sparse.csr_array:
-        """A row per unit and data column, a column per shared dummy."""
+    def dummy_moments(self) -> Pieces:
+        """Sparse, with a row per unit and data column and a column per shared dummy."""
         assert self.shared is not None
-        return self.shared.moments(self.data, self.panel.unit_starts)
+        return Whole(self.shared.moments(self.data, self.panel.unit_starts))
 
     @cached_property
     def dummy_totals(self) -> Array:
@@ -166,12 +167,8 @@ class LinearLoss(Loss):
         reference = gram.diagonal().copy()
         with_dummies = None
         if self.shared is not None:
-            targets = place[labels].ravel()
-            gather = sparse.csc_array(
-                (np.ones(len(targets)), targets, np.arange(len(targets) + 1)),
-                (len(gram), len(targets)),
-            )
-            with_dummies = (gather.tocsr() @ self.dummy_moments).toarray()
+            gather = partial(dummy_products.gathered, len(gram))
+            (with_dummies,) = self.dummy_moments.total(gather, place[labels])
             explained = self.shared.whiten(with_dummies.T)
             gram -= explained.T @ explained
         x, z = (np.append(place[:, role], place[0, self.w]) for role in (self.x, self.z))
@@ -409,7 +406,8 @@ class LinearLoss(Loss):
         if len(common):
             moments -= self.grams[:, :, self.w[0] : self.y] @ common
         if self.shared is not None:
-            moments -= (self.dummy_moments @ effects).reshape(moments.shape)
+            combine = partial(dummy_products.with_effects, effects, moments.shape[1])
+            moments -= self.dummy_moments.by_unit(combine)
         return moments
 
     def right_sides(self, common: Array, effects: Array) -> Array:
@@ -475,10 +473,10 @@ class LinearLoss(Loss):
         else:
             between = self.dummy_totals[:, self.w]
             gram = np.block([[gram, between.T], [between, self.shared.gram]])
-            explained = np.zeros(gram.shape)
-            for units, rows, _ in pieces(np.arange(n_units + 1) * width):
-                explained += self._explained(gain[units], moments[units], rows)
-            side = np.append(side, self.dummy_moments.T @ deviations.ravel())
+            explained, of_dummies = self.dummy_moments.total(
+                dummy_products.explained, gain, moments, deviations
+            )
+            side = np.append(side, of_dummies)
         lengths = gram.diagonal()[: len(self.w)]
         root = np.sqrt(np.append(lengths, [] if self.shared is None else self.shared.lengths))
         root[root == 0] = 1.0
@@ -486,20 +484,6 @@ class LinearLoss(Loss):
         factors = linalg.lu_factor(system + 1e-8 * np.eye(len(root)))
         change = linalg.lu_solve(factors, -side / root) / root
         return grouped.common + change[: len(self.w)], grouped.effects + change[len(self.w) :]
-
-    def _explained(self, gain: Array, moments: Array, rows: slice) -> Array:
-        """``sum_i M_i[x]' gain_i M_i`` over some units, whose ``dummy_moments`` are in ``rows``.
-
-        ``M_i`` is data column by shared term: ``moments`` (units, columns, common), then dummies.
-        """
-        count, width, n_common = moments.shape
-        through = np.zeros((count, width, width))
-        pointers = np.arange(count + 1)
-        through[:, self.x] = gain
-        diagonal = sparse.bsr_array((through, pointers[:-1], pointers)).tocsr()
-        common = sparse.csr_array(moments.reshape(count * width, n_common))
-        both = sparse.hstack([common, self.dummy_moments[rows]], format="csr")
-        return cross(both, diagonal @ both)
 
     def score_sums(self, pilot: GroupFit | None) -> Array:
         """The scores' variances and autocovariances at a pilot, or at the units' own fits."""

@@ -153,7 +153,7 @@ class MixtureRefit(Refit):
         model = reported @ information.inverse @ reported.T
         if clusters is None:
             return Covariance(model, "from the mixture's information matrix")
-        influence = information.influence() @ reported.T
+        influence = information.influence[0].copy()
         slopes = Parameters.of(panel, grouped.n_groups).split(np.arange(len(model)))[0]
         if self.options.bias_correction is not None:
             shift = jackknife_shift(information.coordinates, information.maximum)
@@ -187,8 +187,7 @@ class MixtureRefit(Refit):
         information = self.information
         traits = self.information.coordinates.problem.traits
         shares = information.maximum.shares
-        to_logits = information.to_reported[1]
-        cov = to_logits @ information.covariance(self._clusters()) @ to_logits.T
+        cov = information.logit_covariance(self._clusters())
         if traits is None or len(shares) == 1:
             return cov
         even = logit_information(np.full(shares.shape, 1 / len(shares)), traits)

@@ -1,8 +1,8 @@
 """Errors and bias correction for the mixture, whose units are in no group for certain."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from panelgroups.inference.bias import early_rows
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.mixture.em import Parameters, Posterior
+from panelgroups.mixture.own_estimates import Problem
 from panelgroups.mixture.reparametrisation import MixtureFit, Reparametrisation
 from panelgroups.noise.unit_estimates import (
     modelled_dfs,
@@ -22,6 +23,66 @@ from panelgroups.noise.unit_estimates import (
 _STEP = 1e-5  # for differences of the scores, in standard errors of a mean unit's estimate
 _OUT_OF_REACH = 0.05  # of a combination's length; rounding and drained information stay below it
 _MIN_ROOM = 0.05  # of one less a unit's leverage on its group's centre
+
+
+def unit_scores(problem: Problem, posterior: Posterior, left_out: Array | None = None) -> Array:
+    """Unit by parameter, without what the units' residuals say of the shared terms.
+
+    ``left_out`` has each group's total of ``w_i P_i``. With it, a unit's score for a centre is
+    divided by one less its leverage there, which is what leaving it out would show.
+    """
+    components = problem.components
+    params = posterior.params
+    grams = posterior.densities.statistics
+    count = len(grams)
+    precisions = grams[:, :-1, :-1]
+    gradient = grams[:, :-1, -1] - np.moveaxis(precisions @ params.centers.T, 2, 0)
+    centers = posterior.weights[:, :, None] * gradient
+    roots = np.zeros((count, 0))
+    if params.root.size:
+        excess = np.einsum("gij,gik->ijk", centers, gradient) - precisions
+        roots = (components.axes.T @ excess @ components.axes @ params.root).reshape(count, -1)
+    if left_out is not None:
+        by_group = zip(left_out, posterior.weights, centers)
+        centers = np.array([_left_out(precisions, *parts) for parts in by_group])
+    traits = np.ones((count, 1)) if problem.traits is None else problem.traits
+    logits = (posterior.responsibilities - posterior.shares).T[:, :, None] * traits[:, None, :]
+    shared = np.zeros((count, 0))
+    if components.shared is not None:
+        whitened, own, loadings = components.whitened(params)
+        expected = apply(whitened, posterior.weights.T @ params.centers)
+        errors = posterior.weights.sum(axis=0)[:, None] * own - expected
+        shared = np.einsum("ij,ijm->im", errors, loadings)
+    parts = [
+        np.swapaxes(centers, 0, 1).reshape(count, -1),
+        logits.reshape(count, -1),
+        roots,
+        shared,
+        components.variance_scores(posterior),
+    ]
+    return np.hstack(parts)
+
+
+def _differences(function: Callable[[Parameters], Array], params: Parameters, free: Array) -> Array:
+    """Minus the derivatives of a function, with a column for each of the ``free`` directions."""
+    columns = [
+        function(params.at(params.flat - step)) - function(params.at(params.flat + step))
+        for step in _STEP * free.T
+    ]
+    return np.transpose(columns) / (2 * _STEP)
+
+
+def _score_differences(params: Parameters, free: Array, problem: Problem) -> tuple[Array]:
+    def total(moved: Parameters) -> Array:
+        return unit_scores(problem, problem.e_step(moved)).sum(axis=0)
+
+    return (_differences(total, params, free),)
+
+
+def _combined_scores(
+    params: Parameters, totals: Array, combinations: Array, problem: Problem
+) -> Array:
+    return unit_scores(problem, problem.e_step(params), totals) @ combinations
 
 
 @dataclass(frozen=True)
@@ -44,65 +105,15 @@ class Information:
         )
         return np.hstack([identity[:, others], roots])
 
-    def scores(self, posterior: Posterior, corrected: bool = False) -> Array:
-        """Unit by parameter, without what the units' residuals say of the shared terms.
-
-        ``corrected`` divides a unit's score for a centre by one less its leverage there, which
-        is what leaving it out would show.
-        """
-        problem = self.coordinates.problem
-        params = posterior.params
-        count = len(posterior.densities.statistics)
-        precisions = posterior.densities.statistics[:, :-1, :-1]
-        gradient = posterior.densities.statistics[:, :-1, -1] - np.moveaxis(
-            precisions @ params.centers.T, 2, 0
-        )
-        centers = posterior.weights[:, :, None] * gradient
-        roots = np.zeros((count, 0))
-        if params.root.size:
-            slope = (
-                problem.components.axes.T
-                @ (np.einsum("gij,gik->ijk", centers, gradient) - precisions)
-                @ problem.components.axes
-            )
-            roots = (slope @ params.root).reshape(count, -1)
-        if corrected:
-            centers = np.array(
-                [_left_out(precisions, *pair) for pair in zip(posterior.weights, centers)]
-            )
-        traits = np.ones((count, 1)) if problem.traits is None else problem.traits
-        logits = (posterior.responsibilities - posterior.shares).T[:, :, None] * traits[:, None, :]
-        shared = np.zeros((count, 0))
-        if problem.components.shared is not None:
-            whitened, scores, loadings = problem.components.whitened(params)
-            errors = posterior.weights.sum(axis=0)[:, None] * scores - apply(
-                whitened, posterior.weights.T @ params.centers
-            )
-            shared = np.einsum("ij,ijm->im", errors, loadings)
-        parts = [
-            np.swapaxes(centers, 0, 1).reshape(count, -1),
-            logits.reshape(count, -1),
-            roots,
-            shared,
-            problem.components.variance_scores(posterior),
-        ]
-        return np.hstack(parts)
-
     @cached_property
     def _curvature(self) -> Array:
         """Minus the Hessian in the free parameters, from differences of the scores."""
-        problem = self.coordinates.problem
         params = self.maximum.params
-
-        def slope(move: Array) -> Array:
-            moved = params.at(params.flat + move)
-            total = self.scores(problem.e_step(moved)).sum(axis=0)
-            more = problem.components.residual_gradient(moved)
-            total[len(total) - len(more) :] += more
-            return total
-
-        columns = np.transpose([slope(-_STEP * move) - slope(_STEP * move) for move in self.free.T])
-        curvature = self.free.T @ columns / (2 * _STEP)
+        (columns,) = self.coordinates.problems.total(partial(_score_differences, params, self.free))
+        components = self.coordinates.problem.components
+        of_residuals = _differences(components.residual_gradient, params, self.free)
+        columns[len(columns) - len(of_residuals) :] += of_residuals
+        curvature = self.free.T @ columns
         return (curvature + curvature.T) / 2
 
     @cached_property
@@ -123,24 +134,38 @@ class Information:
         missed = rows - rows @ self._free_inverse @ self._curvature
         return np.linalg.norm(missed, axis=1) > _OUT_OF_REACH * np.linalg.norm(rows, axis=1)
 
-    def influence(self) -> Array:
-        """Unit by parameter: what each adds to the error of the estimates."""
-        params, scores = self.maximum.params, self.scores(self.maximum, corrected=True)
+    @cached_property
+    def influence(self) -> list[Array]:
+        """What each unit adds to the errors of the two sets of parameters in ``to_reported``."""
+        coordinates = self.coordinates
+        params = self.maximum.params
         place = params.at(np.arange(params.flat.size))
+        combinations = self.inverse @ np.vstack(self.to_reported).T
+        totals = np.tensordot(self.maximum.weights, self.maximum.densities.statistics, 1)[
+            :, :-1, :-1
+        ]
+        found = coordinates.problems.by_unit(
+            partial(_combined_scores, params, totals, combinations)
+        )
         if len(params.shared):
-            scores[:, place.shared] += (
-                self.coordinates.residual_scores(params.shared) / params.variance
+            found += (
+                coordinates.residual_scores(params.shared, combinations[place.shared])
+                / params.variance
             )
         if params.log_variance.size:
-            scores[:, -1] += self.coordinates.estimates.squares / params.variance / 2
-            scores[:, -1] -= scores[
-                :, -1
-            ].mean()  # those squares are from before the shared terms moved
-        return scores @ self.inverse
+            squares = coordinates.estimates.squares / params.variance / 2
+            # Those squares are from before the shared terms moved, so the scores are centred again.
+            mean = (
+                coordinates.problem.components.variance_scores(self.maximum)[:, 0] + squares
+            ).mean()
+            found += np.outer(squares - mean, combinations[-1])
+        return np.hsplit(found, [len(self.to_reported[0])])
 
-    def covariance(self, clusters: Sequence[Array] | None) -> Array:
-        """The sandwich over clusters of units, or for None the inverse information."""
-        return self.inverse if clusters is None else clustered_products(self.influence(), clusters)
+    def logit_covariance(self, clusters: Sequence[Array] | None) -> Array:
+        """The sandwich over clusters of units, or for None from the inverse information."""
+        if clusters is None:
+            return self.to_reported[1] @ self.inverse @ self.to_reported[1].T
+        return clustered_products(self.influence[1], clusters)
 
     @cached_property
     def to_reported(self) -> tuple[Array, Array]:
@@ -157,10 +182,10 @@ class Information:
         return np.vstack([*slopes, common]), logits.reshape(-1, len(identity))
 
 
-def _left_out(precisions: Array, weights: Array, scores: Array) -> Array:
-    """``H (H - w_i P_i)^-1 s_i``, with ``H`` the sum of all ``w_i P_i``."""
+def _left_out(precisions: Array, total: Array, weights: Array, scores: Array) -> Array:
+    """``H (H - w_i P_i)^-1 s_i``, with ``H`` the ``total`` of all ``w_i P_i``."""
     own = precisions * weights[:, None, None]
-    total = own.sum(axis=0) + 1e-12 * np.eye(own.shape[1])
+    total = total + 1e-12 * np.eye(len(total))
     return np.linalg.solve(total - (1 - _MIN_ROOM) * own, scores[:, :, None])[:, :, 0] @ total
 
 

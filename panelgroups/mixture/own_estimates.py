@@ -42,6 +42,7 @@ class OwnEstimates:
     # Where the error variance is estimated too: (units, 2), each one's residual sum of squares and
     # its rows. The spread is then relative to that variance.
     residuals: Array | None = None
+    holds_shared: bool = False  # whether the M-step leaves the shared terms as they are
 
     @cached_property
     def grams(self) -> Array:
@@ -168,6 +169,20 @@ class OwnEstimates:
             return inverse @ parts[0], (inverse @ parts[1])[:, :, 0], inverse @ parts[2]
         return parts[0], parts[1][:, :, 0], parts[2]
 
+    def shared_sums(self, params: Parameters, weights: Array) -> tuple[Array, ...]:
+        """The loadings' weighted products with the roots by group, with themselves and with the
+        errors.
+
+        ``weights`` is (units, groups). All three add up over units.
+        """
+        roots, scores, loadings = self.whitened(params)
+        flat = loadings.reshape(-1, len(params.shared))
+        totals = weights.sum(axis=1)
+        errors = totals[:, None] * scores - apply(roots, weights @ params.centers)
+        mixed = [(roots * own[:, None, None]).reshape(len(flat), -1).T @ flat for own in weights.T]
+        gram = (flat.T * np.repeat(totals, len(self.axes))) @ flat
+        return np.array(mixed), gram, errors.ravel() @ flat
+
     def coefficients(
         self, params: Parameters, weights: Array, grams: Array | None = None
     ) -> tuple[Array, Array]:
@@ -179,19 +194,13 @@ class OwnEstimates:
         hessians = sums[:, :-1, :-1]
         gradient = sums[:, :-1, -1:] - hessians @ params.centers[:, :, None]
         hessians = ridged(hessians)
-        if self.shared is None:
+        if self.shared is None or self.holds_shared:
             return params.centers + np.linalg.solve(hessians, gradient)[:, :, 0], params.shared
-        roots, scores, loadings = self.whitened(params)
-        flat = loadings.reshape(-1, len(params.shared))
-        totals = weights.sum(axis=0)
-        errors = totals[:, None] * scores - apply(roots, weights.T @ params.centers)
-        mixed = np.array(
-            [(roots * w[:, None, None]).reshape(len(flat), -1).T @ flat for w in weights]
-        )
+        mixed, own_gram, own_side = self.shared_sums(params, weights.T)
         solved = np.linalg.solve(hessians, np.concatenate([gradient, mixed], axis=2))
-        explained = mixed.reshape(-1, flat.shape[1]).T @ solved.reshape(-1, solved.shape[2])
-        gram = self.shared.gram + (flat.T * np.repeat(totals, len(self.axes))) @ flat
-        side = self.shared.linear - self.shared.gram @ params.shared + errors.ravel() @ flat
+        explained = mixed.reshape(-1, len(params.shared)).T @ solved.reshape(-1, solved.shape[2])
+        gram = self.shared.gram + own_gram
+        side = self.shared.linear - self.shared.gram @ params.shared + own_side
         step = np.linalg.solve(ridged(gram) - explained[:, 1:], side - explained[:, 0])
         return params.centers + solved[:, :, 0] - solved[:, :, 1:] @ step, params.shared + step
 
@@ -201,7 +210,9 @@ Problem = Mixture[OwnEstimates]
 
 def holding(problem: Problem, shared: Array) -> Problem:
     """The mixture with the shared terms held at these values."""
-    return replace(problem, components=problem.components.holding(shared))
+    return Mixture(
+        problem.components.holding(shared), problem.traits, problem.allowed, problem.weights
+    )
 
 
 def _distances(grams: Array, centers: Array) -> Array:

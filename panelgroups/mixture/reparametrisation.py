@@ -1,17 +1,21 @@
 """A least-squares loss as the mixture's problem, and the mixture's answer in the data's terms."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from panelgroups._linalg import RANK_TOLERANCE, pieces, sum_by
 from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.pieces import Pieces, Whole
 from panelgroups.losses.values import GroupFit
 from panelgroups.mixture.em import Mixture, Parameters
+from panelgroups.mixture.in_pieces import EstimatesInPieces, MixtureInPieces
 from panelgroups.mixture.own_estimates import OwnEstimates, Problem, Shared, symmetric_root
 from panelgroups.noise.model import log_jacobian
 from panelgroups.noise.unit_estimates import UnitEstimates
@@ -92,16 +96,34 @@ class Reparametrisation:
         if self.known is not None:
             allowed = (self.known == np.arange(self.known.max() + 1)[:, None]) | ~panel.active
         shared = self._shared.terms if self.shared_basis.size else None
-        components = OwnEstimates(
-            estimates.roots,
-            estimates.scores,
-            estimates.ranks,
-            estimates.variance_dfs,
-            self._slopes[0],
-            shared,
-            self._residuals,
+        by_unit = (estimates.roots, estimates.scores, estimates.ranks, estimates.variance_dfs)
+        axes = self._slopes[0]
+        if shared is None or self._products.is_local:
+            return Mixture(OwnEstimates(*by_unit, axes, shared, self._residuals), traits, allowed)
+        loadings = self._products.derived(
+            partial(_loadings, self.shared_basis), self._with_common, estimates.maps
         )
-        return Mixture(components, traits, allowed)
+        optional = (self._residuals, traits, None if allowed is None else allowed.T)
+        nothing = np.zeros((panel.n_units, 0))
+        problems = loadings.derived(
+            partial(_problem_of_piece, axes),
+            *by_unit,
+            *(nothing if part is None else part for part in optional),
+        )
+        components = EstimatesInPieces(
+            *by_unit, axes, shared, self._residuals, loadings=loadings, problems=problems
+        )
+        return MixtureInPieces(components, traits, allowed)
+
+    @property
+    def problems(self) -> Pieces:
+        """The mixtures of the pieces' units, each with their loadings on the shared terms."""
+        components = self.problem.components
+        return (
+            components.problems
+            if isinstance(components, EstimatesInPieces)
+            else Whole(self.problem)
+        )
 
     @cached_property
     def _slopes(self) -> tuple[Array, Array]:
@@ -126,8 +148,8 @@ class Reparametrisation:
 
     # What the groups share: common coefficients, then the dummies' effects
 
-    def residual_scores(self, shared: Array) -> Array:
-        """Unit by shared coordinate: the products with the residuals of its own regression."""
+    def residual_scores(self, shared: Array, combinations: Array) -> Array:
+        """Unit by combination of the shared coordinates: the products with its own residuals."""
         loss = self.loss
         estimates = self.estimates
         common, effects = self._shared_terms(shared)
@@ -135,7 +157,8 @@ class Reparametrisation:
         coefs = estimates.origin + np.einsum(
             "ijk,ijl,il->ik", estimates.plain, estimates.plain, gradient
         )
-        return loss.by_units(partial(_with_shared, common, effects), coefs) @ self.shared_basis
+        task = partial(_with_shared, common, effects, self.shared_basis @ combinations)
+        return loss.by_units(task, coefs)
 
     @cached_property
     def _shared(self) -> _SharedFrame:
@@ -166,17 +189,27 @@ class Reparametrisation:
         basis = vectors / sizes / root[:, None]
         dual = (vectors * sizes * root[:, None]).T
         side = side - gram @ np.append(own.common, own.effects)
-        left = n_units * np.eye(len(sizes))
-        mapped = np.empty((*estimates.scores.shape, len(sizes)))
-        for units, rows, _ in pieces(np.arange(n_units + 1) * loss.grams.shape[1]):
-            moments = _shared_moments(loss, units, rows)
-            side -= np.tensordot(own.centers[units], moments, 2)
-            moments = moments @ basis
-            fitted = (estimates.plain[units] @ moments).reshape(estimates.scores[units].size, -1)
-            left -= fitted.T @ fitted
-            mapped[units] = estimates.maps[units] @ moments
-        found = _SharedFrame(Shared(mapped, left, side @ basis), basis, dual, len(sizes))
+        fitted, of_centers = self._products.total(
+            partial(_fitted_by_own_slopes, basis), self._with_common, estimates.plain, own.centers
+        )
+        left = n_units * np.eye(len(sizes)) - fitted
+        linear = (side - of_centers) @ basis
+        if not self._products.is_local:
+            return _SharedFrame(Shared(np.zeros((0, 0, 0)), left, linear), basis, dual, len(sizes))
+        loadings = self._products.by_unit(
+            partial(_loadings, basis), self._with_common, estimates.maps
+        )
+        found = _SharedFrame(Shared(loadings, left, linear), basis, dual, len(sizes))
         return _without_idle_directions(found, len(own.common))
+
+    @property
+    def _products(self) -> Pieces:
+        return Whole(None) if self.loss.shared is None else self.loss.dummy_moments
+
+    @property
+    def _with_common(self) -> Array:
+        """(units, grouped columns, common columns)."""
+        return self.loss.grams[:, self.loss.x[:, None], self.loss.w]
 
     @property
     def shared_basis(self) -> Array:
@@ -279,29 +312,85 @@ class Reparametrisation:
         return replace(grouped, objective=float(self.loss.unit_squares(grouped).sum()))
 
 
-def _shared_moments(loss: LeastSquares, units: slice, rows: slice) -> Array:
-    """(units, grouped columns, shared terms); ``rows`` are those units' in ``dummy_moments``."""
-    grams = loss.grams[units]
-    moments = grams[:, loss.x[:, None], loss.w]
-    if loss.shared is None:
-        return moments
-    of_dummies = loss.dummy_moments[rows].toarray().reshape(*grams.shape[:2], -1)
-    return np.concatenate([moments, of_dummies[:, loss.x]], axis=2)
+def _shared_moments(
+    products: sparse.csr_array | None, with_common: Array
+) -> Iterator[tuple[slice, Array]]:
+    """Some units at a time, with their moments: (units, grouped columns, shared terms)."""
+    n_units, size, _ = with_common.shape
+    if products is None:
+        yield slice(None), with_common
+        return
+    width = products.shape[0] // n_units
+    for units, rows, _ in pieces(np.arange(n_units + 1) * width):
+        with_dummies = products[rows].toarray().reshape(-1, width, products.shape[1])
+        yield units, np.concatenate([with_common[units], with_dummies[:, :size]], axis=2)
+
+
+def _fitted_by_own_slopes(
+    basis: Array,
+    products: sparse.csr_array | None,
+    with_common: Array,
+    plain: Array,
+    centers: Array,
+) -> tuple[Array, Array]:
+    """What the units' regressors explain of the shared coordinates' Gram matrix; and the shared
+    columns' products with the units' fitted values.
+    """
+    gram = np.zeros((basis.shape[1],) * 2)
+    side = np.zeros(len(basis))
+    for units, moments in _shared_moments(products, with_common):
+        side += np.tensordot(centers[units], moments, 2)
+        fitted = (plain[units] @ moments).reshape(-1, len(basis)) @ basis
+        gram += fitted.T @ fitted
+    return gram, side
+
+
+def _loadings(
+    basis: Array, products: sparse.csr_array | None, with_common: Array, maps: Array
+) -> Array:
+    """(units, p, coordinates): how the units' scores move with the shared coordinates."""
+    found = np.empty((*maps.shape[:2], basis.shape[1]))
+    for units, moments in _shared_moments(products, with_common):
+        mapped = maps[units] @ moments
+        found[units] = (mapped.reshape(-1, len(basis)) @ basis).reshape(found[units].shape)
+    return found
+
+
+def _problem_of_piece(
+    axes: Array,
+    loadings: Array,
+    roots: Array,
+    scores: Array,
+    ranks: Array,
+    variance_dfs: Array,
+    residuals: Array,
+    traits: Array,
+    allowed: Array,
+) -> Problem:
+    """The last three have a row for each unit, and no columns where the model lacks them."""
+    size = loadings.shape[2]
+    shared = Shared(loadings, np.zeros((size, size)), np.zeros(size))
+    components = OwnEstimates(
+        roots, scores, ranks, variance_dfs, axes, shared, residuals if residuals.size else None
+    )
+    return Mixture(components, traits if traits.size else None, allowed.T if allowed.size else None)
 
 
 def _log_jacobian(loss: LeastSquares) -> float:
     return log_jacobian(loss.panel)
 
 
-def _with_shared(common: Array, effects: Array, loss: LeastSquares, coefs: Array) -> Array:
-    """Unit by common column and dummy: their products with the residuals."""
+def _with_shared(
+    common: Array, effects: Array, combinations: Array, loss: LeastSquares, coefs: Array
+) -> Array:
+    """Unit by combination of the common columns and dummies: its product with the residuals."""
     panel = loss.panel
     residuals = loss.residuals(coefs, common, effects)[:, None]
     unit = panel.per_row(np.arange(panel.n_units))
     parts = [sum_by(loss.data[:, loss.w] * residuals, unit, panel.n_units)]
     if loss.shared is not None:
         parts.append(loss.shared.moments(residuals, panel.unit_starts).toarray())
-    return np.hstack(parts)
+    return np.hstack(parts) @ combinations
 
 
 def maximum_of(candidate: Candidate) -> MixtureFit:

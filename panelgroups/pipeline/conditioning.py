@@ -7,7 +7,7 @@ import numpy as np
 from panelgroups._linalg import qr_triangle
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
-from panelgroups.data.panel.basis import Basis
+from panelgroups.data.panel.basis import FAR, Basis
 from panelgroups.data.panel.effects import SharedEffects, Within
 from panelgroups.data.panel.rank import WELL_CONDITIONED, Span, absorbed_columns, arithmetic_floors
 from panelgroups.data.panel.sample import Sample
@@ -19,10 +19,7 @@ from panelgroups.data.precision import (
     single_error,
 )
 from panelgroups.data.source import Source
-from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.linear import LinearLoss
-
-_FAR = 1e3  # standard deviations from zero, at which squares have lost six digits
 
 
 class CollinearityCheck:
@@ -47,7 +44,6 @@ class CollinearityCheck:
         shares = [share for order in self.sets.values() for _, share, _ in self.span.sweep(order)]
         self.is_plain = min(shares, default=1.0) > WELL_CONDITIONED
         if not self.has_rows:
-            self._refuse_far_outcome(loss)
             return
         columns = [*self.panel.x.T, *self.panel.common.T]
         columns += [] if self.panel.instruments is None else [*self.panel.instruments.T]
@@ -56,22 +52,13 @@ class CollinearityCheck:
             self.is_plain = False
             self.span = self._exact_span(np.column_stack(columns))
 
-    def _refuse_far_outcome(self, loss: LinearLoss) -> None:
-        mean = loss.column_sums()[loss.y] / loss.total_weight
-        square = loss.grams[:, loss.y, loss.y].sum() / loss.total_weight
-        if mean**2 > _FAR**2 * (square - mean**2) and self.panel.intercept:
-            raise PanelDataError(
-                f"The outcome {self.sample.names.outcome!r} lies too far from zero, beside its "
-                "spread, to be fitted from a Dask frame's moments. Subtract a constant from it."
-            )
-
     def _find_origins(self, columns: list[Array]) -> None:
         """Centre what lies far from zero, where a constant in the model can take the mean back."""
         panel = self.panel
         n_slopes = len(self.level)
         if panel.entity_effects or panel.differenced:
             return
-        far = np.array([0 < _FAR * column.std() < abs(column.mean()) for column in columns])
+        far = np.array([0 < FAR * column.std() < abs(column.mean()) for column in columns])
         far[-1] &= self.source.spec.family in ("gaussian", "tobit")
         if not far.any():
             return

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NoReturn
+from typing import NoReturn, cast
 
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
 from panelgroups.distributed.covariance import DaskScores
-from panelgroups.distributed.least_squares import MomentLeastSquares
+from panelgroups.distributed.least_squares import MomentLeastSquares, Rows
+from panelgroups.distributed.moments import MomentPanel, centring
 from panelgroups.distributed.source import DaskSource
 from panelgroups.exceptions import DataRemoved
 from panelgroups.inference.covariance.from_rows import RowScores
@@ -56,13 +57,18 @@ class OnDask:
     is_distributed = True
 
     def read(self, method: Method) -> tuple[Sample, LinearLoss]:
+        self.source.basis = None
         sample = self.source.read()
+        self.source.basis = centring(cast(MomentPanel, sample.panel))
+        if self.source.basis is not None:
+            sample = self.source.read()
         sample = sample.drop(screening.too_short(self.linear(method, sample)), screening.TOO_SHORT)
         return sample, self.linear(method, sample)
 
     def linear(self, method: Method, sample: Sample) -> LinearLoss:
-        visit = partial(self.source.visit, sample.entities)
-        return MomentLeastSquares(sample.panel, method.scaled, visit)
+        entities = sample.entities
+        rows = Rows(partial(self.source.visit, entities), partial(self.source.keep, entities))
+        return MomentLeastSquares(sample.panel, method.scaled, rows)
 
     def loss(
         self, method: Method, sample: Sample, settings: Settings, linear: LinearLoss | None = None

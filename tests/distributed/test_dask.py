@@ -165,3 +165,61 @@ def test_categorized_columns_need_no_levels(ragged):
     frame = lazy(ragged).categorize("sector")
     expected = smf.classo("y ~ x1 + sector", frame.compute(), **KEYS).fit(1)
     assert_same(smf.classo("y ~ x1 + sector", frame, **KEYS).fit(1), expected)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"common": "w", "weights": "weight"}, {"entity_effects": False, "noise": None}],
+)
+def test_time_effects_on_the_workers(ragged, options, monkeypatch):
+    monkeypatch.setattr("panelgroups.distributed.least_squares._MAX_LOCAL_PRODUCTS", 0)
+    data = ragged.sort_values("time")  # so that the pieces' entities are in no order
+    known = {entity: entity % 2 for entity in range(45)}
+    for build, fitting in [
+        (smf.mixture, {"n_groups": 3, "spread": True}),
+        (smf.mixture, {"groups": known}),
+        (smf.kmeans, {"n_groups": 3}),
+    ]:
+        ours, theirs = (
+            build("y ~ x1 + x2", frame, **KEYS, time_effects=True, **options).fit(**fitting)
+            for frame in (lazy(data, 3), data)
+        )
+        assert not ours._loss.dummy_moments.is_local
+        assert ours.groups.to_dict() == theirs.groups.to_dict()
+        assert_allclose((ours.params - theirs.params) / theirs.bse, 0, atol=0.01)
+        assert_allclose(ours.bse, theirs.bse, rtol=1e-3)
+        assert ours.ic == pytest.approx(theirs.ic)
+
+
+@pytest.mark.parametrize("build", [smf.classo, smf.mixture])
+@pytest.mark.parametrize("time_effects", [False, True])
+def test_columns_far_from_zero(ragged, build, time_effects, tmp_path):
+    data = ragged.sort_values("entity").reset_index(drop=True)
+    data = data.assign(y=data["y"] + 1e7, w=data["w"] + 1e5)
+    options = {**KEYS, "entity_effects": False, "common": "w", "time_effects": time_effects}
+    ours, theirs = (build("y ~ x1", frame, **options).fit(2) for frame in (lazy(data, 2), data))
+    assert ours.groups.to_dict() == theirs.groups.to_dict()
+    assert_allclose(ours.params, theirs.params, rtol=1e-6)
+    assert_allclose(ours.bse, theirs.bse, rtol=1e-5)
+    assert ours.ssr == pytest.approx(theirs.ssr)
+    assert_allclose(
+        ours.fittedvalues.compute().sort_index(), theirs.fittedvalues, atol=1e-4, rtol=0
+    )
+    assert_allclose(ours.predict(data), theirs.predict(data), atol=1e-4, rtol=0)
+    assert ours.classify(data).equals(theirs.classify(data))
+    ours.save(tmp_path / "fit.pg")
+    assert str(panelgroups.load(tmp_path / "fit.pg").summary()) == str(ours.summary())
+
+
+def test_workers_that_are_too_small_give_an_error(truth, monkeypatch):
+    monkeypatch.setattr("panelgroups.distributed.running._PATIENCE", 1.0)
+    monkeypatch.setattr("panelgroups.distributed.running._CHECK_EVERY", 0.5)
+    # A worker in this process counts the whole process's memory, and so pauses at once.
+    options = {"n_workers": 1, "processes": False, "memory_limit": "20MB", "silence_logs": 50}
+    with (
+        dask.config.set(scheduler=None),
+        LocalCluster(**options, dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster),
+        pytest.raises(MemoryError, match="too small.*memory_limit"),
+    ):
+        smf.classo(FORMULA, lazy(truth.data), **KEYS).fit()

@@ -12,7 +12,7 @@ from scipy import integrate, linalg, optimize, special, stats
 import panelgroups
 import panelgroups.formula.api as smf
 from panelgroups import simulate
-from panelgroups.mixture.inference import Information
+from panelgroups.mixture.inference import Information, unit_scores
 from tests.helpers import KEYS
 
 FORMULA = "y ~ x1 + x2"
@@ -106,8 +106,10 @@ def test_scores_are_the_likelihoods_slope(rich):
     frame, top = solver_view(rich[0])
     point = top.at(top.flat * 1.1)
     information = Information(frame, now := frame.problem.e_step(point))
-    scores = information.scores(now).sum(axis=0)
-    scores[-len(top.shared) :] += frame.residual_scores(point.shared).sum(axis=0)
+    scores = unit_scores(frame.problem, now).sum(axis=0)
+    scores[-len(top.shared) :] += frame.residual_scores(
+        point.shared, np.eye(len(point.shared))
+    ).sum(axis=0)
     numeric = sm.tools.numdiff.approx_fprime(
         np.zeros(information.free.shape[1]),
         lambda t: frame.problem.e_step(point.at(point.flat + information.free @ t)).log_likelihood,

@@ -7,6 +7,8 @@ import numpy as np
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 
+FAR = 1e3  # standard deviations from zero, at which squares have lost six digits
+
 
 @dataclass(frozen=True)
 class Basis:
