@@ -1,17 +1,28 @@
 """Pieces that the workers keep, in memory or on their disks, between passes."""
 
-import uuid
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.distributed.running import compute, current_client
+from panelgroups.distributed.running import apply_each, compute, current_client
 
-PIECES_PER_TURN = 20  # the arrays that go with them are copied several times on their way
+_PIECES_PER_TURN = 20  # the arrays that go with them are copied several times on their way
+
+
+def in_turns(
+    pieces: list[Any], positions: list[Array], function: Callable[..., Any], *by_unit: Array
+) -> Iterator[Any]:
+    """``function`` of each delayed piece and its rows of the arrays, a few pieces at a time."""
+    for first in range(0, len(pieces), _PIECES_PER_TURN):
+        turn = slice(first, first + _PIECES_PER_TURN)
+        calls = [
+            partial(_called, function, [values[own] for values in by_unit])
+            for own in positions[turn]
+        ]
+        yield from apply_each(calls, pieces[turn])
 
 
 class OnWorkers:
@@ -35,25 +46,14 @@ class OnWorkers:
         if not self._kept or self._keeper is not current_client():
             self._keeper = current_client()
             self._kept = []
-            for first in range(0, len(self._tasks), PIECES_PER_TURN):
-                kept = dask.persist(*self._tasks[first : first + PIECES_PER_TURN])
+            for first in range(0, len(self._tasks), _PIECES_PER_TURN):
+                kept = dask.persist(*self._tasks[first : first + _PIECES_PER_TURN])
                 compute([dask.delayed(_nothing)(piece) for piece in kept])
                 self._kept += kept
         return self._kept
 
-    def _calls(
-        self, pieces: list[Any], function: Callable[..., Any], *by_unit: Array
-    ) -> Iterator[Any]:
-        import dask
-
-        for piece, positions in zip(pieces, self._positions):
-            call = partial(_called, function, [values[positions] for values in by_unit])
-            yield dask.delayed(call, name=f"pass-{uuid.uuid4().hex}", traverse=False)(piece)
-
     def _results(self, function: Callable[..., Any], *by_unit: Array) -> Iterator[Any]:
-        calls = self._calls(self._pieces(), function, *by_unit)
-        while turn := list(islice(calls, PIECES_PER_TURN)):
-            yield from compute(turn)
+        return in_turns(self._pieces(), self._positions, function, *by_unit)
 
     def total(
         self, function: Callable[..., tuple[Array, ...]], *by_unit: Array

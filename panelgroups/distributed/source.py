@@ -21,7 +21,7 @@ from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
 from panelgroups.distributed.moments import MomentPanel, MomentSample, moments_of
 from panelgroups.distributed.partitions import only_columns, regroup, with_shared_categories
-from panelgroups.distributed.pieces import PIECES_PER_TURN, OnWorkers
+from panelgroups.distributed.pieces import OnWorkers, in_turns
 from panelgroups.distributed.running import compute
 from panelgroups.exceptions import (
     NoRowsLeft,
@@ -141,7 +141,7 @@ class DaskSource(Source):
 
         self.mean_weight = 1.0
         recipe = dask.delayed(self._recipe, traverse=False)
-        found = _in_turns([dask.delayed(_reduce)(recipe, piece) for piece in self._pieces])
+        found = compute([dask.delayed(_reduce)(recipe, piece) for piece in self._pieces])
         parts = [part for part in found if isinstance(part, Sample)]
         if not parts:
             raise max(found, key=lambda part: len(part[1]))[0]
@@ -160,44 +160,42 @@ class DaskSource(Source):
         scaled = {name: getattr(panel, name) / self.mean_weight for name in ("grams", "sums")}
         return replace(sample, panel=panel.replace(**scaled))
 
+    def _samples(self, entities: pd.Index) -> tuple[list[Any], list[Array]]:
+        """The delayed sample of each piece that has some of the entities, and their places."""
+        import dask
+
+        recipe = dask.delayed(self._recipe, traverse=False)
+        samples = []
+        positions = []
+        for piece, members in zip(self._pieces, self._members):
+            places = np.zeros(0, int) if members is None else entities.get_indexer(members)
+            if (places >= 0).any():
+                samples.append(dask.delayed(_sample_of)(recipe, piece, places < 0))
+                positions.append(places[places >= 0])
+        return samples, positions
+
     def lazily(
         self, entities: pd.Index, function: Callable[..., Any], *by_entity: Array
     ) -> list[Any]:
         """A task per piece: ``function`` of its ``entities`` and their rows of the arrays."""
         import dask
 
-        recipe = dask.delayed(self._recipe, traverse=False)
-        tasks = []
-        for piece, members in zip(self._pieces, self._members):
-            position = np.zeros(0, int) if members is None else entities.get_indexer(members)
-            if (position >= 0).any():
-                arrays = [values[position[position >= 0]] for values in by_entity]
-                tasks.append(dask.delayed(_apply)(recipe, piece, position < 0, function, *arrays))
-        return tasks
-
-    def _positions(self, entities: pd.Index) -> list[Array]:
-        """For each task of ``lazily``, its entities' places among these."""
-        found = (entities.get_indexer(members) for members in self._members if members is not None)
-        return [places[places >= 0] for places in found if (places >= 0).any()]
+        return [
+            dask.delayed(_apply)(function, sample, *(values[own] for values in by_entity))
+            for sample, own in zip(*self._samples(entities))
+        ]
 
     def visit(
         self, entities: pd.Index, function: Callable[..., Any], *by_entity: Array
     ) -> list[Any]:
-        return _in_turns(self.lazily(entities, function, *by_entity))
+        return list(in_turns(*self._samples(entities), function, *by_entity))
 
     def keep(
         self, entities: pd.Index, function: Callable[..., Any], *by_entity: Array
     ) -> OnWorkers:
         """As ``visit``, but the results stay with the workers."""
-        return OnWorkers(self.lazily(entities, function, *by_entity), self._positions(entities))
-
-
-def _in_turns(tasks: list[Any]) -> list[Any]:
-    """So that neither the scheduler nor the workers hold all arguments and results at once."""
-    turns = (
-        tasks[first : first + PIECES_PER_TURN] for first in range(0, len(tasks), PIECES_PER_TURN)
-    )
-    return [result for turn in turns for result in compute(turn)]
+        positions = self._samples(entities)[1]
+        return OnWorkers(self.lazily(entities, function, *by_entity), positions)
 
 
 def _designs(recipe: DaskSource, piece: pd.DataFrame) -> list[Design]:
@@ -207,13 +205,15 @@ def _designs(recipe: DaskSource, piece: pd.DataFrame) -> list[Design]:
     return [encoder.grouped.outline(), encoder.common.outline()]
 
 
-def _apply(
-    recipe: DaskSource, piece: pd.DataFrame, left_out: Array, function: Any, *arrays: Array
-) -> Any:
+def _sample_of(recipe: DaskSource, piece: pd.DataFrame, left_out: Array) -> Sample:
     sample = recipe._encode(piece)
     if sample.panel.n_entities != len(left_out):
         raise PanelDataError(_SAME_ROWS)
-    return function(sample.drop(left_out, ""), *arrays)
+    return sample.drop(left_out, "")
+
+
+def _apply(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
 
 
 def _reduce(recipe: DaskSource, piece: pd.DataFrame) -> Sample | tuple[NoRowsLeft, pd.Series]:

@@ -5,8 +5,9 @@ that along which the groups' centres lie. Its points are a grid, so that the uni
 them are worked out once, and a shape only gives the points their weights.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import optimize, special
@@ -47,8 +48,8 @@ def shaped_continua(problem: Problem, groups: Posterior, normal_root: Array) -> 
     ]:
         at_mean = problem.components.log_prob(replace(params, centers=mean[None], root=root))
         grid, places = _grid(at_mean.statistics, mean, direction)
-        kernels = problem.components.log_kernels(
-            at_mean.statistics, mean + grid[:, None] * direction
+        kernels = partial(
+            _log_kernels, problem, at_mean.statistics, mean + grid[:, None] * direction
         )
         line = _Line(grid, kernels, places)
         across = size * (size - 1) / 2 if root.size else 0
@@ -73,25 +74,45 @@ def _across(root: Array, direction: Array) -> Array:
 
 
 def _grid(grams: Array, mean: Array, direction: Array) -> tuple[Array, Array]:
-    """Points along the line, and the units' own positions on it."""
+    """Points along the line, and the units' own positions on it; NaN for one that has none."""
     precisions = grams[:, :-1, :-1] @ direction @ direction
     gradients = (grams[:, :-1, -1] - grams[:, :-1, :-1] @ mean) @ direction
     typical = np.median(precisions[precisions > 0])
-    places = (gradients / (precisions + 0.01 * typical))[precisions > 0]
+    places = np.where(precisions > 0, gradients / (precisions + 0.01 * typical), np.nan)
+    known = places[precisions > 0]
     margin = 2 / np.sqrt(typical)
-    even = np.linspace(places.min() - margin, places.max() + margin, _POINTS)
-    return np.unique(np.append(np.quantile(places, np.linspace(0, 1, _POINTS)), even)), places
+    even = np.linspace(known.min() - margin, known.max() + margin, _POINTS)
+    return np.unique(np.append(np.quantile(known, np.linspace(0, 1, _POINTS)), even)), places
+
+
+def _log_kernels(problem: Problem, grams: Array, centers: Array, units: Array) -> Array:
+    return problem.components.take(units).log_kernels(grams[units], centers)
 
 
 class _Line:
-    def __init__(self, grid: Array, kernels: Array, places: Array) -> None:
-        self._peaks = kernels.max(axis=0)
-        self._densities = np.exp(kernels - self._peaks)
-        order = np.argsort(kernels.argmax(axis=0), kind="stable")
-        self._some = self._densities[:, order[:: -(-len(order) // _MAX_UNITS)]]
-        self._median = float(np.median(places))
-        self._scale = max(float(np.subtract(*np.quantile(places, [0.75, 0.25]))), 1e-12)
-        self._edges = ((grid[1:] + grid[:-1]) / 2 - self._median) / self._scale
+    def __init__(self, grid: Array, log_kernels: Callable[[Array], Array], places: Array) -> None:
+        """``log_kernels`` gives point by unit for some units."""
+        self._log_kernels = log_kernels
+        self._n_units = len(places)
+        order = np.argsort(places, kind="stable")
+        self._some, self._some_peaks = self._densities(order[:: -(-len(order) // _MAX_UNITS)])
+        low, median, high = np.nanquantile(places, [0.25, 0.5, 0.75])
+        self._edges = ((grid[1:] + grid[:-1]) / 2 - median) / max(high - low, 1e-12)
+
+    def _densities(self, units: Array) -> tuple[Array, float]:
+        """Point by unit, each over its peak; and the sum of the peaks' logarithms."""
+        kernels = self._log_kernels(units)
+        peaks = kernels.max(axis=0)
+        kernels -= peaks
+        return np.exp(kernels, out=kernels), float(peaks.sum())
+
+    def _runs(self) -> Iterator[tuple[Array, float]]:
+        """The same for all units, a few at a time."""
+        if self._n_units <= _MAX_UNITS:
+            yield self._some, self._some_peaks
+            return
+        for first in range(0, self._n_units, _MAX_UNITS):
+            yield self._densities(np.arange(first, min(first + _MAX_UNITS, self._n_units)))
 
     def _maximum(
         self,
@@ -112,7 +133,7 @@ class _Line:
             options={"ftol": 1e-4},
         )
         point = max((best.x, start), key=lambda point: log_likelihood(point, self._some))
-        return log_likelihood(point, self._densities) + float(self._peaks.sum())
+        return sum(log_likelihood(point, densities) + peaks for densities, peaks in self._runs())
 
     def best_sinh_arcsinh(self) -> float:
         """``m + s sinh((asinh z + skew) / tail)`` for normal ``z`` (Jones and Pewsey, 2009)."""

@@ -144,6 +144,11 @@ class Mixture(Generic[Kind]):
             step /= 2
         return logits
 
+    def _one_step(self, posterior: Posterior) -> tuple[Parameters, float, Parameters]:
+        """The next parameters, their log-likelihood, and the ones after. A posterior is large."""
+        first = self.e_step(self.m_step(posterior))
+        return first.params, first.log_likelihood, self.m_step(first)
+
     def run_em(
         self, posterior: Posterior, tolerance: float, max_rounds: int
     ) -> tuple[Posterior, bool]:
@@ -153,26 +158,25 @@ class Mixture(Generic[Kind]):
         """
         longest = 4.0
         for _ in range(max_rounds):
-            first = self.e_step(self.m_step(posterior))
-            second = self.m_step(first)
+            first, first_height, second = self._one_step(posterior)
             start = posterior.params.flat
-            change = first.params.flat - start
-            bend = second.flat - first.params.flat - change
+            change = first.flat - start
+            bend = second.flat - first.flat - change
             length = min(np.sqrt(change @ change / (bend @ bend + 1e-300)), longest)
             best = None
             if length > 1:
-                leap = self.e_step(second.at(start + 2 * length * change + length**2 * bend))
-                best = self.e_step(self.m_step(leap))
-            if best is None or not best.log_likelihood >= first.log_likelihood:
+                leap = second.at(start + 2 * length * change + length**2 * bend)
+                best = self.e_step(self.m_step(self.e_step(leap)))
+            if best is None or not best.log_likelihood >= first_height:
                 best = self.e_step(second)
                 longest = max(longest / 4, 4.0)
             elif length == longest:
                 longest *= 4
-            if not best.log_likelihood - posterior.log_likelihood >= tolerance:
-                return (
-                    best if best.log_likelihood >= posterior.log_likelihood else posterior
-                ), True
-            posterior = best
+            gain = best.log_likelihood - posterior.log_likelihood
+            if gain >= 0:
+                posterior = best
+            if not gain >= tolerance:
+                return posterior, True
         return posterior, False
 
 

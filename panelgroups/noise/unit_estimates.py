@@ -86,15 +86,17 @@ class UnitEstimates:
         )
 
     def with_variances(self, variances: Array, variance_dfs: Array) -> "UnitEstimates":
+        is_plain = self.is_plain and bool(np.isinf(variance_dfs).all())
+        found = replace(self, variance_dfs=variance_dfs, is_plain=is_plain)
+        if (variances == 1).all():  # the large arrays need no copy
+            return found
         factors = 1 / np.sqrt(variances)[:, None, None]
         return replace(
-            self,
+            found,
             maps=self.maps * factors,
             roots=self.roots * factors,
             scores=self.scores * factors[:, 0],
             log_volume=self.log_volume - float(self.ranks @ np.log(variances)) / 2,
-            variance_dfs=variance_dfs,
-            is_plain=self.is_plain and bool(np.isinf(variance_dfs).all()),
         )
 
     def with_excess(self, excess: Array) -> "UnitEstimates":

@@ -223,3 +223,18 @@ def test_workers_that_are_too_small_give_an_error(truth, monkeypatch):
         pytest.raises(MemoryError, match="too small.*memory_limit"),
     ):
         smf.classo(FORMULA, lazy(truth.data), **KEYS).fit()
+
+
+def test_kept_products_outlive_a_worker_and_the_cluster(truth, monkeypatch):
+    monkeypatch.setattr("panelgroups.distributed.least_squares._MAX_LOCAL_PRODUCTS", 0)
+    expected = smf.kmeans("y ~ x1 + x2", truth.data, **KEYS, time_effects=True)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        model = smf.kmeans("y ~ x1 + x2", lazy(truth.data, 4), **KEYS, time_effects=True)
+        holder = next(name for name, keys in client.has_what().items() if keys)
+        os.kill(client.run(os.getpid, workers=[holder])[holder], signal.SIGKILL)
+        assert_allclose(model.fit(3).params, expected.fit(3).params, rtol=1e-8)
+    assert_allclose(model.fit(2).params, expected.fit(2).params, rtol=1e-8)
