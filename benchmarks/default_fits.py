@@ -19,8 +19,8 @@ MODELS = {
     "mixture": (smf.mixture, {}, {}, None),
     "pagfl": (smf.pagfl, {}, {}, 20),
     "classo, logit": (smf.classo, {"family": "logit"}, {}, 20),
-    "grouped_quantreg": (smf.grouped_quantreg, {}, {"cov_type": "cluster"}, 40),
-    "additive": (smf.additive, {}, {}, 80),
+    "grouped_quantreg": (smf.grouped_quantreg, {}, {"cov_type": "cluster"}, 20),
+    "additive": (smf.additive, {}, {}, 35),
     "additive, basis held at 13 splines": (smf.additive, {"df": 13}, {}, None),
 }
 
@@ -64,6 +64,12 @@ def run() -> Iterator[Figure]:
         large = seconds(many, 1, warm=False)
         yield at_most(f"{name}: growth of time from 1,000 to 10,000 entities", large / small, 13)
         yield at_most(f"{name}: growth of memory", traced(many)[0] / traced(few)[0], 13)
+    data = simulate.noisy(60, 2000).data
+    unit = yardstick(data, ["x1", "x2"], repeats=2, time_effects=True)
+    cost = seconds(
+        lambda: smf.mixture("y ~ x1 + x2", data, **KEYS, time_effects=True).fit(), 1, False
+    )
+    yield at_most("mixture with time effects: two-way PanelOLS fits at (60, 2000)", cost / unit, 20)
     for name in STUDIES:
         if (cost := real_panel(name)) is not None:
             yield at_most(f"{name}: PanelOLS fits", cost, 150)

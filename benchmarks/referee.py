@@ -57,8 +57,15 @@ def cost(truth: simulate.SimulatedPanel) -> float:
     def fit():
         return smf.classo(truth.formula, truth.data, **KEYS).fit()
 
-    unit = seconds(fit)
-    return seconds(lambda: fit().diagnose(), 3) / unit - 1
+    unit = seconds(fit, 2)
+    return seconds(lambda: fit().diagnose(), 2) / unit - 1
+
+
+def with_gaps(n_entities: int) -> float:
+    """Seconds for ``diagnose`` with a fifth of the rows missing."""
+    truth = simulate.noisy(n_entities, 20)
+    data = truth.data.sample(frac=0.8, random_state=0)
+    return seconds(smf.classo(truth.formula, data, **KEYS).fit().diagnose, 2, False)
 
 
 def run(reps: int = 100) -> Iterator[Figure]:
@@ -87,5 +94,8 @@ def run(reps: int = 100) -> Iterator[Figure]:
         )
     panels = {f"(100, 30), {name}": draw(0) for name, draw in PANELS.items()}
     panels |= {size: simulate.noisy(*size) for size in ((300, 30), (1000, 50), (10_000, 50))}
+    panels["(100, 100), 50 regressors"] = simulate.rival(None, 100, 100, gap=1.2, n_regressors=50)
     for where, truth in panels.items():
-        yield at_most(f"diagnose() at {where}: cost in default classo fits", cost(truth), 30)
+        yield at_most(f"diagnose() at {where}: cost in default classo fits", cost(truth), 15)
+    growth = with_gaps(100_000) / with_gaps(10_000)
+    yield at_most("diagnose() with scattered gaps: from 10,000 to 100,000 entities", growth, 13)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 import panelgroups.formula.api as smf
 from benchmarks import real_panels
@@ -60,6 +61,22 @@ def design_draw(design: str, seed: int) -> list[float]:
     ]
 
 
+def known_parameters_draw(seed: int) -> list[float]:
+    """The share that Bayes' rule classifies under trends and dynamics, given all but the
+    entities' own effects and trends."""
+    truth = simulate.rival(["trends", "dynamics"], gap=GAP, rng=seed)
+    y, x = (truth.data.pivot(index="time", columns="entity", values=name) for name in ("y", "x1"))
+    left = (y - x - 1.2 * x.shift()).to_numpy()[1:]
+    periods = np.arange(len(left))
+    whiten = np.linalg.inv(np.linalg.cholesky(0.3 ** np.abs(periods[:, None] - periods)))
+    own = np.linalg.qr(whiten @ np.vander(periods, 2))[0]  # each entity's effect and trend
+    net = whiten - own @ own.T @ whiten
+    first, second = (
+        np.sum((net @ (left - gap * x.to_numpy()[1:])) ** 2, axis=0) for gap in (0, GAP)
+    )
+    return [simulate.accuracy(pd.Series(1 * (second < first), y.columns), truth.groups)]
+
+
 def real_draw(name: str, seed: int) -> list[bool]:
     one, two = (
         smf.mixture(truth.formula, truth.data, **KEYS).fit().challenge()
@@ -100,6 +117,9 @@ def run(reps: int = 50) -> Iterator[Figure]:
         yield at_least(f"{design}: mixture finds one group", one, 0.9)
         yield at_least(f"{design}: mixture finds two", two, 0.9)
         yield at_least(f"{design}: classified", accuracy, 0.97)
+        if design == "trends and dynamics":
+            best = replicate(known_parameters_draw, count)[0]
+            yield shown(f"{design}: classified with the true slopes and noise", best)
         worst = max(survives, key=np.mean)
         yield at_most(f"{design}: false groups survive, worst of four estimators", worst, 0.1)
         if design == "none":

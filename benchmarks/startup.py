@@ -8,9 +8,9 @@ import tempfile
 import time
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
-from benchmarks.classo_speed import SMALL_FIT
 from benchmarks.common import (
     Figure,
     at_most,
@@ -32,6 +32,28 @@ model.fit({options})
 """
 
 
+OKUN = """
+from linearmodels.datasets import munnell
+import panelgroups.formula.api as smf
+data = munnell.load().eval("output = 100 * log(GSP)")
+results = smf.{model}("D(UNEMP) ~ D(output)", data, "STATE", "YR").fit()
+print(results.{report}())
+"""
+LARGE_FIT = """
+import panelgroups.formula.api as smf
+from panelgroups import simulate
+smf.classo("y ~ x1 + x2", simulate.su_shi_phillips(1, 1000, 50).data, "entity", "time").fit()
+"""
+# Whole processes, and the most that an empty cache should multiply their time by.
+FIRST_FITS = {
+    "The README's example": ((Path(__file__).parents[1] / "examples" / "demo.py").read_text(), 1.5),
+    "Okun's law, classo": (OKUN.format(model="classo", report="summary"), 1.5),
+    "Okun's law, mixture": (OKUN.format(model="mixture", report="summary"), 3),
+    "Okun's law, classo and diagnose()": (OKUN.format(model="classo", report="diagnose"), 3),
+    "classo at (1000, 50)": (LARGE_FIT, None),
+}
+
+
 def interrupted(model: str, n: int, options: str) -> float:
     code = LONG_FIT.format(model=model, n=n, options=options)
     pipes: Any = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
@@ -45,18 +67,38 @@ def interrupted(model: str, n: int, options: str) -> float:
     return time.perf_counter() - start
 
 
+def whole_process(code: str, cache: str, always_compile: bool = False) -> float:
+    environment = {"NUMBA_CACHE_DIR": cache, "PANELGROUPS_COMPILE": str(int(always_compile))}
+    command = partial(subprocess.run, [sys.executable, "-c", code], capture_output=True, check=True)
+    return seconds(partial(command, env=os.environ | environment), 1, False)
+
+
+def cold(code: str) -> float:
+    with tempfile.TemporaryDirectory() as cache:
+        return whole_process(code, cache)
+
+
+def first_fits() -> Iterator[Figure]:
+    with tempfile.TemporaryDirectory() as full:
+        for name, (code, target) in FIRST_FITS.items():
+            whole_process(code, full, always_compile=True)
+            rounds = [(cold(code), whole_process(code, full)) for _ in range(3)]
+            first, later = map(min, zip(*rounds))
+            yield shown(f"{name}: seconds, warm", later)
+            what = f"{name}: cold over warm"
+            yield (
+                shown(what, first / later)
+                if target is None
+                else at_most(what, first / later, target)
+            )
+
+
 def run() -> Iterator[Figure]:
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     modules = ("panelgroups.formula.api", "statsmodels.formula.api, linearmodels")
     ratio = time_ratio(*(partial(in_new_process, f"import {names}") for names in modules))
     yield at_most("Import: time over that of statsmodels.formula.api and linearmodels", ratio, 1.3)
-    with tempfile.TemporaryDirectory() as cache:
-        code = f"import os; os.environ['NUMBA_CACHE_DIR'] = {cache!r}" + SMALL_FIT
-        for which in ("first process after installation", "second process"):
-            yield shown(
-                f"Import and a small fit, {which}: seconds",
-                seconds(partial(in_new_process, code), 1, False),
-            )
+    yield from first_fits()
     draws = "3, cov_type='bootstrap', n_jobs=2"
     for model, n, options in [
         ("classo", 500_000, ""),

@@ -56,14 +56,15 @@ class Kernel:
             CompileNotice.cached = False
             return compile_with()(function)
 
-    @cached_property
-    def is_compiled(self) -> bool:
-        """Whether calls go to compiled code. Once they do, they always will."""
-        if os.environ.get("PANELGROUPS_COMPILE") == "1":
-            return True
+    def _is_cached(self) -> bool:
         folder = self.dispatcher.stats.cache_path
         index = f"*.{self.dispatcher.__qualname__}-*.nbi"
         return folder is not None and any(Path(folder).glob(index))
+
+    @cached_property
+    def is_compiled(self) -> bool:
+        """Whether calls go to compiled code. Once they do, they always will."""
+        return os.environ.get("PANELGROUPS_COMPILE") == "1" or self._is_cached()
 
     def _is_worth_compiling(self, args: tuple[Any, ...]) -> bool:
         patience = _PATIENCE_PER_LINE * _count_lines(self.py_func)

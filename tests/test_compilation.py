@@ -1,8 +1,12 @@
-"""After a first fit, no other formula compiles anything."""
+"""What is compiled, and when."""
 
+import os
+import pickle
+import subprocess
 import sys
 
 import numpy as np
+from numpy.testing import assert_allclose
 
 import panelgroups.formula.api as smf
 from panelgroups import simulate
@@ -31,3 +35,59 @@ def test_wide_formulas_share_their_kernels():
 
     before = solver_kernels(4)
     assert before and solver_kernels(10) == before
+
+
+SMALL_FITS = """
+import pickle, sys
+import numpy as np
+import panelgroups.formula.api as smf
+from panelgroups import _jit, simulate
+
+_jit._PATIENCE_PER_LINE = np.inf
+data = simulate.noisy(24, 12, persistence=0.5, unequal=True).data.sample(frac=0.9, random_state=0)
+np.random.seed(1)
+fits = [
+    build("y ~ x1 + x2", data, "entity", "time", **options).fit(**fitting)
+    for build, options, fitting in [
+        (smf.classo, {"time_effects": True}, {"cov_type": "hac"}),
+        (smf.kmeans, {"noise": "autoregressive"}, {"n_groups": 3, "n_init": 2}),
+        (smf.pagfl, {}, {}),
+        (smf.mixture, {}, {"n_groups": 2, "spread": True}),
+        (smf.grouped_quantreg, {}, {"n_groups": 2}),
+    ]
+]
+assert np.random.random() == np.random.RandomState(1).random(), "the caller's generator moved"
+pickle.dump([(fit.groups, fit.params, fit.bse) for fit in fits], sys.stdout.buffer)
+"""
+
+
+def test_small_panels_compile_nothing_and_give_the_same_results(tmp_path):
+    def run(**settings):
+        command = [sys.executable, "-c", SMALL_FITS]
+        done = subprocess.run(command, env=os.environ | settings, capture_output=True)
+        assert done.returncode == 0, done.stderr.decode()
+        return pickle.loads(done.stdout)
+
+    interpreted = run(PANELGROUPS_COMPILE="0", NUMBA_CACHE_DIR=str(tmp_path))
+    assert not list(tmp_path.rglob("*.nbi"))
+    for ours, theirs in zip(interpreted, run(PANELGROUPS_COMPILE="1"), strict=True):
+        assert ours[0].equals(theirs[0])
+        assert_allclose(ours[1:], theirs[1:], rtol=1e-4)
+
+
+def total(values):
+    found = 0.0
+    for value in values:
+        found += value
+    return found
+
+
+def test_a_kernel_is_compiled_once_that_pays(monkeypatch):
+    monkeypatch.delenv("PANELGROUPS_COMPILE")
+    monkeypatch.setattr(Kernel, "_is_cached", lambda _: False)
+    large, busy = Kernel(total, 10), Kernel(total, 10)
+    for kernel in (large, busy):
+        assert kernel(np.ones(9)) == 9 and not kernel.dispatcher.signatures
+    assert large(np.ones(10)) == 10 and large.dispatcher.signatures
+    busy.seconds_interpreted = 60.0
+    assert busy(np.ones(9)) == 9 and busy.dispatcher.signatures

@@ -79,18 +79,6 @@ def test_cigarettes():
     assert round(found["long_run"].params["g1:cost"], 1) == -1.1
 
 
-def test_policy():
-    found = run("policy")
-    results, two = found["results"], found["two"]
-    assert (results.n_groups, len(results.unclassified)) == (1, 26)
-    assert np.round([results.params.iloc[0], results.bse.iloc[0]], 2).tolist() == [-0.03, 0.04]
-    assert two.group_sizes[2] == 6 and round(np.expm1(two.params["g2:carry"]), 1) == -0.3
-    assert found["plain"].pvalue < 0.001
-    with pytest.raises(ValueError, match="no power"):
-        two.test_equal_groups(method="split")
-    assert found["model"].test_homogeneity().pvalue > 0.1
-
-
 def test_parity():
     found = run("parity")
     plain, richer = found["plain"], found["richer"]

@@ -231,3 +231,24 @@ def test_refusals_name_their_cause(truth):
         mixture(data).fit(2, cov_kwds={"clusters": "time"})
     with pytest.warns(panelgroups.IdentificationWarning, match="no maximum"):
         assert mixture(data, membership="C(label)").fit(3).membership_params.isna().all(axis=None)
+
+
+def test_a_long_panel_loses_nothing_with_its_idle_directions(monkeypatch):
+    data = simulate.noisy(12, 80, persistence=0.4, unequal=True).data
+    data["w"] = np.random.default_rng(0).normal(size=len(data)) + data["x1"]
+    model = smf.mixture("y ~ x1 + x2", data, **KEYS, common="w", time_effects=True)
+    reduced = model.fit(2, spread=True)
+    monkeypatch.setattr(
+        "panelgroups.mixture.reparametrisation._without_idle_directions", lambda frame, _: frame
+    )
+    whole = model.fit(2, spread=True)
+    assert_allclose(reduced.params, whole.params, atol=1e-4)
+    assert_allclose(reduced.bse, whole.bse, rtol=1e-3)
+    assert_allclose(reduced.time_effects, whole.time_effects, atol=1e-4)
+    assert reduced.bic == pytest.approx(whole.bic)
+
+
+def test_gains_within_the_solvers_precision_do_not_prolong_the_search():
+    data = simulate.noisy(1000, 25).data
+    fit = smf.mixture("y ~ x1 + x2", data, **KEYS).fit()
+    assert (fit.n_groups, fit.ic_table["n_groups"].max()) == (3, 5)

@@ -216,3 +216,15 @@ def test_no_club_fails_its_own_test():
 def test_clubs_refuse_with_a_remedy(spoil, message):
     with pytest.raises(PanelDataError, match=message):
         smf.clubs("y", spoil(walks(0)), **KEYS)
+
+
+def test_trends_that_began_before_the_law_are_discounted(monkeypatch):
+    def strength(seed):
+        data = staggered([0.0], seed, (120, 20), dates=(8, 15))
+        data["y"] += np.where(data["entity"] % 2, 0.15, -0.15) * data["time"]
+        fit = smf.event_study("y ~ 1", data, **KEYS, adoption="first").fit()
+        return fit._record.strength
+
+    discounted = np.mean([strength(seed) for seed in range(3)])
+    monkeypatch.setattr("panelgroups.dynamics.imputation._trend_variance", lambda _: 0.0)
+    assert discounted < np.mean([strength(seed) for seed in range(3)]) - 5

@@ -10,6 +10,7 @@ from scipy import stats
 import panelgroups
 import panelgroups.formula.api as smf
 from panelgroups import simulate
+from panelgroups.results.challenge import trial_of
 from tests.helpers import KEYS, same_partition
 from tests.replication.test_real_panels import PANELS
 
@@ -122,3 +123,21 @@ def test_real_panels(name, request):
     model = smf.mixture(f"{outcome} ~ {grouped}", data, entity, "year", common=common)
     found = model.fit().challenge()
     assert found.table.pvalue.notna().sum() >= 3 and found.call in " ".join(found.summary()._notes)
+
+
+def test_the_pooled_fit_confirms_mild_curvature(monkeypatch):
+    fits = [
+        smf.classo("y ~ x1", simulate.rival("curvature", strength=0.35, rng=seed).data, **KEYS).fit(
+            1
+        )
+        for seed in range(16)
+    ]
+
+    def n_found():
+        return sum(
+            trial_of(fit._fit, "curvature").findings["curvature"].is_significant for fit in fits
+        )
+
+    confirmed = n_found()
+    monkeypatch.setattr("panelgroups.postestimation.rivals._CONFIRMED", 1.0)
+    assert confirmed > n_found()

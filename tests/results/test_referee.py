@@ -241,3 +241,18 @@ def test_cross_dependence_with_few_patterns_of_gaps_equals_the_pairs_one_by_one(
     overlap = (seen.T @ seen)[upper]
     expected = np.nansum(rho * np.sqrt(overlap)) / np.sqrt(np.isfinite(rho).sum())
     assert fit.test_cross_dependence().statistic == pytest.approx(expected)
+
+
+def test_cross_dependence_pooled_by_period_stands_in_for_the_pairs(monkeypatch):
+    data = simulate.noisy(300, 25, groups="one").data
+    shock = np.random.default_rng(0).normal(size=data["time"].max() + 1)[data["time"]]
+    for strength in (0.0, 0.3):
+        shocked = data.assign(y=data["y"] + strength * shock).sample(frac=0.8, random_state=0)
+        fit = smf.classo("y ~ x1 + x2", shocked, **KEYS).fit(1)
+        exact = fit.test_cross_dependence()
+        with monkeypatch.context() as patch:
+            patch.setattr("panelgroups.inference.residuals._MAX_PAIRED", 0)
+            pooled = fit.test_cross_dependence()
+        assert pooled.name.endswith("pooled by period") and exact.name == "Pesaran's CD"
+        assert pooled.statistic == pytest.approx(exact.statistic, rel=0.1, abs=0.7)
+        assert pooled.correlation == pytest.approx(exact.correlation, rel=0.1, abs=0.001)

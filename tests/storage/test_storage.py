@@ -18,6 +18,7 @@ from tests.helpers import KEYS
 
 VERSION_1 = Path(__file__).parent / "version_1"
 VERSION_2 = VERSION_1.with_name("version_2")
+VERSION_3 = VERSION_1.with_name("version_3")
 WITH_SETS = {"classo", "pagfl", "kmeans", "probit"}
 
 
@@ -186,3 +187,12 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     with pytest.raises(OSError, match="disk full"):
         example("network")[0].save(path)
     assert path.read_bytes() == b"old" and list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in VERSION_3.glob("*.pg")))
+def test_version_3_files_still_open(name):
+    fit = panelgroups.load(VERSION_3 / f"{name}.pg")
+    expected = json.loads((VERSION_3 / "expected.json").read_text())[name]
+    assert fit.groups.tolist() == expected["groups"] and str(fit.summary())
+    if "estimates" in expected:
+        assert_allclose(fit.tidy()[["estimate", "std_err"]], expected["estimates"], rtol=1e-12)
