@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -26,11 +27,12 @@ _CLEAR_GAIN = 0.02  # in the criterion, times T: a thirtieth of what sorting pur
 
 @dataclass(frozen=True)
 class CLassoClassifier(CountedClassifier):
+    alternates: ClassVar[bool] = True  # between the labels and the terms that all units share
+
     assign: str = "nearest"
     max_iter: int = 2000
     tol: float | None = None
     default_assign: str = "nearest"
-    alternates: bool = True  # between the labels and the terms that all units share
 
     @property
     def is_default(self) -> bool:
@@ -53,7 +55,7 @@ class CLassoClassifier(CountedClassifier):
             found = classo(problem, n_groups, penalty, previous, self.assign, tol, self.max_iter)
             return with_coefs(problem, found, penalty) if needs_coefs(loss) else found
 
-        if not self.alternates:
+        if not (self.alternates or needs_coefs(loss)):
             partition = without_unclassifiable(classify, loss.panel.unclassifiable)(
                 loss.start, None
             )
@@ -75,10 +77,7 @@ class CLassoClassifier(CountedClassifier):
         if not (is_open and _is_rough(loss, options)):
             return super().search(loss, options, criteria)
         scouting = replace(options, penalty=loss.tuning.penalties[:1])
-        # A scout need not alternate, since refining refits the shared terms at each of its steps.
-        scouts = CountedClassifier.search(
-            replace(self, alternates=needs_coefs(loss)), loss, scouting, criteria
-        )
+        scouts = _Scout(self.assign, self.max_iter, self.tol).search(loss, scouting, criteria)
         least = min(getattr(scout, options.ic) for scout in scouts)
         found = []
         for scout in scouts:
@@ -111,6 +110,13 @@ class CLassoClassifier(CountedClassifier):
     def reclassify(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
         partition, grouped = self.solve(loss, chosen.n_groups, chosen.penalty)
         return grouped if partition.converged else None
+
+
+@dataclass(frozen=True)
+class _Scout(CLassoClassifier):
+    """It need not alternate, since refining refits the shared terms at each of its steps."""
+
+    alternates = False
 
 
 def _is_rough(loss: Loss, options: FitOptions) -> bool:

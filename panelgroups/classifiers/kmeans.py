@@ -1,6 +1,7 @@
 """Least total loss over partitions."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -16,9 +17,10 @@ from panelgroups.options import FitOptions
 from panelgroups.selection.alternation import alternate, refine
 from panelgroups.selection.criteria import Candidate, Criteria
 from panelgroups.solvers.kmeans import kmeans
-from panelgroups.solvers.problem import Partition
+from panelgroups.solvers.problem import Partition, Quadratic
 
 _STARTS_IN_A_DRAW = 3  # a bootstrap draw need only find the estimate's neighbourhood
+_SKETCH = 10_000  # units
 _FACTOR_STARTS = 20  # at most; the search ends once three agree
 
 
@@ -33,15 +35,15 @@ class KMeansClassifier(CountedClassifier):
         if self.patience is not None:
             _checks.integer("patience", self.patience)
 
+    def _classify(
+        self, n_groups: int, seed: int, problem: Quadratic, previous: Partition | None
+    ) -> Partition:
+        return kmeans(problem, n_groups, seed, previous, self.n_init, self.patience)
+
     def solve(self, loss: Loss, n_groups: int, seed: int) -> tuple[Partition, GroupFit]:
         if isinstance(loss, GroupFactorModel):
             return self._with_own_factors(loss, n_groups, seed)
-        return alternate(
-            loss,
-            lambda problem, previous: kmeans(
-                problem, n_groups, seed, previous, self.n_init, self.patience
-            ),
-        )
+        return alternate(loss, partial(self._classify, n_groups, seed))
 
     def _with_own_factors(
         self, loss: GroupFactorModel, n_groups: int, seed: int
@@ -77,6 +79,21 @@ class KMeansClassifier(CountedClassifier):
         lighter = replace(self, n_init=self.n_init or _STARTS_IN_A_DRAW)
         partition, grouped = lighter.solve(loss, chosen.n_groups, seed)
         return grouped if partition.converged else None
+
+
+@dataclass(frozen=True)
+class SketchedKMeans(KMeansClassifier):
+    """In a large panel it compares its starts on some units, and goes on from the best."""
+
+    def _classify(
+        self, n_groups: int, seed: int, problem: Quadratic, previous: Partition | None
+    ) -> Partition:
+        if previous is None and len(problem.linear) > _SKETCH:
+            rough = super()._classify(n_groups, seed, problem.sketch(_SKETCH), None)
+            labels = problem.losses(rough.centers).argmin(axis=1)
+            if len(np.unique(labels)) == n_groups:
+                previous = replace(rough, labels=labels)
+        return super()._classify(n_groups, seed, problem, previous)
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from panelgroups.solvers.order_statistics import banded_fit, brackets
 from panelgroups.solvers.problem import Quadratic
 
 _MANY_ROWS = 5000  # from here on it pays to set aside the rows that are far from the fit
-_ROOM = 2_000_000  # rows, times the fits of single groups that are remembered
+_ROOM = 6_000_000  # the panel's rows, times the fits of single groups that are remembered
 _FAR = 30.0  # upper quartiles of the distance from the median; normal errors stay within five
 _MANY_TIES = 0.1  # of a group's rows, beyond those that any quantile fit passes through
 _MAX_DISPERSION = 3.0  # a rare dummy's density is too poorly known to count for more
@@ -38,9 +38,10 @@ class SmoothedCheck(Objective):
 
     def derivatives(self, y: Array, index: Array, scale: float) -> Derivatives:
         errors = y - index
-        root = np.hypot(errors, self.width)
+        root = np.sqrt(errors**2 + self.width**2)
         tilt = 2 * self.q - 1
-        return Derivatives(-root - tilt * errors, errors / root + tilt, self.width**2 / root**3)
+        curvature = (self.width / root) ** 2 / root
+        return Derivatives(-root - tilt * errors, errors / root + tilt, curvature)
 
     def bound(self, y: Array) -> Array:
         return np.zeros(len(y))
@@ -159,7 +160,7 @@ class Quantile(Loss):
         errors.
         """
         rows = np.flatnonzero(self.tall.per_row(members))
-        columns = self._grouped_columns.take(rows, axis=0)
+        columns = self._by_column[: len(start)].take(rows, axis=1).T
         used = known
         if not known.all():
             used = _independent(columns)
@@ -168,10 +169,6 @@ class Quantile(Loss):
         center = start.copy()
         center[used] += change
         return _OneGroup(center, rows, left, converged)
-
-    @cached_property
-    def _grouped_columns(self) -> Array:
-        return np.ascontiguousarray(self.plain.data[:, self.plain.x])
 
     @once_per_partition
     def fit_groups(self, labels: Array) -> GroupFit:
@@ -223,11 +220,18 @@ class Quantile(Loss):
         assert grouped.index is not None
         return grouped.index
 
+    @cached_property
+    def _by_column(self) -> Array:
+        """The data with each column contiguous, for which products with a vector are far
+        quicker.
+        """
+        return np.ascontiguousarray(self.plain.data.T)
+
     def _losses_with(self, grouped: GroupFit, center: Array) -> Array:
         """(units,): with these slopes, and the best terms of their own."""
         everyone = np.ones(self.panel.n_units, bool)
         if self.tall.dummies is None:
-            errors = self.plain.data @ np.concatenate([-center, -grouped.common, [1.0]])
+            errors = np.concatenate([-center, -grouped.common, [1.0]]) @ self._by_column
         else:
             slopes = np.tile(center, (len(everyone), 1))
             errors = self.plain.residuals(slopes, grouped.common, grouped.effects)

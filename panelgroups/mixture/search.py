@@ -25,10 +25,15 @@ from panelgroups.selection.criteria import Candidate, Criteria
 from panelgroups.selection.search import search_counts
 
 _ROUGH = 0.02  # gain in log-likelihood per round at which a candidate is good enough to compare
-_TIED = 10 * _ROUGH  # rough maxima that are as close in log-likelihood count as the same
+_MANY_UNITS = 5000  # beyond these that gain grows with them, as all differences in likelihood do
+_TIED = 10  # such gains; rough maxima that are as close count as the same
 _EXACT = 1e-13  # the gain per round and unit, for a candidate that may be chosen
 _CLIMBED = 2  # of the most promising starts
 _IN_THE_RUNNING = 4.0  # of BIC, behind the best
+
+
+def _rough_tolerance(problem: Problem) -> float:
+    return _ROUGH * max(len(problem.components.ranks) / _MANY_UNITS, 1.0)
 
 
 @dataclass(frozen=True)
@@ -70,7 +75,7 @@ class MixtureClassifier(Classifier):
     ) -> tuple[MixtureFit, Posterior, bool]:
         """Climb to the maximum, leaving out any group that is no unit's likeliest."""
         problem = coordinates.problem
-        tolerance = _EXACT * len(problem.components.ranks) if exact else _ROUGH
+        tolerance = _EXACT * len(problem.components.ranks) if exact else _rough_tolerance(problem)
         posterior, converged = problem.run_em(problem.e_step(params), tolerance, self.max_iter)
         filled = np.unique(coordinates.labels(posterior.responsibilities))
         if len(filled) < len(params.centers):
@@ -121,7 +126,7 @@ class MixtureClassifier(Classifier):
                     for params in path.candidates(count)
                 ]
 
-            resolution = 0.0 if options.ic == "paper" else 2 * _TIED
+            resolution = 0.0 if options.ic == "paper" else 2 * path.resolution
             found = search_counts(
                 fit_count, options.n_groups, options.ic, loss.panel.n_active, resolution
             )
@@ -201,6 +206,7 @@ class _WarmStartPath:
         )
         self.problem = holding(problem, self.shared)
         self.spreads = spreads
+        self.resolution = _TIED * _rough_tolerance(problem)
         self.max_rounds = settings.max_iter
         # Both by the count of groups, and by whether there is a spread.
         self.tallies: dict[tuple[int, bool], tuple[int, int]] = {}
@@ -213,11 +219,11 @@ class _WarmStartPath:
         """Of the most promising starts. ``tallies`` has how many were run, and how many tied."""
         problem = self.problem
         maxima = [
-            problem.run_em(problem.e_step(params), _ROUGH, self.max_rounds)[0]
+            problem.run_em(problem.e_step(params), _rough_tolerance(problem), self.max_rounds)[0]
             for params in starts[:_CLIMBED]
         ]
         best = max(maxima, key=lambda maximum: round(maximum.log_likelihood, 6))
-        n_best = sum(item.log_likelihood > best.log_likelihood - _TIED for item in maxima)
+        n_best = sum(item.log_likelihood > best.log_likelihood - self.resolution for item in maxima)
         key = len(best.params.centers), bool(best.params.root.size)
         self.tallies[key] = len(maxima), n_best
         self.heights[key] = best.log_likelihood
@@ -235,7 +241,10 @@ class _WarmStartPath:
         ones.
         """
         plain = self.plain[count - 1]
-        if count > 1 and self.heights[count - 1, True] > self.heights[count - 1, False] + _TIED:
+        if (
+            count > 1
+            and self.heights[count - 1, True] > self.heights[count - 1, False] + self.resolution
+        ):
             return self.starts.one_more(self.with_spread_path[-1], plain)
         return self.starts.spread_around(plain)
 

@@ -13,7 +13,7 @@ from panelgroups._typing import Array
 from panelgroups.classifiers.base import Classifier
 from panelgroups.classifiers.classo import CLassoClassifier
 from panelgroups.classifiers.fusion import FusionClassifier
-from panelgroups.classifiers.kmeans import KMeansClassifier
+from panelgroups.classifiers.kmeans import SketchedKMeans
 from panelgroups.exceptions import PanelDataError, PanelGroupsWarning, Unsupported, muted
 from panelgroups.factors.components import Grid
 from panelgroups.factors.count import robust_count
@@ -308,7 +308,7 @@ class Diagnostics:
     def _kmeans(self) -> Candidate:
         loss = self._sorter
         patience = int(_PATIENCE * search_effort(loss.panel.n_active))
-        return self._search(KMeansClassifier(patience=patience), loss)
+        return self._search(SketchedKMeans(patience=patience), loss)
 
     def _fusion(self) -> Candidate:
         plan = self.fit.plan

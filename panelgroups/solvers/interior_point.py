@@ -6,7 +6,7 @@ by block, so entity effects cost no more than one further regressor.
 
 import numpy as np
 
-from panelgroups._jit import kernel
+from panelgroups._jit import inlined, kernel
 from panelgroups._typing import Array
 
 _MAX_STEPS = 100
@@ -31,24 +31,29 @@ def quantile_fit(
     return scale * coefs, scale * (state[3] - state[2]), bool(gap < 1e-8 * len(y))
 
 
-@kernel
-def _sweep(values: Array, column: Array, weights: Array, start: int, stop: int) -> None:
-    """Remove from ``values`` its weighted fit on one column of unit length."""
+@inlined
+def _sweep(
+    values: Array, at: int, basis: Array, k: int, weights: Array, start: int, stop: int
+) -> None:
+    """Remove from ``values[at]`` its weighted fit on ``basis[k]``, which has unit length.
+
+    Rows are indexed and not sliced, since a slice would cost more than an entity's few numbers.
+    """
     loading = 0.0
     for row in range(start, stop):
-        loading += weights[row] * column[row] * values[row]
+        loading += weights[row] * basis[k, row] * values[at, row]
     for row in range(start, stop):
-        values[row] -= loading * column[row]
+        values[at, row] -= loading * basis[k, row]
 
 
-@kernel
-def _normalise(column: Array, weights: Array, start: int, stop: int, floor: float) -> float:
+@inlined
+def _normalise(columns: Array, at: int, weights: Array, start: int, stop: int) -> float:
     square = 0.0
     for row in range(start, stop):
-        square += weights[row] * column[row] ** 2
-    inverse = 1 / np.sqrt(square) if square > floor else 0.0
+        square += weights[row] * columns[at, row] ** 2
+    inverse = 1 / np.sqrt(square) if square > 0 else 0.0
     for row in range(start, stop):
-        column[row] *= inverse
+        columns[at, row] *= inverse
     return inverse
 
 
@@ -63,14 +68,14 @@ def _orthogonalise(
         start = starts[entity]
         stop = starts[entity + 1]
         for k in range(len(basis)):
-            _normalise(basis[k], weights, start, stop, 0.0)
+            _normalise(basis, k, weights, start, stop)
             for later in range(k + 1, len(basis)):
-                _sweep(basis[later], basis[k], weights, start, stop)
+                _sweep(basis, later, basis, k, weights, start, stop)
             for j in range(len(columns)):
-                _sweep(columns[j], basis[k], weights, start, stop)
+                _sweep(columns, j, basis, k, weights, start, stop)
     back = np.eye(len(columns))
     for j in range(len(columns)):
-        back[j] *= _normalise(columns[j], weights, 0, len(weights), 0.0)
+        back[j] *= _normalise(columns, j, weights, 0, len(weights))
         for later in range(j + 1, len(columns)):
             loading = 0.0
             for row in range(len(weights)):
@@ -87,29 +92,31 @@ def _step(x: Array, own: Array, starts: Array, state: Array, coefs: Array) -> fl
     """One predictor-corrector step, in place; returns the duality gap."""
     count = len(x)
     dual = state[0]
-    gradient = state[1]
+    slack = state[1]
     below = state[2]
     above = state[3]
     weights = np.empty(count)
     gap = 0.0
     for row in range(count):
-        weights[row] = 1 / (below[row] / dual[row] + above[row] / gradient[row])
-        gap += dual[row] * below[row] + gradient[row] * above[row]
+        weights[row] = 1 / (below[row] / dual[row] + above[row] / slack[row])
+        gap += dual[row] * below[row] + slack[row] * above[row]
     basis, columns, back = _orthogonalise(x, own, starts, weights)
-    move = np.zeros(count)
+    moves = np.zeros((1, count))
+    move = moves[0]
     move_below = np.zeros(count)
     move_above = np.zeros(count)
+    rates = np.empty((2, count))  # at which the dual and the primal step near their bounds
     change = np.zeros(len(coefs))
     target = 0.0
     primal = forward = left = 0.0
     for _ in range(2):
         for row in range(count):
             move_below[row] = (target - move[row] * move_below[row]) / dual[row] - below[row]
-            move_above[row] = (target + move[row] * move_above[row]) / gradient[row] - above[row]
+            move_above[row] = (target + move[row] * move_above[row]) / slack[row] - above[row]
             move[row] = move_below[row] - move_above[row]
         for entity in range(len(starts) - 1):
             for k in range(len(basis)):
-                _sweep(move, basis[k], weights, starts[entity], starts[entity + 1])
+                _sweep(moves, 0, basis, k, weights, starts[entity], starts[entity + 1])
         change[:] = 0.0
         for j in range(len(columns)):
             loading = 0.0
@@ -119,27 +126,28 @@ def _step(x: Array, own: Array, starts: Array, state: Array, coefs: Array) -> fl
                 move[row] -= loading * columns[j, row]
             for k in range(j + 1):
                 change[k] += loading * back[j, k]
-        steepest = steepest_primal = 0.9995
-        for row in range(count):
+        for row in range(count):  # apart from the maxima, which would keep it from vectorising
             move[row] *= weights[row]
-            rise = move[row] / gradient[row]
+            rise = move[row] / slack[row]
             fall = -move[row] / dual[row]
             move_below[row] += below[row] * fall
             move_above[row] += above[row] * rise
-            steepest = max(steepest, rise, fall)
-            steepest_primal = max(
-                steepest_primal, -move_below[row] / below[row], -move_above[row] / above[row]
-            )
+            rates[0, row] = max(rise, fall)
+            rates[1, row] = max(-move_below[row] / below[row], -move_above[row] / above[row])
+        steepest = steepest_primal = 0.9995
+        for row in range(count):
+            steepest = max(steepest, rates[0, row])
+            steepest_primal = max(steepest_primal, rates[1, row])
         forward = 0.9995 / steepest
         primal = 0.9995 / steepest_primal
         left = 0.0
         for row in range(count):
             left += (dual[row] + forward * move[row]) * (below[row] + primal * move_below[row])
-            left += (gradient[row] - forward * move[row]) * (above[row] + primal * move_above[row])
+            left += (slack[row] - forward * move[row]) * (above[row] + primal * move_above[row])
         target = (left / gap) ** 3 * gap / (2 * count)
     for row in range(count):
         dual[row] += forward * move[row]
-        gradient[row] -= forward * move[row]
+        slack[row] -= forward * move[row]
         below[row] += primal * move_below[row]
         above[row] += primal * move_above[row]
     for k in range(len(coefs)):

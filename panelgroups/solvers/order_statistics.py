@@ -20,7 +20,6 @@ def _select(values: Array, count: int, rank: int) -> float:
     while low < high:
         pivot = values[rank]
         less = low
-        same = low
         for at in range(low, high + 1):  # without branches, which random data would mispredict
             value = values[at]
             values[at] = values[less]
@@ -29,7 +28,10 @@ def _select(values: Array, count: int, rank: int) -> float:
         if rank < less:
             high = less - 1
             continue
-        same = less
+        if less > low:
+            low = less
+            continue
+        same = less  # the pivot is the least, so only setting its ties aside makes progress
         for at in range(less, high + 1):
             value = values[at]
             values[at] = values[same]
@@ -71,12 +73,13 @@ def brackets(errors: Array, starts: Array, q: Array) -> Array:
 def _merged(errors: Array, x: Array, starts: Array, sides: Array) -> tuple[Array, Array]:
     """The rows whose side is zero and, for each entity, the sums of those below and above.
 
-    The columns are the errors, ones and ``x``. Also returns each entity's first row among them.
+    ``x`` is (columns, rows). The result has the errors, ones and ``x`` as its columns, and comes
+    with each entity's first row in it.
     """
     count = 2 * len(starts)
     for side in sides:
         count += side == 0
-    width = 2 + x.shape[1]
+    width = 2 + len(x)
     rows = np.empty((count, width))
     sums = np.empty((3, width))  # by side
     firsts = np.zeros(len(starts), np.int64)
@@ -88,12 +91,12 @@ def _merged(errors: Array, x: Array, starts: Array, sides: Array) -> tuple[Array
             sums[side, 0] += errors[row]
             sums[side, 1] += 1.0
             for column in range(2, width):
-                sums[side, column] += x[row, column - 2]
+                sums[side, column] += x[column - 2, row]
             if side == 1:
                 rows[used, 0] = errors[row]
                 rows[used, 1] = 1.0
                 for column in range(2, width):
-                    rows[used, column] = x[row, column - 2]
+                    rows[used, column] = x[column - 2, row]
                 used += 1
         for side in (0, 2):
             if sums[side, 1] > 0:
@@ -120,18 +123,14 @@ def _sides(errors: Array, starts: Array, q: Array, band: float) -> tuple[Array, 
 
 
 @kernel
-def _newton_sums(errors: Array, x: Array, q: Array, reach: float) -> tuple[int, Array]:
-    """How many errors are within ``reach`` of zero, and ``x'(q - 1{e < 0})``."""
+def _slopes(errors: Array, q: Array, reach: float) -> tuple[int, Array]:
+    """How many errors are within ``reach`` of zero, and the check loss's slope at each."""
     n_near = 0
-    for error in errors:
-        n_near += abs(error) < reach
-    gradient = np.zeros(x.shape[1])
-    for column in range(x.shape[1]):
-        total = 0.0
-        for row in range(len(errors)):
-            total += x[row, column] * (q[row] - 0.5 + np.sign(errors[row]) / 2)
-        gradient[column] = total
-    return n_near, gradient
+    slopes = np.empty(len(errors))
+    for row in range(len(errors)):
+        n_near += abs(errors[row]) < reach
+        slopes[row] = q[row] - 0.5 + (int(errors[row] > 0) - int(errors[row] < 0)) / 2
+    return n_near, slopes
 
 
 def banded_fit(y: Array, x: Array, starts: Array, q: Array) -> tuple[Array, Array, bool] | None:
@@ -141,19 +140,19 @@ def banded_fit(y: Array, x: Array, starts: Array, q: Array) -> tuple[Array, Arra
     Koenker, 1997). The answer is exact if no such row has changed its sign, which is checked.
     """
     lengths = np.diff(starts)
-    x = np.ascontiguousarray(x)
+    x = np.asfortranarray(x)  # so that the passes below run along its columns
     coefs = np.zeros(x.shape[1])
     gram = x.T @ x
     if not (band := _BAND * float(np.abs(y).mean())):
         return None
     errors, sides = _sides(y, starts, q, band)
     for _ in range(_NEWTON_STEPS):
-        n_near, gradient = _newton_sums(errors, x, q, 5 * band)
+        n_near, slopes = _slopes(errors, q, 5 * band)
         density = max(n_near / len(y), 0.01) / (10 * band)
-        coefs = coefs + solve(gram, gradient) / density
+        coefs = coefs + solve(gram, slopes @ x) / density
         errors, sides = _sides(y - x @ coefs, starts, q, band)
     for _ in range(_ATTEMPTS):
-        rows, firsts = _merged(errors, x, starts, sides)
+        rows, firsts = _merged(errors, x.T, starts, sides)
         levels = np.repeat(q[starts[:-1]], np.diff(firsts))
         change, left, converged = quantile_fit(
             rows[:, 0], rows[:, 2:], rows[:, 1:2], firsts, levels
