@@ -56,9 +56,8 @@ class CLassoClassifier(CountedClassifier):
             return with_coefs(problem, found, penalty) if needs_coefs(loss) else found
 
         if not (self.alternates or needs_coefs(loss)):
-            partition = without_unclassifiable(classify, loss.panel.unclassifiable)(
-                loss.start, None
-            )
+            once = without_unclassifiable(classify, loss.panel.unclassifiable)
+            partition = once(loss.start, None)
             return partition, loss.fit_groups(compact(partition.labels))
         return alternate(loss, classify)
 

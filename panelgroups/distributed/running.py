@@ -98,7 +98,7 @@ def _wait_for(client: Any, futures: list[Any]) -> None:
 
 
 def _stalled(client: Any) -> list[str]:
-    """The paused workers; or the cluster, if it is local and none can start.
+    """The paused workers, if all are idle; or the cluster, if it is local and none can start.
 
     Other clusters may have to queue for their workers, so an empty one is no sign of trouble.
     """
@@ -107,4 +107,8 @@ def _stalled(client: Any) -> list[str]:
     workers = client.sync(client.scheduler.identity)["workers"]
     if not workers and isinstance(client.cluster, LocalCluster):
         return ["the cluster"]
+    if any(
+        worker["metrics"].get("task_counts", {}).get("executing") for worker in workers.values()
+    ):
+        return []  # a long task may pause its own worker, and free the memory when it ends
     return [name for name, worker in workers.items() if worker["status"] == "paused"]
