@@ -78,9 +78,9 @@ def run() -> Iterator[Figure]:
         with cluster(LIMIT) as client:
             for name in MODELS:
                 elapsed, found = timed(partial(fit, name, dd.read_parquet(folder)), 1, False)
-                peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+                peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
                 yield shown(f"{name}, default fit: seconds", elapsed)
-                yield at_most(f"{name}: peak of the client so far, GB", peak, 1.5)
+                yield at_most(f"{name}: peak of the client so far, GiB", peak, 1.5)
                 yield at_least(
                     f"{name}: share correct", simulate.accuracy(found.groups, groups), 0.999
                 )

@@ -1,6 +1,7 @@
 """The finite mixture, which gives each unit a probability of being in each group."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -192,6 +193,13 @@ def _shaped_continuum(coordinates: Reparametrisation, found: list[Candidate]) ->
     return [replace(normal, maximum=fit, icl=fit.bic)]
 
 
+class _Maximum(NamedTuple):
+    """A posterior without its large arrays."""
+
+    params: Parameters
+    log_likelihood: float
+
+
 class _WarmStartPath:
     """Rough maxima for one group, two and so on, each of which starts from the one before.
 
@@ -215,13 +223,14 @@ class _WarmStartPath:
         self.plain = [self._best([one_group(problem)])]
         self.with_spread_path = list[Parameters]()
 
+    def _climb(self, start: Parameters) -> _Maximum:
+        problem = self.problem
+        found = problem.run_em(problem.e_step(start), _rough_tolerance(problem), self.max_rounds)[0]
+        return _Maximum(found.params, found.log_likelihood)
+
     def _best(self, starts: list[Parameters]) -> Parameters:
         """Of the most promising starts. ``tallies`` has how many were run, and how many tied."""
-        problem = self.problem
-        maxima = [
-            problem.run_em(problem.e_step(params), _rough_tolerance(problem), self.max_rounds)[0]
-            for params in starts[:_CLIMBED]
-        ]
+        maxima = [self._climb(params) for params in starts[:_CLIMBED]]
         best = max(maxima, key=lambda maximum: round(maximum.log_likelihood, 6))
         n_best = sum(item.log_likelihood > best.log_likelihood - self.resolution for item in maxima)
         key = len(best.params.centers), bool(best.params.root.size)
