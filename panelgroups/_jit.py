@@ -15,9 +15,12 @@ from collections.abc import Callable, Iterator
 from functools import cache, cached_property, partial, update_wrapper
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from numba.core.dispatcher import Dispatcher
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -41,7 +44,7 @@ class Kernel:
         update_wrapper(self, function)
 
     @cached_property
-    def dispatcher(self) -> Any:
+    def dispatcher(self) -> "Dispatcher":
         numba = _numba()
         helpers = {name: helper.dispatcher for name, helper in _helpers(self.py_func).items()}
         function = _rebound(self.py_func, helpers)

@@ -4,7 +4,10 @@ import asyncio
 import concurrent.futures
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _CHECK_EVERY = 2.0  # seconds
 _PATIENCE = 30.0  # seconds without a finished task, throughout which one worker is paused
@@ -15,7 +18,7 @@ _ADVICE = (
 )
 
 
-def current_client() -> Any:
+def current_client() -> "Client | None":
     """The ``distributed.Client`` that would run a task now; None for a local scheduler."""
     from dask.base import get_scheduler
 
