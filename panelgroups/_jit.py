@@ -60,8 +60,9 @@ class Kernel:
             return compile_with()(function)
 
     def _is_cached(self) -> bool:
-        folder = self.dispatcher.stats.cache_path
-        index = f"*.{self.dispatcher.__qualname__}-*.nbi"
+        dispatcher: Any = self.dispatcher
+        folder = dispatcher.stats.cache_path
+        index = f"*.{dispatcher.__qualname__}-*.nbi"
         return folder is not None and any(Path(folder).glob(index))
 
     @cached_property
