@@ -202,8 +202,8 @@ def timings() -> Iterator[Figure]:
     }
     for name, (draw, term, model) in cases.items():
         small, large = (
-            seconds(lambda d=data, m=model: m(d).fit(), n, n > 1)
-            for data, n in ((draw(1000), 3), (draw(10_000), 1))
+            seconds(lambda d=data, m=model: m(d).fit(), 3, False)
+            for data in (draw(1000), draw(10_000))
         )
         yield at_most(
             f"{name}: PanelOLS fits at (1000, 50)", small / yardstick(draw(1000), [term]), 30

@@ -130,15 +130,18 @@ class Projections:
     def responses(self, labels: Array) -> tuple[Array, Array]:
         """(groups, horizons), and each row's influence on them: (rows, groups, horizons)."""
         found = np.full((labels.max() + 1, len(self.losses)), np.nan)
-        scores = np.zeros((self.panel.n_rows, *found.shape))
+        scores = np.zeros((*found.shape, self.panel.n_rows))  # rows last, to be filled in runs
         for at, loss in enumerate(self.losses):
             rows = ~np.isnan(self.outcomes[:, at])
             fit, groups, places = self._at(loss, rows, labels)
             found[groups, at] = fit.params(self.panel.x.shape[1])[places]
-            scores[np.flatnonzero(rows)[:, None], groups, at] = RowScores(loss, fit).by_row()[
-                :, places
-            ]
-        return found, scores
+            positions = np.flatnonzero(rows)
+            for piece in RowScores(loss, fit).pieces():
+                _, ours, theirs = np.intersect1d(places, piece.columns, return_indices=True)
+                for group, column in zip(groups[ours], theirs):
+                    influence = piece.directions[:, column] * piece.residuals
+                    scores[group, at, positions[piece.rows]] = influence
+        return found, np.ascontiguousarray(np.moveaxis(scores, 2, 0))
 
     def bias(self, labels: Array, responses: Array) -> Array:
         """The mean of the halves' estimates less the whole's (Mei, Sheng and Shi, 2023); else

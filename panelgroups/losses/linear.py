@@ -430,9 +430,13 @@ class LinearLoss(Loss):
         basis = self.coordinates.basis / self.outcome_scale
         return Curvature(basis.T @ self.hessians @ basis / self.panel.mean_length)
 
+    @cached_property
+    def _at_origin(self) -> Array:
+        return self.hessians @ self.coordinates.origin
+
     def problem(self, common: Array, effects: Array) -> Quadratic:
         """The units' sums of squares over ``T var(y)``, in the classifiers' coordinates."""
-        gradient = self.right_sides(common, effects) - self.hessians @ self.coordinates.origin
+        gradient = self.right_sides(common, effects) - self._at_origin
         norm = self.outcome_scale**2 * self.panel.mean_length
         return Quadratic(self._curvature, gradient @ self.coordinates.basis / norm)
 

@@ -7,6 +7,7 @@ from panelgroups._linalg import cholesky, cholesky_solve
 from panelgroups._typing import Array
 
 _MAX_UNROLLED = 3  # regressors
+_MANY_COEFS = 9  # from here on a curvature costs most of a step, and so serves for two
 _BATCH = 32  # units whose rows go to BLAS at once; they stay in the nearest cache
 
 
@@ -58,13 +59,14 @@ def _profile(
     center: Array,
     distances: Array,
     model: Array,
+    with_curvature: bool,
 ) -> float:
     """The objective with the units minimised out, and a quadratic model of it.
 
     ``model`` receives a majorising curvature, the part of it that the exact curvature lacks,
     and in ``model[2, 0]`` the downhill direction; all are halved. The length of ``width`` tells the
     compiler a small size, so that it unrolls the loops; it is empty for a large one, whose sums of
-    outer products go to BLAS.
+    outer products go to BLAS, and are left out unless ``with_curvature``.
     """
     size = len(width) if len(width) else len(center)
     gradient = np.empty(size)
@@ -122,6 +124,8 @@ def _profile(
             for j in range(size):
                 for k in range(size):
                     downhill[k] += rotations[unit, j, k] * pull[j]
+            if not with_curvature:
+                continue
             softened[held] = 0.0
             for j in range(size):
                 root = np.sqrt(bend[j])
@@ -188,7 +192,9 @@ def move_center(
     move = np.empty(size)
     trial = np.empty(size)
     trial_distances = np.empty(len(weights))
-    value = _profile(width, rotations, values, linear, weights, center, distances, model)
+    # Whether the curvature is that at the centre. A literal would compile ``_profile`` twice.
+    is_fresh = size > 0
+    value = _profile(width, rotations, values, linear, weights, center, distances, model, is_fresh)
     damping = 0.02  # at 1 the model majorises the objective, so its step must descend
     for _ in range(max_iter):
         largest = 0.0
@@ -210,16 +216,26 @@ def move_center(
             reach += trial[k] ** 2
         if moved <= max(tol * reach, floor):
             return
+        renews = size < _MANY_COEFS or not is_fresh
         trial_value = _profile(
-            width, rotations, values, linear, weights, trial, trial_distances, trial_model
+            width, rotations, values, linear, weights, trial, trial_distances, trial_model, renews
         )
         if trial_value < value:
+            is_fresh = renews
+            if not renews:
+                for k in range(size):
+                    for m in range(k + 1):
+                        trial_model[0, k, m] = model[0, k, m]
+                        trial_model[1, k, m] = model[1, k, m]
             value, model, trial_model = trial_value, trial_model, model
             for k in range(size):
                 center[k] = trial[k]
             for unit in range(len(weights)):
                 distances[unit] = trial_distances[unit]
             damping = max(damping / 4, 1e-9)
+        elif not is_fresh:
+            is_fresh = size > 0
+            _profile(width, rotations, values, linear, weights, center, distances, model, is_fresh)
         elif damping >= 1:
             return
         else:
