@@ -70,7 +70,17 @@ def _run(values: Array, steps: Array, backwards: bool) -> None:
 
 class Whitening:
     def __init__(self, partials: Array, time: Array, starts: Array) -> None:
-        self._steps = _steps(np.asarray(partials, float), time, starts)
+        partials = np.asarray(partials, float)
+        firsts = starts[:-1]
+        lengths = np.diff(starts)
+        if lengths.all() and (time[starts[1:] - 1] - time[firsts] == lengths - 1).all():
+            # Without gaps, all entities have the same first two steps and the same later ones.
+            kinds = np.full(len(time), 2)
+            kinds[firsts[lengths > 1] + 1] = 1
+            kinds[firsts] = 0
+            self._steps = _steps(partials, np.arange(3), np.array([0, 3])).take(kinds, axis=0)
+        else:
+            self._steps = _steps(partials, time, starts)
 
     @property
     def gains(self) -> Array:
@@ -113,12 +123,14 @@ def last_regressions(grams: Array) -> tuple[Array, Array]:
     squares = np.zeros(len(grams))
     volumes = np.zeros(len(grams))
     width = grams.shape[1]
-    for entity, gram in enumerate(grams):
+    for entity in range(len(grams)):
         for k in range(width - 1):
-            if gram[k, k] > 0:
-                volumes[entity] += np.log(gram[k, k])
+            if grams[entity, k, k] > 0:
+                volumes[entity] += np.log(grams[entity, k, k])
                 for j in range(k + 1, width):
                     for m in range(k + 1, j + 1):
-                        gram[j, m] -= gram[j, k] * gram[m, k] / gram[k, k]
-        squares[entity] = gram[-1, -1]
+                        grams[entity, j, m] -= (
+                            grams[entity, j, k] * grams[entity, m, k] / grams[entity, k, k]
+                        )
+        squares[entity] = grams[entity, width - 1, width - 1]
     return squares, volumes
