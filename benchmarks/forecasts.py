@@ -8,7 +8,7 @@ import pandas as pd
 
 import panelgroups.formula.api as smf
 from benchmarks import real_panels
-from benchmarks.common import KEYS, Figure, at_most, covering, replicate, seconds, shown
+from benchmarks.common import KEYS, Figure, at_most, covering, replicate, shown, time_ratio
 
 STEPS = 5
 # The slopes of n entities, and the errors' autocorrelation.
@@ -68,7 +68,7 @@ def timings() -> Iterator[Figure]:
             again.refit(n_groups=1, spread=False)
             again.model.mean_group()
 
-    cost = seconds(fit.cross_validate, 3) / seconds(fits, 3)
+    cost = time_ratio(fit.cross_validate, fits, 5)
     yield at_most("Cross-validation at (1000, 50): over its fits", cost, 1.5)
     data = simulated("Groups", 0, 100_000)
     past, future = data[data.time < 30], data[data.time == 30]
@@ -77,7 +77,7 @@ def timings() -> Iterator[Figure]:
         def fitted(build=build):
             return build("y ~ x", past, **KEYS).fit()
 
-        cost = seconds(partial(fitted().forecast, future), 1) / seconds(fitted, 1)
+        cost = time_ratio(partial(fitted().forecast, future), fitted, 3)
         yield at_most(f"{build.__self__.__name__}, 100,000 entities: forecast over fit", cost, 1)
 
 

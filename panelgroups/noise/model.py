@@ -34,6 +34,7 @@ from panelgroups.noise.variances import (
 # would be lost in rounding.
 _BOUNDS = np.array([3.8, 1.83])
 _MAX_PASSES = 6  # each removes a factor of about N^2 from what one outlier adds to the variances
+_NEARLY_QUADRATIC = 15  # periods, from which a parabola at zero can rule out persistence
 _MAX_ROWS = 40_000  # they fix an autocorrelation to 0.005, and more would only cost time
 
 
@@ -122,7 +123,10 @@ class OwnRegressions:
         self._columns = np.hstack([within.basis, errors])
         self.residual_df = panel.lengths - within.ranks
         first = panel.starts[:-1]
-        variation = np.add.reduceat(Within(self.panel).remove(panel.y)[:, 0] ** 2, first)
+        net = errors
+        if panel.x.shape[1] or panel.offset is not None:
+            net = Within(self.panel).remove(panel.y)
+        variation = np.add.reduceat(net[:, 0] ** 2, first)
         level = np.add.reduceat(within.weigh([panel.y])[:, 0] ** 2, first)
         is_exact = np.add.reduceat(errors[:, 0] ** 2, first) <= EXACT_FIT * variation
         self._has_errors = (variation > CONSTANT * level) & ~is_exact
@@ -165,12 +169,28 @@ class OwnRegressions:
         point = np.zeros(0)
         least = deviance(np.zeros(1))
         charge = np.log(max(own.residual_df.sum(), 8))
+        is_long = own.panel.mean_length >= _NEARLY_QUADRATIC
+        if not min_lags and is_long and _predicted_gain(deviance, least) < charge / 2:
+            return None
         for lags in (1, 2):
             point, value = minimise(deviance, np.append(point, 0.0), _BOUNDS[:lags])
             if lags <= min_lags or value + charge * lags < least:
                 chosen = np.tanh(np.append(point, 0.0)[:2])
                 least = value + charge * lags
         return chosen
+
+
+def _predicted_gain(deviance: Callable[[Array], float], at_zero: float) -> float:
+    """Of both lags, from a parabola in each: ``slope^2 / (2 curvature)``."""
+    gain = 0.0
+    for step in 0.01 * np.eye(2):
+        up = deviance(step)
+        down = deviance(-step)
+        curvature = up + down - 2 * at_zero
+        if curvature <= 0:
+            return np.inf
+        gain += (up - down) ** 2 / (8 * curvature)
+    return gain
 
 
 def enough_units(panel: Panel, squares: Callable[[], Array]) -> Array | None:

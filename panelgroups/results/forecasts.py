@@ -156,11 +156,11 @@ class Forecaster:
             window = _Window(keys.time_labels[origin], horizon, alpha)
             own = window.trained(self)
             fits = dict(zip(_OWN_ROWS, (*own._baselines(), own)))
-            scored = {
-                name: window.scored(fit, source) for name, fit in fits.items() if fit is not None
-            }
+            held_out = window.held_out(own, source)  # the baselines read the same rows alike
+            scored = {name: held_out.scored(fit) for name, fit in fits.items() if fit is not None}
             for name, other in rivals.items():
-                scored[name] = window.scored(window.trained(other), other._forecast_source())
+                trained = window.trained(other)
+                scored[name] = window.held_out(trained, other._forecast_source()).scored(trained)
             return scored
 
         with progress_bar(progress, "Origins", len(origins)) as bar:
@@ -185,6 +185,16 @@ def _named(others: Any, source: Source) -> dict[str, Forecaster]:
     return dict(others)
 
 
+class _HeldOut(NamedTuple):
+    future: Future
+    actual: pd.Series  # the outcome at the horizon, as the trained fit would measure it
+    alpha: float
+
+    def scored(self, results: Forecaster) -> pd.DataFrame:
+        table = results._forecasts(self.future, self.alpha, "autoregressive")
+        return table.join(self.actual, how="inner").dropna()
+
+
 class _Window(NamedTuple):
     origin: Any  # the label of the last period that is fitted
     horizon: int
@@ -203,14 +213,12 @@ class _Window(NamedTuple):
         source = results._forecast_source()
         return results._fitted_on(source.frame[self.ahead(source) <= 0])
 
-    def scored(self, results: Forecaster, whole: Source) -> pd.DataFrame:
-        """Forecasts at the horizon, beside the outcome as the trained fit would measure it."""
+    def held_out(self, trained: Forecaster, whole: Source) -> _HeldOut:
         ahead = self.ahead(whole)
-        held_out = whole.frame[(ahead > 0) & (ahead <= self.horizon)]
-        future = Future(results._forecast_source(), held_out, None, strict=False)
-        table = results._forecasts(future, self.alpha, "autoregressive")
+        rows = whole.frame[(ahead > 0) & (ahead <= self.horizon)]
+        future = Future(trained._forecast_source(), rows, None, strict=False)
         actual = future.outcomes_in(whole.frame, ahead == self.horizon)
-        return table.join(actual.rename("actual"), how="inner").dropna()
+        return _HeldOut(future, actual.rename("actual"), self.alpha)
 
 
 class CrossValidation(Report):
