@@ -580,7 +580,12 @@ class GroupedResults(Combinable, Forecaster):
         return self.refit(frame)
 
     def _pooled(self) -> "GroupedResults":
-        return self.refit(groups=None, n_groups=1)
+        return self._same_model(groups=None, n_groups=1)
+
+    def _same_model(self, **changes: Any) -> "GroupedResults":
+        """As ``refit`` with options of ``fit``, without reading the data again."""
+        request = Request.of(self._fit).changed(None, changes, {})
+        return self.model.fit(**request.fit_arguments)
 
     def _baselines(self) -> tuple[Forecaster, Forecaster | None]:
         try:

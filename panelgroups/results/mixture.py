@@ -327,7 +327,7 @@ class MixtureResults(GroupedResults):
         return replace(super()._beliefs(), membership=membership, spread=spread)
 
     def _pooled(self) -> GroupedResults:
-        return self.refit(groups=None, n_groups=1, spread=False)
+        return self._same_model(groups=None, n_groups=1, spread=False)
 
     def _new_losses(self, new: Sample) -> Array:
         classifier = self._fit.plan.classifier
