@@ -29,7 +29,9 @@ def holds_past_outcome(panel: Panel) -> Array:
     Such a column is a lag of the outcome, a lag of its change or, where the outcome is itself a
     change, the level from which it starts (``growth ~ initial``).
     """
-    values = np.hstack([panel.x, panel.common, panel.own])
+    values = panel.x  # a copy would be the peak of a large fit's memory
+    if panel.common.size or panel.own.size:
+        values = np.hstack([panel.x, panel.common, panel.own])
     if not values.size:
         return np.zeros(values.shape[1], bool)
     columns = Series(panel, values)
