@@ -138,19 +138,32 @@ def _sum_by(values: Array, codes: Array, count: int) -> Array:
     return sums
 
 
-@kernel
 def block_grams(values: Array, starts: Array) -> Array:
     """Cross-products of the columns within each run of rows."""
+    if values.shape[1] > _WIDE:
+        return _grams_along_rows(values, starts)
+    return _grams_down_columns(values, starts)
+
+
+@kernel
+def _grams_along_rows(values: Array, starts: Array) -> Array:
     width = values.shape[1]
     grams = np.zeros((len(starts) - 1, width, width))
     for block in range(len(starts) - 1):
-        if width > _WIDE:
-            for row in range(starts[block], starts[block + 1]):
-                for j in range(width):
-                    entry = values[row, j]
-                    for k in range(width * (entry != 0)):
+        for row in range(starts[block], starts[block + 1]):
+            for j in range(width):
+                entry = values[row, j]
+                if entry != 0:
+                    for k in range(width):
                         grams[block, j, k] += entry * values[row, k]
-            continue
+    return grams
+
+
+@kernel
+def _grams_down_columns(values: Array, starts: Array) -> Array:
+    width = values.shape[1]
+    grams = np.empty((len(starts) - 1, width, width))
+    for block in range(len(starts) - 1):
         for j in range(width):
             for k in range(j + 1):
                 total = 0.0

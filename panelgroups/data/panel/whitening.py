@@ -114,23 +114,18 @@ class Whitening:
         ).tocsr()
 
 
-@kernel
 def last_regressions(grams: Array) -> tuple[Array, Array]:
     """From each Gram matrix: what the others leave of its last column, and their log determinant.
 
-    Columns of zeros are skipped, and ``grams`` is overwritten.
+    Columns of zeros are skipped.
     """
-    squares = np.zeros(len(grams))
+    left = np.moveaxis(grams, 0, 2).copy()  # entities last, so that each step serves them all
     volumes = np.zeros(len(grams))
-    width = grams.shape[1]
-    for entity in range(len(grams)):
-        for k in range(width - 1):
-            if grams[entity, k, k] > 0:
-                volumes[entity] += np.log(grams[entity, k, k])
-                for j in range(k + 1, width):
-                    for m in range(k + 1, j + 1):
-                        grams[entity, j, m] -= (
-                            grams[entity, j, k] * grams[entity, m, k] / grams[entity, k, k]
-                        )
-        squares[entity] = grams[entity, width - 1, width - 1]
-    return squares, volumes
+    for k in range(len(left) - 1):
+        is_used = left[k, k] > 0
+        pivots = np.where(is_used, left[k, k], 1.0)
+        volumes += np.log(pivots)
+        ratios = np.where(is_used, left[:, k] / pivots, 0.0)
+        for j in range(k + 1, len(left)):
+            left[j, k + 1 : j + 1] -= left[j, k] * ratios[k + 1 : j + 1]
+    return left[-1, -1].copy(), volumes
