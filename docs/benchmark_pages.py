@@ -102,9 +102,11 @@ def write_all(source: Path, target: Path) -> None:
     tables = {path.stem: pd.read_csv(path, dtype=str, keep_default_na=False) for path in paths}
     headlines = [[row[0], *find(tables, *row[1:])[["Measured", "Target"]]] for row in HEADLINES]
     every = pd.concat(tables, names=["Benchmark"]).reset_index(0)
+    misses = every[every["Met"] == "NO"]
+    where = misses["Benchmark"].str.replace("_", " ") + ": " + misses["Case"]
     pages = tables | {
         "headlines": pd.DataFrame(headlines, columns=["Figure", "Measured", "Target"]),
-        "misses": every[every["Met"] == "NO"].drop(columns="Met"),
+        "misses": misses.assign(Case=where).drop(columns=["Benchmark", "Met"]),
     }
     columns = {"Case": "Panel and formula", "Figure": "Rivals found", "Measured": "Verdict"}
     pages["findings"] = tables["findings"][list(columns)].rename(columns=columns)
