@@ -200,7 +200,7 @@ class _Regressions:
 
     def persistence(self, min_lags: int) -> Array | None:
         panel = self._loss.panel
-        units = enough_units(panel, lambda: self._plain)
+        units = enough_units(panel.lengths, lambda: self._plain)
         mask = np.bincount(
             np.arange(panel.n_units) if units is None else units, None, panel.n_units
         )

@@ -53,7 +53,9 @@ class Beliefs:
 
     def index(self, panel: Panel) -> Array:
         """(groups, rows): the predictor without the entities' own terms."""
-        index = self.slopes @ panel.x.T + panel.common @ self.common
+        index = np.einsum("gj,rj->gr", self.slopes, panel.x)
+        if len(self.common):
+            index += panel.common @ self.common
         if panel.offset is not None:
             index += panel.offset
         if self.time_paths.values.size:
@@ -62,6 +64,8 @@ class Beliefs:
 
     def own_columns(self, panel: Panel) -> Array:
         """(rows, terms): the intercept, the entities' own regressors, and the factors."""
+        if not self.factors.values.size:
+            return own_columns(panel)
         return np.hstack([own_columns(panel), self.factors.at(panel.time)])
 
     def exposures(self, group: int, own: Array) -> Array:
@@ -91,6 +95,13 @@ class Beliefs:
         moves[:, ahead > 0] += scenario(rule, periods[ahead > 0])
         loadings = np.array([later.loadings(ahead, each) for each in by_row])
         return moves, 0 * loadings if isinstance(rule, pd.Series) else loadings
+
+
+def covariance_root(cov: Array) -> Array:
+    """``R`` with ``R R' = cov``, whatever the units of the columns."""
+    scales = np.sqrt(np.where(cov.diagonal() > 0, cov.diagonal(), 1.0))
+    sizes, axes = np.linalg.eigh(cov / np.outer(scales, scales))
+    return scales[:, None] * axes * np.sqrt(np.maximum(sizes, 0))
 
 
 def population(coefs: Array, weights: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.data.formula.terms import functions_in, variables_in
 from panelgroups.data.frame.columns import Columns, as_frame
-from panelgroups.data.frame.keys import name_levels, read_keys
+from panelgroups.data.frame.keys import Keys, name_levels, read_keys
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
 from panelgroups.exceptions import PanelDataError, Unsupported
@@ -26,7 +26,8 @@ _SOLVED = 1e-11  # relative error
 def used_columns(source: Source, frame: pd.DataFrame) -> pd.DataFrame:
     """Those that the model reads, index levels included, as plain columns."""
     columns = Columns(frame)
-    return pd.DataFrame({name: columns[name] for name in source.used if name in columns})
+    used = {name: columns[name] for name in source.used if name in columns}
+    return pd.DataFrame(used, copy=False)
 
 
 def _later_labels(labels: pd.Series, count: int) -> pd.Series:
@@ -48,6 +49,21 @@ def _later_labels(labels: pd.Series, count: int) -> pd.Series:
     if later is None:
         return labels
     return pd.concat([labels, pd.Series(later, last + steps)])
+
+
+def _last_marked(keys: Keys, is_marked: Array) -> Array:
+    """The last of each entity's marked rows."""
+    rows = keys.order[is_marked[keys.order]]
+    entity = keys.entity.codes[rows]
+    return rows[np.append(entity[1:] != entity[:-1], True)]
+
+
+def _up_to(keys: Keys, ends: pd.Series) -> Array:
+    """Marks the rows that have keys, and are no later than their entity's step in ``ends``."""
+    has_keys = np.zeros(len(keys.time), bool)
+    has_keys[keys.order] = True
+    end = ends.reindex(keys.entity.labels).to_numpy()[keys.entity.codes]
+    return has_keys & (keys.time <= end)
 
 
 class Future:
@@ -73,9 +89,7 @@ class Future:
         past = used_columns(source, source.frame)
         self._read_roles(past)
         keys = read_keys(Columns(past), spec, self.encoder.axis)
-        has_outcome = keys.order[past[self.unknown].notna().to_numpy()[keys.order]]
-        is_last = np.append(np.diff(keys.entity.codes[has_outcome]) != 0, True)
-        last_rows = has_outcome[is_last]
+        last_rows = _last_marked(keys, past[self.unknown].notna().to_numpy())
         ends = pd.Series(keys.time[last_rows], keys.entity.labels[keys.entity.codes[last_rows]])
         if data is None:
             new = self._next_rows(past.iloc[last_rows], ends, keys.time_labels, int(steps or 0))
@@ -91,11 +105,11 @@ class Future:
             raise PanelDataError(
                 "No row lies after its entity's last fitted period. Use predict() for those."
             )
-        past_end = ends.reindex(keys.entity.labels).to_numpy()[keys.entity.codes]
-        history = keys.order[(keys.time <= past_end)[keys.order]]
-        self.frame = pd.concat([past.iloc[history], new[is_kept]], ignore_index=True)
-        self.is_future = np.append(np.zeros(len(history), bool), ahead[is_kept] > 0)
-        self.keys = read_keys(Columns(self.frame), spec, self.encoder.axis)
+        is_history = _up_to(keys, ends)
+        self.keys = keys.followed_by(is_history, new_keys, is_kept)
+        del keys  # as large as the frame that is made next
+        self.frame = pd.concat([past[is_history], new[is_kept]], ignore_index=True)
+        self.is_future = np.append(np.zeros(is_history.sum(), bool), ahead[is_kept] > 0)
         self._hide_outcomes()
 
     def _read_roles(self, past: pd.DataFrame) -> None:

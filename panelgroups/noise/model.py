@@ -145,7 +145,11 @@ class OwnRegressions:
         return np.where(self.residual_df > 0, np.maximum(squares, 0.0), 0.0), volumes + more
 
     def squares(self, partials: Array | None) -> Array:
-        return self._fits(partials)[0]
+        return self._plain_squares if partials is None else self._fits(partials)[0]
+
+    @cached_property
+    def _plain_squares(self) -> Array:
+        return self._fits(None)[0]
 
     def deviance(self, partials: Array) -> float:
         """Minus twice the restricted log-likelihood, with a free variance for each entity."""
@@ -155,8 +159,10 @@ class OwnRegressions:
 
     @cached_property
     def _enough(self) -> "OwnRegressions":
-        units = enough_units(self.panel, lambda: self.squares(None))
-        return self if units is None else OwnRegressions(self.panel.resample(units))
+        panel = self.panel
+        lengths = np.diff(panel.unit_starts)
+        units = enough_units(lengths, lambda: np.bincount(panel.unit, self.squares(None)))
+        return self if units is None else OwnRegressions(panel.resample(units))
 
     def persistence(self, min_lags: int) -> Array | None:
         """The best partial autocorrelations. Beyond ``min_lags``, BIC must pay for each lag."""
@@ -193,12 +199,15 @@ def _predicted_gain(deviance: Callable[[Array], float], at_zero: float) -> float
     return gain
 
 
-def enough_units(panel: Panel, squares: Callable[[], Array]) -> Array | None:
-    """Units evenly spread over the order of their sums of squares; None for all of them."""
-    count = int(np.ceil(_MAX_ROWS / panel.mean_length))
-    if count >= panel.n_units:
+def enough_units(lengths: Array, squares: Callable[[], Array]) -> Array | None:
+    """Units evenly spread over the order of their sums of squares; None for all of them.
+
+    ``lengths`` and ``squares`` have a value for each unit.
+    """
+    count = int(np.ceil(_MAX_ROWS / lengths.mean()))
+    if count >= len(lengths):
         return None
-    order = np.argsort(np.bincount(panel.unit, squares()), kind="stable")
+    order = np.argsort(squares(), kind="stable")
     return order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
 
 

@@ -588,10 +588,11 @@ class GroupedResults(Combinable, Forecaster):
         return self.model.fit(**request.fit_arguments)
 
     def _baselines(self) -> tuple[Forecaster, Forecaster | None]:
+        pooled = self._pooled()
         try:
-            return self._pooled(), self.model.mean_group()
+            return pooled, self.model.mean_group()
         except Unsupported:
-            return self._pooled(), None
+            return pooled, None
 
     def classify(self, data: Any) -> pd.Series:
         """Place new entities in the group whose coefficients fit them best.

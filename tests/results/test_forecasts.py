@@ -88,6 +88,46 @@ def test_without_persistence_it_is_the_prediction_at_the_posterior_slopes():
     assert_allclose(moved["mean"].xs(23, level="time"), mixture.shrunken_params["x"], atol=0.02)
 
 
+def test_rows_without_an_outcome_count_as_absent():
+    past, future = split(panel(rho=0.6))
+    is_hole = (past.entity % 3 == 0) & past.time.isin([4, 19])
+    holed = smf.classo("y ~ x", past.assign(y=past.y.mask(is_hole)), **KEYS).fit(2)
+    absent = smf.classo("y ~ x", past[~is_hole], **KEYS).fit(2)
+    pd.testing.assert_frame_equal(holed.forecast(future), absent.forecast(future))
+
+
+def test_batches_of_entities_change_nothing(monkeypatch):
+    data = panel(rho=0.6)
+    past, future = split(data)
+    fit = smf.mixture("y ~ x", past[past.entity % 4 > 0], **KEYS).fit(2, spread=True)
+    rows = data[(data.time > 20) | ((data.entity % 8 == 0) & (data.time > 12))]
+    expected = fit.forecast(rows)
+    monkeypatch.setattr("panelgroups._linalg._RUNS_PER_PIECE", 7)
+    pd.testing.assert_frame_equal(fit.forecast(rows), expected)
+
+
+def test_a_far_slope_from_a_few_rows_is_shrunk_as_by_bayes_rule():
+    rng = np.random.default_rng(0)
+    x, errors = rng.normal(size=(2, 2000, 5))
+    y = rng.normal(1, 0.5, (2000, 1)) * x + errors * np.sqrt(5 / rng.chisquare(5, (2000, 1)))
+    data = panel((2000, 5)).assign(y=y.ravel(), x=x.ravel())
+    past, future = split(data, 1)
+    fit = smf.mixture("y ~ x", past, **KEYS, noise="heteroskedastic").fit(1, spread=True)
+    moved = fit.forecast(future.assign(x=future.x + 1)) - fit.forecast(future)
+    x, y = (values[:, :4] - values[:, :4].mean(axis=1, keepdims=True) for values in (x, y))
+    grid = np.linspace(-3, 5, 401)
+    squares = np.sum((y[:, None] - grid[:, None] * x[:, None]) ** 2, axis=2)
+    prior = stats.norm.pdf(grid, fit.params.iloc[0], np.sqrt(fit.spread.iloc[0, 0]))
+    density = prior * (5 + squares) ** -4  # the variance is integrated out
+    exact = density @ grid / density.sum(axis=1)
+    is_far = np.abs(fit.shrunken_params["x"].to_numpy() - 1) > 0.6
+    ours, plain = (
+        np.abs(slopes.to_numpy() - exact)[is_far].mean()
+        for slopes in (moved["mean"], fit.shrunken_params["x"])
+    )
+    assert ours < plain / 2
+
+
 def test_lags_are_iterated_through_the_outcomes_transformation():
     data = panel((40, 200), lag=0.6, gap=0).assign(level=lambda frame: np.exp(frame.y))
     fit = smf.classo("y ~ L(y)", data, **KEYS).fit(1)

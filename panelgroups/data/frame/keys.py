@@ -56,6 +56,21 @@ class Keys:
         order = _sort(codes, time, np.isin(rows, self.order))
         return Keys(Coded(codes, self.entity.labels), time, order, self.axis, self.time_labels)
 
+    def followed_by(self, rows: Array, other: "Keys", other_rows: Array) -> "Keys":
+        """The keys of a frame of some of its rows and then some of another's, on the same axis.
+
+        The masks may only mark rows that have an entity and a time, and no two with the same.
+        """
+        labels = [keys.entity.labels.to_frame(index=False) for keys in (self, other)]
+        both = encode_jointly(dict(pd.concat(labels, ignore_index=True).items()))
+        ours, theirs = np.split(both.codes, [len(self.entity.labels)])
+        codes = np.append(ours[self.entity.codes[rows]], theirs[other.entity.codes[other_rows]])
+        time = np.append(self.time[rows], other.time[other_rows])
+        periods = pd.concat([self.time_labels, other.time_labels])
+        periods = periods[~periods.index.duplicated()].sort_index()
+        order = _sort(codes, time, np.ones(len(codes), bool))
+        return Keys(Coded(codes, both.labels), time, order, self.axis, periods)
+
     def _find_earlier(self, steps: int) -> Array:
         wanted = self._sorted_keys - 1j * steps
         at = np.clip(np.arange(len(wanted)) - steps, 0, len(wanted) - 1)
@@ -169,9 +184,9 @@ def _sort(entity: Array, time: Array, present: Array) -> Array:
     span = int(time.max()) - int(time.min()) + 1
     if span * (int(entity.max()) + 1) < 2**62:
         joint = entity.astype(np.int64) * span + (time - time.min())
-        if np.count_nonzero(~ascending) < _FEW_RUNS:
-            return rows[np.argsort(joint, kind="stable")]
-        return rows[np.argsort(joint)]
+        has_few_runs = np.count_nonzero(~ascending) < _FEW_RUNS
+        order = np.argsort(joint, kind="stable" if has_few_runs else None)
+        return order if len(rows) == len(present) else rows[order]
     return rows[np.lexsort((time, entity))]
 
 

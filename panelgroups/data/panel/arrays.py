@@ -210,6 +210,17 @@ class Panel:
         entities = np.flatnonzero(lengths)
         return self._take(np.flatnonzero(mask), entities, lengths[entities], unit, units)
 
+    def take(self, rows: Array, entities: Array | None = None) -> "Panel":
+        """These rows, in order, of these entities; by default of all, even those without any.
+
+        Each entity becomes a unit.
+        """
+        if entities is None:
+            entities = np.arange(self.n_entities)
+        firsts = np.searchsorted(rows, self.starts[entities])
+        lengths = np.diff(firsts, append=len(rows))
+        return self._take(rows, entities, lengths, np.arange(len(entities)), self.unit[entities])
+
     def resample(self, units: Array) -> "Panel":
         """A panel of the listed units; one listed twice becomes two."""
         first = np.searchsorted(self.unit, np.arange(self.n_units + 1))
