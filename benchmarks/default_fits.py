@@ -40,6 +40,14 @@ def work(name: str, n_entities: int) -> Callable[[], Any]:
     return lambda: build("y ~ x1 + x2", data, **KEYS, **options).fit(**fitting)
 
 
+def in_turns(fit: Callable[[], Any], data: pd.DataFrame) -> tuple[float, float]:
+    """The fastest of seven fits, and of the PanelOLS fits between them, as the machine drifts."""
+    fit()
+    rounds = [(seconds(fit, 1, False), yardstick(data, ["x1", "x2"], repeats=2)) for _ in range(7)]
+    ours, theirs = map(min, zip(*rounds))
+    return ours, theirs
+
+
 def real_panel(name: str) -> float | None:
     study = STUDIES[name]
     if (data := study.data()) is None:
@@ -55,7 +63,7 @@ def real_panel(name: str) -> float | None:
 
 def run() -> Iterator[Figure]:
     for name, (*_, target) in MODELS.items():
-        small, unit = seconds(work(name, 1000), 3), yardstick(design(1000), ["x1", "x2"])
+        small, unit = in_turns(work(name, 1000), design(1000))
         what = f"{name}: PanelOLS fits at (1000, 50)"
         yield shown(what, small / unit) if target is None else at_most(what, small / unit, target)
         if name == "pagfl":  # it changes to neighbours on the way

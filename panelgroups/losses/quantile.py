@@ -122,9 +122,8 @@ class Quantile(Loss):
         self.weights = np.ones(self.tall.n_rows) if self.tall.weights is None else self.tall.weights
         self.plain = LeastSquares(self.tall.replace(weights=None), scaled)
         # A search meets the same group again, in its next step and from its other starts.
-        capacity = max(_ROOM // self.tall.n_rows, 1)
-        self._group_fits = Recent[_OneGroup](capacity)
-        self._losses_at = Recent[Array](capacity)
+        self._group_fits = Recent[_OneGroup](max(_ROOM // self.tall.n_rows, 1))
+        self._losses_at = Recent[Array](max(_ROOM // 10 // self.tall.n_units, 1))
 
     def on(self, panel: Panel) -> "Quantile":
         return Quantile(panel, self.quantiles, self.scaled)

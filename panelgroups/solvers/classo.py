@@ -11,12 +11,14 @@ from functools import partial
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.solvers.classo_kernels import move_center, shrink_in_place, sweep, width_of
+from panelgroups.solvers.blocks import blocked
+from panelgroups.solvers.classo_kernels import Narrow, Wide, move_center, shrink_in_place, sweep
 from panelgroups.solvers.kmeans import kmeans, search_effort
 from panelgroups.solvers.problem import Partition, Quadratic
 
 _WORK_PER_CALL = 2_000_000  # returning to Python this often keeps Ctrl-C responsive
 _SKETCH = 1000  # the fewest units on which a long problem is solved first
+_MAX_UNROLLED = 3  # coefficients; the kernels are compiled anew for each such width
 _MAX_COEFS_FROM_ZERO = 8  # with more, centres that start together fail to part
 
 
@@ -82,16 +84,14 @@ def _start(
 def _iterate(
     problem: Quadratic, state: _Iterate, penalty: float, tol: float, max_iter: int
 ) -> bool:
-    values, rotations = problem.curvature.spectrum
     noise = problem.curvature.noise
     n_groups, size = state.centers.shape
-    n_units = len(values)
-    units = (rotations, values, problem.rotated)
+    n_units = len(problem.linear)
+    units = _kernel_arguments(problem)
     penalties = penalty * (np.ones(n_units) if noise is None else noise ** (2.0 - n_groups))
     batch = max(1, _WORK_PER_CALL // (n_units * n_groups * size**2))
     return any(
         sweep(
-            width_of(state.centers.shape[1]),
             *units,
             penalties,
             state.centers,
@@ -101,6 +101,15 @@ def _iterate(
         )
         for done in range(0, max_iter, batch)
     )
+
+
+def _kernel_arguments(problem: Quadratic) -> tuple[Narrow, Wide]:
+    size = problem.linear.shape[1]
+    if size > _MAX_UNROLLED:
+        values, rotations = problem.curvature.blocked_spectrum
+        return None, (rotations, values, blocked(problem.rotated))
+    values, rotations = problem.curvature.spectrum
+    return ((0,) * size, rotations, values, problem.rotated), None
 
 
 def with_coefs(problem: Quadratic, partition: Partition, penalty: float) -> Partition:
@@ -118,12 +127,9 @@ def with_coefs(problem: Quadratic, partition: Partition, penalty: float) -> Part
 
 def step(problem: Quadratic, weights: Array, center: Array) -> tuple[Array, Array]:
     """One convex step, to full accuracy: the centre and the units' coefficients."""
-    values, rotations = problem.curvature.spectrum
     center = np.array(center, dtype=float)
-    units = (rotations, values, problem.rotated)
-    move_center(
-        width_of(len(center)), *units, weights, center, np.empty(len(weights)), 1e-20, 0.0, 1000
-    )
+    units = _kernel_arguments(problem)
+    move_center(*units, weights, center, np.empty(len(weights)), 1e-20, 0.0, 1000)
     return center, shrink(problem, weights, np.tile(center, (len(weights), 1)))
 
 

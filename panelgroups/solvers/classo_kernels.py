@@ -5,10 +5,20 @@ import numpy as np
 from panelgroups._jit import inlined, kernel, search_kernel
 from panelgroups._linalg import cholesky, cholesky_solve
 from panelgroups._typing import Array
+from panelgroups.solvers.classo_blocks import (
+    MAX_RIDGE_STEPS,
+    RIDGE_TOLERANCE,
+    UNPENALISED,
+    wide_profile,
+)
 
-_MAX_UNROLLED = 3  # regressors
 _MANY_COEFS = 9  # from here on a curvature costs most of a step, and so serves for two
-_BATCH = 32  # units whose rows go to BLAS at once; they stay in the nearest cache
+
+# The units' rotations, eigenvalues and linear terms come in one of two layouts, and the other is
+# None, which spares the compiler its code. A narrow problem's start with a tuple as long as a
+# unit's coefficients, so that the loops over them are unrolled. A wide one's are ``blocked``.
+Narrow = tuple[tuple[int, ...], Array, Array, Array] | None
+Wide = tuple[Array, Array, Array] | None
 
 
 @inlined
@@ -20,7 +30,7 @@ def _ridge(
     for j in range(size):
         mean += gradient[j] ** 2 * values[unit, j]
     ridge = radius * mean / (length**2 * (length - radius))
-    for _ in range(60 if size > 1 else 0):  # with one coefficient the start is exact
+    for _ in range(MAX_RIDGE_STEPS if size > 1 else 0):  # with one coefficient the start is exact
         square = cube = 0.0
         for j in range(size):
             inverse = 1 / (values[unit, j] + ridge)
@@ -31,7 +41,7 @@ def _ridge(
         if not 0 < change < ridge:
             break
         ridge -= change
-        if change < 1e-4 * ridge:
+        if change < RIDGE_TOLERANCE * ridge:
             break
     return ridge
 
@@ -51,10 +61,8 @@ def shrink_in_place(values: Array, gradient: Array, weights: Array) -> None:
 
 @kernel
 def _profile(
-    width: tuple[int, ...],
-    rotations: Array,
-    values: Array,
-    linear: Array,
+    narrow: Narrow,
+    wide: Wide,
     weights: Array,
     center: Array,
     distances: Array,
@@ -64,22 +72,35 @@ def _profile(
     """The objective with the units minimised out, and a quadratic model of it.
 
     ``model`` receives a majorising curvature, the part of it that the exact curvature lacks,
-    and in ``model[2, 0]`` the downhill direction; all are halved. The length of ``width`` tells the
-    compiler a small size, so that it unrolls the loops; it is empty for a large one, whose sums of
-    outer products go to BLAS, and are left out unless ``with_curvature``.
+    and in ``model[2, 0]`` the downhill direction; all are halved. A wide problem leaves out the
+    first two unless ``with_curvature``.
     """
-    size = len(width) if len(width) else len(center)
+    total = 0.0
+    if narrow is not None:
+        total = _narrow_profile(*narrow, weights, center, distances, model)
+    if wide is not None:
+        total = wide_profile(*wide, weights, center, distances, model, with_curvature)
+    return total
+
+
+@kernel
+def _narrow_profile(
+    width: tuple[int, ...],
+    rotations: Array,
+    values: Array,
+    linear: Array,
+    weights: Array,
+    center: Array,
+    distances: Array,
+    model: Array,
+) -> float:
+    size = len(width)
     gradient = np.empty(size)
     pull = np.empty(size)
     bend = np.empty(size)
     along = np.empty(size)
-    n_held = 0 if len(width) else _BATCH
-    bent = np.zeros((n_held * size, size))
-    softened = np.zeros((n_held, size))
-    held = 0
     model[:] = 0.0
     total = 0.0
-    downhill = model[2, 0]
     for unit in range(len(weights)):
         radius = weights[unit] / 2
         square = value = 0.0
@@ -90,7 +111,7 @@ def _profile(
             gradient[j] = linear[unit, j] - values[unit, j] * position
             value -= position * (linear[unit, j] + gradient[j])
             square += gradient[j] ** 2
-        if radius**2 <= 1e-200 * square:  # unpenalised: the centre does not matter to it
+        if radius**2 <= UNPENALISED * square:  # unpenalised: the centre does not matter to it
             distance = 0.0
             for j in range(size):
                 if values[unit, j] > 0:
@@ -120,24 +141,6 @@ def _profile(
             value += weights[unit] * distances[unit]
             softening = ridge / curve
         total += value
-        if not len(width):
-            for j in range(size):
-                for k in range(size):
-                    downhill[k] += rotations[unit, j, k] * pull[j]
-            if not with_curvature:
-                continue
-            softened[held] = 0.0
-            for j in range(size):
-                root = np.sqrt(bend[j])
-                share = np.sqrt(softening) * along[j]
-                for k in range(size):
-                    bent[held * size + j, k] = rotations[unit, j, k] * root
-                    softened[held, k] += rotations[unit, j, k] * share
-            held += 1
-            if held == _BATCH:
-                _add_products(model, bent, softened)
-                held = 0
-            continue
         for k in range(size):
             force = direction = 0.0
             for j in range(size):
@@ -151,32 +154,13 @@ def _profile(
                     curvature += rotations[unit, j, k] * bend[j] * rotations[unit, j, m]
                 model[0, k, m] += curvature
                 model[1, k, m] += softening * direction * gradient[m]
-    if held:
-        _add_products(model, bent[: held * size], softened[:held])
     return total
 
 
 @kernel
-def _add_products(model: Array, bent: Array, softened: Array) -> None:
-    first = np.dot(bent.T, bent)
-    second = np.dot(softened.T, softened)
-    for k in range(len(first)):
-        for m in range(k + 1):
-            model[0, k, m] += first[k, m]
-            model[1, k, m] += second[k, m]
-
-
-def width_of(size: int) -> tuple[int, ...]:
-    """The first argument of the kernels, each of which is compiled only for the widths it meets."""
-    return (0,) * size if size <= _MAX_UNROLLED else ()
-
-
-@kernel
 def move_center(
-    width: tuple[int, ...],
-    rotations: Array,
-    values: Array,
-    linear: Array,
+    narrow: Narrow,
+    wide: Wide,
     weights: Array,
     center: Array,
     distances: Array,
@@ -194,7 +178,7 @@ def move_center(
     trial_distances = np.empty(len(weights))
     # Whether the curvature is that at the centre. A literal would compile ``_profile`` twice.
     is_fresh = size > 0
-    value = _profile(width, rotations, values, linear, weights, center, distances, model, is_fresh)
+    value = _profile(narrow, wide, weights, center, distances, model, is_fresh)
     damping = 0.02  # at 1 the model majorises the objective, so its step must descend
     for _ in range(max_iter):
         largest = 0.0
@@ -217,9 +201,7 @@ def move_center(
         if moved <= max(tol * reach, floor):
             return
         renews = size < _MANY_COEFS or not is_fresh
-        trial_value = _profile(
-            width, rotations, values, linear, weights, trial, trial_distances, trial_model, renews
-        )
+        trial_value = _profile(narrow, wide, weights, trial, trial_distances, trial_model, renews)
         if trial_value < value:
             is_fresh = renews
             if not renews:
@@ -235,7 +217,7 @@ def move_center(
             damping = max(damping / 4, 1e-9)
         elif not is_fresh:
             is_fresh = size > 0
-            _profile(width, rotations, values, linear, weights, center, distances, model, is_fresh)
+            _profile(narrow, wide, weights, center, distances, model, is_fresh)
         elif damping >= 1:
             return
         else:
@@ -244,10 +226,8 @@ def move_center(
 
 @search_kernel
 def sweep(
-    width: tuple[int, ...],
-    rotations: Array,
-    values: Array,
-    linear: Array,
+    narrow: Narrow,
+    wide: Wide,
     penalties: Array,
     centers: Array,
     distances: Array,
@@ -256,7 +236,7 @@ def sweep(
 ) -> bool:
     """Update every centre in turn; stop once they move little beside their spread."""
     n_groups, size = centers.shape
-    weights = np.empty(len(values))
+    weights = np.empty(len(penalties))
     for _ in range(n_sweeps):
         before = centers.copy()
         floor = tol * _spread(centers) / (30 * n_groups)
@@ -268,10 +248,8 @@ def sweep(
                     for unit in range(len(weights)):
                         weights[unit] *= distances[other, unit]
             move_center(
-                width,
-                rotations,
-                values,
-                linear,
+                narrow,
+                wide,
                 weights,
                 centers[group],
                 distances[group],

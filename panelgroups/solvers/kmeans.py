@@ -4,11 +4,13 @@ import numpy as np
 
 from panelgroups._linalg import apply, invert, sum_by
 from panelgroups._typing import Array
+from panelgroups.solvers.blocks import blocked
 from panelgroups.solvers.kmeans_kernels import descend, shake
 from panelgroups.solvers.problem import Partition, Quadratic
 
 _WORK_PER_CALL = 20_000_000  # returning to Python this often keeps Ctrl-C responsive
 FULL_EFFORT_UNITS = 200
+_MAX_UNSCREENED = 8  # coefficients; with more it pays to look first for the units that can move
 _CONSENSUS = 0.8  # the share of starts that must reach the best value unshaken
 
 
@@ -32,7 +34,8 @@ def kmeans(
 
     order = problem.canonical_order
     hessians, linear, cross, shared, own = _standardised(problem, order)
-    moments = (hessians, linear, cross, shared)
+    is_screened = size > _MAX_UNSCREENED and n_units > FULL_EFFORT_UNITS
+    moments = (blocked(hessians) if is_screened else None, hessians, linear, cross, shared)
     generator = np.random.default_rng(seed)
     rounding = 1e-12 * n_units
     batch = max(1, _WORK_PER_CALL // (10 * n_units * n_groups * size**2))
@@ -69,7 +72,10 @@ def kmeans(
 
 
 def _settle(
-    moments: tuple[Array, Array, Array, Array], labels: Array, n_groups: int, batch: int
+    moments: tuple[Array | None, Array, Array, Array, Array],
+    labels: Array,
+    n_groups: int,
+    batch: int,
 ) -> tuple[float, bool]:
     """Descend from ``labels`` in place; the loss, and whether units were still moving."""
     value = np.inf
@@ -86,7 +92,7 @@ def _standardised(problem: Quadratic, order: Array) -> tuple[Array, ...]:
     """The problem in deviations from the pooled fit, with curvature and loss of order one."""
     diagonal = np.einsum("ijj->j", problem.hessians) / len(order)
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-    hessians = problem.hessians[order] * np.outer(scale, scale)
+    hessians = np.ascontiguousarray(problem.hessians[order] * np.outer(scale, scale))
     linear = (problem.linear - problem.hessians @ problem.pooled)[order] * scale
     own = (problem.own - problem.pooled)[order] / scale
     size = np.sqrt(max(np.einsum("ij,ij->", linear, own) / len(order), 1e-300))

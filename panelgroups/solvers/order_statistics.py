@@ -5,11 +5,13 @@ import numpy as np
 from panelgroups._jit import inlined, kernel
 from panelgroups._linalg import longest_run, solve
 from panelgroups._typing import Array
+from panelgroups.solvers.blocks import BLOCK
 from panelgroups.solvers.interior_point import quantile_fit
 
 _BAND = 0.06  # of the residuals' mean size, on each side of an entity's quantile
 _NEWTON_STEPS = 2
 _ATTEMPTS = 4
+_MAX_SORTED = 80  # rows of an entity, up to which sorting a block beats selecting in each
 
 
 @inlined
@@ -44,28 +46,73 @@ def _select(values: Array, count: int, rank: int) -> float:
 
 
 @kernel
+def _sort_columns(table: Array, length: int, width: int) -> None:
+    """Batcher's merge exchange (Knuth, 1998, algorithm 5.2.2M) on ``table[:length, :width]``.
+
+    Its comparisons do not depend on the values, so all columns take each of them at once.
+    """
+    top = 1
+    while 2 * top < length:
+        top *= 2
+    bit = top
+    while bit > 0:
+        span = top
+        match = 0
+        distance = bit
+        while distance > 0:
+            for row in range(length - distance):
+                if row & bit == match:
+                    other = row + distance
+                    for at in range(width):
+                        first = table[row, at]
+                        second = table[other, at]
+                        table[row, at] = min(first, second)
+                        table[other, at] = max(first, second)
+            distance = span - bit
+            span //= 2
+            match = bit
+        bit //= 2
+
+
+@kernel
 def brackets(errors: Array, starts: Array, q: Array) -> Array:
     """(3, entities): the least and greatest best constant, and the check loss there."""
     found = np.empty((3, len(starts) - 1))
     buffer = np.empty(longest_run(starts))
-    for entity in range(len(starts) - 1):
-        start = starts[entity]
-        count = starts[entity + 1] - starts[entity]
-        for at in range(count):
-            buffer[at] = errors[start + at]
-        place = count * q[start]
-        rank = min(max(int(np.ceil(place - 1e-9)) - 1, 0), count - 1)
-        low = high = _select(buffer, count, rank)
-        if abs(place - rank - 1) < 1e-9 and rank + 1 < count:
-            high = np.inf
-            for at in range(rank + 1, count):
-                high = min(high, buffer[at])
-        loss = 0.0
-        for at in range(count):
-            loss += (buffer[at] - low) * (q[start] - (buffer[at] < low))
-        found[0, entity] = low
-        found[1, entity] = high
-        found[2, entity] = loss
+    table = np.empty((min(len(buffer), _MAX_SORTED), BLOCK))
+    for first in range(0, len(starts) - 1, BLOCK):
+        own = starts[first : first + BLOCK + 1]
+        longest = longest_run(own)
+        is_sorted = longest <= _MAX_SORTED
+        if is_sorted:
+            table[:longest] = np.inf
+            for column in range(len(own) - 1):
+                series = errors[own[column] : own[column + 1]]
+                for at in range(len(series)):
+                    table[at, column] = series[at]
+            _sort_columns(table, longest, len(own) - 1)
+        for column in range(len(own) - 1):
+            series = errors[own[column] : own[column + 1]]
+            count = len(series)
+            level = q[own[column]]
+            rank = min(max(int(np.ceil(count * level - 1e-9)) - 1, 0), count - 1)
+            is_flat = abs(count * level - rank - 1) < 1e-9 and rank + 1 < count
+            if is_sorted:
+                low = table[rank, column]
+                high = table[rank + 1, column] if is_flat else low
+            else:
+                for at in range(count):
+                    buffer[at] = series[at]
+                low = _select(buffer, count, rank)
+                high = np.inf if is_flat else low
+                for at in range(rank + 1, count if is_flat else 0):
+                    high = min(high, buffer[at])
+            loss = 0.0
+            for at in range(count):
+                loss += (series[at] - low) * (level - (series[at] < low))
+            found[0, first + column] = low
+            found[1, first + column] = high
+            found[2, first + column] = loss
     return found
 
 
@@ -116,7 +163,8 @@ def _sides(errors: Array, starts: Array, q: Array, band: float) -> tuple[Array, 
     for entity in range(len(starts) - 1):
         low = found[0, entity]
         high = found[1, entity]
-        for row in range(starts[entity], starts[entity + 1]):
+        # Unsigned rows spare the test for a negative index, so the loop vectorises.
+        for row in range(np.uint64(starts[entity]), np.uint64(starts[entity + 1])):
             centred[row] = errors[row] - (low + high) / 2
             sides[row] = int(errors[row] > high + band) - int(errors[row] < low - band)
     return centred, sides
