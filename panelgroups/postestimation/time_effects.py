@@ -44,4 +44,7 @@ def paths_among(panel: Panel, grouped: GroupFit, shift: GroupFit, seen: Array) -
 def _raw(panel: Panel, grouped: GroupFit) -> Array:
     if panel.time_effects == "group":
         return grouped.centers[:, panel.x.shape[1] :]
-    return np.tile(grouped.effects[: len(panel.periods)], (grouped.n_groups, 1))
+    paths = np.tile(grouped.effects[: len(panel.periods)], (grouped.n_groups, 1))
+    if panel.intercept:  # the first period is the base, and its dummy is empty
+        paths[:, 0] = 0.0
+    return paths

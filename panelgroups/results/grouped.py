@@ -262,7 +262,7 @@ class GroupedResults(Combinable, Forecaster):
 
     @cached_property
     def time_effects(self) -> pd.DataFrame:
-        """Period by group, in levels. With entity effects, relative to the first period listed.
+        """Period by group. With entity effects or an intercept, relative to the first period.
 
         An effect that the data do not determine, or that runs to infinity, is NaN with a warning.
         """

@@ -185,3 +185,12 @@ def test_undetermined_coefficient_is_nan_and_warns(truth):
     assert np.isfinite(fit.t_test("g1:x1 = g2:x1").pvalue)
     with pytest.raises(ValueError, match="g1:x2"):
         fit.t_test("g1:x2 = 0")
+
+
+@pytest.mark.parametrize("build, fitting", [(smf.classo, {}), (smf.mixture, {"spread": False})])
+def test_time_effects_beside_an_intercept_are_relative_to_the_first_period(build, fitting, truth):
+    options = {"time_effects": True, "entity_effects": False, "noise": None}
+    ours = build(FORMULA, truth.data, **KEYS, **options).fit(1, **fitting)
+    theirs = sm.OLS.from_formula(f"{FORMULA} + C(time)", truth.data).fit()
+    expected = np.append(0, theirs.params.filter(like="C(time)"))
+    assert_allclose(ours.time_effects[1], expected, atol=1e-5)
