@@ -18,7 +18,7 @@ from benchmarks.common import KEYS, Figure, at_least, at_most, shown, timed
 from panelgroups import simulate
 
 FILES, ENTITIES, PERIODS, LIMIT = 200, 1000, 100, 1e9
-MODELS = {"classo": (smf.classo, {}), "Two-way mixture": (smf.mixture, {"time_effects": True})}
+MODELS = {"Two-way mixture": (smf.mixture, {"time_effects": True}), "classo": (smf.classo, {})}
 FORMULA = "y ~ x1 + x2 + x3 + x4 + x5 + x6"
 
 
@@ -78,9 +78,9 @@ def run() -> Iterator[Figure]:
         with cluster(LIMIT) as client:
             for name in MODELS:
                 elapsed, found = timed(partial(fit, name, dd.read_parquet(folder)), 1, False)
-                peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+                peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
                 yield shown(f"{name}, default fit: seconds", elapsed)
-                yield at_most(f"{name}: peak of the client so far, GiB", peak, 1.5)
+                yield at_most(f"{name}: peak of the client so far, GB", peak, 1.5)
                 yield at_least(
                     f"{name}: share correct", simulate.accuracy(found.groups, groups), 0.999
                 )

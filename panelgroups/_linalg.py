@@ -101,6 +101,12 @@ def sum_by(values: Array, codes: Array, count: int) -> Array:
     return _sum_by(flat, np.asarray(codes, dtype=np.int64), count).reshape(count, *values.shape[1:])
 
 
+def size_ranking(labels: Array) -> Array:
+    """The groups by decreasing size; ties go to the one with the first unit."""
+    groups, first, sizes = np.unique(labels, return_index=True, return_counts=True)
+    return groups[np.lexsort((first, -sizes))]
+
+
 def cross_codes(first: Array, second: Array) -> Array:
     """Codes from zero for the pairs of two sets of codes, in sorted order."""
     pairs = first.astype(np.int64) * (int(second.max(initial=0)) + 1) + second

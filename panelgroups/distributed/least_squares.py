@@ -10,11 +10,13 @@ import numpy as np
 from scipy import sparse
 
 from panelgroups._linalg import apply
+from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import PER_ROW, Panel, ranges
 from panelgroups.data.panel.effects import DummySystem
 from panelgroups.data.panel.sample import Sample
 from panelgroups.distributed.moments import MomentPanel, moments_of
+from panelgroups.distributed.running import current_client
 from panelgroups.inference.covariance.from_moments import MomentScores, row_directions
 from panelgroups.losses.base import Loss
 from panelgroups.losses.inflation import score_sums
@@ -119,8 +121,15 @@ class MomentLeastSquares(LeastSquares):
 
     @cached_property
     def _periods(self) -> _Periods:
-        if self.grams.shape[1] * self.panel.n_rows > _MAX_LOCAL_PRODUCTS:
+        n_products = self.grams.shape[1] * self.panel.n_rows
+        if n_products > _MAX_LOCAL_PRODUCTS:
             assert self._rows is not None
+            if current_client() is None:  # a local scheduler keeps them in this process
+                require_memory(
+                    12.0 * n_products,
+                    f"Holding the time effects' products with {self.panel.n_rows:,} rows",
+                    "Start a dask.distributed Client, whose workers keep them or spill to disk.",
+                )
             kept = self._rows.keep(*self.dressed(partial(_on_piece, _period_moments)))
             gram, squares, totals = kept.total(attrgetter("gram", "squares", "totals"))
             return _Periods(

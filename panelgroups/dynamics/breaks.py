@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from panelgroups._dependence import serial_inflation
-from panelgroups._linalg import invert
+from panelgroups._linalg import invert, size_ranking
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import SharedEffects, Within
@@ -23,7 +23,7 @@ from panelgroups.losses.fits import single_group
 from panelgroups.losses.inflation import score_sums
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit
-from panelgroups.mixture.grouping import Asked, Grouping, group_rows, size_ranking
+from panelgroups.mixture.grouping import Asked, Grouping, group_rows
 
 _MAX_BREAKS = 6
 _ALL_SETS = 3000  # of dates, up to which every set is tried

@@ -5,6 +5,7 @@ from itertools import permutations
 
 import numpy as np
 
+from panelgroups._linalg import size_ranking
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.base import Loss
@@ -115,12 +116,6 @@ def _grouping(classifier: MixtureClassifier, loss: LeastSquares, asked: Asked) -
         strength=float(one - several),
         has_spread=best.has_spread,
     )
-
-
-def size_ranking(labels: Array) -> Array:
-    """The groups by decreasing size; ties go to the one with the first unit."""
-    groups, first, sizes = np.unique(labels, return_index=True, return_counts=True)
-    return groups[np.lexsort((first, -sizes))]
 
 
 def _t_ratios(grams: Array, centers: Array) -> Array:

@@ -172,11 +172,12 @@ class Reparametrisation:
         lengths = gram.diagonal()
         if loss.shared is not None:
             size = len(loss.shared.lengths)
-            require_memory(
-                48.0 * n_units * len(loss.x) * size,
-                f"A mixture of {n_units:,} entities with {size:,} shared effects",
-                "Absorb a coarser category, or use classo or kmeans.",
-            )
+            if self._products.is_local:
+                require_memory(
+                    48.0 * n_units * len(loss.x) * size,
+                    f"A mixture of {n_units:,} entities with {size:,} shared effects",
+                    "Absorb a coarser category, or use classo or kmeans.",
+                )
             between = loss.dummy_totals[:, np.append(loss.w, loss.y)]
             gram = np.block([[gram, between[:, :-1].T], [between[:, :-1], loss.shared.gram]])
             side = np.append(side, between[:, -1])

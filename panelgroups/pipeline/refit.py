@@ -8,6 +8,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelgroups._checks import listing
+from panelgroups._linalg import size_ranking
 from panelgroups._typing import Array
 from panelgroups.classifiers.base import HardClassifier
 from panelgroups.data.panel.arrays import Panel
@@ -42,8 +43,7 @@ def size_order(sample: Sample, labels: Array) -> Array:
     by_entity = labels[sample.panel.unit][classified]
     if sample.panel.n_units < sample.panel.n_entities or not sample.units.equals(sample.entities):
         by_entity = by_entity[sample.entities[classified].argsort()]
-    _, first, sizes = np.unique(by_entity, return_index=True, return_counts=True)
-    return np.lexsort((first, -sizes))
+    return size_ranking(by_entity)
 
 
 def corrected_params(

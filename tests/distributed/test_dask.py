@@ -191,6 +191,15 @@ def test_time_effects_on_the_workers(ragged, options, monkeypatch):
         assert ours.ic == pytest.approx(theirs.ic)
 
 
+def test_only_what_the_client_holds_counts_against_its_memory(truth, monkeypatch):
+    monkeypatch.setattr("panelgroups.distributed.least_squares._MAX_LOCAL_PRODUCTS", 0)
+    charged = []
+    for module in ("distributed.least_squares", "mixture.reparametrisation"):
+        monkeypatch.setattr(f"panelgroups.{module}.require_memory", lambda *a: charged.append(a[1]))
+    smf.mixture("y ~ x1 + x2", lazy(truth.data, 2), **KEYS, time_effects=True).fit(2)
+    assert charged and all("time effects' products" in what for what in charged)
+
+
 @pytest.mark.parametrize("build", [smf.classo, smf.mixture])
 @pytest.mark.parametrize("time_effects", [False, True])
 def test_columns_far_from_zero(ragged, build, time_effects, tmp_path):
