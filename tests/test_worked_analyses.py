@@ -16,6 +16,10 @@ import panelgroups.formula.api as smf
 matplotlib.use("Agg")
 
 ROOT = Path(__file__).parents[1]
+FARM_AND_ENERGY = {
+    *("IDAHO", "IOWA", "LOUISIANA", "MONTANA"),
+    *("NEBRASKA", "NORTH_DAKOT", "SOUTH_DAKOT", "WYOMING"),
+}
 
 
 def run(name):
@@ -30,6 +34,7 @@ def test_okun():
     assert results.group_sizes.tolist() == [39, 9]
     assert results.params.round(2).tolist() == [-0.36, -0.1]
     assert (found["sets"].sizes == 1).sum() == 23
+    assert set(results.groups.index[results.groups == 2]) == FARM_AND_ENERGY | {"DELAWARE"}
     assert set(table[["kmeans", "pagfl", "mixture", "held_out", "correlated"]]) == {"yes"}
     assert found["cce"].structure == "one slope" and round(found["cce"].params.iloc[0], 2) == -0.12
     challenge = found["challenge"]
@@ -42,7 +47,13 @@ def test_okun():
 def test_unions():
     found = run("unions")
     paths, results, table = found["paths"], found["results"], found["forecasts"].table
+    by_bic = found["model"].fit()
+    assert (by_bic.n_groups, by_bic.group_sizes.min()) == (6, 11)
     assert paths.group_sizes[4] == 20 and paths.params["g4:t"] < 0
+    in_union = paths.trajectories().groupby("group")["observed"].mean()
+    assert paths.group_sizes[1] > 545 / 2 and in_union[1] < 0.05 < in_union[2] < 0.5 < in_union[3]
+    by_group = results.trajectories().groupby("group")["observed"].mean()
+    assert by_group.tolist() == pytest.approx([0.07, 0.7], rel=0.1)  # the README's picture
     assert paths.trajectories()[["lower", "upper"]].stack().between(0, 1).all()
     assert results.n_groups == 2 and (results.pvalues[["g1:t", "g2:t"]] > 0.1).all()
     assert found["traits"].tvalues["g2:black"] > 2
@@ -58,7 +69,10 @@ def test_responses():
         0.07,
         0.06,
     ]
-    assert found["shock"].group_sizes.tolist() == [39, 9] and found["with_years"].n_groups == 1
+    shock = found["shock"]
+    assert shock.group_sizes.tolist() == [39, 9] and found["with_years"].n_groups == 1
+    assert set(shock.groups.index[shock.groups == 2]) == FARM_AND_ENERGY | {"DELAWARE"}
+    assert breaks.params["g2:D(cost)[64]"] < breaks.params["g2:D(cost)[73]"] < 0
     assert len(found["plain"].break_dates[1]) == 4
     assert breaks.break_dates == {1: [], 2: [73]} and breaks.group_sizes.tolist() == [28, 18]
     assert 0 < breaks.ic_table["bic"][0] - breaks.ic_table["bic"][1] < 1
@@ -67,6 +81,7 @@ def test_responses():
 def test_clubs():
     found = run("clubs")
     results = found["results"]
+    assert found["data"]["country"].nunique() == 142
     assert results.n_groups == 3 and results.log_t.at["all", "t"] < -1.65
     assert results.log_t["slope"].max() < 2 and np.median(found["placebo"].n_groups) == 5
     assert found["stability"]["overall"].mean() == pytest.approx(0.75, abs=0.05)
@@ -75,6 +90,8 @@ def test_clubs():
 def test_cigarettes():
     found = run("cigarettes")
     assert (found["results"].n_groups, found["mixture"].structure) == (4, "continuum")
+    uncorrected = found["model"].fit(n_groups=4).group_params["L(packs)"]
+    assert (found["results"].group_params["L(packs)"] > uncorrected).all()
     assert round(found["mixture"].params["g1:cost"], 2) == -0.34
     assert round(found["long_run"].params["g1:cost"], 1) == -1.1
 
@@ -93,6 +110,7 @@ def test_parity():
 def test_patents():
     found = run("patents")
     results, two = found["results"], found["two"]
+    assert found["data"]["fi"].nunique() == 181
     assert (len(results.dropped), results.params.round(2).tolist()) == (3, [0.52])
     assert results.ic_table.groupby("n_groups")["paper"].min().is_monotonic_decreasing
     assert two.group_sizes[2] == 74 and two.params.iloc[1] < 0 and found["split"].pvalue > 0.05
