@@ -54,6 +54,21 @@ long_run = mixture.long_run()
 print(panelgroups.compare({"Short run": mixture, "Long run": long_run}, order=["cost", "income"]))
 
 # %%
+# Which forecasts best?
+# ---------------------
+# Each of the last five years is forecast from the years before it, with everything estimated again.
+
+forecasts = mixture.cross_validate(others={"four groups": results})
+print(forecasts)
+
+# %%
+# The continuum's errors are 6% smaller than the pooled fit's, and the four groups' are 5% larger.
+# Five years make neither significant. Further ahead the intervals widen quickly, because each
+# year's error feeds the next. Here are two states after 1987, at their actual prices and incomes.
+
+figure = mixture.refit(data[data.year <= 87]).plot_forecast(data, entities=[5, 18])
+
+# %%
 # What it means
 # -------------
 # A price rise of 10% cuts sales by 3.4% within the year, and by 11% in the end, in the typical

@@ -93,6 +93,9 @@ def test_cigarettes():
     uncorrected = found["model"].fit(n_groups=4).group_params["L(packs)"]
     assert (found["results"].group_params["L(packs)"] > uncorrected).all()
     assert round(found["mixture"].params["g1:cost"], 2) == -0.34
+    table = found["forecasts"].table.loc[["this fit", "four groups"]]
+    assert table["ratio"].tolist() == pytest.approx([0.94, 1.05], abs=0.01)
+    assert (table["pvalue"] > 0.05).all()
     assert round(found["long_run"].params["g1:cost"], 1) == -1.1
 
 

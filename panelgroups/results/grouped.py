@@ -23,6 +23,7 @@ from panelgroups.exceptions import (
     IdentificationWarning,
     Unavailable,
     Unsupported,
+    muted,
     warn,
 )
 from panelgroups.forecasting.beliefs import Beliefs, Membership
@@ -590,7 +591,8 @@ class GroupedResults(Combinable, Forecaster):
     def _baselines(self) -> tuple[Forecaster, Forecaster | None]:
         pooled = self._pooled()
         try:
-            return pooled, self.model.mean_group()
+            with muted(BiasWarning):  # the user did not ask for it, and its errors show the bias
+                return pooled, self.model.mean_group()
         except Unsupported:
             return pooled, None
 
