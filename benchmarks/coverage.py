@@ -9,7 +9,7 @@ from linearmodels.datasets import munnell
 
 import panelgroups.formula.api as smf
 from benchmarks import real_panels
-from benchmarks.common import KEYS, Figure, at_least, at_most, covering, replicate, shown
+from benchmarks.common import KEYS, Figure, at_least, at_most, covering, replicate
 from panelgroups import simulate
 
 
@@ -174,10 +174,8 @@ def tests(reps: int = 400) -> Iterator[Figure]:
         replicate(partial(_real_size_draw, name), reps // 10)[0]
         for name in real_panels.PANELS | real_panels.OTHERS
     ]
-    yield shown(
-        "one group, real noise: the homogeneity test rejects",
-        np.mean(draws, axis=0),
-        "none: a known limit",
+    yield at_most(
+        "one group, real noise: the homogeneity test rejects", np.mean(draws, axis=0), 0.1
     )
     yield at_least(
         "two groups 0.3 apart: the homogeneity test rejects", replicate(_power_draw, reps)[0], 0.65
