@@ -86,6 +86,7 @@ class History:
         return (panel.y - self.beliefs.index(panel)).T
 
     def _past_of(self, entities: Array) -> Panel:
+        """``entities`` are positions, in order."""
         positions = ranges(self.starts[entities], self.starts[entities + 1])
         return self._panel.take(self.rows[positions], entities)
 
@@ -124,7 +125,8 @@ class History:
         # A lagged outcome carries the persistence itself, and would bias its estimate.
         if partials is None and not is_dynamic:
             few = enough_units(self.lengths[heard], lambda: squares)
-            partials = self._regressions(heard if few is None else heard[few]).persistence(0)
+            sample = heard if few is None else heard[np.sort(few)]
+            partials = self._regressions(sample).persistence(0)
             if partials is not None:
                 squares, residual_df = self._own_fits(heard, partials)
         fits = OwnFits(squares, residual_df, squares, np.ones(len(squares)))

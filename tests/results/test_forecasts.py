@@ -106,6 +106,15 @@ def test_batches_of_entities_change_nothing(monkeypatch):
     pd.testing.assert_frame_equal(fit.forecast(rows), expected)
 
 
+def test_a_large_panels_persistence_comes_from_some_of_its_entities(monkeypatch):
+    past, future = split(panel((200, 24), rho=0.8), 1)
+    fit = smf.classo("y ~ x", past, **KEYS).fit(2)
+    from_all = fit.forecast(future)["mean"].to_numpy()
+    monkeypatch.setattr("panelgroups.noise.model._MAX_ROWS", 2000)
+    from_some = fit.forecast(future)["mean"].to_numpy()
+    assert 0 < np.std(from_some - from_all) < 0.1 * np.std(fit.predict(future) - from_all)
+
+
 def test_a_far_slope_from_a_few_rows_is_shrunk_as_by_bayes_rule():
     rng = np.random.default_rng(0)
     x, errors = rng.normal(size=(2, 2000, 5))
