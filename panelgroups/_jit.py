@@ -41,6 +41,7 @@ class Kernel:
         self.small = small
         self.is_inlined = is_inlined
         self.seconds_interpreted = 0.0
+        self.stand_in: Callable[..., object] | None = None
         update_wrapper(self, function)
 
     @cached_property
@@ -77,7 +78,7 @@ class Kernel:
     def _interpret(self, args: tuple[Any, ...]) -> object:
         start = time.perf_counter()
         with np.errstate(all="ignore"):
-            result = _interpreted(self.py_func)(*args)
+            result = (self.stand_in or _interpreted(self.py_func))(*args)
         self.seconds_interpreted += time.perf_counter() - start
         return result
 
@@ -114,6 +115,19 @@ def heavy_kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A helper that becomes part of each kernel that calls it."""
     return cast(Function, Kernel(cast(FunctionType, function), 0, is_inlined=True))
+
+
+def stands_in_for(compiled: Callable[..., Any]) -> Callable[[Function], Function]:
+    """The same function in whole-array operations, which serves until the kernel is compiled.
+
+    It is for kernels that a small panel calls so often that the interpreter would not do.
+    """
+
+    def register(function: Function) -> Function:
+        cast(Kernel, compiled).stand_in = function
+        return function
+
+    return register
 
 
 def _helpers(function: FunctionType) -> dict[str, Kernel]:

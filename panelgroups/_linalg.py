@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from panelgroups._jit import inlined, kernel
+from panelgroups._jit import inlined, kernel, stands_in_for
 from panelgroups._typing import Array
 
 CONSTANT = 1e-26  # of the outcome's square: a smaller variance is the rounding of its mean
@@ -144,6 +144,13 @@ def _sum_by(values: Array, codes: Array, count: int) -> Array:
     return sums
 
 
+@stands_in_for(_sum_by)
+def _sum_by_in_numpy(values: Array, codes: Array, count: int) -> Array:
+    sums = np.zeros((count, values.shape[1]))
+    np.add.at(sums, codes, values)
+    return sums
+
+
 def block_grams(values: Array, starts: Array) -> Array:
     """Cross-products of the columns within each run of rows."""
     if values.shape[1] > _WIDE:
@@ -180,6 +187,18 @@ def _grams_down_columns(values: Array, starts: Array) -> Array:
     return grams
 
 
+@stands_in_for(_grams_down_columns)
+def _grams_in_numpy(values: Array, starts: Array) -> Array:
+    grams = np.zeros((len(starts) - 1, values.shape[1], values.shape[1]))
+    rows = values[starts[0] : starts[-1]]
+    np.add.at(grams, run_of_row(starts), rows[:, :, None] * rows[:, None, :])
+    return grams
+
+
+def run_of_row(starts: Array) -> Array:
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+
 def pieces(starts: Array) -> Iterator[tuple[slice, slice, Array]]:
     """Runs of rows, a few thousand at a time: the runs, their rows, and the starts among those.
 
@@ -198,6 +217,14 @@ def block_products(values: Array, starts: Array, weights: Array) -> Array:
         for row in range(starts[block], starts[block + 1]):
             for column in range(weights.shape[1]):
                 products[row] += values[row, column] * weights[block, column]
+    return products
+
+
+@stands_in_for(block_products)
+def _block_products_in_numpy(values: Array, starts: Array, weights: Array) -> Array:
+    products = np.zeros(len(values))
+    rows = slice(starts[0], starts[-1])
+    products[rows] = np.sum(values[rows, : weights.shape[1]] * weights[run_of_row(starts)], axis=1)
     return products
 
 

@@ -1,5 +1,6 @@
 """What is compiled, and when."""
 
+import copy
 import os
 import pickle
 import subprocess
@@ -9,8 +10,9 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import panelgroups.formula.api as smf
-from panelgroups import simulate
+from panelgroups import _linalg, simulate
 from panelgroups._jit import Kernel
+from panelgroups.data.panel import effects
 from tests.helpers import KEYS
 
 
@@ -73,6 +75,28 @@ def test_small_panels_compile_nothing_and_give_the_same_results(tmp_path):
     for ours, theirs in zip(interpreted, run(PANELGROUPS_COMPILE="1"), strict=True):
         assert ours[0].equals(theirs[0])
         assert_allclose(ours[1:], theirs[1:], rtol=1e-4)
+
+
+def test_stand_ins_equal_their_kernels():
+    rng = np.random.default_rng(0)
+    starts = np.array([0, 6, 6, 7, 20])  # with a run of no rows, and one of a single row
+    values, basis = rng.normal(size=(2, 20, 3))
+    basis[:6, 2] = basis[:6, 0] + basis[:6, 1]
+    orthonormal = basis.copy()
+    effects._orthonormalise.dispatcher(orthonormal, starts)
+    for kernel, arguments in [
+        (_linalg._sum_by, (values, rng.integers(0, 3, 20), 4)),
+        (_linalg._grams_down_columns, (values, starts)),
+        (_linalg.block_products, (values, starts, rng.normal(size=(4, 2)))),
+        (effects._orthonormalise, (basis, starts)),
+        (effects._project_out, (values, orthonormal, starts)),
+    ]:
+        found = []
+        for function in (kernel.stand_in, kernel.dispatcher):
+            copies = [copy.copy(argument) for argument in arguments]
+            result = function(*copies)
+            found.append(np.append(copies[0], [] if result is None else result))
+        assert_allclose(*found, atol=1e-12)
 
 
 def total(values):

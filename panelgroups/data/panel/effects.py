@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from panelgroups._jit import kernel
-from panelgroups._linalg import longest_run
+from panelgroups._jit import kernel, stands_in_for
+from panelgroups._linalg import longest_run, run_of_row
 from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
@@ -245,6 +245,38 @@ def _project_out(values: Array, basis: Array, starts: Array) -> None:
     for entity in range(len(starts) - 1):
         for column in range(values.shape[1]):
             _sweep(values, column, basis, basis.shape[1], starts[entity], starts[entity + 1])
+
+
+def _sweep_all(column: Array, basis: Array, starts: Array) -> Array:
+    """``_sweep`` for all entities at once, always with its second pass."""
+    entity = run_of_row(starts)
+
+    def totals(values: Array) -> Array:
+        return np.bincount(entity, values, len(starts) - 1)
+
+    before = totals(column**2)
+    for direction in [*basis.T, *basis.T]:
+        column -= totals(direction * column)[entity] * direction
+    after = totals(column**2)
+    is_left = after > _ROUNDING**2 * before
+    column[~is_left[entity]] = 0.0
+    return np.where(is_left, after, 0.0)
+
+
+@stands_in_for(_orthonormalise)
+def _orthonormalise_in_numpy(basis: Array, starts: Array) -> Array:
+    ranks = np.zeros(len(starts) - 1, np.int64)
+    for at, column in enumerate(basis.T):
+        squares = _sweep_all(column, basis[:, :at], starts)
+        ranks[squares > 0] += 1
+        column /= np.sqrt(np.where(squares > 0, squares, 1.0))[run_of_row(starts)]
+    return ranks
+
+
+@stands_in_for(_project_out)
+def _project_out_in_numpy(values: Array, basis: Array, starts: Array) -> None:
+    for column in values.T:
+        _sweep_all(column, basis, starts)
 
 
 @kernel
