@@ -156,6 +156,11 @@ class MomentLeastSquares(LeastSquares):
     def ranks(self) -> Array:
         return self.panel.ranks
 
+    @cached_property
+    def hessians(self) -> Array:
+        """A view, since the client's memory bounds the number of entities."""
+        return self.grams[:, : len(self.x), : len(self.x)]
+
     def column_sums(self) -> Array:
         return self.panel.sums[:, :-1].sum(axis=0)
 

@@ -168,6 +168,7 @@ class Mixture(Generic[Kind]):
                 leap = second.at(start + 2 * length * change + length**2 * bend)
                 best = self.e_step(self.m_step(self.e_step(leap)))
             if best is None or not best.log_likelihood >= first_height:
+                del best  # before another as large is made
                 best = self.e_step(second)
                 longest = max(longest / 4, 4.0)
             elif length == longest:
