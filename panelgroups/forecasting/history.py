@@ -21,7 +21,8 @@ from panelgroups.noise.variances import OwnFits, shrunk_variances
 # A fitted entity's prior has this share of a new one's precision. It changes no coefficient that
 # the rows determine, and gives the others a huge interval.
 _VAGUE = 1e-9
-_VARIANCE_ROUNDS = 20  # a fixed count, so that no entity's forecast hangs on another's convergence
+_MAX_VARIANCE_ROUNDS = 20
+_SETTLED = 1e-3  # of a variance, which is itself known to a few percent at best
 
 
 @dataclass(frozen=True)
@@ -166,7 +167,7 @@ class History:
             return noise
         gram, with_errors, squares = self._blocks(grams)
         variances = noise.variances
-        for _ in range(_VARIANCE_ROUNDS):
+        for _ in range(_MAX_VARIANCE_ROUNDS):
             posterior = self._posterior(grams, variances)
             fitted = np.einsum("ijk,gik->gij", gram, posterior.coefs)
             by_group = squares + np.sum(posterior.coefs * (fitted - 2 * with_errors), axis=2)
@@ -174,7 +175,10 @@ class History:
             n_effective = np.einsum("ijk,ijk->i", gram, posterior.cov) / variances
             n_shrunk = np.maximum(noise.own_ranks - n_effective, 0)
             revised = (noise.dfs * noise.variances + np.maximum(excess, 0)) / (noise.dfs + n_shrunk)
+            before = variances
             variances = np.where(is_revised, revised, variances)
+            if np.all(np.abs(variances - before) < _SETTLED * before):
+                break
         return replace(noise, variances=variances)
 
     def _blocks(self, grams: Array) -> tuple[Array, Array, Array]:
