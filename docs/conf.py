@@ -27,7 +27,7 @@ extensions = [
 ]
 exclude_patterns = ["_build"]
 default_role = "literal"
-smartquotes = False  # calls in links and tables must survive being copied
+smartquotes_action = "D"  # dashes only: quoted calls in links and tables must survive being copied
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_default_options = {

@@ -56,7 +56,8 @@ def test_one_group_equals_statsmodels(family, oracle):
     ours = smf.mixture("y ~ x", data, **KEYS, common="w", family=family, entity_effects=False).fit(
         1, **PLAIN
     )
-    theirs = oracle(data.y, sm.add_constant(data[["x", "w"]])).fit(disp=0, maxiter=500, gtol=1e-8)
+    model = oracle(data.y, sm.add_constant(data[["x", "w"]]))
+    theirs = model.fit(method="bfgs", disp=0, maxiter=500, gtol=1e-8)
     assert ours.llf == pytest.approx(theirs.llf)
     assert_allclose(ours.params[["g1:x", "w"]], theirs.params[["x", "w"]], atol=1e-5)
     assert_allclose(ours.bse[["g1:x", "w"]], theirs.bse[["x", "w"]], rtol=0.02)
