@@ -78,7 +78,7 @@ class Kernel:
     def _interpret(self, args: tuple[Any, ...]) -> object:
         start = time.perf_counter()
         with np.errstate(all="ignore"):
-            result = (self.stand_in or _interpreted(self.py_func))(*args)
+            result = (self.stand_in or _interpreted(self.py_func))(*map(_signed, args))
         self.seconds_interpreted += time.perf_counter() - start
         return result
 
@@ -159,6 +159,13 @@ def _interpreted(function: FunctionType) -> FunctionType:
     """A copy that calls nothing compiled."""
     helpers = {name: _interpreted(helper.py_func) for name, helper in _helpers(function).items()}
     return _rebound(function, {**helpers, "random": _PrivateRandom()})
+
+
+def _signed(value: Any) -> Any:
+    """Unsigned indices as signed ones, since numpy 1 adds a uint64 and an int to a float."""
+    if isinstance(value, np.ndarray) and value.dtype == np.uint64:
+        return value.view(np.int64)
+    return value
 
 
 @cache
