@@ -38,18 +38,21 @@ def holds_past_outcome(panel: Panel) -> Array:
     outcome = Series(panel, panel.y[:, None])
 
     changes = columns.change()
+    outcome_changes = outcome.change()
 
     def unexplained(lag: int) -> Array:
         """(3, columns), for the three kinds."""
         pairs = [
             (changes, outcome.change(lag)),
             (changes, outcome.second_change(lag)),
-            (columns.second_change(-lag), outcome.change()),
+            (columns.second_change(-lag), outcome_changes),
         ]
         return np.array([match(*pair).unexplained[:, 0] for pair in pairs])
 
     best = np.min([unexplained(lag) for lag in range(1, DEEPEST_SHIFT + 1)], axis=0)
-    is_close = best < np.minimum(_NEARLY_ALL, unexplained(0) / _FAR_BETTER)
+    is_close = best < _NEARLY_ALL
+    if is_close.any():
+        is_close &= best < unexplained(0) / _FAR_BETTER
     return is_close.any(axis=0) | _copies(columns.shifted(0), outcome.shifted(1))
 
 

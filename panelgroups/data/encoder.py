@@ -202,8 +202,10 @@ class Encoder:
             lag_ranks=None if regressors.instruments is None else self._lag_ranks(),
         )
         self.used = self.used or list(columns.used)
-        absent = reasons[np.bincount(entity, minlength=len(reasons)) == 0]
-        dropped = pd.concat([absent[absent.isna()].fillna("no complete row"), absent.dropna()])
+        dropped = reasons[np.bincount(entity, minlength=len(reasons)) == 0]
+        if len(dropped):
+            incomplete = dropped[dropped.isna()].fillna("no complete row")
+            dropped = pd.concat([incomplete, dropped.dropna()])
         return Sample(
             panel=panel,
             names=names,

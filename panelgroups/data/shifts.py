@@ -75,19 +75,23 @@ def match(targets: Array, sources: Array) -> Match:
     shape = (targets.shape[1], sources.shape[1])
     if rows.sum() < _MIN_ROWS:
         return Match(np.ones(shape), np.zeros(shape))
-    centred = _without_drift(np.compress(rows, columns, axis=1))
+    centred, squares = _without_drift(np.compress(rows, columns, axis=1))
     products = centred[: shape[0]] @ centred[shape[0] :].T
-    left, right = np.split(np.sum(centred**2, axis=1), shape[:1])
-    factors = products / np.where(right > 0, right, np.inf)
-    return Match(1 - factors * products / np.where(left > 0, left, np.inf)[:, None], factors)
+    left = squares[: shape[0], None]
+    factors = products / squares[shape[0] :]
+    return Match(1 - factors * products / left, factors)
 
 
-def _without_drift(changes: Array) -> Array:
-    """(columns, rows), centred.
+def _without_drift(changes: Array) -> tuple[Array, Array]:
+    """The changes, (columns, rows), centred, and each column's sum of squares.
 
-    Zero where a column only repeats one step, or is one event that proves nothing.
+    The sum is infinite, so that nothing matches, where a column only repeats one step or is one
+    event that proves nothing.
     """
-    centred = changes - changes.mean(axis=1, keepdims=True)
-    varies = np.sum(centred**2, axis=1) > 1e-12 * np.sum(changes**2, axis=1)
-    centred[~varies | (np.count_nonzero(changes, axis=1) <= 3)] = 0.0
-    return centred
+    count = changes.shape[1]
+    drift = changes.sum(axis=1) / count
+    centred = changes - drift[:, None]
+    squares = np.einsum("ij,ij->i", centred, centred)
+    varies = squares > 1e-12 * (squares + count * drift**2)
+    events = np.array([np.count_nonzero(column) for column in changes != 0])
+    return centred, np.where(varies & (events > 3), squares, np.inf)
