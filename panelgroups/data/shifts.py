@@ -89,9 +89,9 @@ def _without_drift(changes: Array) -> tuple[Array, Array]:
     event that proves nothing.
     """
     count = changes.shape[1]
-    drift = changes.sum(axis=1) / count
+    drift = changes.mean(axis=1)
     centred = changes - drift[:, None]
     squares = np.einsum("ij,ij->i", centred, centred)
     varies = squares > 1e-12 * (squares + count * drift**2)
-    events = np.array([np.count_nonzero(column) for column in changes != 0])
+    events = np.count_nonzero(changes, axis=1)
     return centred, np.where(varies & (events > 3), squares, np.inf)
