@@ -24,7 +24,9 @@ if TYPE_CHECKING:
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Reordered sums let loops vectorise; NaN and infinity keep their meaning.
+# Reordered sums let loops vectorise; NaN and infinity keep their meaning. Fill an array and sum in
+# separate loops: one that does both may skip its vector form, and so round differently, when its
+# arrays happen to lie close in memory. Updating an array in place while summing is safe.
 _FAST = {"contract", "reassoc", "arcp", "nsz"}
 # The most array elements with which one interpreted call stays within about half a second.
 _SMALL_FOR_ONE_PASS = 20_000

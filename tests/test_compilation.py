@@ -99,6 +99,22 @@ def test_stand_ins_equal_their_kernels():
         assert_allclose(*found, atol=1e-12)
 
 
+def test_no_bit_of_a_result_depends_on_where_its_arrays_lie():
+    """Short arrays of changing number, so that the kernel's own often land beside its arguments."""
+    rng = np.random.default_rng(0)
+    for count in (9, 13, 17, 21):
+        values, roots = rng.normal(size=(count, 3)), rng.uniform(1, 2, count)
+        held, found = [], set()
+        for _ in range(5000):
+            held.append(np.ones(rng.integers(1, 40)))
+            if len(held) > 50:
+                held.pop(rng.integers(50))
+            held.append(near := roots.copy())
+            effects._demean(demeaned := values.copy(), near, np.array([0, count]))
+            found.add(demeaned.tobytes())
+        assert len(found) == 1
+
+
 def total(values):
     found = 0.0
     for value in values:

@@ -73,12 +73,13 @@ def spread_moments(grams: Array, centers: Array, weights: Array) -> tuple[Array,
         n_units = min(_BLOCK, len(grams) - first)
         for j in range(size):
             for k in range(size + 1):
-                entries = 0.0
                 for unit in range(n_units):
                     block[j, k, unit] = grams[first + unit, j, k]
-                    entries += grams[first + unit, j, k]
-                if k < size:
-                    total[j, k] += entries
+            for k in range(size):
+                entries = 0.0
+                for unit in range(n_units):
+                    entries += block[j, k, unit]
+                total[j, k] += entries
         for group in range(len(centers)):
             own_weights = weights[group, first : first + n_units]
             for j in range(size):

@@ -145,6 +145,7 @@ def wide_profile(
                 along[j, at] = value * inverse * move
         for at in range(count):
             distances[first + at] = np.sqrt(squares[at])
+        for at in range(count):
             if ridges[at] > 0:
                 total += losses[at] + 2 * radii[at] * distances[first + at]
         for j in range(size):

@@ -193,9 +193,10 @@ def move_center(
             system[k, k] += 1e-12 * largest
         cholesky(system, 1e-14 * largest)
         cholesky_solve(system, move)
-        moved = reach = 0.0
         for k in range(size):
             trial[k] = center[k] + move[k]
+        moved = reach = 0.0
+        for k in range(size):
             moved += move[k] ** 2
             reach += trial[k] ** 2
         if moved <= max(tol * reach, floor):

@@ -96,9 +96,10 @@ def _step(x: Array, own: Array, starts: Array, state: Array, coefs: Array) -> fl
     below = state[2]
     above = state[3]
     weights = np.empty(count)
-    gap = 0.0
     for row in range(count):
         weights[row] = 1 / (below[row] / dual[row] + above[row] / slack[row])
+    gap = 0.0
+    for row in range(count):
         gap += dual[row] * below[row] + slack[row] * above[row]
     basis, columns, back = _orthogonalise(x, own, starts, weights)
     moves = np.zeros((1, count))

@@ -286,10 +286,11 @@ def _demean(values: Array, roots: Array, starts: Array) -> None:
     for entity in range(len(starts) - 1):
         start = starts[entity]
         count = starts[entity + 1] - starts[entity]
+        if len(roots):
+            for at in range(count):
+                weights[at] = roots[start + at] ** 2
         total = 0.0
         for at in range(count):
-            if len(roots):
-                weights[at] = roots[start + at] ** 2
             total += weights[at]
         for column in range(values.shape[1]):
             before = after = mean = 0.0
