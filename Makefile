@@ -1,8 +1,9 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test test-floors lint docs bench bench-speed
+.PHONY: demo test test-floors test-newest lint docs bench bench-speed
 
 .venv/.runtime: setup.cfg pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -31,6 +32,12 @@ test-floors:
 	echo "pyarrow<18" >> .venv/floors/floors.txt  # later ones need numpy 2
 	.venv/floors/bin/pip install --quiet -c .venv/floors/floors.txt -e ".[dev]"
 	$(ONE_THREAD) NUMBA_CACHE_DIR=.venv/floors/kernels .venv/floors/bin/pytest -q -n 2
+
+# Each dependency at its latest release, some of which need a recent Python.
+test-newest:
+	$(NEWEST_PYTHON) -m venv .venv/newest
+	.venv/newest/bin/pip install --quiet --upgrade --upgrade-strategy eager -e ".[dev]"
+	$(ONE_THREAD) NUMBA_CACHE_DIR=.venv/newest/kernels .venv/newest/bin/pytest -q -n 2
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

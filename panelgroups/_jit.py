@@ -85,6 +85,8 @@ class Kernel:
         return result
 
     def __call__(self, *args: Any) -> object:
+        if _numba().config.DISABLE_JIT:  # numba's own switch, for debuggers and coverage
+            return self._interpret(args)
         if not self.is_compiled:
             if not self._is_worth_compiling(args):
                 return self._interpret(args)

@@ -1,16 +1,20 @@
 """Whether the outcome's own past is among the regressors."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from panelgroups._typing import Array
 from panelgroups.data.formula.terms import Terms, functions_in, variables_in
 from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.sample import Sample
 from panelgroups.data.shifts import DEEPEST_SHIFT, Series, match
 
 # Of a column's squared changes. It allows for a file's rounding, and for growth in per cent
 # beside a level in logarithms.
 _NEARLY_ALL = 0.02
 _FAR_BETTER = 10.0  # than the outcome of the same period, which a good regressor also resembles
+_SAME = 1e-5  # of the outcome's range: what a file's rounding leaves between a lag and its source
 
 
 def has_lagged_outcome(terms: Terms, panel: Panel) -> bool:
@@ -62,3 +66,55 @@ def _copies(columns: Array, earlier: Array) -> Array:
     if len(np.unique(earlier[rows])) < 4:
         return np.zeros(columns.shape[1], bool)
     return (columns[rows] == earlier[rows]).all(axis=0)
+
+
+@dataclass(frozen=True)
+class OutcomeLags:
+    """How a panel's grouped and common columns move with the outcome's past."""
+
+    loadings: dict[int, Array]  # by lag: each column's change per unit of the outcome
+
+    @classmethod
+    def of(cls, sample: Sample) -> "OutcomeLags | None":
+        """None unless the past enters, and only as plain lags of the outcome."""
+        panel = sample.user_panel
+        columns = np.hstack([panel.x, panel.common])
+        width = columns.shape[1]
+        to_panel = np.eye(width) if sample.basis is None else sample.basis.matrix[:width, :width]
+        is_unread = holds_past_outcome(panel)
+        loadings = {}
+        for lag in range(1, DEEPEST_SHIFT + 1):
+            earlier = _earlier_rows(panel, lag)
+            rows = np.flatnonzero(earlier >= 0)
+            gaps = np.abs(columns[rows] - panel.y[earlier[rows], None])
+            is_copy = (gaps <= _SAME * np.ptp(panel.y)).all(axis=0)
+            if len(rows) and is_copy.any():
+                loadings[lag] = to_panel[is_copy].sum(axis=0)
+                is_unread[:width] &= ~is_copy
+        return None if is_unread.any() or not loadings else cls(loadings)
+
+    def moved(self, panel: Panel, slopes: Array, common: Array, shocks: Array) -> Panel:
+        """The panel had its errors been larger by ``shocks``, with ``slopes`` by unit.
+
+        The outcome moves by ``d_t = shock_t + sum_k rho_k d_(t-k)``, and the lags with it.
+        """
+        coefs = np.hstack([slopes, np.tile(common, (len(slopes), 1))])
+        earlier = {lag: _earlier_rows(panel, lag) for lag in self.loadings}
+        rhos = {lag: panel.per_row(coefs @ loading) for lag, loading in self.loadings.items()}
+        moves = np.append(shocks, 0.0)  # the last is what a row that does not exist reads
+        for place in range(1, panel.lengths.max()):
+            rows = panel.starts[:-1][panel.lengths > place] + place
+            for lag in self.loadings:
+                moves[rows] += rhos[lag][rows] * moves[earlier[lag][rows]]
+        columns = np.hstack([panel.x, panel.common])
+        for lag, loading in self.loadings.items():
+            columns += np.outer(moves[earlier[lag]], loading)
+        x, shared = map(np.ascontiguousarray, np.hsplit(columns, [panel.x.shape[1]]))
+        return panel.replace(y=panel.y + moves[:-1], x=x, common=shared)
+
+
+def _earlier_rows(panel: Panel, lag: int) -> Array:
+    """For each row, its entity's row ``lag`` periods before; -1 where there is none."""
+    keys = panel.entity + 1j * panel.time  # complex numbers sort by parts
+    found = np.minimum(np.searchsorted(keys, keys - 1j * lag), panel.n_rows - 1)
+    return np.where(keys[found] == keys - 1j * lag, found, -1)

@@ -17,7 +17,7 @@ from panelgroups.data.formula.scope import Scope
 from panelgroups.data.formula.splines import Varying
 from panelgroups.data.formula.terms import Spec
 from panelgroups.data.frame.columns import Columns, as_numbers
-from panelgroups.data.frame.keys import Keys, read_keys, read_nests
+from panelgroups.data.frame.keys import Keys, name_levels, read_keys, read_nests
 from panelgroups.data.frame.labels import Coded, encode_jointly
 from panelgroups.data.frame.time import TimeAxis
 from panelgroups.data.panel.arrays import Panel, indicators
@@ -100,6 +100,34 @@ class Encoder:
         """On all the rows of a frame."""
         code = self._outcome_code
         return self._outcome({code: self.evaluator.evaluate(code, Columns(frame), keys)})
+
+    def weights_of(self, frame: pd.DataFrame, keys: Keys) -> Array | None:
+        """On all the rows of a frame."""
+        return self._weights(Columns(frame), keys)
+
+    def traits_of(self, frame: pd.DataFrame, entities: pd.Index) -> Array | None:
+        """(entities, traits), NaN where a frame gives none, or a level that was not fitted.
+
+        None if the model has no traits, or the frame lacks their columns.
+        """
+        columns = Columns(name_levels(frame))
+        read = replace(self.spec.terms, outcome=(), grouped=(), common=(), individual=()).names
+        if not self.traits.names or any(n in self.used and n not in columns for n in read):
+            return None
+        keys = read_keys(columns, self.spec, self.axis)
+        values = {
+            code: _filled_by_entity(self.evaluator.evaluate(code, columns, keys), keys)
+            for code in self.traits.codes
+        }
+        is_unknown = np.logical_or.reduce([is_missing(value) for value in values.values()])
+        for unseen in self.traits.unseen(values).values():
+            is_unknown[unseen.index] = True
+        rows = keys.order[~is_unknown[keys.order]]
+        codes, first = np.unique(keys.entity.codes[rows], return_index=True)
+        if not len(rows):
+            return None
+        found = pd.DataFrame(self.traits.build(values, rows[first]), keys.entity.labels[codes])
+        return found.reindex(entities).to_numpy()
 
     @property
     def designs(self) -> list[Design]:

@@ -1,235 +1,183 @@
-"""Breaks in slopes, whose number and dates differ between groups (Okui and Wang, 2021).
-
-A date is the position among the periods of a new regime's first.
-"""
+"""Breaks in slopes, whose number and dates differ between groups (Okui and Wang, 2021)."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import combinations
-from math import comb
 
 import numpy as np
-from scipy import sparse
 
-from panelgroups._dependence import serial_inflation
-from panelgroups._linalg import invert, size_ranking
+from panelgroups._linalg import size_ranking, sum_by
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
-from panelgroups.data.panel.effects import SharedEffects, Within
-from panelgroups.exceptions import PanelDataError
-from panelgroups.inference.instruments import residuals_on
+from panelgroups.data.panel.effects import Within
+from panelgroups.dynamics.date_search import DateSearch, regime_columns
 from panelgroups.losses.fits import single_group
-from panelgroups.losses.inflation import score_sums
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit
 from panelgroups.mixture.grouping import Asked, Grouping, group_rows
 
-_MAX_BREAKS = 6
-_ALL_SETS = 3000  # of dates, up to which every set is tried
-_ROUNDS = 10
-_FEW = 15  # entities; with fewer, their clustered scores alone are too noisy a guide
+_ROUNDS = 30  # each lowers the sum of squares; few panels need more than five
 _ROWS_PER_SLOPE = 3  # in an entity's own regression by regime
-_LIKELIHOOD_RATIO = 7.35  # the 95% point of that for a date (Bai, 1997; Hansen, 2000)
-
-
-class DateSearch:
-    """Least squares for one group, from the moments of its regressors from each period on."""
-
-    def __init__(self, panel: Panel) -> None:
-        self.panel = panel
-        self.within = Within(panel)
-        (n_rows, size), n_periods = panel.x.shape, len(panel.periods)
-        self.y = self.within.remove(panel.y)[:, 0]
-        places = (panel.period[:, None] * size + np.arange(size)).ravel()
-        by_period = sparse.csr_array(
-            (panel.x.ravel(), places, np.arange(n_rows + 1) * size), (n_rows, n_periods * size)
-        )
-        effects = SharedEffects(by_period, self.within)
-        later = np.kron(np.tri(n_periods), np.eye(size))
-        self.gram = later.T @ effects.gram @ later
-        self.sides = later.T @ (effects.weighted.T @ self.y)
-        self.open = np.unique(panel.period)[1:]
-
-    def squares(self, dates: Array) -> Array:
-        """For each row of ``dates``, the residual sum of squares."""
-        size = self.panel.x.shape[1]
-        firsts = np.column_stack([np.zeros(len(dates), np.int64), dates])
-        at = (firsts[:, :, None] * size + np.arange(size)).reshape(len(dates), -1)
-        grams, sides = self.gram[at[:, :, None], at[:, None]], self.sides[at]
-        ridge = 1e-11 * self.gram.diagonal()[at[0] % size] + 1e-300
-        coefs = np.linalg.solve(grams + np.diag(ridge), sides[:, :, None])[:, :, 0]
-        return self.y @ self.y - np.sum(coefs * sides, axis=1)
-
-    def _others(self, held: list[int]) -> Array:
-        """The sets of dates with one more than ``held``, in their last column."""
-        free = np.setdiff1d(self.open, held)
-        return np.column_stack([np.tile(np.array(held, np.int64), (len(free), 1)), free])
-
-    def best(self, count: int) -> list[int]:
-        """Among all sets if they are few. Otherwise dates are added, and each is moved in turn."""
-        if count > len(self.open):
-            raise PanelDataError(f"There are too few periods for n_breaks={count}. Ask for fewer.")
-        if not count:
-            return []
-        if comb(len(self.open), count) <= _ALL_SETS:
-            sets = np.array(list(combinations(self.open, count)))
-            return sets[self.squares(sets).argmin()].tolist()
-        dates = self.best(count - 1)
-        for turn in range(3 * count):
-            sets = self._others(dates[1:] if turn else dates)
-            dates = sets[self.squares(sets).argmin()].tolist()
-        return sorted(dates)
-
-    def _noise(self, dates: list[int], date: int) -> float:
-        """The error variance, times what persistence and unequal errors add at this break."""
-        panel = self.panel
-        rest, step = (
-            self.within.remove(regime_columns(panel, given))
-            for given in ([d for d in dates if d != date], [date])
-        )
-        step = residuals_on(step[:, panel.x.shape[1] :], rest)
-        errors = residuals_on(self.y, np.hstack([rest, step]))
-        variance = (
-            errors
-            @ errors
-            / max(panel.n_rows - panel.n_entities - rest.shape[1] - step.shape[1], 1)
-        )
-        scores, inverse = step * errors[:, None], invert(step.T @ step)
-        by_entity = np.add.reduceat(scores, panel.starts[:-1])
-        clustered = (
-            np.vdot(inverse.matrix, by_entity.T @ by_entity)
-            * panel.n_entities
-            / max(panel.n_entities - 1, 1)
-        )
-        serial = (
-            serial_inflation(score_sums(panel, step, errors), panel, False)
-            if panel.n_entities < _FEW
-            else 1.0
-        )
-        return max(
-            variance * serial,
-            float(clustered) / max(int(inverse.rank), 1),
-            1e-14 * (self.y @ self.y) / panel.n_rows,
-            1e-300,
-        )
-
-    def chosen(self) -> list[int]:
-        """Add breaks while the weakest gains ``(p + 1) ln n`` times the noise that bears on it."""
-        price = (self.panel.x.shape[1] + 1) * np.log(max(self.panel.n_rows, 500))
-        dates: list[int] = []
-        for count in range(1, min(_MAX_BREAKS, len(self.open)) + 1):
-            trial = self.best(count)
-            fewer = np.array(list(combinations(trial, count - 1)), np.int64).reshape(
-                count, count - 1
-            )
-            gains = self.squares(fewer) - self.squares(np.array([trial]))
-            if gains.min() > price * self._noise(trial, trial[::-1][gains.argmin()]):
-                dates = trial
-            elif count > len(dates) + 1:  # a regime that ends where it began takes two breaks
-                break
-        return dates
-
-    def confidence_set(self, dates: list[int], date: int) -> Array:
-        """The dates that a 95% likelihood-ratio test does not reject, with the others held."""
-        sets = self._others([other for other in dates if other != date])
-        squares = self.squares(sets)
-        return sets[squares - squares.min() <= _LIKELIHOOD_RATIO * self._noise(dates, date), -1]
-
-
-def regime_columns(panel: Panel, dates: list[int]) -> Array:
-    """(rows, regimes times slopes)."""
-    regime = np.searchsorted(dates, panel.period, "right")
-    return np.hstack([panel.x * (regime == at)[:, None] for at in range(len(dates) + 1)])
 
 
 @dataclass(frozen=True)
 class Breaks:
+    panel: Panel
     labels: Array
-    dates: list[list[int]]  # by group
+    dates: list[list[int]]  # by group, as positions among the periods
     searches: list[DateSearch]
-    loss: LeastSquares  # with a column for each group, regime and slope
+    converged: bool
+
+    @cached_property
+    def loss(self) -> LeastSquares:
+        """With a column for each group, regime and slope."""
+        groups = range(len(self.dates))
+        x = np.hstack(_columns_of(self.panel, self.labels, self.dates, groups))
+        return LeastSquares(self.panel.replace(x=x))
 
     @property
     def fit(self) -> GroupFit:
         return single_group(self.loss)
 
-    def predictors(self, panel: Panel) -> list[Array]:
-        """By group, were every entity in it."""
-        ends = np.cumsum([(len(dates) + 1) * panel.x.shape[1] for dates in self.dates])
+    def errors(self) -> list[Array]:
+        """By group: each row's outcome less its predictor, were every entity in that group."""
+        ends = np.cumsum([(len(dates) + 1) * self.panel.x.shape[1] for dates in self.dates])
         slopes = np.split(self.fit.centers[0], ends[:-1])
+        net = self.panel.y - self.fit.shared(self.loss.panel)
         return [
-            regime_columns(panel, dates) @ own + self.shared
-            for dates, own in zip(self.dates, slopes)
+            net - regime_columns(self.panel, dates) @ own for dates, own in zip(self.dates, slopes)
         ]
 
-    @cached_property
-    def shared(self) -> Array:
-        return self.fit.shared(self.loss.panel)
+
+def _columns_of(
+    panel: Panel, labels: Array, dates: list[list[int]], groups: Sequence[int]
+) -> list[Array]:
+    """For each of some groups, its regimes' columns, which are zero in the others' rows."""
+    return [regime_columns(panel, dates[k]) * panel.per_row(labels == k)[:, None] for k in groups]
 
 
-def at_labels(panel: Panel, labels: Array, n_breaks: Sequence[int | None], shared: Array) -> Breaks:
-    """Dates and shared terms in turns, from ``shared``. A count of None is chosen."""
-    found = None
-    for _ in range(_ROUNDS if panel.has_shared_terms else 1):
-        net = panel.replace(y=panel.y - shared, common=panel.common[:, :0], time_effects=False)
-        members = [panel.per_row(labels == group) for group in range(labels.max() + 1)]
-        searches = [DateSearch(net.keep(rows)) for rows in members]
-        dates = [
-            search.chosen() if count is None else search.best(count)
-            for search, count in zip(searches, n_breaks)
-        ]
-        is_settled = found is not None and dates == found.dates
-        x = np.hstack(
-            [regime_columns(panel, own) * rows[:, None] for own, rows in zip(dates, members)]
-        )
-        found = Breaks(labels, dates, searches, LeastSquares(panel.replace(x=x)))
-        shared = found.shared
-        if is_settled:
-            break
-    assert found is not None
-    return found
+def _search(panel: Panel, labels: Array, dates: list[list[int]], group: int) -> DateSearch:
+    """For one group's dates. The others' are held, and their slopes are not."""
+    is_member = labels == group
+    rows = panel.per_row(is_member)
+    if not panel.has_shared_terms:
+        return DateSearch(panel.keep(rows), np.ones(is_member.sum(), bool))
+    others = _columns_of(panel, labels, dates, [k for k in range(len(dates)) if k != group])
+    joint = panel.replace(x=panel.x * rows[:, None], common=np.hstack([panel.common, *others]))
+    return DateSearch(joint, is_member)
 
 
-def grouped_breaks(
-    panel: Panel, asked: Asked, n_breaks: Callable[[int], list[int | None]]
-) -> tuple[Breaks, Grouping]:
-    """The mixture counts the groups, from own slopes between the pooled breaks.
+def _net_of_period_means(panel: Panel) -> Panel:
+    """The same model where one group has time effects, with no digit lost to the origin."""
+    counts = np.maximum(np.bincount(panel.period), 1)
+    means = sum_by(panel.x, panel.period, len(counts)) / counts[:, None]
+    return panel.replace(x=panel.x - means[panel.period])
 
-    Those breaks include every group's, unless some cancel, so the longest regime is also cut in
-    two. Dates and labels are then fitted in turns.
-    """
-    everyone = np.zeros(panel.n_entities, np.int64)
-    pooled = at_labels(panel, everyone, [None], single_group(LeastSquares(panel)).shared(panel))
-    room = int(panel.lengths.mean() // (_ROWS_PER_SLOPE * panel.x.shape[1])) - 1
-    cuts = (
-        pooled.dates[0] if len(pooled.dates[0]) <= room else pooled.searches[0].best(max(room, 0))
+
+def at_labels(
+    panel: Panel, labels: Array, n_breaks: Sequence[int | None], start: list[list[int]]
+) -> Breaks:
+    """Each group's dates in turn, from ``start``, until none moves. A count of None is chosen."""
+    count = len(start)
+    if count == 1 and panel.time_effects:
+        panel = _net_of_period_means(panel)
+    are_linked = count > 1 and panel.has_shared_terms
+    dates = list(start)
+    for _ in range(_ROUNDS):
+        before = list(dates)
+        searches = []
+        for group, wanted in enumerate(n_breaks):
+            search = _search(panel, labels, dates, group)
+            dates[group] = search.chosen() if wanted is None else search.best(wanted)
+            searches.append(search)
+        if not are_linked or dates == before:
+            return Breaks(panel, labels, dates, searches, True)
+    return Breaks(panel, labels, dates, searches, False)
+
+
+def has_fixed_regressors(panel: Panel) -> Array:
+    """Marks the entities in which no regressor with a breaking slope ever changes."""
+    first = panel.starts[:-1]
+    return np.asarray(
+        (np.maximum.reduceat(panel.x, first) == np.minimum.reduceat(panel.x, first)).all(axis=1)
     )
+
+
+def _own_regimes(pooled: Breaks) -> list[int]:
+    """The dates between which entities get slopes of their own, for the mixture to group.
+
+    The pooled breaks include every group's, unless some cancel, so the longest regime is also cut
+    in two.
+    """
+    panel = pooled.panel
+    room = int(panel.lengths.mean() // (_ROWS_PER_SLOPE * panel.x.shape[1])) - 1
+    cuts = pooled.dates[0]
+    if len(cuts) > room:
+        cuts = pooled.searches[0].best(max(room, 0))
     if len(cuts) < min(room, 2):
         edges = [0, *cuts, len(panel.periods)]
         longest = int(np.argmax(np.diff(edges)))
         cuts = sorted({*cuts, (edges[longest] + edges[longest + 1]) // 2})
-    errors = panel.y - pooled.predictors(panel)[0]
+    return cuts
+
+
+def _reassigned(found: Breaks, within: Within, counts: list[int | None]) -> Breaks:
+    """Labels and dates in turns, until no entity moves or a group would be left empty."""
+    seen = [found.labels]
+    for _ in range(_ROUNDS):
+        squares = within.remove(*found.errors()) ** 2
+        labels = np.add.reduceat(squares, found.panel.starts[:-1]).argmin(axis=1)
+        is_settled = any(np.array_equal(labels, earlier) for earlier in seen)
+        if is_settled or len(np.unique(labels)) < len(counts):
+            return found
+        seen.append(labels)
+        found = at_labels(found.panel, labels, counts, found.dates)
+    return replace(found, converged=False)
+
+
+def _informed(found: Breaks) -> Array:
+    """Marks the entities whose predictors can differ between the groups, beyond a constant."""
+    panel = found.panel
+    every = sorted({date for dates in found.dates for date in dates})
+    return ~has_fixed_regressors(panel.replace(x=regime_columns(panel, every)))
+
+
+def grouped_breaks(
+    panel: Panel, asked: Asked, n_breaks: Callable[[int], list[int | None]]
+) -> tuple[Breaks, Grouping, Array]:
+    """The fit, the grouping of the entities that have a group, and a mark on those.
+
+    The mixture counts the groups, from own slopes between the pooled breaks. Dates and labels are
+    then fitted in turns.
+    """
+    pooled = at_labels(panel, np.zeros(panel.n_entities, np.int64), [None], [[]])
     own = panel.replace(
-        y=errors, x=regime_columns(panel, cuts), common=panel.common[:, :0], time_effects=False
+        y=pooled.errors()[0],
+        x=regime_columns(panel, _own_regimes(pooled)),
+        common=panel.common[:, :0],
+        time_effects=False,
     )
-    grouping, modelled = group_rows(own, asked)
-    labels, within = grouping.labels, Within(modelled)
-    counts = n_breaks(int(labels.max()) + 1)
-    found = pooled if counts == [None] else at_labels(panel, labels, counts, pooled.shared)
-    for _ in range(_ROUNDS if asked.known is None and labels.any() else 0):
-        squares = (
-            within.remove(*(panel.y - predictor for predictor in found.predictors(panel))) ** 2
-        )
-        labels = np.add.reduceat(squares, panel.starts[:-1]).argmin(axis=1)
-        if np.array_equal(labels, found.labels) or len(np.unique(labels)) < len(counts):
-            break
-        found = at_labels(panel, labels, counts, found.shared)
-    order = size_ranking(found.labels)
+    known = None if asked.known is None else np.maximum(asked.known, 0)
+    grouping, modelled = group_rows(own, replace(asked, known=known))
+    n_groups = int(grouping.labels.max()) + 1
+    counts = n_breaks(n_groups)
+    found = pooled
+    if counts != [None]:
+        found = at_labels(panel, grouping.labels, counts, pooled.dates * n_groups)
+    if asked.known is None and n_groups > 1:
+        found = _reassigned(found, Within(modelled), counts)
+    has_group = _informed(replace(found, panel=panel)) if asked.known is None else asked.known >= 0
+    if len(np.unique(found.labels[has_group])) < n_groups:
+        has_group = np.ones(panel.n_entities, bool)
+    order = size_ranking(found.labels[has_group])
     if (np.diff(order) < 0).any():
-        found = at_labels(panel, np.argsort(order)[found.labels], counts, found.shared)
-    reordered = {
+        start = [found.dates[group] for group in order]
+        ordered = at_labels(panel, np.argsort(order)[found.labels], counts, start)
+        found = replace(ordered, converged=ordered.converged and found.converged)
+    by_group = {
         name: getattr(grouping, name)[:, order]
         for name in ("probabilities", "log_densities", "t_ratios")
     }
-    return found, replace(grouping, labels=found.labels, **reordered)
+    converged = grouping.converged and found.converged
+    grouping = replace(grouping, labels=found.labels, converged=converged, **by_group)
+    return found, grouping.of_units(has_group), has_group

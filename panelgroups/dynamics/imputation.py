@@ -1,11 +1,14 @@
 """Effects of a staggered treatment, against what untreated rows predict (Gardner, 2022)."""
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import sparse, special
 
 from panelgroups._linalg import invert
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel, indicators
+from panelgroups.data.panel.effects import SharedEffects, Within
 from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.fits import single_group
 from panelgroups.losses.least_squares import LeastSquares
@@ -49,35 +52,81 @@ class Imputation:
 
         That is its own deviations from the means, less what it does to the first stage.
         """
-        totals = weights.sum(axis=0)
-        weights = weights @ sparse.diags_array(1 / np.where(totals > 0, totals, np.inf))
-        means, by_entity = weights.T @ self.errors, (self.adding @ weights).toarray()
-        own = (
-            self.adding @ (sparse.diags_array(self.errors) @ weights)
-        ).toarray() - by_entity * means
+        has_rows = weights.sum(axis=0) > 0
+        weights = _normalised(weights)
+        means = weights.T @ self.errors
+        own = (self.adding @ (sparse.diags_array(self.errors) @ weights)).toarray()
+        own -= (self.adding @ weights).toarray() * means
+        influence = own - self._scores @ self._first_stage(weights)
+        return np.where(has_rows, means, np.nan), influence
+
+    def _first_stage(self, weights: sparse.csr_array) -> Array:
+        """(columns, m): times a row's demeaned columns, its weight in the means' counterfactual."""
+        by_entity = (self.adding @ weights).toarray()
         reach = (self.columns.T @ weights).toarray() - self.means.T @ by_entity
-        return np.where(totals > 0, means, np.nan), own - self._scores @ (
-            self.inverse.matrix @ reach
+        return self.inverse.matrix @ reach
+
+    def n_controls(self, weights: sparse.csr_array) -> Array:
+        """(m,): about how many untreated entities each mean is compared with.
+
+        A period with weight ``w`` and ``n`` of them adds ``w^2 / n`` to the variance. This is the
+        harmonic mean of ``n`` with those weights.
+        """
+        periods = indicators(self.panel.period, len(self.panel.periods)).T
+        counts = np.maximum(periods @ (1.0 * self.is_untreated), 1)
+        squares = (periods @ weights).power(2).T
+        variances = squares @ (1 / counts)
+        return np.divide(
+            variances, squares @ counts**-2, np.full(len(variances), np.inf), where=variances > 0
         )
+
+    def design(self, weights: sparse.csr_array) -> Array:
+        """(entities, m): the sum of squares of each entity's rows' weights in each mean."""
+        weights = _normalised(weights)
+        coefs = self._first_stage(weights)
+        found = np.empty((self.panel.n_entities, weights.shape[1]))
+        for entity, (start, stop) in enumerate(pairwise(self.panel.starts)):
+            direct = weights[start:stop].toarray()
+            through_effects = self.columns[start:stop] @ coefs - self.means[entity] @ coefs
+            through_effects += direct.sum(axis=0) / self.counts[entity]
+            total = direct - through_effects * self.is_untreated[start:stop, None]
+            found[entity] = np.sum(total**2, axis=0)
+        return found
+
+
+def _normalised(weights: sparse.csr_array) -> sparse.csr_array:
+    totals = weights.sum(axis=0)
+    return (weights @ sparse.diags_array(1 / np.where(totals > 0, totals, np.inf))).tocsr()
 
 
 def group_paths(imputation: Imputation, horizon: Array, asked: Asked) -> Grouping:
     """Of the entities that are treated; ``horizon`` is NaN for the others.
 
-    Each one's errors, less the mean path of all, are regressed on a step and a ramp from its
-    adoption. The mean path is free, so early and late adopters differ only if their paths do.
+    Each one's errors, less what all share, are regressed on a step and a ramp from its adoption.
     """
-    panel, is_treated = imputation.panel, ~imputation.is_untreated
+    panel = imputation.panel
+    is_treated = ~imputation.is_untreated
     since = np.where(is_treated, horizon, 0).astype(np.int64)
-    mean_path = np.bincount(since, imputation.errors * is_treated) / np.maximum(
-        np.bincount(since, is_treated), 1
-    )
     x = np.column_stack([1.0 * is_treated, since])[:, : 2 if since.max() else 1]
-    paths = panel.replace(
-        y=imputation.errors - mean_path[since] * is_treated, x=x, time_effects=False
-    )
+    paths = panel.replace(y=imputation.errors, x=x, time_effects=False)
+    paths = paths.replace(y=paths.y - _shared_path(paths, np.where(is_treated, since, -1)))
     paths = _discounting_trends(paths, _trend_variance(imputation))
     return group_rows(paths.keep(has_treatment(panel, is_treated)[panel.entity]), asked)[0]
+
+
+def _shared_path(paths: Panel, since: Array) -> Array:
+    """By row, the effects of its time since adoption (-1 before it) and of its period.
+
+    Both are fitted with a step and a ramp for every entity. A plain mean by horizon would bend
+    wherever a cohort with another mix of groups ends, and few controls leave noise in the periods.
+    Either would set early adopters apart from late ones.
+    """
+    horizons = indicators(since, since.max() + 1)
+    mean_path = horizons @ (horizons.T @ paths.y / np.maximum(horizons.sum(axis=0), 1))
+    dummies = sparse.hstack([horizons, indicators(paths.period, len(paths.periods))], format="csr")
+    within = Within(paths.with_own(paths.x))
+    effects = SharedEffects(dummies, within)
+    return mean_path + dummies @ effects.solve(dummies.T @ within.remove(paths.y - mean_path))[:, 0]
 
 
 def _centred_time(panel: Panel) -> tuple[Array, Array]:
@@ -140,6 +189,8 @@ def pretrend_test(panel: Panel, horizon: Array, n_leads: int) -> tuple[float, in
 
     They are added to the regression on untreated rows (Borusyak, Jaravel and Spiess, 2024).
     """
+    if n_leads > -np.nanmin(horizon):
+        raise PanelDataError(f"No entity is seen {n_leads} periods before adoption. Test fewer.")
     leads = 1.0 * (horizon[:, None] == -np.arange(1, n_leads + 1))
     loss = LeastSquares(panel.replace(x=leads, common=panel.x).keep(~(horizon >= 0)))
     fit = single_group(loss)

@@ -5,29 +5,76 @@ from functools import cached_property
 
 import numpy as np
 
-from panelgroups._dependence import smooth
-from panelgroups._linalg import apply, block_grams, invert, sum_by
+from panelgroups._linalg import apply, block_grams, invert, size_ranking
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.effects import Within
 from panelgroups.exceptions import PanelDataError
 from panelgroups.inference.bias import early_rows
 from panelgroups.inference.covariance.from_rows import RowScores
+from panelgroups.inference.instruments import instrument_tests
 from panelgroups.losses.fits import single_group
 from panelgroups.losses.gmm import GMM
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
-from panelgroups.losses.values import GroupFit
 from panelgroups.mixture.grouping import Asked, Grouping, group_estimates
-from panelgroups.noise.unit_estimates import standard_estimates
+from panelgroups.noise.standard_estimates import standard_estimates
 from panelgroups.noise.variances import OwnFits, shrunk_variances
 
 _DEGREE = 2  # groups are sought in the impact, and in a polynomial of this degree after it
 _PRIOR_ROWS = 5  # for each horizon: the weight of the pooled covariance in an entity's own
 _INSTRUMENTED_DF = 5.0  # an entity's own instrumental estimate has heavy tails
+# Of a control's length, left beside the others: under the first it is collinear with them.
+_ROUNDING, _WELL_APART = 1e-11, 1e-3
 
 
 def linear_loss(panel: Panel) -> LinearLoss:
     return LeastSquares(panel) if panel.instruments is None else GMM(panel)
+
+
+def conditioned(panel: Panel, shock: int) -> Panel:
+    """With each control net of those before it, where little else is left of it.
+
+    No response changes, but powers of calendar years no longer look collinear.
+    """
+    is_control = np.arange(panel.x.shape[1]) != shock
+    if panel.endogenous is not None:
+        is_control &= ~panel.endogenous
+    controls = panel.x[:, is_control] - panel.x[:, is_control].mean(axis=0)
+    if not 0 < controls.shape[1] < len(controls):
+        return panel
+    basis, triangle = np.linalg.qr(controls)
+    left = np.abs(triangle.diagonal()) / np.maximum(np.linalg.norm(controls, axis=0), 1e-300)
+    if left.min() < _ROUNDING or left.min() > _WELL_APART:
+        return panel
+    x = panel.x.copy()
+    x[:, is_control] = basis
+    return panel.replace(x=x)
+
+
+def _shapes(n_horizons: int) -> Array:
+    """(horizons, shapes): the ways in which the groups' responses can differ."""
+    if n_horizons <= _DEGREE + 2:
+        return np.eye(n_horizons)
+    polynomials = np.vander(np.linspace(-1, 1, n_horizons), _DEGREE + 1)
+    return np.column_stack([np.eye(n_horizons)[0], polynomials])
+
+
+@dataclass(frozen=True)
+class OwnResponses:
+    """From each entity's own regressions."""
+
+    responses: Array  # (entities, horizons), NaN where its rows do not determine one
+    spreads: Array  # their standard errors, were the errors' variance one
+    residuals: Array  # (rows, horizons), scaled up for the degrees of freedom; else zero
+
+
+@dataclass(frozen=True)
+class Influences:
+    """Each (rows, groups, horizons)."""
+
+    scores: Array  # each row's share of the responses' error
+    weights: Array  # that share for an error of one
 
 
 @dataclass(frozen=True)
@@ -43,56 +90,96 @@ class Projections:
     def _present(self, rows: Array) -> Array:
         return np.flatnonzero(np.logical_or.reduceat(rows, self.panel.starts[:-1]))
 
-    def grouping(self, asked: Asked) -> Grouping:
-        """By the entities' own responses.
+    @cached_property
+    def is_shocked(self) -> Array:
+        """Marks the entities whose shock varies. The others have no response."""
+        shock = self.panel.x[:, self.shock]
+        first = self.panel.starts[:-1]
+        return np.maximum.reduceat(shock, first) > np.minimum.reduceat(shock, first)
+
+    @property
+    def common_share(self) -> float:
+        """Of the shock's variation within entities: what lies in its period means, beyond chance.
+
+        Time effects take it all.
+        """
+        panel = self.panel
+        if panel.time_effects or panel.n_entities < 2:
+            return 0.0
+        shock = Within(panel).remove(panel.x[:, self.shock])[:, 0]
+        totals = np.bincount(panel.period, shock)
+        between = np.sum(totals**2 / np.maximum(np.bincount(panel.period), 1))
+        return float(between / (shock @ shock) - len(panel.periods) / panel.n_rows)
+
+    @cached_property
+    def _own_fits(self) -> OwnResponses:
+        panel = self.panel
+        responses = np.full((panel.n_entities, len(self.losses)), np.nan)
+        spreads = responses.copy()
+        residuals = np.zeros(self.outcomes.shape)
+        for horizon, loss in enumerate(self.losses):
+            rows = ~np.isnan(self.outcomes[:, horizon])
+            present = self._present(rows)
+            inverse = invert(loss.hessians)
+            estimates = standard_estimates(loss)
+            residual_df = loss.panel.lengths - loss.ranks - estimates.ranks
+            is_usable = inverse.identified[:, self.shock] & (residual_df > 0)
+            slopes = estimates.own.centers[:, self.shock]
+            responses[present, horizon] = np.where(is_usable, slopes, np.nan)
+            spreads[present, horizon] = np.sqrt(inverse.matrix[:, self.shock, self.shock])
+            fit = single_group(loss) if loss.own_fits_are_wild else estimates.own
+            factors = np.sqrt(loss.panel.lengths / np.maximum(residual_df, 1)) * (residual_df > 0)
+            residuals[rows, horizon] = loss.fit_residuals(fit) * loss.panel.per_row(factors)
+        return OwnResponses(responses, spreads, residuals)
+
+    def grouping(self, asked: Asked) -> tuple[Grouping, Array]:
+        """Of the entities that have a group, and a mark on those.
+
+        One group, or given ones, need no regression for each entity.
+        """
+        has_own = ~np.isnan(self._own_fits.responses).all(axis=1)
+        if asked.known is not None:
+            has_group = asked.known >= 0
+            labels = asked.known[has_group]
+        elif asked.counts == 1:
+            has_group = self.is_shocked
+            labels = np.zeros(has_group.sum(), np.int64)
+        elif has_own.sum() < max(np.max(asked.counts or 2), self.is_shocked.sum() / 2):
+            raise PanelDataError(
+                f"Only {has_own.sum()} of {self.is_shocked.sum()} entities with a shock have the "
+                "rows for a regression of their own, by which they are grouped. Use fewer lags or "
+                "controls, or n_groups=1."
+            )
+        else:
+            grouping = self._grouping(asked, has_own)
+            if grouping.labels.any():
+                return grouping, has_own
+            return grouping.widened(has_own[self.is_shocked]), self.is_shocked
+        if has_own[has_group].sum() < 2:
+            return Grouping.certain(np.argsort(size_ranking(labels))[labels]), has_group
+        return self._grouping(asked.among(has_group), has_group), has_group
+
+    def _grouping(self, asked: Asked, members: Array) -> Grouping:
+        """By the marked entities' own responses.
 
         Entity ``i``'s have the covariance ``s_i^2 D_i R_i D_i``: ``R_i`` is that of its
         residuals across horizons, shrunk towards the pooled one, and ``D_i^2`` the shock's entry of
         each horizon's ``(X_i'X_i)^-1``.
         """
-        panel, size = self.panel, self.outcomes.shape[1]
-        own, spreads = np.full((2, panel.n_entities, size), np.nan)
-        residuals = np.zeros(self.outcomes.shape)
-        for at, loss in enumerate(self.losses):
-            rows = ~np.isnan(self.outcomes[:, at])
-            present, inverse = self._present(rows), invert(loss.hessians)
-            estimates = standard_estimates(loss)
-            room = loss.panel.lengths - loss.ranks - estimates.ranks
-            usable = inverse.identified[:, self.shock] & (room > 0)
-            own[present, at] = np.where(usable, estimates.own.centers[:, self.shock], np.nan)
-            spreads[present, at] = np.sqrt(inverse.matrix[:, self.shock, self.shock])
-            errors = loss.fit_residuals(
-                single_group(loss) if loss.own_fits_are_wild else estimates.own
-            )
-            residuals[rows, at] = errors * loss.panel.per_row(
-                np.sqrt(loss.panel.lengths / np.maximum(room, 1))
-            )
-        scales, dfs, covariance = self._noise(residuals)
-        horizons = np.linspace(-1, 1, size)
-        basis = (
-            np.eye(size)
-            if size <= _DEGREE + 2
-            else np.column_stack([np.eye(size)[0], np.vander(horizons, _DEGREE + 1)])
-        )
-        known = ~np.isnan(own)
-        if known.any(axis=1).sum() < 2:
-            raise PanelDataError(
-                "The entities are too short for regressions of their own. Use fewer lags, or "
-                "n_groups=1."
-            )
-        deviations = np.where(
-            known,
-            own - np.nanmedian(own[:, known.any(axis=0)], axis=0) @ np.eye(size)[known.any(axis=0)],
-            0.0,
-        )
-        sizes = np.where(known, spreads * np.sqrt(scales)[:, None], 0.0)
-        variances = sizes[:, :, None] * covariance * sizes[:, None] + ~known[:, :, None] * np.eye(
-            size
-        )
+        own = self._own_fits
+        scales, dfs, covariance = (part[members] for part in self._noise(own.residuals))
+        responses = own.responses[members]
+        is_known = ~np.isnan(responses)
+        size = responses.shape[1]
+        typical = np.zeros(size)
+        typical[is_known.any(axis=0)] = np.nanmedian(responses[:, is_known.any(axis=0)], axis=0)
+        deviations = np.where(is_known, responses - typical, 0.0)
+        errors = np.where(is_known, own.spreads[members] * np.sqrt(scales)[:, None], 0.0)
+        variances = errors[:, :, None] * covariance * errors[:, None]
+        variances += ~is_known[:, :, None] * np.eye(size)
         whiten = np.linalg.inv(np.linalg.cholesky(variances))
-        return group_estimates(
-            whiten @ (known[:, :, None] * basis), apply(whiten, deviations), dfs, asked
-        )
+        roots = whiten @ (is_known[:, :, None] * _shapes(size))
+        return group_estimates(roots, apply(whiten, deviations), dfs, asked)
 
     def _noise(self, residuals: Array) -> tuple[Array, Array, Array]:
         """Each entity's variance with its degrees of freedom, and its horizons' covariance."""
@@ -108,7 +195,7 @@ class Projections:
         residuals = residuals / np.sqrt(panel.per_row(errors.variances))[:, None]
         lengths = np.sqrt(np.maximum(seen.sum(axis=0), 1))
         covariance = residuals.T @ residuals / np.outer(lengths, lengths)
-        covariance += np.diag(1e-6 * covariance.diagonal() + 1e-300)
+        covariance += np.diag(1e-6 * covariance.diagonal() + (covariance.diagonal() == 0))
         # A persistent entity's errors grow with the horizon. The pooled covariance alone would
         # understate that, and its group would be split.
         prior_rows = _PRIOR_ROWS * len(covariance)
@@ -118,83 +205,63 @@ class Projections:
         limit = np.maximum(df, 3) if panel.instruments is None else _INSTRUMENTED_DF
         return errors.variances, np.minimum(errors.variance_dfs, limit), covariance
 
-    def _at(self, loss: LinearLoss, rows: Array, labels: Array) -> tuple[GroupFit, Array, Array]:
-        """The fit, the groups that have rows, and the positions of their responses."""
-        groups, compact = np.unique(labels[self._present(rows)], return_inverse=True)
-        return (
-            loss.fit_groups(compact),
-            groups,
-            np.arange(len(groups)) * self.panel.x.shape[1] + self.shock,
-        )
-
-    def responses(self, labels: Array) -> tuple[Array, Array]:
-        """(groups, horizons), and each row's influence on them: (rows, groups, horizons)."""
-        found = np.full((labels.max() + 1, len(self.losses)), np.nan)
-        scores = np.zeros((*found.shape, self.panel.n_rows))  # rows last, to be filled in runs
-        for at, loss in enumerate(self.losses):
-            rows = ~np.isnan(self.outcomes[:, at])
-            fit, groups, places = self._at(loss, rows, labels)
-            found[groups, at] = fit.params(self.panel.x.shape[1])[places]
+    def _fitted(self, kept: Array, horizon: int, labels: Array) -> tuple[Array, Array, Array]:
+        """One horizon on the marked rows: (groups,) responses, and (groups, rows) each row's score
+        and weight. Entities labelled -1 share coefficients of their own on the controls.
+        """
+        panel = self.panel
+        count = labels.max() + 1
+        rows = kept & ~np.isnan(self.outcomes[:, horizon])
+        responses = np.full(count + 1, np.nan)  # the last is for the label -1
+        scores, weights = np.zeros((2, count + 1, panel.n_rows))
+        if rows.any():
+            loss = self.losses[horizon]
+            if not kept.all():
+                loss = linear_loss(panel.replace(y=self.outcomes[:, horizon]).keep(rows))
+            groups, compact = np.unique(labels[self._present(rows)], return_inverse=True)
+            fit = loss.fit_groups(compact)
+            places = np.arange(len(groups)) * panel.x.shape[1] + self.shock
+            responses[groups] = fit.params(panel.x.shape[1])[places]
             positions = np.flatnonzero(rows)
             for piece in RowScores(loss, fit).pieces():
                 _, ours, theirs = np.intersect1d(places, piece.columns, return_indices=True)
                 for group, column in zip(groups[ours], theirs):
-                    influence = piece.directions[:, column] * piece.residuals
-                    scores[group, at, positions[piece.rows]] = influence
-        return found, np.ascontiguousarray(np.moveaxis(scores, 2, 0))
+                    directions = piece.directions[:, column]
+                    weights[group, positions[piece.rows]] = directions
+                    scores[group, positions[piece.rows]] = directions * piece.residuals
+        return responses[:-1], scores[:-1], weights[:-1]
 
-    def bias(self, labels: Array, responses: Array) -> Array:
-        """The mean of the halves' estimates less the whole's (Mei, Sheng and Shi, 2023); else
-        zero.
+    def responses(self, labels: Array, corrects: bool) -> tuple[Array, Influences]:
+        """(groups, horizons), and each row's influence on them.
+
+        The half-panel jackknife ``corrects`` them to twice the whole's less the halves' mean (Mei,
+        Sheng and Shi, 2023). That is noisier, so the scores are combined in the same way.
         """
-        halves = np.full((2, *responses.shape), np.nan)
-        for at, (loss, y) in enumerate(zip(self.losses, self.outcomes.T)):
-            early = early_rows(loss.panel)
-            for half, part in enumerate((early, ~early)):
-                rows = np.zeros(len(y), bool)
-                rows[~np.isnan(y)] = part
-                if part.any():
-                    fit, groups, places = self._at(linear_loss(loss.panel.keep(part)), rows, labels)
-                    halves[half, groups, at] = fit.params(self.panel.x.shape[1])[places]
-        return np.nan_to_num(halves.mean(axis=0) - responses)
+        found = np.empty((labels.max() + 1, len(self.losses)))
+        scores, weights = np.empty((2, *found.shape, self.panel.n_rows))  # filled in runs
+        everything = np.ones(self.panel.n_rows, bool)
+        for at in range(len(self.losses)):
+            whole = self._fitted(everything, at, labels)
+            if corrects:
+                halves = [self._fitted(half, at, labels) for half in self._halves(at)]
+                is_open = ~np.isnan(halves[0][0] + halves[1][0])
+                for ours, first, second in zip(whole, *halves):
+                    ours[is_open] = (2 * ours - (first + second) / 2)[is_open]
+            found[:, at], scores[:, at], weights[:, at] = whole
+        by_row = (np.ascontiguousarray(np.moveaxis(part, 2, 0)) for part in (scores, weights))
+        return found, Influences(*by_row)
 
+    def _halves(self, horizon: int) -> tuple[Array, Array]:
+        """Marks on the early and on the late rows."""
+        is_early = np.zeros(self.panel.n_rows, bool)
+        is_early[~np.isnan(self.outcomes[:, horizon])] = early_rows(self.losses[horizon].panel)
+        return is_early, ~is_early
 
-def covariance(panel: Panel, scores: Array, kind: str, bandwidth: int | None) -> Array:
-    """From (rows, groups, horizons), without small-sample factors.
-
-    Driscoll and Kraay's has Bartlett's kernel with, by default, the fourth root of each horizon's
-    periods as its lags. "two-way" adds it to the clustered one, less what both count (Thompson,
-    2011), and no variance falls below either's.
-    """
-    flat = scores.reshape(len(scores), -1)
-    by_entity = np.add.reduceat(flat, panel.starts[:-1])
-    clustered = by_entity.T @ by_entity
-    if kind == "cluster":
-        return clustered
-    by_period = sum_by(flat, panel.period, len(panel.periods))
-    lags = (
-        np.full(flat.shape[1], bandwidth)
-        if bandwidth is not None
-        else (np.count_nonzero(by_period, axis=0) ** 0.25 + 1e-9).astype(int)
-    )
-
-    def long_run(values: Array, time: Array, starts: Array, depth: int) -> Array:
-        return values.T @ smooth(
-            np.ascontiguousarray(values), time, starts, 1 - np.arange(depth + 1) / (depth + 1)
-        )
-
-    ends = np.array([0, len(by_period)])
-    by_depth = {depth: long_run(by_period, panel.periods, ends, depth) for depth in np.unique(lags)}
-    variances = np.array([by_depth[depth][at, at] for at, depth in enumerate(lags)])
-    shared = _with_variances(by_depth[lags.max()], variances)
-    if kind == "driscoll-kraay":
-        return shared
-    both = clustered + shared - long_run(flat, panel.time, panel.starts, lags.max())
-    return _with_variances(
-        clustered + shared, np.max([m.diagonal() for m in (both, clustered, shared)], axis=0)
-    )
-
-
-def _with_variances(matrix: Array, variances: Array) -> Array:
-    factors = np.sqrt(variances / np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf))
-    return matrix * np.outer(factors, factors)
+    def first_stages(self, labels: Array) -> list[float]:
+        """By group, the least first-stage F of an endogenous regressor at horizon zero."""
+        panel = self.losses[0].panel
+        members = labels[self._present(~np.isnan(self.outcomes[:, 0]))]
+        return [
+            instrument_tests(panel.keep(panel.per_row(members == group)), None).f_stats.min()
+            for group in range(labels.max() + 1)
+        ]

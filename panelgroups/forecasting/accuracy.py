@@ -2,11 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import fft, special
 
 from panelgroups._typing import Array
 
 WITH_DEVIANCE = ("logit", "probit", "poisson", "negbin", "zip")
+_DAMPED = 0.1  # a lax level, since missing persistence does more harm than assuming it
 
 
 def losses(family: str, actual: Array, mean: Array) -> Array:
@@ -19,21 +20,39 @@ def losses(family: str, actual: Array, mean: Array) -> Array:
     return deviance
 
 
+def origins_needed(horizon: int) -> int:
+    """For one degree of freedom in ``equal_accuracy``."""
+    return 2 * horizon
+
+
 def equal_accuracy(gains: Array, entities: Array, origins: Array, horizon: int) -> float:
     """The p-value of Diebold and Mariano's (1995) test that the differences in loss have mean zero.
 
-    Its variance is the larger of two: from sums by entity, and from sums by origin with
-    ``horizon - 1`` lags, which allows for shared shocks. It is read as a t on the origins less one.
+    Its variance is the larger of two: from sums by entity, and from sums by origin, which allows
+    for shared shocks. The second is the mean square of the ``B`` slowest cosine waves in those
+    sums, and the test a t on ``B`` degrees of freedom (Lazarus, Lewis, Stock and Watson, 2018).
+    Independent origins use all their waves. Dependence over ``m`` origins, from overlap or from
+    errors that persist, damps the quick ones, and leaves one wave for every ``2 m - 1`` origins.
     """
     centred = pd.Series(gains - gains.mean())
     by_origin = centred.groupby(origins).sum().to_numpy()
     count = len(by_origin)
-    if count < 2:
+    if count < origins_needed(horizon):
         return np.nan
     if not centred.any():
         return 1.0
-    variance = by_origin @ by_origin
-    for lag in range(1, min(horizon, count)):
-        variance += 2 * (1 - lag / horizon) * (by_origin[lag:] @ by_origin[:-lag])
-    variance = max(variance * count / (count - 1), np.sum(centred.groupby(entities).sum() ** 2))
-    return float(2 * special.stdtr(count - 1, -abs(gains.sum()) / np.sqrt(variance)))
+    waves = fft.dct(by_origin, norm="ortho")[1:]
+    n_waves = (count - 1) // (2 * horizon - 1)
+    while n_waves > 1 and _is_damped(waves[:n_waves]):
+        n_waves //= 2
+    variance = max(
+        count * np.mean(waves[:n_waves] ** 2), np.sum(centred.groupby(entities).sum() ** 2)
+    )
+    return float(2 * special.stdtr(n_waves, -abs(gains.sum()) / np.sqrt(variance)))
+
+
+def _is_damped(waves: Array) -> bool:
+    """Whether the slower half of the waves is larger than the rest, by an F test."""
+    slow, quick = np.split(waves**2, [len(waves) // 2])
+    ratio = slow.mean() / max(quick.mean(), 1e-300)
+    return bool(special.fdtrc(len(slow), len(quick), ratio) < _DAMPED)

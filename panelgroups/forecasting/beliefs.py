@@ -1,6 +1,6 @@
 """What a fit says about the entities, as far as forecasts need it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,19 +9,36 @@ from scipy import special
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.forecasting.rows import Future
-from panelgroups.forecasting.shocks import Rule, Shocks, scenario
+from panelgroups.forecasting.shocks import ForecastError, Rule, Shocks, scenario
 from panelgroups.postestimation.determinacy import own_columns
 
 
 @dataclass(frozen=True, kw_only=True)
 class Membership:
-    shares: Array  # (groups,)
+    shares: Array  # (groups,), or (groups, entities) once traits are given
     known: pd.DataFrame  # entity by group, for the entities that the fit placed
     is_doubtful: bool = False  # ``known`` has hard labels, whose doubt widens the intervals
+    logits: Array | None = None  # (groups, constant and traits), where traits move the shares
+
+    def given(self, traits: Array | None) -> "Membership":
+        """With shares by entity, from (entities, traits). A row with NaN keeps the overall ones."""
+        if traits is None or self.logits is None:
+            return self
+        is_unknown = np.isnan(traits).any(axis=1)
+        index = self.logits[:, :1] + self.logits[:, 1:] @ np.nan_to_num(traits).T
+        shares = np.where(is_unknown, self.shares[:, None], special.softmax(index, axis=0))
+        return replace(self, shares=shares)
+
+    def of(self, future: Future) -> "Membership":
+        """Given the traits of the entities of ``future.sample``."""
+        if self.logits is None:
+            return self
+        return self.given(future.encoder.traits_of(future.frame, future.sample.entities))
 
     def weights(self, entities: pd.Index, log_likelihoods: Array) -> tuple[Array, Array]:
         """(groups, entities) each: the weights of the mean, and those of the interval."""
-        posterior = special.softmax(log_likelihoods + np.log(self.shares)[:, None], axis=0)
+        log_shares = np.log(self.shares + 1e-300).reshape(len(self.shares), -1)
+        posterior = special.softmax(log_likelihoods + log_shares, axis=0)
         known = self.known.reindex(entities).to_numpy(float).T
         placed = np.where(np.isnan(known), posterior, known)
         return placed, posterior if self.is_doubtful else placed
@@ -76,11 +93,11 @@ class Beliefs:
 
     def shock_terms(
         self, future: Future, rule: Rule, own: Array, weights: Array
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, list[ForecastError]]:
         """How far the common shocks move each future row from their last fitted values.
 
-        ``own`` is (groups, entities, terms). Returns the expected moves (groups, rows), and the
-        loadings on the shocks' innovations (groups, rows, periods).
+        ``own`` is (groups, entities, terms). Returns the expected moves (groups, rows), and by
+        group their errors.
         """
         panel, shocks = future.sample.panel, self.shocks
         entity = panel.entity[future.rows]
@@ -93,8 +110,9 @@ class Beliefs:
         moves = np.sum(by_row * (later.path[ahead] - later.path[0]), axis=2)
         periods = future.frame[future.spec.time].iloc[future.sample.rows[future.rows]]
         moves[:, ahead > 0] += scenario(rule, periods[ahead > 0])
-        loadings = np.array([later.loadings(ahead, each) for each in by_row])
-        return moves, 0 * loadings if isinstance(rule, pd.Series) else loadings
+        if isinstance(rule, pd.Series):  # a scenario is certain
+            by_row = np.zeros(by_row.shape)
+        return moves, [later.error(ahead, future.rank, each) for each in by_row]
 
 
 def covariance_root(cov: Array) -> Array:

@@ -1,20 +1,23 @@
 """Forecasts of counts, choices and censored outcomes, on the outcome's own scale.
 
 The entities' own terms are taken to be normal within each group, so that an entity with only zeros
-has a finite effect. Their posterior is Laplace's approximation.
+has a finite effect. An intercept alone is integrated out by quadrature. With further terms the
+posterior is Laplace's approximation.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
 
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import indicators
 from panelgroups.exceptions import Unsupported
 from panelgroups.forecasting.beliefs import Membership, population
 from panelgroups.forecasting.rows import Future
+from panelgroups.mixture.normal_effects import Histories, normal_effects
+from panelgroups.mixture.outcomes import EffectNodes
 from panelgroups.mixture.rows import RowFamily
 
 _ROUNDS = 40  # each a Newton step for the entities, and an EM step for their distribution
@@ -29,6 +32,7 @@ class Effects:
     cov: Array  # (groups, entities, terms, terms)
     weights: Array  # (groups, entities), of the mean
     doubts: Array  # and of the interval
+    nodes: EffectNodes | None = None  # the whole posterior, of an intercept alone
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,7 @@ class FamilyForecast:
     second: Array
     own: Array
     membership: Membership
+    deviation: float | None = None  # of a random intercept around zero, if the fit has one
 
     def effects(self) -> Effects:
         future, panel = self.future, self.future.sample.panel
@@ -52,9 +57,46 @@ class FamilyForecast:
                 f"With a lagged outcome, family={self.name!r} is forecast one step only. "
                 "Pass steps=1."
             )
+        if panel.entity_effects and self.own.shape[1] == 1:
+            return self._intercepts()
+        return self._own_terms()
+
+    @property
+    def _row_weights(self) -> Array:
+        panel = self.future.sample.panel
+        return np.ones(panel.n_rows) if panel.weights is None else panel.weights
+
+    def _intercepts(self) -> Effects:
+        sample = self.future.sample
+        past = np.flatnonzero(np.isfinite(sample.panel.y))
+        histories = Histories(
+            self.family,
+            sample.panel.y[past],
+            self.index[:, past],
+            self.second[:, past],
+            self._row_weights[past],
+            np.searchsorted(past, sample.panel.starts),
+        )
+        if self.deviation is None:
+            nodes, evidence = normal_effects(
+                histories,
+                lambda evidence: self.membership.weights(sample.entities, evidence)[0],
+                self.future.population_weights,
+            )
+        else:
+            centres = np.zeros((len(self.index), len(sample.entities)))
+            nodes, evidence = histories.given(centres, self.deviation)
+        weights, doubts = self.membership.weights(sample.entities, evidence)
+        return Effects(
+            nodes.means[..., None], nodes.variances[..., None, None], weights, doubts, nodes
+        )
+
+    def _own_terms(self) -> Effects:
+        future, panel = self.future, self.future.sample.panel
         past = np.isfinite(panel.y)
         y, own, entity = panel.y[past], self.own[past], panel.entity[past]
         adding = indicators(entity, panel.n_entities).T.tocsr()
+        adding = adding @ sparse.diags_array(self._row_weights[past])
         n_groups, size = len(self.index), own.shape[1]
         unit = float(np.exp(self.second.mean())) if self.name == "tobit" else 1.0
         spans = np.abs(self.own).max(axis=0, initial=np.finfo(float).tiny)
@@ -65,7 +107,6 @@ class FamilyForecast:
             means[:, 0] = np.mean(start - self.index[:, past], axis=1)
         coefs += means[:, None]
         products = (own[:, :, None] * own[:, None, :]).reshape(len(y), size**2)
-        is_fitted = future.sample.entities.isin(self.membership.known.index)
         for _ in range(_ROUNDS if size else 1):
             index = self.index[:, past] + np.sum(coefs[:, entity] * own, axis=2)
             terms = self.family.terms(y, index, self.second[:, past])
@@ -80,7 +121,7 @@ class FamilyForecast:
             step = np.einsum("gijk,gik->gij", cov, scores - gaps @ precision)
             moves = np.abs(step) @ spans / unit
             coefs = coefs + step / np.maximum(moves / _MAX_MOVE, 1)[:, :, None]
-            shares = weights * is_fitted
+            shares = weights * future.population_weights
             means, between = population(coefs, shares)
             precision = np.linalg.inv(
                 between + np.einsum("gi,gijk->jk", shares, cov) / shares.sum()
@@ -109,11 +150,16 @@ class FamilyForecast:
         """``moves`` and ``shared`` are the common shocks' mean and variance in the predictor."""
         rows = self.future.rows
         entity, own = self.future.sample.panel.entity[rows], self.own[rows]
-        centre = self.index[:, rows] + np.sum(effects.coefs[:, entity] * own, axis=2) + moves
-        variance = np.einsum("rj,grjk,rk->gr", own, effects.cov[:, entity], own) + shared
-        index = centre + _NODES[:, None, None] * np.sqrt(variance)
+        if effects.nodes is None or np.any(shared):
+            centre = np.sum(effects.coefs[:, entity] * own, axis=2)
+            variance = np.einsum("rj,grjk,rk->gr", own, effects.cov[:, entity], own) + shared
+            points = centre + _NODES[:, None, None] * np.sqrt(variance)
+            nodes = _NODE_WEIGHTS[:, None, None] / _NODE_WEIGHTS.sum()
+        else:
+            points = effects.nodes.points[:, :, entity]
+            nodes = effects.nodes.masses[:, :, entity]
+        index = self.index[:, rows] + moves + points
         second = self.second[:, rows]
-        nodes = _NODE_WEIGHTS[:, None, None] / _NODE_WEIGHTS.sum()
         mean = np.sum(nodes * effects.weights[:, entity] * self.family.mean(index, second), (0, 1))
 
         def quantile(level: float) -> Array:

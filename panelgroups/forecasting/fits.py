@@ -1,5 +1,7 @@
 """From a fit to its forecasts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -72,6 +74,7 @@ def forecast_table(
 ) -> pd.DataFrame:
     """``scale`` is that of a tobit's latent error."""
     name = future.spec.family
+    beliefs = replace(beliefs, membership=beliefs.membership.of(future))
     if name in ("gaussian", "huber"):
         return LinearForecast(beliefs, future).table(alpha, rule)
     panel = future.sample.panel
@@ -87,5 +90,5 @@ def forecast_table(
         beliefs.membership,
     )
     effects = forecast.effects()
-    moves, loadings = beliefs.shock_terms(future, rule, effects.coefs, effects.weights)
-    return forecast.table(effects, alpha, moves, np.sum(loadings**2, axis=2))
+    moves, errors = beliefs.shock_terms(future, rule, effects.coefs, effects.weights)
+    return forecast.table(effects, alpha, moves, np.array([error.total for error in errors]))

@@ -36,6 +36,8 @@ class Noise:
 
     def weights(self, count: int) -> tuple[Array, Array]:
         """By steps ahead from zero: the expected error per unit of the last two."""
+        if not self.partials.any():  # steps can be many, where times lie on no grid
+            return np.eye(1, count + 1)[0], np.zeros(count + 1)
         first, second = autoregression(self.partials)
         last, before = [0.0, 1.0], [1.0, 0.0]
         for _ in range(count):
@@ -108,6 +110,7 @@ class History:
                 unit=panel.unit,
                 periods=panel.periods,
                 entity_effects=False,
+                weights=panel.weights,
             )
             return OwnRegressions(plain)
 
@@ -151,6 +154,8 @@ class History:
         panel = self._past_of(entities)
         columns = [self.own_columns(panel), panel.x, panel.common, self.errors(panel)]
         values = np.ascontiguousarray(np.hstack(columns))
+        if panel.weights is not None:
+            values *= np.sqrt(panel.weights)[:, None]
         if partials.any() and panel.n_rows:
             Whitening(partials, panel.time, np.unique(panel.starts)).apply(values)
         return block_grams(values, panel.starts)

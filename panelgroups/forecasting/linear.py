@@ -4,6 +4,8 @@ A forecast's error is a sum of independent standard sources: the entity's own co
 group's, and each future period's innovations. Arrays of ``loadings`` are (rows, sources).
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -13,7 +15,7 @@ from panelgroups.data.panel.arrays import Panel
 from panelgroups.forecasting.beliefs import Beliefs, covariance_root
 from panelgroups.forecasting.history import History
 from panelgroups.forecasting.rows import Future
-from panelgroups.forecasting.shocks import Rule, by_age
+from panelgroups.forecasting.shocks import ForecastError, Rule
 
 
 class LinearForecast:
@@ -41,16 +43,33 @@ class LinearForecast:
         has_both = (lengths > 1) & (panel.time[sources[:, 1]] == origin - 1)
         alone = np.where(has_last, last + before * noise.partials[0], 0.0)
         weights = np.column_stack([np.where(has_both, last, alone), np.where(has_both, before, 0)])
+        if panel.weights is not None:  # it is the weighted errors that follow the autoregression
+            weights *= np.sqrt(panel.weights[sources] / np.asarray(self.later.weights)[:, None])
         return ahead, sources, weights
 
-    def _noise_loadings(self, ahead: Array) -> Array:
-        """On each future innovation, and on the past ones of an entity without a history."""
+    def _noise(self, ahead: Array, deviations: Array) -> ForecastError:
+        """An entity without a history has the errors' whole stationary variance."""
         noise = self.history.noise
-        innovations = by_age(noise.weights(ahead.max())[0], ahead, ahead.max())
-        stationary = 1 / np.prod(1 - noise.partials**2)
-        unseen = np.sqrt(np.maximum(stationary - np.sum(innovations**2, axis=1), 0))
+        by_age = noise.weights(ahead.max())[0]
+        found = ForecastError.of(by_age, ahead, self.future.rank, deviations)
+        stationary = deviations**2 / np.prod(1 - noise.partials**2)
         has_history = self.history.lengths[self.entity] > 0
-        return np.column_stack([innovations, np.where(has_history, 0, unseen)])
+        return replace(found, variance=np.where(has_history, found.variance, stationary))
+
+    def _variance(self, error: ForecastError, response: Array | None) -> Array:
+        """Through a lagged outcome, an innovation acts as the first period's did one period
+        earlier. Those from before the first period count as one.
+        """
+        if response is None or not error.total.any():
+            return error.total
+
+        def so_far(loadings: Array) -> Array:
+            return pd.Series(loadings**2).groupby(self.entity).cumsum().to_numpy()
+
+        older = np.sqrt(np.maximum(error.variance - so_far(error.first), 0))
+        loadings = np.column_stack([error.first, older, error.doubts])
+        loadings = _through_lags(loadings, response, self.future.rank)
+        return so_far(loadings[:, 0]) + np.sum(loadings[:, 1:] ** 2, axis=1)
 
     def table(self, alpha: float, rule: Rule) -> pd.DataFrame:
         beliefs = self.beliefs
@@ -90,7 +109,8 @@ class LinearForecast:
 
         mean, later = iterate(np.zeros(len(entity)))
         deviations = np.sqrt(history.noise.variances)[entity]
-        of_noise = deviations[:, None] * self._noise_loadings(ahead)
+        if self.later.weights is not None:
+            deviations = deviations / np.sqrt(self.later.weights)
         along = directions(later)
         of_own = np.einsum("rj,rjk->rk", along, np.linalg.cholesky(posterior.cov)[entity])
         gradients = np.hstack([later.x - carried(past.x), later.common - carried(past.common)])
@@ -99,14 +119,21 @@ class LinearForecast:
         if future.is_dynamic and future.rank.max() > 0:
             impulse = np.where(future.rank == 0, 0.01 * deviations, 0.0)
             response = (iterate(impulse)[0] - mean) / (0.01 * deviations)
-        variance = np.zeros(len(entity))
+        variance = self._variance(self._noise(ahead, deviations), response)
+        shared = np.zeros(len(entity))
         for group, gap in enumerate(by_group(later) - mean):
             of_group = gradients @ covariance_root(self._group_cov(group))
-            loadings = np.column_stack([gap, of_noise, of_own, of_group, of_shocks[group]])
+            loadings = np.column_stack([gap, of_own, of_group])
             if response is not None:
                 loadings = _through_lags(loadings, response, future.rank)
-            variance += posterior.doubts[group, entity] * np.sum(loadings**2, axis=1)
-        dfs, place = np.unique(history.noise.dfs[entity], return_inverse=True)
+            variance = variance + posterior.doubts[group, entity] * np.sum(loadings**2, axis=1)
+            shared += posterior.doubts[group, entity] * self._variance(of_shocks[group], response)
+        dfs = history.noise.dfs[entity]
+        if shared.any():  # Satterthwaite's, since the shocks' variance rests on the periods alone
+            share = shared / (variance + shared)
+            variance = variance + shared
+            dfs = np.floor(1 / ((1 - share) ** 2 / dfs + share**2 / of_shocks[0].df) + 1e-9)
+        dfs, place = np.unique(dfs, return_inverse=True)
         margin = special.stdtrit(dfs, 1 - alpha / 2)[place] * np.sqrt(variance)
         return future.table(mean, mean - margin, mean + margin)
 

@@ -10,14 +10,20 @@ import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
+from panelgroups._memory import require_memory
 from panelgroups._typing import Array
-from panelgroups.data.formula.terms import functions_in, variables_in
+from panelgroups.data.formula.terms import Spec, functions_in, variables_in
 from panelgroups.data.frame.columns import Columns, as_frame
 from panelgroups.data.frame.keys import Keys, name_levels, read_keys
+from panelgroups.data.frame.time import TimeAxis
+from panelgroups.data.frame.time_text import parse_times
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
 from panelgroups.exceptions import PanelDataError, Unsupported
 
+_MAX_STEPS = 10_000  # each may pass over all the rows
+_FARTHEST = 10**7  # steps from the data to a given row; more must be a mistake in its date
+_BYTES_PER_ROW = 500
 _RECENT = 12  # dates from which their frequency is inferred
 _NEWTON_STEPS = 50  # to undo the outcome's transformation; a logarithm takes about five
 _SOLVED = 1e-11  # relative error
@@ -30,7 +36,7 @@ def used_columns(source: Source, frame: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(used, copy=False)
 
 
-def _later_labels(labels: pd.Series, count: int) -> pd.Series:
+def _later_labels(labels: pd.Series, axis: TimeAxis, count: int) -> pd.Series:
     """The periods' labels by step, continued for ``count`` steps."""
     last, values = labels.index[-1], pd.Index(labels)
     steps = np.arange(1, count + 1)
@@ -43,12 +49,28 @@ def _later_labels(labels: pd.Series, count: int) -> pd.Series:
             later = pd.date_range(values[-1], periods=count + 1, freq=frequency)[1:]
     elif isinstance(values, pd.PeriodIndex):
         later = [values[-1] + int(step) for step in steps]
-    elif values.dtype.kind in "iuf" and len(values) > 1:
+    elif values.dtype.kind in "iuf" and (codes := axis.codes_at(last + steps)) is not None:
+        later = codes.astype(values.dtype)
+    elif values.dtype.kind in "iuf" and axis.calendar == "number" and len(values) > 1:
         gap = (values[-1] - values[-2]) / (last - labels.index[-2])
         later = (values[-1] + gap * steps).astype(values.dtype)
+    elif values.dtype.kind in "iuf" and len(values) > 1:
+        later = _later_codes(values, axis, count)
     if later is None:
         return labels
     return pd.concat([labels, pd.Series(later, last + steps)])
+
+
+def _later_codes(values: pd.Index, axis: TimeAxis, count: int) -> pd.Index | None:
+    """Of dates such as 20201231, or of weeks such as 202052 up to the end of their year."""
+    dates = parse_times(None, values)
+    if isinstance(dates, pd.DatetimeIndex):
+        later = _later_labels(pd.Series(dates), axis, count)[len(values) :]
+        codes = pd.DatetimeIndex(later).strftime("%Y%m%d")
+        return codes.astype(np.int64).astype(values.dtype) if len(codes) else None
+    if axis.calendar == "yyyyww" and values[-1] % 100 + count * axis.step <= 52:
+        return pd.Index(values[-1] + axis.step * np.arange(1, count + 1)).astype(values.dtype)
+    return None
 
 
 def _last_marked(keys: Keys, is_marked: Array) -> Array:
@@ -66,6 +88,11 @@ def _up_to(keys: Keys, ends: pd.Series) -> Array:
     return has_keys & (keys.time <= end)
 
 
+def require_periods(spec: Spec) -> None:
+    if spec.time is None:
+        raise ValueError("A forecast needs to know the periods. Fit with time=.")
+
+
 class Future:
     """An entity's history ends with its last outcome in the fitted frame. For a new entity it
     ends with the fit's last period. No later outcome is ever read.
@@ -76,8 +103,7 @@ class Future:
     def __init__(self, source: Source, data: Any, steps: int | None, strict: bool = True) -> None:
         """Unless ``strict``, rows that lack a regressor are left out, and not refused."""
         spec = source.spec
-        if spec.time is None:
-            raise ValueError("A forecast needs to know the periods. Fit with time=.")
+        require_periods(spec)
         if data is None and steps is None:
             raise ValueError("Pass the future rows' regressors as data, or a number of steps.")
         if steps is not None:
@@ -91,6 +117,7 @@ class Future:
         keys = read_keys(Columns(past), spec, self.encoder.axis)
         last_rows = _last_marked(keys, past[self.unknown].notna().to_numpy())
         ends = pd.Series(keys.time[last_rows], keys.entity.labels[keys.entity.codes[last_rows]])
+        self._fitted_entities = ends.index
         if data is None:
             new = self._next_rows(past.iloc[last_rows], ends, keys.time_labels, int(steps or 0))
         else:
@@ -104,6 +131,11 @@ class Future:
         if not (is_kept & (ahead > 0)).any():
             raise PanelDataError(
                 "No row lies after its entity's last fitted period. Use predict() for those."
+            )
+        if ahead[is_kept].max() > _FARTHEST:
+            raise PanelDataError(
+                f"A row lies {ahead[is_kept].max():,.0f} periods after the data. Check its "
+                f"{spec.time!r}."
             )
         is_history = _up_to(keys, ends)
         self.keys = keys.followed_by(is_history, new_keys, is_kept)
@@ -139,11 +171,17 @@ class Future:
     def _next_rows(
         self, last: pd.DataFrame, ends: pd.Series, labels: pd.Series, steps: int
     ) -> pd.DataFrame:
+        axis = self.encoder.axis
+        assert axis is not None
+        axis.require_grid(self.spec.time, "forecasts by steps=")
+        if steps > _MAX_STEPS:
+            raise ValueError(f"steps can be at most {_MAX_STEPS:,}, not {steps:,}.")
+        require_memory(_BYTES_PER_ROW * steps * len(ends), f"{steps:,} steps", "Forecast fewer.")
         wanted = (ends.to_numpy()[:, None] + np.arange(1, steps + 1)).ravel()
-        labels = _later_labels(labels, steps)
+        labels = _later_labels(labels, axis, steps)
         is_named = np.isin(wanted, labels.index).all()
-        if is_named and self.encoder.axis is not None:
-            located = self.encoder.axis.locate(self.spec.time, pd.Index(labels))
+        if is_named:
+            located = axis.locate(self.spec.time, pd.Index(labels))
             is_named = (located == labels.index).all()
         if not is_named:
             raise PanelDataError(
@@ -175,13 +213,40 @@ class Future:
 
     @cached_property
     def sample(self) -> Sample:
-        """The complete rows, with the outcome in the history and NaN elsewhere."""
+        """The complete rows, with the outcome in the history and NaN elsewhere.
+
+        Any weights are relative to their entity's mean.
+        """
         sample = self.encode()
         is_lost = self._lost(sample)
         if is_lost.any() and (self.strict or is_lost.sum() == self.is_future.sum()):
             self._refuse_incomplete(is_lost)
         y = np.where(self.is_future, np.nan, self._evaluate_outcome())[sample.rows]
-        return replace(sample, panel=sample.panel.replace(y=y))
+        given = self._given_weights(sample)
+        if given is None:
+            return replace(sample, panel=sample.panel.replace(y=y))
+        entity = sample.panel.entity
+        y[given.isna() & sample.entities.isin(self._fitted_entities)[entity]] = np.nan
+        relative = given / given.where(np.isfinite(y)).groupby(entity).transform("mean")
+        return replace(
+            sample, panel=sample.panel.replace(y=y, weights=relative.fillna(1).to_numpy())
+        )
+
+    def _given_weights(self, sample: Sample) -> pd.Series | None:
+        """By row; NaN where there is none or it is zero, as in rows that the fit left out."""
+        weights = self.encoder.weights_of(self.frame, self.keys)
+        return None if weights is None else pd.Series(weights[sample.rows]).where(lambda w: w > 0)
+
+    @cached_property
+    def population_weights(self) -> Array:
+        """By entity of ``sample``: its mean weight if it was in the fitted data, and else zero."""
+        sample = self.sample
+        is_fitted = sample.entities.isin(self._fitted_entities)
+        given = self._given_weights(sample)
+        if given is None:
+            return 1.0 * is_fitted
+        means = given.where(np.isfinite(sample.panel.y)).groupby(sample.panel.entity).mean()
+        return (means / means.mean()).where(is_fitted).fillna(0).to_numpy()
 
     def _lost(self, sample: Sample) -> Array:
         """Marks the future rows that are incomplete."""

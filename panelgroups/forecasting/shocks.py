@@ -1,6 +1,6 @@
 """Time effects, factors and cross-sectional means, continued beyond the fitted periods."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -40,44 +40,84 @@ class Shocks:
         size = self.values.shape[1]
         follows = np.flatnonzero(np.diff(self.steps) == 1)
         if size == 0:
-            return Continuation(np.zeros((count + 1, 0)), 0.0, np.zeros((0, 0)))
+            return Continuation(
+                np.zeros((count + 1, 0)), 0.0, np.zeros((0, 0)), np.inf, (), np.zeros(count + 1)
+            )
         if len(follows) < 3:
             raise PanelDataError("Common shocks need four consecutive periods to be continued.")
         before, after = self.values[follows], self.values[follows + 1]
+        n_pairs = len(follows)
         if rule in _PERSISTENCE:
             rho = _PERSISTENCE[rule]
             drift = (1 - rho) * self.values.mean(axis=0)
-        else:
-            weights = exposures.T @ exposures
-            earlier, later = before - before.mean(axis=0), after - after.mean(axis=0)
-            variation = max(np.sum(earlier @ weights * earlier), np.finfo(float).tiny)
-            rho = float(np.clip(np.sum(earlier @ weights * later) / variation, -1, 1))
-            drift = (after - rho * before).mean(axis=0)
-        errors = after - drift - rho * before
-        path = [self.values[-1]]
-        for _ in range(count):
-            path.append(drift + rho * path[-1])
-        return Continuation(np.array(path), rho, errors.T @ errors / (len(errors) - 2))
+            path = _iterated(self.values[-1], drift, rho, count)
+            errors = after - drift - rho * before
+            cov = errors.T @ errors / (n_pairs - 2)
+            return Continuation(path, rho, cov, n_pairs - 2, (), np.zeros(count + 1))
+        weights = exposures.T @ exposures
+        centre = before.mean(axis=0)
+        earlier, later = before - centre, after - after.mean(axis=0)
+        variation = max(np.sum(earlier @ weights * earlier), np.finfo(float).tiny)
+        rho = float(np.clip(np.sum(earlier @ weights * later) / variation, -1, 1))
+        path = _iterated(self.values[-1], after.mean(axis=0) - rho * centre, rho, count)
+        errors = later - rho * earlier
+        cov = errors.T @ errors / (n_pairs - 2)
+        # Least squares falls short of rho by (1 + 3 rho) / T (Kendall, 1954).
+        unbiased = float(np.clip(rho + (1 + 3 * rho) / n_pairs, -1, 1))
+        other = _iterated(self.values[-1], after.mean(axis=0) - unbiased * centre, unbiased, count)
+        by_rho = np.zeros(path.shape)
+        for step in range(count):
+            by_rho[step + 1] = other[step] - centre + unbiased * by_rho[step]
+        rho_error = min(np.sqrt(np.vdot(cov, weights) / variation), 1.0)
+        by_drift = np.append(0, np.cumsum(unbiased ** np.arange(count))) / np.sqrt(n_pairs)
+        doubts = (other - path, rho_error * by_rho)
+        return Continuation(path, unbiased, cov, n_pairs - 2, doubts, by_drift)
+
+
+def _iterated(last: Array, drift: Array, rho: float, count: int) -> Array:
+    path = [last]
+    for _ in range(count):
+        path.append(drift + rho * path[-1])
+    return np.array(path)
+
+
+@dataclass(frozen=True)
+class ForecastError:
+    """What one kind of innovation, and any doubt about its process, add to each row's error."""
+
+    variance: Array  # (rows,), from the innovations
+    first: Array  # (rows,): the loading on that of the entity's first forecast period
+    doubts: Array  # (rows, sources): loadings on the errors of the process's parameters
+    df: float = np.inf
+
+    @classmethod
+    def of(cls, by_age: Array, ahead: Array, rank: Array, sizes: Array) -> "ForecastError":
+        """From the responses to an innovation of each age from zero, times a size by row."""
+        totals = np.append(0, np.cumsum(by_age**2))
+        first = np.where(ahead > 0, by_age[np.clip(ahead - 1, 0, rank)], 0.0)
+        return cls(sizes**2 * totals[ahead], sizes * first, np.zeros((len(ahead), 0)))
+
+    @property
+    def total(self) -> Array:
+        return self.variance + np.sum(self.doubts**2, axis=1)
 
 
 @dataclass(frozen=True)
 class Continuation:
     path: Array  # (1 + count, series), from the last fitted period on
-    rho: float
+    rho: float  # at which innovations fade
     cov: Array  # of the innovations
+    df: float
+    doubts: tuple[Array, ...]  # like ``path``: its bias, and its move for an error in ``rho``
+    by_drift: Array  # (1 + count,): its move for an error in ``a``, over the innovations' size
 
-    def loadings(self, ahead: Array, exposures: Array) -> Array:
-        """(rows, count): each row's response to a standard innovation in each future period."""
-        size = np.sqrt(np.maximum(np.sum(exposures @ self.cov * exposures, axis=1), 0))
-        return size[:, None] * by_age(
-            self.rho ** np.arange(len(self.path)), ahead, len(self.path) - 1
-        )
-
-
-def by_age(responses: Array, ahead: Array, count: int) -> Array:
-    """(rows, count): ``responses[ahead - s]`` for the periods ``s`` from 1, or zero if later."""
-    age = ahead[:, None] - np.arange(1, count + 1)
-    return np.where(age >= 0, responses[np.maximum(age, 0)], 0.0)
+    def error(self, ahead: Array, rank: Array, exposures: Array) -> ForecastError:
+        """Of rows with these exposures (rows, series)."""
+        sizes = np.sqrt(np.maximum(np.sum(exposures @ self.cov * exposures, axis=1), 0))
+        found = ForecastError.of(self.rho ** np.arange(len(self.path)), ahead, rank, sizes)
+        doubts = [np.sum(exposures * move[ahead], axis=1) for move in self.doubts]
+        doubts.append(sizes * self.by_drift[ahead])
+        return replace(found, doubts=np.column_stack(doubts), df=self.df)
 
 
 def scenario(rule: Rule, periods: pd.Series) -> Array:

@@ -14,7 +14,8 @@ from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.smooth import SmoothLoss
 from panelgroups.losses.values import GroupFit
 from panelgroups.noise.spread import marginal_grams
-from panelgroups.noise.unit_estimates import UnitEstimates, standard_estimates, unit_estimates
+from panelgroups.noise.standard_estimates import UnitEstimates, standard_estimates
+from panelgroups.noise.unit_estimates import unit_estimates
 
 _MIN_FREEDOM = 3.0  # however persistent the errors are
 _POOLED_FREEDOM = 25.0  # where one filter, or one allowance for the regressors, serves all units

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.mixture.em import Mixture, Parameters, Posterior
+from panelgroups.mixture.em import Mixture, Parameters, Posterior, drawn_labels
 from panelgroups.mixture.newton import Outcomes, maximise
 from panelgroups.mixture.outcomes import Independent
 from panelgroups.mixture.rows import ZeroInflated
@@ -46,13 +46,25 @@ class Path:
         # An order that depends on the data alone, so that labels cannot change a start.
         scores = mixture.components.derivatives(pooled.params, pooled.responsibilities)[0][0]
         keys = [(scores**2).sum(axis=1).round(6), pooled.densities.log_prob[0].round(6)]
-        order = np.lexsort(keys if mixture.traits is None else [*mixture.traits.T.round(6), *keys])
-        size = min(len(order), _SKETCH)
-        units = order[((np.arange(size) + 0.5) * len(order) / size).astype(int)]
-        traits, weights = (
-            None if part is None else part[units] for part in (mixture.traits, mixture.weights)
+        if mixture.traits is not None:
+            keys = [*mixture.traits.T.round(6), *keys]
+        if mixture.weights is not None:
+            keys = [mixture.weights.round(6), *keys]
+        self._order = np.lexsort([*_fingerprints(mixture.components), *keys])
+        size = min(len(self._order), _SKETCH)
+        spaced = ((np.arange(size) + 0.5) * len(self._order) / size).astype(int)
+        self._sketch = _of_units(mixture, self._order[spaced])
+
+    def drawn(self, null: Parameters, generator: np.random.Generator) -> Mixture[Outcomes]:
+        """The same design, with groups and outcomes drawn from a fit."""
+        mixture = _of_units(self._mixture, self._order)
+        shares = np.exp(mixture.log_shares(null.logits))
+        labels = drawn_labels(np.broadcast_to(shares, (len(shares), len(self._order))), generator)
+        parts = tuple(
+            replace(part, series=replace(part.series, y=part.draw(coefs, labels, generator)))
+            for part, coefs in zip(mixture.components.parts, mixture.components.coefs(null))
         )
-        self._sketch = Mixture(mixture.components.take(units), traits, None, weights)
+        return replace(mixture, components=replace(mixture.components, parts=parts))
 
     def maximum(self, count: int) -> Maximum:
         while len(self._found) < count:
@@ -62,8 +74,11 @@ class Path:
     def _one_more(self, fewer: Parameters) -> Maximum:
         """Where entities have effects, steps are dear, and only the leading starts are finished."""
         sketch, starts = self._sketch, list(self._starts(fewer))
+        n_abandoned = 0
         if not all(isinstance(part, Independent) for part in sketch.components.parts):
-            starts = [found.params for found in self._run(starts, _TRIAL_STEPS)[:_FINALISTS]]
+            n_finalists = max(_FINALISTS, self._n_init // 2)
+            n_abandoned = max(len(starts) - n_finalists, 0)
+            starts = [found.params for found in self._run(starts, _TRIAL_STEPS)[:n_finalists]]
         tried = self._run(starts, _START_STEPS)
         for _ in range(_RESHAPINGS):
             before = tried[0].log_likelihood
@@ -74,7 +89,7 @@ class Path:
             found.log_likelihood > tried[0].log_likelihood - _SAME_MAXIMUM for found in tried
         )
         found = maximise(self._mixture, tried[0].params, _ROUGH, min(_START_STEPS, self._max_iter))
-        return Maximum(*found, len(tried), n_best)
+        return Maximum(*found, len(tried) + n_abandoned, n_best)
 
     def _run(self, starts: Iterable[Parameters], steps: int) -> list[Posterior]:
         """The best first."""
@@ -173,17 +188,21 @@ def likelihood_ratio(
     )
 
 
-def drawn(
-    mixture: Mixture[Outcomes], null: Posterior, generator: np.random.Generator
-) -> Mixture[Outcomes]:
-    """The same design, with groups and outcomes drawn from a fit."""
-    shares = np.broadcast_to(null.shares, null.responsibilities.shape)
-    labels = (generator.random(shares.shape[1]) > np.cumsum(shares, axis=0)[:-1]).sum(axis=0)
-    parts = tuple(
-        replace(part, series=replace(part.series, y=part.draw(coefs, labels, generator)))
-        for part, coefs in zip(mixture.components.parts, mixture.components.coefs(null.params))
-    )
-    return replace(mixture, components=replace(mixture.components, parts=parts))
+def _of_units(mixture: Mixture[Outcomes], units: Array) -> Mixture[Outcomes]:
+    traits = None if mixture.traits is None else mixture.traits[units]
+    weights = None if mixture.weights is None else mixture.weights[units]
+    return Mixture(mixture.components.take(units), traits, None, weights)
+
+
+def _fingerprints(outcomes: Outcomes) -> list[Array]:
+    """By outcome and entity, a number that tells apart series which fit equally well."""
+    found = []
+    for part in outcomes.parts:
+        series = part.series
+        place = np.arange(len(series.y)) - series.starts[series.entity]
+        by_row = series.y / (series.y.std() or 1.0) + np.abs(series.first).sum(axis=1)
+        found.append(series.totals((by_row * np.sqrt(place + 2))[None])[0].round(6))
+    return found
 
 
 def _worse(found: Posterior) -> float:

@@ -12,10 +12,11 @@ from panelgroups._typing import Array
 from panelgroups.mixture.design import Design, Equation
 from panelgroups.mixture.em import Mixture, Posterior
 from panelgroups.mixture.newton import Outcomes, Slopes
-from panelgroups.mixture.outcomes import Independent
+from panelgroups.mixture.outcomes import Independent, RandomIntercept
 from panelgroups.mixture.rows import ZeroInflated
 
 _DRAINED = 1e-3  # information about a coefficient of standardised columns: an error of over 30
+_NO_GAIN = 1e-4  # in log-likelihood; quadrature has no more digits
 _EXTREME_ODDS = 9.0  # log odds; few panels have the rows to tell such a chance from zero
 _OVERDISPERSED = 1.1  # Pearson's statistic over its degrees of freedom, if that is significant too
 
@@ -58,38 +59,39 @@ def by_size(
     return mixture, mixture.e_step(posterior.params.of_groups(order))
 
 
-def class_fit(
-    design: Design, mixture: Mixture[Outcomes], posterior: Posterior, clusters: Array | None
-) -> ClassFit:
+def solver_covariance(
+    mixture: Mixture[Outcomes], posterior: Posterior, clusters: Array | None
+) -> tuple[Array, Array]:
     """The sandwich over ``clusters`` of entities or, for None, the inverse observed information.
 
-    Whatever depends on a direction in which the likelihood is flat has NaN for its variance.
+    It is in the solver's coordinates, and leaves out the directions in which the likelihood is
+    flat. Those are returned too, as columns.
     """
-    params, slopes = posterior.params, Slopes(mixture, posterior)
+    slopes = Slopes(mixture, posterior)
     sizes, axes = np.linalg.eigh(slopes.observed)
     is_flat = sizes < _DRAINED
     cov = axes[:, ~is_flat] / sizes[~is_flat] @ axes[:, ~is_flat].T
     if clusters is not None:
         influence = sum_by(slopes.scores, clusters, int(clusters.max()) + 1) @ cov
         sandwich = influence.T @ influence
-        cov = sandwich if len(params.centers) == 1 else _no_smaller(sandwich, cov)
-    count, size, matrix = len(params.centers), design.n_own, design.to_user
+        cov = sandwich if len(posterior.params.centers) == 1 else _no_smaller(sandwich, cov)
+    return cov, axes[:, is_flat]
+
+
+def class_fit(
+    design: Design, mixture: Mixture[Outcomes], posterior: Posterior, clusters: Array | None
+) -> ClassFit:
+    """Whatever depends on a flat direction, or lies on its boundary, has NaN for its variance."""
+    params = posterior.params
+    cov, flat_axes = solver_covariance(mixture, posterior, clusters)
+    count, matrix = len(params.centers), design.to_user
     to_user = linalg.block_diag(
-        np.block(
-            [
-                [
-                    np.kron(np.eye(count), matrix[:size, :size]),
-                    np.tile(matrix[:size, size:], (count, 1)),
-                ],
-                [np.zeros((len(params.shared), count * size)), matrix[size:, size:]],
-            ]
-        ),
-        np.kron(np.eye(count - 1), design.logits_to_user),
+        design.to_user_flat(count), np.kron(np.eye(count - 1), design.logits_to_user)
     )
     cov = to_user @ cov @ to_user.T
-    unknown = np.linalg.norm(to_user @ axes[:, is_flat], axis=1) > 0.02 * np.linalg.norm(
-        to_user, axis=1
-    )
+    unknown = np.linalg.norm(to_user @ flat_axes, axis=1) > 0.02 * np.linalg.norm(to_user, axis=1)
+    for at in _collapsed(design, mixture, posterior):
+        unknown[params.centers.size + at] = True
     cov[unknown] = cov[:, unknown] = np.nan
     n_coefs = params.centers.size + len(params.shared)
     chances = posterior.responsibilities
@@ -103,6 +105,21 @@ def class_fit(
         llf=posterior.log_likelihood,
         bic=bic_of(posterior),
     )
+
+
+def _collapsed(design: Design, mixture: Mixture[Outcomes], posterior: Posterior) -> Iterator[int]:
+    """The positions among the shared coefficients of the ``sigma_u`` that are as good as zero.
+
+    Every score vanishes there, so a sandwich would make such an estimate look exact.
+    """
+    for equation, places in zip(design.equations, design.places):
+        if equation.kind is RandomIntercept:
+            at = int(places[-1]) - design.n_own
+            shared = posterior.params.shared.copy()
+            shared[at] = 0.0
+            without = mixture.e_step(replace(posterior.params, shared=shared))
+            if posterior.log_likelihood - without.log_likelihood < _NO_GAIN:
+                yield at
 
 
 def _no_smaller(sandwich: Array, model_based: Array) -> Array:
@@ -127,6 +144,13 @@ def fit_warnings(design: Design, fit: ClassFit) -> Iterator[str]:
     lost = [
         name for name in names[np.isnan(fit.cov.diagonal())].tolist() if not name.startswith("_")
     ]
+    at_zero = [name for name in lost if name.rpartition(":")[2] == "sigma_u"]
+    if at_zero:
+        yield (
+            f"{listing(at_zero)} is zero, which is its boundary, and has no standard error: the "
+            "intercepts do not vary beyond what the other terms explain."
+        )
+    lost = [name for name in lost if name not in at_zero]
     if lost:
         yield (
             f"The likelihood is flat in {listing(lost)}, which have no standard errors: a group is "
@@ -139,14 +163,15 @@ def fit_warnings(design: Design, fit: ClassFit) -> Iterator[str]:
         np.bincount(fit.probabilities.argmax(axis=1), minlength=count) == 0
     ):
         yield f"Group {group + 1} is no entity's likeliest. Use fewer groups."
+    coefs = design.from_user(fit.coefs)
     for equation, at in zip(design.equations, design.places):
-        yield from _equation_warnings(equation, fit.coefs[:, at], fit.probabilities)
+        yield from _equation_warnings(equation, coefs[:, at], fit.probabilities)
 
 
 def _equation_warnings(equation: Equation, coefs: Array, probabilities: Array) -> Iterator[str]:
     panel, outcome = equation.panel, equation.names.outcome
     entity = equation.position[panel.entity]
-    first, second = equation.indices(panel, coefs)
+    first, second = equation.outcome.series.indices(coefs)
     weights = probabilities[entity].T
     if isinstance(equation.family, ZeroInflated):
         for group in np.flatnonzero((np.abs(second) > _EXTREME_ODDS).any(axis=1)):
@@ -156,7 +181,7 @@ def _equation_warnings(equation: Equation, coefs: Array, probabilities: Array) -
                 "terms in zeros=."
             )
     if equation.family_name == "poisson" and len(coefs) > 1:
-        means = equation.family.mean(first + equation.effects(coefs)[:, entity], second)
+        means = equation.family.mean(first + equation.outcome.effects(coefs)[:, entity], second)
         df = panel.n_rows - (0 if equation.kind is Independent else panel.n_entities)
         dispersion = np.sum(weights * (panel.y - means) ** 2 / (means + 1e-8)) / max(df, 1)
         if dispersion > _OVERDISPERSED and special.chdtrc(df, df * dispersion) < 1e-3:

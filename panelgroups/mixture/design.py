@@ -1,6 +1,6 @@
 """From the samples of one or more outcomes to the likelihood of their latent classes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -72,38 +72,53 @@ class Equation:
     def _dummies(self, panel: Panel) -> Array:
         return panel.x[:, :0] if panel.dummies is None else panel.dummies.toarray()
 
+    def raw_columns(self, panel: Panel) -> Array:
+        """The regressors and the periods' dummies, as the user wrote them."""
+        return np.hstack([panel.x, panel.common, self._dummies(panel)])
+
+    def _centred(self, raw: Array, means: Array) -> Array:
+        """The predictor's columns, from raw ones and, by row, their entities' means.
+
+        With entity effects the regressors are net of those means. Random intercepts then have a
+        mean that is linear in them (Mundlak, 1978).
+        """
+        if self.kind is Independent:
+            return raw
+        if self.kind is not RandomIntercept:
+            return raw - means
+        overall, is_constant = self._between
+        n_named = len(self.names.grouped) + len(self.names.common)
+        within = np.where(is_constant, raw - overall, raw - means)
+        return np.column_stack([within, np.ones(len(raw)), (means - overall)[:, :n_named]])
+
+    @cached_property
+    def _between(self) -> tuple[Array, Array]:
+        """The raw columns' means, and a mark on the common ones that vary between entities only."""
+        raw = self.raw_columns(self.panel)
+        within = raw - entity_means(self.panel, raw)
+        is_constant = np.linalg.norm(within, axis=0) <= _COLLINEAR * _lengths(raw)
+        is_constant[: self.panel.x.shape[1]] = False
+        return raw.mean(axis=0), is_constant
+
     @cached_property
     def _columns(self) -> tuple[Array, Array]:
-        """The predictor's independent columns, and a mark on the dummies that are among them.
-
-        With entity effects the regressors are net of their entities' means. Random intercepts then
-        have a mean that is linear in those (Mundlak, 1978).
-        """
+        """The predictor's independent columns, and a mark on them among all of ``_centred``."""
         panel = self.panel
-        raw = np.hstack([panel.x, panel.common, self._dummies(panel)])
-        columns, n_named = raw, panel.x.shape[1] + panel.common.shape[1]
-        lengths = np.linalg.norm(raw - raw.mean(axis=0), axis=0) + 1e-6 * np.linalg.norm(
-            raw, axis=0
-        )
-        if panel.entity_effects:
-            means = entity_means(panel, raw)
-            columns = raw - means
+        raw = self.raw_columns(panel)
+        n_named = panel.x.shape[1] + panel.common.shape[1]
+        lengths = _lengths(raw)
         if self.kind is RandomIntercept:
-            is_constant = np.linalg.norm(columns, axis=0) <= _COLLINEAR * lengths
-            is_constant[: panel.x.shape[1]] = False
-            columns = np.where(is_constant, raw - raw.mean(axis=0), columns)
-            columns = np.column_stack(
-                [columns, np.ones(len(raw)), (means - means.mean(axis=0))[:, :n_named]]
-            )
             lengths = np.concatenate([lengths, [1.0], lengths[:n_named]])
+        columns = self._centred(raw, entity_means(panel, raw) if panel.entity_effects else raw)
         mask = independent_columns(columns, lengths)
         if not mask[:n_named].all():
             name = (*self.names.grouped, *self.names.common)[int(np.argmin(mask))]
             cause = "does not vary within entities, or is" if panel.entity_effects else "is"
             raise PanelDataError(
-                f"The regressor {name!r} {cause} collinear with the other terms. Remove it."
+                f"The regressor {name!r} {cause} collinear with the other terms. Remove it or, if "
+                "it is a high power of something far from zero, centre that first."
             )
-        return columns[:, mask], mask[n_named : raw.shape[1]]
+        return columns[:, mask], mask
 
     @cached_property
     def own_names(self) -> list[str]:
@@ -151,15 +166,12 @@ class Equation:
 
     @cached_property
     def outcome(self) -> Outcome:
-        panel, (first, second) = self.panel, self._places
+        panel = self.panel
         lengths = np.zeros(self.n_entities, np.int64)
         lengths[self.position] = panel.lengths
         offset = _offset(panel)
         if self.kind in CONDITIONAL.values():
             offset = offset - entity_means(panel, offset[:, None])[:, 0]
-        second_columns = (
-            np.ones((panel.n_rows, 1)) if self.family.second_name else self.zero_columns(panel)
-        )
         weights = np.ones(panel.n_rows)
         if panel.weights is not None:
             weights = (panel.weights / entity_means(panel, panel.weights[:, None])[:, 0]).round(12)
@@ -167,15 +179,34 @@ class Equation:
             raise PanelDataError(
                 "With entity effects, weights must be constant within each entity. Average them."
             )
-        series = Series(
-            panel.y,
-            self._columns[0] @ self.to_user[first],
-            second_columns @ self.to_user[second] if len(second) else None,
-            offset,
-            weights,
-            np.append(0, np.cumsum(lengths)),
+        series = replace(
+            self._series(panel, self._columns[0]),
+            offset=offset,
+            weights=weights,
+            starts=np.append(0, np.cumsum(lengths)),
         )
         return self.kind(series, self.family)
+
+    def series_on(self, panel: Panel, means: Array) -> Series:
+        """Any rows in the solver's columns. ``means`` has, by row, its entity's ``raw_columns``."""
+        columns = self._centred(self.raw_columns(panel), means)
+        return self._series(panel, columns[:, self._columns[1]])
+
+    def _series(self, panel: Panel, columns: Array) -> Series:
+        first, second = self._places
+        second_columns = None
+        if self.family.second_name:
+            second_columns = np.ones((panel.n_rows, 1)) @ self.to_user[second]
+        elif len(second):
+            second_columns = self.zero_columns(panel) @ self.to_user[second]
+        return Series(
+            panel.y,
+            columns @ self.to_user[first],
+            second_columns,
+            _offset(panel),
+            np.ones(panel.n_rows),
+            panel.starts,
+        )
 
     def start(self) -> Array:
         """Coefficients at which the predictor is about constant."""
@@ -193,30 +224,10 @@ class Equation:
             coefs[-1] = self._unit / 2
         return coefs
 
-    def indices(self, panel: Panel, coefs: Array) -> tuple[Array, Array]:
-        """Each (groups, rows), on any rows, from the user's coefficients and without entity
-        effects.
-        """
-        first, second = self._places
-        raw = np.hstack([panel.x, panel.common, self._dummies(panel)[:, self._columns[1]]])
-        index = coefs[:, first[: raw.shape[1]]] @ raw.T + (
-            0 if panel.offset is None else panel.offset
-        )
-        if self.family.second_name:
-            return index, coefs[:, second]
-        return index, coefs[:, second] @ self.zero_columns(panel).T
 
-    def effects(self, coefs: Array) -> Array:
-        """(groups, all entities): what must be added to ``indices``; NaN for entities without
-        rows.
-        """
-        inner, panel = np.linalg.solve(self.to_user, coefs.T).T, self.panel
-        gap = self.outcome.series.indices(inner)[0] - self.indices(panel, coefs)[0]
-        effects = np.full((len(coefs), self.n_entities), np.nan if panel.entity_effects else 0.0)
-        effects[:, self.position] = (
-            gap[:, panel.starts[:-1]] + self.outcome.effects(inner)[:, self.position]
-        )
-        return effects
+def _lengths(raw: Array) -> Array:
+    """Of columns, against which what is left of them counts as rounding."""
+    return np.linalg.norm(raw - raw.mean(axis=0), axis=0) + 1e-6 * np.linalg.norm(raw, axis=0)
 
 
 def _offset(panel: Panel) -> Array:
@@ -320,6 +331,17 @@ class Design:
         return columns @ whitening, np.pad(
             whitening[:size, :size], ((0, 0), (0, columns.shape[1] - size))
         )
+
+    def from_user(self, coefs: Array) -> Array:
+        """Rows of coefficients in the solver's coordinates."""
+        return np.linalg.solve(self.to_user, coefs.T).T
+
+    def to_user_flat(self, n_groups: int) -> Array:
+        """``to_user`` for each group's own coefficients in turn, and then the shared ones."""
+        size, matrix = self.n_own, self.to_user
+        own = np.kron(np.eye(n_groups), matrix[:size, :size])
+        from_shared = np.tile(matrix[:size, size:], (n_groups, 1))
+        return np.block([[own, from_shared], [np.zeros(from_shared.T.shape), matrix[size:, size:]]])
 
     @property
     def logits_to_user(self) -> Array:

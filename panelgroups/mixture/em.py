@@ -181,6 +181,11 @@ class Mixture(Generic[Kind]):
         return posterior, False
 
 
+def drawn_labels(shares: Array, generator: np.random.Generator) -> Array:
+    """A group for each unit, from (groups, units) chances."""
+    return (generator.random(shares.shape[1]) > np.cumsum(shares, axis=0)[:-1]).sum(axis=0)
+
+
 def logit_information(shares: Array, traits: Array) -> Array:
     """Of a multinomial logit whose base is the first group."""
     products = shares[1:].T[:, :, None] * traits[:, None, :]

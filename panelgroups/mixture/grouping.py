@@ -13,12 +13,17 @@ from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.mixture.reparametrisation import Reparametrisation, maximum_of
 from panelgroups.mixture.search import MixtureClassifier
 from panelgroups.noise.model import NoiseModel, estimate_noise
-from panelgroups.noise.unit_estimates import standard_estimates
+from panelgroups.noise.standard_estimates import standard_estimates
 from panelgroups.noise.variances import VariancePrior
 from panelgroups.options import FitOptions, FitRequest
-from panelgroups.selection.criteria import Criteria
+from panelgroups.selection.criteria import Candidate, Criteria
 
 _MAX_DF = 25.0  # of a membership test; a variance from a pooled model is known no better
+# A group that the search finds is taken for outliers if it has under three units and a fifth of
+# all, or under twenty and a fiftieth. One wild row is enough to set a unit far from the others.
+_TOO_FEW = ((3, 0.2), (20, 0.02))
+_TRIMMINGS = 4
+_BY_UNIT = ("labels", "probabilities", "log_densities", "t_ratios", "dfs", "is_outlier")
 
 
 @dataclass(frozen=True)
@@ -26,8 +31,12 @@ class Asked:
     """Of the groups."""
 
     counts: int | list[int] | None
-    known: Array | None  # labels from zero
+    known: Array | None  # labels from zero; -1 for an entity that needs none, and has none
     seed: int
+
+    def among(self, members: Array) -> "Asked":
+        """For the marked entities alone."""
+        return self if self.known is None else replace(self, known=self.known[members])
 
 
 @dataclass(frozen=True)
@@ -42,6 +51,34 @@ class Grouping:
     candidates: list[dict[str, object]]
     strength: float  # by how much BIC prefers the best groups to none
     has_spread: bool
+    converged: bool
+    is_outlier: Array  # (units,): it took no part in the search, and went to its likeliest group
+
+    @classmethod
+    def certain(cls, labels: Array) -> "Grouping":
+        """Given labels, of units whose own estimates do not exist and so can reject no group."""
+        count = int(labels.max()) + 1
+        return cls(
+            labels=labels,
+            probabilities=np.eye(count)[labels],
+            log_densities=np.zeros((len(labels), count)),
+            t_ratios=np.full((len(labels), count), -np.inf),
+            dfs=np.full(len(labels), _MAX_DF),
+            candidates=[{"n_groups": count, "spread": False, "bic": np.nan, "selected": True}],
+            strength=np.nan,
+            has_spread=False,
+            converged=True,
+            is_outlier=np.zeros(len(labels), bool),
+        )
+
+    def widened(self, is_present: Array) -> "Grouping":
+        """One group, with further units that have no estimates; ``is_present`` marks the old."""
+        wide = Grouping.certain(np.zeros(len(is_present), np.int64))
+        wide.is_outlier[is_present] = self.is_outlier
+        return replace(self, **{name: getattr(wide, name) for name in _BY_UNIT})
+
+    def of_units(self, units: Array) -> "Grouping":
+        return replace(self, **{name: getattr(self, name)[units] for name in _BY_UNIT})
 
 
 @dataclass(frozen=True)
@@ -57,7 +94,7 @@ class _WithKnownVariances(MixtureClassifier):
 
 def group_rows(panel: Panel, asked: Asked) -> tuple[Grouping, Panel]:
     """By the entities' own regressions; and the panel under the noise model of ``noise="auto"``."""
-    noise, loss = estimate_noise(LeastSquares(panel), "auto", True)
+    noise, loss = estimate_noise(_of_full_rank(panel), "auto", True)
     return _grouping(MixtureClassifier(noise), loss, asked), loss.panel
 
 
@@ -78,27 +115,64 @@ def group_estimates(roots: Array, scores: Array, dfs: Array, asked: Asked) -> Gr
         False,
     )
     noise = NoiseModel(None, VariancePrior(np.inf, 1.0), None)
-    return _grouping(_WithKnownVariances(noise, dfs=dfs), LeastSquares(panel), asked)
+    return _grouping(_WithKnownVariances(noise, dfs=dfs), _of_full_rank(panel), asked)
 
 
-def _grouping(classifier: MixtureClassifier, loss: LeastSquares, asked: Asked) -> Grouping:
+def _of_full_rank(panel: Panel) -> LeastSquares:
+    """Without the directions that no unit determines, such as a dummy's before it first is one."""
+    loss = LeastSquares(panel)
+    basis = standard_estimates(loss).basis
+    if basis.shape[1] == panel.x.shape[1]:
+        return loss
+    return LeastSquares(panel.replace(x=panel.x @ basis))
+
+
+def _candidates(classifier: MixtureClassifier, loss: LeastSquares, asked: Asked) -> list[Candidate]:
     request = FitRequest(n_groups=asked.counts, ic="bic", rng=asked.seed, progress=False)
     options = FitOptions.read(request, None, classifier.criteria)
     criteria = Criteria(loss, classifier.paper_criterion(loss, None))
     if asked.known is None:
-        found = classifier.search(loss, options, criteria)
-    else:
-        found = classifier.given(asked.known, options, criteria)
-    best = min(found, key=lambda item: round(item.bic, 6))
-    coordinates = classifier.coordinates(loss, asked.known)
-    posterior = classifier.finish(coordinates, coordinates.from_data(maximum_of(best)))[1]
+        return classifier.search(loss, options, criteria)
+    return classifier.given(asked.known, options, criteria)
+
+
+def _best(found: list[Candidate]) -> Candidate:
+    return min(found, key=lambda item: round(item.bic, 6))
+
+
+def _in_tiny_groups(labels: Array) -> Array:
+    sizes = np.bincount(labels)[labels]
+    return np.logical_or.reduce(
+        [sizes < min(most, share * len(labels)) for most, share in _TOO_FEW]
+    )
+
+
+def _grouping(classifier: MixtureClassifier, loss: LeastSquares, asked: Asked) -> Grouping:
+    """An open search that finds tiny groups is repeated without their units."""
+    panel = loss.panel
+    found = _candidates(classifier, loss, asked)
+    is_outlier = np.zeros(panel.n_units, bool)
+    searching, searched = classifier, loss
+    for _ in range(_TRIMMINGS if asked.counts is None and asked.known is None else 0):
+        is_tiny = _in_tiny_groups(_best(found).assignment.labels)
+        if not is_tiny.any() or is_tiny.mean() > 0.5:
+            break
+        is_outlier[~is_outlier] = is_tiny
+        searched = LeastSquares(panel.keep(panel.per_row(~is_outlier)))
+        if isinstance(classifier, _WithKnownVariances):
+            searching = replace(classifier, dfs=np.asarray(classifier.dfs)[~is_outlier])
+        found = _candidates(searching, searched, asked)
+    best = _best(found)
+    coordinates = searching.coordinates(searched, asked.known)
+    maximum, posterior, converged = searching.finish(
+        coordinates, coordinates.from_data(maximum_of(best))
+    )
+    if is_outlier.any():
+        coordinates = classifier.coordinates(loss)
+        posterior = coordinates.problem.e_step(coordinates.from_data(maximum))
     labels = posterior.responsibilities.argmax(axis=0)
     order = size_ranking(labels)
     centers, grams = posterior.params.centers[order], posterior.densities.statistics
-    one, several = (
-        min((c.bic for c in found if (len(c.centers) > 1) == has_groups), default=np.nan)
-        for has_groups in (False, True)
-    )
     least = {
         count: min((c for c in found if c.n_groups == count), key=lambda c: c.bic)
         for count in sorted({c.n_groups for c in found})
@@ -113,9 +187,25 @@ def _grouping(classifier: MixtureClassifier, loss: LeastSquares, asked: Asked) -
             {"n_groups": k, "spread": c.has_spread, "bic": c.bic, "selected": k == best.n_groups}
             for k, c in least.items()
         ],
-        strength=float(one - several),
+        strength=_strength(found, loss.panel.n_active),
         has_spread=best.has_spread,
+        converged=converged,
+        is_outlier=is_outlier,
     )
+
+
+def _strength(found: list[Candidate], n_units: int) -> float:
+    """The least BIC with one group, less the least with several; NaN unless both were fitted.
+
+    A candidate pays for its groups that came out empty, so that it never ties with one group.
+    """
+    one = [item.bic for item in found if item.n_groups == 1]
+    several = [
+        item.bic + item.n_empty * (item.centers.shape[1] + 1) * np.log(n_units)
+        for item in found
+        if item.n_groups > 1
+    ]
+    return float(min(one, default=np.nan) - min(several, default=np.nan))
 
 
 def _t_ratios(grams: Array, centers: Array) -> Array:

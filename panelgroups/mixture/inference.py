@@ -14,11 +14,8 @@ from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.mixture.em import Parameters, Posterior
 from panelgroups.mixture.own_estimates import Problem
 from panelgroups.mixture.reparametrisation import MixtureFit, Reparametrisation
-from panelgroups.noise.unit_estimates import (
-    modelled_dfs,
-    standard_estimates,
-    standard_estimates_in,
-)
+from panelgroups.noise.standard_estimates import standard_estimates, standard_estimates_in
+from panelgroups.noise.unit_estimates import modelled_dfs
 
 _STEP = 1e-5  # for differences of the scores, in standard errors of a mean unit's estimate
 _OUT_OF_REACH = 0.05  # of a combination's length; rounding and drained information stay below it

@@ -18,6 +18,8 @@ from panelgroups.mixture.rows import RowFamily, RowTerms
 
 _NODES = 13  # of adaptive Gauss-Hermite quadrature; the log-likelihood then has about five digits
 _MODE_STEPS = 30
+_PRIOR_NODES = 21  # of plain quadrature; a mean then has three digits up to a deviation of three
+_AT_LIMIT = 40.0  # an effect at which a mean is zero or one but for rounding
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,39 @@ class Series:
 
 
 @dataclass(frozen=True)
+class EffectNodes:
+    """Each entity's effect in each group, as a distribution on the points of a quadrature rule."""
+
+    points: Array  # (nodes, groups, entities)
+    masses: Array  # the same; they add up to one over the nodes
+
+    @classmethod
+    def certain(cls, effects: Array) -> "EffectNodes":
+        return cls(effects[None], np.ones((1, *effects.shape)))
+
+    @classmethod
+    def normal(cls, means: Array, deviations: Array | float) -> "EffectNodes":
+        nodes, weights = special.roots_hermitenorm(_PRIOR_NODES)
+        points = means + nodes[:, None, None] * deviations
+        return cls(points, np.broadcast_to((weights / weights.sum())[:, None, None], points.shape))
+
+    @property
+    def means(self) -> Array:
+        return np.sum(self.masses * self.points, axis=0)
+
+    @property
+    def variances(self) -> Array:
+        return np.sum(self.masses * (self.points - self.means) ** 2, axis=0)
+
+    def mean_outcome(self, family: RowFamily, index: Array, second: Array, entity: Array) -> Array:
+        """(groups, rows): ``E mean(index + effect)``, for rows of these entities."""
+        total = np.zeros(index.shape)
+        for points, masses in zip(self.points, self.masses):
+            total += masses[:, entity] * family.mean(index + points[:, entity], second)
+        return total
+
+
+@dataclass(frozen=True)
 class Outcome(ABC):
     series: Series
     family: RowFamily
@@ -74,7 +109,7 @@ class Outcome(ABC):
         """Each entity's scores, and the weighted sum of minus its second derivatives."""
 
     def effects(self, coefs: Array) -> Array:
-        """(groups, entities): the likeliest effect of each entity, were it in each group."""
+        """(groups, entities): the expected effect of each entity, were it in each group."""
         return np.zeros((len(coefs), len(self.series.starts) - 1))
 
     def draw(self, coefs: Array, labels: Array, generator: np.random.Generator) -> Array:
@@ -206,7 +241,12 @@ class RandomIntercept(Outcome):
         return scores, information + (np.swapaxes(scores, 1, 2) * weights[:, None]) @ scores
 
     def effects(self, coefs: Array) -> Array:
-        return coefs[:, -1:] * self._modes(coefs)[0]
+        return self.posterior(coefs).means
+
+    def posterior(self, coefs: Array) -> EffectNodes:
+        """Of ``sigma_u z``, given each entity's rows."""
+        nodes, logs = self._quadrature(coefs)
+        return EffectNodes(coefs[:, -1:] * nodes, special.softmax(logs, axis=0))
 
     def draw(self, coefs: Array, labels: Array, generator: np.random.Generator) -> Array:
         first, second = self._own_indices(coefs, labels)
@@ -222,13 +262,18 @@ class _Conditional(Outcome):
         return self.series.totals(self.series.y[None])[0]
 
     def effects(self, coefs: Array) -> Array:
-        """Those at which the fitted totals are the observed ones."""
+        """Those at which the fitted totals are the observed ones, or their limits."""
         series = self.series
         first, second = series.indices(coefs)
         effects = -series.totals(first) / np.maximum(np.diff(series.starts), 1)
+        never = self.totals == 0
+        always = (self.totals == np.diff(series.starts)) & isinstance(self, ConditionalLogit)
+        effects[:, never] = -_AT_LIMIT
+        effects[:, always] = _AT_LIMIT
         for _ in range(100):
             terms = self.family.terms(series.y, first + effects[:, series.entity], second)
             step = series.totals(terms.first) / (series.totals(terms.first_first) + 1e-12)
+            step[:, never | always] = 0.0
             effects += np.clip(step, -2, 2)
             if np.abs(step).max() < 1e-9:
                 break

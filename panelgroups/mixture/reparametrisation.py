@@ -18,7 +18,7 @@ from panelgroups.mixture.em import Mixture, Parameters
 from panelgroups.mixture.in_pieces import EstimatesInPieces, MixtureInPieces
 from panelgroups.mixture.own_estimates import OwnEstimates, Problem, Shared, symmetric_root
 from panelgroups.noise.model import log_jacobian
-from panelgroups.noise.unit_estimates import UnitEstimates
+from panelgroups.noise.standard_estimates import UnitEstimates
 from panelgroups.selection.criteria import Candidate
 
 _MAX_AXES = 3  # of a reduced spread; groups that span more directions than this are rare

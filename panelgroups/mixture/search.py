@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from panelgroups import _checks
-from panelgroups._linalg import apply
 from panelgroups._parallel import progress_bar
 from panelgroups._typing import Array
 from panelgroups.classifiers.base import Classifier
@@ -19,7 +18,8 @@ from panelgroups.mixture.own_estimates import Problem, holding
 from panelgroups.mixture.reparametrisation import MixtureFit, Reparametrisation, maximum_of
 from panelgroups.mixture.starts import Starts, one_group, with_spread
 from panelgroups.noise.model import NoiseModel
-from panelgroups.noise.unit_estimates import standard_estimates, unit_estimates
+from panelgroups.noise.standard_estimates import standard_estimates
+from panelgroups.noise.unit_estimates import unit_estimates
 from panelgroups.options import FitOptions
 from panelgroups.selection.assignment import Assignment
 from panelgroups.selection.criteria import Candidate, Criteria
@@ -29,7 +29,8 @@ _ROUGH = 0.02  # gain in log-likelihood per round at which a candidate is good e
 _MANY_UNITS = 5000  # beyond these that gain grows with them, as all differences in likelihood do
 _TIED = 10  # such gains; rough maxima that are as close count as the same
 _EXACT = 1e-13  # the gain per round and unit, for a candidate that may be chosen
-_CLIMBED = 2  # of the most promising starts
+_CLIMBED = 2  # of the most promising starts, unless more starts than the default are asked for
+_SMALL_GROUP = 5  # units; see ``_small_groups_charge``
 _IN_THE_RUNNING = 4.0  # of BIC, behind the best
 
 
@@ -78,16 +79,17 @@ class MixtureClassifier(Classifier):
         problem = coordinates.problem
         tolerance = _EXACT * len(problem.components.ranks) if exact else _rough_tolerance(problem)
         posterior, converged = problem.run_em(problem.e_step(params), tolerance, self.max_iter)
-        filled = np.unique(coordinates.labels(posterior.responsibilities))
+        labels = coordinates.labels(posterior.responsibilities)
+        filled = np.unique(labels)
         if len(filled) < len(params.centers):
             return self.finish(coordinates, posterior.params.of_groups(filled), exact)
-        return (
-            coordinates.to_data(
-                posterior.params, posterior.log_likelihood, self.noise.log_gain, self.noise.n_terms
-            ),
-            posterior,
-            converged,
+        fit = coordinates.to_data(
+            posterior.params, posterior.log_likelihood, self.noise.log_gain, self.noise.n_terms
         )
+        if coordinates.known is None:
+            charge = _small_groups_charge(posterior, labels, coordinates.loss.panel.active)
+            fit = replace(fit, bic=fit.bic + charge)
+        return fit, posterior, converged
 
     def _candidate(
         self,
@@ -165,6 +167,28 @@ class MixtureClassifier(Classifier):
         ]
 
 
+def _small_groups_charge(posterior: Posterior, labels: Array, active: Array) -> float:
+    """What BIC's ``p ln N`` leaves unpaid of the centres of groups with a few units.
+
+    A centre with precision ``P``, among centres with covariance ``S``, costs ``ln det(I + S P)``,
+    as each unit's slopes do in a continuum. In long series that is far more than ``p ln N``, and a
+    group for every unit would otherwise always win.
+    """
+    sizes = np.bincount(labels[active], minlength=len(posterior.params.centers))
+    small = np.flatnonzero(sizes < _SMALL_GROUP)
+    if len(sizes) == 1 or not len(small):
+        return 0.0
+    scatter = np.atleast_2d(np.cov(posterior.params.centers.T, aweights=sizes, bias=True))
+    paid = len(scatter) * np.log(active.sum())
+    charge = 0.0
+    for group in small:
+        grams = posterior.densities.statistics[labels == group]
+        precision = grams[:, :-1, :-1].sum(axis=0) / posterior.params.variance
+        cost = np.linalg.slogdet(np.eye(len(scatter)) + scatter @ precision)[1]
+        charge += max(cost - paid, 0.0)
+    return charge
+
+
 def _shaped_continuum(coordinates: Reparametrisation, found: list[Candidate]) -> list[Candidate]:
     """Where groups would win, the best rival with one group and slopes that are not normal.
 
@@ -219,7 +243,8 @@ class _WarmStartPath:
         # Both by the count of groups, and by whether there is a spread.
         self.tallies: dict[tuple[int, bool], tuple[int, int]] = {}
         self.heights: dict[tuple[int, bool], float] = {}
-        self.starts = Starts(self.problem, settings.n_init, seed)
+        self.is_thorough = settings.n_init > MixtureClassifier.n_init
+        self.starts = Starts(self.problem, settings.n_init, seed, self.is_thorough)
         self.plain = [self._best([one_group(problem)])]
         self.with_spread_path = list[Parameters]()
 
@@ -229,12 +254,18 @@ class _WarmStartPath:
         return _Maximum(found.params, found.log_likelihood)
 
     def _best(self, starts: list[Parameters]) -> Parameters:
-        """Of the most promising starts. ``tallies`` has how many were run, and how many tied."""
-        maxima = [self._climb(params) for params in starts[:_CLIMBED]]
+        """Of starts in order of promise. ``tallies`` has how many there were, and how many were
+        seen to reach the best.
+        """
+        climbed = starts if self.is_thorough else starts[:_CLIMBED]
+        maxima = [self._climb(params) for params in climbed]
         best = max(maxima, key=lambda maximum: round(maximum.log_likelihood, 6))
         n_best = sum(item.log_likelihood > best.log_likelihood - self.resolution for item in maxima)
         key = len(best.params.centers), bool(best.params.root.size)
-        self.tallies[key] = len(maxima), n_best
+        n_starts = len(starts)
+        if best.params.root.size and not self.is_thorough:  # one start is the best without a spread
+            n_starts += self.tallies[key[0], False][0] - 1
+        self.tallies[key] = n_starts, n_best
         self.heights[key] = best.log_likelihood
         return best.params
 
@@ -250,9 +281,9 @@ class _WarmStartPath:
         ones.
         """
         plain = self.plain[count - 1]
-        if (
-            count > 1
-            and self.heights[count - 1, True] > self.heights[count - 1, False] + self.resolution
+        if count > 1 and (
+            self.is_thorough
+            or self.heights[count - 1, True] > self.heights[count - 1, False] + self.resolution
         ):
             return self.starts.one_more(self.with_spread_path[-1], plain)
         return self.starts.spread_around(plain)
@@ -278,30 +309,3 @@ def gain_of_last_group(
     path = _WarmStartPath(problem, settings, seed, (spread,))
     fewer, more = (path.problem.e_step(path.candidates(k)[0]) for k in (count - 1, count))
     return max(2 * (more.log_likelihood - fewer.log_likelihood), 0.0), fewer
-
-
-def redrawn(problem: Problem, null: Posterior, generator: np.random.Generator) -> Problem:
-    """With own estimates drawn from a fit; ``problem`` has nothing shared."""
-    own, params = problem.components, null.params
-    shares = np.broadcast_to(null.shares, null.responsibilities.shape)
-    coefs = params.centers[
-        (generator.random(shares.shape[1]) > np.cumsum(shares, axis=0)[:-1]).sum(axis=0)
-    ]
-    errors = generator.normal(size=own.scores.shape) * own.roots.any(axis=2)
-    if params.root.size:
-        errors += apply(
-            own.roots,
-            generator.normal(size=(len(coefs), len(params.root))) @ (own.axes @ params.root).T,
-        )
-    dfs = np.minimum(own.variance_dfs, 1e9)
-    errors *= np.sqrt(params.variance * dfs / generator.chisquare(dfs))[:, None]
-    residuals = own.residuals
-    if residuals is not None:
-        squares = (
-            params.variance * 2 * generator.gamma(np.maximum(residuals[:, 1] - own.ranks, 0) / 2)
-        )
-        residuals = np.column_stack([squares, residuals[:, 1]])
-    return replace(
-        problem,
-        components=replace(own, scores=apply(own.roots, coefs) + errors, residuals=residuals),
-    )

@@ -142,7 +142,8 @@ def _scattered(
 class Starts:
     """Tries starts for a few rounds on a sketch of a problem that has nothing shared."""
 
-    def __init__(self, problem: Problem, n_init: int, seed: int) -> None:
+    def __init__(self, problem: Problem, n_init: int, seed: int, is_thorough: bool) -> None:
+        """If ``is_thorough``, mixtures with a spread get random starts of their own."""
         order = canonical_order(problem)
         count = min(len(order), _SKETCH)
         units = order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
@@ -151,9 +152,10 @@ class Starts:
         self.problem = problem
         self.n_init = n_init
         self.seed = seed
+        self.is_thorough = is_thorough
 
     def one_more(self, fewer: Parameters, plain: Parameters | None) -> list[Parameters]:
-        """The most promising starts with a group more than ``fewer``, the best first.
+        """Starts with a group more than ``fewer``, the most promising first.
 
         For a mixture with a spread, ``plain`` is the one without, which has had the random starts.
         """
@@ -166,9 +168,9 @@ class Starts:
             p for k in range(count - 1) for p in _splits(sketch, posterior, k, n_directions)
         ]
         candidates += _additions(sketch, posterior)
-        if plain is None:
+        if plain is None or self.is_thorough:
             candidates += [_scattered(sketch, fewer, count, generator) for _ in range(self.n_init)]
-        else:
+        if plain is not None:
             candidates.append(with_spread(sketch, sketch.e_step(plain)))
         return self._ranked(candidates)
 
@@ -179,8 +181,8 @@ class Starts:
     def _ranked(self, candidates: list[Parameters]) -> list[Parameters]:
         trials = [self.sketch.e_step(params) for params in candidates]
         for n_kept, n_rounds in _HEATS:
-            trials = [self.sketch.run_em(trial, 0.0, n_rounds)[0] for trial in trials[:n_kept]]
-            trials.sort(key=self._misfit)
+            leaders = [self.sketch.run_em(trial, 0.0, n_rounds)[0] for trial in trials[:n_kept]]
+            trials[:n_kept] = sorted(leaders, key=self._misfit)
         return [trial.params for trial in trials]
 
     def _misfit(self, trial: Posterior) -> float:

@@ -14,28 +14,30 @@ from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.panel.sample import Sample
-from panelgroups.dynamics.breaks import Breaks, grouped_breaks
+from panelgroups.dynamics.breaks import Breaks, grouped_breaks, has_fixed_regressors
 from panelgroups.exceptions import (
     BiasWarning,
     IdentificationWarning,
     PanelDataError,
     Unsupported,
-    warn,
 )
+from panelgroups.inference.covariance.from_rows import RowScores
+from panelgroups.inference.covariance.kinds import ENOUGH_CLUSTERS, FEW_CLUSTERS, few_clusters
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.models.standalone import (
+    NORMAL_FROM,
     Arguments,
     StandaloneModel,
     asked_groups,
     grouping_fields,
     masked,
+    noted,
     require_time,
 )
 from panelgroups.options import Groups, Seed
 from panelgroups.pipeline import screening
 from panelgroups.results.responses import BreakRecord, BreakResults
-
-_ENOUGH = 30  # entities in a group, from which its tests are normal
+from panelgroups.results.summary import name_list
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,7 +144,8 @@ class GroupedBreaks(StandaloneModel):
             By default the mixture's BIC chooses, under a model of the errors.
         n_breaks : int or sequence of int, optional
             For every group, or for each in order of size. By default a break is kept if it gains
-            ``(p + 1) ln n`` times the clustered noise that bears on it.
+            ``(p + 1) ln n`` times the clustered noise that bears on it, even without its two most
+            favourable rows.
         groups : Series or mapping, optional
             Known labels by entity.
         rng : int or numpy.random.Generator, default 0
@@ -168,7 +171,9 @@ class GroupedBreaks(StandaloneModel):
         )
         if len(counts) > 1 and n_groups is None and groups is None:
             n_groups = len(counts)
-        arguments, asked = asked_groups(n_groups, groups, rng, sample.entities)
+        arguments, asked = asked_groups(
+            n_groups, groups, rng, sample.entities, has_fixed_regressors(sample.panel)
+        )
 
         def by_group(count: int) -> list[int | None]:
             if len(counts) not in (1, count):
@@ -177,27 +182,11 @@ class GroupedBreaks(StandaloneModel):
                 )
             return [counts[at % len(counts)] for at in range(count)]
 
-        found, grouping = grouped_breaks(sample.panel, asked, by_group)
-        notes = [
-            "Standard errors in brackets: clustered by entity, with groups and dates taken as "
-            "known."
-        ]
-        if has_lagged_outcome(self.arguments.terms()[0], sample.panel):
-            notes.append(
-                "A lagged outcome beside entity effects biases the slopes, above all in short "
-                "regimes."
-            )
-            warn(notes[-1], BiasWarning)
-        params, cov, df = _inference(found, sample.panel.x.shape[1])
-        if np.isnan(cov).any():
-            notes.append(
-                "Some slopes have no standard error: their regime does not determine them, or "
-                "their group is one entity."
-            )
-            warn(notes[-1], IdentificationWarning)
+        found, grouping, has_group = grouped_breaks(sample.panel, asked, by_group)
+        params, cov, df = _inference(found, has_group)
+        notes = self._notes(found, has_group, cov, df)
         record = BreakRecord(
-            **grouping_fields(grouping, sample, notes),
-            labels=found.labels,
+            **grouping_fields(grouping, has_group, asked, sample, notes),
             terms=sample.names.grouped,
             common=sample.names.common,
             params=params,
@@ -215,17 +204,63 @@ class GroupedBreaks(StandaloneModel):
             self, record, arguments | {"n_breaks": counts[0] if len(counts) == 1 else counts}
         )
 
+    def _notes(self, found: Breaks, has_group: Array, cov: Array, df: Array) -> list[str]:
+        """For the summary. Those that put the estimates in doubt are warnings too."""
+        sample = self._sample
+        notes = [
+            "Standard errors in brackets: clustered by entity, with groups and dates taken as "
+            "known."
+        ]
+        if has_lagged_outcome(self.arguments.terms()[0], sample.panel):
+            noted(
+                notes,
+                "A lagged outcome beside entity effects biases the slopes, above all in short "
+                "regimes.",
+                BiasWarning,
+            )
+        if np.isnan(cov).any():
+            noted(
+                notes,
+                "Some slopes have no standard error: their regime does not determine them, or "
+                "their group is one entity.",
+                IdentificationWarning,
+            )
+        if (df[~np.isnan(cov.diagonal())] < FEW_CLUSTERS - 1).any():
+            notes.append(
+                f"Some slopes rest on fewer than {FEW_CLUSTERS} entities, so their errors are "
+                "unreliable."
+            )
+        if any(each.lacks_level_shift(dates) for each, dates in zip(found.searches, found.dates)):
+            noted(
+                notes,
+                "The level seems to shift apart from the slopes, and only slopes can break. The "
+                "dates and slopes then depend on where the regressors are zero, as with a trend or "
+                "a logarithm. Fit changes, as in D(y) ~ D(x), or one group with time_effects=True.",
+                IdentificationWarning,
+            )
+        if not has_group.all():
+            notes.append(
+                f"{np.sum(~has_group)} entities have no group, because their regressors never "
+                f"change ({name_list(sample.entities[~has_group], 12)})."
+            )
+        return notes
 
-def _inference(found: Breaks, n_slopes: int) -> tuple[Array, Array, Array]:
+
+def _inference(found: Breaks, has_group: Array) -> tuple[Array, Array, Array]:
     """The parameters, their covariance with the factor ``G / (G - 1)``, and their degrees of
     freedom.
     """
     panel = found.loss.panel
     params = found.fit.params(panel.x.shape[1])
-    sizes = np.repeat(
-        np.bincount(found.labels), [n_slopes * (len(dates) + 1) for dates in found.dates]
-    )
+    widths = [found.panel.x.shape[1] * (len(dates) + 1) for dates in found.dates]
+    sizes = np.repeat(np.bincount(found.labels[has_group]), widths)
     sizes = np.append(sizes, np.full(panel.common.shape[1], panel.n_entities))
     scores = found.loss.unit_scores(found.fit) * np.sqrt(sizes / np.maximum(sizes - 1, 1))
-    cov = masked(scores.T @ scores, np.isnan(params) | (sizes == 1))
-    return params, cov, np.where(sizes < _ENOUGH, np.maximum(sizes - 1.0, 1), np.inf)
+    df = np.where(sizes < NORMAL_FROM, np.maximum(sizes - 1.0, 1), np.inf)
+    # A slope may rest on a few of its group's entities, as a rare dummy's does.
+    factors, effective = few_clusters(*RowScores(found.loss, found.fit).by_cluster(None))
+    is_thin = (effective < ENOUGH_CLUSTERS - 1) & (effective < (sizes - 1) / 2)
+    scores[:, is_thin] *= factors[is_thin]
+    df[is_thin] = effective[is_thin]
+    unknown = np.isnan(params) | (sizes == 1) | np.isnan(scores).any(axis=0)
+    return params, masked(scores.T @ scores, unknown), df

@@ -14,12 +14,15 @@ from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.panel.sample import Sample
 from panelgroups.dynamics.log_t import Rules, find_clubs, smoothed
-from panelgroups.exceptions import PanelDataError
+from panelgroups.exceptions import IdentificationWarning, PanelDataError, warn
 from panelgroups.models.standalone import Arguments, StandaloneModel, require_time
 from panelgroups.results.clubs import ClubResults, club_record
 
 _MIN_PERIODS = 10  # a third is trimmed, and the rest must give a slope and a long-run variance
 _NEAR_ZERO = 0.25  # of the entities' deviation; the test divides by their mean
+# The entities' least spread suggests an index if it is under these shares of that in a neighbouring
+# period, or of that at both ends.
+_SUDDEN, _PINCHED = 0.1, 0.25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,7 +115,9 @@ class ConvergenceClubs(StandaloneModel):
                 f"{panel.n_entities} and {len(panel.periods)}. Use a longer panel."
             )
         means = self.values.mean(axis=0)
-        if (means * np.sign(means[-1]) <= _NEAR_ZERO * self.values.std(axis=0)).any():
+        is_near_zero = means * np.sign(means[-1]) <= _NEAR_ZERO * self.values.std(axis=0)
+        is_one_signed = (self.raw >= 0).all() or (self.raw <= 0).all()
+        if (means * means[-1] <= 0).any() or (is_near_zero.any() and not is_one_signed):
             raise PanelDataError(
                 f"The mean of {name!r} is near zero or changes sign, and the test divides by it. "
                 "Use the series in levels, or its logarithm in a smaller unit."
@@ -122,6 +127,27 @@ class ConvergenceClubs(StandaloneModel):
                 f"{name!r} is the same for all in the first period, as an index is in its base "
                 "year. Drop the early periods."
             )
+
+    @cached_property
+    def doubts(self) -> list[str]:
+        """Warnings about the series.
+
+        An index is pinched at its base: the entities draw together before it and apart after it,
+        whatever their levels do. The base may be a mean of several periods, and figures rounded.
+        """
+        spreads = (self.raw / self.raw.mean(axis=0)).std(axis=0)
+        base = int(spreads.argmin())
+        beside = spreads[max(base - 1, 0) : base + 2].max()
+        is_sudden = spreads[base] < _SUDDEN * beside
+        is_pinched = spreads[base] < _PINCHED * min(spreads[0], spreads[-1])
+        if not (is_sudden or is_pinched):
+            return []
+        return [
+            f"{self.sample.names.outcome!r} is nearly the same for all in "
+            f"{_checks.plain(self.sample.periods[base])}, as an index is in its base period. The "
+            "test then measures the distance from that period, and not convergence. Use levels "
+            "that compare across entities."
+        ]
 
     @cached_property
     def sample(self) -> Sample:
@@ -183,5 +209,7 @@ class ConvergenceClubs(StandaloneModel):
         ['slope', 'bse', 't']
         """
         labels = find_clubs(self.values, self.rules(trim, ranking, sieve, threshold))
+        for message in self.doubts:
+            warn(message, IdentificationWarning)
         asked = {"trim": trim, "ranking": ranking, "sieve": sieve, "threshold": threshold}
         return ClubResults(self, club_record(self, labels, trim, False), asked)

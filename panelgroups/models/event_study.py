@@ -11,31 +11,40 @@ from scipy import sparse
 
 from panelgroups import _checks
 from panelgroups._checks import suggesting
+from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.frame.columns import Columns, as_numbers
-from panelgroups.data.frame.keys import read_keys
+from panelgroups.data.frame.keys import Keys, read_keys
 from panelgroups.data.frame.time import TimeAxis
 from panelgroups.data.panel.arrays import indicators
 from panelgroups.data.panel.sample import Sample
-from panelgroups.data.source import Source
 from panelgroups.dynamics.imputation import Imputation, comparable_rows, group_paths, has_treatment
-from panelgroups.exceptions import IdentificationWarning, PanelDataError, Unsupported, warn
+from panelgroups.exceptions import (
+    FewClustersWarning,
+    IdentificationWarning,
+    PanelDataError,
+    Unsupported,
+    warn,
+)
+from panelgroups.inference.covariance.kinds import ENOUGH_CLUSTERS, few_clusters
 from panelgroups.models.standalone import (
+    NORMAL_FROM,
     Arguments,
     StandaloneModel,
     asked_groups,
     grouping_fields,
     masked,
+    noted,
     require_time,
 )
 from panelgroups.options import Groups, Seed
 from panelgroups.results.responses import EventRecord, EventStudyResults
 
-_ENOUGH = 30  # entities behind an estimate, from which its test is normal
-
 _FEW = 15  # entities, below which clustered errors are too small
+_TOO_FEW_CONTROLS = 1.5  # the noise of a single one goes into the periods' effects, unseen
+_COPIES = 3  # of the covariance, that a fit holds at once
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,10 +98,12 @@ class EventStudy(StandaloneModel):
         time : str, optional
             That of the periods.
         adoption : str, optional
-            The column with each entity's first treated period. It is missing, infinite or, outside
-            the periods, zero for entities that are never treated.
+            The column with each entity's first treated period; a date between two periods stands
+            for the later. It is missing, infinite or, outside the periods, zero for entities that
+            are never treated.
         treatment : str, optional
-            Or a column of zeros and ones, which never switches off.
+            Or a column of zeros and ones, which never switches off. An entity whose rows are
+            missing just before its first treated one has no known date, and is left out.
         window : (int, int), optional
             The first and last periods from adoption to show. Later treated rows are left out.
         eval_env : int or dict, default 0
@@ -155,30 +166,35 @@ class EventStudy(StandaloneModel):
                 "alone."
             )
 
-    def _adoption(self, source: Source, sample: Sample) -> Array:
+    def _switches(self, keys: Keys, sample: Sample) -> tuple[Array, Array]:
+        """By entity, the step of its first treated row or NaN; and whether a gap precedes that."""
+        name = self.arguments.treatment
+        values = as_numbers(name, Columns(self.frame).require(name, "treatment"))
+        is_fitted = np.bincount(sample.rows, minlength=len(values)) > 0
+        rows = keys.order[(is_fitted | ~np.isnan(values))[keys.order]]
+        values, entity = values[rows], keys.entity.codes[rows]
+        if not np.isin(values, (0, 1)).all():
+            raise PanelDataError(
+                f"{name!r} must be 0 or 1 in every row. Recode it, or pass adoption=."
+            )
+        changes = np.where(np.diff(entity) == 0, np.diff(values), 0)
+        if (changes < 0).any():
+            raise PanelDataError(
+                "The treatment switches off for "
+                f"{_checks.listing(keys.entity.labels[np.unique(entity[1:][changes < 0])])}. "
+                "An event study needs it to last: leave out the rows from then on."
+            )
+        time = keys.time[rows]
+        waves = np.searchsorted(np.unique(time), time)
+        after_gap = entity[1:][(changes > 0) & (np.diff(waves) > 1)]
+        codes = keys.entity.labels.get_indexer(sample.entities)
+        steps = pd.Series(np.where(values > 0, time, np.nan)).groupby(entity).min()
+        return steps.reindex(codes).to_numpy(), np.isin(codes, after_gap)
+
+    def _adoption(self, keys: Keys, sample: Sample) -> Array:
         """By entity, the step of its first treated period; NaN if there is none."""
         given, columns = self.arguments, Columns(self.frame)
-        keys = read_keys(columns, source.spec, source.encoder.axis)
         entity, order = keys.entity.codes[keys.order], keys.order
-        if given.treatment is not None:
-            values = as_numbers(given.treatment, columns.require(given.treatment, "treatment"))[
-                order
-            ]
-            if not np.isin(values, (0, 1)).all():
-                raise PanelDataError(
-                    f"{given.treatment!r} must be 0 or 1 in every row. Recode it, or pass "
-                    "adoption=."
-                )
-            if (stops := (np.diff(values) < 0) & (np.diff(entity) == 0)).any():
-                raise PanelDataError(
-                    "The treatment switches off for "
-                    f"{_checks.listing(keys.entity.labels[np.unique(entity[1:][stops])])}. "
-                    "An event study needs it to last: leave out the rows from then on."
-                )
-            steps = pd.Series(np.where(values > 0, keys.time[order], np.nan)).groupby(entity).min()
-            return steps.to_numpy()[
-                steps.index.get_indexer(keys.entity.labels.get_indexer(sample.entities))
-            ]
         dates = columns.require(given.adoption, "adoption").iloc[order].groupby(entity)
         if (varies := dates.nunique() > 1).any():
             raise PanelDataError(
@@ -194,9 +210,8 @@ class EventStudy(StandaloneModel):
         codes, distinct = pd.factorize(first[~is_never])
         steps = np.full(len(first), np.nan)
         if len(distinct):
-            steps[~is_never] = cast(TimeAxis, keys.axis).locate(given.adoption, pd.Index(distinct))[
-                codes
-            ]
+            axis = cast(TimeAxis, keys.axis)
+            steps[~is_never] = axis.first_from(given.adoption, pd.Index(distinct))[codes]
         return steps
 
     @cached_property
@@ -206,8 +221,22 @@ class EventStudy(StandaloneModel):
         """
         source = self.source(self.arguments.terms()[0], time_effects=True)
         sample = source.read()
+        keys = read_keys(Columns(self.frame), source.spec, source.encoder.axis)
+        if self.arguments.treatment is None:
+            steps = self._adoption(keys, sample)
+        else:
+            steps, is_undated = self._switches(keys, sample)
+            if is_undated.any():
+                warn(
+                    f"{_checks.listing(sample.entities[is_undated])} lack the rows just before "
+                    "their first treated one, so their date of adoption is unknown. They are left "
+                    "out. Pass adoption= to keep them.",
+                    IdentificationWarning,
+                )
+            sample = sample.drop(is_undated, "a gap hides its date of adoption")
+            steps = steps[~is_undated]
         panel = sample.panel
-        horizon = panel.time - self._adoption(source, sample)[panel.entity]
+        horizon = panel.time - steps[panel.entity]
         always = ~has_treatment(panel, ~(horizon >= 0))
         if always.any():
             warn(
@@ -279,47 +308,89 @@ class EventStudy(StandaloneModel):
         [-3, -2, -1, 0, 1, 2, 3]
         """
         sample, horizon = self.rows
-        panel, is_treated = sample.panel, has_treatment(sample.panel, horizon >= 0)
+        panel = sample.panel
+        is_treated = has_treatment(panel, horizon >= 0)
         arguments, asked = asked_groups(n_groups, groups, rng, sample.entities[is_treated])
         grouping = group_paths(self._imputation, horizon, asked)
-        chances, labels = (
-            np.zeros((panel.n_entities, grouping.probabilities.shape[1])),
-            np.full(panel.n_entities, -1),
+        horizons, cells = self._cells()
+        n_found = grouping.probabilities.shape[1]
+        require_memory(
+            _COPIES * 8.0 * (n_found * cells.shape[1]) ** 2,
+            f"The covariance of {n_found} group(s) at {len(horizons):,} horizons",
+            "Pass a narrower window.",
         )
-        chances[is_treated], labels[is_treated] = grouping.probabilities, grouping.labels
-        shown = horizon >= (-np.inf if self.arguments.window is None else self.arguments.window[0])
-        horizons = np.unique(horizon[shown]).astype(np.int64)
-        cells = sparse.hstack(
-            [
-                indicators(np.where(shown, np.searchsorted(horizons, horizon), -1), len(horizons)),
-                1.0 * (horizon >= 0)[:, None],
-            ],
-            format="csr",
-        )
+        chances = np.zeros((panel.n_entities, n_found))
+        chances[is_treated] = grouping.probabilities
         weights = sparse.hstack(
             [sparse.diags_array(own[panel.entity]) @ cells for own in chances.T], format="csr"
         )
-        params, influence = self._imputation.averages(weights)
-        has_cell = (self._imputation.adding @ cells).toarray() > 0
+        has_cell = (self._imputation.adding @ cells).toarray()[is_treated] > 0
         counts = np.concatenate(
-            [has_cell[labels == k].sum(axis=0) for k in range(chances.shape[1])]
+            [has_cell[grouping.labels == k].sum(axis=0) for k in range(n_found)]
         )
+        params, influence = self._imputation.averages(weights)
+        df = np.where(counts < NORMAL_FROM, np.maximum(counts - 1, 1), np.inf)
         notes = ["Standard errors in brackets: clustered by entity, allowing for the first stage."]
-        if (counts < _FEW).any():
-            notes.append(
-                f"Errors are unreliable for the {np.sum(counts < _FEW)} estimate(s) from fewer "
-                f"than {_FEW} entities. A narrower window leaves them out."
-            )
+        notes += _few_treated(counts)
+        n_controls = self._imputation.n_controls(weights)
+        thin = np.flatnonzero((n_controls < ENOUGH_CLUSTERS - 1e-9) & (counts > 1))
+        if len(thin):
+            design = self._imputation.design(weights[:, thin])
+            factors, effective = few_clusters(influence[:, thin], design)
+            influence[:, thin] *= factors
+            df[thin] = np.minimum(df[thin], effective)
+            _note_few_controls(notes, n_controls[thin])
         record = EventRecord(
-            **grouping_fields(grouping, sample, notes),
-            labels=labels,
+            **grouping_fields(grouping, is_treated, asked, sample, notes),
             terms=(*(f"h[{h}]" for h in horizons), "average"),
             common=(),
             params=np.where(counts > 0, params, np.nan),
-            cov=masked(influence.T @ influence, counts == 0),
+            cov=masked(influence.T @ influence, counts < 2),
             cov_type="cluster",
-            df=np.where(counts < _ENOUGH, np.maximum(counts - 1, 0.5), np.inf),
+            df=df,
             horizons=horizons,
             strength=grouping.strength,
         )
         return EventStudyResults(self, record, arguments)
+
+    def _cells(self) -> tuple[Array, sparse.csr_array]:
+        """The horizons to show, and by row a dummy for each and one for being treated."""
+        _, horizon = self.rows
+        is_shown = horizon >= (
+            -np.inf if self.arguments.window is None else self.arguments.window[0]
+        )
+        horizons = np.unique(horizon[is_shown]).astype(np.int64)
+        places = np.where(is_shown, np.searchsorted(horizons, horizon), -1)
+        dummies = [indicators(places, len(horizons)), 1.0 * (horizon >= 0)[:, None]]
+        return horizons, sparse.hstack(dummies, format="csr")
+
+
+def _few_treated(counts: Array) -> list[str]:
+    """``counts`` has the treated entities behind each estimate."""
+    notes = []
+    if n_few := int(np.sum((counts > 1) & (counts < _FEW))):
+        notes.append(
+            f"Errors are unreliable for the {n_few} estimate(s) from fewer than {_FEW} entities. A "
+            "narrower window leaves them out."
+        )
+    if n_single := int(np.sum(counts == 1)):
+        notes.append(
+            f"{n_single} estimate(s) come from one entity, whose own noise cannot be measured, so "
+            "they have no standard error."
+        )
+    return notes
+
+
+def _note_few_controls(notes: list[str], n_controls: Array) -> None:
+    """``n_controls`` is by estimate, for those that have too few."""
+    fewest = round(n_controls.min())
+    message = (
+        f"{len(n_controls)} estimate(s) are compared with few untreated entities, down to about "
+        f"{fewest}. Their errors are corrected for leverage, and their tests have few degrees of "
+        "freedom."
+    )
+    if n_controls.min() >= _TOO_FEW_CONTROLS:
+        notes.append(message)
+        return
+    advice = "They stay unreliable. A narrower window, or fewer late periods, may leave them out."
+    noted(notes, f"{message} {advice}", FewClustersWarning)

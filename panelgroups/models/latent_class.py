@@ -28,6 +28,7 @@ from panelgroups.exceptions import (
     Unsupported,
     warn,
 )
+from panelgroups.inference.covariance.kinds import ENOUGH_CLUSTERS
 from panelgroups.losses.smooth import uninformative
 from panelgroups.mixture.class_search import Maximum, Path, polished
 from panelgroups.mixture.classes import ClassFit, bic_of, by_size, class_fit, fit_warnings
@@ -39,7 +40,7 @@ from panelgroups.models.standalone import Arguments, StandaloneModel, given_grou
 from panelgroups.options import Groups, Seed, read_cov_type, read_seed
 from panelgroups.pipeline import screening
 from panelgroups.results.latent_class import ClassRecord, LatentClassResults
-from panelgroups.selection.search import PATIENCE
+from panelgroups.selection.search import PATIENCE, lone_entities
 
 _MAX_GROUPS = 10  # of the open search; real counts seldom stop asking for one more
 _COUNTS = ["poisson", "negbin", "zip"]
@@ -119,9 +120,7 @@ class LatentClassModel(StandaloneModel):
             raise Unsupported(
                 "time_effects='group' is not supported with a family. Put C(time) in the formula."
             )
-        if len(set(self.design.names)) < sum(
-            not name.startswith("_") for name in self.design.names
-        ):
+        if len({terms.outcome for terms in given.terms()}) < len(given.formulas):
             raise PanelDataError("Two formulas have the same outcome. Leave one out.")
         if not self.design.n_own:
             raise PanelDataError(
@@ -156,7 +155,8 @@ class LatentClassModel(StandaloneModel):
         ]
 
     @cached_property
-    def samples(self) -> list[Sample]:
+    def whole_samples(self) -> list[Sample]:
+        """By outcome, with the entities that a conditional likelihood drops."""
         samples = []
         for source in self.sources:
             sample, spec = source.read(), source.spec
@@ -169,7 +169,16 @@ class LatentClassModel(StandaloneModel):
                     f"{family.domain}, but is {panel.y[~is_valid][0]:g} for entity {entity!r}. "
                     "Recode it."
                 )
+            samples.append(sample)
+        return samples
+
+    @cached_property
+    def samples(self) -> list[Sample]:
+        samples = []
+        for source, sample in zip(self.sources, self.whole_samples):
+            spec, panel = source.spec, sample.panel
             if spec.entity_effects and spec.family in CONDITIONAL:
+                family = row_family(spec.family, None, None).base
                 says_nothing = uninformative(panel, family) | (panel.lengths < 2)
                 sample = sample.drop(
                     says_nothing, "given its total, its outcome could not have been otherwise"
@@ -265,17 +274,20 @@ class LatentClassModel(StandaloneModel):
             "cov_kwds": dict(cov_kwds) if cov_kwds else None,
             "rng": read_seed(rng),
         }
-        clusters = self._clusters(asked["cov_type"], dict(cov_kwds or {}))
+        clusters = self.clusters(asked)
         mixture, maxima = self._maxima(asked, progress)
         best = int(np.argmin([_candidate(found)[ic] for found in maxima]))
         found = maxima[best] = polished(mixture, maxima[best], max_iter)
         table = pd.DataFrame([_candidate(found) for found in maxima])
         table["selected"] = table.index == best
         fit = class_fit(self.design, *by_size(mixture, found.posterior), clusters)
-        notes = self._warned(fit, found, n_groups is None and groups is None)
+        notes = self._warned(fit, found, n_groups is None and groups is None, clusters)
         return LatentClassResults(self, self._record(fit, found, table, asked, notes), asked)
 
-    def _clusters(self, cov_type: str, keywords: dict[str, Any]) -> Array | None:
+    def clusters(self, asked: Mapping[str, Any]) -> Array | None:
+        """A code for each entity, or None for unadjusted errors."""
+        cov_type = asked["cov_type"]
+        keywords = asked["cov_kwds"] or {}
         _checks.known_keys(
             f"cov_type={cov_type!r}", keywords, ["clusters"] if cov_type == "cluster" else []
         )
@@ -315,7 +327,16 @@ class LatentClassModel(StandaloneModel):
                     break
         return mixture, maxima
 
-    def _warned(self, fit: ClassFit, found: Maximum, is_open: bool) -> list[str]:
+    @property
+    def has_lags_beside_effects(self) -> bool:
+        return self.arguments.entity_effects and any(
+            has_lagged_outcome(source.spec.terms, sample.panel)
+            for source, sample in zip(self.sources, self.samples)
+        )
+
+    def _warned(
+        self, fit: ClassFit, found: Maximum, is_open: bool, clusters: Array | None
+    ) -> list[str]:
         messages: list[tuple[str, type[Warning]]] = [
             (text, IdentificationWarning) for text in fit_warnings(self.design, fit)
         ]
@@ -334,10 +355,10 @@ class LatentClassModel(StandaloneModel):
                     SelectionWarning,
                 )
             )
-        if self.arguments.entity_effects and any(
-            has_lagged_outcome(source.spec.terms, sample.panel)
-            for source, sample in zip(self.sources, self.samples)
-        ):
+        sizes = np.bincount(fit.probabilities.argmax(axis=1))
+        if is_open and (lone := lone_entities(sizes)):
+            messages.append((lone, SelectionWarning))
+        if self.has_lags_beside_effects:
             messages.append(
                 (
                     "These entity effects need strictly exogenous regressors, so a lagged outcome "
@@ -348,6 +369,8 @@ class LatentClassModel(StandaloneModel):
         for message, category in messages:
             warn(message, category)
         notes = [message for message, _ in messages]
+        if clusters is not None:
+            notes += _few_clusters(clusters, fit.probabilities.argmax(axis=1))
         if found.n_best == 1 < found.n_starts:
             notes.append(
                 "Only one start reached this maximum, so there may be a higher one. Raise n_init."
@@ -425,6 +448,15 @@ class LatentClassModel(StandaloneModel):
         return "; ".join(
             [*dict.fromkeys(kinds), *(["time"] if self.arguments.time_effects else [])]
         )
+
+
+def _few_clusters(clusters: Array, labels: Array) -> list[str]:
+    counts = {k + 1: len(np.unique(clusters[labels == k])) for k in np.unique(labels)}
+    return [
+        f"Group {group} has only {count} cluster(s), so its errors are unreliable."
+        for group, count in counts.items()
+        if count < ENOUGH_CLUSTERS
+    ]
 
 
 def _candidate(found: Maximum) -> dict[str, Any]:

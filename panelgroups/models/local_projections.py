@@ -1,6 +1,7 @@
 """Local projections whose entities fall into groups."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,24 +10,37 @@ import numpy as np
 
 from panelgroups import _checks
 from panelgroups._checks import suggesting
+from panelgroups._memory import require_memory
+from panelgroups._typing import Array
 from panelgroups.data.formula.scope import callers_names
-from panelgroups.data.formula.terms import Terms, parse
+from panelgroups.data.formula.terms import Term, Terms, parse, side, term_of
 from panelgroups.data.frame.columns import Columns
 from panelgroups.data.frame.keys import read_keys
 from panelgroups.data.panel.sample import Sample
-from panelgroups.dynamics.projections import Projections, covariance, linear_loss
-from panelgroups.exceptions import BiasWarning, IdentificationWarning, PanelDataError, warn
+from panelgroups.data.source import Source
+from panelgroups.dynamics.projection_errors import ProjectionErrors, projection_errors
+from panelgroups.dynamics.projections import Projections, conditioned, linear_loss
+from panelgroups.exceptions import (
+    BiasWarning,
+    FewClustersWarning,
+    IdentificationWarning,
+    PanelDataError,
+)
+from panelgroups.inference.covariance.kinds import FEW_CLUSTERS
+from panelgroups.inference.instruments import WEAK
 from panelgroups.models.standalone import (
     Arguments,
     StandaloneModel,
     asked_groups,
     grouping_fields,
     masked,
+    noted,
     require_time,
 )
 from panelgroups.options import Groups, Seed, read_cov_type
 from panelgroups.pipeline import screening
 from panelgroups.results.responses import LocalProjectionResults, ResponseRecord
+from panelgroups.results.summary import name_list
 
 _SHORT = 30  # periods; with fewer, the bias is seldom small beside the errors
 _ERRORS = {
@@ -36,9 +50,10 @@ _ERRORS = {
 }
 
 
-def _as_code(name: str) -> str:
-    """A column's name may be no Python."""
-    return name if name.isidentifier() or "(" in name else f"Q({name!r})"
+_WIDEST = 2**40  # bandwidth; every lag then has full weight
+_TOO_FEW_DF = 3.0  # under this, the tests' size depends on the errors being alike and normal
+_COMMON = 0.5  # of the shock's variation; with more in its period means, entities share it
+_COPIES = 8  # of the rows at each horizon, that a fit holds at once
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,14 +64,52 @@ class ProjectionArguments(Arguments):
     cumulative: bool = False
     time_effects: bool = False
 
+    def shock_term(self) -> Term:
+        """However its factors are ordered, spaced or quoted. A level, as in ``C(a)[T.b]``, has its
+        factor's term.
+        """
+        terms = parse(self.formula).grouped
+        names = [":".join(term) for term in terms]
+        if isinstance(self.shock, str):
+            if (name := term_of(self.shock, terms)) in names:
+                return terms[names.index(name)]
+            with suppress(ValueError):
+                for term in terms:
+                    if [set(term)] == [set(written) for written in side(self.shock)]:
+                        return term
+        raise ValueError(
+            f"shock={self.shock!r} is not an option. Use one of {_checks.listing(names, 9)}."
+        )
+
+    def _lagged(self, term: Term, lag: int) -> Term:
+        """A column's name may be no Python, and is then in backticks in the formula."""
+        quoted = {code for code in term if f"`{code}`" in self.formula and not code.isidentifier()}
+        codes = (f"Q({code!r})" if code in quoted else code for code in term)
+        return tuple(f"L({code})" if lag == 1 else f"L({code}, {lag})" for code in codes)
+
     def terms(self) -> list[Terms]:
         terms = parse(self.formula)
         lags = [
-            (f"L({_as_code(code)})" if lag == 1 else f"L({_as_code(code)}, {lag})",)
-            for code in (terms.outcome[0][0], self.shock)
-            for lag in range(1, _checks.integer("lags", self.lags) + 1)
+            self._lagged(term, lag)
+            for term in (terms.outcome[0][:1], self.shock_term())
+            for lag in range(1, self.lags + 1)
         ]
         return [replace(terms, grouped=tuple(dict.fromkeys([*terms.grouped, *lags])))]
+
+    def check_size(self, columns: Columns) -> None:
+        require_time(self.time)
+        n_periods = columns.require(self.time, "time").nunique()
+        for name in ("horizons", "lags"):
+            if _checks.integer(name, getattr(self, name)) >= n_periods:
+                raise PanelDataError(
+                    f"{name}={getattr(self, name)} is beyond the data's {n_periods} periods. Use "
+                    f"fewer {name}."
+                )
+        require_memory(
+            _COPIES * 8.0 * len(columns.frame) * (self.horizons + 1) * (self.lags + 1),
+            f"Projections with horizons={self.horizons} and lags={self.lags}",
+            "Use fewer.",
+        )
 
 
 class LocalProjections(StandaloneModel):
@@ -98,7 +151,7 @@ class LocalProjections(StandaloneModel):
         time : str, optional
             That of the periods.
         shock : str
-            The term whose coefficients are the responses.
+            The term whose coefficients are the responses; or, if it has several columns, one.
         horizons : int, default 8
             The last horizon; the first is zero.
         lags : int, default 1
@@ -141,11 +194,6 @@ class LocalProjections(StandaloneModel):
 
     def check(self) -> None:
         given = self.arguments
-        require_time(given.time)
-        _checks.one_of(
-            "shock", given.shock, [":".join(term) for term in parse(given.formula).grouped]
-        )
-        _checks.integer("horizons", given.horizons)
         _checks.flag("cumulative", given.cumulative)
         _checks.flag("time_effects", given.time_effects)
         sample, projections = self._prepared
@@ -154,14 +202,14 @@ class LocalProjections(StandaloneModel):
                 f"No entity has an outcome {given.horizons} periods after a shock. Use fewer "
                 "horizons."
             )
-        screening.check_identified(linear_loss(sample.panel), sample.names)
+        screening.check_identified(linear_loss(projections.panel), sample.names)
 
     @cached_property
     def _prepared(self) -> tuple[Sample, Projections]:
         given = self.arguments
         source = self.source(given.terms()[0], time_effects=given.time_effects)
         sample = source.read()
-        _checks.one_of("shock", given.shock, sample.names.grouped)
+        shock = self._shock_column(source, sample)
         outcome, keys = (
             source.values_of(sample.names.outcome),
             read_keys(Columns(self.frame), source.spec, source.encoder.axis),
@@ -172,7 +220,21 @@ class LocalProjections(StandaloneModel):
         )
         if given.cumulative:
             ahead -= outcome[keys.earlier(1)[sample.rows], None]
-        return sample, Projections(sample.panel, ahead, sample.names.grouped.index(given.shock))
+        return sample, Projections(conditioned(sample.panel, shock), ahead, shock)
+
+    def _shock_column(self, source: Source, sample: Sample) -> int:
+        names = sample.names.grouped
+        if self.arguments.shock in names:
+            return names.index(self.arguments.shock)
+        term = self.arguments.shock_term()
+        design = source.encoder.grouped
+        columns = [name for name, of in zip(design.names, design.sources) if of == term]
+        if len(columns) > 1:
+            raise ValueError(
+                f"shock={self.arguments.shock!r} has {len(columns)} columns, and a response is to "
+                f"one. Name one of {_checks.listing(columns)}."
+            )
+        return names.index(columns[0])
 
     @suggesting
     def fit(
@@ -221,52 +283,54 @@ class LocalProjections(StandaloneModel):
         (4, 1)
         """
         sample, projections = self._prepared
-        arguments, asked = asked_groups(n_groups, groups, rng, sample.entities)
+        arguments, asked = asked_groups(
+            n_groups, groups, rng, sample.entities, ~projections.is_shocked
+        )
         kind, keywords = read_cov_type(cov_type, _ERRORS), dict(cov_kwds or {})
         _checks.one_of("bias_correction", bias_correction, (None, "jackknife"))
         _checks.known_keys(
             f"cov_type={kind!r}", keywords, [] if kind == "cluster" else ["bandwidth"]
         )
-        bandwidth = _checks.integer("bandwidth", keywords["bandwidth"]) if keywords else None
-        panel, grouping = sample.panel, projections.grouping(asked)
-        responses, scores = projections.responses(grouping.labels)
-        cov = covariance(panel, scores, kind, bandwidth)
-        notes = [f"Standard errors in brackets: {_ERRORS[kind]}."]
-        if bias_correction is not None:
-            responses = responses - projections.bias(grouping.labels, responses)
-            notes.append("The bias is corrected by the half-panel jackknife.")
-        elif kind == "two-way":
-            bias = projections.bias(grouping.labels, responses).ravel()
+        bandwidth = keywords.get("bandwidth")
+        if bandwidth is not None:
+            bandwidth = min(_checks.integer("bandwidth", bandwidth), _WIDEST)
+        grouping, has_group = projections.grouping(asked)
+        # One group is the usual regression, in which those without a shock inform the controls.
+        labels = np.full(len(has_group), -1 if grouping.labels.any() else 0)
+        labels[has_group] = grouping.labels
+        responses, influences = projections.responses(labels, bias_correction is not None)
+        errors = projection_errors(sample.panel, influences, kind, bandwidth)
+        del influences  # the largest arrays of the fit
+        cov = errors.cov
+        if bias_correction is None and kind == "two-way":
+            bias = np.nan_to_num(projections.responses(labels, True)[0] - responses).ravel()
             cov = cov + np.outer(bias, bias)
-        if (
-            bias_correction is None
-            and panel.mean_length < _SHORT
-            and self.arguments.horizons + self.arguments.lags
-        ):
-            notes.append(
-                f"With {panel.mean_length:.0f} periods, entity effects bias the responses. Pass "
-                "bias_correction='jackknife'."
-            )
-            warn(notes[-1], BiasWarning)
+        notes = [f"Standard errors in brackets: {_ERRORS[kind]}."]
+        self._note_bias(notes, bias_correction)
+        self._note_instruments(notes, labels)
         sizes = np.repeat(np.bincount(grouping.labels), responses.shape[1])
         unknown = np.isnan(responses).ravel() | ((sizes == 1) & (kind == "cluster"))
         if unknown.any():
-            notes.append(
-                "Some responses have no standard error: their group has too few rows or entities."
+            noted(
+                notes,
+                "Some responses have no standard error: their group has too few rows or entities.",
+                IdentificationWarning,
             )
-            warn(notes[-1], IdentificationWarning)
-        n_clusters = np.where((sizes > 1) & (kind != "driscoll-kraay"), sizes, len(panel.periods))
-        if kind != "cluster":
-            n_clusters = np.minimum(n_clusters, len(panel.periods))
+        df = _degrees_of_freedom(errors, kind, sizes)
+        self._note_few_events(notes, kind, df[~unknown & (sizes >= FEW_CLUSTERS)], errors)
+        if not has_group.all():
+            notes.append(
+                f"{np.sum(~has_group)} entities have no group, because their shock never varies or "
+                f"their rows are too few ({name_list(sample.entities[~has_group], 12)})."
+            )
         record = ResponseRecord(
-            **grouping_fields(grouping, sample, notes),
-            labels=grouping.labels,
+            **grouping_fields(grouping, has_group, asked, sample, notes),
             terms=tuple(f"h[{h}]" for h in range(responses.shape[1])),
             common=(),
             params=responses.ravel(),
             cov=masked(cov, unknown),
             cov_type=kind,
-            df=np.maximum(n_clusters - 1.0, 1),
+            df=df,
             horizons=np.arange(responses.shape[1]),
         )
         arguments |= {
@@ -275,3 +339,67 @@ class LocalProjections(StandaloneModel):
             "bias_correction": bias_correction,
         }
         return LocalProjectionResults(self, record, arguments)
+
+    def _note_bias(self, notes: list[str], correction: str | None) -> None:
+        length = self._prepared[0].panel.mean_length
+        if correction is not None:
+            notes.append("The bias is corrected by the half-panel jackknife.")
+        elif length < _SHORT and self.arguments.horizons + self.arguments.lags:
+            noted(
+                notes,
+                f"With {length:.0f} periods, entity effects bias the responses. Pass "
+                "bias_correction='jackknife'.",
+                BiasWarning,
+            )
+
+    def _note_instruments(self, notes: list[str], labels: Array) -> None:
+        sample, projections = self._prepared
+        if sample.panel.endogenous is None:
+            return
+        endogenous = np.array(sample.names.grouped)[sample.panel.endogenous]
+        ratios = projections.first_stages(labels)
+        by_group = ", ".join(f"{f:.1f} in group {k}" for k, f in enumerate(ratios, 1))
+        notes.append(
+            f"Instruments for {', '.join(endogenous)}: {', '.join(sample.names.instruments)}. The "
+            f"first-stage F is {by_group}."
+        )
+        if weak := [k for k, f in enumerate(ratios, 1) if not f >= WEAK]:
+            noted(
+                notes,
+                f"The instruments are weak in group {_checks.listing(weak)}, so the responses are "
+                "biased and their errors too small. Find stronger instruments.",
+                IdentificationWarning,
+            )
+
+    def _note_few_events(
+        self, notes: list[str], kind: str, df: Array, errors: ProjectionErrors
+    ) -> None:
+        """``df`` is of the responses that have an error, in groups that are not small."""
+        if (df < _TOO_FEW_DF).any():
+            advice = ""
+            if kind != "cluster" and errors.entity_df.min() >= _TOO_FEW_DF:
+                advice = " If nothing else did, and only then, cov_type='cluster' is valid."
+            noted(
+                notes,
+                "The shock comes in so few periods, or to so few entities, that it cannot be told "
+                f"from whatever else hit them together. The errors are unreliable.{advice}",
+                FewClustersWarning,
+            )
+        if kind == "cluster" and self._prepared[1].common_share > _COMMON:
+            noted(
+                notes,
+                "The entities share the shock, so errors clustered by entity are too small if they "
+                "share anything else. Use the default cov_type.",
+                FewClustersWarning,
+            )
+
+
+def _degrees_of_freedom(errors: ProjectionErrors, kind: str, sizes: Array) -> Array:
+    """By response, from the clusters that bear on it. ``sizes`` are those of their groups."""
+    by_entity = np.where(sizes > 1, np.minimum(errors.entity_df, sizes - 1), np.inf)
+    options = {
+        "cluster": by_entity,
+        "driscoll-kraay": errors.period_df,
+        "two-way": np.minimum(by_entity, errors.period_df),
+    }
+    return np.maximum(options[kind], 1.0)

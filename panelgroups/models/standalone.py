@@ -8,6 +8,7 @@ from typing import Any, ClassVar, TypeVar
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelgroups import _checks
 from panelgroups._typing import Array
@@ -18,12 +19,16 @@ from panelgroups.data.frame.keys import default_keys, name_levels
 from panelgroups.data.frame.labels import by_label
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
-from panelgroups.exceptions import DataRemoved, PanelDataError
+from panelgroups.exceptions import DataRemoved, PanelDataError, SelectionWarning, warn
 from panelgroups.mixture.grouping import Asked, Grouping
 from panelgroups.options import read_seed
 from panelgroups.registry import STANDALONE
+from panelgroups.results.summary import name_list
+from panelgroups.selection.search import lone_entities
 
 AnyModel = TypeVar("AnyModel", bound="StandaloneModel")
+
+NORMAL_FROM = 30  # entities behind an estimate, from which its test is normal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +46,9 @@ class Arguments:
     def columns(self) -> list[Hashable]:
         """Those that it reads by name, besides the keys."""
         return []
+
+    def check_size(self, columns: Columns) -> None:
+        """Refuse a request that is beyond the data, before any work in proportion to it."""
 
     def as_dict(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
@@ -76,6 +84,7 @@ class StandaloneModel(Model):
         arguments = replace(
             arguments, entity=entity[0] if len(entity) == 1 else list(entity), time=time
         )
+        arguments.check_size(Columns(frame))
         scopes = [Scope.of(names, terms, Columns(frame)) for terms in arguments.terms()]
         values = {name: value for scope in scopes for name, value in scope.values.items()}
         model = cls(arguments, frame, Scope(values, scopes[0].trusted))
@@ -102,13 +111,15 @@ class StandaloneModel(Model):
             Spec(terms, self.entity, self.arguments.time, **options), self.frame, self.scope
         )
 
-    def used_columns(self) -> list[Hashable]:
+    def used_columns(self, asked: Mapping[str, Any]) -> list[Hashable]:
+        """Those that the model reads, and that the arguments of ``fit`` name."""
+        clusters = (asked.get("cov_kwds") or {}).get("clusters")
         read = [
             name
             for terms in self.arguments.terms()
             for name in terms.names_among(Columns(self.frame))
         ]
-        names = [*self.entity, self.arguments.time, *self.arguments.columns(), *read]
+        names = [*self.entity, self.arguments.time, *self.arguments.columns(), *read, clusters]
         return [name for name in dict.fromkeys(names) if name is not None]
 
     def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> pd.Series:
@@ -135,44 +146,98 @@ def read_counts(n_groups: Any, n_entities: int) -> int | list[int] | None:
     return counts[0] if len(counts) == 1 else counts
 
 
-def given_groups(groups: Any, entities: pd.Index, n_groups: Any) -> pd.Series:
-    """The user's labels as numbers from one, by entity."""
+def given_groups(
+    groups: Any, entities: pd.Index, n_groups: Any, is_optional: Array | None = None
+) -> pd.Series:
+    """The user's labels as numbers from one, by entity. Marked entities may go without."""
     given = by_label("groups", groups, entities)
-    if given.isna().any():
+    is_lacking = given.isna().to_numpy()
+    if is_optional is not None and not is_lacking.all():
+        is_lacking = is_lacking & ~is_optional
+    if is_lacking.any():
         raise PanelDataError(
-            f"groups has no label for {_checks.listing(entities[given.isna()])}. Label every "
+            f"groups has no label for {_checks.listing(entities[is_lacking])}. Label every "
             "entity, or leave those out of the data."
         )
+    given = given.dropna()
     codes = pd.factorize(given, sort=True)[0] + 1
     if n_groups not in (None, codes.max()):
         raise ValueError(f"groups has {codes.max()} groups, which n_groups contradicts.")
-    return pd.Series(codes, entities)
+    return pd.Series(codes, given.index)
 
 
 def asked_groups(
-    n_groups: Any, groups: Any, rng: Any, entities: pd.Index
+    n_groups: Any, groups: Any, rng: Any, entities: pd.Index, is_silent: Array | None = None
 ) -> tuple[dict[str, Any], Asked]:
-    """The checked arguments of ``fit`` by name, and as the mixture takes them."""
-    counts, seed = read_counts(n_groups, len(entities)), read_seed(rng)
-    labels = None if groups is None else given_groups(groups, entities, n_groups)
-    known = None if labels is None else labels.to_numpy() - 1
+    """The checked arguments of ``fit`` by name, and as the mixture takes them.
+
+    ``is_silent`` marks the entities whose data say nothing of their group.
+    """
+    n_silent = 0 if is_silent is None else int(is_silent.sum())
+    counts = read_counts(n_groups, len(entities) - n_silent if groups is None else len(entities))
+    seed = read_seed(rng)
+    labels = known = None
+    if groups is not None:
+        labels = given_groups(groups, entities, n_groups, is_silent)
+        known = labels.reindex(entities, fill_value=0).to_numpy() - 1
     return {"n_groups": counts, "groups": labels, "rng": seed}, Asked(counts, known, seed)
 
 
-def grouping_fields(grouping: Grouping, sample: Sample, notes: list[str]) -> dict[str, Any]:
-    """Of a ``GroupedRecord``. The first of the notes names the kind of errors."""
+def noted(notes: list[str], message: str, category: type[Warning]) -> None:
+    """Warn, and keep the message for the summary."""
+    notes.append(message)
+    warn(message, category)
+
+
+def grouping_fields(
+    grouping: Grouping, has_group: Array, asked: Asked, sample: Sample, notes: list[str]
+) -> dict[str, Any]:
+    """Of a ``GroupedRecord``. ``grouping`` is of the marked entities, and the first of the notes
+    names the kind of errors.
+    """
+    notes = list(notes)
+    labels = np.full(len(has_group), -1)
+    labels[has_group] = grouping.labels
+    if grouping.is_outlier.any():
+        outliers = sample.entities[has_group][grouping.is_outlier]
+        notes.append(
+            f"{len(outliers)} outlying entities are too few to be a group. They took no part in "
+            f"the search, but count in the estimates ({name_list(outliers, 12)})."
+        )
     if grouping.has_spread:
-        notes = [*notes, "The entities also differ by degrees, around the path of their group."]
+        notes.append("The entities also differ by degrees, around the path of their group.")
+    n_found = int(grouping.labels.max()) + 1
+    if asked.counts is not None and n_found < np.min(asked.counts):
+        noted(
+            notes,
+            f"{np.min(asked.counts) - n_found} of the {np.min(asked.counts)} groups came out empty "
+            f"and were removed, which leaves {n_found}. Ask for fewer groups.",
+            SelectionWarning,
+        )
+    if (
+        asked.known is None
+        and asked.counts is None
+        and (message := lone_entities(np.bincount(grouping.labels)))
+    ):
+        noted(notes, message, SelectionWarning)
+    if not grouping.converged:
+        noted(
+            notes,
+            "The search for the groups did not converge, so they may be off. Try another rng, or "
+            "fewer groups.",
+            ConvergenceWarning,
+        )
     if left_out := len(sample.index) - sample.panel.n_rows:
-        notes = [*notes, f"{left_out} of {len(sample.index)} rows were dropped."]
+        notes.append(f"{left_out} of {len(sample.index)} rows were dropped.")
     return {
         "entities": sample.entities,
+        "labels": labels,
         "dropped": sample.dropped,
         "nobs": sample.panel.n_rows,
         "notes": tuple(notes),
         "outcome": sample.names.outcome,
         "candidates": pd.DataFrame(grouping.candidates),
-        "converged": True,
+        "converged": grouping.converged,
         "log_densities": grouping.log_densities,
         "t_ratios": grouping.t_ratios,
         "ratio_dfs": grouping.dfs,
@@ -180,7 +245,10 @@ def grouping_fields(grouping: Grouping, sample: Sample, notes: list[str]) -> dic
 
 
 def masked(cov: Array, unknown: Array) -> Array:
-    return np.where(unknown | unknown[:, None], np.nan, cov)
+    """The same matrix, which may be large, with NaN in the marked rows and columns."""
+    cov[unknown] = np.nan
+    cov[:, unknown] = np.nan
+    return cov
 
 
 def require_time(time: Hashable) -> None:

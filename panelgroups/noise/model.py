@@ -20,6 +20,7 @@ from panelgroups.data.panel.whitening import Whitening, last_regressions
 from panelgroups.losses.fits import pilot_fit, single_group
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit
+from panelgroups.noise.standard_estimates import noise_fit
 from panelgroups.noise.variances import (
     EXACT_FIT,
     MIN_RESIDUAL_DF,
@@ -256,7 +257,7 @@ def own_regressions(loss: LeastSquares) -> Regressions:
     return (
         own
         if own.residual_df.mean() >= MIN_RESIDUAL_DF
-        else _regressions(loss, pilot_fit(loss), False)
+        else _regressions(loss, noise_fit(loss), False)
     )
 
 

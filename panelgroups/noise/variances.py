@@ -9,7 +9,7 @@ from panelgroups._linalg import CONSTANT, invert
 from panelgroups._typing import Array
 
 EXACT_FIT = 1e-10  # of the outcome's variance: a smaller error variance is lost in rounding
-MIN_RESIDUAL_DF = 2.0  # rows per unit beyond its own coefficients; with fewer, a pilot fit serves
+MIN_RESIDUAL_DF = 2.0  # rows per unit beyond its own coefficients; with fewer, see ``noise_fit``
 # Of the upper quartile of the variances. Real panels span factors of a hundred, and an outcome
 # whose deviation is a twentieth of the others' errors is a different kind of series.
 _TINY = 1 / 400

@@ -1,5 +1,6 @@
 """From a search to a fit."""
 
+import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelgroups._checks import listing
@@ -7,7 +8,7 @@ from panelgroups.exceptions import SelectionWarning
 from panelgroups.pipeline.fit import Fit
 from panelgroups.pipeline.plan import Plan
 from panelgroups.pipeline.refit import Refit
-from panelgroups.selection.search import Search
+from panelgroups.selection.search import Search, lone_entities
 from panelgroups.selection.tempering import WEIGHT_RANGE
 
 
@@ -40,6 +41,10 @@ def refit(plan: Plan, search: Search, position: int | None = None) -> Fit:
             "Give n_groups a wider range.",
             SelectionWarning,
         )
+    if position is None and plan.classifies and len(search.counts or ()) != 1:
+        sizes = np.bincount(chosen.assignment.labels[plan.sample.panel.active])
+        if lone := lone_entities(sizes):
+            refitting.warn(lone, SelectionWarning)
     return Fit(plan, search, at, refitting.run(chosen))
 
 

@@ -12,6 +12,7 @@ from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import DataRemoved
 from panelgroups.inference.covariance.kinds import Clustered
+from panelgroups.inference.covariance.scores import Window
 from panelgroups.inference.dynamic import predictive_tests
 from panelgroups.inference.homogeneity import fisher_tests
 from panelgroups.losses.base import Loss
@@ -118,6 +119,11 @@ class Setup:
         sample = with_known(sample or self.sample, groups)
         source = self.reader.source
         self.method.check(sample, options)
+        if (
+            isinstance(options.covariance, Window)
+            and (axis := source.encoder_state.axis) is not None
+        ):
+            axis.require_grid(source.spec.time, f"the lags of cov_type={options.covariance.name!r}")
         if isinstance(options.covariance, Clustered) and options.covariance.by is not None:
             codes = source.cluster_codes(dict(request.cov_kwds or {})["clusters"], sample.rows)
             options = replace(options, covariance=replace(options.covariance, codes=tuple(codes)))

@@ -15,6 +15,7 @@ from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.smooth import uninformative
 
 MAX_FACTORS = 8
+NEVER_VARIES = "its outcome never varies"
 TOO_SHORT = "too few periods to estimate more than its own effects"
 
 
@@ -77,7 +78,7 @@ def drop_uninformative(sample: Sample, family: Family) -> Sample:
             f"{panel.y[row]:g} for entity {plain(sample.entities[panel.entity[row]])!r} "
             f"({wrong.sum()} such rows). Recode it, or choose another family."
         )
-    return sample.drop(uninformative(panel, family), "its outcome never varies")
+    return sample.drop(uninformative(panel, family), NEVER_VARIES)
 
 
 def _spare_periods(panel: Panel) -> int:

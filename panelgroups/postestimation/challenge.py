@@ -47,6 +47,10 @@ def try_rivals(
         grouped = setup.method.with_factors(setup.loss.fit_groups(compact(known)))
         return Bench(setup, grouped, codes, fit.plan.options.rng)
 
+    def bench_for(request: Request) -> Bench:
+        with muted():
+            return bench_of(prepare(request))
+
     first = bench = bench_of(setup)
     found: dict[str, Finding] = {}
     remedies: dict[str, list[str]] = {}
@@ -59,22 +63,34 @@ def try_rivals(
         if not usable or turn == _MAX_ROUNDS:
             break
         name = _strongest(usable)
-        wider = _allowing(request, usable[name])
         try:
-            with muted():
-                bench = bench_of(prepare(wider))
+            finding, request, bench = _first_that_fits(request, usable[name], bench_for)
         except PanelDataError as error:
             failed[name] = f"It cannot be allowed for: {error}"
             continue
-        request = wider
-        found.setdefault(name, usable[name])
-        remedies.setdefault(name, []).append(usable[name].remedy)
+        found.setdefault(name, finding)
+        remedies.setdefault(name, []).append(finding.remedy)
     unresolved = [name for name, finding in findings.items() if finding.is_significant]
     for name in unresolved:
         remedies.setdefault(name, [])
         note = failed.get(name) or findings[name].note or "Some of it is left."
         found[name] = replace(found.get(name, findings[name]), note=note)
     return Trial(request, first, bench, findings | found, remedies, unresolved)
+
+
+def _first_that_fits(
+    request: Request, finding: Finding, bench_for: Callable[[Request], Bench]
+) -> tuple[Finding, Request, Bench]:
+    """The finding with the first of its remedies that the data allow, and the model with that."""
+    errors = []
+    for options in (finding.options, *finding.fallbacks):
+        tried = replace(finding, options=options)
+        wider = _allowing(request, tried)
+        try:
+            return tried, wider, bench_for(wider)
+        except PanelDataError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def _strongest(findings: dict[str, Finding]) -> str:

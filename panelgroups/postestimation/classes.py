@@ -24,6 +24,10 @@ from panelgroups.report.columns import Column
 Value = TypeVar("Value")
 
 _MAX_POINTS = 40  # of a trajectory; more distinct values are put into bins
+HELD_LAGS = (
+    "The draws hold the regressors as they are, but some come from the outcome's past, so the test "
+    "may reject too often. Compare bic instead, or challenge the groups with cross_validate()."
+)
 
 
 @dataclass(frozen=True)
@@ -75,12 +79,24 @@ def bootstrap_ratio(
     n_jobs: int,
     progress: bool | None,
 ) -> LikelihoodRatioTest:
-    n_larger = int(np.sum(np.array(seeded_draws(draw, reps, rng, n_jobs, progress)) >= statistic))
-    return LikelihoodRatioTest(statistic, (1 + n_larger) / (1 + reps), n_groups, reps)
+    draws = np.array(seeded_draws(draw, reps, rng, n_jobs, progress))
+    return LikelihoodRatioTest(statistic, simulated_pvalue(statistic, draws), n_groups, reps)
 
 
-def tested_count(n_groups: int | None, fitted: int) -> int:
-    return max(fitted, 2) if n_groups is None else _checks.integer("n_groups", n_groups, 2)
+def simulated_pvalue(statistic: float, draws: Array) -> float:
+    """``(1 + draws that reach it) / (1 + draws)``. An undefined draw is no evidence, and counts as
+    one that does.
+    """
+    if np.isnan(statistic):
+        return np.nan
+    return float((1 + np.sum(~(draws < statistic))) / (1 + len(draws)))
+
+
+def tested_count(n_groups: int | None, fitted: int, n_units: int) -> int:
+    count = max(fitted, 2) if n_groups is None else _checks.integer("n_groups", n_groups, 2)
+    if count > n_units:
+        raise PanelDataError(f"n_groups={count} exceeds the {n_units} usable entities. Test fewer.")
+    return count
 
 
 def relative_entropy(probabilities: pd.DataFrame) -> float:

@@ -13,15 +13,17 @@ from scipy import fft, sparse, special
 from panelgroups._linalg import invert
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel, indicators
-from panelgroups.data.panel.effects import SharedEffects, Within
+from panelgroups.data.panel.effects import Within
+from panelgroups.data.panel.partialling import Partialling
 from panelgroups.factors.components import Grid
 from panelgroups.noise.model import OwnRegressions
-from panelgroups.noise.variances import OwnFits, shrunk_variances
+from panelgroups.noise.variances import OwnFits, fit_prior, shrunk_variances
 
 _ABSORBED = 1e-6  # of a column's sum of squares: with less left, the model already holds it
 _MIN_RESIDUAL_DF = 3  # of an entity's own regression
 _SURROGATES = 24  # draws of the statistics without a common shock
 _TRIM = 0.15  # of the periods at each end, in which no break is sought
+_REWEIGHTINGS = 3
 _DATES_TRIED = 3
 # Real errors drift for decades, which no autoregression captures. So the null allows own terms'
 # squared t-ratios this mean; it is one for errors that follow the noise model.
@@ -53,30 +55,8 @@ def with_free_slopes(panel: Panel, labels: Array, by_entity: bool) -> Panel:
     return panel.replace(common=np.hstack([panel.common, *slopes]))
 
 
-class Regression:
-    """Of the outcome on a panel's own terms, shared effects and common columns, but not on
-    ``x``.
-    """
-
-    def __init__(self, panel: Panel) -> None:
-        self.panel = panel
-        self.within = Within(panel)
-        self._effects = None if panel.dummies is None else SharedEffects(panel.dummies, self.within)
-        self._common = self._net_of_effects(panel.common)
-        reference = np.sum(
-            self.within.weigh([panel.common - panel.common.mean(axis=0)]) ** 2, axis=0
-        )
-        self._inverse = invert(self._common.T @ self._common, reference).matrix
-        self.residuals = self.net(panel.y if panel.offset is None else panel.y - panel.offset)[:, 0]
-
-    def _net_of_effects(self, columns: Array) -> Array:
-        net = self.within.remove(columns)
-        return net if self._effects is None or not net.size else self._effects.remove(net)
-
-    def net(self, columns: Array) -> Array:
-        """(rows, columns): weighted, and with all the model's terms partialled out."""
-        net = self._net_of_effects(columns)
-        return net - self._common @ (self._inverse @ (self._common.T @ net))
+class Regression(Partialling):
+    """With tests for further columns."""
 
     @cached_property
     def residual_df(self) -> Array:
@@ -93,6 +73,27 @@ class Regression:
         fits = OwnFits(squares, self.residual_df, variation, np.ones(len(first)))
         variances = shrunk_variances(fits, True).variances
         return self if np.ptp(variances) == 0 else Regression(panel.replace(variances=variances))
+
+    def steady_in_time(self) -> "Regression":
+        """With each period weighted by its precision, if the errors' variance changes over time.
+
+        An entity's own terms would otherwise carry the noise of loud periods into quiet ones, and
+        the same way for every entity. Weights and residuals are fitted in turns.
+        """
+        found = self
+        for _ in range(_REWEIGHTINGS):
+            panel = found.panel
+            room = 1 - found.within.leverage(slice(None))
+            dfs = np.bincount(panel.period, room)
+            squares = np.bincount(panel.period, found.residuals**2)
+            prior = fit_prior(squares, dfs, must_pay=True)
+            if np.isinf(prior.df):
+                break
+            weights = (prior.scale / prior.shrunk(squares, dfs))[panel.period]
+            if panel.weights is not None:
+                weights *= panel.weights
+            found = Regression(panel.replace(weights=weights))
+        return found
 
     def tests(self, blocks: list[Array]) -> list[Evidence | None]:
         """For each block of columns, Hotelling's test that the units' scores have mean zero.

@@ -42,6 +42,9 @@ _JOINS = 0.01  # the p-value at which a further regressor's terms join a rival t
 # A lagged outcome biases own regressions by order 1/T, which any term can pick up. There a rival
 # must explain this many times 1/T^2 of the residuals.
 _MIN_DYNAMIC_SHARE = 10.0
+_WITHIN_BIAS = (
+    "It explains no more than the bias from a lagged outcome would, so it does not count."
+)
 
 
 @dataclass(frozen=True)
@@ -53,10 +56,16 @@ class Finding:
     terms: tuple[str, ...] = ()  # to add to ``common``
     options: Mapping[str, Any] = field(default_factory=dict)  # to change
     widened: Callable[[Panel], Panel] | None = None  # a panel with the rival's columns, if tested
+    fallbacks: tuple[Mapping[str, Any], ...] = ()  # other ``options``, should the data refuse those
+    # Why the rival counts as found, or does not, although its p-value says otherwise.
+    overruled: str = ""
 
     @property
     def is_significant(self) -> bool:
-        return self.evidence is not None and self.evidence.pvalue < LEVEL
+        if self.evidence is None:
+            return False
+        is_below_level = self.evidence.pvalue < LEVEL
+        return not is_below_level if self.overruled else is_below_level
 
     @property
     def remedy(self) -> str:
@@ -134,9 +143,9 @@ class Bench:
         finding = RIVALS[rival](self)
         evidence = finding.evidence
         floor = _MIN_DYNAMIC_SHARE / self.panel.lengths.mean() ** 2
-        if evidence is not None and self.setup.is_dynamic and evidence.share < floor:
-            return replace(finding, evidence=replace(evidence, pvalue=max(evidence.pvalue, 0.5)))
-        return finding
+        if evidence is None or not self.setup.is_dynamic or evidence.share >= floor:
+            return finding
+        return replace(finding, overruled=_WITHIN_BIAS if evidence.pvalue < LEVEL else "")
 
     def allows(self, **options: Any) -> bool:
         method = self.setup.method
@@ -192,17 +201,18 @@ def _common_terms(
             chosen |= block
     columns = np.column_stack(list(chosen.values()))
     is_new = new_columns(regression, columns)
+    overruled = ""
     if pooled is not None and LEVEL <= evidence.pvalue < _CONFIRMED * LEVEL:
         second = _strongest(pooled().tests([columns]), n_searched * len(blocks))
-        if second is not None:
-            jointly = max(evidence.pvalue / _CONFIRMED, second.pvalue * _CONFIRMED)
-            evidence = replace(evidence, pvalue=min(evidence.pvalue, jointly))
+        if second is not None and second.pvalue < LEVEL / _CONFIRMED:
+            overruled = f"The pooled regression confirms it, with p = {second.pvalue:.1g}."
 
     def widened(panel: Panel) -> Panel:
         panel = panel if rows is None else panel.keep(rows)
         return panel.replace(common=np.hstack([panel.common, columns[:, is_new]]))
 
-    return Finding(evidence, terms=tuple(np.array(list(chosen))[is_new].tolist()), widened=widened)
+    terms = tuple(np.array(list(chosen))[is_new].tolist())
+    return Finding(evidence, terms=terms, widened=widened, overruled=overruled)
 
 
 def _grouped(code: str) -> str:
@@ -341,7 +351,7 @@ def _shocks(bench: Bench) -> Finding:
     model.
     """
     spec = bench.setup.method.spec
-    evidence = shock_evidence(bench.regression, bench.seed)
+    evidence = shock_evidence(bench.regression.steady_in_time(), bench.seed)
     if evidence is None:
         return Finding(note="There are too few entities or periods to show common shocks.")
     if evidence.pvalue >= LEVEL and not (spec.cce or spec.n_factors):
@@ -354,17 +364,17 @@ def _shocks(bench: Bench) -> Finding:
     elif spec.cce:
         remedies.append({"cce": False, "n_factors": "auto"})
     else:
-        remedies.append({"cce": True})
+        remedies += [{"cce": True}, {"n_factors": 1}]
     if not (spec.time_effects or spec.cce or spec.n_factors):
         remedies.append({"time_effects": True})
-    options = next((remedy for remedy in remedies if bench.allows(**remedy)), {})
+    options, *fallbacks = [remedy for remedy in remedies if bench.allows(**remedy)] or [{}]
 
     def widened(panel: Panel) -> Panel:
         columns = np.column_stack([panel.y, panel.x[:, int(panel.intercept) :], panel.common])
         return panel.with_own(_period_means(panel, columns))
 
     note = "" if options else "No option of this model removes what is left of them."
-    return Finding(evidence, note, options=options, widened=widened)
+    return Finding(evidence, note, options=options, widened=widened, fallbacks=tuple(fallbacks))
 
 
 RIVALS: dict[str, Callable[[Bench], Finding]] = {

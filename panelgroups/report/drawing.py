@@ -226,11 +226,18 @@ def paths(frame: pd.DataFrame, across: Any, up: Any, ax: Any, word: str = "Group
     return _finish(ax, across, up)
 
 
-def responses(frame: pd.DataFrame, across: str, outcome: str, ax: Any) -> "Figure":
+def responses(frame: pd.DataFrame, sets_scale: Any, across: str, outcome: str, ax: Any) -> "Figure":
+    """The vertical axis spans the estimates, and the bands of the rows that are marked."""
     ax = _axes(ax)
     ax.axhline(0, color=_GREY, linewidth=0.8)
     ax.axvline(-1, color=_GREY, linewidth=0.8, linestyle=":")
-    return paths(frame, across, f"Response of {outcome}", ax)
+    figure = paths(frame, across, f"Response of {outcome}", ax)
+    limits = frame.loc[sets_scale, ["lower", "upper"]].dropna().to_numpy()
+    if 0 < len(limits) < frame["lower"].count():
+        shown = np.concatenate([[0.0], frame["estimate"].dropna(), limits.ravel()])
+        margin = 0.1 * np.ptp(shown)
+        ax.set_ylim(shown.min() - margin, shown.max() + margin)
+    return figure
 
 
 def transition_paths(

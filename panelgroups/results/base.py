@@ -441,7 +441,8 @@ class LabelledResults(Storable, LikelihoodModelResults):
         Returns
         -------
         statsmodels.stats.contrast.WaldTestResults
-            A term with an undetermined coefficient has NaN in its ``table``.
+            Chi-square tests, or F tests where some coefficient rests on few clusters. A term with
+            an undetermined coefficient has NaN in its ``table``.
         """
         terms = self.tidy()["term"].map(self._term_of)
         mask = {term: terms == term for term in terms.unique()}
@@ -455,20 +456,21 @@ class LabelledResults(Storable, LikelihoodModelResults):
         rows = []
         for name, restriction in [*tests, *(extra_constraints or ())]:
             names.append(name)
-            if isinstance(restriction, np.ndarray) and (restriction @ self.bse.isna()).any():
-                rows.append((np.nan, np.nan, len(restriction)))
-                continue
-            test = self.wald_test(restriction, scalar=scalar)
-            count = int(getattr(test, "df_num", None) or test.df_denom)
-            rows.append(
-                (
-                    test.statistic * (count if test.distribution == "F" else 1),
-                    float(test.pvalue),
-                    count,
-                )
-            )
-        table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint"])
-        return WaldTestResults(None, "chi2", None, table=table)
+            rows.append(self._term_test(restriction, scalar))
+        table = pd.DataFrame(rows, names, ["statistic", "pvalue", "df_constraint", "df_denom"])
+        if np.isfinite(table["df_denom"]).any():
+            return WaldTestResults(None, "F", None, table=table)
+        table["statistic"] *= table["df_constraint"]
+        return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
+
+    def _term_test(self, restriction: Any, scalar: bool) -> tuple[Any, float, int, float]:
+        """As an F test. A chi-square over its degrees of freedom is one with infinitely many."""
+        if isinstance(restriction, np.ndarray) and (restriction @ self.bse.isna()).any():
+            return np.nan, np.nan, len(restriction), np.nan
+        test = self.wald_test(restriction, scalar=scalar)
+        if test.distribution == "F":
+            return test.statistic, float(test.pvalue), int(test.df_num), float(test.df_denom)
+        return test.statistic / test.df_denom, float(test.pvalue), int(test.df_denom), np.inf
 
     def t_test_pairwise(self, term_name: str, *args: object, **kwargs: object) -> None:
         """Not supported; :meth:`t_test` compares any two coefficients."""

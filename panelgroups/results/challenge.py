@@ -48,6 +48,8 @@ class Challenge:
         By rival: whether it was ``found``, its ``statistic`` and ``pvalue``, the ``share`` of the
         residuals that it explains, the widest gap between the original groups (``gap_before``)
         and that gap with this rival allowed for (``gap_after``), the ``remedy``, and a ``note``.
+        A p-value has Bonferroni's correction for the terms and dates that were tried. A rival is
+        found if it is below 0.01, unless the note says why not.
     results : GroupedResults
         The same estimator, allowing for the rivals that were found.
     call : str
@@ -118,18 +120,28 @@ class Challenge:
                 "gap_before": self._before[0],
                 "gap_after": after,
                 "remedy": "; ".join(trial.remedies.get(name, [])),
-                "note": finding.note,
+                "note": f"{finding.overruled} {finding.note}".strip(),
             }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("rival")
 
     @property
     def sentence(self) -> str:
         """The verdict in words."""
-        named = " and ".join(_IN_WORDS[name] for name in self.rivals)
+        named = " and ".join(_IN_WORDS[name] for name, how in self._trial.remedies.items() if how)
+        left = " and ".join(_IN_WORDS[name] for name in self._trial.unresolved)
         before, after = self._original.n_groups, self.results.n_groups
         if self.verdict == "no groups":
-            return (
+            text = (
                 f"There are no groups, with or without {named}."
+                if named
+                else "There are no groups."
+            )
+            if left:
+                return f"{text} The model cannot be rid of {left}, which could hide some."
+            if self._is_untested:
+                return f"{text} No rival that could hide them could be tested."
+            return (
+                text
                 if named
                 else "There are no groups, and no rival was found that could hide them."
             )
@@ -144,7 +156,6 @@ class Challenge:
         if self._is_untested:
             return "No rival could be tested, so the groups are undecided."
         if self._trial.unresolved and after > 1:
-            left = " and ".join(_IN_WORDS[name] for name in self._trial.unresolved)
             return f"There are {after} groups, but the model cannot be rid of {left}."
         return (
             f"Allowing for {named}, the groups are gone, but so is the precision that could show "

@@ -56,7 +56,7 @@ def club_record(model: Any, labels: Array, trim: float, is_merged: bool) -> Club
         labels=labels,
         dropped=sample.dropped,
         nobs=values.size,
-        notes=(_UNITS,),
+        notes=(*model.doubts, _UNITS),
         outcome=sample.names.outcome,
         periods=sample.periods,
         tests=np.array([test.of(some) for some in (np.arange(len(values)), *members)]),

@@ -14,8 +14,8 @@ from panelgroups.data.frame.columns import Columns
 from panelgroups.data.frame.keys import read_keys
 from panelgroups.data.source import Source
 from panelgroups.exceptions import PanelDataError, Unsupported
-from panelgroups.forecasting.accuracy import WITH_DEVIANCE, equal_accuracy, losses
-from panelgroups.forecasting.rows import Future
+from panelgroups.forecasting.accuracy import WITH_DEVIANCE, equal_accuracy, losses, origins_needed
+from panelgroups.forecasting.rows import Future, require_periods
 from panelgroups.forecasting.shocks import Rule
 from panelgroups.report import drawing
 from panelgroups.report.table import Number, Report, Row, Table
@@ -118,7 +118,9 @@ class Forecaster:
         """Do the groups predict periods that the fit has not seen?
 
         At each origin everything is learnt again from the rows up to it, the number of groups
-        included. Forecasts are scored on the rows that every model can forecast.
+        included. Forecasts are scored on the rows that every model can forecast. The columns are
+        taken as known at the origin: regressors have their held-out values, and a column that was
+        built from later data, by smoothing or standardising, is not built again.
 
         Parameters
         ----------
@@ -141,11 +143,14 @@ class Forecaster:
         n_origins = _checks.integer("n_origins", n_origins, 1)
         alpha = _checks.probability("alpha", alpha)
         source = self._forecast_source()
+        require_periods(source.spec)
         rivals = _named(others, source)
         keys = read_keys(Columns(source.frame), source.spec, source.encoder.axis)
+        assert keys.axis is not None
+        keys.axis.require_grid(source.spec.time, "the origins of cross_validate")
         outcome = source.encoder.for_forecasts().outcome_of(source.frame, keys)
         steps = np.unique(keys.time[keys.order][np.isfinite(outcome[keys.order])])
-        origins = steps[np.isin(steps + horizon, steps)][-n_origins:]
+        origins = steps[np.isin(steps + float(horizon), steps)][-n_origins:]
         if len(origins) < n_origins or np.sum(steps <= origins[0]) < 3:
             raise PanelDataError(
                 f"{len(steps)} periods are too few for n_origins={n_origins} and "
@@ -229,7 +234,7 @@ class CrossValidation(Report):
     table : DataFrame
         A row per model: ``rmse`` (the mean ``deviance`` for counts and choices), its ``ratio`` to
         the pooled fit's, the intervals' ``coverage``, and the ``pvalue`` of a test that it is as
-        accurate as the pooled fit.
+        accurate as the pooled fit, which is NaN where the origins are too few for the horizon.
     forecasts : DataFrame
         ``mean``, ``lower``, ``upper`` and ``actual``, by model, entity and period.
     """
@@ -267,10 +272,19 @@ class CrossValidation(Report):
         notes = [
             f"{len(shared)} forecasts, {horizon} period(s) ahead of {n_origins} origin(s). "
             f"Coverage is that of {1 - alpha:.0%} intervals.",
-            "The p-value is for equal accuracy with the pooled fit, and allows for shared shocks."
-            if n_origins > 1
-            else "One origin gives no test of equal accuracy.",
+            "The columns are taken as known at the origin: regressors have their held-out values, "
+            "and one that was built from later data flatters every model.",
         ]
+        if self.table["pvalue"].notna().any():
+            notes.append(
+                "The p-value is for equal accuracy with the pooled fit. It allows for shared "
+                "shocks and for overlapping forecasts."
+            )
+        else:
+            notes.append(
+                f"{n_origins} origin(s) give no test of equal accuracy at this horizon. It needs "
+                f"n_origins={origins_needed(horizon)} or more."
+            )
         if "entity by entity" not in found:
             notes.append("Only least squares has a fit entity by entity.")
         rows: list[Row] = [

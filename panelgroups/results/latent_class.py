@@ -1,26 +1,34 @@
 """Results of the mixture for counts, choices and censored outcomes."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.data.frame.columns import as_frame
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
-from panelgroups.exceptions import Unsupported
+from panelgroups.exceptions import PanelGroupsWarning, Unsupported, warn
 from panelgroups.forecasting.beliefs import Membership
 from panelgroups.forecasting.families import FamilyForecast
 from panelgroups.forecasting.fits import refuse_built_lags
 from panelgroups.forecasting.rows import Future
 from panelgroups.forecasting.shocks import Rule
-from panelgroups.mixture.class_search import Path, drawn, likelihood_ratio
+from panelgroups.mixture.class_search import Path, likelihood_ratio
+from panelgroups.mixture.classes import solver_covariance
+from panelgroups.mixture.design import CONDITIONAL
+from panelgroups.mixture.em import Parameters
+from panelgroups.mixture.means import ClassMeans
+from panelgroups.mixture.outcomes import RandomIntercept
 from panelgroups.options import Seed
 from panelgroups.postestimation.classes import (
+    HELD_LAGS,
     LikelihoodRatioTest,
     along,
     bootstrap_ratio,
@@ -44,6 +52,7 @@ from panelgroups.results.standalone import CoefficientRecord, RecordedCoefficien
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_ILL_CONDITIONED = 1e4  # of the map to the user's coefficients; a covariance has lost eight digits
 _NO_REGRESSIONS = "It needs each entity's own regression, which short series do not have."
 
 
@@ -141,6 +150,31 @@ class LatentClassResults(RecordedCoefficients, Forecaster):
             pd.Series(record.logits.ravel(), index), np.sqrt(record.logit_cov.diagonal()), 0.05
         )
 
+    @property
+    def _deviations(self) -> pd.Index:
+        """The names of the random intercepts' deviations."""
+        return self.params.index[
+            [name.rpartition(":")[2] == "sigma_u" for name in self.params.index]
+        ]
+
+    @cached_property
+    def pvalues(self) -> pd.Series:
+        """Two-sided. ``sigma_u`` has a one-sided test of its square, which cannot be negative."""
+        pvalues = pd.Series(2 * stats.norm.sf(self.tvalues.abs()), self.params.index)
+        pvalues[self._deviations] = stats.norm.sf(self.tvalues[self._deviations] / 2)
+        return pvalues
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals at level ``1 - alpha``, in columns 0 and 1.
+
+        That of ``sigma_u`` reaches zero wherever the interval for its square does.
+        """
+        limits = super().conf_int(alpha)
+        for name in self._deviations:
+            value, margin = self.params[name], limits.at[name, 1] - self.params[name]
+            limits.at[name, 0] = np.sqrt(np.maximum(value**2 - 2 * value * margin, 0))
+        return limits
+
     def _columns(self) -> list[Column]:
         columns = super()._columns()
         return with_odds(columns, self.membership_params) if self._record.traits else columns
@@ -178,24 +212,66 @@ class LatentClassResults(RecordedCoefficients, Forecaster):
             _checks.one_of("outcome", outcome, names)
         return 0 if outcome is None else names.index(outcome)
 
+    @cached_property
+    def _solver_coefs(self) -> Array:
+        """Group by coefficient of standardised columns, in which rounding costs no digit."""
+        return self.model.design.from_user(self._record.coefs)
+
+    @cached_property
+    def _solver_cov(self) -> Array:
+        """Of each group's own ``_solver_coefs`` in turn, and then the shared ones.
+
+        Powers of calendar years are so nearly collinear that the reported covariance has lost the
+        variance of their sum. It is then worked out again.
+        """
+        design, record = self.model.design, self._record
+        to_user = design.to_user_flat(self.n_groups)
+        conditioning = np.linalg.cond(to_user / np.linalg.norm(to_user, axis=1, keepdims=True))
+        if conditioning < _ILL_CONDITIONED and not np.isnan(record.coefs_cov).any():
+            return np.linalg.solve(to_user, np.linalg.solve(to_user, record.coefs_cov).T)
+        mixture = design.mixture
+        if self._asked.get("groups") is not None:
+            mixture = replace(mixture, allowed=record.probabilities.T > 0)
+        traits = np.ones((len(record.shares), 1)) if mixture.traits is None else mixture.traits
+        own, shared = np.hsplit(self._solver_coefs, [design.n_own])
+        logits = np.linalg.lstsq(traits, np.log(record.shares + 1e-300), rcond=None)[0].T
+        posterior = mixture.e_step(Parameters(own, logits, np.zeros((0, 0)), shared[0]))
+        cov = solver_covariance(mixture, posterior, self.model.clusters(self._asked))[0]
+        return cov[: len(to_user), : len(to_user)]
+
     @property
     def _flat(self) -> Array:
         size = self.model.design.n_own
-        return np.append(self._record.coefs[:, :size], self._record.coefs[0, size:])
+        return np.append(self._solver_coefs[:, :size], self._solver_coefs[0, size:])
 
-    def _means(self, at: int, sample: Sample, which: str = "mean") -> Callable[[Array], Array]:
-        """From flat parameters to (groups, rows), with the entities' effects refitted."""
-        equation = self.model.design.equations[at]
-        entity = self._record.entities.get_indexer(sample.entities)[sample.panel.entity]
+    @property
+    def _membership(self) -> Membership:
+        logits = None
+        if self._record.traits:
+            logits = np.vstack([np.zeros(1 + len(self._record.traits)), self._record.logits])
+        return Membership(
+            shares=self.group_shares.to_numpy(), known=self.group_probabilities, logits=logits
+        )
 
-        def means(flat: Array) -> Array:
-            coefs = self._coefs(flat, at)
-            first, second = equation.indices(sample.panel, coefs)
-            if equation.panel.entity_effects:
-                first = first + np.where(entity < 0, np.nan, equation.effects(coefs)[:, entity])
-            return equation.family.mean(first, second) if which == "mean" else first
+    def _class_means(self, at: int) -> ClassMeans:
+        whole = self.model.whole_samples[at]
+        traits = whole.panel.traits
+        membership = self._membership.given(
+            None if traits is None else traits[whole.panel.starts[:-1]]
+        )
+        known = self.group_probabilities.reindex(whole.entities).to_numpy().T
+        return ClassMeans(
+            self.model.design.equations[at],
+            whole.panel,
+            self._coefs(self._flat, at),
+            known,
+            np.broadcast_to(membership.shares.reshape(self.n_groups, -1), known.shape),
+        )
 
-        return means
+    def _entity_of_rows(self, at: int, sample: Sample) -> Array:
+        """Among those of the outcome's whole sample; -1 for others."""
+        entities = self.model.whole_samples[at].entities
+        return entities.get_indexer(sample.entities)[sample.panel.entity]
 
     def _forecast_source(self) -> Source:
         source, *others = self.model.sources
@@ -207,20 +283,23 @@ class LatentClassResults(RecordedCoefficients, Forecaster):
         return cast(Source, source)
 
     def _forecasts(self, future: Future, alpha: float, rule: Rule) -> pd.DataFrame:
-        design, panel = self.model.design, future.sample.panel
-        equation = design.equations[0]
+        equation = self.model.design.equations[0]
+        panel = future.sample.panel
         refuse_built_lags(self.model.samples[0], future)
-        index, second = equation.indices(panel, self._coefs(self._flat, 0))
-        own = np.ones((panel.n_rows, int(panel.entity_effects)))
-        membership = Membership(shares=self.group_shares.to_numpy(), known=self.group_probabilities)
+        means = self._class_means(0)
+        series = means.series_on(panel, self._entity_of_rows(0, future.sample))
+        index, second = np.broadcast_arrays(*series.indices(means.coefs))
+        if equation.kind in CONDITIONAL.values():  # their effects include the entities' means
+            index = index + means.levels(panel, self._entity_of_rows(0, future.sample))
         forecast = FamilyForecast(
             future,
             equation.family_name,
             equation.family,
             index,
-            second + 0 * index,
-            own,
-            membership,
+            second,
+            np.ones((panel.n_rows, int(panel.entity_effects))),
+            self._membership.of(future),
+            abs(means.coefs[0, -1]) if equation.kind is RandomIntercept else None,
         )
         return forecast.table(forecast.effects(), alpha)
 
@@ -237,15 +316,13 @@ class LatentClassResults(RecordedCoefficients, Forecaster):
         every = np.hstack([own.reshape(-1, design.n_own), np.tile(shared, (self.n_groups, 1))])
         return every[:, design.places[at]]
 
-    def _row_probabilities(self, sample: Sample) -> Array:
-        """(groups, rows). Entities that the fit has not seen get the groups' shares."""
-        known = self.group_probabilities.reindex(sample.entities).fillna(self.group_shares)
-        return known.to_numpy()[sample.panel.entity].T
-
     def predict(
         self, data: Any = None, which: str = "mean", *, outcome: str | None = None, exog: Any = None
     ) -> pd.Series:
         """Each group's prediction, averaged with the entity's probabilities.
+
+        A new entity has the groups' shares at its traits. A random intercept is integrated out,
+        given the entity's rows. A conditional likelihood's effect matches the entity's total.
 
         Parameters
         ----------
@@ -260,17 +337,22 @@ class LatentClassResults(RecordedCoefficients, Forecaster):
         Returns
         -------
         Series
-            With entity effects, NaN for entities that the fit has no effect for.
+            With entity effects, NaN for entities that were not in the fitted data.
         """
         data, at = _checks.new_rows(data, exog), self._outcome(outcome)
         _checks.one_of("which", which, ("mean", "linear"))
-        sample = (
-            self.model.samples[at]
-            if data is None
-            else self.model.sources[at].read_new(data, predicting=True)
+        source = self.model.sources[at]
+        sample = self.model.whole_samples[at]
+        if data is not None:
+            sample = source.read_new(data, predicting=True)
+        traits = source.encoder.traits_of(
+            source.frame if data is None else as_frame(data), sample.entities
         )
-        means = self._means(at, sample, which)(self._flat)
-        return sample.aligned(np.sum(self._row_probabilities(sample) * means, axis=0))
+        no_evidence = np.zeros((self.n_groups, len(sample.entities)))
+        chances = self._membership.given(traits).weights(sample.entities, no_evidence)[0]
+        entity = self._entity_of_rows(at, sample)
+        means = self._class_means(at).predicted(sample.panel, entity, which)
+        return sample.aligned(np.sum(chances[:, sample.panel.entity] * means, axis=0))
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -280,14 +362,15 @@ class LatentClassResults(RecordedCoefficients, Forecaster):
     @property
     def resid(self) -> pd.Series:
         """The first outcome less ``fittedvalues``."""
-        sample = self.model.samples[0]
+        sample = self.model.whole_samples[0]
         return sample.aligned(sample.panel.y) - self.predict().to_numpy()
 
     def get_margeff(self, outcome: str | None = None) -> DerivedResults:
         """Average partial effects of the numeric variables on the outcome's mean, by group.
 
         A variable moves through every term that uses it, those for sure zeros too. Rows count by
-        their entity's probability of being in the group, and errors are the delta method's.
+        their entity's probability of being in the group, and errors are the delta method's. Entity
+        effects are integrated out, and the entities that a conditional likelihood dropped count.
 
         Parameters
         ----------
@@ -299,22 +382,23 @@ class LatentClassResults(RecordedCoefficients, Forecaster):
         DerivedResults
         """
         at = self._outcome(outcome)
-        source, sample = self.model.sources[at], self.model.samples[at]
-        weights = self._row_probabilities(sample) * (
-            1 if sample.panel.weights is None else sample.panel.weights
-        )
-        moved = nudged_samples(source, sample)
+        sample = self.model.whole_samples[at]
+        means = self._class_means(at)
+        weights = means.row_weights
+        moved = nudged_samples(self.model.sources[at], sample)
         pairs = [
-            (self._means(at, up), self._means(at, down), step) for up, down, step in moved.values()
+            (means.in_population(up.panel), means.in_population(down.panel), step)
+            for up, down, step in moved.values()
         ]
 
         def effects(flat: Array) -> Array:
-            changes = [(up(flat) - down(flat)) / (2 * step) for up, down, step in pairs]
+            coefs = self._coefs(flat, at)
+            changes = [(up(coefs) - down(coefs)) / (2 * step) for up, down, step in pairs]
             return np.transpose(
                 [np.sum(weights * change, axis=1) / weights.sum(axis=1) for change in changes]
             ).ravel()
 
-        values, cov = delta_method(effects, self._flat, self._record.coefs_cov)
+        values, cov = delta_method(effects, self._flat, self._solver_cov)
         names = tuple(f"g{k}:{name}" for k in self._group_index for name in moved)
         about = Description(
             "Average partial effects",
@@ -332,6 +416,8 @@ class LatentClassResults(RecordedCoefficients, Forecaster):
     ) -> pd.DataFrame:
         """Each group's observed and fitted means over time, with rows weighted by probability.
 
+        ``weights`` count too, and so do the entities that a conditional likelihood dropped.
+
         Parameters
         ----------
         by : str, optional
@@ -346,16 +432,17 @@ class LatentClassResults(RecordedCoefficients, Forecaster):
             Columns ``group``, ``at``, ``observed``, ``estimate``, ``lower`` and ``upper``.
         """
         at = self._outcome(outcome)
-        sample = self.model.samples[at]
+        sample = self.model.whole_samples[at]
         across = along(self.model.frame, by or self.model.arguments.time, sample.rows)
-        weights = self._row_probabilities(sample)
+        means = self._class_means(at)
+        by_row = means.in_population(sample.panel)
         return trajectory_frame(
             across,
             sample.panel.y,
-            weights,
-            self._means(at, sample),
+            means.row_weights,
+            lambda flat: by_row(self._coefs(flat, at)),
             self._flat,
-            self._record.coefs_cov,
+            self._solver_cov,
             alpha,
             self.model.design.equations[at].family_name,
         )
@@ -393,7 +480,10 @@ class LatentClassResults(RecordedCoefficients, Forecaster):
         -------
         LikelihoodRatioTest
         """
-        design, count = self.model.design, tested_count(n_groups, self.n_groups)
+        design = self.model.design
+        count = tested_count(n_groups, self.n_groups, len(self.groups))
+        if self.model.has_lags_beside_effects:
+            warn(HELD_LAGS, PanelGroupsWarning)
         n_init = self._asked["n_init"]
         path = Path(
             design.mixture, design.start(), n_init, self._asked["max_iter"], self._asked["rng"]
@@ -403,7 +493,7 @@ class LatentClassResults(RecordedCoefficients, Forecaster):
 
         def draw(generator: np.random.Generator) -> float:
             return likelihood_ratio(
-                drawn(design.mixture, null, generator), design.start(), count, n_init, 0
+                path.drawn(null.params, generator), design.start(), count, n_init, 0
             )
 
         return bootstrap_ratio(statistic, draw, count, reps, rng, n_jobs, progress)

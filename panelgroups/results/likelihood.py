@@ -14,6 +14,7 @@ from panelgroups.data.formula.terms import term_of
 from panelgroups.losses.families import Family
 from panelgroups.losses.likelihood import Likelihood
 from panelgroups.pipeline.families import objective_for
+from panelgroups.pipeline.screening import NEVER_VARIES
 from panelgroups.postestimation import explained
 from panelgroups.postestimation.group_models import GroupModel, glm_model
 from panelgroups.postestimation.margins import average_effects, column_moves, variable_moves
@@ -192,7 +193,13 @@ class PartialEffects(Combinable):
         return term_of(column, (*terms.grouped, *terms.common))
 
     def _notes(self) -> list[str]:
-        return list(table_notes(summary_data(self._parent)))
+        notes = list(table_notes(summary_data(self._parent)))
+        if n_constant := int((self._parent.dropped == NEVER_VARIES).sum()):
+            notes.append(
+                f"The averages leave out {n_constant} entities whose outcome never varies. Their "
+                "effects are near zero, so the average over all entities is smaller."
+            )
+        return notes
 
     def _contents(self, data: bool) -> Contents:
         effects = {"estimates": self.params.to_numpy(), "cov": self._inner[1], "terms": self._terms}

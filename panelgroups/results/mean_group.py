@@ -1,6 +1,6 @@
 """Results of the mean-group estimator."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,13 @@ from panelgroups.data.long_run import LongRun
 from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.sample import Names
 from panelgroups.data.source import Source
-from panelgroups.exceptions import BiasWarning, Unavailable, Unsupported, warn
+from panelgroups.exceptions import (
+    BiasWarning,
+    IdentificationWarning,
+    Unavailable,
+    Unsupported,
+    warn,
+)
 from panelgroups.forecasting.beliefs import Membership
 from panelgroups.forecasting.fits import beliefs_of, forecast_table, refuse_built_lags
 from panelgroups.forecasting.rows import Future
@@ -66,14 +72,55 @@ class MeanGroupResults(DerivedResults, Forecaster):
         self.dropped = dropped
 
     def long_run(self, lagged: str | Sequence[str] | None = None) -> DerivedResults:
-        """The long-run effects of the mean slopes; see :meth:`GroupedResults.long_run`."""
+        r"""The mean of the entities' long-run effects (Pesaran and Smith, 1995).
+
+        Entity :math:`i`'s is :math:`\sum_j \beta_{ij} / (1 - \sum_j \rho_{ij})`, and the error
+        comes from their spread. ``combine`` gives the ratio of the mean slopes instead. See
+        :meth:`GroupedResults.long_run` for ``lagged``.
+        """
         columns = [] if lagged is None else _checks.as_list("lagged", lagged)
         if self._fitted is None:  # a file keeps the estimates alone
             names = Names(self._found.description.outcome, self._found.names, (), (), ())
-            return self._long_run(LongRun.of(names, columns, None), [""])
-        sample = self._fitted[0].sample
-        equation = LongRun.of(sample.names, columns, sample.user_panel)
-        return self._long_run(equation, [""])
+            equation = LongRun.of(names, columns, None)
+        else:
+            sample = self._fitted[0].sample
+            equation = LongRun.of(sample.names, columns, sample.user_panel)
+        if not set(equation.own_lags) & set(self.entity_params):  # the effects are linear in them
+            return self._long_run(equation, [""])
+        return DerivedResults(self._mean_long_run(equation))
+
+    def _mean_long_run(self, equation: LongRun) -> Derived:
+        """Common coefficients add their own variance, by the delta method."""
+        common = self.params.drop(self.entity_params.columns)
+        coefs = self.entity_params.assign(**common.to_dict())
+
+        def weights(factors: Mapping[str, float]) -> Array:
+            return pd.Series(factors, dtype=float).reindex(coefs.columns, fill_value=0).to_numpy()
+
+        of_lags = weights(equation.own_lags)
+        of_effects = np.column_stack([weights(columns) for columns in equation.effects.values()])
+        left = equation.weight - coefs.to_numpy() @ of_lags
+        effects = coefs.to_numpy() @ of_effects / left[:, None]  # (entities, effects)
+        gradient = of_effects * np.mean(1 / left) + np.outer(
+            of_lags, (effects.T / left).mean(axis=1)
+        )
+        gradient[: self.entity_params.shape[1]] = 0.0
+        cov = (
+            np.atleast_2d(np.cov(effects.T)) / len(effects)
+            + gradient.T @ self._cov.to_numpy() @ gradient
+        )
+        notes = [*self._notes(), "Each is the mean of the entities' own long-run effects."]
+        if (never_settles := left * (equation.weight or 1) <= 0).any():
+            notes.append(
+                f"The outcome's lags add up to one or more for "
+                f"{_checks.listing(coefs.index[never_settles])}, which have no long run. Their "
+                "ratios may dominate the mean: leave them out, or pool their lags with common=."
+            )
+            warn(notes[-1], IdentificationWarning)
+        title = f"Long-run effects on {equation.outcome}"
+        about = replace(self._found.description, title=title, notes=tuple(notes))
+        df = np.full(len(cov), np.inf)
+        return Derived(about, tuple(equation.effects), 0, effects.mean(axis=0), cov, df, None)
 
     def _setup_and_fit(self) -> tuple[Setup, GroupFit]:
         if self._fitted is None:

@@ -10,18 +10,21 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.data.dynamics import OutcomeLags
 from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.sample import Sample
-from panelgroups.exceptions import Unavailable, Unsupported
+from panelgroups.exceptions import PanelGroupsWarning, Unavailable, Unsupported, warn
 from panelgroups.forecasting.beliefs import Beliefs, Membership
 from panelgroups.mixture.estimation import MixtureEstimate
 from panelgroups.mixture.inference import new_probabilities
+from panelgroups.mixture.null_draws import Recursion, at_own_shared_terms, redrawn
 from panelgroups.mixture.own_estimates import holding
 from panelgroups.mixture.reparametrisation import MixtureFit
-from panelgroups.mixture.search import MixtureClassifier, gain_of_last_group, redrawn
+from panelgroups.mixture.search import MixtureClassifier, gain_of_last_group
 from panelgroups.options import Seed
 from panelgroups.postestimation import prediction
 from panelgroups.postestimation.classes import (
+    HELD_LAGS,
     LikelihoodRatioTest,
     along,
     bootstrap_ratio,
@@ -120,12 +123,14 @@ class MixtureResults(GroupedResults):
 
     @property
     def n_starts(self) -> int:
-        """How many of the most promising starts were run to a maximum."""
+        """How many starts were tried. The two that lead after some rounds are run to a maximum,
+        or all of them if ``n_init`` is raised.
+        """
         return self._mixture.fit.n_starts
 
     @property
     def n_best_starts(self) -> int:
-        """How many of those reached this one."""
+        """How many of those were seen to reach this maximum."""
         return self._mixture.fit.n_best_starts
 
     @property
@@ -160,6 +165,8 @@ class MixtureResults(GroupedResults):
             )
 
         weights = panel.per_row(np.asarray(self._estimate.probabilities)).T
+        if panel.weights is not None:
+            weights = weights * panel.weights
         params = np.append(grouped.centers[:, :size], grouped.common)
         return trajectory_frame(
             across, sample.as_outcome(panel.y), weights, means, params, self._estimate.cov, alpha
@@ -184,6 +191,8 @@ class MixtureResults(GroupedResults):
     ) -> LikelihoodRatioTest:
         """Test a number of groups against one fewer, by the parametric bootstrap.
 
+        With a lagged outcome, each draw builds the series period by period.
+
         Parameters
         ----------
         n_groups : int, optional
@@ -198,19 +207,39 @@ class MixtureResults(GroupedResults):
         LikelihoodRatioTest
         """
         classifier = cast(MixtureClassifier, self._fit.plan.classifier)
-        coordinates, fit = classifier.coordinates(self._loss), self._mixture.fit
-        problem = holding(coordinates.problem, coordinates.from_data(fit).shared)
-        count, has_spread = tested_count(n_groups, self.n_groups), fit.spread is not None
+        coordinates = classifier.coordinates(self._loss)
+        fit = self._mixture.fit
+        count = tested_count(n_groups, self.n_groups, self._sample.panel.n_active)
+        has_spread = fit.spread is not None
+        lags = self._outcome_lags()
+        if lags is None:
+            problem = holding(coordinates.problem, coordinates.from_data(fit).shared)
+        else:
+            problem = at_own_shared_terms(coordinates)
         statistic, null = gain_of_last_group(
             problem, classifier, self._fit.plan.options.rng, count, has_spread
         )
 
         def draw(generator: np.random.Generator) -> float:
-            return gain_of_last_group(
-                redrawn(problem, null, generator), classifier, 0, count, has_spread
-            )[0]
+            if lags is None:
+                drawn = redrawn(problem, null, generator)
+            else:
+                drawn = Recursion(classifier, coordinates, lags, null).draw(generator)
+            return gain_of_last_group(drawn, classifier, 0, count, has_spread)[0]
 
         return bootstrap_ratio(statistic, draw, count, reps, rng, n_jobs, progress)
+
+    def _outcome_lags(self) -> OutcomeLags | None:
+        """Those through which draws must be built. It warns if some are needed and cannot be."""
+        if not self._fit.plan.setup.is_dynamic:
+            return None
+        panel = self._loss.panel
+        if len(panel.y) and panel.persistence is None and not panel.differenced:
+            lags = OutcomeLags.of(self._sample)
+            if lags is not None:
+                return lags
+        warn(HELD_LAGS, PanelGroupsWarning)
+        return None
 
     def _columns(self) -> list[Column]:
         columns = super()._columns()
@@ -322,7 +351,11 @@ class MixtureResults(GroupedResults):
         return table
 
     def _beliefs(self) -> Beliefs:
-        membership = Membership(shares=self.group_shares.to_numpy(), known=self.group_probabilities)
+        membership = Membership(
+            shares=self.group_shares.to_numpy(),
+            known=self.group_probabilities,
+            logits=self._mixture.fit.logits if self._sample.names.traits else None,
+        )
         spread = None if self._mixture.fit.spread is None else self.spread.to_numpy()
         return replace(super()._beliefs(), membership=membership, spread=spread)
 

@@ -20,11 +20,12 @@ from panelgroups.dynamics.imputation import (
     has_treatment,
     pretrend_test,
 )
+from panelgroups.exceptions import PanelDataError
 from panelgroups.inference.membership import MembershipTests
 from panelgroups.mixture.grouping import Asked
 from panelgroups.mixture.own_estimates import symmetric_root
 from panelgroups.options import Seed
-from panelgroups.postestimation.classes import seeded_draws
+from panelgroups.postestimation.classes import seeded_draws, simulated_pvalue
 from panelgroups.report import drawing
 from panelgroups.report.table import label_text
 from panelgroups.results.membership import MembershipSet, read_rule
@@ -34,6 +35,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BAND_DRAWS = 20_000
+_BAND_BATCH = 1000
+_PLOTTED_DF = 3  # a band with fewer is too wide to set the scale of a plot
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Placebo:
     @property
     def pvalue(self) -> float:
         """One more than the draws that reach the statistic, over one more than all the draws."""
-        return float((1 + np.sum(self.draws >= self.observed)) / (1 + len(self.draws)))
+        return simulated_pvalue(self.observed, self.draws)
 
     def __str__(self) -> str:
         low, median, high = np.nanquantile(self.draws, [0.05, 0.5, 0.95])
@@ -186,15 +189,7 @@ class Responses(MixtureGrouped):
             estimates, errors = self.params.to_numpy()[at], self.bse.to_numpy()[at]
             tail = alpha / 2
             if simultaneous and (known := at[errors > 0]).size:
-                sizes = self.bse.to_numpy()[known]
-                root = symmetric_root(
-                    self._cov.to_numpy()[np.ix_(known, known)] / np.outer(sizes, sizes)
-                )
-                draws = (
-                    np.random.default_rng(self._asked["rng"]).normal(size=(_BAND_DRAWS, len(known)))
-                    @ root
-                )
-                tail = min(tail, stats.norm.sf(np.quantile(np.abs(draws).max(axis=1), 1 - alpha)))
+                tail = min(tail, stats.norm.sf(self._largest_ratio(known, 1 - alpha)))
             margins = stats.t.isf(tail, self._df[at]) * errors
             columns = {
                 "estimate": estimates,
@@ -204,13 +199,28 @@ class Responses(MixtureGrouped):
             frames.append(pd.DataFrame({"group": group, "at": self._record.horizons, **columns}))
         return pd.concat(frames, ignore_index=True)
 
+    def _largest_ratio(self, places: Array, level: float) -> float:
+        """A quantile of the largest of some estimates' t-ratios, were they normal."""
+        errors = self.bse.to_numpy()[places]
+        correlations = self._cov.to_numpy()[np.ix_(places, places)] / np.outer(errors, errors)
+        root = symmetric_root(correlations)
+        generator = np.random.default_rng(self._asked["rng"])
+        largest = [
+            np.abs(generator.normal(size=(_BAND_BATCH, len(places))) @ root).max(axis=1)
+            for _ in range(_BAND_DRAWS // _BAND_BATCH)
+        ]
+        return float(np.quantile(largest, level))
+
     def plot_responses(
         self, alpha: float = 0.05, simultaneous: bool = False, ax: Any = None
     ) -> "Figure":
-        """Plot :meth:`bands`, with zero and the last period before the impulse marked."""
-        return drawing.responses(
-            self.bands(alpha, simultaneous), self._across, self._record.outcome, ax
-        )
+        """Plot :meth:`bands`, with zero and the last period before the impulse marked.
+
+        A band that rests on two or three entities may run off the plot.
+        """
+        bands = self.bands(alpha, simultaneous)
+        df = self._by_horizon(self.df_inference).to_numpy().ravel("F")
+        return drawing.responses(bands, df >= _PLOTTED_DF, self._across, self._record.outcome, ax)
 
 
 class LocalProjectionResults(Responses):
@@ -329,10 +339,14 @@ class EventStudyResults(Responses):
         """
         sample, horizon = self.model.rows
         panel, strength = sample.panel, self._record.strength
-        if np.isnan(strength):
+        if self._asked["n_groups"] is not None or np.isnan(strength):  # the draws' search is open
             strength = group_paths(
                 Imputation(panel, horizon >= 0), horizon, Asked(None, None, self._asked["rng"])
             ).strength
+        if np.isnan(strength):
+            raise PanelDataError(
+                "One treated entity cannot fall into groups, so nothing is tested."
+            )
         treated = np.flatnonzero(horizon >= 0)
         y = panel.y.copy()
         y[treated] -= self.responses.to_numpy()[

@@ -11,6 +11,7 @@ from panelgroups.data.source import Source
 from panelgroups.distributed.moments import MomentPanel
 from panelgroups.distributed.source import DaskSource
 from panelgroups.exceptions import StorageError
+from panelgroups.inference.covariance.kinds import Clustered
 from panelgroups.models.additive import Additive
 from panelgroups.models.base import model_of
 from panelgroups.models.ecm import ReducedRank
@@ -79,7 +80,7 @@ def _fit_parts(contents: Contents, data: bool) -> Contents:
         spec = setup.method.spec
         ordered = {spec.time, *spec.terms.names} - set(spec.entity)
         stored = {
-            "frame": used_frame(source.frame, source.used, ordered),
+            "frame": used_frame(source.frame, [*source.used, *_cluster_names(fits[0])], ordered),
             "variables": stored_variables(source.scope, spec.terms),
             "reading": source.encoder_state,
         }
@@ -106,6 +107,14 @@ def _fit_parts(contents: Contents, data: bool) -> Contents:
         for fit in (fits if data else map(without_rows, fits))
     ]
     return {"model": model, "fits": records}
+
+
+def _cluster_names(fit: Fit) -> list[str]:
+    """A refit on other rows needs the columns themselves, and not only their codes."""
+    covariance = fit.plan.options.covariance
+    if isinstance(covariance, Clustered) and covariance.by is not None:
+        return covariance.by.split(" and ")
+    return []
 
 
 def _peer_parts(contents: Contents, data: bool) -> Contents:

@@ -1,18 +1,22 @@
-"""Files of the standalone models, whose records go by the names of their fields."""
+"""Files of the standalone models, whose records' fields the schema lists."""
 
-import typing
-from dataclasses import fields, replace
+import math
+from dataclasses import replace
 
 import numpy as np
 
-from panelgroups._typing import Array
 from panelgroups.data.formula.scope import Scope
 from panelgroups.exceptions import StorageError
 from panelgroups.registry import STANDALONE
 from panelgroups.results.base import Contents
-from panelgroups.results.standalone import Recorded
+from panelgroups.results.clubs import ClubRecord
+from panelgroups.results.latent_class import ClassRecord
+from panelgroups.results.responses import BreakRecord, GroupedRecord, ResponseRecord
+from panelgroups.results.standalone import CoefficientRecord, Record, Recorded
 from panelgroups.saving.consistency import check_frame, require
 from panelgroups.saving.trimming import stored_variables, used_frame, used_labels
+from panelgroups.storage import schema
+from panelgroups.storage.shapes import Budget, check
 
 
 def standalone_parts(contents: Contents, data: bool) -> Contents:
@@ -22,7 +26,7 @@ def standalone_parts(contents: Contents, data: bool) -> Contents:
         every = replace(terms[0], common=tuple((code,) for item in terms for code in item.codes))
         ordered = {model.arguments.time, *every.names} - set(model.entity)
         stored = {
-            "frame": used_frame(model.frame, model.used_columns(), ordered),
+            "frame": used_frame(model.frame, model.used_columns(contents["asked"]), ordered),
             "variables": stored_variables(model.scope, every),
         }
     record = replace(
@@ -34,7 +38,10 @@ def standalone_parts(contents: Contents, data: bool) -> Contents:
         "model": model.stored_name,
         "arguments": model.arguments.as_dict(),
         "data": stored,
-        "record": {item.name: getattr(record, item.name) for item in fields(record)},
+        "record": {
+            name: getattr(record, name)
+            for name in schema.STANDALONE_RECORDS[model.stored_name].fields
+        },
     }
 
 
@@ -48,13 +55,52 @@ def standalone_results(parts: Contents, scope: Scope) -> Recorded:
     frame = None if parts["data"] is None else parts["data"]["frame"]
     if frame is not None:
         check_frame(frame)
+    shape = schema.STANDALONE_RECORDS[parts["model"]]
+    check(shape, parts["record"], "results.record", Budget(math.inf))  # reading has paid for it
     record = kind.results_type.record_type(**parts["record"])
-    for name, hint in typing.get_type_hints(type(record)).items():
-        expected = np.ndarray if hint is Array else typing.get_origin(hint) or hint
-        require(isinstance(getattr(record, name), (int, float) if expected is float else expected))
-    require(len(record.labels) == len(record.entities), record.labels < len(record.labels))
+    _check_record(record)
     results = kind.results_type(
         kind(kind.arguments_type(**parts["arguments"]), frame, scope), record, parts["asked"]
     )
     results.summary()  # whatever does not fit together fails here, and not later
     return results
+
+
+def _check_record(record: Record) -> None:
+    labels = record.labels
+    require(len(labels) == len(record.entities), labels >= -1, labels < len(labels))
+    n_groups = int(labels.max(initial=-1)) + 1
+    if isinstance(record, ClubRecord):
+        require(record.tests.shape == (n_groups + 1, 3))
+        require(record.paths.shape == (n_groups, len(record.periods)))
+    if isinstance(record, CoefficientRecord):
+        require(record.cov.shape == (len(record.params),) * 2)
+    if isinstance(record, GroupedRecord):
+        _check_grouped(record, n_groups)
+    if isinstance(record, ClassRecord):
+        _check_classes(record)
+
+
+def _check_grouped(record: GroupedRecord, n_groups: int) -> None:
+    n_members = int(np.sum(record.labels >= 0))
+    require(len(record.df) == len(record.params), len(record.ratio_dfs) == n_members)
+    require(record.log_densities.shape == record.t_ratios.shape == (n_members, n_groups))
+    if isinstance(record, ResponseRecord):
+        named = [term for term in record.terms if term != "average"]
+        require(named == [f"h[{horizon}]" for horizon in record.horizons])
+    if isinstance(record, BreakRecord):
+        require(len(record.dates) == len(record.sets) == n_groups)
+        for dates, sets in zip(record.dates, record.sets):
+            require(len(dates) == len(sets))
+            for positions in (np.array(dates), *sets):
+                require(positions > 0, positions < len(record.periods))
+
+
+def _check_classes(record: ClassRecord) -> None:
+    n_groups, width = record.coefs.shape
+    n_coefs = (n_groups - 1) * len(record.terms) + width
+    require(record.labels >= 0, record.labels < n_groups)
+    require(record.coefs_cov.shape == (n_coefs, n_coefs))
+    require(record.logits.shape == (n_groups - 1, 1 + len(record.traits)))
+    require(record.logit_cov.shape == (record.logits.size,) * 2)
+    require(record.probabilities.shape == record.shares.shape == (len(record.labels), n_groups))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from panelgroups._typing import Array
 from panelgroups.selection.criteria import Candidate
 
 MAX_GROUPS = 20
@@ -92,3 +93,14 @@ def search_counts(
         if count - last_gain >= patience:
             break
     return candidates
+
+
+def lone_entities(sizes: Array) -> str | None:
+    """A warning, if most of the groups that a criterion chose have one member."""
+    n_alone = int(np.sum(sizes == 1))
+    if len(sizes) < 3 or 2 * n_alone <= len(sizes):
+        return None
+    return (
+        f"{n_alone} of the {len(sizes)} groups have a single member. Such entities each have "
+        "coefficients of their own, which is no evidence of groups."
+    )

@@ -13,7 +13,8 @@ from panelgroups._typing import Array
 from panelgroups.losses.base import HasRegression, Loss
 from panelgroups.losses.fits import single_group
 from panelgroups.losses.linear import LinearLoss
-from panelgroups.noise.unit_estimates import UnitEstimates, standard_estimates, unit_estimates
+from panelgroups.noise.standard_estimates import UnitEstimates, standard_estimates
+from panelgroups.noise.unit_estimates import unit_estimates
 
 _REWEIGHTINGS = 6  # the centres are then within a small fraction of their standard errors
 _LARGE = 1e12  # degrees of freedom that stand for infinitely many

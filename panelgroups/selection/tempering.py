@@ -15,7 +15,7 @@ from panelgroups.factors.common import FactorModel
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
-from panelgroups.noise.unit_estimates import standard_estimates
+from panelgroups.noise.standard_estimates import standard_estimates
 from panelgroups.noise.variances import EXACT_FIT, MIN_PEERS, over_median
 
 WEIGHT_RANGE = 3.0  # around the median weight; within it a penalty treats all units much alike

@@ -369,6 +369,63 @@ DERIVED = record(
     draws=Maybe(MATRIX),
 )
 
+# The "record" of a standalone model. It is stored as a dict, whose fields depend on the model.
+
+_ASSIGNED: dict[str, Shape] = {
+    "entities": pd.Index,
+    "labels": CODES,
+    "dropped": pd.Series,
+    "nobs": int,
+    "notes": TEXTS,
+}
+_ESTIMATED: dict[str, Shape] = {
+    **_ASSIGNED,
+    "terms": TEXTS,
+    "common": TEXTS,
+    "params": VECTOR,
+    "cov": MATRIX,
+    "cov_type": str,
+    "candidates": pd.DataFrame,
+    "converged": bool,
+}
+_BY_OWN_ESTIMATES: dict[str, Shape] = {
+    **_ESTIMATED,
+    "outcome": str,
+    "df": VECTOR,
+    "log_densities": MATRIX,
+    "t_ratios": MATRIX,
+    "ratio_dfs": VECTOR,
+}
+STANDALONE_RECORDS = {
+    "local_projections": record(**_BY_OWN_ESTIMATES, horizons=CODES),
+    "event_study": record(**_BY_OWN_ESTIMATES, horizons=CODES, strength=float),
+    "breaks": record(
+        **_BY_OWN_ESTIMATES,
+        periods=pd.Index,
+        dates=Several(Several(int)),
+        sets=Several(Several(CODES)),
+    ),
+    "clubs": record(
+        **_ASSIGNED, outcome=str, periods=pd.Index, tests=MATRIX, paths=MATRIX, is_merged=bool
+    ),
+    "latent classes": record(
+        **_ESTIMATED,
+        coefs=MATRIX,
+        coefs_cov=MATRIX,
+        logits=MATRIX,
+        logit_cov=MATRIX,
+        traits=TEXTS,
+        probabilities=MATRIX,
+        shares=MATRIX,
+        llf=float,
+        bic=float,
+        n_starts=int,
+        n_best_starts=int,
+        outcomes=str,
+        effects=str,
+    ),
+}
+
 _FITS: dict[str, Shape] = {"model": MODEL, "fits": Several(FIT)}
 RESULTS = Choice(
     {
@@ -376,13 +433,12 @@ RESULTS = Choice(
         "quantiles": record(**_FITS),
         "additive": record(**_FITS, settled=bool),
         "partial effects": record(**_FITS, estimates=VECTOR, cov=MATRIX, terms=TEXTS),
-        # The record's fields are those of the model's ``Record``, and are as permanent as these.
         "standalone": record(
             model=str,
             arguments=dict,
             asked=dict,
             data=Maybe(record(frame=pd.DataFrame, variables=VARIABLES)),
-            record=dict,
+            record=dict,  # see ``STANDALONE_RECORDS``
         ),
         "derived": record(estimates=DERIVED),
         "mean group": record(

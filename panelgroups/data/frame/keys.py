@@ -37,6 +37,8 @@ class Keys:
     def earlier(self, steps: int) -> Array:
         """For each row, the same entity's row ``steps`` periods before; -1 where none."""
         if steps not in self._earlier:
+            if self.axis is not None:
+                self.axis.require_grid(self.time_labels.name, "lags and differences")
             self._earlier[steps] = self._find_earlier(steps)
         return self._earlier[steps]
 
@@ -125,6 +127,8 @@ def read_keys(
         axis = axis or infer_axis(
             spec.time, distinct, partial(_spacings, entity.codes[present], codes[present])
         )
+        if spec.time_effects or spec.cce or spec.n_factors or spec.n_group_factors:
+            axis.require_grid(spec.time, "time effects and common shocks")
         steps = axis.locate(spec.time, distinct)
         time = steps[codes]
         labels = pd.Series(pd.Index(list(distinct)), index=steps, name=spec.time)

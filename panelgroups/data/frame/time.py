@@ -25,10 +25,16 @@ _PACKED = {
     "yyyy.mm": (100, 100, 12),
 }
 _OF_DATES = ("month", "day", "business day", "instant", "elapsed", "nearest business day")
-CALENDARS = ("number", "listed", *_PACKED, *_OF_DATES)
+CALENDARS = ("number", "listed", "continuous", *_PACKED, *_OF_DATES)
 _DAY = 86_400e6  # in microseconds
 _SLIP = 0.3  # of a step: two days in a week, well short of the half that would be ambiguous
 _LONGEST_SLIP = 10 * _DAY  # a fiscal calendar adds a week now and then
+_FINE_STEPS = 1e6  # across a span of times that lie on no grid; trends then keep six digits
+_ROUNDING = 0.02  # of a step, as in fractional years that are written with few digits
+
+
+class OffGrid(PanelDataError):
+    """A time lies between two steps of an axis."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,7 @@ class TimeAxis:
 
     ``known`` has the steps of the fitted time values, so that a few of them are read just as all
     were. The calendar "listed" knows no others, and "elapsed" counts from the nearest known date.
+    "continuous" is for numbers that lie on no grid, such as ages at visits. Its steps are tiny.
     """
 
     calendar: str
@@ -60,6 +67,42 @@ class TimeAxis:
             new = values[found < 0]
             located[found < 0] = self._whole(name, new, self._extend(name, labels, steps, new))
         return located
+
+    def first_from(self, name: Hashable, values: pd.Index) -> Array:
+        """For distinct dates, the first step that is not before each."""
+        assert self.known is not None
+        steps = self.known.to_numpy(np.int64)
+        found = self.known.index.astype(object).get_indexer(pd.Index(list(values), dtype=object))
+        located = steps[found]
+        if (found < 0).any():
+            position = self._extend(name, self.known.index, steps, values[found < 0])
+            located[found < 0] = np.ceil(position - self._tolerance)
+        return located
+
+    def codes_at(self, steps: Array) -> Array | None:
+        """The codes, such as 202101, of some steps; None unless the calendar has such codes."""
+        if self.calendar not in _PACKED or self.calendar == "yyyyww":
+            return None
+        times, base, per_year = _PACKED[self.calendar]
+        count = np.rint(self.origin + self.step * steps).astype(np.int64) - 1
+        if self.calendar == "yyyyddd":
+            days = pd.to_datetime(count, unit="D")
+            year, part = days.year.to_numpy(), days.dayofyear.to_numpy() - 1
+        else:
+            year, part = np.divmod(count, per_year)
+        return (year * base + part + 1) / times
+
+    def require_grid(self, name: Hashable, what: str) -> None:
+        """Refuse whatever counts periods or compares entities within one, if there are none."""
+        if self.calendar == "continuous":
+            raise PanelDataError(
+                f"The times in {name!r} are not a whole number of steps from each other, as {what} "
+                "need. Number the periods with integers."
+            )
+
+    @property
+    def _tolerance(self) -> float:
+        return {"elapsed": _SLIP, "continuous": 0.5}.get(self.calendar, _ROUNDING)
 
     def _extend(self, name: Hashable, labels: pd.Index, steps: Array, new: pd.Index) -> Array:
         if self.calendar == "listed":
@@ -86,9 +129,9 @@ class TimeAxis:
 
     def _whole(self, name: Hashable, values: pd.Index, position: Array) -> Array:
         steps = np.rint(position)
-        off = np.abs(position - steps) > (_SLIP if self.calendar == "elapsed" else 0.02)
+        off = np.abs(position - steps) > self._tolerance
         if off.any():
-            raise PanelDataError(
+            raise OffGrid(
                 f"Time value {plain(values[off][0])!r} in {name!r} is not a whole number of steps "
                 "from the others. Number the periods with integers."
             )
@@ -127,7 +170,13 @@ def infer_axis(
         return TimeAxis("listed", 0.0, 1.0, pd.Series(np.arange(len(order)), order))
     parsed = parse_times(name, values)
     if not isinstance(parsed, pd.DatetimeIndex):
-        return _regular_axis(name, values, _packed_calendar(parsed.to_numpy(float), tuple(_PACKED)))
+        numbers = parsed.to_numpy(float)
+        try:
+            return _regular_axis(name, values, _packed_calendar(numbers, tuple(_PACKED)))
+        except OffGrid:
+            if spacings is None:
+                raise
+            return _continuous_axis(name, values, numbers, spacings(numbers))
     elapsed = _measure(name, parsed, "elapsed")
     gaps = np.diff(np.unique(elapsed)) if spacings is None else spacings(elapsed)
     exact = _regular_axis(name, values, _date_calendar(parsed))
@@ -169,6 +218,13 @@ def _regular_axis(name: Hashable, values: pd.Index, calendar: str) -> TimeAxis:
         single = gaps[gaps < 1.5 * gaps.min()].mean()
         step = float(gaps.sum() / np.rint(gaps / single).sum())
     axis = TimeAxis(calendar, points[0].item(), step)
+    return replace(axis, known=pd.Series(axis.locate(name, values), pd.Index(list(values))))
+
+
+def _continuous_axis(name: Hashable, values: pd.Index, numbers: Array, gaps: Array) -> TimeAxis:
+    """``gaps`` are those within entities, each of which must keep a step or more."""
+    step = min(np.ptp(numbers) / _FINE_STEPS, gaps.min(initial=np.inf) / 2)
+    axis = TimeAxis("continuous", float(numbers.min()), float(step))
     return replace(axis, known=pd.Series(axis.locate(name, values), pd.Index(list(values))))
 
 
@@ -214,7 +270,9 @@ def _is_packed(numbers: Array, base: int, most: int) -> bool:
     year, part = np.divmod(np.rint(numbers), base)
     plausible = (year >= 1800) & (year <= 2200) & (part >= 1) & (part <= most)
     whole = np.abs(numbers - np.rint(numbers)) < 0.02
-    return bool((plausible & whole).all() and year.min() < year.max())
+    # Within one year the calendar matters only to forecasts, and only months are unmistakable.
+    is_telling = year.min() < year.max() or (base == 100 and most == 12 and part.max() > 4)
+    return bool((plausible & whole).all() and is_telling)
 
 
 def _packed_calendar(numbers: Array, calendars: tuple[str, ...]) -> str:
@@ -241,7 +299,7 @@ def _unpack(numbers: Array, calendar: str) -> Array:
 def _measure(name: Hashable, parsed: pd.Index, calendar: str) -> Array:
     if isinstance(parsed, pd.DatetimeIndex) != (calendar in _OF_DATES):
         raise PanelDataError(f"{name!r} is written differently from the fitted data's time.")
-    if calendar == "number":
+    if calendar in ("number", "continuous"):
         return parsed.to_numpy()
     if calendar in _PACKED:
         return _unpack(parsed.to_numpy(float), calendar)
