@@ -37,8 +37,8 @@ print(results.summary())
 #
 # Who is in which?
 # ----------------
-# ``explain`` allows for the men who are misclassified. Black men are likelier to be of the joining
-# kind.
+# ``explain`` allows for the men who are misclassified. Black men are likelier to be in the group
+# that joins.
 
 traits = results.explain("black + educ")
 print(traits.summary())
@@ -55,5 +55,6 @@ print(forecasts)
 # What it means
 # -------------
 # Habit alone forecasts better than the four paths, and two groups with habit better than either.
-# Two years are too few for that gain to be significant. And two levels may stand in for a continuum
-# of them: the finding is that men differ lastingly, more than that there are exactly two kinds.
+# Two years are too few for that gain to be significant. And the two levels stand in for a continuum
+# of them: one group with a normal intercept has a higher likelihood, with two parameters fewer. The
+# finding is that men differ lastingly, and not that there are two kinds.

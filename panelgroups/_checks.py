@@ -13,6 +13,7 @@ import numpy as np
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+_MOST = 1_000_000  # draws, starts or candidates; more would take days
 
 
 def plain(value: object) -> object:
@@ -51,6 +52,13 @@ def integer(name: str, value: Any, least: int = 0) -> int:
     return int(value)
 
 
+def repetitions(name: str, value: Any, least: int) -> int:
+    """A number of draws or of starts."""
+    if integer(name, value, least) > _MOST:
+        raise ValueError(f"{name} can be at most {_MOST:,}, not {value:,}.")
+    return int(value)
+
+
 def non_negative(name: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
         raise ValueError(f"{name} must be a finite number, not {plain(value)!r}.")
@@ -67,6 +75,8 @@ def probability(name: str, value: Any) -> float:
 
 def as_list(name: str, value: Any) -> list[Any]:
     """One value or several, as a list that is not empty."""
+    if isinstance(value, range) and value[_MOST:]:
+        raise ValueError(f"{name} can have at most {_MOST:,} values. Give a shorter range.")
     several = isinstance(value, Iterable) and not isinstance(value, str)
     values = list(value) if several else [value]
     if not values:

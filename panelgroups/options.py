@@ -172,7 +172,7 @@ def _read_covariance(cov_type: object, keywords: dict[str, Any]) -> Sandwich | B
     if keywords.get("bandwidth") is not None:
         keywords["bandwidth"] = _checks.non_negative("bandwidth", keywords["bandwidth"])
     if "reps" in keywords:
-        keywords["reps"] = _checks.integer("reps", keywords["reps"], 2)
+        keywords["reps"] = _checks.repetitions("reps", keywords["reps"], 2)
     _checks.one_of("method", keywords.get("method", "pairs"), ("pairs", "wild"))
     for name in ("debiased", "reclassify"):
         _checks.flag(name, keywords.get(name, True))

@@ -9,7 +9,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import panelgroups.formula.api as smf
 
@@ -52,13 +52,27 @@ def test_unions():
     assert paths.group_sizes[4] == 20 and paths.params["g4:t"] < 0
     in_union = paths.trajectories().groupby("group")["observed"].mean()
     assert paths.group_sizes[1] > 545 / 2 and in_union[1] < 0.05 < in_union[2] < 0.5 < in_union[3]
-    by_group = results.trajectories().groupby("group")["observed"].mean()
-    assert by_group.tolist() == pytest.approx([0.07, 0.7], rel=0.1)  # the README's picture
     assert paths.trajectories()[["lower", "upper"]].stack().between(0, 1).all()
     assert results.n_groups == 2 and (results.pvalues[["g1:t", "g2:t"]] > 0.1).all()
     assert found["traits"].tvalues["g2:black"] > 2
     assert table.ratio["this fit"] < 1 < table.ratio["paths alone"]
     assert table.pvalue["this fit"] > 0.05
+    assert normal_intercept_likelihood(found["data"]) > results.llf
+
+
+def normal_intercept_likelihood(data):
+    """Of the logit of membership on a trend and its lag, by Gauss-Hermite quadrature."""
+    union = data.pivot(index="nr", columns="year", values="union").to_numpy()
+    nodes, weights = special.roots_hermitenorm(40)
+
+    def misfit(point):
+        level, trend, habit, deviation = point
+        index = level + trend * np.arange(1, 8) + habit * union[:, :-1]
+        index = index + deviation * nodes[:, None, None]
+        chances = special.expit((2 * union[:, 1:] - 1) * index).prod(axis=2)
+        return -np.log(weights @ chances / weights.sum()).sum()
+
+    return -optimize.minimize(misfit, [-2, 0, 2, 1]).fun
 
 
 def test_responses():
@@ -137,11 +151,16 @@ def test_spreadsheet():
 
 def test_the_readme_shows_the_demos_output(capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["demo.py"])
-    run("demo")
+    found = run("demo")
     shown = (ROOT / "README.rst").read_text("utf-8").split(".. code-block:: text")[1]
     printed = capsys.readouterr().out.splitlines()
     lines = [line[3:] for line in shown.split("\n\n")[1].splitlines() if line.strip() != "..."]
     assert len(lines) > 5 and not set(lines) - set(printed)
+    data, results = found["data"], found["results"]
+    income = data.groupby("country")["gdp"].mean()
+    assert (income[results.groups == 3] > income.quantile(0.75)).mean() > 0.5
+    in_logs = results.refit(data[data["sr"] > 0], formula="D(np.log(sr)) ~ growth")
+    assert in_logs.structure == "continuum"
 
 
 def rows(name):

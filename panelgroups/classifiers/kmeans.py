@@ -31,7 +31,7 @@ class KMeansClassifier(CountedClassifier):
 
     def __post_init__(self) -> None:
         if self.n_init is not None:
-            _checks.integer("n_init", self.n_init, 1)
+            _checks.repetitions("n_init", self.n_init, 1)
         if self.patience is not None:
             _checks.integer("patience", self.patience)
 
@@ -103,7 +103,7 @@ class CheckLossKMeans(CountedClassifier):
     n_init: int = 6
 
     def __post_init__(self) -> None:
-        _checks.integer("n_init", self.n_init, 1)
+        _checks.repetitions("n_init", self.n_init, 1)
 
     def solve(self, loss: Loss, n_groups: int, seed: int) -> tuple[GroupFit, bool]:
         assert isinstance(loss, Quantile)

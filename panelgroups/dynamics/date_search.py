@@ -191,11 +191,10 @@ class DateSearch:
         matters only for a regressor that is mostly a level or a trend.
         """
         panel = self.panel
-        period = panel.period[self._rows]
+        time = panel.time[self._rows] - panel.time[self._rows].mean()
         x = panel.x[self._rows]
-        totals = np.array([np.bincount(period, column) for column in x.T])
-        between = np.sum(totals**2 / np.maximum(np.bincount(period), 1), axis=1)
-        if not len(self._open) or (between <= 0.5 * np.sum(x**2, axis=0)).all():
+        own = residuals_on(x, np.column_stack([np.ones(len(x)), time]))
+        if not len(self._open) or (np.sum(own**2, axis=0) >= np.sum(x**2, axis=0) / 2).all():
             return False
         wide = DateSearch(panel.replace(x=np.column_stack([panel.x, self._rows])), self._is_member)
         theirs = wide.chosen()

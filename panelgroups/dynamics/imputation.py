@@ -47,6 +47,12 @@ class Imputation:
         coefs = self.inverse.matrix @ (self.columns.T @ (values * self.is_untreated))
         return values - self.columns @ coefs + (self.means @ coefs)[entity]
 
+    @property
+    def variance(self) -> float:
+        """Of the untreated rows' errors."""
+        residual_df = self.is_untreated.sum() - self.panel.n_entities - self.inverse.rank
+        return float(np.sum(self.errors[self.is_untreated] ** 2) / max(residual_df, 1))
+
     def averages(self, weights: sparse.csr_array) -> tuple[Array, Array]:
         """For weights (rows, m): the means of the errors, and each entity's influence on them.
 

@@ -109,7 +109,8 @@ class Projections:
         shock = Within(panel).remove(panel.x[:, self.shock])[:, 0]
         totals = np.bincount(panel.period, shock)
         between = np.sum(totals**2 / np.maximum(np.bincount(panel.period), 1))
-        return float(between / (shock @ shock) - len(panel.periods) / panel.n_rows)
+        by_chance = len(panel.periods) / panel.n_rows
+        return float((between / (shock @ shock) - by_chance) / max(1 - by_chance, 1e-9))
 
     @cached_property
     def _own_fits(self) -> OwnResponses:
@@ -137,7 +138,7 @@ class Projections:
 
         One group, or given ones, need no regression for each entity.
         """
-        has_own = ~np.isnan(self._own_fits.responses).all(axis=1)
+        has_own = np.asarray(~np.isnan(self._own_fits.responses).all(axis=1))
         if asked.known is not None:
             has_group = asked.known >= 0
             labels = asked.known[has_group]

@@ -7,6 +7,7 @@ from scipy import fft, special
 from panelgroups._typing import Array
 
 WITH_DEVIANCE = ("logit", "probit", "poisson", "negbin", "zip")
+_LEAST_LEFT = 0.4  # of a wave's variance; scaling up a fainter one would mostly scale up noise
 _DAMPED = 0.1  # a lax level, since missing persistence does more harm than assuming it
 
 
@@ -21,18 +22,19 @@ def losses(family: str, actual: Array, mean: Array) -> Array:
 
 
 def origins_needed(horizon: int) -> int:
-    """For one degree of freedom in ``equal_accuracy``."""
+    """With fewer, nearly every two forecasts overlap."""
     return 2 * horizon
 
 
 def equal_accuracy(gains: Array, entities: Array, origins: Array, horizon: int) -> float:
     """The p-value of Diebold and Mariano's (1995) test that the differences in loss have mean zero.
 
-    Its variance is the larger of two: from sums by entity, and from sums by origin, which allows
-    for shared shocks. The second is the mean square of the ``B`` slowest cosine waves in those
-    sums, and the test a t on ``B`` degrees of freedom (Lazarus, Lewis, Stock and Watson, 2018).
-    Independent origins use all their waves. Dependence over ``m`` origins, from overlap or from
-    errors that persist, damps the quick ones, and leaves one wave for every ``2 m - 1`` origins.
+    It is the larger of two: with a variance from sums by entity, and from sums by origin, which
+    allows for shared shocks. The second is the mean square of the ``B`` slowest cosine waves in
+    those sums, for a t on ``B`` degrees of freedom (Lazarus, Lewis, Stock and Watson, 2018).
+    Overlap damps the quick waves. Each is scaled up by as much as sums of ``horizon`` independent
+    shocks would damp it, and left out if little of it would remain. Errors that persist for longer
+    damp them further, and cost the quicker half for as long as that shows.
     """
     centred = pd.Series(gains - gains.mean())
     by_origin = centred.groupby(origins).sum().to_numpy()
@@ -41,14 +43,21 @@ def equal_accuracy(gains: Array, entities: Array, origins: Array, horizon: int) 
         return np.nan
     if not centred.any():
         return 1.0
-    waves = fft.dct(by_origin, norm="ortho")[1:]
-    n_waves = (count - 1) // (2 * horizon - 1)
+    overlaps = np.tri(count, count + horizon - 1, horizon - 1) - np.tri(
+        count, count + horizon - 1, -1
+    )
+    damping = np.sum(fft.dct(overlaps, norm="ortho", axis=0) ** 2, axis=1)
+    damping = damping[1:] / damping[0]
+    n_waves = int(np.argmax(np.append(damping, 0) < _LEAST_LEFT))
+    waves = fft.dct(by_origin, norm="ortho")[1 : n_waves + 1] / np.sqrt(damping[:n_waves])
     while n_waves > 1 and _is_damped(waves[:n_waves]):
         n_waves //= 2
-    variance = max(
-        count * np.mean(waves[:n_waves] ** 2), np.sum(centred.groupby(entities).sum() ** 2)
-    )
-    return float(2 * special.stdtr(n_waves, -abs(gains.sum()) / np.sqrt(variance)))
+    tests = [
+        (n_waves, count * np.mean(waves[:n_waves] ** 2)),
+        (count - 1, np.sum(centred.groupby(entities).sum() ** 2)),
+    ]
+    total = abs(gains.sum())
+    return max(float(2 * special.stdtr(df, -total / np.sqrt(v + 1e-300))) for df, v in tests)
 
 
 def _is_damped(waves: Array) -> bool:

@@ -46,16 +46,20 @@ class Membership:
 
 @dataclass(frozen=True, kw_only=True)
 class Beliefs:
-    """In the user's own columns."""
+    """In the user's own columns.
+
+    Covariances are kept as ``R``, with ``R R'`` the matrix. Where columns are nearly collinear, as
+    powers of calendar years are, the matrix itself has lost the variance of a prediction.
+    """
 
     slopes: Array  # (groups, slopes)
     common: Array
-    cov: Array  # of the flattened slopes, then the common coefficients
+    cov_root: Array  # of the flattened slopes, then the common coefficients
     membership: Membership
     entities: pd.Index  # that took part in the fit
     time_paths: Shocks  # a series for each group; none without time effects
     factors: Shocks  # those on which each entity has coefficients of its own
-    spread: Array | None = None  # of the slopes within a group
+    spread_root: Array | None = None  # of the slopes within a group
     with_own_slopes: pd.Index | None = None  # the entities whose slopes are not shrunk at all
     partials: Array | None = None  # the errors' partial autocorrelations, if the fit has them
 

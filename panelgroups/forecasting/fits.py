@@ -21,7 +21,7 @@ from panelgroups.postestimation.time_effects import time_paths
 
 
 def beliefs_of(
-    sample: Sample, spec: Spec, grouped: GroupFit, cov: Array, membership: Membership
+    sample: Sample, spec: Spec, grouped: GroupFit, cov_root: Array, membership: Membership
 ) -> Beliefs:
     """``sample`` and ``grouped`` are in the user's columns."""
     panel = sample.panel
@@ -50,7 +50,7 @@ def beliefs_of(
     return Beliefs(
         slopes=grouped.centers[:, :size],
         common=grouped.common,
-        cov=cov,
+        cov_root=cov_root,
         membership=membership,
         entities=sample.entities,
         time_paths=Shocks(steps, paths),

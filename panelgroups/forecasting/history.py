@@ -12,7 +12,7 @@ from panelgroups._linalg import block_grams, invert, pieces
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel, ranges
 from panelgroups.data.panel.whitening import Whitening, autoregression
-from panelgroups.forecasting.beliefs import Beliefs, covariance_root, population
+from panelgroups.forecasting.beliefs import Beliefs, population
 from panelgroups.forecasting.rows import Future
 from panelgroups.losses.fits import Recent
 from panelgroups.noise.model import OwnRegressions, enough_units
@@ -68,8 +68,8 @@ class History:
         self.starts = np.searchsorted(self.rows, panel.starts)  # of each entity, in ``rows``
         self.lengths = np.diff(self.starts)
         self.root = np.zeros((panel.x.shape[1], 0))
-        if beliefs.spread is not None:
-            self.root = covariance_root(beliefs.spread)
+        if beliefs.spread_root is not None:
+            self.root = beliefs.spread_root
         self._n_own = self.own_columns(panel.take(np.arange(0))).shape[1]
         known = beliefs.membership.known.reindex(self.entities).fillna(0)
         self._likeliest = known.to_numpy().argmax(axis=1)

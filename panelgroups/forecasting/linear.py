@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from panelgroups._linalg import qr_triangle
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
-from panelgroups.forecasting.beliefs import Beliefs, covariance_root
+from panelgroups.forecasting.beliefs import Beliefs
 from panelgroups.forecasting.history import History
 from panelgroups.forecasting.rows import Future
 from panelgroups.forecasting.shocks import ForecastError, Rule
@@ -122,7 +123,7 @@ class LinearForecast:
         variance = self._variance(self._noise(ahead, deviations), response)
         shared = np.zeros(len(entity))
         for group, gap in enumerate(by_group(later) - mean):
-            of_group = gradients @ covariance_root(self._group_cov(group))
+            of_group = gradients @ self._group_root(group)
             loadings = np.column_stack([gap, of_own, of_group])
             if response is not None:
                 loadings = _through_lags(loadings, response, future.rank)
@@ -137,13 +138,12 @@ class LinearForecast:
         margin = special.stdtrit(dfs, 1 - alpha / 2)[place] * np.sqrt(variance)
         return future.table(mean, mean - margin, mean + margin)
 
-    def _group_cov(self, group: int) -> Array:
-        """Of a group's slopes and the common coefficients."""
-        size = self.beliefs.slopes.shape[1]
-        at = np.r_[
-            group * size : (group + 1) * size, self.beliefs.slopes.size : len(self.beliefs.cov)
-        ]
-        return np.nan_to_num(self.beliefs.cov[np.ix_(at, at)])
+    def _group_root(self, group: int) -> Array:
+        """Of the covariance of a group's slopes and the common coefficients; it is square."""
+        beliefs = self.beliefs
+        size = beliefs.slopes.shape[1]
+        at = np.r_[group * size : (group + 1) * size, beliefs.slopes.size : len(beliefs.cov_root)]
+        return qr_triangle(beliefs.cov_root[at].T).T
 
 
 def _through_lags(loadings: Array, response: Array, rank: Array) -> Array:

@@ -50,7 +50,7 @@ class MixtureClassifier(Classifier):
 
     def __post_init__(self) -> None:
         _checks.one_of("spread", self.spread, ("auto", True, False))
-        _checks.integer("n_init", self.n_init, 1)
+        _checks.repetitions("n_init", self.n_init, 1)
         _checks.integer("max_iter", self.max_iter, 1)
 
     @property

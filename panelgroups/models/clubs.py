@@ -19,6 +19,7 @@ from panelgroups.models.standalone import Arguments, StandaloneModel, require_ti
 from panelgroups.results.clubs import ClubResults, club_record
 
 _MIN_PERIODS = 10  # a third is trimmed, and the rest must give a slope and a long-run variance
+_SMOOTHEST = 1e12  # days need 1e11; beyond this, rounding takes over the filter
 _NEAR_ZERO = 0.25  # of the entities' deviation; the test divides by their mean
 # The entities' least spread suggests an index if it is under these shares of that in a neighbouring
 # period, or of that at both ends.
@@ -95,7 +96,9 @@ class ConvergenceClubs(StandaloneModel):
     def check(self) -> None:
         require_time(self.arguments.time)
         if self.arguments.smooth is not None:
-            _checks.non_negative("smooth", self.arguments.smooth)
+            smooth = _checks.non_negative("smooth", self.arguments.smooth)
+            if smooth > _SMOOTHEST:
+                raise ValueError(f"smooth can be at most {_SMOOTHEST:g}, which leaves a line.")
         sample = self.sample
         panel, name = sample.panel, sample.names.outcome
         if (short := panel.lengths < len(panel.periods)).any():

@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, cast
 
 import numpy as np
@@ -43,6 +44,7 @@ from panelgroups.options import Groups, Seed
 from panelgroups.results.responses import EventRecord, EventStudyResults
 
 _FEW = 15  # entities, below which clustered errors are too small
+_FEWEST = 3  # entities, from which clustered errors measure their own noise at all
 _TOO_FEW_CONTROLS = 1.5  # the noise of a single one goes into the periods' effects, unseen
 _COPIES = 3  # of the covariance, that a fit holds at once
 
@@ -144,9 +146,7 @@ class EventStudy(StandaloneModel):
             )
         if given.terms()[0].instruments:
             raise Unsupported("event_study is not supported with instruments.")
-        if given.window is not None and not (
-            np.shape(given.window) == (2,) and given.window[0] <= 0 <= given.window[1]
-        ):
+        if given.window is not None and not _is_window(given.window):
             raise ValueError(
                 f"window must be two periods around zero, such as (-4, 6), not {given.window!r}."
             )
@@ -329,23 +329,28 @@ class EventStudy(StandaloneModel):
             [has_cell[grouping.labels == k].sum(axis=0) for k in range(n_found)]
         )
         params, influence = self._imputation.averages(weights)
-        df = np.where(counts < NORMAL_FROM, np.maximum(counts - 1, 1), np.inf)
+        df = np.where(counts < NORMAL_FROM, np.maximum(counts, _FEWEST) - 1, np.inf)
         notes = ["Standard errors in brackets: clustered by entity, allowing for the first stage."]
         notes += _few_treated(counts)
         n_controls = self._imputation.n_controls(weights)
-        thin = np.flatnonzero((n_controls < ENOUGH_CLUSTERS - 1e-9) & (counts > 1))
+        thin = np.flatnonzero((n_controls < ENOUGH_CLUSTERS - 1e-9) & (counts >= _FEWEST))
         if len(thin):
             design = self._imputation.design(weights[:, thin])
             factors, effective = few_clusters(influence[:, thin], design)
             influence[:, thin] *= factors
             df[thin] = np.minimum(df[thin], effective)
             _note_few_controls(notes, n_controls[thin])
+        cov = influence.T @ influence
+        lone = np.flatnonzero((counts > 0) & (counts < _FEWEST))
+        if len(lone):
+            design = self._imputation.design(weights[:, lone])
+            cov[lone, lone] += self._imputation.variance * design.sum(axis=0)
         record = EventRecord(
             **grouping_fields(grouping, is_treated, asked, sample, notes),
             terms=(*(f"h[{h}]" for h in horizons), "average"),
             common=(),
             params=np.where(counts > 0, params, np.nan),
-            cov=masked(influence.T @ influence, counts < 2),
+            cov=masked(cov, counts == 0),
             cov_type="cluster",
             df=df,
             horizons=horizons,
@@ -365,18 +370,23 @@ class EventStudy(StandaloneModel):
         return horizons, sparse.hstack(dummies, format="csr")
 
 
+def _is_window(window: Any) -> bool:
+    is_pair = np.shape(window) == (2,) and all(isinstance(end, Real) for end in window)
+    return is_pair and bool(window[0] <= 0 <= window[1])
+
+
 def _few_treated(counts: Array) -> list[str]:
     """``counts`` has the treated entities behind each estimate."""
     notes = []
-    if n_few := int(np.sum((counts > 1) & (counts < _FEW))):
+    if n_few := int(np.sum((counts > 0) & (counts < _FEW))):
         notes.append(
             f"Errors are unreliable for the {n_few} estimate(s) from fewer than {_FEW} entities. A "
             "narrower window leaves them out."
         )
-    if n_single := int(np.sum(counts == 1)):
+    if n_lone := int(np.sum((counts > 0) & (counts < _FEWEST))):
         notes.append(
-            f"{n_single} estimate(s) come from one entity, whose own noise cannot be measured, so "
-            "they have no standard error."
+            f"{n_lone} of those come from one or two entities, which cannot show their own noise. "
+            "That of the untreated rows is added to their variance."
         )
     return notes
 

@@ -266,7 +266,7 @@ class LatentClassModel(StandaloneModel):
         _checks.one_of("ic", ic, ("bic", "icl"))
         asked: dict[str, Any] = {
             "n_groups": read_counts(n_groups, len(self.entities)),
-            "n_init": _checks.integer("n_init", n_init, 1),
+            "n_init": _checks.repetitions("n_init", n_init, 1),
             "max_iter": _checks.integer("max_iter", max_iter, 1),
             "groups": None if groups is None else given_groups(groups, self.entities, n_groups),
             "ic": ic,

@@ -25,8 +25,9 @@ from panelgroups.exceptions import (
     FewClustersWarning,
     IdentificationWarning,
     PanelDataError,
+    warn,
 )
-from panelgroups.inference.covariance.kinds import FEW_CLUSTERS
+from panelgroups.inference.covariance.kinds import FEW_CLUSTERS, check_period_bandwidth
 from panelgroups.inference.instruments import WEAK
 from panelgroups.models.standalone import (
     Arguments,
@@ -50,9 +51,8 @@ _ERRORS = {
 }
 
 
-_WIDEST = 2**40  # bandwidth; every lag then has full weight
 _TOO_FEW_DF = 3.0  # under this, the tests' size depends on the errors being alike and normal
-_COMMON = 0.5  # of the shock's variation; with more in its period means, entities share it
+_MOSTLY_COMMON, _WHOLLY_COMMON = 0.5, 0.9  # shares of the shock's variation in its period means
 _COPIES = 8  # of the rows at each horizon, that a fit holds at once
 
 
@@ -293,7 +293,8 @@ class LocalProjections(StandaloneModel):
         )
         bandwidth = keywords.get("bandwidth")
         if bandwidth is not None:
-            bandwidth = min(_checks.integer("bandwidth", bandwidth), _WIDEST)
+            bandwidth = _checks.integer("bandwidth", bandwidth)
+            check_period_bandwidth(bandwidth, len(sample.periods))
         grouping, has_group = projections.grouping(asked)
         # One group is the usual regression, in which those without a shock inform the controls.
         labels = np.full(len(has_group), -1 if grouping.labels.any() else 0)
@@ -317,7 +318,7 @@ class LocalProjections(StandaloneModel):
                 IdentificationWarning,
             )
         df = _degrees_of_freedom(errors, kind, sizes)
-        self._note_few_events(notes, kind, df[~unknown & (sizes >= FEW_CLUSTERS)], errors)
+        self._note_few_events(notes, kind, errors, ~unknown, sizes)
         if not has_group.all():
             notes.append(
                 f"{np.sum(~has_group)} entities have no group, because their shock never varies or "
@@ -372,12 +373,19 @@ class LocalProjections(StandaloneModel):
             )
 
     def _note_few_events(
-        self, notes: list[str], kind: str, df: Array, errors: ProjectionErrors
+        self, notes: list[str], kind: str, errors: ProjectionErrors, is_known: Array, sizes: Array
     ) -> None:
-        """``df`` is of the responses that have an error, in groups that are not small."""
-        if (df < _TOO_FEW_DF).any():
+        """Both arrays are by response; ``sizes`` are those of their groups."""
+        sample, projections = self._prepared
+        share = projections.common_share
+        n_periods = len(sample.periods) - np.arange(len(sizes)) % (self.arguments.horizons + 1)
+        # A short panel of shocks that are each entity's own loses nothing by having few periods.
+        is_concentrated = (errors.period_df < (n_periods - 1) / 2) | (share > _MOSTLY_COMMON)
+        in_few_periods = is_concentrated & (errors.period_df < _TOO_FEW_DF) & (kind != "cluster")
+        in_few_entities = (errors.entity_df < _TOO_FEW_DF) & (sizes >= FEW_CLUSTERS)
+        if (is_known & (in_few_periods | in_few_entities)).any():
             advice = ""
-            if kind != "cluster" and errors.entity_df.min() >= _TOO_FEW_DF:
+            if not in_few_entities.any():
                 advice = " If nothing else did, and only then, cov_type='cluster' is valid."
             noted(
                 notes,
@@ -385,13 +393,13 @@ class LocalProjections(StandaloneModel):
                 f"from whatever else hit them together. The errors are unreliable.{advice}",
                 FewClustersWarning,
             )
-        if kind == "cluster" and self._prepared[1].common_share > _COMMON:
-            noted(
-                notes,
-                "The entities share the shock, so errors clustered by entity are too small if they "
-                "share anything else. Use the default cov_type.",
-                FewClustersWarning,
+        if kind == "cluster" and share > _MOSTLY_COMMON:
+            notes.append(
+                "The entities share the shock, or most of it, so errors clustered by entity are "
+                "too small if they share anything else. Use the default cov_type."
             )
+        if kind == "cluster" and share > _WHOLLY_COMMON:
+            warn(notes[-1], FewClustersWarning)
 
 
 def _degrees_of_freedom(errors: ProjectionErrors, kind: str, sizes: Array) -> Array:

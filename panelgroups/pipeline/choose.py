@@ -41,7 +41,11 @@ def refit(plan: Plan, search: Search, position: int | None = None) -> Fit:
             "Give n_groups a wider range.",
             SelectionWarning,
         )
-    if position is None and plan.classifies and len(search.counts or ()) != 1:
+    if (
+        position is None
+        and plan.classifies
+        and len({item.n_groups for item in search.candidates}) > 1
+    ):
         sizes = np.bincount(chosen.assignment.labels[plan.sample.panel.active])
         if lone := lone_entities(sizes):
             refitting.warn(lone, SelectionWarning)

@@ -16,7 +16,7 @@ from panelgroups.data.source import Source
 from panelgroups.exceptions import PanelDataError
 from panelgroups.factors.by_group import GroupFactorModel
 from panelgroups.factors.common import FactorModel, count_factors
-from panelgroups.inference.covariance.kinds import DriscollKraay
+from panelgroups.inference.covariance.kinds import DriscollKraay, check_period_bandwidth
 from panelgroups.inference.covariance.scores import Scores
 from panelgroups.losses.arellano_bond import pooled_gmm
 from panelgroups.losses.base import Loss
@@ -231,6 +231,8 @@ class Method:
             )
         if isinstance(options.covariance, DriscollKraay) and self.spec.time is None:
             raise ValueError("Driscoll-Kraay errors need to know the periods. Pass time=.")
+        if isinstance(options.covariance, DriscollKraay) and options.covariance.bandwidth:
+            check_period_bandwidth(options.covariance.bandwidth, len(sample.periods))
 
 
 def _is_dynamic(terms: Terms, loss: Loss) -> bool:

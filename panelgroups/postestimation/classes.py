@@ -64,7 +64,7 @@ def seeded_draws(
 ) -> list[Value]:
     """Each draw has a generator of its own, so that ``n_jobs`` changes nothing."""
     seed = read_seed(rng)
-    with progress_bar(progress, "draws", _checks.integer("reps", reps, 1)) as bar:
+    with progress_bar(progress, "draws", _checks.repetitions("reps", reps, 1)) as bar:
         return parallel_map(
             lambda at: draw(np.random.default_rng([seed, at])), range(reps), n_jobs, bar
         )

@@ -26,7 +26,7 @@ from panelgroups.exceptions import (
     muted,
     warn,
 )
-from panelgroups.forecasting.beliefs import Beliefs, Membership
+from panelgroups.forecasting.beliefs import Beliefs, Membership, covariance_root
 from panelgroups.forecasting.fits import beliefs_of, forecast_table, refuse_built_lags
 from panelgroups.forecasting.rows import Future
 from panelgroups.forecasting.shocks import Rule
@@ -570,7 +570,10 @@ class GroupedResults(Combinable, Forecaster):
         labels = pd.DataFrame(np.eye(self.n_groups)[self.groups - 1], self.groups.index)
         shares = self.group_sizes.to_numpy() / len(self.groups)
         membership = Membership(shares=shares, known=labels, is_doubtful=self._fit.plan.classifies)
-        beliefs = beliefs_of(sample, self._spec, grouped, np.asarray(self.cov_params()), membership)
+        root = covariance_root(np.nan_to_num(self._inner[1]))
+        if self._to_user is not None:
+            root = self._to_user[0] @ root
+        beliefs = beliefs_of(sample, self._spec, grouped, root, membership)
         return replace(beliefs, partials=self._loss.panel.persistence)
 
     def _forecasts(self, future: Future, alpha: float, rule: Rule) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
+from panelgroups._linalg import qr_triangle
 from panelgroups._typing import Array
 from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.long_run import LongRun
@@ -21,7 +22,7 @@ from panelgroups.exceptions import (
     Unsupported,
     warn,
 )
-from panelgroups.forecasting.beliefs import Membership
+from panelgroups.forecasting.beliefs import Membership, covariance_root
 from panelgroups.forecasting.fits import beliefs_of, forecast_table, refuse_built_lags
 from panelgroups.forecasting.rows import Future
 from panelgroups.forecasting.shocks import Rule
@@ -163,10 +164,12 @@ class MeanGroupResults(DerivedResults, Forecaster):
         sample = replace(setup.sample, panel=setup.sample.user_panel, basis=None)
         refuse_built_lags(sample, future)
         membership = Membership(shares=np.ones(1), known=pd.DataFrame(1.0, sample.entities, [0]))
-        beliefs = beliefs_of(sample, future.spec, fit, np.asarray(self.cov_params()), membership)
+        root = covariance_root(np.asarray(self.cov_params()))
+        beliefs = beliefs_of(sample, future.spec, fit, root, membership)
+        deviations = (self.entity_params - self.entity_params.mean()).to_numpy()
         beliefs = replace(
             beliefs,
-            spread=self.entity_params.cov().to_numpy(),
+            spread_root=qr_triangle(deviations).T / np.sqrt(len(deviations) - 1),
             with_own_slopes=self.entity_params.index,
         )
         return forecast_table(beliefs, future, 1.0, alpha, rule)

@@ -14,7 +14,7 @@ from panelgroups.data.dynamics import OutcomeLags
 from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.sample import Sample
 from panelgroups.exceptions import PanelGroupsWarning, Unavailable, Unsupported, warn
-from panelgroups.forecasting.beliefs import Beliefs, Membership
+from panelgroups.forecasting.beliefs import Beliefs, Membership, covariance_root
 from panelgroups.mixture.estimation import MixtureEstimate
 from panelgroups.mixture.inference import new_probabilities
 from panelgroups.mixture.null_draws import Recursion, at_own_shared_terms, redrawn
@@ -264,8 +264,13 @@ class MixtureResults(GroupedResults):
         names = list(self._sample.names.grouped)
         spread = self._mixture.fit.spread
         spread = np.zeros((len(names),) * 2) if spread is None else spread
-        to_user = (self._user_slopes(np.eye(len(names))) - self._user_slopes(0 * spread)).T
-        return pd.DataFrame(to_user @ spread @ to_user.T, names, names)
+        return pd.DataFrame(self._slopes_to_user @ spread @ self._slopes_to_user.T, names, names)
+
+    @property
+    def _slopes_to_user(self) -> Array:
+        """For differences between slopes."""
+        size = len(self._sample.names.grouped)
+        return np.eye(size) if self._to_user is None else self._to_user[0][:size, :size]
 
     @cached_property
     def membership_params(self) -> pd.DataFrame:
@@ -356,8 +361,9 @@ class MixtureResults(GroupedResults):
             known=self.group_probabilities,
             logits=self._mixture.fit.logits if self._sample.names.traits else None,
         )
-        spread = None if self._mixture.fit.spread is None else self.spread.to_numpy()
-        return replace(super()._beliefs(), membership=membership, spread=spread)
+        spread = self._mixture.fit.spread
+        root = None if spread is None else self._slopes_to_user @ covariance_root(spread)
+        return replace(super()._beliefs(), membership=membership, spread_root=root)
 
     def _pooled(self) -> GroupedResults:
         return self._same_model(groups=None, n_groups=1, spread=False)

@@ -216,7 +216,7 @@ class Responses(MixtureGrouped):
     ) -> "Figure":
         """Plot :meth:`bands`, with zero and the last period before the impulse marked.
 
-        A band that rests on two or three entities may run off the plot.
+        A band that rests on three entities or fewer may run off the plot.
         """
         bands = self.bands(alpha, simultaneous)
         df = self._by_horizon(self.df_inference).to_numpy().ravel("F")

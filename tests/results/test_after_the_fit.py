@@ -170,7 +170,8 @@ def test_every_inherited_member_answers_or_refuses(name):
         table, first = fit.wald_test_terms().table, fit.tidy()["term"][0].split("[")[0]
         marks = fit.tidy()["term"].str.split("[").str[0].eq(first).to_numpy()
         b = fit.params[marks]
-        return table.statistic[first], b @ np.linalg.solve(cov.loc[marks, marks], b)
+        scale = table.df_constraint[first] if "df_denom" in table else 1  # an F, or a chi-square
+        return table.statistic[first] * scale, b @ np.linalg.solve(cov.loc[marks, marks], b)
 
     checks = {
         "bse": lambda: (fit.params / fit.bse, z),

@@ -2,6 +2,7 @@
 
 import inspect
 import io
+import json
 import warnings
 import zipfile
 
@@ -11,6 +12,7 @@ import pytest
 import panelgroups
 from panelgroups import StorageError
 from tests.examples import BUILDERS, example
+from tests.storage.test_storage import VERSION_3
 
 pytestmark = pytest.mark.filterwarnings("ignore::panelgroups.PanelGroupsWarning")
 
@@ -70,3 +72,29 @@ def takes_nothing(method):
 def is_ours(error):
     """Raised on purpose, with a sentence, and not by an array that is too short."""
     return str(error).endswith(".") and "object has no attribute" not in str(error)
+
+
+@pytest.mark.parametrize("path", sorted(VERSION_3.glob("*.pg")), ids=lambda path: path.stem)
+def test_no_model_loads_an_array_of_the_wrong_shape(path, tmp_path):
+    with zipfile.ZipFile(path) as archive:
+        parts = {item: archive.read(item) for item in archive.namelist()}
+    results = json.loads(parts["manifest.json"])["results"]
+    values = (
+        results["record"]["parts"][1]
+        if "record" in results
+        else [results["fits"][0]["estimate"]["cov"]]
+    )
+    arrays = [value["file"] for value in values if isinstance(value, dict) and "file" in value]
+    assert arrays
+    for item in (f"arrays/{number}.npy" for number in arrays):
+        array = np.load(io.BytesIO(parts[item]))
+        for wrong in (
+            (np.concatenate([array, array]), array[..., :-1], array[None]) if array.size else ()
+        ):
+            buffer = io.BytesIO()
+            np.save(buffer, wrong)
+            with zipfile.ZipFile(tmp_path / "fit.pg", "w") as archive:
+                for key, value in (parts | {item: buffer.getvalue()}).items():
+                    archive.writestr(key, value)
+            with pytest.raises(StorageError):
+                panelgroups.load(tmp_path / "fit.pg")

@@ -196,3 +196,20 @@ def test_version_3_files_still_open(name):
     assert fit.groups.tolist() == expected["groups"] and str(fit.summary())
     if "estimates" in expected:
         assert_allclose(fit.tidy()[["estimate", "std_err"]], expected["estimates"], rtol=1e-12)
+
+
+@pytest.mark.parametrize("options", [{}, {"family": "poisson"}])
+def test_a_loaded_fit_keeps_its_clusters(truth, path, options):
+    data = truth.data.assign(y=truth.data.y.abs().round(), state=truth.data.entity // 2)
+    fit = smf.mixture("y ~ x1", data, **KEYS, **options).fit(1, cov_kwds={"clusters": "state"})
+    fit.save(path)
+    loaded = panelgroups.load(path)
+    assert_allclose(loaded.refit().bse, fit.bse)
+    assert loaded.cross_validate(n_origins=2).table["ratio"].notna().any()
+
+
+def test_no_layout_depends_on_type_hints():
+    """Their run-time form changes between releases of numpy and of Python."""
+    for source in Path(panelgroups.__file__).parent.rglob("*.py"):
+        text = source.read_text("utf-8")
+        assert "get_type_hints" not in text and "__annotations__" not in text, source

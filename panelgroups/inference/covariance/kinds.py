@@ -12,6 +12,7 @@ from panelgroups._dependence import lag_window, runs, smooth, weights_for
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.parameters import Parameters
+from panelgroups.exceptions import FewClustersWarning, PanelDataError, warn
 from panelgroups.inference.covariance.from_rows import RowScores
 from panelgroups.inference.covariance.scores import Scores, Window, count_clusters
 from panelgroups.inference.long_run import Residuals
@@ -19,6 +20,7 @@ from panelgroups.losses.values import Influence
 
 FEW_CLUSTERS = 5  # with fewer, a variance is so uncertain that the user is warned
 ENOUGH_CLUSTERS = 10  # from here on, plain clustered 95% intervals cover at least 90%
+_FAR_BEYOND = 10  # times the periods: such a bandwidth leaves under a tenth of the variance
 
 
 @dataclass(frozen=True)
@@ -159,6 +161,18 @@ class DriscollKraay(Window):
         weights = weights_for(self.kernel, bandwidth, count)
         matrix = totals.T @ smooth(totals, np.arange(count), np.array([0, count]), weights)
         return Covariance(matrix, _described("Driscoll-Kraay", self, [bandwidth]))
+
+
+def check_period_bandwidth(bandwidth: float, n_periods: int) -> None:
+    """The periods' sums add up to zero, so a kernel that spans them all leaves no variance."""
+    message = (
+        f"bandwidth={bandwidth:g} is beyond the data's {n_periods} periods, and shrinks the errors "
+        "towards zero. Use a smaller one, or the default."
+    )
+    if bandwidth > _FAR_BEYOND * n_periods:
+        raise PanelDataError(message)
+    if bandwidth > n_periods:
+        warn(message, FewClustersWarning)
 
 
 @dataclass(frozen=True)
