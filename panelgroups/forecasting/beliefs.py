@@ -12,6 +12,8 @@ from panelgroups.forecasting.rows import Future
 from panelgroups.forecasting.shocks import ForecastError, Rule, Shocks, scenario
 from panelgroups.postestimation.determinacy import own_columns
 
+_LEVEL_ROWS = 1000  # a rough level will do
+
 
 @dataclass(frozen=True, kw_only=True)
 class Membership:
@@ -62,6 +64,7 @@ class Beliefs:
     spread_root: Array | None = None  # of the slopes within a group
     with_own_slopes: pd.Index | None = None  # the entities whose slopes are not shrunk at all
     partials: Array | None = None  # the errors' partial autocorrelations, if the fit has them
+    levels: Array | None = None  # (groups,): the part of the entities' effects that is in ``index``
 
     @property
     def n_groups(self) -> int:
@@ -77,11 +80,24 @@ class Beliefs:
         index = np.einsum("gj,rj->gr", self.slopes, panel.x)
         if len(self.common):
             index += panel.common @ self.common
+        if self.levels is not None:
+            index += self.levels[:, None]
         if panel.offset is not None:
             index += panel.offset
         if self.time_paths.values.size:
             index += self.time_paths.at(panel.time).T
         return index
+
+    def levelled(self, panel: Panel) -> "Beliefs":
+        """With entities' effects that are measured from a typical one.
+
+        Regressors far from zero make all effects huge, and even a vague prior would shrink those.
+        """
+        known = np.flatnonzero(np.isfinite(panel.y))
+        if not panel.entity_effects or not len(known):
+            return self
+        some = panel.take(known[:: -(-len(known) // _LEVEL_ROWS)])
+        return replace(self, levels=np.mean(some.y - self.index(some), axis=1))
 
     def own_columns(self, panel: Panel) -> Array:
         """(rows, terms): the intercept, the entities' own regressors, and the factors."""

@@ -76,7 +76,7 @@ def forecast_table(
     name = future.spec.family
     beliefs = replace(beliefs, membership=beliefs.membership.of(future))
     if name in ("gaussian", "huber"):
-        return LinearForecast(beliefs, future).table(alpha, rule)
+        return LinearForecast(beliefs.levelled(future.sample.panel), future).table(alpha, rule)
     panel = future.sample.panel
     index = beliefs.index(panel)
     second = np.full(index.shape, np.log(scale))

@@ -100,9 +100,9 @@ class EventStudy(StandaloneModel):
         time : str, optional
             That of the periods.
         adoption : str, optional
-            The column with each entity's first treated period; a date between two periods stands
-            for the later. It is missing, infinite or, outside the periods, zero for entities that
-            are never treated.
+            The column with each entity's first treated period; a date between two steps of time
+            stands for the later. It is missing, infinite or, outside the periods, zero for entities
+            that are never treated.
         treatment : str, optional
             Or a column of zeros and ones, which never switches off. An entity whose rows are
             missing just before its first treated one has no known date, and is left out.
@@ -235,6 +235,8 @@ class EventStudy(StandaloneModel):
                 )
             sample = sample.drop(is_undated, "a gap hides its date of adoption")
             steps = steps[~is_undated]
+        if cast(TimeAxis, keys.axis).calendar == "continuous":
+            sample, steps = _counted_in_waves(sample, steps)
         panel = sample.panel
         horizon = panel.time - steps[panel.entity]
         always = ~has_treatment(panel, ~(horizon >= 0))
@@ -368,6 +370,14 @@ class EventStudy(StandaloneModel):
         places = np.where(is_shown, np.searchsorted(horizons, horizon), -1)
         dummies = [indicators(places, len(horizons)), 1.0 * (horizon >= 0)[:, None]]
         return horizons, sparse.hstack(dummies, format="csr")
+
+
+def _counted_in_waves(sample: Sample, steps: Array) -> tuple[Sample, Array]:
+    """Waves on no common grid, and the entities' steps of adoption, numbered consecutively."""
+    panel = sample.panel
+    waves = np.where(np.isnan(steps), np.nan, np.searchsorted(panel.periods, steps))
+    counted = panel.replace(time=panel.period, periods=np.arange(len(panel.periods)))
+    return replace(sample, panel=counted), waves
 
 
 def _is_window(window: Any) -> bool:

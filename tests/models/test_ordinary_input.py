@@ -27,7 +27,7 @@ def test_a_law_between_waves_starts_at_the_next(as_date):
     data = data.assign(time=2000 + 2 * data.time, first=2000 + 2 * data["first"] - data.entity % 2)
     if as_date:
         for name in ("time", "first"):
-            data[name] = pd.to_datetime(data[name], format="%Y")
+            data[name] = pd.to_datetime(data[name].astype("Int64").astype("string"), format="%Y")
     assert_allclose(right.refit(data).params, right.params)
 
 
@@ -56,7 +56,12 @@ def test_own_visit_times_need_no_grid(visits, model, options, tmp_path):
 def test_own_visit_times_serve_a_trend_and_refuse_what_counts_periods(visits):
     fit = smf.kmeans("y ~ x", visits, "entity", "age").fit(1)
     assert_allclose(fit.refit(trend=True).params, fit.refit(individual="age").params, rtol=1e-4)
-    for changes in ({"formula": "y ~ L(x)"}, {"time_effects": True}, {"cov_type": "hac"}):
+    for changes in (
+        {"formula": "y ~ L(x)"},
+        {"time_effects": True},
+        {"cov_type": "hac"},
+        {"noise": "autoregressive"},
+    ):
         with pytest.raises(PanelDataError, match="Number the periods"):
             fit.refit(**changes)
 
@@ -173,3 +178,14 @@ def test_numba_can_be_switched_off():
     )
     names = os.environ | {"NUMBA_DISABLE_JIT": "1"}
     assert subprocess.check_output([sys.executable, "-c", code], env=names).strip() == b"2"
+
+
+def test_waves_that_all_share_need_no_grid():
+    data = staggered([0.2], 0, (60, 12), (4, 10)).assign(x=lambda d: np.sin(d.index))
+    uneven = data.assign(time=np.sqrt(data.time), first=np.sqrt(data["first"]) - 0.01)
+    for fit in (
+        smf.event_study("y ~ 1", data, **KEYS, adoption="first").fit(1),
+        smf.breaks("y ~ x", data, **KEYS, time_effects=True).fit(1),
+        smf.kmeans("y ~ x", data, **KEYS, time_effects=True).fit(1),
+    ):
+        assert_allclose(fit.refit(uneven).params, fit.params)

@@ -122,13 +122,17 @@ def read_keys(
         present &= codes >= 0
         if len(distinct) == 0:
             raise NoRowsLeft(f"Time column {spec.time!r} is empty. Name another.")
+        is_learning = axis is None
         if axis is None and first_release:
             axis = first_release_axis(spec.time, distinct)
         axis = axis or infer_axis(
             spec.time, distinct, partial(_spacings, entity.codes[present], codes[present])
         )
-        if spec.time_effects or spec.cce or spec.n_factors or spec.n_group_factors:
+        needs_shared = spec.time_effects or spec.cce or spec.n_factors or spec.n_group_factors
+        if needs_shared and is_learning and 2 * len(distinct) > len(codes):  # each entity's own
             axis.require_grid(spec.time, "time effects and common shocks")
+        if spec.noise == "autoregressive":
+            axis.require_grid(spec.time, "autoregressive errors")
         steps = axis.locate(spec.time, distinct)
         time = steps[codes]
         labels = pd.Series(pd.Index(list(distinct)), index=steps, name=spec.time)
