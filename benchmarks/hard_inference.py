@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 import panelgroups.formula.api as smf
 from benchmarks.common import KEYS, Figure, at_least, at_most, covering, replicate
 from benchmarks.responses import frame
+from panelgroups.forecasting.accuracy import equal_accuracy
 
 
 def autoregressive(innovations: np.ndarray, rho: float, n_periods: int) -> np.ndarray:
@@ -60,13 +61,18 @@ def common_shock_draw(n_periods: int, seed: int) -> list[float]:
 
 
 def accuracy_draw(horizon: int, n_origins: int, seed: int) -> list[float]:
-    """Two shared random walks enter alike, and each model sees one, so neither is better."""
+    """Two shared random walks enter alike, and each model sees one, so neither is better.
+
+    Each forecast carries its last error forward, as ours do where errors are random walks. That
+    spares the fits of ``cross_validate``, and leaves its test.
+    """
     rng = np.random.default_rng(seed)
-    a, b = rng.normal(size=(2, 50)).cumsum(axis=1)
-    data = frame(y=a + b + 0.3 * rng.normal(size=(10, 50)), a=a, b=b)
-    one, other = (smf.kmeans(f"y ~ {name}", data, **KEYS).fit(1) for name in "ab")
-    table = one.cross_validate(horizon, n_origins, others=other).table
-    return [table.at["other 1", "pvalue"] < 0.05]
+    walks = rng.normal(size=(2, horizon + n_origins)).cumsum(axis=1)
+    y = walks.sum(axis=0) + 0.3 * rng.normal(size=(10, horizon + n_origins))
+    one, other = ((y - x)[:, horizon:] - (y - x)[:, :-horizon] for x in walks)
+    gains = (one**2 - other**2).T
+    origins, entities = np.indices((n_origins, 10)).reshape(2, -1)
+    return [equal_accuracy(np.ravel(gains), entities, origins, horizon) < 0.05]
 
 
 def time_effects_draw(rho: float, seed: int) -> list[float]:
@@ -138,8 +144,8 @@ def run(reps: int = 200) -> Iterator[Figure]:
         yield covering(f"{case}: simultaneous bands cover", joint, wider, 0.9)
     for horizon, n_origins in ((1, 5), (1, 12), (3, 12), (5, 20)):
         case = f"Equal accuracy under random walks, horizon {horizon}, {n_origins} origins"
-        (rejects,) = replicate(partial(accuracy_draw, horizon, n_origins), reps // 2)
-        yield at_most(f"{case}: a 5% test rejects", rejects, 0.15)
+        (rejects,) = replicate(partial(accuracy_draw, horizon, n_origins), 5 * reps)
+        yield at_most(f"{case}: a 5% test rejects", rejects, 0.1)
     for rho in (0.5, 0.9, 1.0):
         case = f"Time effects with autocorrelation {rho}, 20 periods"
         covers, width = replicate(partial(time_effects_draw, rho), reps)
