@@ -150,6 +150,8 @@ def grouped_breaks(
     The mixture counts the groups, from own slopes between the pooled breaks. Dates and labels are
     then fitted in turns.
     """
+    if asked.known is not None:  # an entity that was left without a label bears on no slope
+        panel = panel.replace(x=panel.x * panel.per_row(asked.known >= 0)[:, None])
     pooled = at_labels(panel, np.zeros(panel.n_entities, np.int64), [None], [[]])
     own = panel.replace(
         y=pooled.errors()[0],

@@ -1,6 +1,6 @@
 """Local projections (Jorda, 2005): one regression for each horizon, on one partition."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -67,6 +67,36 @@ class OwnResponses:
     responses: Array  # (entities, horizons), NaN where its rows do not determine one
     spreads: Array  # their standard errors, were the errors' variance one
     residuals: Array  # (rows, horizons), scaled up for the degrees of freedom; else zero
+
+
+@dataclass(frozen=True)
+class HorizonFit:
+    """One horizon's regression on some of the rows, or on none."""
+
+    n_groups: int
+    rows: Array  # marks them
+    place_of: dict[int, int] = field(default_factory=dict)  # a group's response in the parameters
+    scores: RowScores | None = None
+
+    @property
+    def responses(self) -> Array:
+        found = np.full(self.n_groups, np.nan)
+        if self.scores is not None:
+            params = self.scores.grouped.params(self.scores.loss.panel.x.shape[1])
+            found[list(self.place_of)] = params[list(self.place_of.values())]
+        return found
+
+    def influences(self) -> Array:
+        """(2, groups, all rows): the two parts of ``Influences``."""
+        found = np.zeros((2, self.n_groups, len(self.rows)))
+        positions = np.flatnonzero(self.rows)
+        for piece in () if self.scores is None else self.scores.pieces():
+            rows = positions[piece.rows]
+            for group, place in self.place_of.items():
+                for column in np.flatnonzero(piece.columns == place):
+                    found[0, group, rows] = piece.directions[:, column] * piece.residuals
+                    found[1, group, rows] = piece.directions[:, column]
+        return found
 
 
 @dataclass(frozen=True)
@@ -206,31 +236,20 @@ class Projections:
         limit = np.maximum(df, 3) if panel.instruments is None else _INSTRUMENTED_DF
         return errors.variances, np.minimum(errors.variance_dfs, limit), covariance
 
-    def _fitted(self, kept: Array, horizon: int, labels: Array) -> tuple[Array, Array, Array]:
-        """One horizon on the marked rows: (groups,) responses, and (groups, rows) each row's score
-        and weight. Entities labelled -1 share coefficients of their own on the controls.
-        """
-        panel = self.panel
-        count = labels.max() + 1
+    def _fitted(self, kept: Array, horizon: int, labels: Array) -> HorizonFit:
+        """On the marked rows. Entities labelled -1 share coefficients of their own."""
         rows = kept & ~np.isnan(self.outcomes[:, horizon])
-        responses = np.full(count + 1, np.nan)  # the last is for the label -1
-        scores, weights = np.zeros((2, count + 1, panel.n_rows))
-        if rows.any():
-            loss = self.losses[horizon]
-            if not kept.all():
-                loss = linear_loss(panel.replace(y=self.outcomes[:, horizon]).keep(rows))
-            groups, compact = np.unique(labels[self._present(rows)], return_inverse=True)
-            fit = loss.fit_groups(compact)
-            places = np.arange(len(groups)) * panel.x.shape[1] + self.shock
-            responses[groups] = fit.params(panel.x.shape[1])[places]
-            positions = np.flatnonzero(rows)
-            for piece in RowScores(loss, fit).pieces():
-                _, ours, theirs = np.intersect1d(places, piece.columns, return_indices=True)
-                for group, column in zip(groups[ours], theirs):
-                    directions = piece.directions[:, column]
-                    weights[group, positions[piece.rows]] = directions
-                    scores[group, positions[piece.rows]] = directions * piece.residuals
-        return responses[:-1], scores[:-1], weights[:-1]
+        if not rows.any():
+            return HorizonFit(labels.max() + 1, rows)
+        loss = self.losses[horizon]
+        if not kept.all():
+            loss = linear_loss(self.panel.replace(y=self.outcomes[:, horizon]).keep(rows))
+        groups, compact = np.unique(labels[self._present(rows)], return_inverse=True)
+        places = np.arange(len(groups)) * self.panel.x.shape[1] + self.shock
+        place_of = {group: place for group, place in zip(groups, places) if group >= 0}
+        return HorizonFit(
+            labels.max() + 1, rows, place_of, RowScores(loss, loss.fit_groups(compact))
+        )
 
     def responses(self, labels: Array, corrects: bool) -> tuple[Array, Influences]:
         """(groups, horizons), and each row's influence on them.
@@ -239,18 +258,28 @@ class Projections:
         Sheng and Shi, 2023). That is noisier, so the scores are combined in the same way.
         """
         found = np.empty((labels.max() + 1, len(self.losses)))
-        scores, weights = np.empty((2, *found.shape, self.panel.n_rows))  # filled in runs
+        by_row = np.empty((2, *found.shape, self.panel.n_rows))  # rows last, to be filled in runs
         everything = np.ones(self.panel.n_rows, bool)
         for at in range(len(self.losses)):
             whole = self._fitted(everything, at, labels)
+            found[:, at] = whole.responses
+            by_row[:, :, at] = whole.influences()
             if corrects:
-                halves = [self._fitted(half, at, labels) for half in self._halves(at)]
-                is_open = ~np.isnan(halves[0][0] + halves[1][0])
-                for ours, first, second in zip(whole, *halves):
-                    ours[is_open] = (2 * ours - (first + second) / 2)[is_open]
-            found[:, at], scores[:, at], weights[:, at] = whole
-        by_row = (np.ascontiguousarray(np.moveaxis(part, 2, 0)) for part in (scores, weights))
-        return found, Influences(*by_row)
+                first, second = (self._fitted(half, at, labels) for half in self._halves(at))
+                halves = (first.responses + second.responses) / 2
+                is_open = ~np.isnan(halves)
+                found[is_open, at] = (2 * found[:, at] - halves)[is_open]
+                corrected = 2 * by_row[:, :, at] - (first.influences() + second.influences()) / 2
+                by_row[:, is_open, at] = corrected[:, is_open]
+        return found, Influences(*np.ascontiguousarray(np.moveaxis(by_row, 3, 1)))
+
+    def bias(self, labels: Array, responses: Array) -> Array:
+        """The mean of the halves' estimates less the whole's; zero where a half has none."""
+        halves = [
+            [self._fitted(half, at, labels).responses for half in self._halves(at)]
+            for at in range(len(self.losses))
+        ]
+        return np.nan_to_num(np.mean(halves, axis=1).T - responses)
 
     def _halves(self, horizon: int) -> tuple[Array, Array]:
         """Marks on the early and on the late rows."""

@@ -16,6 +16,7 @@ from panelgroups.mixture.design import Equation, entity_means
 from panelgroups.mixture.normal_effects import Histories, normal_effects
 from panelgroups.mixture.outcomes import (
     ConditionalLogit,
+    ConditionalPoisson,
     EffectNodes,
     Independent,
     RandomIntercept,
@@ -62,8 +63,10 @@ class ClassMeans:
         whole = self.equation.series_on(panel, overall).indices(self.coefs)[0]
         return whole - self.series_on(panel, entity).indices(self.coefs)[0]
 
-    def own_effects(self, coefs: Array) -> EffectNodes:
-        """What each entity's rows say of its effect."""
+    def _own_effects(self, coefs: Array) -> EffectNodes:
+        """What each entity's rows say of its effect. A count's matches its total without bias."""
+        if self.equation.kind is ConditionalLogit:
+            return self._logit_effects[0]
         outcome = self.equation.kind(self._series, self.equation.family)
         if isinstance(outcome, RandomIntercept):
             return outcome.posterior(coefs)
@@ -98,11 +101,9 @@ class ClassMeans:
         return chances if self.whole.weights is None else chances * self.whole.weights
 
     def _population_effects(self, coefs: Array) -> EffectNodes:
-        if self.equation.kind is ConditionalLogit:
-            return self._logit_effects[0]
         if self.equation.kind is RandomIntercept:
             return EffectNodes.normal(np.zeros(self.known.shape), coefs[:, -1:])
-        return self.own_effects(coefs)
+        return self._own_effects(coefs)
 
     def in_population(self, panel: Panel) -> Callable[[Array], Array]:
         """From coefficients to (groups, rows) of means, whose averages are the groups' own.
@@ -121,9 +122,13 @@ class ClassMeans:
     def predicted(self, panel: Panel, entity: Array, which: str) -> Array:
         """(groups, rows), given each entity's fitted rows; see ``series_on``."""
         index, second = self.series_on(panel, entity).indices(self.coefs)
-        effects = self.own_effects(self.coefs)
+        effects = self._own_effects(self.coefs)
         if which == "linear":
             found = index + effects.means[:, entity]
+            if (
+                self.equation.kind is ConditionalPoisson
+            ):  # the effect of a total of zero is infinite
+                found[:, (self._series.totals(self.whole.y[None])[0] == 0)[entity]] = np.nan
         else:
             found = effects.mean_outcome(self.equation.family, index, second, entity)
         if self.equation.kind is not Independent:

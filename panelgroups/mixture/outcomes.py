@@ -19,7 +19,7 @@ from panelgroups.mixture.rows import RowFamily, RowTerms
 _NODES = 13  # of adaptive Gauss-Hermite quadrature; the log-likelihood then has about five digits
 _MODE_STEPS = 30
 _PRIOR_NODES = 21  # of plain quadrature; a mean then has three digits up to a deviation of three
-_AT_LIMIT = 40.0  # an effect at which a mean is zero or one but for rounding
+_NEVER = -40.0  # an effect at which a mean is zero but for rounding
 
 
 @dataclass(frozen=True)
@@ -262,18 +262,16 @@ class _Conditional(Outcome):
         return self.series.totals(self.series.y[None])[0]
 
     def effects(self, coefs: Array) -> Array:
-        """Those at which the fitted totals are the observed ones, or their limits."""
+        """Those at which the fitted totals are the observed ones."""
         series = self.series
         first, second = series.indices(coefs)
         effects = -series.totals(first) / np.maximum(np.diff(series.starts), 1)
         never = self.totals == 0
-        always = (self.totals == np.diff(series.starts)) & isinstance(self, ConditionalLogit)
-        effects[:, never] = -_AT_LIMIT
-        effects[:, always] = _AT_LIMIT
+        effects[:, never] = _NEVER
         for _ in range(100):
             terms = self.family.terms(series.y, first + effects[:, series.entity], second)
             step = series.totals(terms.first) / (series.totals(terms.first_first) + 1e-12)
-            step[:, never | always] = 0.0
+            step[:, never] = 0.0
             effects += np.clip(step, -2, 2)
             if np.abs(step).max() < 1e-9:
                 break

@@ -304,7 +304,7 @@ class LocalProjections(StandaloneModel):
         del influences  # the largest arrays of the fit
         cov = errors.cov
         if bias_correction is None and kind == "two-way":
-            bias = np.nan_to_num(projections.responses(labels, True)[0] - responses).ravel()
+            bias = projections.bias(labels, responses).ravel()
             cov = cov + np.outer(bias, bias)
         notes = [f"Standard errors in brackets: {_ERRORS[kind]}."]
         self._note_bias(notes, bias_correction)

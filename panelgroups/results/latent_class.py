@@ -321,8 +321,8 @@ class LatentClassResults(RecordedCoefficients, Forecaster):
     ) -> pd.Series:
         """Each group's prediction, averaged with the entity's probabilities.
 
-        A new entity has the groups' shares at its traits. A random intercept is integrated out,
-        given the entity's rows. A conditional likelihood's effect matches the entity's total.
+        A new entity has the groups' shares at its traits. An entity's effect is integrated out,
+        given its rows; in the Poisson family it matches the entity's total.
 
         Parameters
         ----------

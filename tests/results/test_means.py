@@ -32,9 +32,8 @@ def test_paths_margins_and_predictions_count_them_too():
     assert fit.get_margeff().params.iloc[0] == pytest.approx(
         np.mean(data.p * (1 - data.p)), rel=0.1
     )
-    assert_allclose(
-        fit.predict().groupby(data.entity).sum(), data.groupby("entity").y.sum(), atol=1e-6
-    )
+    never = data.groupby("entity").y.transform("sum") == 0
+    assert fit.predict()[never].mean() == pytest.approx(data.p[never].mean(), abs=0.01)
 
 
 def test_a_poisson_margin_is_the_slope_times_the_mean_of_all():
