@@ -16,6 +16,8 @@ from panelgroups.mixture.grouping import Asked, Grouping, group_rows
 from panelgroups.noise.model import OwnRegressions
 from panelgroups.noise.variances import EXACT_FIT
 
+_LEVEL = 0.01  # of the test in ``_shared_path``
+
 
 class Imputation:
     """Entity effects, period effects and controls, from the untreated rows alone.
@@ -123,16 +125,27 @@ def group_paths(imputation: Imputation, horizon: Array, asked: Asked) -> Groupin
 def _shared_path(paths: Panel, since: Array) -> Array:
     """By row, the effects of its time since adoption (-1 before it) and of its period.
 
-    Both are fitted with a step and a ramp for every entity. A plain mean by horizon would bend
-    wherever a cohort with another mix of groups ends, and few controls leave noise in the periods.
-    Either would set early adopters apart from late ones.
+    The mean by horizon bends wherever a cohort with another mix of groups ends, and few controls
+    leave noise in the periods. Either would set early adopters apart from late ones. So both kinds
+    of effect are fitted again, with a step and a ramp for every entity. That fit is noisier, and is
+    kept only if an F test asks for it.
     """
     horizons = indicators(since, since.max() + 1)
     mean_path = horizons @ (horizons.T @ paths.y / np.maximum(horizons.sum(axis=0), 1))
     dummies = sparse.hstack([horizons, indicators(paths.period, len(paths.periods))], format="csr")
     within = Within(paths.with_own(paths.x))
     effects = SharedEffects(dummies, within)
-    return mean_path + dummies @ effects.solve(dummies.T @ within.remove(paths.y - mean_path))[:, 0]
+    residual_df = paths.n_rows - within.ranks.sum() - effects.rank
+    if not effects.rank or residual_df < 1:
+        return mean_path
+    errors = within.remove(paths.y - mean_path)[:, 0]
+    moments = dummies.T @ errors
+    coefs = effects.solve(moments)
+    explained = max(moments @ coefs, 0.0)
+    variance = max(errors @ errors - explained, 1e-300) / residual_df
+    if special.fdtrc(effects.rank, residual_df, explained / effects.rank / variance) > _LEVEL:
+        return mean_path
+    return mean_path + dummies @ coefs
 
 
 def _centred_time(panel: Panel) -> tuple[Array, Array]:
