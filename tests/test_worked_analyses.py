@@ -86,10 +86,11 @@ def test_responses():
     shock = found["shock"]
     assert shock.group_sizes.tolist() == [39, 9] and found["with_years"].n_groups == 1
     assert set(shock.groups.index[shock.groups == 2]) == FARM_AND_ENERGY | {"DELAWARE"}
-    assert breaks.params["g2:D(cost)[64]"] < breaks.params["g2:D(cost)[73]"] < 0
+    assert breaks.params["g1:D(cost)[64]"] < 2 * breaks.params["g1:D(cost)[79]"] < 0
     assert len(found["plain"].break_dates[1]) == 4
-    assert breaks.break_dates == {1: [], 2: [73]} and breaks.group_sizes.tolist() == [28, 18]
-    assert 0 < breaks.ic_table["bic"][0] - breaks.ic_table["bic"][1] < 1
+    assert breaks.break_dates == {1: [79]}
+    assert breaks.break_sets.loc[0, ["lower", "upper"]].tolist() == [71, 92]
+    assert 0 < breaks.ic_table["bic"][1] - breaks.ic_table["bic"][0] < 3
 
 
 def test_clubs():

@@ -187,7 +187,8 @@ def test_time_effects_on_the_workers(ragged, options, monkeypatch):
         assert not ours._loss.dummy_moments.is_local
         assert ours.groups.to_dict() == theirs.groups.to_dict()
         assert_allclose((ours.params - theirs.params) / theirs.bse, 0, atol=0.01)
-        assert_allclose(ours.bse, theirs.bse, rtol=1e-3)
+        # This spread is singular, and where EM stalls beside it then depends on rounding.
+        assert_allclose(ours.bse, theirs.bse, rtol=1e-2 if "spread" in fitting else 1e-3)
         assert ours.ic == pytest.approx(theirs.ic)
 
 
