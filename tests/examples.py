@@ -4,8 +4,11 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 
 import panelgroups.formula.api as smf
+from benchmarks.classes import short_panel
+from benchmarks.responses import broken, shocked, staggered, walks
 from panelgroups import simulate
 from tests.helpers import KEYS
 
@@ -49,6 +52,17 @@ def _slopes(design=1, n=24, t=15):
     return simulate.su_shi_phillips(design, n, t)
 
 
+def _fitted(build, formula, data, model, **options):
+    return build(formula, data, **KEYS, **model).fit(**options), data
+
+
+def _latent_classes():
+    data = short_panel("poisson", 1.0, 0, 80)
+    data["size"] = np.sin(data["entity"])
+    model = {"family": "poisson", "entity_effects": False, "membership": "size"}
+    return _fitted(smf.mixture, "y ~ x", data, model, n_groups=[1, 2], n_init=2)
+
+
 _HAC = {"cov_type": "hac"}
 BUILDERS = {
     "classo": _rich,
@@ -74,6 +88,18 @@ BUILDERS = {
     "quantile": lambda: _panel(smf.grouped_quantreg, simulate.zhou_quantile(2, 12, 25), **_HAC),
     "quantiles": lambda: _panel(smf.grouped_quantreg, _slopes(), q=[0.25, 0.75], **_HAC),
     "additive": lambda: _panel(smf.additive, simulate.zhou_additive(1, 12, 30), **_HAC),
+    "latent classes": _latent_classes,
+    "event_study": lambda: _fitted(
+        smf.event_study, "y ~ 1", staggered([0, 1.5], 0, (80, 20)), {"adoption": "first"}
+    ),
+    "local_projections": lambda: _fitted(
+        smf.local_projections,
+        "y ~ shock",
+        shocked([(0.1, 0.5), (0.7, 1.8)], 0, (30, 60)),
+        {"shock": "shock", "horizons": 3},
+    ),
+    "breaks": lambda: _fitted(smf.breaks, "y ~ x", broken([(13, 4), (7, -2)], 0, (50, 20)), {}),
+    "clubs": lambda: _fitted(smf.clubs, "y", walks(0, (30, 30)), {"smooth": 400}),
     "network": _network,
     "group_interaction": _group_interaction,
 }
@@ -83,3 +109,26 @@ BUILDERS = {
 def example(name):
     """The results and their data."""
     return BUILDERS[name]()
+
+
+# What a tool needs besides the results, given their data.
+ARGUMENTS = {
+    "classify": lambda data: {"data": data},
+    "explain": lambda data: {"traits": "trait", "data": with_trait(data)},
+    "group_model": lambda data: {"k": 1},
+    "test_n_groups": lambda data: {"reps": 2},
+    "placebo": lambda data: {"reps": 2},
+    "cross_validate": lambda data: {"n_origins": 2},
+    "forecast": lambda data: {"data": next_period(data)},
+}
+
+
+def with_trait(data):
+    return data.assign(trait=np.cos(data["entity"].factorize(sort=True)[0]))
+
+
+def next_period(data):
+    last = data[data["time"] == data["time"].max()].drop(columns="y", errors="ignore")
+    if last["time"].dtype.kind in "iu":
+        return last.assign(time=last["time"] + 1)
+    return last.assign(time=str(pd.Period(last["time"].iloc[0]) + 1))
