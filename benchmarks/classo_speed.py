@@ -12,8 +12,8 @@ from benchmarks.common import (
     shown,
 )
 from panelgroups import simulate
-from panelgroups.solvers.classo import classo
-from panelgroups.solvers.problem import Curvature, Quadratic
+from panelgroups.numerics.solvers.classo import classo
+from panelgroups.numerics.solvers.problem import Curvature, Quadratic
 
 TERMS = ["x1", "x2"]
 SMALL_FIT = """

@@ -15,8 +15,8 @@ from benchmarks.common import (
     yardstick,
 )
 from panelgroups import simulate
-from panelgroups.solvers.fused import Fusion
-from panelgroups.solvers.problem import Curvature, Quadratic
+from panelgroups.numerics.solvers.fused import Fusion
+from panelgroups.numerics.solvers.problem import Curvature, Quadratic
 
 TERMS = ["x1", "x2"]
 LARGE = """

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 import panelgroups.formula.api as smf
 from benchmarks.common import KEYS, Figure, at_least, at_most, covering, replicate
 from benchmarks.responses import frame
-from panelgroups.forecasting.accuracy import equal_accuracy
+from panelgroups.inference.accuracy import equal_accuracy
 
 
 def autoregressive(innovations: np.ndarray, rho: float, n_periods: int) -> np.ndarray:

@@ -1,9 +1,10 @@
 import sys
 from pathlib import Path
 
-from panelgroups import __version__, _jit
-from panelgroups.capabilities import manual_page
-from panelgroups.registry import manual_grid
+from panelgroups import __version__
+from panelgroups.core.capabilities import manual_page
+from panelgroups.core.registry import manual_grid
+from panelgroups.numerics import jit
 
 HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE))
@@ -14,7 +15,7 @@ from benchmark_pages import write_all  # noqa: E402
 (HERE / "_generated" / "limits.txt").write_text(manual_page(), "utf-8")
 (HERE / "_generated" / "grid.txt").write_text(manual_grid(), "utf-8")
 write_all(HERE / "figures", HERE / "_generated")
-_jit.CompileNotice.shown = True  # the notice is no part of an example's output
+jit.CompileNotice.shown = True  # the notice is no part of an example's output
 
 project = "panelgroups"
 release = __version__

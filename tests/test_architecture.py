@@ -7,9 +7,10 @@ from pathlib import Path
 import pytest
 
 import panelgroups
-from panelgroups import registry, simulate
-from panelgroups.capabilities import FEATURES, LIMITS, manual_page
-from panelgroups.registry import model_names, model_spec
+from panelgroups import simulate
+from panelgroups.core import registry
+from panelgroups.core.capabilities import FEATURES, LIMITS, manual_page
+from panelgroups.core.registry import model_names, model_spec
 
 ROOT = Path(panelgroups.__file__).parent
 # Each part may import only from the lines below its own.

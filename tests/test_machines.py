@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import panelgroups.formula.api as smf
-from panelgroups import PanelDataError, _linalg, _memory, _parallel
+from panelgroups import PanelDataError
+from panelgroups.numerics import linalg, memory, parallel
 from tests.helpers import KEYS
 
 NOWHERE_TO_WRITE = """
@@ -32,12 +33,12 @@ def test_the_memory_guard_sees_a_container_and_can_be_overridden(truth, tmp_path
     (tmp_path / "pod" / "memory.max").write_text("50000000\n")
     (tmp_path / "pod" / "job" / "memory.max").write_text("max\n")
     (tmp_path / "membership").write_text("0::/pod/job\n")
-    monkeypatch.setattr(_memory, "_CONTROL_GROUPS", tmp_path)
-    monkeypatch.setattr(_memory, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(memory, "_CONTROL_GROUPS", tmp_path)
+    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "membership")
     with pytest.raises(PanelDataError, match="PANELGROUPS_MEMORY_LIMIT"):
-        _memory.require_memory(4e7, "This", "")
+        memory.require_memory(4e7, "This", "")
     monkeypatch.setenv("PANELGROUPS_MEMORY_LIMIT", "1GB")
-    _memory.require_memory(4e7, "This", "")
+    memory.require_memory(4e7, "This", "")
     monkeypatch.setenv("PANELGROUPS_MEMORY_LIMIT", "10kb")
     with pytest.raises(PanelDataError, match="GB of memory"):
         smf.classo("y ~ x1", truth.data, **KEYS)
@@ -46,7 +47,7 @@ def test_the_memory_guard_sees_a_container_and_can_be_overridden(truth, tmp_path
 def test_the_memory_guard_sees_a_process_limit(monkeypatch):
     resource = pytest.importorskip("resource")
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (10**8, -1))
-    assert _memory.available_memory() == 10**8
+    assert memory.available_memory() == 10**8
 
 
 @pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing", "sequential"])
@@ -63,14 +64,14 @@ def test_every_joblib_backend_gives_the_same_draws(truth, backend):
 def test_rows_taken_in_pieces_give_the_same_fit(ragged, options, monkeypatch):
     wider = ragged.assign(y=ragged["y"] * (1 + ragged["x1"] ** 2))  # so that leverage counts
     whole = smf.mixture("y ~ x1 + x2", wider, **KEYS, **options).fit(2)
-    monkeypatch.setattr(_linalg, "_RUNS_PER_PIECE", 7)
+    monkeypatch.setattr(linalg, "_RUNS_PER_PIECE", 7)
     pieces = smf.mixture("y ~ x1 + x2", wider, **KEYS, **options).fit(2)
     assert_allclose(pieces.group_probabilities, whole.group_probabilities, atol=1e-8)
     assert_allclose(pieces.bse, whole.bse, 1e-7)
 
 
 def test_a_progress_bar_needs_a_terminal_or_a_request(truth, capsys, monkeypatch):
-    monkeypatch.setattr(_parallel, "_SECONDS_BEFORE_BAR", 0)
+    monkeypatch.setattr(parallel, "_SECONDS_BEFORE_BAR", 0)
     model = smf.classo("y ~ x1", truth.data, **KEYS)
     model.fit()
     assert "group counts" not in capsys.readouterr().err

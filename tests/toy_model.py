@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelgroups import GroupedResults
-from panelgroups.classifiers.base import CountedClassifier
+from panelgroups.core.options import FitRequest
+from panelgroups.core.registry import ModelSpec
+from panelgroups.estimators.regression.method import Method
+from panelgroups.grouping.classifiers.base import CountedClassifier
 from panelgroups.models.base import GroupedModel, register
-from panelgroups.options import FitRequest
-from panelgroups.pipeline.method import Method
-from panelgroups.registry import ModelSpec
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Estimators for integrated data."""
+"""A problem and its views for each model."""

@@ -15,13 +15,13 @@ from panelgroups.models.clubs import ConvergenceClubs
 from panelgroups.models.coint import CointegratedCLasso
 from panelgroups.models.ecm import GroupedECM
 from panelgroups.models.event_study import EventStudy
+from panelgroups.models.group_interaction import GroupInteraction
 from panelgroups.models.kmeans import GroupedKMeans
 from panelgroups.models.local_projections import LocalProjections
 from panelgroups.models.mixture import GroupedMixture
+from panelgroups.models.network import NetworkInteraction
 from panelgroups.models.pagfl import PAGFL
 from panelgroups.models.quantreg import GroupedQuantReg
-from panelgroups.network.groups import GroupInteraction
-from panelgroups.network.heterogeneous import NetworkInteraction
 
 classo = CLasso.from_formula
 pagfl = PAGFL.from_formula

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg
 
-from panelgroups._linalg import invert
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.parameters import Parameters
@@ -16,6 +15,7 @@ from panelgroups.losses.fits import compact
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.values import GroupFit
+from panelgroups.numerics.linalg import invert
 
 # How many times the estimate's variance the corrected one may have. Stationary regressors give 1,
 # random walks 2 and a linear trend 4; a square in time gives 16.

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import special
 from scipy.optimize import linear_sum_assignment
 
-from panelgroups._parallel import map_python_work, progress_bar
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.parameters import Parameters
 from panelgroups.exceptions import PanelDataError
+from panelgroups.numerics.parallel import map_python_work, progress_bar
 
 _DRAWS_PER_TASK = 8
 

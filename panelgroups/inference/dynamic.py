@@ -13,11 +13,11 @@ from typing import TypeVar
 
 import numpy as np
 
-from panelgroups._linalg import apply, invert, sum_by
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.numerics.linalg import apply, invert, sum_by
 
 Value = TypeVar("Value")
 

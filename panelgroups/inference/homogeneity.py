@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from panelgroups._linalg import apply, invert
 from panelgroups._typing import Array
 from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.fits import single_group
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.noise.model import under_equal_slopes
-from panelgroups.noise.unit_estimates import PERSISTENT, unit_estimates
+from panelgroups.losses.noise.model import under_equal_slopes
+from panelgroups.losses.noise.unit_estimates import PERSISTENT, unit_estimates
+from panelgroups.numerics.linalg import apply, invert
 
 _MIN_FACTOR = 0.8  # a smaller one is mostly the noise of so many autocorrelations
 TOO_FEW = (

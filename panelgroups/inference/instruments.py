@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelgroups._linalg import clustered_products, invert
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.inference.covariance.kinds import FEW_CLUSTERS
 from panelgroups.losses.arellano_bond import EffectsByGMM, pooled_gmm
 from panelgroups.losses.fits import single_group
+from panelgroups.numerics.linalg import clustered_products, invert
 
 WEAK = 10.0
 

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from panelgroups._dependence import smooth
-from panelgroups._jit import kernel
 from panelgroups._typing import Array
+from panelgroups.losses.dependence import smooth
+from panelgroups.numerics.jit import kernel
 
 _LAG_ZERO = np.array([1.0])
 _LAG_ONE = np.array([0.0, 0.5])

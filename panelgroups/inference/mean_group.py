@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from panelgroups._linalg import apply, invert, sum_by
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit
+from panelgroups.numerics.linalg import apply, invert, sum_by
 
 
 def mean_group(panel: Panel) -> tuple[Array, GroupFit, Array]:

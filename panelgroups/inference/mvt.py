@@ -16,8 +16,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import special, stats
 
-from panelgroups._jit import heavy_kernel
 from panelgroups._typing import Array
+from panelgroups.numerics.jit import heavy_kernel
 
 _TABLE_SIZE = 8192
 _WORK_PER_CALL = 50_000_000

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from panelgroups._linalg import sum_by
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel, indicators
 from panelgroups.data.panel.effects import Within
 from panelgroups.exceptions import PanelDataError
-from panelgroups.factors.components import Grid
 from panelgroups.inference.covariance.from_rows import RowScores
 from panelgroups.losses.arellano_bond import ArellanoBond, EffectsByGMM
+from panelgroups.losses.factors.components import Grid
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.values import GroupFit
+from panelgroups.numerics.linalg import sum_by
 
 _PATTERN_CELLS = 30_000_000  # 240 MB
 _MAX_PATTERNS = 100  # of gaps, in a large panel; each costs a pass over the residuals

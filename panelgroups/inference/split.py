@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from panelgroups._linalg import clustered_products, invert
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
@@ -13,6 +12,7 @@ from panelgroups.exceptions import PanelDataError
 from panelgroups.inference.covariance.from_rows import RowScores
 from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import compact, quick_kmeans, single_group
+from panelgroups.numerics.linalg import clustered_products, invert
 
 _MIN_SHARE = 0.25  # of the units; the others are sorted blindly, or add nothing
 _ROUNDING = 1e-22  # of a column's sum of squares

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 from statsmodels.tsa.adfvalues import mackinnonp
 
-from panelgroups._linalg import block_grams
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
+from panelgroups.numerics.linalg import block_grams
 
 _MIN_RESIDUAL_DF = 5  # rows, for a Dickey-Fuller regression to take part
 _MAX_SERIES = 6  # in MacKinnon's tables

@@ -6,16 +6,16 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from panelgroups._linalg import apply, invert, sum_by
 from panelgroups._typing import Array
 from panelgroups.inference.membership import MembershipTests
 from panelgroups.losses.base import HasLinearFit, Loss
 from panelgroups.losses.linear import LinearLoss
+from panelgroups.losses.noise.spread import marginal_grams
+from panelgroups.losses.noise.standard_estimates import UnitEstimates, standard_estimates
+from panelgroups.losses.noise.unit_estimates import unit_estimates
 from panelgroups.losses.smooth import SmoothLoss
 from panelgroups.losses.values import GroupFit
-from panelgroups.noise.spread import marginal_grams
-from panelgroups.noise.standard_estimates import UnitEstimates, standard_estimates
-from panelgroups.noise.unit_estimates import unit_estimates
+from panelgroups.numerics.linalg import apply, invert, sum_by
 
 _MIN_FREEDOM = 3.0  # however persistent the errors are
 _POOLED_FREEDOM = 25.0  # where one filter, or one allowance for the regressors, serves all units

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from panelgroups._linalg import cluster_terms, sum_by
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.gmm import GMM
 from panelgroups.losses.linear import System
 from panelgroups.losses.values import GroupFit, Influence
+from panelgroups.numerics.linalg import cluster_terms, sum_by
 
 _MAX_MOMENTS = 200  # beyond this, dense dummies cost too much, and their weights are mostly noise
 

@@ -8,7 +8,7 @@ from typing import Protocol, runtime_checkable
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.values import Coordinates, Deviance, GroupFit, Influence, Tuning
-from panelgroups.solvers.problem import Quadratic
+from panelgroups.numerics.solvers.problem import Quadratic
 
 # For a group, by row and rival group: evidence against it that has mean zero for its members,
 # and the plain difference in loss.

@@ -7,9 +7,9 @@ run of whole units, and so may the arrays that come with it.
 import numpy as np
 from scipy import sparse
 
-from panelgroups._linalg import pieces
 from panelgroups._typing import Array
 from panelgroups.data.panel.effects import cross
+from panelgroups.numerics.linalg import pieces
 
 
 def gathered(count: int, products: sparse.csr_array, targets: Array) -> tuple[Array]:

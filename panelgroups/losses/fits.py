@@ -11,8 +11,8 @@ from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.base import HasOwnEstimates, HasSignFlips, Loss
 from panelgroups.losses.values import GroupFit
-from panelgroups.solvers.kmeans import kmeans
-from panelgroups.solvers.problem import Partition, Quadratic, without_unclassifiable
+from panelgroups.numerics.solvers.kmeans import kmeans
+from panelgroups.numerics.solvers.problem import Partition, Quadratic, without_unclassifiable
 
 AnyLoss = TypeVar("AnyLoss", bound=Loss)
 Value = TypeVar("Value")

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from panelgroups._linalg import Inverse, apply, clustered_products, invert, sum_by
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.fits import pilot_fit
@@ -14,6 +13,7 @@ from panelgroups.losses.inflation import score_sums
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss, System
 from panelgroups.losses.values import Deviance, GroupFit, Influence
+from panelgroups.numerics.linalg import Inverse, apply, clustered_products, invert, sum_by
 
 _ROWS_PER_INSTRUMENT = 3  # with as many instruments as rows, a unit's GMM is least squares
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from panelgroups._dependence import noise_inflation, noise_sums
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.base import Loss
+from panelgroups.losses.dependence import noise_inflation, noise_sums
 from panelgroups.losses.fits import pilot_fit
 from panelgroups.losses.values import GroupFit
 

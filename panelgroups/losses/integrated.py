@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from panelgroups._linalg import apply, invert
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit, Influence, Tuning
-from panelgroups.solvers.problem import Curvature
+from panelgroups.numerics.linalg import apply, invert
+from panelgroups.numerics.solvers.problem import Curvature
 
 _RIDGE = 1e-4  # of the average unit's moments: too little to move a regular unit
 

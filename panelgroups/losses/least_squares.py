@@ -7,14 +7,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from panelgroups._linalg import Inverse, invert, sum_by
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.base import Evidence
 from panelgroups.losses.linear import LinearLoss, System
 from panelgroups.losses.nickell import nickell_bias
 from panelgroups.losses.values import GroupFit
-from panelgroups.solvers.problem import Coupling, Quadratic
+from panelgroups.numerics.linalg import Inverse, invert, sum_by
+from panelgroups.numerics.solvers.problem import Coupling, Quadratic
 
 Value = TypeVar("Value")
 

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from panelgroups._linalg import retained, sum_by
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.base import Loss
@@ -16,7 +15,8 @@ from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.score import ScoreEquations
 from panelgroups.losses.smooth import DRAINED, SmoothLoss
 from panelgroups.losses.values import Coordinates, GroupFit, Influence, Tuning
-from panelgroups.solvers.problem import Quadratic
+from panelgroups.numerics.linalg import retained, sum_by
+from panelgroups.numerics.solvers.problem import Quadratic
 
 _NEARLY_DRAINED = 0.05  # a logit slope of ten per standard deviation leaves about this much
 _SHORT = 12  # rows a unit; with fewer, over 1% of series separate on a regressor of pure noise

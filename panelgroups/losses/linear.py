@@ -8,16 +8,6 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import linalg
 
-from panelgroups._linalg import (
-    CONSTANT,
-    Inverse,
-    apply,
-    block_grams,
-    block_products,
-    invert,
-    sum_by,
-)
-from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import SharedEffects, Within
@@ -27,7 +17,17 @@ from panelgroups.losses.fits import pilot_fit, single_group
 from panelgroups.losses.inflation import inflation_of, score_sums
 from panelgroups.losses.pieces import Pieces, Whole
 from panelgroups.losses.values import Coordinates, Deviance, GroupFit, Influence, Tuning
-from panelgroups.solvers.problem import Curvature, Quadratic
+from panelgroups.numerics.linalg import (
+    CONSTANT,
+    Inverse,
+    apply,
+    block_grams,
+    block_products,
+    invert,
+    sum_by,
+)
+from panelgroups.numerics.memory import require_memory
+from panelgroups.numerics.solvers.problem import Curvature, Quadratic
 
 # In average units' worth of information. Without it, units with as many slopes as rows would leave
 # nothing to estimate the shared terms from.

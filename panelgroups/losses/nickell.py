@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from panelgroups._jit import kernel
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
+from panelgroups.numerics.jit import kernel
 
 
 def nickell_bias(

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse, stats
 
-from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.base import Loss
@@ -18,9 +17,10 @@ from panelgroups.losses.inflation import inflation_of, score_sums
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.smooth import SmoothLoss, weighted_influence
 from panelgroups.losses.values import Coordinates, Deviance, GroupFit, Influence, Tuning
-from panelgroups.solvers.interior_point import quantile_fit
-from panelgroups.solvers.order_statistics import banded_fit, brackets
-from panelgroups.solvers.problem import Quadratic
+from panelgroups.numerics.memory import require_memory
+from panelgroups.numerics.solvers.interior_point import quantile_fit
+from panelgroups.numerics.solvers.order_statistics import banded_fit, brackets
+from panelgroups.numerics.solvers.problem import Quadratic
 
 _MANY_ROWS = 5000  # from here on it pays to set aside the rows that are far from the fit
 _ROOM = 6_000_000  # the panel's rows, times the fits of single groups that are remembered

@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from panelgroups._linalg import retained
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
@@ -16,7 +15,8 @@ from panelgroups.losses.fits import once_per_partition, pilot_fit, single_group
 from panelgroups.losses.inflation import inflation_of, score_sums
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import Coordinates, Deviance, GroupFit, Influence, Tuning
-from panelgroups.solvers.problem import Curvature, Quadratic
+from panelgroups.numerics.linalg import retained
+from panelgroups.numerics.solvers.problem import Curvature, Quadratic
 
 _MAX_STEPS = 200
 DRAINED = 1e-8  # of the first step's information; only separation leaves less

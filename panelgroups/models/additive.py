@@ -12,26 +12,26 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from panelgroups import _checks
 from panelgroups._checks import suggesting
 from panelgroups._typing import Array
-from panelgroups.classifiers.classo import CLassoClassifier
+from panelgroups.core.options import FitRequest, Groups, Seed, read_seed
+from panelgroups.core.registry import ModelSpec
+from panelgroups.core.search import Search
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.frame.columns import rows_in_subset
 from panelgroups.data.panel.basis import Basis
 from panelgroups.data.panel.sample import Sample
+from panelgroups.estimators.regression.choose import refit
+from panelgroups.estimators.regression.method import Method, Reader, screened
+from panelgroups.estimators.regression.plan import Plan
+from panelgroups.estimators.regression.refit import size_order
 from panelgroups.exceptions import PanelDataError, warn
+from panelgroups.grouping.classifiers.classo import CLassoClassifier
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.models.base import AnyModel, GroupedModel, register
 from panelgroups.models.options import ModelOptions
-from panelgroups.options import FitRequest, Groups, Seed, read_seed
-from panelgroups.pipeline.choose import refit
-from panelgroups.pipeline.method import Method, Reader, screened
-from panelgroups.pipeline.plan import Plan
-from panelgroups.pipeline.refit import size_order
-from panelgroups.registry import ModelSpec
+from panelgroups.numerics.solvers.kmeans import FULL_EFFORT_UNITS
 from panelgroups.results.additive import UNSETTLED, AdditiveResults
 from panelgroups.results.grouped import GroupedResults
-from panelgroups.selection.search import Search
-from panelgroups.solvers.kmeans import FULL_EFFORT_UNITS
 
 _MAX_SWEEPS = 12
 _FIRST_PENALTY = 2.0  # the middle of the default grid

@@ -12,28 +12,28 @@ from statsmodels.base.model import Model
 from panelgroups import _checks
 from panelgroups._checks import suggesting
 from panelgroups._typing import Array
-from panelgroups.classifiers.base import Classifier
+from panelgroups.core.options import FitRequest, GMMSteps, Settings
+from panelgroups.core.registry import ModelSpec, add_model
 from panelgroups.data.formula.scope import Scope, callers_names
 from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.frame.columns import Columns, as_frame, is_dask, rows_in_subset
 from panelgroups.data.frame.from_arrays import gather
 from panelgroups.data.frame.keys import default_keys, name_levels
 from panelgroups.data.source import Source
-from panelgroups.distributed.source import DaskSource
+from panelgroups.estimators.distributed.source import DaskSource
+from panelgroups.estimators.regression.choose import refit
+from panelgroups.estimators.regression.fit import Fit
+from panelgroups.estimators.regression.method import Method
+from panelgroups.estimators.regression.plan import Setup
+from panelgroups.estimators.regression.readers import InMemory, OnDask
 from panelgroups.exceptions import PanelDataError
+from panelgroups.grouping.classifiers.base import Classifier
 from panelgroups.inference.homogeneity import TOO_FEW, dispersion_test
+from panelgroups.inference.outcomes import HomogeneityTest
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.models.docs import document
 from panelgroups.models.options import ModelOptions
-from panelgroups.options import FitRequest, GMMSteps, Settings
-from panelgroups.pipeline.choose import refit
-from panelgroups.pipeline.fit import Fit
-from panelgroups.pipeline.method import Method
-from panelgroups.pipeline.plan import Setup
-from panelgroups.pipeline.readers import InMemory, OnDask
-from panelgroups.postestimation.tests import HomogeneityTest
-from panelgroups.registry import ModelSpec, add_model
 from panelgroups.results.mean_group import MeanGroupResults, mean_group_of
 
 # What a classifier of least squares, GMM, likelihoods and factor models supports.

@@ -10,11 +10,13 @@ import numpy as np
 from panelgroups import _checks
 from panelgroups._checks import suggesting
 from panelgroups._typing import Array
+from panelgroups.core.options import Groups, Seed
 from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.panel.sample import Sample
-from panelgroups.dynamics.breaks import Breaks, grouped_breaks, has_fixed_regressors
+from panelgroups.estimators.breaks.partition import Breaks, grouped_breaks, has_fixed_regressors
+from panelgroups.estimators.regression import screening
 from panelgroups.exceptions import (
     BiasWarning,
     IdentificationWarning,
@@ -34,10 +36,8 @@ from panelgroups.models.standalone import (
     noted,
     require_time,
 )
-from panelgroups.options import Groups, Seed
-from panelgroups.pipeline import screening
 from panelgroups.results.responses import BreakRecord, BreakResults
-from panelgroups.results.summary import name_list
+from panelgroups.tools.summary import name_list
 
 
 @dataclass(frozen=True, kw_only=True)

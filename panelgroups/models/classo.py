@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from panelgroups._checks import suggesting
-from panelgroups.classifiers.classo import CLassoClassifier
+from panelgroups.core.options import FitRequest, Groups, Seed
+from panelgroups.core.registry import ModelSpec
+from panelgroups.estimators.regression.method import Method
+from panelgroups.grouping.classifiers.classo import CLassoClassifier
 from panelgroups.models.base import ANY_LOSS, GroupedModel, register
-from panelgroups.options import FitRequest, Groups, Seed
-from panelgroups.pipeline.method import Method
-from panelgroups.registry import ModelSpec
 from panelgroups.results.choice import results_of
 from panelgroups.results.distributed import DaskResults
 from panelgroups.results.grouped import GroupedResults

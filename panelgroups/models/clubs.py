@@ -13,7 +13,7 @@ from panelgroups._typing import Array
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.panel.sample import Sample
-from panelgroups.dynamics.log_t import Rules, find_clubs, smoothed
+from panelgroups.estimators.clubs.log_t import Rules, find_clubs, smoothed
 from panelgroups.exceptions import IdentificationWarning, PanelDataError, warn
 from panelgroups.models.standalone import Arguments, StandaloneModel, require_time
 from panelgroups.results.clubs import ClubResults, club_record

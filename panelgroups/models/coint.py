@@ -8,29 +8,29 @@ import numpy as np
 
 from panelgroups import _checks
 from panelgroups._checks import suggesting
-from panelgroups.classifiers.classo import CLassoClassifier
+from panelgroups.core.options import FitOptions, FitRequest, Groups, Seed, read_kernel
+from panelgroups.core.registry import ModelSpec
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.frame.columns import rows_in_subset
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Sample
-from panelgroups.estimators.cointegration import LongRunMethod
-from panelgroups.estimators.endogeneity import telling_changes
-from panelgroups.factors.common import FactorModel, count_factors, differenced
-from panelgroups.factors.count import best_count
+from panelgroups.estimators.regression import screening
+from panelgroups.estimators.regression.method import Method
+from panelgroups.grouping.classifiers.classo import CLassoClassifier
+from panelgroups.grouping.tempering import Tempered
 from panelgroups.losses.base import Loss
+from panelgroups.losses.cointegration.corrections import LongRunMethod
+from panelgroups.losses.cointegration.endogeneity import telling_changes
+from panelgroups.losses.factors.common import FactorModel, count_factors, differenced
+from panelgroups.losses.factors.count import best_count
 from panelgroups.losses.integrated import Integrated
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
+from panelgroups.losses.noise.model import NoiseModel
 from panelgroups.models.base import AnyModel, GroupedModel, register
 from panelgroups.models.options import ModelOptions
-from panelgroups.noise.model import NoiseModel
-from panelgroups.options import FitOptions, FitRequest, Groups, Seed, read_kernel
-from panelgroups.pipeline import screening
-from panelgroups.pipeline.method import Method
-from panelgroups.registry import ModelSpec
 from panelgroups.results.cointegration import CointegrationResults
-from panelgroups.selection.tempering import Tempered
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from types import FunctionType
 from typing import Any
 
 from panelgroups import _checks
-from panelgroups.registry import OPTIONAL, ModelSpec
+from panelgroups.core.registry import OPTIONAL, ModelSpec
 
 _ARRAYS = """\
 endog : array_like

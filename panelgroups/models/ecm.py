@@ -10,28 +10,28 @@ from scipy import special
 
 from panelgroups import _checks
 from panelgroups._checks import suggesting
-from panelgroups._linalg import block_grams, invert
-from panelgroups.classifiers.classo import CLassoClassifier
+from panelgroups.core.options import FitRequest, Groups, Seed, Settings, read_seed
+from panelgroups.core.registry import ModelSpec
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.frame.columns import rows_in_subset
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.sample import Sample
-from panelgroups.estimators.error_correction import ErrorCorrection, common_shocks
+from panelgroups.estimators.regression import screening
+from panelgroups.estimators.regression.method import Method, Reader
+from panelgroups.estimators.regression.plan import Setup
 from panelgroups.exceptions import PanelDataError
-from panelgroups.factors.components import Grid
-from panelgroups.factors.count import best_count, robust_count
+from panelgroups.grouping.classifiers.classo import CLassoClassifier
 from panelgroups.inference.unit_roots import rank_tests
 from panelgroups.losses.base import Loss
+from panelgroups.losses.cointegration.error_correction import ErrorCorrection, common_shocks
+from panelgroups.losses.factors.components import Grid
+from panelgroups.losses.factors.count import best_count, robust_count
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.models.base import AnyModel, GroupedModel, register
 from panelgroups.models.options import ModelOptions
-from panelgroups.options import FitRequest, Groups, Seed, Settings, read_seed
-from panelgroups.pipeline import screening
-from panelgroups.pipeline.method import Method, Reader
-from panelgroups.pipeline.plan import Setup
-from panelgroups.registry import ModelSpec
+from panelgroups.numerics.linalg import block_grams, invert
 from panelgroups.results.error_correction import ECMResults
 
 _MAX_LAGS = 4  # a year of quarters; each costs every entity a whole matrix of coefficients

@@ -12,8 +12,8 @@ from scipy import sparse
 
 from panelgroups import _checks
 from panelgroups._checks import suggesting
-from panelgroups._memory import require_memory
 from panelgroups._typing import Array
+from panelgroups.core.options import Groups, Seed
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.frame.columns import Columns, as_numbers
@@ -21,7 +21,12 @@ from panelgroups.data.frame.keys import Keys, read_keys
 from panelgroups.data.frame.time import TimeAxis
 from panelgroups.data.panel.arrays import indicators
 from panelgroups.data.panel.sample import Sample
-from panelgroups.dynamics.imputation import Imputation, comparable_rows, group_paths, has_treatment
+from panelgroups.estimators.event_study.imputation import (
+    Imputation,
+    comparable_rows,
+    group_paths,
+    has_treatment,
+)
 from panelgroups.exceptions import (
     FewClustersWarning,
     IdentificationWarning,
@@ -40,7 +45,7 @@ from panelgroups.models.standalone import (
     noted,
     require_time,
 )
-from panelgroups.options import Groups, Seed
+from panelgroups.numerics.memory import require_memory
 from panelgroups.results.responses import EventRecord, EventStudyResults
 
 _FEW = 15  # entities, below which clustered errors are too small

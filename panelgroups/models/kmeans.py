@@ -4,15 +4,15 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from panelgroups._checks import suggesting
-from panelgroups.classifiers.kmeans import KMeansClassifier
+from panelgroups.core.options import FitRequest, Groups, Seed
+from panelgroups.core.registry import ModelSpec
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import parse
 from panelgroups.data.frame.columns import rows_in_subset
+from panelgroups.estimators.regression.method import Method
+from panelgroups.grouping.classifiers.kmeans import KMeansClassifier
 from panelgroups.models.base import ANY_LOSS, AnyModel, GroupedModel, register
 from panelgroups.models.options import ModelOptions
-from panelgroups.options import FitRequest, Groups, Seed
-from panelgroups.pipeline.method import Method
-from panelgroups.registry import ModelSpec
 from panelgroups.results.choice import results_of
 from panelgroups.results.distributed import DaskResults
 from panelgroups.results.grouped import GroupedResults

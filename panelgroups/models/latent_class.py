@@ -13,13 +13,24 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelgroups import _checks
 from panelgroups._checks import suggesting
-from panelgroups._parallel import progress_bar
 from panelgroups._typing import Array
+from panelgroups.core.options import Groups, Seed, read_cov_type, read_seed
+from panelgroups.core.search import PATIENCE, lone_entities
 from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.formula.terms import Terms, parse, side
 from panelgroups.data.frame.columns import Columns
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
+from panelgroups.estimators.latent_classes.design import CONDITIONAL, Design, Equation
+from panelgroups.estimators.latent_classes.estimates import (
+    ClassFit,
+    bic_of,
+    by_size,
+    class_fit,
+    fit_warnings,
+)
+from panelgroups.estimators.latent_classes.search import Maximum, Path, polished
+from panelgroups.estimators.regression import screening
 from panelgroups.exceptions import (
     BiasWarning,
     IdentificationWarning,
@@ -28,19 +39,14 @@ from panelgroups.exceptions import (
     Unsupported,
     warn,
 )
+from panelgroups.grouping.mixture.em import Mixture
+from panelgroups.grouping.mixture.newton import Outcomes, maximise
+from panelgroups.grouping.mixture.rows import FAMILIES, row_family
 from panelgroups.inference.covariance.kinds import ENOUGH_CLUSTERS
 from panelgroups.losses.smooth import uninformative
-from panelgroups.mixture.class_search import Maximum, Path, polished
-from panelgroups.mixture.classes import ClassFit, bic_of, by_size, class_fit, fit_warnings
-from panelgroups.mixture.design import CONDITIONAL, Design, Equation
-from panelgroups.mixture.em import Mixture
-from panelgroups.mixture.newton import Outcomes, maximise
-from panelgroups.mixture.rows import FAMILIES, row_family
 from panelgroups.models.standalone import Arguments, StandaloneModel, given_groups, read_counts
-from panelgroups.options import Groups, Seed, read_cov_type, read_seed
-from panelgroups.pipeline import screening
+from panelgroups.numerics.parallel import progress_bar
 from panelgroups.results.latent_class import ClassRecord, LatentClassResults
-from panelgroups.selection.search import PATIENCE, lone_entities
 
 _MAX_GROUPS = 10  # of the open search; real counts seldom stop asking for one more
 _COUNTS = ["poisson", "negbin", "zip"]

@@ -10,16 +10,17 @@ import numpy as np
 
 from panelgroups import _checks
 from panelgroups._checks import suggesting
-from panelgroups._memory import require_memory
 from panelgroups._typing import Array
+from panelgroups.core.options import Groups, Seed, read_cov_type
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import Term, Terms, parse, side, term_of
 from panelgroups.data.frame.columns import Columns
 from panelgroups.data.frame.keys import read_keys
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
-from panelgroups.dynamics.projection_errors import ProjectionErrors, projection_errors
-from panelgroups.dynamics.projections import Projections, conditioned, linear_loss
+from panelgroups.estimators.projections.errors import ProjectionErrors, projection_errors
+from panelgroups.estimators.projections.regressions import Projections, conditioned, linear_loss
+from panelgroups.estimators.regression import screening
 from panelgroups.exceptions import (
     BiasWarning,
     FewClustersWarning,
@@ -38,10 +39,9 @@ from panelgroups.models.standalone import (
     noted,
     require_time,
 )
-from panelgroups.options import Groups, Seed, read_cov_type
-from panelgroups.pipeline import screening
+from panelgroups.numerics.memory import require_memory
 from panelgroups.results.responses import LocalProjectionResults, ResponseRecord
-from panelgroups.results.summary import name_list
+from panelgroups.tools.summary import name_list
 
 _SHORT = 30  # periods; with fewer, the bias is seldom small beside the errors
 _ERRORS = {

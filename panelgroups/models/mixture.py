@@ -5,18 +5,18 @@ from dataclasses import dataclass
 from typing import Any, cast
 
 from panelgroups._checks import suggesting
+from panelgroups.core.options import FitRequest, Groups, Seed
+from panelgroups.core.registry import ModelSpec
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import parse
 from panelgroups.data.frame.columns import rows_in_subset
+from panelgroups.estimators.mixture.estimation import MixtureRefit
+from panelgroups.estimators.mixture.method import MixtureMethod
 from panelgroups.exceptions import Unsupported
-from panelgroups.mixture.estimation import MixtureRefit
-from panelgroups.mixture.method import MixtureMethod
-from panelgroups.mixture.search import MixtureClassifier
+from panelgroups.grouping.mixture.search import MixtureClassifier
 from panelgroups.models.base import GroupedModel, register
 from panelgroups.models.latent_class import ClassArguments, LatentClassModel
 from panelgroups.models.options import ModelOptions
-from panelgroups.options import FitRequest, Groups, Seed
-from panelgroups.registry import ModelSpec
 from panelgroups.results.choice import results_of
 from panelgroups.results.distributed import DaskMixtureResults
 from panelgroups.results.mixture import MixtureResults

@@ -9,18 +9,18 @@ import numpy as np
 
 from panelgroups import _checks
 from panelgroups._checks import suggesting
-from panelgroups.classifiers.base import Classifier
-from panelgroups.classifiers.classo import CLassoClassifier
-from panelgroups.classifiers.kmeans import CheckLossKMeans
+from panelgroups.core.options import FitOptions, FitRequest, Groups, Quantiles, Seed, Settings
+from panelgroups.core.registry import ModelSpec
 from panelgroups.data.panel.arrays import Panel
+from panelgroups.estimators.regression.choose import refit
+from panelgroups.estimators.regression.method import Estimator, Method
+from panelgroups.grouping.classifiers.base import Classifier
+from panelgroups.grouping.classifiers.classo import CLassoClassifier
+from panelgroups.grouping.classifiers.kmeans import CheckLossKMeans
 from panelgroups.losses.base import Loss
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.quantile import Quantile
 from panelgroups.models.base import GroupedModel, register
-from panelgroups.options import FitOptions, FitRequest, Groups, Quantiles, Seed, Settings
-from panelgroups.pipeline.choose import refit
-from panelgroups.pipeline.method import Estimator, Method
-from panelgroups.registry import ModelSpec
 from panelgroups.results.quantile import QuantileProcess, QuantileResults
 
 _DEFAULT_DRAWS = 199

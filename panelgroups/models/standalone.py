@@ -12,6 +12,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.core.options import read_seed
+from panelgroups.core.registry import STANDALONE
+from panelgroups.core.search import lone_entities
 from panelgroups.data.formula.scope import Scope
 from panelgroups.data.formula.terms import Spec, Terms
 from panelgroups.data.frame.columns import Columns, as_frame
@@ -20,11 +23,8 @@ from panelgroups.data.frame.labels import by_label
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
 from panelgroups.exceptions import DataRemoved, PanelDataError, SelectionWarning, warn
-from panelgroups.mixture.grouping import Asked, Grouping
-from panelgroups.options import read_seed
-from panelgroups.registry import STANDALONE
-from panelgroups.results.summary import name_list
-from panelgroups.selection.search import lone_entities
+from panelgroups.grouping.mixture.grouping import Asked, Grouping
+from panelgroups.tools.summary import name_list
 
 AnyModel = TypeVar("AnyModel", bound="StandaloneModel")
 

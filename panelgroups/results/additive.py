@@ -11,25 +11,25 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.core.request import Request
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import term_of
-from panelgroups.losses.values import GroupFit
-from panelgroups.pipeline.fit import Fit
-from panelgroups.postestimation import prediction
-from panelgroups.postestimation.determinacy import (
+from panelgroups.estimators.regression import prediction
+from panelgroups.estimators.regression.determinacy import (
     NullDirection,
     find_null_direction,
     unknown_slopes,
 )
-from panelgroups.postestimation.request import Request
-from panelgroups.postestimation.tests import ResidualTest
+from panelgroups.estimators.regression.fit import Fit
+from panelgroups.inference.outcomes import ResidualTest
+from panelgroups.losses.values import GroupFit
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Report
 from panelgroups.results.base import Contents
 from panelgroups.results.derived import Combinable
 from panelgroups.results.grouped import GroupedResults, stored_fits, summary_data
-from panelgroups.results.membership import MembershipSet
-from panelgroups.results.summary import (
+from panelgroups.tools.membership import MembershipSet
+from panelgroups.tools.summary import (
     criterion_report,
     group_columns,
     membership_report,

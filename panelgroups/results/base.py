@@ -16,16 +16,16 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from panelgroups import _checks
 from panelgroups._checks import as_list, listing, one_of, probability
-from panelgroups._linalg import qr_triangle
 from panelgroups._typing import Array
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.panel.basis import mapped
 from panelgroups.exceptions import PanelGroupsWarning, Unavailable, warn
 from panelgroups.inference.bootstrap import draws_level, draws_quantiles
+from panelgroups.io import archive
+from panelgroups.numerics.linalg import qr_triangle
 from panelgroups.report import drawing
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Number, Report
-from panelgroups.storage import archive
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,7 +63,7 @@ class Storable:
         remove_data : bool, optional
             statsmodels' name for the opposite of ``data``. These results keep theirs.
         """
-        from panelgroups.saving import documents  # it imports every results class
+        from panelgroups.io import documents  # it imports every results class
 
         keeps_data = _keeps_data(positional, data, remove_data)
         archive.write(documents.to_document(self._contents(keeps_data), keeps_data), path)
@@ -74,7 +74,7 @@ class Storable:
         Summaries, tables, plots, tests on coefficients and :func:`panelgroups.compare` work as
         before. Whatever needs the rows, such as predictions, then raises ``StorageError``.
         """
-        from panelgroups.saving import documents  # it imports every results class
+        from panelgroups.io import documents  # it imports every results class
 
         document = documents.to_document(self._contents(False), False)
         self.__dict__ = vars(documents.from_document(document, None))
@@ -112,7 +112,7 @@ class Storable:
         StorageError
             If the file is damaged, is not a results file, has a later format or unpacks to more.
         """
-        from panelgroups.saving import documents  # it imports every results class
+        from panelgroups.io import documents  # it imports every results class
 
         _checks.flag("trust", trust)
         if eval_env != 0 and not trust:

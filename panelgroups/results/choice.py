@@ -2,9 +2,9 @@
 
 from statsmodels.base.model import Model
 
+from panelgroups.estimators.regression.families import objective_for
+from panelgroups.estimators.regression.fit import Fit
 from panelgroups.losses.families import Family
-from panelgroups.pipeline.families import objective_for
-from panelgroups.pipeline.fit import Fit
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
 from panelgroups.results.likelihood import GroupedLikelihoodResults

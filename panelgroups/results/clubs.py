@@ -9,7 +9,8 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.dynamics.log_t import (
+from panelgroups.core.options import Seed, read_seed
+from panelgroups.estimators.clubs.log_t import (
     CRITICAL,
     LogT,
     Rules,
@@ -18,13 +19,12 @@ from panelgroups.dynamics.log_t import (
     merged,
     smoothed,
 )
-from panelgroups.options import Seed, read_seed
-from panelgroups.postestimation.classes import seeded_draws
 from panelgroups.report import drawing
 from panelgroups.report.table import Number, Report, Row, Table
 from panelgroups.results.responses import Placebo
 from panelgroups.results.standalone import Record, Recorded
-from panelgroups.results.summary import name_list
+from panelgroups.tools.classes import seeded_draws
+from panelgroups.tools.summary import name_list
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,9 +7,9 @@ import pandas as pd
 from scipy import special
 
 from panelgroups import _checks
-from panelgroups.estimators.cointegration import LongRunMethod
 from panelgroups.exceptions import IdentificationWarning, Unavailable, warn
 from panelgroups.inference.unit_roots import dickey_fuller, inverse_normal, unit_root_pvalues
+from panelgroups.losses.cointegration.corrections import LongRunMethod
 from panelgroups.losses.fits import better_labels
 from panelgroups.results.base import cached_statistic
 from panelgroups.results.grouped import GroupedResults

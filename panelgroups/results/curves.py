@@ -9,7 +9,7 @@ from scipy import stats
 from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.data.formula.splines import Curve
-from panelgroups.pipeline.fit import Fit
+from panelgroups.estimators.regression.fit import Fit
 from panelgroups.report.columns import Entry
 from panelgroups.results.base import LabelledResults
 

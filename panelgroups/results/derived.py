@@ -8,10 +8,10 @@ import numpy as np
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.core.derived import Derived, Description
 from panelgroups.data.long_run import LongRun
 from panelgroups.exceptions import IdentificationWarning, warn
 from panelgroups.inference.combinations import Combination
-from panelgroups.postestimation.estimates import Derived, Description
 from panelgroups.report.columns import Column, side_by_side
 from panelgroups.report.table import Report, as_written, star_notes
 from panelgroups.results.base import Contents, LabelledResults

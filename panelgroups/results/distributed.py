@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
-from panelgroups._linalg import apply, invert
 from panelgroups._typing import Array
 from panelgroups.data.panel.sample import Sample
-from panelgroups.distributed.least_squares import MomentLeastSquares, unlabelled
-from panelgroups.distributed.source import DaskSource
+from panelgroups.estimators.distributed.least_squares import MomentLeastSquares, unlabelled
+from panelgroups.estimators.distributed.source import DaskSource
+from panelgroups.estimators.regression import explained
+from panelgroups.estimators.regression.determinacy import NullDirection
+from panelgroups.estimators.regression.time_effects import paths_among
 from panelgroups.inference.covariance.from_moments import MomentScores
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit
-from panelgroups.postestimation import explained
-from panelgroups.postestimation.determinacy import NullDirection
-from panelgroups.postestimation.time_effects import paths_among
+from panelgroups.numerics.linalg import apply, invert
 from panelgroups.results.base import Contents, cached_statistic
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.mixture import MixtureResults

@@ -8,20 +8,20 @@ import pandas as pd
 from scipy import special
 
 from panelgroups import _checks
-from panelgroups._linalg import apply, block_grams
 from panelgroups._typing import Array
+from panelgroups.core.options import Seed
 from panelgroups.data.panel.sample import Sample
-from panelgroups.estimators.error_correction import ErrorCorrection
-from panelgroups.estimators.reduced_rank import Adjustment
+from panelgroups.estimators.forecasting.rows import Future
+from panelgroups.estimators.forecasting.shocks import Rule
+from panelgroups.estimators.forecasting.systems import system_paths
+from panelgroups.estimators.regression import prediction
 from panelgroups.exceptions import PanelDataError, Unavailable, Unsupported
-from panelgroups.forecasting.rows import Future
-from panelgroups.forecasting.shocks import Rule
-from panelgroups.forecasting.systems import system_paths
-from panelgroups.options import Seed
-from panelgroups.postestimation import prediction
+from panelgroups.losses.cointegration.error_correction import ErrorCorrection
+from panelgroups.losses.cointegration.reduced_rank import Adjustment
+from panelgroups.numerics.linalg import apply, block_grams
 from panelgroups.results.base import cached_statistic
-from panelgroups.results.forecasts import Forecaster
 from panelgroups.results.grouped import GroupedResults
+from panelgroups.tools.forecasts import Forecaster
 
 
 class ECMResults(GroupedResults):

@@ -12,11 +12,29 @@ from statsmodels.stats.contrast import ContrastResults
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.core.request import Request
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import term_of
 from panelgroups.data.long_run import LongRun
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
+from panelgroups.estimators.forecasting.beliefs import Beliefs, Membership, covariance_root
+from panelgroups.estimators.forecasting.fits import beliefs_of, forecast_table, refuse_built_lags
+from panelgroups.estimators.forecasting.rows import Future
+from panelgroups.estimators.forecasting.shocks import Rule
+from panelgroups.estimators.regression import explained, prediction, specification
+from panelgroups.estimators.regression.choose import refit
+from panelgroups.estimators.regression.determinacy import (
+    TOLERANCE,
+    NullDirection,
+    find_null_direction,
+    unknown_slopes,
+)
+from panelgroups.estimators.regression.fit import CachedStatistics, Fit, in_user_columns
+from panelgroups.estimators.regression.group_models import GroupModel, panel_model
+from panelgroups.estimators.regression.membership import membership_set
+from panelgroups.estimators.regression.time_effects import time_paths
+from panelgroups.estimators.rivals.diagnostics import Diagnostics
 from panelgroups.exceptions import (
     BiasWarning,
     DataRemoved,
@@ -26,42 +44,23 @@ from panelgroups.exceptions import (
     muted,
     warn,
 )
-from panelgroups.forecasting.beliefs import Beliefs, Membership, covariance_root
-from panelgroups.forecasting.fits import beliefs_of, forecast_table, refuse_built_lags
-from panelgroups.forecasting.rows import Future
-from panelgroups.forecasting.shocks import Rule
 from panelgroups.inference.bootstrap import Draws
+from panelgroups.inference.outcomes import ResidualTest
 from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import better_labels, own_estimates
 from panelgroups.losses.values import GroupFit
-from panelgroups.pipeline.choose import refit
-from panelgroups.pipeline.fit import CachedStatistics, Fit, in_user_columns
-from panelgroups.postestimation import explained, prediction, specification
-from panelgroups.postestimation.determinacy import (
-    TOLERANCE,
-    NullDirection,
-    find_null_direction,
-    unknown_slopes,
-)
-from panelgroups.postestimation.group_models import GroupModel, panel_model
-from panelgroups.postestimation.request import Request
-from panelgroups.postestimation.tests import ResidualTest
-from panelgroups.postestimation.time_effects import time_paths
-from panelgroups.postestimation.traits import explained_groups, log_densities_of, read_traits
 from panelgroups.report import drawing
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Number, Report, Row, Table
 from panelgroups.results.base import Contents, cached_statistic
-from panelgroups.results.challenge import Challenge, challenge_of, trial_of
 from panelgroups.results.curves import curve_frame, find_curve
 from panelgroups.results.derived import Combinable, DerivedResults
-from panelgroups.results.diagnosis import Diagnosis
-from panelgroups.results.diagnostics import Diagnostics
-from panelgroups.results.forecasts import Forecaster
-from panelgroups.results.membership import MembershipSet, read_rule
-from panelgroups.results.membership_methods import membership_set
 from panelgroups.results.noise import NoiseEstimates
-from panelgroups.results.summary import (
+from panelgroups.tools.challenge import Challenge, challenge_of, trial_of
+from panelgroups.tools.diagnosis import Diagnosis
+from panelgroups.tools.forecasts import Forecaster
+from panelgroups.tools.membership import MembershipSet, read_rule
+from panelgroups.tools.summary import (
     SummaryData,
     criterion_report,
     group_columns,
@@ -69,6 +68,7 @@ from panelgroups.results.summary import (
     summarise,
     table_notes,
 )
+from panelgroups.tools.traits import explained_groups, log_densities_of, read_traits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

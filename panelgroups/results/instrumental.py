@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from panelgroups.core.options import GMMSteps
 from panelgroups.data.formula.terms import term_of
+from panelgroups.estimators.regression.group_models import GroupModel, instrumental_model
 from panelgroups.exceptions import Unavailable, Unsupported
 from panelgroups.inference.instruments import WEAK, InstrumentTests, instrument_tests
-from panelgroups.options import GMMSteps
-from panelgroups.postestimation.group_models import GroupModel, instrumental_model
 from panelgroups.report.table import Number, Row
 from panelgroups.results.base import cached_statistic
 from panelgroups.results.grouped import GroupedResults

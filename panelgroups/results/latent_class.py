@@ -11,23 +11,30 @@ from scipy import stats
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.core.derived import Derived, Description
+from panelgroups.core.options import Seed
 from panelgroups.data.frame.columns import as_frame
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
+from panelgroups.estimators.forecasting.beliefs import Membership
+from panelgroups.estimators.forecasting.families import FamilyForecast
+from panelgroups.estimators.forecasting.fits import refuse_built_lags
+from panelgroups.estimators.forecasting.rows import Future
+from panelgroups.estimators.forecasting.shocks import Rule
+from panelgroups.estimators.latent_classes.design import CONDITIONAL
+from panelgroups.estimators.latent_classes.estimates import solver_covariance
+from panelgroups.estimators.latent_classes.means import ClassMeans
+from panelgroups.estimators.latent_classes.search import Path, likelihood_ratio
 from panelgroups.exceptions import PanelGroupsWarning, Unsupported, warn
-from panelgroups.forecasting.beliefs import Membership
-from panelgroups.forecasting.families import FamilyForecast
-from panelgroups.forecasting.fits import refuse_built_lags
-from panelgroups.forecasting.rows import Future
-from panelgroups.forecasting.shocks import Rule
-from panelgroups.mixture.class_search import Path, likelihood_ratio
-from panelgroups.mixture.classes import solver_covariance
-from panelgroups.mixture.design import CONDITIONAL
-from panelgroups.mixture.em import Parameters
-from panelgroups.mixture.means import ClassMeans
-from panelgroups.mixture.outcomes import RandomIntercept
-from panelgroups.options import Seed
-from panelgroups.postestimation.classes import (
+from panelgroups.grouping.mixture.em import Parameters
+from panelgroups.grouping.mixture.outcomes import RandomIntercept
+from panelgroups.report import drawing
+from panelgroups.report.columns import Column
+from panelgroups.report.table import Cell, Number
+from panelgroups.results.base import inference_frame
+from panelgroups.results.derived import DerivedResults
+from panelgroups.results.standalone import CoefficientRecord, RecordedCoefficients
+from panelgroups.tools.classes import (
     HELD_LAGS,
     LikelihoodRatioTest,
     along,
@@ -40,14 +47,7 @@ from panelgroups.postestimation.classes import (
     trajectory_frame,
     with_odds,
 )
-from panelgroups.postestimation.estimates import Derived, Description
-from panelgroups.report import drawing
-from panelgroups.report.columns import Column
-from panelgroups.report.table import Cell, Number
-from panelgroups.results.base import inference_frame
-from panelgroups.results.derived import DerivedResults
-from panelgroups.results.forecasts import Forecaster
-from panelgroups.results.standalone import CoefficientRecord, RecordedCoefficients
+from panelgroups.tools.forecasts import Forecaster
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,19 +11,19 @@ from scipy import special
 from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.data.formula.terms import term_of
+from panelgroups.estimators.regression import explained
+from panelgroups.estimators.regression.families import objective_for
+from panelgroups.estimators.regression.group_models import GroupModel, glm_model
+from panelgroups.estimators.regression.margins import average_effects, column_moves, variable_moves
+from panelgroups.estimators.regression.screening import NEVER_VARIES
 from panelgroups.losses.families import Family
 from panelgroups.losses.likelihood import Likelihood
-from panelgroups.pipeline.families import objective_for
-from panelgroups.pipeline.screening import NEVER_VARIES
-from panelgroups.postestimation import explained
-from panelgroups.postestimation.group_models import GroupModel, glm_model
-from panelgroups.postestimation.margins import average_effects, column_moves, variable_moves
 from panelgroups.report.columns import Column, side_by_side
 from panelgroups.report.table import Report, star_notes
 from panelgroups.results.base import Contents, cached_statistic
 from panelgroups.results.derived import Combinable
 from panelgroups.results.grouped import GroupedResults, stored_fits, summary_data
-from panelgroups.results.summary import table_notes
+from panelgroups.tools.summary import table_notes
 
 
 class GroupedLikelihoodResults(GroupedResults):

@@ -8,13 +8,20 @@ import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
-from panelgroups._linalg import qr_triangle
 from panelgroups._typing import Array
+from panelgroups.core.derived import Derived, Description
 from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.long_run import LongRun
 from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.sample import Names
 from panelgroups.data.source import Source
+from panelgroups.estimators.forecasting.beliefs import Membership, covariance_root
+from panelgroups.estimators.forecasting.fits import beliefs_of, forecast_table, refuse_built_lags
+from panelgroups.estimators.forecasting.rows import Future
+from panelgroups.estimators.forecasting.shocks import Rule
+from panelgroups.estimators.regression.fit import in_user_columns
+from panelgroups.estimators.regression.plan import Setup
+from panelgroups.estimators.regression.prediction import NewRows
 from panelgroups.exceptions import (
     BiasWarning,
     IdentificationWarning,
@@ -22,22 +29,15 @@ from panelgroups.exceptions import (
     Unsupported,
     warn,
 )
-from panelgroups.forecasting.beliefs import Membership, covariance_root
-from panelgroups.forecasting.fits import beliefs_of, forecast_table, refuse_built_lags
-from panelgroups.forecasting.rows import Future
-from panelgroups.forecasting.shocks import Rule
 from panelgroups.inference.mean_group import mean_group
 from panelgroups.losses.values import GroupFit
-from panelgroups.pipeline.fit import in_user_columns
-from panelgroups.pipeline.plan import Setup
-from panelgroups.postestimation.estimates import Derived, Description
-from panelgroups.postestimation.prediction import NewRows
+from panelgroups.numerics.linalg import qr_triangle
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Number
 from panelgroups.results.base import Contents
 from panelgroups.results.derived import DerivedResults
-from panelgroups.results.forecasts import Forecaster
-from panelgroups.results.summary import effects_text, name_list
+from panelgroups.tools.forecasts import Forecaster
+from panelgroups.tools.summary import effects_text, name_list
 
 
 class MeanGroupResults(DerivedResults, Forecaster):

@@ -10,20 +10,25 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.core.options import Seed
 from panelgroups.data.dynamics import OutcomeLags
 from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.sample import Sample
+from panelgroups.estimators.forecasting.beliefs import Beliefs, Membership, covariance_root
+from panelgroups.estimators.mixture.estimation import MixtureEstimate
+from panelgroups.estimators.mixture.null_draws import Recursion, at_own_shared_terms, redrawn
+from panelgroups.estimators.regression import prediction
 from panelgroups.exceptions import PanelGroupsWarning, Unavailable, Unsupported, warn
-from panelgroups.forecasting.beliefs import Beliefs, Membership, covariance_root
-from panelgroups.mixture.estimation import MixtureEstimate
-from panelgroups.mixture.inference import new_probabilities
-from panelgroups.mixture.null_draws import Recursion, at_own_shared_terms, redrawn
-from panelgroups.mixture.own_estimates import holding
-from panelgroups.mixture.reparametrisation import MixtureFit
-from panelgroups.mixture.search import MixtureClassifier, gain_of_last_group
-from panelgroups.options import Seed
-from panelgroups.postestimation import prediction
-from panelgroups.postestimation.classes import (
+from panelgroups.grouping.mixture.inference import new_probabilities
+from panelgroups.grouping.mixture.own_estimates import holding
+from panelgroups.grouping.mixture.reparametrisation import MixtureFit
+from panelgroups.grouping.mixture.search import MixtureClassifier, gain_of_last_group
+from panelgroups.report import drawing
+from panelgroups.report.columns import Column, side_by_side
+from panelgroups.report.table import Number, Report, Row, Table, star_notes
+from panelgroups.results.base import inference_frame
+from panelgroups.results.grouped import GroupedResults
+from panelgroups.tools.classes import (
     HELD_LAGS,
     LikelihoodRatioTest,
     along,
@@ -34,11 +39,6 @@ from panelgroups.postestimation.classes import (
     trajectory_frame,
     with_odds,
 )
-from panelgroups.report import drawing
-from panelgroups.report.columns import Column, side_by_side
-from panelgroups.report.table import Number, Report, Row, Table, star_notes
-from panelgroups.results.base import inference_frame
-from panelgroups.results.grouped import GroupedResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

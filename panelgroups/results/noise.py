@@ -7,8 +7,8 @@ import pandas as pd
 
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.panel.whitening import autoregression
-from panelgroups.noise.model import NoiseModel
-from panelgroups.pipeline.method import Method
+from panelgroups.estimators.regression.method import Method
+from panelgroups.losses.noise.model import NoiseModel
 
 _CHANCE = 0.01  # the p-value below which whitening has moved the pooled slopes
 

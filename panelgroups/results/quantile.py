@@ -9,16 +9,16 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.core.options import Quantiles
+from panelgroups.core.request import Request
 from panelgroups.data.formula.scope import callers_names
+from panelgroups.estimators.regression import explained
 from panelgroups.exceptions import Unavailable
-from panelgroups.options import Quantiles
-from panelgroups.postestimation import explained
-from panelgroups.postestimation.request import Request
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Report
 from panelgroups.results.base import Contents, Storable
 from panelgroups.results.grouped import GroupedResults, stored_fits, summary_data
-from panelgroups.results.summary import group_columns, summarise, table_notes
+from panelgroups.tools.summary import group_columns, summarise, table_notes
 
 
 class QuantileResults(GroupedResults):

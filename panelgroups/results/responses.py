@@ -11,9 +11,10 @@ from statsmodels.stats.contrast import ContrastResults
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.core.options import Seed
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Names, Sample
-from panelgroups.dynamics.imputation import (
+from panelgroups.estimators.event_study.imputation import (
     Imputation,
     comparable_rows,
     group_paths,
@@ -21,15 +22,14 @@ from panelgroups.dynamics.imputation import (
     pretrend_test,
 )
 from panelgroups.exceptions import PanelDataError
+from panelgroups.grouping.mixture.grouping import Asked
+from panelgroups.grouping.mixture.own_estimates import symmetric_root
 from panelgroups.inference.membership import MembershipTests
-from panelgroups.mixture.grouping import Asked
-from panelgroups.mixture.own_estimates import symmetric_root
-from panelgroups.options import Seed
-from panelgroups.postestimation.classes import seeded_draws, simulated_pvalue
 from panelgroups.report import drawing
 from panelgroups.report.table import label_text
-from panelgroups.results.membership import MembershipSet, read_rule
 from panelgroups.results.standalone import CoefficientRecord, Record, RecordedCoefficients
+from panelgroups.tools.classes import seeded_draws, simulated_pvalue
+from panelgroups.tools.membership import MembershipSet, read_rule
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,15 +9,15 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.core.registry import model_class
+from panelgroups.core.request import Request, not_default
 from panelgroups.data.formula.scope import Untrusted, callers_names
-from panelgroups.postestimation.request import Request, not_default
-from panelgroups.postestimation.traits import explained_groups, read_traits
-from panelgroups.registry import model_class
 from panelgroups.report.columns import Column, side_by_side
 from panelgroups.report.table import Cell, Number, Report, Row, Table, star_notes
 from panelgroups.results.base import Contents, Storable
 from panelgroups.results.derived import Combinable, DerivedResults
-from panelgroups.results.summary import membership_report, name_list
+from panelgroups.tools.summary import membership_report, name_list
+from panelgroups.tools.traits import explained_groups, read_traits
 
 AnyResults = TypeVar("AnyResults", bound="Recorded")
 

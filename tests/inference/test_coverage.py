@@ -29,7 +29,7 @@ def test_the_wald_statistic_follows_its_formula():
         within(truth.data),
         fit.group_params.to_numpy(),
     )
-    serial = panelgroups.noise.unit_estimates.unit_estimates(fit._loss).serial
+    serial = panelgroups.losses.noise.unit_estimates.unit_estimates(fit._loss).serial
     variances, freedom = fit.noise.variances.to_numpy() * serial, (fit.noise.df + 27) / serial
     precisions, gap = x.transpose(0, 2, 1) @ x / variances[:, None, None], centers[1] - centers[0]
     evidence = ((x @ gap) * (y - x @ centers[0])).sum(axis=1) / variances

@@ -10,12 +10,12 @@ import pandas as pd
 import patsy
 
 from panelgroups._checks import listing
-from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.data.formula.evaluation import Categories, Value
 from panelgroups.data.formula.splines import Curve, Varying, learn_curve
 from panelgroups.data.formula.terms import Term
 from panelgroups.exceptions import PanelDataError
+from panelgroups.numerics.memory import require_memory
 
 
 class Design:

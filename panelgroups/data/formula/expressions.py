@@ -15,13 +15,13 @@ import pandas as pd
 import patsy.builtins
 
 from panelgroups._checks import integer
-from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.data.formula.operands import Operand, either, has_rows, is_integer, unboxed
 from panelgroups.data.formula.terms import SHIFTS, called_name, quoted_name, source_text
 from panelgroups.data.frame.columns import LARGEST_EXACT_FLOAT, Columns
 from panelgroups.data.frame.keys import Keys
 from panelgroups.exceptions import ExtrapolationWarning, warn
+from panelgroups.numerics.memory import require_memory
 
 _DEFAULTS = {**vars(builtins), **{n: getattr(patsy.builtins, n) for n in patsy.builtins.__all__}}
 _DEFAULTS["np"] = np

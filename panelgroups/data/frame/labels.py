@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from panelgroups._checks import listing, plain
-from panelgroups._linalg import cross_codes
 from panelgroups._typing import Array
 from panelgroups.data.frame.columns import LARGEST_EXACT_FLOAT
 from panelgroups.exceptions import PanelDataError, PanelGroupsWarning, warn
+from panelgroups.numerics.linalg import cross_codes
 
 
 @dataclass(frozen=True)

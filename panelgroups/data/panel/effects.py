@@ -6,13 +6,13 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from panelgroups._jit import kernel, stands_in_for
-from panelgroups._linalg import longest_run, run_of_row
-from panelgroups._memory import require_memory
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.whitening import Whitening
 from panelgroups.exceptions import DataRemoved
+from panelgroups.numerics.jit import kernel, stands_in_for
+from panelgroups.numerics.linalg import longest_run, run_of_row
+from panelgroups.numerics.memory import require_memory
 
 # What is left of a column after projection counts as rounding below this share of its length.
 _ROUNDING = 1e-12

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from panelgroups._linalg import invert
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import SharedEffects, Within, cross
+from panelgroups.numerics.linalg import invert
 
 
 class Partialling:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelgroups._linalg import RANK_TOLERANCE
 from panelgroups._typing import Array
 from panelgroups.data.formula.design import Design
 from panelgroups.data.precision import ROUNDING_MARGIN
+from panelgroups.numerics.linalg import RANK_TOLERANCE
 
 # A column with less than this share of its squared length to itself would cost the normal
 # equations half of their digits, and is replaced by what it adds to the earlier ones.

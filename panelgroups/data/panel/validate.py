@@ -3,10 +3,10 @@
 import numpy as np
 
 from panelgroups._checks import listing
-from panelgroups._linalg import RANK_TOLERANCE, invert
 from panelgroups._typing import Array
 from panelgroups.data.panel.sample import Names
 from panelgroups.exceptions import PanelDataError
+from panelgroups.numerics.linalg import RANK_TOLERANCE, invert
 
 
 def refuse_collinear(gram: Array, reference: Array, names: list[str], role: str) -> None:

@@ -12,8 +12,8 @@ Without a second lag this is Prais and Winsten's (1954) transform.
 import numpy as np
 from scipy import sparse
 
-from panelgroups._jit import kernel
 from panelgroups._typing import Array
+from panelgroups.numerics.jit import kernel
 
 _LONGEST_MEMORY = 20_000  # steps, after which even the most persistent error is forgotten
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelgroups._linalg import apply
 from panelgroups._typing import Array
 from panelgroups.inference.covariance.scores import small_sample
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit
+from panelgroups.numerics.linalg import apply
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelgroups._dependence import lag_window, runs, smooth
-from panelgroups._linalg import cluster_terms, sum_by
 from panelgroups._typing import Array
 from panelgroups.inference.covariance.from_moments import MomentScores, moments_suffice
 from panelgroups.inference.covariance.scores import Window, small_sample
 from panelgroups.losses.base import Loss
+from panelgroups.losses.dependence import lag_window, runs, smooth
 from panelgroups.losses.values import GroupFit, Influence
+from panelgroups.numerics.linalg import cluster_terms, sum_by
 
 
 @dataclass(frozen=True)

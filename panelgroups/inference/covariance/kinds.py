@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from panelgroups._dependence import lag_window, runs, smooth, weights_for
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.parameters import Parameters
@@ -16,6 +15,7 @@ from panelgroups.exceptions import FewClustersWarning, PanelDataError, warn
 from panelgroups.inference.covariance.from_rows import RowScores
 from panelgroups.inference.covariance.scores import Scores, Window, count_clusters
 from panelgroups.inference.long_run import Residuals
+from panelgroups.losses.dependence import lag_window, runs, smooth, weights_for
 from panelgroups.losses.values import Influence
 
 FEW_CLUSTERS = 5  # with fewer, a variance is so uncertain that the user is warned

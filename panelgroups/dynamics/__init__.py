@@ -1,1 +1,0 @@
-"""Responses over time: event studies, local projections, breaks and convergence."""

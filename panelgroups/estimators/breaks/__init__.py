@@ -1,0 +1,1 @@
+"""Breaks in slopes, whose number and dates differ between groups."""

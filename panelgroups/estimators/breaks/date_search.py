@@ -1,0 +1,205 @@
+"""The least-squares dates of one group's breaks, and how many breaks there are.
+
+A date is the position among the periods of a new regime's first.
+"""
+
+from collections.abc import Iterator
+from itertools import combinations, islice
+from math import comb
+
+import numpy as np
+from scipy import sparse
+
+from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.partialling import Partialling
+from panelgroups.exceptions import PanelDataError
+from panelgroups.inference.instruments import residuals_on
+from panelgroups.losses.dependence import serial_inflation
+from panelgroups.losses.inflation import score_sums
+from panelgroups.numerics.linalg import invert
+
+_MAX_BREAKS = 6  # that are chosen from the data
+_MAX_GIVEN_BREAKS = 50  # the search's time grows with the fifth power of their number
+_QUICK_SETS = 3000  # of dates, up to which every set is tried while the count is open
+_ALL_SETS = 200_000  # and once it is settled
+_BATCH_VALUES = 2**21  # in the Gram matrices that are solved at once
+_FEW = 15  # entities; with fewer, their clustered scores alone are too noisy a guide
+_OUTLIERS = 2  # rows, without which a break must still be there
+_LIKELIHOOD_RATIO = 7.35  # the 95% point of that for a date (Bai, 1997; Hansen, 2000)
+
+
+def regime_columns(panel: Panel, dates: list[int]) -> Array:
+    """(rows, regimes times slopes)."""
+    regime = np.searchsorted(dates, panel.period, "right")
+    return np.hstack([panel.x * (regime == at)[:, None] for at in range(len(dates) + 1)])
+
+
+def _from_each_period(values: Array, axis: int) -> Array:
+    return np.flip(np.cumsum(np.flip(values, axis), axis), axis)
+
+
+class DateSearch:
+    """From the moments of the group's regressors from each period on.
+
+    The panel's effects and common columns are estimated jointly with the slopes, at every set of
+    dates. Its ``x`` is zero in the rows of entities outside the group, which inform those alone.
+    """
+
+    def __init__(self, panel: Panel, is_member: Array) -> None:
+        """``is_member`` marks the group's entities."""
+        self.panel = panel
+        self._is_member = is_member
+        self._rows = panel.per_row(is_member)
+        self._rest = Partialling(panel)
+        n_rows, size = panel.x.shape
+        n_periods = len(panel.periods)
+        places = (panel.period[:, None] * size + np.arange(size)).ravel()
+        by_period = sparse.csr_array(
+            (panel.x.ravel(), places, np.arange(n_rows + 1) * size), (n_rows, n_periods * size)
+        )
+        gram, sides = self._rest.normal_equations(by_period)
+        gram = _from_each_period(_from_each_period(gram.reshape((n_periods, size) * 2), 0), 2)
+        self._gram = gram.reshape(n_periods * size, -1)
+        self._sides = _from_each_period(sides.reshape(n_periods, size), 0).ravel()
+        # Above the rounding in those sums, so that a regime may leave a slope undetermined.
+        self._ridge = 1e-11 * np.abs(self._gram.diagonal()[:size])
+        self._ridge += 1e-13 * np.sum(panel.x**2, axis=0) + 1e-300
+        self._open = np.unique(panel.period[self._rows])[1:]
+
+    def squares(self, dates: Array) -> Array:
+        """For each row of ``dates``, the residual sum of squares."""
+        size = self.panel.x.shape[1]
+        firsts = np.column_stack([np.zeros(len(dates), np.int64), dates])
+        at = (firsts[:, :, None] * size + np.arange(size)).reshape(len(dates), -1)
+        grams = self._gram[at[:, :, None], at[:, None]] + np.diag(self._ridge[at[0] % size])
+        sides = self._sides[at]
+        coefs = np.linalg.solve(grams, sides[:, :, None])[:, :, 0]
+        return self._rest.residuals @ self._rest.residuals - np.sum(coefs * sides, axis=1)
+
+    def _others(self, held: list[int]) -> Array:
+        """The sets of dates with one more than ``held``, in their last column."""
+        free = np.setdiff1d(self._open, held)
+        return np.column_stack([np.tile(np.array(held, np.int64), (len(free), 1)), free])
+
+    def _every_set(self, count: int) -> Iterator[Array]:
+        sets = combinations(self._open.tolist(), count)
+        size = max(_BATCH_VALUES // ((count + 1) * self.panel.x.shape[1]) ** 2, 1)
+        while batch := list(islice(sets, size)):
+            yield np.array(batch)
+
+    def _least(self, sets: Array) -> list[int]:
+        return sets[self.squares(sets).argmin()].tolist()
+
+    def best(self, count: int, most_sets: int = _ALL_SETS) -> list[int]:
+        """Among all sets if they are few. Otherwise dates are added, and each is moved in turn."""
+        if count > len(self._open):
+            raise PanelDataError(f"There are too few periods for n_breaks={count}. Ask for fewer.")
+        if count > _MAX_GIVEN_BREAKS:
+            raise ValueError(f"n_breaks can be at most {_MAX_GIVEN_BREAKS}, not {count}.")
+        if not count:
+            return []
+        if comb(len(self._open), count) <= most_sets:
+            return self._least(np.array([self._least(sets) for sets in self._every_set(count)]))
+        dates = self._least(self._others(self.best(count - 1, most_sets)))
+        for _ in range(3 * count):
+            dates = self._least(self._others(dates[1:]))
+        return sorted(dates)
+
+    def _step(self, dates: list[int], date: int) -> tuple[Array, Array]:
+        """The columns of the fit without one of its breaks, and those that the break adds."""
+        others = [other for other in dates if other != date]
+        step = self.panel.x * (self.panel.period >= date)[:, None]
+        return self._rest.net(regime_columns(self.panel, others)), self._rest.net(step)
+
+    def _evidence(self, held: Array, step: Array) -> tuple[float, float]:
+        """What ``step`` takes from the sum of squares beside ``held``, and the noise in that.
+
+        The noise is the error variance, times what persistence and unequal errors add.
+        """
+        panel = self.panel
+        y = self._rest.residuals
+        reference = np.sum(step**2, axis=0)
+        step = residuals_on(step, held)
+        inverse = invert(step.T @ step, reference)
+        before = residuals_on(y, held)
+        errors = before - step @ (inverse.matrix @ (step.T @ before))
+        count = int(self._is_member.sum())
+        residual_df = max(self._rows.sum() - count - held.shape[1] - step.shape[1], 1)
+        variance = np.sum(errors[self._rows] ** 2) / residual_df
+        if count < _FEW:
+            own = panel.keep(self._rows)
+            sums = score_sums(own, step[self._rows], errors[self._rows])
+            variance *= serial_inflation(sums, own, False)
+        by_entity = np.add.reduceat(step * errors[:, None], panel.starts[:-1])
+        clustered = np.vdot(inverse.matrix, by_entity.T @ by_entity) / max(int(inverse.rank), 1)
+        clustered *= count / max(count - 1, 1)
+        noise = max(variance, clustered, 1e-14 * (y @ y) / panel.n_rows, 1e-300)
+        return float(before @ before - errors @ errors), float(noise)
+
+    def noise(self, dates: list[int], date: int) -> float:
+        """That bears on one of the breaks."""
+        return self._evidence(*self._step(dates, date))[1]
+
+    @property
+    def price(self) -> float:
+        """Of a break, in units of its noise: ``(p + 1) ln n``, and no less than at 500 rows."""
+        return float((self.panel.x.shape[1] + 1) * np.log(max(self._rows.sum(), 500)))
+
+    def _pays(self, dates: list[int], date: int) -> bool:
+        """Whether a break earns its price, with and without the rows that gain most from it."""
+        held, step = self._step(dates, date)
+        gain, noise = self._evidence(held, step)
+        if gain <= self.price * noise:
+            return False
+        y = self._rest.residuals
+        gains = residuals_on(y, held) ** 2 - residuals_on(y, np.hstack([held, step])) ** 2
+        spikes = np.zeros((len(y), _OUTLIERS))
+        spikes[np.argsort(-gains)[:_OUTLIERS], np.arange(_OUTLIERS)] = 1.0
+        gain, noise = self._evidence(np.hstack([held, self._rest.net(spikes)]), step)
+        return gain > self.price * noise
+
+    def chosen(self) -> list[int]:
+        """The best dates for the largest count at which every break pays."""
+        found: list[int] = []
+        for count in range(1, min(_MAX_BREAKS, len(self._open)) + 1):
+            trial = self.best(count, _QUICK_SETS)
+            if all(self._pays(trial, date) for date in self._weakest_first(trial)):
+                found = trial
+            elif count > len(found) + 1:  # a regime that ends where it began takes two breaks
+                break
+        exact = self.best(len(found))
+        if exact == found or all(self._pays(exact, date) for date in exact):
+            return exact
+        return found
+
+    def _weakest_first(self, dates: list[int]) -> list[int]:
+        without = np.array([np.delete(dates, at) for at in range(len(dates))], np.int64)
+        return [dates[at] for at in np.argsort(self.squares(without))]
+
+    def confidence_set(self, dates: list[int], date: int) -> Array:
+        """The dates that a 95% likelihood-ratio test does not reject, with the others held."""
+        sets = self._others([other for other in dates if other != date])
+        squares = self.squares(sets)
+        is_kept = squares - squares.min() <= _LIKELIHOOD_RATIO * self.noise(dates, date)
+        return sets[is_kept | (sets[:, -1] == date), -1]
+
+    def lacks_level_shift(self, dates: list[int]) -> bool:
+        """Whether breaks would fit clearly better, at their price, with shifts in the level.
+
+        Without those, a slope that changes moves the level by the change times the regressor. That
+        matters only for a regressor that is mostly a level or a trend.
+        """
+        panel = self.panel
+        time = panel.time[self._rows] - panel.time[self._rows].mean()
+        x = panel.x[self._rows]
+        own = residuals_on(x, np.column_stack([np.ones(len(x)), time]))
+        if not len(self._open) or (np.sum(own**2, axis=0) >= np.sum(x**2, axis=0) / 2).all():
+            return False
+        wide = DateSearch(panel.replace(x=np.column_stack([panel.x, self._rows])), self._is_member)
+        theirs = wide.chosen()
+        if not theirs:
+            return False
+        gain = self.squares(np.array([dates], np.int64)) - wide.squares(np.array([theirs]))
+        cost = len(theirs) * wide.price - len(dates) * self.price
+        return bool(gain[0] / wide.noise(theirs, theirs[0]) > cost + self.price / 2)

@@ -1,0 +1,185 @@
+"""Breaks in slopes, whose number and dates differ between groups (Okui and Wang, 2021)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.effects import Within
+from panelgroups.estimators.breaks.date_search import DateSearch, regime_columns
+from panelgroups.grouping.mixture.grouping import Asked, Grouping, group_rows
+from panelgroups.losses.fits import single_group
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.values import GroupFit
+from panelgroups.numerics.linalg import size_ranking, sum_by
+
+_ROUNDS = 30  # each lowers the sum of squares; few panels need more than five
+_ROWS_PER_SLOPE = 3  # in an entity's own regression by regime
+
+
+@dataclass(frozen=True)
+class Breaks:
+    panel: Panel
+    labels: Array
+    dates: list[list[int]]  # by group, as positions among the periods
+    searches: list[DateSearch]
+    converged: bool
+
+    @cached_property
+    def loss(self) -> LeastSquares:
+        """With a column for each group, regime and slope."""
+        groups = range(len(self.dates))
+        x = np.hstack(_columns_of(self.panel, self.labels, self.dates, groups))
+        return LeastSquares(self.panel.replace(x=x))
+
+    @property
+    def fit(self) -> GroupFit:
+        return single_group(self.loss)
+
+    def errors(self) -> list[Array]:
+        """By group: each row's outcome less its predictor, were every entity in that group."""
+        ends = np.cumsum([(len(dates) + 1) * self.panel.x.shape[1] for dates in self.dates])
+        slopes = np.split(self.fit.centers[0], ends[:-1])
+        net = self.panel.y - self.fit.shared(self.loss.panel)
+        return [
+            net - regime_columns(self.panel, dates) @ own for dates, own in zip(self.dates, slopes)
+        ]
+
+
+def _columns_of(
+    panel: Panel, labels: Array, dates: list[list[int]], groups: Sequence[int]
+) -> list[Array]:
+    """For each of some groups, its regimes' columns, which are zero in the others' rows."""
+    return [regime_columns(panel, dates[k]) * panel.per_row(labels == k)[:, None] for k in groups]
+
+
+def _search(panel: Panel, labels: Array, dates: list[list[int]], group: int) -> DateSearch:
+    """For one group's dates. The others' are held, and their slopes are not."""
+    is_member = labels == group
+    rows = panel.per_row(is_member)
+    if not panel.has_shared_terms:
+        return DateSearch(panel.keep(rows), np.ones(is_member.sum(), bool))
+    others = _columns_of(panel, labels, dates, [k for k in range(len(dates)) if k != group])
+    joint = panel.replace(x=panel.x * rows[:, None], common=np.hstack([panel.common, *others]))
+    return DateSearch(joint, is_member)
+
+
+def _net_of_period_means(panel: Panel) -> Panel:
+    """The same model where one group has time effects, with no digit lost to the origin."""
+    counts = np.maximum(np.bincount(panel.period), 1)
+    means = sum_by(panel.x, panel.period, len(counts)) / counts[:, None]
+    return panel.replace(x=panel.x - means[panel.period])
+
+
+def at_labels(
+    panel: Panel, labels: Array, n_breaks: Sequence[int | None], start: list[list[int]]
+) -> Breaks:
+    """Each group's dates in turn, from ``start``, until none moves. A count of None is chosen."""
+    count = len(start)
+    if count == 1 and panel.time_effects:
+        panel = _net_of_period_means(panel)
+    are_linked = count > 1 and panel.has_shared_terms
+    dates = list(start)
+    for _ in range(_ROUNDS):
+        before = list(dates)
+        searches = []
+        for group, wanted in enumerate(n_breaks):
+            search = _search(panel, labels, dates, group)
+            dates[group] = search.chosen() if wanted is None else search.best(wanted)
+            searches.append(search)
+        if not are_linked or dates == before:
+            return Breaks(panel, labels, dates, searches, True)
+    return Breaks(panel, labels, dates, searches, False)
+
+
+def has_fixed_regressors(panel: Panel) -> Array:
+    """Marks the entities in which no regressor with a breaking slope ever changes."""
+    first = panel.starts[:-1]
+    return np.asarray(
+        (np.maximum.reduceat(panel.x, first) == np.minimum.reduceat(panel.x, first)).all(axis=1)
+    )
+
+
+def _own_regimes(pooled: Breaks) -> list[int]:
+    """The dates between which entities get slopes of their own, for the mixture to group.
+
+    The pooled breaks include every group's, unless some cancel, so the longest regime is also cut
+    in two.
+    """
+    panel = pooled.panel
+    room = int(panel.lengths.mean() // (_ROWS_PER_SLOPE * panel.x.shape[1])) - 1
+    cuts = pooled.dates[0]
+    if len(cuts) > room:
+        cuts = pooled.searches[0].best(max(room, 0))
+    if len(cuts) < min(room, 2):
+        edges = [0, *cuts, len(panel.periods)]
+        longest = int(np.argmax(np.diff(edges)))
+        cuts = sorted({*cuts, (edges[longest] + edges[longest + 1]) // 2})
+    return cuts
+
+
+def _reassigned(found: Breaks, within: Within, counts: list[int | None]) -> Breaks:
+    """Labels and dates in turns, until no entity moves or a group would be left empty."""
+    seen = [found.labels]
+    for _ in range(_ROUNDS):
+        squares = within.remove(*found.errors()) ** 2
+        labels = np.add.reduceat(squares, found.panel.starts[:-1]).argmin(axis=1)
+        is_settled = any(np.array_equal(labels, earlier) for earlier in seen)
+        if is_settled or len(np.unique(labels)) < len(counts):
+            return found
+        seen.append(labels)
+        found = at_labels(found.panel, labels, counts, found.dates)
+    return replace(found, converged=False)
+
+
+def _informed(found: Breaks) -> Array:
+    """Marks the entities whose predictors can differ between the groups, beyond a constant."""
+    panel = found.panel
+    every = sorted({date for dates in found.dates for date in dates})
+    return ~has_fixed_regressors(panel.replace(x=regime_columns(panel, every)))
+
+
+def grouped_breaks(
+    panel: Panel, asked: Asked, n_breaks: Callable[[int], list[int | None]]
+) -> tuple[Breaks, Grouping, Array]:
+    """The fit, the grouping of the entities that have a group, and a mark on those.
+
+    The mixture counts the groups, from own slopes between the pooled breaks. Dates and labels are
+    then fitted in turns.
+    """
+    if asked.known is not None:  # an entity that was left without a label bears on no slope
+        panel = panel.replace(x=panel.x * panel.per_row(asked.known >= 0)[:, None])
+    pooled = at_labels(panel, np.zeros(panel.n_entities, np.int64), [None], [[]])
+    own = panel.replace(
+        y=pooled.errors()[0],
+        x=regime_columns(panel, _own_regimes(pooled)),
+        common=panel.common[:, :0],
+        time_effects=False,
+    )
+    known = None if asked.known is None else np.maximum(asked.known, 0)
+    grouping, modelled = group_rows(own, replace(asked, known=known))
+    n_groups = int(grouping.labels.max()) + 1
+    counts = n_breaks(n_groups)
+    found = pooled
+    if counts != [None]:
+        found = at_labels(panel, grouping.labels, counts, pooled.dates * n_groups)
+    if asked.known is None and n_groups > 1:
+        found = _reassigned(found, Within(modelled), counts)
+    has_group = _informed(replace(found, panel=panel)) if asked.known is None else asked.known >= 0
+    if len(np.unique(found.labels[has_group])) < n_groups:
+        has_group = np.ones(panel.n_entities, bool)
+    order = size_ranking(found.labels[has_group])
+    if (np.diff(order) < 0).any():
+        start = [found.dates[group] for group in order]
+        ordered = at_labels(panel, np.argsort(order)[found.labels], counts, start)
+        found = replace(ordered, converged=ordered.converged and found.converged)
+    by_group = {
+        name: getattr(grouping, name)[:, order]
+        for name in ("probabilities", "log_densities", "t_ratios")
+    }
+    converged = grouping.converged and found.converged
+    grouping = replace(grouping, labels=found.labels, converged=converged, **by_group)
+    return found, grouping.of_units(has_group), has_group

@@ -1,0 +1,1 @@
+"""Event studies whose treated entities fall into groups."""

@@ -1,0 +1,192 @@
+"""The estimate of a latent class model, with its errors and whatever is doubtful about it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, special
+
+from panelgroups._checks import listing
+from panelgroups._typing import Array
+from panelgroups.estimators.latent_classes.design import Design, Equation
+from panelgroups.grouping.mixture.em import Mixture, Posterior
+from panelgroups.grouping.mixture.newton import Outcomes, Slopes
+from panelgroups.grouping.mixture.outcomes import Independent, RandomIntercept
+from panelgroups.grouping.mixture.rows import ZeroInflated
+from panelgroups.numerics.linalg import sum_by
+
+_DRAINED = 1e-3  # information about a coefficient of standardised columns: an error of over 30
+_NO_GAIN = 1e-4  # in log-likelihood; quadrature has no more digits
+_EXTREME_ODDS = 9.0  # log odds; few panels have the rows to tell such a chance from zero
+_OVERDISPERSED = 1.1  # Pearson's statistic over its degrees of freedom, if that is significant too
+
+
+@dataclass(frozen=True)
+class ClassFit:
+    """In the user's units. ``cov`` is over each group's own coefficients, then the shared ones."""
+
+    coefs: Array  # (groups, own + shared); scales and dispersions are in logs
+    cov: Array
+    logits: Array  # (groups - 1, constant and traits), against the first group
+    logit_cov: Array
+    probabilities: Array  # (entities, groups)
+    shares: Array  # (entities, groups): before an entity's outcomes are seen
+    llf: float
+    bic: float
+
+
+def n_parameters(posterior: Posterior) -> int:
+    params = posterior.params
+    return params.centers.size + len(params.shared) + params.logits[1:].size
+
+
+def bic_of(posterior: Posterior) -> float:
+    return float(
+        n_parameters(posterior) * np.log(posterior.responsibilities.shape[1])
+        - 2 * posterior.log_likelihood
+    )
+
+
+def by_size(
+    mixture: Mixture[Outcomes], posterior: Posterior
+) -> tuple[Mixture[Outcomes], Posterior]:
+    """With the groups in order of the entities whose likeliest they are."""
+    chances = posterior.responsibilities
+    sizes = np.bincount(chances.argmax(axis=0), minlength=len(chances))
+    order = np.lexsort((-chances.sum(axis=1).round(6), -sizes))
+    if mixture.allowed is not None:
+        mixture = replace(mixture, allowed=mixture.allowed[order])
+    return mixture, mixture.e_step(posterior.params.of_groups(order))
+
+
+def solver_covariance(
+    mixture: Mixture[Outcomes], posterior: Posterior, clusters: Array | None
+) -> tuple[Array, Array]:
+    """The sandwich over ``clusters`` of entities or, for None, the inverse observed information.
+
+    It is in the solver's coordinates, and leaves out the directions in which the likelihood is
+    flat. Those are returned too, as columns.
+    """
+    slopes = Slopes(mixture, posterior)
+    sizes, axes = np.linalg.eigh(slopes.observed)
+    is_flat = sizes < _DRAINED
+    cov = axes[:, ~is_flat] / sizes[~is_flat] @ axes[:, ~is_flat].T
+    if clusters is not None:
+        influence = sum_by(slopes.scores, clusters, int(clusters.max()) + 1) @ cov
+        sandwich = influence.T @ influence
+        cov = sandwich if len(posterior.params.centers) == 1 else _no_smaller(sandwich, cov)
+    return cov, axes[:, is_flat]
+
+
+def class_fit(
+    design: Design, mixture: Mixture[Outcomes], posterior: Posterior, clusters: Array | None
+) -> ClassFit:
+    """Whatever depends on a flat direction, or lies on its boundary, has NaN for its variance."""
+    params = posterior.params
+    cov, flat_axes = solver_covariance(mixture, posterior, clusters)
+    count, matrix = len(params.centers), design.to_user
+    to_user = linalg.block_diag(
+        design.to_user_flat(count), np.kron(np.eye(count - 1), design.logits_to_user)
+    )
+    cov = to_user @ cov @ to_user.T
+    unknown = np.linalg.norm(to_user @ flat_axes, axis=1) > 0.02 * np.linalg.norm(to_user, axis=1)
+    for at in _collapsed(design, mixture, posterior):
+        unknown[params.centers.size + at] = True
+    cov[unknown] = cov[:, unknown] = np.nan
+    n_coefs = params.centers.size + len(params.shared)
+    chances = posterior.responsibilities
+    return ClassFit(
+        coefs=np.hstack([params.centers, np.tile(params.shared, (count, 1))]) @ matrix.T,
+        cov=cov[:n_coefs, :n_coefs],
+        logits=(params.logits[1:] - params.logits[0]) @ design.logits_to_user.T,
+        logit_cov=cov[n_coefs:, n_coefs:],
+        probabilities=chances.T,
+        shares=np.broadcast_to(posterior.shares, chances.shape).T.copy(),
+        llf=posterior.log_likelihood,
+        bic=bic_of(posterior),
+    )
+
+
+def _collapsed(design: Design, mixture: Mixture[Outcomes], posterior: Posterior) -> Iterator[int]:
+    """The positions among the shared coefficients of the ``sigma_u`` that are as good as zero.
+
+    Every score vanishes there, so a sandwich would make such an estimate look exact.
+    """
+    for equation, places in zip(design.equations, design.places):
+        if equation.kind is RandomIntercept:
+            at = int(places[-1]) - design.n_own
+            shared = posterior.params.shared.copy()
+            shared[at] = 0.0
+            without = mixture.e_step(replace(posterior.params, shared=shared))
+            if posterior.log_likelihood - without.log_likelihood < _NO_GAIN:
+                yield at
+
+
+def _no_smaller(sandwich: Array, model_based: Array) -> Array:
+    """In every direction the larger of the two variances.
+
+    A few entities near the boundary between groups dominate a mixture's scores, so the sandwich
+    alone is noisy and tends to be too small.
+    """
+    sizes, axes = np.linalg.eigh(model_based)
+    is_kept = sizes > 1e-14 * sizes.max(initial=0.0)
+    roots, axes = np.sqrt(sizes[is_kept]), axes[:, is_kept]
+    ratios, turn = np.linalg.eigh((axes / roots).T @ sandwich @ (axes / roots))
+    back = (axes * roots) @ turn
+    return back * np.maximum(ratios, 1) @ back.T
+
+
+def fit_warnings(design: Design, fit: ClassFit) -> Iterator[str]:
+    """Boundaries, separation, lack of identification and overdispersion."""
+    count = len(fit.coefs)
+    own = [f"g{k + 1}:{name}" for k in range(count) for name in design.names[: design.n_own]]
+    names = np.array([*own, *design.names[design.n_own :]])
+    lost = [
+        name for name in names[np.isnan(fit.cov.diagonal())].tolist() if not name.startswith("_")
+    ]
+    at_zero = [name for name in lost if name.rpartition(":")[2] == "sigma_u"]
+    if at_zero:
+        yield (
+            f"{listing(at_zero)} is zero, which is its boundary, and has no standard error: the "
+            "intercepts do not vary beyond what the other terms explain."
+        )
+    lost = [name for name in lost if name not in at_zero]
+    if lost:
+        yield (
+            f"The likelihood is flat in {listing(lost)}, which have no standard errors: a group is "
+            "separated, a parameter is at its boundary, or the series are too short to identify so "
+            "many groups. Use fewer groups or terms."
+        )
+    if np.isnan(fit.logit_cov).any():
+        yield "The groups' shares are not identified, or some value of a trait rules a group out."
+    for group in np.flatnonzero(
+        np.bincount(fit.probabilities.argmax(axis=1), minlength=count) == 0
+    ):
+        yield f"Group {group + 1} is no entity's likeliest. Use fewer groups."
+    coefs = design.from_user(fit.coefs)
+    for equation, at in zip(design.equations, design.places):
+        yield from _equation_warnings(equation, coefs[:, at], fit.probabilities)
+
+
+def _equation_warnings(equation: Equation, coefs: Array, probabilities: Array) -> Iterator[str]:
+    panel, outcome = equation.panel, equation.names.outcome
+    entity = equation.position[panel.entity]
+    first, second = equation.outcome.series.indices(coefs)
+    weights = probabilities[entity].T
+    if isinstance(equation.family, ZeroInflated):
+        for group in np.flatnonzero((np.abs(second) > _EXTREME_ODDS).any(axis=1)):
+            yield (
+                f"The equation for sure zeros is extreme in group {group + 1}: in some rows its "
+                "chance is zero or one, which is a boundary. Its errors do not hold. Use fewer "
+                "terms in zeros=."
+            )
+    if equation.family_name == "poisson" and len(coefs) > 1:
+        means = equation.family.mean(first + equation.outcome.effects(coefs)[:, entity], second)
+        df = panel.n_rows - (0 if equation.kind is Independent else panel.n_entities)
+        dispersion = np.sum(weights * (panel.y - means) ** 2 / (means + 1e-8)) / max(df, 1)
+        if dispersion > _OVERDISPERSED and special.chdtrc(df, df * dispersion) < 1e-3:
+            yield (
+                f"Within the groups, {outcome!r} varies {dispersion:.1f} times as much as Poisson "
+                "counts do, "
+                'and that alone can pass for groups. Try family="negbin".'
+            )

@@ -1,0 +1,214 @@
+"""The maximum for each number of latent classes, from many starts."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from panelgroups._typing import Array
+from panelgroups.grouping.mixture.em import Mixture, Parameters, Posterior, drawn_labels
+from panelgroups.grouping.mixture.newton import Outcomes, maximise
+from panelgroups.grouping.mixture.outcomes import Independent
+from panelgroups.grouping.mixture.rows import ZeroInflated
+
+_SKETCH = 2000  # entities on which the starts are run
+_ROUGH = 1e-3  # gain in log-likelihood at which a start is good enough to compare
+_EXACT = 1e-8
+_SAME_MAXIMUM = 0.05
+_START_STEPS = 40
+_TRIAL_STEPS = 2
+_FINALISTS = 3
+_RESHAPINGS = 4
+_SOFTNESS = 0.02  # of an entity's weight that a start leaves in the other groups
+
+
+@dataclass(frozen=True)
+class Maximum:
+    posterior: Posterior
+    converged: bool
+    n_starts: int
+    n_best: int  # of them reached this maximum
+
+
+class Path:
+    """Each count of groups starts from the one before, by splitting a group, and at random."""
+
+    def __init__(
+        self, mixture: Mixture[Outcomes], start: Parameters, n_init: int, max_iter: int, seed: int
+    ) -> None:
+        self._mixture = mixture
+        self._n_init = n_init
+        self._max_iter = max_iter
+        self._seed = seed
+        pooled, converged = maximise(mixture, start, _EXACT, max(max_iter, 100))
+        self._found = [Maximum(pooled, converged, 1, 1)]
+        # An order that depends on the data alone, so that labels cannot change a start.
+        scores = mixture.components.derivatives(pooled.params, pooled.responsibilities)[0][0]
+        keys = [(scores**2).sum(axis=1).round(6), pooled.densities.log_prob[0].round(6)]
+        if mixture.traits is not None:
+            keys = [*mixture.traits.T.round(6), *keys]
+        if mixture.weights is not None:
+            keys = [mixture.weights.round(6), *keys]
+        self._order = np.lexsort([*_fingerprints(mixture.components), *keys])
+        size = min(len(self._order), _SKETCH)
+        spaced = ((np.arange(size) + 0.5) * len(self._order) / size).astype(int)
+        self._sketch = _of_units(mixture, self._order[spaced])
+
+    def drawn(self, null: Parameters, generator: np.random.Generator) -> Mixture[Outcomes]:
+        """The same design, with groups and outcomes drawn from a fit."""
+        mixture = _of_units(self._mixture, self._order)
+        shares = np.exp(mixture.log_shares(null.logits))
+        labels = drawn_labels(np.broadcast_to(shares, (len(shares), len(self._order))), generator)
+        parts = tuple(
+            replace(part, series=replace(part.series, y=part.draw(coefs, labels, generator)))
+            for part, coefs in zip(mixture.components.parts, mixture.components.coefs(null))
+        )
+        return replace(mixture, components=replace(mixture.components, parts=parts))
+
+    def maximum(self, count: int) -> Maximum:
+        while len(self._found) < count:
+            self._found.append(self._one_more(self._found[-1].posterior.params))
+        return self._found[count - 1]
+
+    def _one_more(self, fewer: Parameters) -> Maximum:
+        """Where entities have effects, steps are dear, and only the leading starts are finished."""
+        sketch, starts = self._sketch, list(self._starts(fewer))
+        n_abandoned = 0
+        if not all(isinstance(part, Independent) for part in sketch.components.parts):
+            n_finalists = max(_FINALISTS, self._n_init // 2)
+            n_abandoned = max(len(starts) - n_finalists, 0)
+            starts = [found.params for found in self._run(starts, _TRIAL_STEPS)[:n_finalists]]
+        tried = self._run(starts, _START_STEPS)
+        for _ in range(_RESHAPINGS):
+            before = tried[0].log_likelihood
+            tried = sorted([*tried, *self._run(self._reshaped(tried[0]), _START_STEPS)], key=_worse)
+            if tried[0].log_likelihood < before + _SAME_MAXIMUM:
+                break
+        n_best = sum(
+            found.log_likelihood > tried[0].log_likelihood - _SAME_MAXIMUM for found in tried
+        )
+        found = maximise(self._mixture, tried[0].params, _ROUGH, min(_START_STEPS, self._max_iter))
+        return Maximum(*found, len(tried) + n_abandoned, n_best)
+
+    def _run(self, starts: Iterable[Parameters], steps: int) -> list[Posterior]:
+        """The best first."""
+        steps = min(steps, self._max_iter)
+        return sorted(
+            (maximise(self._sketch, start, _ROUGH, steps)[0] for start in starts), key=_worse
+        )
+
+    def _reshaped(self, best: Posterior) -> Iterator[Parameters]:
+        """With one group's chance of a sure zero mirrored or flattened, or two groups' border
+        moved.
+
+        Zeros can come from a low mean or from sure zeros, and each way has maxima of its own. Other
+        families need none of these starts.
+        """
+        outcomes, params = self._sketch.components, best.params
+        groups = range(len(params.centers))
+        for part, places in zip(outcomes.parts, outcomes.places):
+            if not isinstance(part.family, ZeroInflated):
+                continue
+            zeros = places[np.asarray(part.series.second).any(axis=0)]
+            for group, factor in product(groups, (-1.0, 0.0)):
+                centers = params.centers.copy()
+                centers[group, zeros] *= factor
+                yield replace(params, centers=centers)
+            shared = best.responsibilities @ best.responsibilities.T
+            np.fill_diagonal(shared, 0)
+            for group, neighbour in enumerate(shared.argmax(axis=1)):
+                chances = best.responsibilities.copy()
+                odds = best.densities.log_prob[group] - best.densities.log_prob[neighbour]
+                members = chances.argmax(axis=0) == neighbour
+                if members.any():
+                    moved = chances[neighbour] * (odds > np.quantile(odds[members], 0.65))
+                    chances[group] += moved
+                    chances[neighbour] -= moved
+                    yield with_responsibilities(self._sketch, params, chances, 4)
+
+    def _starts(self, fewer: Parameters) -> Iterator[Parameters]:
+        posterior = self._sketch.e_step(fewer)
+        chances, (count, size) = posterior.responsibilities, fewer.centers.shape
+        scores, information = self._sketch.components.derivatives(fewer, chances)
+        generator = np.random.default_rng([self._seed, count])
+        axes = []
+        for group, weights in enumerate(chances):
+            sizes, vectors = np.linalg.eigh(information[group, :size, :size])
+            standard = (
+                scores[group, :, :size]
+                @ vectors
+                / np.sqrt(np.abs(sizes) + 1e-8 * np.abs(sizes).max() + 1e-300)
+            )
+            axes.append(standard @ np.linalg.eigh((standard.T * weights) @ standard)[1][:, ::-1])
+            for along in axes[-1].T[: 2 if count < 4 else 1]:
+                yield self._split(posterior, group, along > 0)
+        for _ in range(self._n_init):
+            group = int(generator.integers(count))
+            members = np.flatnonzero(
+                chances[group]
+                >= np.median(chances[group][chances[group] >= min(0.5, chances[group].max())]) / 2
+            )
+            along = axes[group] @ axes[group][generator.choice(members)]
+            cut = np.quantile(along[members], generator.uniform(0.5, 0.9))
+            yield self._split(posterior, group, along > cut)
+
+    def _split(self, posterior: Posterior, group: int, moves: Array) -> Parameters:
+        """The parameters after M-steps with the marked members of a group in a new one."""
+        order = np.append(np.arange(len(posterior.responsibilities)), group)
+        chances = posterior.responsibilities[order]
+        chances[-1] *= np.where(moves, 1 - _SOFTNESS, _SOFTNESS)
+        chances[group] -= chances[-1]
+        return with_responsibilities(self._sketch, posterior.params.of_groups(order), chances, 2)
+
+
+def with_responsibilities(
+    mixture: Mixture[Outcomes], params: Parameters, chances: Array, steps: int
+) -> Parameters:
+    """After some M-steps at given probabilities, (groups, entities), with their means as the
+    shares.
+    """
+    for _ in range(steps):
+        params = mixture.components.m_step(
+            replace(mixture.e_step(params), responsibilities=chances)
+        )
+    logits = np.zeros(params.logits.shape)
+    logits[:, 0] = np.log(chances.mean(axis=1) + 1e-12)
+    return replace(params, logits=logits)
+
+
+def likelihood_ratio(
+    mixture: Mixture[Outcomes], start: Parameters, count: int, n_init: int, seed: int
+) -> float:
+    """Twice the gain from ``count`` groups over one fewer."""
+    path = Path(mixture, start, n_init, 200, seed)
+    return 2 * (
+        path.maximum(count).posterior.log_likelihood
+        - path.maximum(count - 1).posterior.log_likelihood
+    )
+
+
+def _of_units(mixture: Mixture[Outcomes], units: Array) -> Mixture[Outcomes]:
+    traits = None if mixture.traits is None else mixture.traits[units]
+    weights = None if mixture.weights is None else mixture.weights[units]
+    return Mixture(mixture.components.take(units), traits, None, weights)
+
+
+def _fingerprints(outcomes: Outcomes) -> list[Array]:
+    """By outcome and entity, a number that tells apart series which fit equally well."""
+    found = []
+    for part in outcomes.parts:
+        series = part.series
+        place = np.arange(len(series.y)) - series.starts[series.entity]
+        by_row = series.y / (series.y.std() or 1.0) + np.abs(series.first).sum(axis=1)
+        found.append(series.totals((by_row * np.sqrt(place + 2))[None])[0].round(6))
+    return found
+
+
+def _worse(found: Posterior) -> float:
+    return -round(found.log_likelihood, 6)
+
+
+def polished(mixture: Mixture[Outcomes], found: Maximum, max_iter: int) -> Maximum:
+    posterior, converged = maximise(mixture, found.posterior.params, _EXACT, max_iter)
+    return replace(found, posterior=posterior, converged=converged)

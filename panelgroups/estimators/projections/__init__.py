@@ -1,0 +1,1 @@
+"""Local projections whose entities fall into groups."""

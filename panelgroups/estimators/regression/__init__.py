@@ -1,0 +1,1 @@
+"""Models that are one regression: from their data to their estimates."""

@@ -1,0 +1,1 @@
+"""The tests of whether a regression's groups are real."""

@@ -1,0 +1,185 @@
+"""Allowing for rivals one at a time, and what that does to the gaps between the groups."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from panelgroups._typing import Array
+from panelgroups.core.request import Request
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.estimators.regression.fit import Fit
+from panelgroups.estimators.regression.plan import Setup
+from panelgroups.estimators.rivals.bench import Bench, Finding, numeric_codes
+from panelgroups.exceptions import PanelDataError, muted
+from panelgroups.losses.fits import compact
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.noise.unit_estimates import unit_estimates
+
+_MAX_ROUNDS = 7
+# A factor always explains at least as much as the trends that it can imitate.
+_SIMPLER = 0.7  # of the shocks' share, at which trends are preferred to them
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The outcome of the tests."""
+
+    request: Request  # with the rivals allowed for
+    first: Bench
+    last: Bench
+    findings: dict[str, Finding]  # for a rival that was found, as of then; else at the end
+    remedies: dict[str, list[str]]  # of those that were found, in order
+    unresolved: list[str]  # found, and still there
+
+
+def try_rivals(
+    fit: Fit, request: Request, names: Sequence[str], prepare: Callable[[Request], Setup]
+) -> Trial:
+    """Allow for the rival that explains most, test again, and so on until none is left."""
+    setup = fit.plan.setup
+    labels = pd.Series(fit.estimate.grouped.labels, fit.sample.units)
+    codes = numeric_codes(setup)
+
+    def bench_of(setup: Setup) -> Bench:
+        known = labels.reindex(setup.sample.units, fill_value=0).to_numpy()
+        grouped = setup.method.with_factors(setup.loss.fit_groups(compact(known)))
+        return Bench(setup, grouped, codes, fit.plan.options.rng)
+
+    def bench_for(request: Request) -> Bench:
+        with muted():
+            return bench_of(prepare(request))
+
+    first = bench = bench_of(setup)
+    found: dict[str, Finding] = {}
+    remedies: dict[str, list[str]] = {}
+    failed: dict[str, str] = {}
+    for turn in range(_MAX_ROUNDS + 1):
+        findings = {name: bench.test(name) for name in names}
+        usable = {
+            n: f for n, f in findings.items() if f.is_significant and f.remedy and n not in failed
+        }
+        if not usable or turn == _MAX_ROUNDS:
+            break
+        name = _strongest(usable)
+        try:
+            finding, request, bench = _first_that_fits(request, usable[name], bench_for)
+        except PanelDataError as error:
+            failed[name] = f"It cannot be allowed for: {error}"
+            continue
+        found.setdefault(name, finding)
+        remedies.setdefault(name, []).append(finding.remedy)
+    unresolved = [name for name, finding in findings.items() if finding.is_significant]
+    for name in unresolved:
+        remedies.setdefault(name, [])
+        note = failed.get(name) or findings[name].note or "Some of it is left."
+        found[name] = replace(found.get(name, findings[name]), note=note)
+    return Trial(request, first, bench, findings | found, remedies, unresolved)
+
+
+def _first_that_fits(
+    request: Request, finding: Finding, bench_for: Callable[[Request], Bench]
+) -> tuple[Finding, Request, Bench]:
+    """The finding with the first of its remedies that the data allow, and the model with that."""
+    errors = []
+    for options in (finding.options, *finding.fallbacks):
+        tried = replace(finding, options=options)
+        wider = _allowing(request, tried)
+        try:
+            return tried, wider, bench_for(wider)
+        except PanelDataError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _strongest(findings: dict[str, Finding]) -> str:
+    shares = {name: item.evidence.share for name, item in findings.items() if item.evidence}
+    if "trends" in shares and shares["trends"] > _SIMPLER * shares.get("shocks", np.inf):
+        del shares["shocks"]
+    return max(shares, key=lambda name: shares[name])
+
+
+def _allowing(request: Request, finding: Finding) -> Request:
+    changes = dict(finding.options)
+    if finding.terms:
+        held = request.model_arguments.get("common")
+        changes["common"] = " + ".join([held, *finding.terms] if held else finding.terms)
+    return replace(request, model_arguments={**request.model_arguments, **changes})
+
+
+@dataclass(frozen=True)
+class Gap:
+    """The difference between two groups in one grouped column."""
+
+    groups: tuple[int, int]
+    weights: Array  # on the panel's grouped columns
+    term: str
+
+    @classmethod
+    def widest(cls, bench: Bench) -> "Gap | None":
+        """In standard errors; None without two groups' slopes."""
+        names, count = bench.setup.sample.names.grouped, bench.grouped.n_groups
+        gaps = [
+            cls((first, second), _user_column(bench, at), name)
+            for at, name in enumerate(names)
+            for first in range(count)
+            for second in range(first)
+        ]
+        if not gaps:
+            return None
+        params, scores = _at_groups(bench.panel, bench.grouped.labels)
+        ratios = [np.divide(*gap._of(params, scores)) for gap in gaps]
+        return gaps[int(np.argmax(np.nan_to_num(np.abs(ratios), nan=-1.0)))]
+
+    def _of(self, params: Array, scores: Array) -> tuple[float, float]:
+        size = len(self.weights)
+        contrast = np.zeros(len(params))
+        for sign, group in zip((1, -1), self.groups):
+            contrast[group * size : (group + 1) * size] = sign * self.weights
+        used = contrast != 0
+        return float(params[used] @ contrast[used]), max(
+            float(np.linalg.norm(scores @ contrast)), 1e-300
+        )
+
+    def at(self, bench: Bench, finding: Finding | None = None) -> tuple[float, float]:
+        """The gap and its standard error at the bench's groups, with a rival's columns added."""
+        panel, labels = bench.panel, bench.grouped.labels
+        if finding is not None and finding.widened is not None:
+            panel = finding.widened(panel)
+        names = bench.setup.sample.names.grouped
+        if (
+            panel.n_units != len(labels)
+            or max(self.groups) > labels.max()
+            or self.term not in names
+        ):
+            return np.nan, np.nan
+        gap = replace(self, weights=_user_column(bench, names.index(self.term)))
+        return gap._of(*_at_groups(panel, labels))
+
+
+def _user_column(bench: Bench, at: int) -> Array:
+    sample = bench.setup.sample
+    size = len(sample.names.grouped)
+    return np.eye(size)[at] if sample.basis is None else sample.basis.parameter_map(1, 0)[0][at]
+
+
+def _at_groups(panel: Panel, labels: Array) -> tuple[Array, Array]:
+    loss = LeastSquares(panel)
+    grouped = loss.fit_groups(labels)
+    return grouped.params(panel.x.shape[1]), loss.unit_scores(grouped)
+
+
+def visibility(first: Bench, last: Bench, gap: Gap) -> float:
+    """How many of a typical unit's errors under ``last`` the groups of ``first`` are apart."""
+    before, after = (bench.setup.sample for bench in (first, last))
+    if before.names.grouped != after.names.grouped:
+        return np.nan
+    size = len(before.names.grouped)
+    difference = np.subtract(*first.grouped.centers[list(gap.groups), :size])
+    to_user = [np.array([_user_column(bench, at) for at in range(size)]) for bench in (first, last)]
+    difference = np.linalg.solve(to_user[1], to_user[0] @ difference)
+    estimates = unit_estimates(LeastSquares(last.panel))
+    direction = estimates.dual[:, :size] @ difference
+    distances = np.linalg.norm(estimates.roots @ direction, axis=1)[estimates.ranks > 0]
+    return float(np.median(distances) / np.sqrt(estimates.serial))

@@ -1,0 +1,1 @@
+"""Ways to sort units into groups, and the criteria that count them."""

@@ -1,0 +1,69 @@
+"""The mixture whose loadings on the shared terms stay with Dask's workers.
+
+Each move of the shared terms then costs two passes. So EM holds them while it climbs, and moves
+them only when it has arrived.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from panelgroups._typing import Array
+from panelgroups.grouping.mixture.em import Mixture, Parameters, Posterior
+from panelgroups.grouping.mixture.own_estimates import OwnEstimates, Problem
+from panelgroups.losses.fits import Recent
+from panelgroups.losses.pieces import Pieces
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimatesInPieces(OwnEstimates):
+    """``shared`` has no unit's loadings."""
+
+    loadings: Pieces  # each is (units, p, m)
+    problems: Pieces  # each is the mixture of its own units, with their loadings
+    held: Recent[OwnEstimates] = field(default_factory=lambda: Recent(1))
+
+    def _held_at(self, shared: Array) -> OwnEstimates:
+        scores = self.scores
+        if shared.any():
+            scores = scores - self.loadings.by_unit(partial(_times, shared))
+        return OwnEstimates(
+            self.roots, scores, self.ranks, self.variance_dfs, self.axes, None, self.residuals
+        )
+
+    def holding(self, shared: Array) -> OwnEstimates:
+        return self.held.get(shared.tobytes(), partial(self._held_at, shared))
+
+    def shared_sums(self, params: Parameters, weights: Array) -> tuple[Array, ...]:
+        return self.problems.total(partial(_shared_sums, params), weights)
+
+
+class MixtureInPieces(Mixture[OwnEstimates]):
+    def run_em(
+        self, posterior: Posterior, tolerance: float, max_rounds: int
+    ) -> tuple[Posterior, bool]:
+        """Until a move of the shared terms would gain less than ``tolerance``."""
+        held = Mixture(replace(self.components, holds_shared=True), self.traits, self.allowed)
+        for _ in range(max_rounds):
+            posterior, converged = held.run_em(posterior, tolerance, max_rounds)
+            moved = self.m_step(posterior)
+            if (
+                not converged
+                or self._expected_gain(moved.shared - posterior.params.shared) < tolerance
+            ):
+                return posterior, converged
+            posterior = self.e_step(moved)
+        return posterior, False
+
+    def _expected_gain(self, step: Array) -> float:
+        """The shared terms' coordinates have a curvature of about one for each unit."""
+        return len(self.components.ranks) * float(np.sum(step**2)) / 2
+
+
+def _times(shared: Array, loadings: Array) -> Array:
+    return loadings @ shared
+
+
+def _shared_sums(params: Parameters, problem: Problem, weights: Array) -> tuple[Array, ...]:
+    return problem.components.shared_sums(params, weights)

@@ -1,0 +1,168 @@
+"""Components that are sums of outcomes' likelihoods, and EM accelerated by Newton's method.
+
+With ``C`` the information of the complete data and ``M`` that which the unknown labels take away, a
+step solves with ``C - t M``. At ``t = 0`` it is EM with one Newton step for its M-step, and at
+``t = 1`` Newton's method on the mixture itself (Louis, 1982).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from panelgroups._typing import Array
+from panelgroups.grouping.mixture.em import Densities, Mixture, Parameters, Posterior
+from panelgroups.grouping.mixture.outcomes import Outcome
+
+_BLENDS = (1.0, 0.95, 0.8, 0.5, 0.0)  # values of t, tried in turn
+_RIDGE = 1e-10  # of the mean information; it only stops a coefficient that runs to infinity
+_LONGEST_STEP = 8.0  # in any coefficient of standardised columns
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """Independent given the group. ``places`` has each one's positions in (own, shared)."""
+
+    parts: tuple[Outcome, ...]
+    places: tuple[Array, ...]
+
+    def coefs(self, params: Parameters) -> list[Array]:
+        shared = np.broadcast_to(params.shared, (len(params.centers), len(params.shared)))
+        every = np.hstack([params.centers, shared])
+        return [every[:, at] for at in self.places]
+
+    def log_prob(self, params: Parameters) -> Densities:
+        with np.errstate(all="ignore"):  # a trial step may overflow, and is then turned down
+            parts = [part.log_prob(coefs) for part, coefs in zip(self.parts, self.coefs(params))]
+        log_prob = np.ascontiguousarray(sum(parts[1:], parts[0]))
+        log_prob[~np.isfinite(log_prob)] = -1e100
+        return Densities(log_prob, 0.0, log_prob[:0])
+
+    def derivatives(self, params: Parameters, weights: Array) -> tuple[Array, Array]:
+        """As ``Outcome.derivatives``, over a group's own coefficients and all shared ones."""
+        if len(self.parts) == 1:
+            return self.parts[0].derivatives(self.coefs(params)[0], weights)
+        size = params.centers.shape[1] + len(params.shared)
+        scores, information = np.zeros((*weights.shape, size)), np.zeros((len(weights), size, size))
+        for part, coefs, at in zip(self.parts, self.coefs(params), self.places):
+            scores[:, :, at], information[:, at[:, None], at] = part.derivatives(coefs, weights)
+        return scores, information
+
+    def m_step(self, posterior: Posterior) -> Parameters:
+        """A Newton step on the expected complete log-likelihood, halved until that rises."""
+        params, wanted = posterior.params, posterior.responsibilities
+        slopes = Slopes(
+            Mixture(self), replace(posterior, shares=wanted.mean(axis=1, keepdims=True))
+        )
+        if (step := slopes.step(0.0)) is None:
+            return params
+        before = np.vdot(wanted, posterior.densities.log_prob)
+        for length in 0.5 ** np.arange(30):
+            trial = replace(slopes.moved(length * step), logits=params.logits)
+            if np.vdot(wanted, self.log_prob(trial).log_prob) >= before:
+                return trial
+        return params
+
+    def take(self, entities: Array) -> "Outcomes":
+        parts = tuple(replace(part, series=part.series.take(entities)) for part in self.parts)
+        return Outcomes(parts, self.places)
+
+
+class Slopes:
+    """Derivatives in the free parameters: centres, shared ones, then later groups' logits."""
+
+    def __init__(self, mixture: Mixture[Outcomes], posterior: Posterior) -> None:
+        self.params = params = posterior.params
+        chances = posterior.responsibilities
+        (count, size), n_units = params.centers.shape, chances.shape[1]
+        self.weights = np.ones(n_units) if mixture.weights is None else mixture.weights
+        traits = np.ones((n_units, 1)) if mixture.traits is None else mixture.traits
+        own, information = mixture.components.derivatives(params, chances * self.weights)
+        first_logit = params.centers.size + len(params.shared)
+        total = first_logit + (count - 1) * traits.shape[1]
+        self.complete, second_moments = np.zeros((2, total, total))
+        # Scores up to a term that is the same in every group, and so leaves their variance alone.
+        scores = np.zeros((n_units, total))
+        shared = np.arange(params.centers.size, first_logit)
+        for group in range(count):
+            at = np.append(np.arange(group * size, (group + 1) * size), shared)
+            self.complete[at[:, None], at] += information[group]
+            columns = own[group]
+            if group:
+                at = np.append(
+                    at, first_logit + (group - 1) * traits.shape[1] + np.arange(traits.shape[1])
+                )
+                columns = np.hstack([columns, traits])
+            weighted = chances[group, :, None] * columns
+            scores[:, at] += weighted
+            second_moments[at[:, None], at] += (weighted.T * self.weights) @ columns
+        self.missing = second_moments - (scores.T * self.weights) @ scores
+        if count > 1:
+            expected = (posterior.shares[1:].T[:, :, None] * traits[:, None]).reshape(n_units, -1)
+            scores[:, first_logit:] -= expected
+            weighted = expected.T * self.weights
+            blocks = np.kron(np.eye(count - 1), np.ones((traits.shape[1],) * 2))
+            self.complete[first_logit:, first_logit:] = (
+                blocks * np.tile(weighted @ traits, count - 1) - weighted @ expected
+            )
+        self.scores = scores * self.weights[:, None]
+        self.gradient = self.scores.sum(axis=0)
+
+    @cached_property
+    def observed(self) -> Array:
+        return self.complete - self.missing
+
+    def step(self, blend: float) -> Array | None:
+        """None where the blend is not positive definite. EM's own is made so."""
+        matrix = self.complete - blend * self.missing
+        if not np.isfinite(matrix).all():
+            return None
+        ridge = _RIDGE * np.abs(matrix.diagonal()).mean() + 1e-300
+        factor, failed = lapack.dpotrf(matrix + ridge * np.eye(len(matrix)))
+        if not failed:
+            step = lapack.dpotrs(factor, self.gradient)[0]
+        elif blend:
+            return None
+        else:
+            sizes, axes = np.linalg.eigh(matrix)
+            step = axes @ (self.gradient @ axes / (np.abs(sizes) + 1e4 * ridge))
+        return step / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
+
+    def moved(self, step: Array) -> Parameters:
+        params = self.params
+        first, second = params.centers.size, params.centers.size + len(params.shared)
+        logits = params.logits.copy()
+        if len(step) - second == logits[1:].size:
+            logits[1:] += step[second:].reshape(logits[1:].shape)
+        centers = params.centers + step[:first].reshape(params.centers.shape)
+        return replace(
+            params, centers=centers, shared=params.shared + step[first:second], logits=logits
+        )
+
+
+def maximise(
+    mixture: Mixture[Outcomes], params: Parameters, tolerance: float, max_steps: int
+) -> tuple[Posterior, bool]:
+    """Also says whether a step has gained less than ``tolerance``."""
+    posterior = mixture.e_step(params)
+    for _ in range(max_steps):
+        better, blend = _step(mixture, posterior)
+        gain = better.log_likelihood - posterior.log_likelihood
+        posterior = better
+        if gain < (tolerance if blend == 1 else tolerance / 20):  # EM's steps are short
+            return posterior, True
+    return posterior, False
+
+
+def _step(mixture: Mixture[Outcomes], posterior: Posterior) -> tuple[Posterior, float]:
+    with np.errstate(all="ignore"):
+        slopes = Slopes(mixture, posterior)
+    for blend in _BLENDS if len(posterior.params.centers) > 1 else (0.0,):
+        if (step := slopes.step(blend)) is None:
+            continue
+        for halvings in range(2 if blend else 30):
+            trial = mixture.e_step(slopes.moved(step / 2**halvings))
+            if trial.log_likelihood >= posterior.log_likelihood:
+                return trial, blend
+    return posterior, 0.0

@@ -1,0 +1,411 @@
+"""The likelihood of one outcome's series in each group.
+
+``coefs`` is (groups, d): a group's own coefficients, then the shared ones. ``weights`` is
+(groups, entities). Scores are (groups, entities, d), and information is (groups, d, d).
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse, special
+
+from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import ranges
+from panelgroups.grouping.mixture.rows import RowFamily, RowTerms
+from panelgroups.numerics.jit import kernel
+
+_NODES = 13  # of adaptive Gauss-Hermite quadrature; the log-likelihood then has about five digits
+_MODE_STEPS = 30
+_PRIOR_NODES = 21  # of plain quadrature; a mean then has three digits up to a deviation of three
+_NEVER = -40.0  # an effect at which a mean is zero but for rounding
+
+
+@dataclass(frozen=True)
+class Series:
+    """Rows sorted by entity. An entity may have none."""
+
+    y: Array
+    first: Array  # (rows, d): the columns of the predictor
+    second: Array | None  # (rows, d): those of the second index
+    offset: Array
+    weights: Array  # of the rows within their entity
+    starts: Array
+
+    @cached_property
+    def entity(self) -> Array:
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+
+    @cached_property
+    def adding(self) -> sparse.csr_array:
+        """Entity by row: it sums an entity's weighted rows."""
+        shape = (len(self.starts) - 1, len(self.y))
+        return sparse.csr_array((self.weights, np.arange(len(self.y)), self.starts), shape)
+
+    def totals(self, values: Array) -> Array:
+        """(groups, entities), from (groups, rows)."""
+        return (self.adding @ values.T).T
+
+    def indices(self, coefs: Array) -> tuple[Array, Array]:
+        """Each (groups, rows)."""
+        first = coefs @ self.first.T + self.offset
+        return first, np.zeros((len(coefs), 1)) if self.second is None else coefs @ self.second.T
+
+    def rows(self, rows: Array, starts: Array) -> "Series":
+        second = None if self.second is None else self.second[rows]
+        return Series(
+            self.y[rows], self.first[rows], second, self.offset[rows], self.weights[rows], starts
+        )
+
+    def take(self, entities: Array) -> "Series":
+        starts = np.append(0, np.cumsum(np.diff(self.starts)[entities]))
+        return self.rows(ranges(self.starts[entities], self.starts[entities + 1]), starts)
+
+
+@dataclass(frozen=True)
+class EffectNodes:
+    """Each entity's effect in each group, as a distribution on the points of a quadrature rule."""
+
+    points: Array  # (nodes, groups, entities)
+    masses: Array  # the same; they add up to one over the nodes
+
+    @classmethod
+    def certain(cls, effects: Array) -> "EffectNodes":
+        return cls(effects[None], np.ones((1, *effects.shape)))
+
+    @classmethod
+    def normal(cls, means: Array, deviations: Array | float) -> "EffectNodes":
+        nodes, weights = special.roots_hermitenorm(_PRIOR_NODES)
+        points = means + nodes[:, None, None] * deviations
+        return cls(points, np.broadcast_to((weights / weights.sum())[:, None, None], points.shape))
+
+    @property
+    def means(self) -> Array:
+        return np.sum(self.masses * self.points, axis=0)
+
+    @property
+    def variances(self) -> Array:
+        return np.sum(self.masses * (self.points - self.means) ** 2, axis=0)
+
+    def mean_outcome(self, family: RowFamily, index: Array, second: Array, entity: Array) -> Array:
+        """(groups, rows): ``E mean(index + effect)``, for rows of these entities."""
+        total = np.zeros(index.shape)
+        for points, masses in zip(self.points, self.masses):
+            total += masses[:, entity] * family.mean(index + points[:, entity], second)
+        return total
+
+
+@dataclass(frozen=True)
+class Outcome(ABC):
+    series: Series
+    family: RowFamily
+
+    @abstractmethod
+    def log_prob(self, coefs: Array) -> Array: ...
+
+    @abstractmethod
+    def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
+        """Each entity's scores, and the weighted sum of minus its second derivatives."""
+
+    def effects(self, coefs: Array) -> Array:
+        """(groups, entities): the expected effect of each entity, were it in each group."""
+        return np.zeros((len(coefs), len(self.series.starts) - 1))
+
+    def draw(self, coefs: Array, labels: Array, generator: np.random.Generator) -> Array:
+        """A new outcome, with the entities in these groups."""
+        return self.family.draw(*self._own_indices(coefs, labels), generator)
+
+    def _own_indices(self, coefs: Array, labels: Array) -> tuple[Array, Array]:
+        first, second = np.broadcast_arrays(*self.series.indices(coefs))
+        at = labels[self.series.entity], np.arange(len(self.series.y))
+        return first[at], second[at]
+
+
+def _sums(
+    terms: RowTerms,
+    first: Array,
+    second: Array | None,
+    adding: sparse.csr_array,
+    row_weights: Array,
+) -> tuple[Array, Array]:
+    """Scores and information from the rows' terms, whose weights are (groups, rows)."""
+    by_row = terms.first.T[:, :, None] * first[:, None]
+    information = (first.T * (row_weights * terms.first_first)[:, None]) @ first
+    if second is not None and terms.second is not None:
+        by_row += terms.second.T[:, :, None] * second[:, None]
+        mixed = (first.T * (row_weights * terms.first_second)[:, None]) @ second
+        information += mixed + np.swapaxes(mixed, 1, 2)
+        information += (second.T * (row_weights * terms.second_second)[:, None]) @ second
+    scores = (adding @ by_row.reshape(len(first), -1)).reshape(-1, *by_row.shape[1:])
+    return np.swapaxes(scores, 0, 1), information
+
+
+class Independent(Outcome):
+    """Rows are independent given the group. Equal rows, as in trajectories, are worked out once."""
+
+    @cached_property
+    def _cells(self) -> tuple[Series, sparse.csr_array, sparse.csr_array]:
+        """The distinct rows, and how often each entity has each; also transposed."""
+        series = self.series
+        blocks = [
+            series.y,
+            series.offset,
+            series.first,
+            *([] if series.second is None else [series.second]),
+        ]
+        table = np.column_stack(blocks)
+        key = table @ np.sqrt(np.arange(2, table.shape[1] + 2))
+        _, first, cell = np.unique(key.round(11), return_index=True, return_inverse=True)
+        if not np.allclose(table[first][cell], table, rtol=0, atol=1e-10):
+            first = cell = np.arange(len(key))
+        shape = (len(series.starts) - 1, len(first))
+        counts = sparse.csr_array((series.weights, (series.entity, cell)), shape)
+        return series.rows(first, series.starts[:0]), counts, counts.T.tocsr()
+
+    def _terms(self, coefs: Array) -> RowTerms:
+        cells = self._cells[0]
+        return self.family.terms(cells.y, *cells.indices(coefs))
+
+    def log_prob(self, coefs: Array) -> Array:
+        return (self._cells[1] @ self._terms(coefs).value.T).T
+
+    def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
+        cells, counts, transposed = self._cells
+        return _sums(
+            self._terms(coefs), cells.first, cells.second, counts, (transposed @ weights.T).T
+        )
+
+
+class RandomIntercept(Outcome):
+    """The predictor has ``sigma_u z``, with ``z`` standard normal; ``sigma_u`` is the last
+    coefficient.
+    """
+
+    def _terms(self, coefs: Array, z: Array) -> RowTerms:
+        first, second = self.series.indices(coefs)
+        return self.family.terms(
+            self.series.y, first + (coefs[:, -1:] * z)[:, self.series.entity], second
+        )
+
+    def _modes(self, coefs: Array) -> tuple[Array, Array]:
+        """(groups, entities): the mode of ``z`` given the data, and the curvature there."""
+        size = coefs[:, -1:]
+        z = np.zeros((len(coefs), len(self.series.starts) - 1))
+        for _ in range(_MODE_STEPS):
+            terms = self._terms(coefs, z)
+            curvature = 1 + size**2 * np.maximum(self.series.totals(terms.first_first), 0)
+            step = (size * self.series.totals(terms.first) - z) / curvature
+            z += step / np.maximum(np.abs(step), 1)
+            if (np.abs(step) * np.sqrt(curvature)).max() < 1e-3:
+                break
+        return z, curvature
+
+    def _quadrature(self, coefs: Array) -> tuple[Array, Array]:
+        """(nodes, groups, entities): the values of ``z``, and the log of each one's term."""
+        remembered = vars(self).get("_latest")
+        if remembered is not None and np.array_equal(remembered[0], coefs):
+            return remembered[1]
+        modes, curvature = self._modes(coefs)
+        points, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+        nodes = modes + points[:, None, None] / np.sqrt(curvature)
+        logs = (np.log(weights / np.sqrt(2 * np.pi)) + points**2 / 2)[:, None, None]
+        logs = logs - (nodes**2 + np.log(curvature)) / 2
+        logs += [self.series.totals(self._terms(coefs, z).value) for z in nodes]
+        vars(self)["_latest"] = coefs.copy(), (nodes, logs)
+        return nodes, logs
+
+    def log_prob(self, coefs: Array) -> Array:
+        return special.logsumexp(self._quadrature(coefs)[1], axis=0)
+
+    def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
+        """Louis' (1982) identity: the expected information, less the variance of the scores."""
+        series, (nodes, logs) = self.series, self._quadrature(coefs)
+        scores = np.zeros((*weights.shape, coefs.shape[1]))
+        information = np.zeros((len(coefs), coefs.shape[1], coefs.shape[1]))
+        columns = series.first.copy()
+        for z, shares in zip(nodes, special.softmax(logs, axis=0)):
+            for group, own in enumerate(weights * shares):
+                one = slice(group, group + 1)
+                columns[:, -1] = z[group, series.entity]
+                row_weights = (own[series.entity] * series.weights)[None]
+                (at,), (curvature,) = _sums(
+                    self._terms(coefs[one], z[one]),
+                    columns,
+                    series.second,
+                    series.adding,
+                    row_weights,
+                )
+                scores[group] += shares[group, :, None] * at
+                information[group] += curvature - (at.T * own) @ at
+        return scores, information + (np.swapaxes(scores, 1, 2) * weights[:, None]) @ scores
+
+    def effects(self, coefs: Array) -> Array:
+        return self.posterior(coefs).means
+
+    def posterior(self, coefs: Array) -> EffectNodes:
+        """Of ``sigma_u z``, given each entity's rows."""
+        nodes, logs = self._quadrature(coefs)
+        return EffectNodes(coefs[:, -1:] * nodes, special.softmax(logs, axis=0))
+
+    def draw(self, coefs: Array, labels: Array, generator: np.random.Generator) -> Array:
+        first, second = self._own_indices(coefs, labels)
+        effects = coefs[0, -1] * generator.normal(size=len(labels))
+        return self.family.draw(first + effects[self.series.entity], second, generator)
+
+
+class _Conditional(Outcome):
+    """Given each entity's total, which leaves nothing that depends on its effect."""
+
+    @cached_property
+    def totals(self) -> Array:
+        return self.series.totals(self.series.y[None])[0]
+
+    def effects(self, coefs: Array) -> Array:
+        """Those at which the fitted totals are the observed ones."""
+        series = self.series
+        first, second = series.indices(coefs)
+        effects = -series.totals(first) / np.maximum(np.diff(series.starts), 1)
+        never = self.totals == 0
+        effects[:, never] = _NEVER
+        for _ in range(100):
+            terms = self.family.terms(series.y, first + effects[:, series.entity], second)
+            step = series.totals(terms.first) / (series.totals(terms.first_first) + 1e-12)
+            step[:, never] = 0.0
+            effects += np.clip(step, -2, 2)
+            if np.abs(step).max() < 1e-9:
+                break
+        return effects
+
+
+class ConditionalPoisson(_Conditional):
+    """A multinomial with probabilities in proportion to ``exp(index)`` (Hausman, Hall and
+    Griliches, 1984).
+    """
+
+    def _log_shares(self, coefs: Array) -> Array:
+        series = self.series
+        index = np.clip(series.indices(coefs)[0], -300, 300)  # its columns are demeaned
+        return index - np.log(series.totals(np.exp(index)) + 1e-300)[:, series.entity]
+
+    @cached_property
+    def _constant(self) -> Array:
+        return special.gammaln(self.totals + 1) - self.series.totals(
+            special.gammaln(self.series.y + 1)[None]
+        )
+
+    def log_prob(self, coefs: Array) -> Array:
+        return self.series.totals(self.series.y * self._log_shares(coefs)) + self._constant
+
+    def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
+        series = self.series
+        shares = np.exp(self._log_shares(coefs))
+        terms = RowTerms(shares, shares, shares * self.totals[series.entity])
+        means, information = _sums(
+            terms, series.first, None, series.adding, weights[:, series.entity]
+        )
+        information -= (np.swapaxes(means, 1, 2) * (weights * self.totals)[:, None]) @ means
+        observed = series.adding @ (series.y[:, None] * series.first)
+        return observed - self.totals[:, None] * means, information
+
+    def draw(self, coefs: Array, labels: Array, generator: np.random.Generator) -> Array:
+        series = self.series
+        shares = np.exp(self._log_shares(coefs))[labels[series.entity], np.arange(len(series.y))]
+        left, room, y = (
+            np.rint(self.totals).astype(np.int64),
+            np.ones(len(labels)),
+            np.zeros(len(shares)),
+        )
+        for place in range(np.diff(series.starts).max()):
+            has = np.flatnonzero(np.diff(series.starts) > place)
+            rows = series.starts[has] + place
+            y[rows] = counts = generator.binomial(
+                left[has], np.clip(shares[rows] / np.maximum(room[has], 1e-300), 0, 1)
+            )
+            left[has] -= counts
+            room[has] -= shares[rows]
+        return y
+
+
+class ConditionalLogit(_Conditional):
+    """Over all the series with as many ones (Chamberlain, 1980)."""
+
+    def _pass(self, index: Array, columns: Array, weights: Array) -> tuple[Array, Array, Array]:
+        counts = np.rint(self.totals).astype(np.int64)
+        return _subset_moments(
+            np.ascontiguousarray(index),
+            columns,
+            self.series.starts,
+            counts,
+            np.ascontiguousarray(weights),
+        )
+
+    def log_prob(self, coefs: Array) -> Array:
+        series = self.series
+        indices = series.indices(coefs)[0]
+        nothing = np.zeros((len(series.y), 0))
+        volumes = [self._pass(index, nothing, self.totals)[0] for index in indices]
+        return series.totals(series.y * indices) - volumes
+
+    def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
+        series = self.series
+        columns = np.ascontiguousarray(series.first)
+        passes = [
+            self._pass(index, columns, own)[1:]
+            for index, own in zip(series.indices(coefs)[0], weights)
+        ]
+        means, information = map(np.array, zip(*passes))
+        return series.adding @ (series.y[:, None] * columns) - means, information
+
+    def draw(self, coefs: Array, labels: Array, generator: np.random.Generator) -> Array:
+        """Independent rows, drawn again until each entity's total is its own."""
+        series = self.series
+        effects = self.effects(coefs)[labels, np.arange(len(labels))]
+        chances = special.expit(self._own_indices(coefs, labels)[0] + effects[series.entity])
+        y, is_open = np.zeros(len(chances)), np.ones(len(labels), bool)
+        while is_open.any():
+            rows = is_open[series.entity]
+            y[rows] = generator.random(rows.sum()) < chances[rows]
+            is_open = series.totals(y[None])[0] != self.totals
+        return y
+
+
+@kernel
+def _subset_moments(
+    index: Array, columns: Array, starts: Array, counts: Array, weights: Array
+) -> tuple[Array, Array, Array]:
+    """Over each entity's subsets of ``counts`` rows, with odds ``exp(sum of index)``.
+
+    Returns the log of their total, the mean of the columns' sums, and the weighted sum over the
+    entities of those sums' covariances. A subset of the first rows either has the last or lacks it.
+    """
+    size, depth = columns.shape[1], counts.max() + 1
+    volumes, means = np.zeros(len(counts)), np.zeros((len(counts), size))
+    information, gap = np.zeros((size, size)), np.zeros(size)
+    logs, mean, spread = np.zeros(depth), np.zeros((depth, size)), np.zeros((depth, size, size))
+    for entity in range(len(counts)):
+        count, first, length = counts[entity], starts[entity], starts[entity + 1] - starts[entity]
+        for seen in range(length):
+            row = first + seen
+            for ones in range(min(count, seen + 1), max(count - length + seen, 0), -1):
+                with_row = logs[ones - 1] + index[row]
+                if ones > seen:
+                    share = 1.0
+                    logs[ones] = with_row
+                else:
+                    odds = np.exp(-abs(with_row - logs[ones]))
+                    share = (1.0 if with_row > logs[ones] else odds) / (1 + odds)
+                    logs[ones] = max(with_row, logs[ones]) + np.log1p(odds)
+                for j in range(size):
+                    gap[j] = mean[ones - 1, j] + columns[row, j] - mean[ones, j]
+                    mean[ones, j] += share * gap[j]
+                    for k in range(j + 1):
+                        lacking = spread[ones, j, k] + share * gap[j] * gap[k]
+                        spread[ones, j, k] = (1 - share) * lacking + share * spread[ones - 1, j, k]
+        volumes[entity] = logs[count]
+        for j in range(size):
+            means[entity, j] = mean[count, j]
+            for k in range(j + 1):
+                information[j, k] += weights[entity] * spread[count, j, k]
+                information[k, j] = information[j, k]
+    return volumes, means, information

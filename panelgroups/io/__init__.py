@@ -1,0 +1,1 @@
+"""The file format. It knows no results class."""

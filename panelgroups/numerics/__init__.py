@@ -1,0 +1,1 @@
+"""Kernels, linear algebra, threads and solvers. They know nothing of panels."""

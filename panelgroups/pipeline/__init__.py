@@ -1,1 +1,0 @@
-"""From a model's plan to a frozen record of the fit."""

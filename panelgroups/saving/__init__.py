@@ -1,1 +1,0 @@
-"""Between the package's objects and the documents of the file format."""

@@ -1,1 +1,0 @@
-"""Settling one partition, and choosing among many."""

@@ -1,0 +1,249 @@
+"""Whether a fit's groups survive their rivals."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
+
+from panelgroups import _checks
+from panelgroups.core.request import Request
+from panelgroups.estimators.regression.fit import Fit
+from panelgroups.estimators.regression.plan import Setup
+from panelgroups.estimators.rivals.bench import RIVALS
+from panelgroups.estimators.rivals.trial import Gap, Trial, try_rivals, visibility
+from panelgroups.report import drawing
+from panelgroups.report.table import Number, Report, Row, Table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from panelgroups.results.grouped import GroupedResults
+
+_VISIBLE = 3.0  # of a unit's standard errors; every classifier finds groups that are so far apart
+_KEPT_PRECISION = 0.75  # of the distance at which the original groups were found
+_IN_WORDS = {
+    "shocks": "common shocks",
+    "trends": "the entities' own trends",
+    "curvature": "a curved response",
+    "break": "a common break",
+    "dynamics": "omitted lags",
+}
+
+
+class Challenge:
+    """What :meth:`GroupedResults.challenge` found.
+
+    Attributes
+    ----------
+    verdict : {"survives", "explained", "undecided", "no groups"}
+        "explained" says that the groups are gone once the rivals are allowed for, although they
+        would have been visible. "undecided" says that too little precision is left to tell, or
+        that a rival could not be tested or removed.
+    rivals : list of str
+        Those that were found, strongest first.
+    table : DataFrame
+        By rival: whether it was ``found``, its ``statistic`` and ``pvalue``, the ``share`` of the
+        residuals that it explains, the widest gap between the original groups (``gap_before``)
+        and that gap with this rival allowed for (``gap_after``), the ``remedy``, and a ``note``.
+        A p-value has Bonferroni's correction for the terms and dates that were tried. A rival is
+        found if it is below 0.01, unless the note says why not.
+    results : GroupedResults
+        The same estimator, allowing for the rivals that were found.
+    call : str
+        The code that gives ``results``, for a frame called ``data``.
+    appeared : bool
+        Whether there are groups only once the rivals are allowed for.
+
+    Examples
+    --------
+    >>> import panelgroups.formula.api as smf
+    >>> from panelgroups import simulate
+    >>> data = simulate.rival("curvature").data
+    >>> found = smf.mixture("y ~ x1", data, "entity", "time").fit().challenge()
+    >>> found.verdict, found.rivals
+    ('explained', ['curvature'])
+    """
+
+    def __init__(self, original: "GroupedResults", results: "GroupedResults", trial: Trial) -> None:
+        self._original = original
+        self._trial = trial
+        self.results = results
+        self.rivals = list(trial.remedies)
+        self.call = trial.request.call
+        self.appeared = original.n_groups == 1 < results.n_groups
+        self._gap = Gap.widest(trial.first)
+        self._before = (np.nan, np.nan) if self._gap is None else self._gap.at(trial.first)
+        self._after = self._before
+        if self._gap is not None and trial.last is not trial.first:
+            self._after = self._gap.at(trial.last)
+        self.verdict = self._verdict()
+
+    @property
+    def _is_untested(self) -> bool:
+        return all(finding.evidence is None for finding in self._trial.findings.values())
+
+    def _verdict(self) -> str:
+        has_given_groups = "groups" in self._trial.request.fit_arguments
+        gap, error = self._after
+        is_gone = self.results.n_groups == 1 or (has_given_groups and abs(gap) < 2 * error)
+        if not is_gone:
+            return "undecided" if self._is_untested or self._trial.unresolved else "survives"
+        if self._original.n_groups == 1 or self._trial.last is self._trial.first:
+            return "no groups"
+        if self._gap is None:
+            return "explained"
+        # The original groups were chosen to differ, so some of their gap stays even if it is noise.
+        left = gap / self._before[0]
+        if left + 2 * error / abs(self._before[0]) < 0.5:
+            return "explained"
+        first, last = self._trial.first, self._trial.last
+        needed = min(_VISIBLE, _KEPT_PRECISION * visibility(first, first, self._gap))
+        return "explained" if visibility(first, last, self._gap) > needed else "undecided"
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        trial, rows = self._trial, {}
+        for name, finding in trial.findings.items():
+            evidence = finding.evidence
+            after = np.nan
+            if self._gap is not None:
+                alone = trial.first.test(name) if trial.last is not trial.first else finding
+                after = self._gap.at(trial.first, alone)[0] if alone.widened else np.nan
+            rows[name] = {
+                "found": name in self.rivals,
+                "statistic": np.nan if evidence is None else evidence.statistic,
+                "pvalue": np.nan if evidence is None else evidence.pvalue,
+                "share": np.nan if evidence is None else max(evidence.share, 0.0),
+                "gap_before": self._before[0],
+                "gap_after": after,
+                "remedy": "; ".join(trial.remedies.get(name, [])),
+                "note": f"{finding.overruled} {finding.note}".strip(),
+            }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("rival")
+
+    @property
+    def sentence(self) -> str:
+        """The verdict in words."""
+        named = " and ".join(_IN_WORDS[name] for name, how in self._trial.remedies.items() if how)
+        left = " and ".join(_IN_WORDS[name] for name in self._trial.unresolved)
+        before, after = self._original.n_groups, self.results.n_groups
+        if self.verdict == "no groups":
+            text = (
+                f"There are no groups, with or without {named}."
+                if named
+                else "There are no groups."
+            )
+            if left:
+                return f"{text} The model cannot be rid of {left}, which could hide some."
+            if self._is_untested:
+                return f"{text} No rival that could hide them could be tested."
+            return (
+                text
+                if named
+                else "There are no groups, and no rival was found that could hide them."
+            )
+        if self.verdict == "explained":
+            return f"The {before} groups are explained by {named}: allowing for that, none is left."
+        if self.verdict == "survives" and self.appeared:
+            return f"{after} groups appear once the model allows for {named}."
+        if self.verdict == "survives" and not named:
+            return f"The {after} groups survive: no rival was found."
+        if self.verdict == "survives":
+            return f"Groups survive: {after} allowing for {named}, where there were {before}."
+        if self._is_untested:
+            return "No rival could be tested, so the groups are undecided."
+        if self._trial.unresolved and after > 1:
+            return f"There are {after} groups, but the model cannot be rid of {left}."
+        return (
+            f"Allowing for {named}, the groups are gone, but so is the precision that could show "
+            "them."
+        )
+
+    def summary(self, title: str | None = None, digits: int = 3) -> Report:
+        """The verdict, each rival's evidence and the model to fit, ready to export."""
+        digits = _checks.integer("digits", digits)
+        rows: list[Row] = []
+        notes = [f"Verdict: {self.verdict}. {self.sentence}"]
+        for name, row in self.table.iterrows():
+            figures = [
+                Number(round(row[key], digits), digits) for key in ("pvalue", "share", "gap_after")
+            ]
+            status = "not tested" if np.isnan(row["pvalue"]) else "yes" if row["found"] else "no"
+            rows.append([str(name), status, *figures[: 2 if self._gap is None else 3]])
+            if row["note"]:
+                notes.append(f"{str(name).capitalize()}: {row['note']}")
+        header = ["Rival", "Found", "p-value", "Share explained"]
+        if self._gap is not None:
+            header.append("Gap with it")
+            first, second = (group + 1 for group in self._gap.groups)
+            notes.append(
+                f"The gap is group {first}'s coefficient on {self._gap.term} less group "
+                f"{second}'s, at the original groups: {self._before[0]:.{digits}f} before, and "
+                f"{self._after[0]:.{digits}f} ({self._after[1]:.{digits}f}) in the end."
+            )
+        notes.append(f"The model to fit: {self.call}")
+        outcome = self._trial.first.setup.sample.names.outcome
+        return Report(title or f"Rivals of the groups in {outcome}", [Table(header, rows)], notes)
+
+    def plot(self, term: str | None = None, ax: Any = None) -> "Figure":
+        """Plot each entity's own slope before and after the rivals are allowed for.
+
+        Parameters
+        ----------
+        term : str, optional
+            By default that of the widest gap.
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        before = self._original.entity_params
+        if before.shape[1] == 0:
+            raise ValueError("The model has no group-specific slopes to plot.")
+        if term is None:
+            term = before.columns[0] if self._gap is None else self._gap.term
+        _checks.one_of("term", term, list(before.columns))
+        slopes = pd.DataFrame({"Before": before[term], "After": self.results.entity_params[term]})
+        coloured = self.results if self.appeared else self._original
+        return drawing.before_and_after(slopes, coloured.nest_groups, term, ax)
+
+    def __str__(self) -> str:
+        return str(self.summary())
+
+    def __repr__(self) -> str:
+        return f"<Challenge: {self.verdict}; see .summary()>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def trial_of(fit: Fit, rivals: str | Sequence[str] | None) -> Trial:
+    """A number of groups that was given is opened to the search, or it could never fall."""
+    fit.plan.setup.refuse("challenge")
+    names = (
+        list(RIVALS) if rivals is None else list(dict.fromkeys(_checks.as_list("rivals", rivals)))
+    )
+    for name in names:
+        _checks.one_of("rivals", name, RIVALS)
+    request = Request.of(fit)
+    asked = request.fit_arguments
+    if not isinstance(asked.get("n_groups"), list):
+        request = replace(
+            request, fit_arguments={k: v for k, v in asked.items() if k != "n_groups"}
+        )
+    return try_rivals(fit, request, names, _prepared)
+
+
+def _prepared(request: Request) -> Setup:
+    return request.model()._setup
+
+
+def challenge_of(original: "GroupedResults", fit: Fit, trial: Trial) -> Challenge:
+    was_searched = len(fit.search.counts or ()) != 1
+    is_same = was_searched and trial.last is trial.first
+    results = original if is_same else cast("GroupedResults", trial.request.results())
+    return Challenge(original, results, trial)
