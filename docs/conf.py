@@ -3,8 +3,8 @@ from pathlib import Path
 
 from panelgroups import __version__
 from panelgroups.core.capabilities import manual_page
-from panelgroups.core.registry import manual_grid
 from panelgroups.numerics import jit
+from panelgroups.tools.needs import manual_grid
 
 HERE = Path(__file__).parent
 sys.path.insert(0, str(HERE))

@@ -32,6 +32,7 @@ from panelgroups.models.pagfl import PAGFL
 from panelgroups.models.quantreg import GroupedQuantReg
 from panelgroups.results.additive import AdditiveResults
 from panelgroups.results.base import load
+from panelgroups.results.breaks import BreakResults
 from panelgroups.results.clubs import ClubResults
 from panelgroups.results.cointegration import CointegrationResults
 from panelgroups.results.compare import compare
@@ -47,17 +48,12 @@ from panelgroups.results.mixture import MixtureResults
 from panelgroups.results.network import GroupInteractionResults, NetworkResults
 from panelgroups.results.noise import NoiseEstimates
 from panelgroups.results.quantile import QuantileProcess, QuantileResults
-from panelgroups.results.responses import (
-    BreakResults,
-    EventStudyResults,
-    LocalProjectionResults,
-    Placebo,
-)
+from panelgroups.results.responses import EventStudyResults, LocalProjectionResults
 from panelgroups.tools.challenge import Challenge
-from panelgroups.tools.classes import LikelihoodRatioTest
 from panelgroups.tools.diagnosis import Diagnosis
 from panelgroups.tools.forecasts import CrossValidation
 from panelgroups.tools.membership import MembershipSet
+from panelgroups.tools.simulated import LikelihoodRatioTest, Placebo
 
 __all__ = [
     "AdditiveCLasso",

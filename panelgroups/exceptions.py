@@ -34,6 +34,10 @@ class Unavailable(AttributeError, NotImplementedError):
     """These results have no such member. ``hasattr`` says so too."""
 
 
+class UnsupportedAttribute(Unsupported, AttributeError):
+    """A refusal of what is read and not called, so that ``hasattr`` says no."""
+
+
 class DataRemoved(StorageError, Unavailable):
     """The results were saved without their data, or have had it removed."""
 
@@ -101,3 +105,12 @@ def warn(message: str, category: type[Warning]) -> None:
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+class Notes(list[str]):
+    """What a summary says about a fit."""
+
+    def warn(self, message: str, category: type[Warning] = IdentificationWarning) -> None:
+        """Warn, and keep the message."""
+        self.append(message)
+        warn(message, category)

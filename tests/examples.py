@@ -10,6 +10,7 @@ import panelgroups.formula.api as smf
 from benchmarks.classes import short_panel
 from benchmarks.responses import broken, shocked, staggered, walks
 from panelgroups import simulate
+from panelgroups.exceptions import muted
 from tests.helpers import KEYS
 
 
@@ -60,7 +61,8 @@ def _latent_classes():
     data = short_panel("poisson", 1.0, 0, 80)
     data["size"] = np.sin(data["entity"])
     model = {"family": "poisson", "entity_effects": False, "membership": "size"}
-    return _fitted(smf.mixture, "y ~ x", data, model, n_groups=[1, 2], n_init=2)
+    with muted():  # two groups leave some overdispersion
+        return _fitted(smf.mixture, "y ~ x", data, model, n_groups=[1, 2], n_init=2)
 
 
 _HAC = {"cov_type": "hac"}
@@ -103,6 +105,9 @@ BUILDERS = {
     "network": _network,
     "group_interaction": _group_interaction,
 }
+
+
+WITHOUT_PREDICTIONS = {"event_study", "local_projections", "breaks", "clubs"}
 
 
 @cache

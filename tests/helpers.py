@@ -25,3 +25,8 @@ def dummy_design(data, groups, terms, common=(), factors=("entity",)):
     triangle, order = qr(dummies.to_numpy(), mode="r", pivoting=True)
     kept = np.sort(order[: (np.abs(np.diag(triangle)) > 1e-8).sum()])
     return pd.concat([pd.DataFrame(columns), dummies.iloc[:, kept]], axis=1)
+
+
+def stored_frame(results):
+    model = results.model
+    return (model._setup.reader.source if model.spec.problem else model._source).frame

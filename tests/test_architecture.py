@@ -16,29 +16,23 @@ ROOT = Path(panelgroups.__file__).parent
 # Each part may import only from the lines below its own.
 LAYERS = """
     __init__ formula
-    saving
-    models network
+    models
     results
-    forecasting
-    postestimation dynamics
-    mixture
-    pipeline report storage
-    classifiers distributed
-    selection options
-    inference estimators
-    noise factors
+    io
+    tools
+    estimators
+    grouping
+    core
+    report
+    inference
     losses
-    solvers _dependence
-    data simulate
-    registry
-    capabilities _checks _linalg _memory _optimize _parallel
-    exceptions _jit _typing _version
+    simulate
+    data
+    numerics
+    _checks
+    exceptions _typing _version
 """
 DEPTH = {part: at for at, line in enumerate(LAYERS.splitlines()) for part in line.split()}
-
-
-# Results save themselves, and loading builds results, so this one import is made on first use.
-SAVING = ("base.py", ["panelgroups", "saving", "documents"])
 
 
 def imports(path):
@@ -54,15 +48,13 @@ def test_imports_point_one_way():
     for path in ROOT.rglob("*.py"):
         part = path.relative_to(ROOT).parts[0].removesuffix(".py")
         for name in imports(path):
-            if (path.name, name[:3]) == SAVING:
-                continue
             if name[0] == "panelgroups" and name[1:2] != [part]:
                 assert DEPTH[name[1]] > DEPTH[part], f"{path} imports {'.'.join(name)}"
 
 
 def test_the_middle_has_no_pandas():
-    for part in ("solvers", "losses", "noise", "factors", "mixture", "inference"):
-        for path in (ROOT / part).glob("*.py"):
+    for part in ("numerics", "losses", "inference", "grouping"):
+        for path in (ROOT / part).rglob("*.py"):
             assert "pandas" not in {name[0] for name in imports(path)}, path
 
 
@@ -139,13 +131,34 @@ def test_no_public_function_returns_any():
 
 
 def test_the_shared_parts_know_no_model():
-    for path in [*(ROOT / "pipeline").glob("*.py"), ROOT / "results" / "summary.py"]:
-        text = path.read_text("utf-8")
-        assert "mixture" not in text.lower(), path
-        for node in ast.walk(ast.parse(text)):
+    for path in [*(ROOT / "core").glob("*.py"), *(ROOT / "tools").glob("*.py")]:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Compare):
                 values = {item.value for item in ast.walk(node) if isinstance(item, ast.Constant)}
                 assert not values & set(model_names()), path
+
+
+def test_no_tool_reads_a_models_insides_or_tests_its_class():
+    insides = {"plan", "setup", "loss", "details", "problem", "model", "views"}
+    ours = {
+        node.name for _, tree in modules() for node in tree.body if isinstance(node, ast.ClassDef)
+    }
+    for path in (ROOT / "tools").glob("*.py"):
+        assert not any(name[:2] == ["panelgroups", "estimators"] for name in imports(path)), path
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            where = f"{path}: {getattr(node, 'lineno', '')}"
+            assert not (isinstance(node, ast.Attribute) and node.attr in insides), where
+            if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+                assert node.func.id not in ("type", "vars", "getattr", "hasattr"), where
+                if node.func.id in ("isinstance", "issubclass"):
+                    named = {item.id for item in ast.walk(node) if isinstance(item, ast.Name)}
+                    assert not named & ours, where
+
+
+def test_the_tests_mirror_the_folders():
+    folders = {path.name for path in ROOT.iterdir() if (path / "__init__.py").exists()}
+    mirrored = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
+    assert len(folders) == 14 and mirrored - {"replication"} <= folders
 
 
 def test_no_locals_and_no_text_times_a_condition():
@@ -169,14 +182,14 @@ def test_no_model_lists_what_a_limit_refuses():
                 assert model not in model_names() or feature not in model_spec(model).supports
 
 
-def test_a_model_is_one_file_and_one_registration(truth, monkeypatch):
+def test_a_regression_is_one_file_and_one_registration(truth, monkeypatch):
     monkeypatch.setattr(registry, "_MODELS", dict(registry._MODELS))
-    model = runpy.run_module("tests.toy_model")["SlicedModel"].from_formula
+    model = runpy.run_module("tests.toy_regression")["SlicedModel"].from_formula
     fit = model("y ~ x1 + x2", truth.data, "entity", "time").fit(3)
     assert fit.group_sizes.tolist() == [15, 15, 15]
     assert "Equal slices results for y" in fit.summary().as_text()
     assert fit.refit(n_groups=2, time_effects=True).time_effects.shape == (30, 2)
-    for refused in (lambda: fit.refit(cce=True), lambda: fit.refit(cov_type="hac"), fit.diagnose):
+    for refused in (lambda: fit.refit(cce=True), lambda: fit.refit(cov_type="hac")):
         with pytest.raises(NotImplementedError, match="slices is not supported with"):
             refused()
 

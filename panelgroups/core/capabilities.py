@@ -1,6 +1,6 @@
 """What combines with what. This one table raises the refusals and is a page of the manual."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from panelgroups.exceptions import Unsupported
@@ -301,11 +301,15 @@ def refuse_unsupported(features: Mapping[str, object], *requests: str) -> None:
 
 def manual_page() -> str:
     """The limits as the rows of a reStructuredText table."""
-    lines = [".. list-table::", "   :header-rows: 1", "   :widths: 20 35 45", ""]
     rows = [("This", "does not combine with", "Why, and what to do")] + [
         (FEATURES[item.feature], "; ".join(FEATURES[name] for name in item.others), item.reason)
         for item in LIMITS
     ]
+    return list_table(rows, ":widths: 20 35 45")
+
+
+def list_table(rows: Iterable[Sequence[str]], option: str) -> str:
+    lines = [".. list-table::", "   :header-rows: 1", f"   {option}", ""]
     for first, *others in rows:
         lines += [f"   * - {first}", *(f"     - {cell}" for cell in others)]
     return "\n".join(lines) + "\n"

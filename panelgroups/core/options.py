@@ -143,7 +143,7 @@ class FitOptions:
             ic=ic if rho is None else "paper",
             ic_penalty=None if rho is None else _checks.non_negative("ic_penalty", rho),
             refine=bool(request.refine),
-            covariance=_read_covariance(request.cov_type, dict(request.cov_kwds or {})),
+            covariance=read_covariance(request.cov_type, dict(request.cov_kwds or {})),
             bias_correction=request.bias_correction,
             rng=read_seed(request.rng),
             n_jobs=int(request.n_jobs),
@@ -152,7 +152,7 @@ class FitOptions:
         )
 
 
-def _read_covariance(cov_type: object, keywords: dict[str, Any]) -> Sandwich | Bootstrap:
+def read_covariance(cov_type: object, keywords: dict[str, Any]) -> Sandwich | Bootstrap:
     """Clusters only get their name here; their codes need the data."""
     kind = _COVARIANCES[read_cov_type(cov_type, _COVARIANCES)]
     takes = ["clusters"] if kind is Clustered else [item.name for item in fields(kind)]

@@ -1,10 +1,11 @@
 """The models, each with one specification that says what it is and what it supports."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from panelgroups.core.capabilities import FEATURES, in_words, refuse_unsupported
+from panelgroups.core.capabilities import in_words, refuse_unsupported
+from panelgroups.core.views import View, Views
 from panelgroups.exceptions import Unsupported
 
 # A model supports those of these that it lists, and refuses the others. The keys of ``FEATURES``
@@ -18,24 +19,25 @@ FIT_OPTIONS = (
     *("refine", "bias_correction", "analytical", "clusters", "by rows", "long-run"),
     *("bootstrap", "wild"),
 )
-REQUESTS = (
-    *("membership", "wald", "split", "homogeneity", "group_model", "mean_group", "long_run"),
-    *("serial", "dependence", "diagnose", "challenge", "forecast"),
-)
-OPTIONAL = (*OPTIONS, *FIT_OPTIONS, *REQUESTS)
+OPTIONAL = (*OPTIONS, *FIT_OPTIONS)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ModelSpec:
     """All that the shared parts need to know about a model."""
 
-    name: str  # in ``smf`` and in files
+    name: str  # in files and, unless ``entry`` says otherwise, in ``smf``
     title: str  # in a summary
-    method: type  # a ``Method``
-    results: type  # a ``GroupedResults``
-    supports: frozenset[str]  # some of ``OPTIONAL``
-    estimation: type | None = None  # by default a ``Refit`` at the chosen labels
-    dask_results: type | None = None
+    problem: Any  # a ``Problem`` class; None for a model without groups
+    results: type
+    views: type[Any] = Views
+    # Why it lacks a view, or a tool whose views it has. ``View`` stands for any other view.
+    lacks: Mapping[type[View] | str, str] = field(default_factory=dict)
+    supports: frozenset[str] = frozenset()  # some of ``OPTIONAL``
+    entry: str | None = None  # the function of ``smf`` that it shares with another model
+    variant: Callable[[Any], type] | None = None  # from a fit to a subclass of ``results``
+    method: Any = None  # of a regression: its ``Method`` class
+    stored: Any = None  # of a model from outside: its fields in a file, if not the usual ones
 
     def __post_init__(self) -> None:
         if unknown := self.supports - set(OPTIONAL):
@@ -46,9 +48,20 @@ class ModelSpec:
         refuse_unsupported(features, *requests)
         for name, words in in_words({**features, **dict.fromkeys(requests, True)}).items():
             if name in OPTIONAL and name not in self.supports:
-                raise Unsupported(
-                    f"{self.name} is not supported with {words}. See help(smf.{self.name})."
-                )
+                see = f"See help(smf.{self.entry or self.name})."
+                raise Unsupported(f"{self.name} is not supported with {words}. {see}")
+
+    def refusal(self, tool: str, needs: Sequence[type[View]]) -> str | None:
+        """Why no fit of this model has a tool that needs these views; None if some do."""
+        try:
+            refuse_unsupported({self.name: self.name}, *filter(None, (v.request for v in needs)))
+        except Unsupported as limit:
+            return str(limit)
+        reason = self.lacks.get(tool)
+        for view in needs:
+            if view in self.lacks or not issubclass(self.views, view):
+                reason = reason or self.lacks.get(view) or self.lacks.get(View, view.lacking)
+        return reason and f"{tool} is not supported for {self.name}. {reason}"
 
 
 _MODELS: dict[str, tuple[type[Any], ModelSpec]] = {}
@@ -59,7 +72,7 @@ def add_model(model: type[Any], spec: ModelSpec) -> None:
 
 
 def model_class(name: str) -> type[Any]:
-    return STANDALONE.get(name) or _MODELS[name][0]
+    return _MODELS[name][0]
 
 
 def model_spec(name: str) -> ModelSpec:
@@ -68,19 +81,3 @@ def model_spec(name: str) -> ModelSpec:
 
 def model_names() -> list[str]:
     return list(_MODELS)
-
-
-def manual_grid() -> str:
-    """Features by models, as a reStructuredText table."""
-    specs = [spec for _, spec in _MODELS.values()]
-    rows = [["", *(spec.name for spec in specs)]]
-    for name in OPTIONAL:
-        rows.append([FEATURES[name], *("yes" if name in spec.supports else "" for spec in specs)])
-    lines = [".. list-table::", "   :header-rows: 1", "   :stub-columns: 1", ""]
-    for first, *others in rows:
-        lines += [f"   * - {first}", *(f"     - {cell}" for cell in others)]
-    return "\n".join(lines) + "\n"
-
-
-# Models whose estimates are no ``Fit``; see ``models/standalone.py``.
-STANDALONE: dict[str, type[Any]] = {}

@@ -2,8 +2,8 @@
 
 import inspect
 from collections import ChainMap
-from collections.abc import Callable, Container, Mapping
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,6 @@ from statsmodels.base.model import Model
 from panelgroups import _checks
 from panelgroups.core.registry import model_class
 from panelgroups.data.formula.scope import Untrusted
-from panelgroups.data.formula.terms import Term, Terms, default_transform
-from panelgroups.data.frame.columns import Columns
-from panelgroups.estimators.regression.fit import Fit
-from panelgroups.inference.covariance.kinds import Clustered
 
 # Changing an argument drops those that only made sense beside its old value.
 _OUTDATES = {
@@ -42,33 +38,6 @@ class Request:
     data: object
     classifier_arguments: tuple[str, ...] = ()  # of ``fit``; they lapse once groups are given
     by_row: tuple[str, ...] = field(default=())  # arguments that belong to the rows of ``data``
-
-    @classmethod
-    def of(cls, fit: Fit, **fit_arguments: Any) -> "Request":
-        """``fit_arguments`` replace those that one fit of several cannot tell."""
-        setup = fit.plan.setup
-        source = setup.reader.source
-        model = model_class(setup.method.name)
-        classifier = fit.plan.classifier
-        own = (
-            {}
-            if classifier is None
-            else {f.name: getattr(classifier, f.name) for f in fields(classifier)}
-        )
-        asked = own | _fit_arguments(fit) | setup.method.fit_arguments(fit.plan.options, classifier)
-        if not fit.plan.classifies:
-            asked = {name: value for name, value in asked.items() if name not in own}
-        clusters = _covariance_keywords(fit).get("clusters", [])
-        has_labels = any(isinstance(item, pd.Series) for item in clusters)
-        return cls(
-            setup.method.name,
-            not_default(model.from_formula, _model_arguments(fit, Columns(source.frame))),
-            not_default(model.fit, asked | fit_arguments),
-            (dict if source.scope.trusted else Untrusted)(source.scope.values),
-            source.data,
-            tuple(own),
-            ("cov_kwds",) if has_labels else (),
-        )
 
     def changed(
         self, data: object, changes: Mapping[str, Any], names: Mapping[str, Any]
@@ -138,71 +107,3 @@ def not_default(function: Callable[..., Any], given: Mapping[str, Any]) -> dict[
         if name in given and not is_default:
             found[name] = value
     return found
-
-
-def _one_or_list(values: tuple[Any, ...] | None) -> object:
-    if not values:
-        return None
-    return values[0] if len(values) == 1 else list(values)
-
-
-def written(terms: tuple[Term, ...], columns: Container[Any]) -> str:
-    """Terms as one side of a formula."""
-
-    def factor(code: str) -> str:
-        return f"`{code}`" if code in columns and not code.isidentifier() else code
-
-    return " + ".join(":".join(map(factor, term)) for term in terms)
-
-
-def formula_of(terms: Terms, columns: Container[Any]) -> str:
-    exogenous = tuple(term for term in terms.grouped if term not in terms.endogenous)
-    right = [written(exogenous, columns)] if exogenous else []
-    if terms.endogenous:
-        sides = (written(side, columns) for side in (terms.endogenous, terms.instruments))
-        right.append(f"[{' ~ '.join(sides)}]")
-    if not terms.intercept:
-        right.append("0")
-    return f"{written(terms.outcome, columns)} ~ {' + '.join(right) or '1'}"
-
-
-def _model_arguments(fit: Fit, columns: Container[Any]) -> dict[str, Any]:
-    setup = fit.plan.setup
-    spec = fit.spec
-    terms = setup.method.formula_terms
-    asked = {item.name: getattr(spec, item.name) for item in fields(spec)}
-    asked["formula"] = setup.formula or formula_of(terms, columns)
-    asked["entity"] = _one_or_list(spec.entity)
-    asked["absorb"] = list(spec.absorb) or None
-    for role in ("common", "individual", "membership"):
-        asked[role] = written(getattr(terms, role), columns) or None
-    if spec.transform == default_transform(terms, spec.entity_effects):
-        asked["transform"] = None
-    return asked | setup.method.arguments()
-
-
-def _fit_arguments(fit: Fit) -> dict[str, Any]:
-    options = fit.plan.options
-    asked = {item.name: getattr(options, item.name) for item in fields(options)}
-    asked["n_groups"] = _one_or_list(options.n_groups)
-    asked["penalty"] = _one_or_list(options.penalty)
-    asked["cov_type"] = options.covariance.name
-    asked["cov_kwds"] = _covariance_keywords(fit) or None
-    if fit.plan.known is not None:
-        sample = fit.sample
-        labels = pd.Series(fit.plan.known[sample.panel.unit] + 1, sample.entities)
-        asked["groups"] = labels[sample.classified]
-    return asked
-
-
-def _covariance_keywords(fit: Fit) -> dict[str, Any]:
-    covariance = fit.plan.options.covariance
-    if not isinstance(covariance, Clustered):
-        values = ((item, getattr(covariance, item.name)) for item in fields(covariance))
-        return {item.name: value for item, value in values if value != item.default}
-    if covariance.by is None or covariance.by == str(fit.spec.classify_by):
-        return {}
-    names = covariance.by.split(" and ")
-    if all(name in Columns(fit.plan.setup.reader.source.frame) for name in names):
-        return {"clusters": names}
-    return {"clusters": [fit.sample.aligned(codes) for codes in covariance.codes]}

@@ -1,24 +1,73 @@
 """The search over the number of groups."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.grouping.criteria import Candidate
+from panelgroups.numerics.parallel import progress_bar
 
-MAX_GROUPS = 20
+MAX_GROUPS = 20  # of the open search; beyond that, groups stand in for a continuum
+TIE = 1e-11  # criteria that are as close are equal
 PATIENCE = 2  # counts in a row without a better criterion that end the open search
 
 
+class Candidate(Protocol):
+    """One way to group the units, as a search compares it with others."""
+
+    @property
+    def n_groups(self) -> int:
+        """As asked for; some may have come out empty."""
+
+    @property
+    def n_empty(self) -> int: ...
+
+    @property
+    def converged(self) -> bool: ...
+
+    @property
+    def has_spread(self) -> bool: ...
+
+    @property
+    def penalty(self) -> float: ...
+
+    @property
+    def figures(self) -> Mapping[str, Any]:
+        """Its criteria, and whatever else a table of candidates shows, by column."""
+
+
 @dataclass(frozen=True)
-class Search:
-    candidates: tuple[Candidate, ...]
+class Scored:
+    """A candidate that is no more than its figures, and whatever its problem needs to solve it."""
+
+    n_groups: int
+    figures: Mapping[str, Any]
+    solution: Any = None  # a file does not keep it
+    n_empty: int = 0
+    converged: bool = True
+    penalty = np.nan
+
+    @property
+    def has_spread(self) -> bool:
+        return bool(self.figures.get("spread"))
+
+
+AnyCandidate = TypeVar("AnyCandidate", bound=Candidate)
+
+
+@dataclass(frozen=True)
+class Search(Generic[AnyCandidate]):
+    candidates: tuple[AnyCandidate, ...]
     criterion: str
-    inflation: float
     counts: tuple[int, ...] | None  # the user's, or None for the open search
-    variance_df: float = np.inf  # of the distribution of the units' error variances
+
+    tie: float = field(default=TIE, kw_only=True)
+
+    @property
+    def counts_tried(self) -> list[int]:
+        return sorted({item.n_groups for item in self.candidates})
 
     def best(self, criterion: str | None = None, among: Sequence[int] | None = None) -> int:
         """Position of the least criterion; ties go to fewer groups, then to the earlier row.
@@ -39,19 +88,19 @@ class Search:
             if not (self.candidates[at].n_empty and self.candidates[at].n_groups in filled)
         ]
         eligible = [at for at in eligible if self.candidates[at].converged] or eligible
-        values = {at: getattr(self.candidates[at], criterion or self.criterion) for at in eligible}
+        values = {at: self.candidates[at].figures[criterion or self.criterion] for at in eligible}
         least = min(values.values())
-        ties = [at for at in eligible if values[at] <= least + 1e-11]
+        ties = [at for at in eligible if not values[at] > least + self.tie]
         return min(ties, key=lambda at: self.candidates[at].n_groups)
 
     def passed_over(self, position: int) -> list[int]:
         """Counts at which nothing converged, but something looked better than that candidate."""
-        least = getattr(self.candidates[position], self.criterion)
+        least = self.candidates[position].figures[self.criterion]
         sound = {item.n_groups for item in self.candidates if item.converged}
         better = {
             item.n_groups
             for item in self.candidates
-            if getattr(item, self.criterion) < least - 1e-11
+            if item.figures[self.criterion] < least - self.tie
         }
         return sorted(count for count in better - sound if count in (self.counts or better))
 
@@ -60,38 +109,39 @@ class Search:
         chosen = self.candidates[position].n_groups
         counts = self.counts
         if counts is None:
-            return chosen == MAX_GROUPS == max(item.n_groups for item in self.candidates)
+            return chosen == MAX_GROUPS == self.counts_tried[-1]
         return len(counts) > 1 and (1 < chosen == counts[0] or chosen == counts[-1] < n_units)
 
 
 def search_counts(
-    fit_count: Callable[[int], list[Candidate]],
+    fit_count: Callable[[int], list[AnyCandidate]],
     counts: Sequence[int] | None,
     criterion: str,
-    n_units: int,
+    most: int,
+    progress: bool | None,
     resolution: float = 0.0,
     patience: int = PATIENCE,
-) -> list[Candidate]:
+) -> list[AnyCandidate]:
     """Candidates for the given counts, or upward from one until the criterion has turned.
 
     Candidates with and without a spread must each have turned. A spread stands in well for many
     groups on a line, until there are enough groups to beat it. A gain below ``resolution``, the
     precision to which the candidates' criteria are known, is no reason to go on.
     """
-    if counts is not None:
-        return [candidate for count in counts for candidate in fit_count(count)]
-    candidates: list[Candidate] = []
+    candidates: list[AnyCandidate] = []
     least = {False: np.inf, True: np.inf}  # by whether there is a spread
     last_gain = 0
-    for count in range(1, min(n_units, MAX_GROUPS) + 1):
-        for candidate in fit_count(count):
-            candidates.append(candidate)
-            value = getattr(candidate, criterion)
-            if value < least[candidate.has_spread] - resolution:
-                last_gain = count
-            least[candidate.has_spread] = min(least[candidate.has_spread], value)
-        if count - last_gain >= patience:
-            break
+    with progress_bar(progress, "group counts", None if counts is None else len(counts)) as bar:
+        for count in counts or range(1, min(most, MAX_GROUPS) + 1):
+            for candidate in fit_count(count):
+                candidates.append(candidate)
+                value = candidate.figures[criterion]
+                if value < least[candidate.has_spread] - resolution:
+                    last_gain = count
+                least[candidate.has_spread] = min(least[candidate.has_spread], value)
+            bar.update()
+            if counts is None and count - last_gain >= patience:
+                break
     return candidates
 
 

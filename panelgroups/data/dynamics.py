@@ -84,7 +84,7 @@ class OutcomeLags:
         is_unread = holds_past_outcome(panel)
         loadings = {}
         for lag in range(1, DEEPEST_SHIFT + 1):
-            earlier = _earlier_rows(panel, lag)
+            earlier = panel.earlier(lag)
             rows = np.flatnonzero(earlier >= 0)
             gaps = np.abs(columns[rows] - panel.y[earlier[rows], None])
             is_copy = (gaps <= _SAME * np.ptp(panel.y)).all(axis=0)
@@ -99,7 +99,7 @@ class OutcomeLags:
         The outcome moves by ``d_t = shock_t + sum_k rho_k d_(t-k)``, and the lags with it.
         """
         coefs = np.hstack([slopes, np.tile(common, (len(slopes), 1))])
-        earlier = {lag: _earlier_rows(panel, lag) for lag in self.loadings}
+        earlier = {lag: panel.earlier(lag) for lag in self.loadings}
         rhos = {lag: panel.per_row(coefs @ loading) for lag, loading in self.loadings.items()}
         moves = np.append(shocks, 0.0)  # the last is what a row that does not exist reads
         for place in range(1, panel.lengths.max()):
@@ -111,10 +111,3 @@ class OutcomeLags:
             columns += np.outer(moves[earlier[lag]], loading)
         x, shared = map(np.ascontiguousarray, np.hsplit(columns, [panel.x.shape[1]]))
         return panel.replace(y=panel.y + moves[:-1], x=x, common=shared)
-
-
-def _earlier_rows(panel: Panel, lag: int) -> Array:
-    """For each row, its entity's row ``lag`` periods before; -1 where there is none."""
-    keys = panel.entity + 1j * panel.time  # complex numbers sort by parts
-    found = np.minimum(np.searchsorted(keys, keys - 1j * lag), panel.n_rows - 1)
-    return np.where(keys[found] == keys - 1j * lag, found, -1)

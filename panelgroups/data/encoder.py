@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from panelgroups.data.frame.columns import Columns, as_numbers
 from panelgroups.data.frame.keys import Keys, name_levels, read_keys, read_nests
 from panelgroups.data.frame.labels import Coded, encode_jointly
 from panelgroups.data.frame.time import TimeAxis
+from panelgroups.data.lags import runs
 from panelgroups.data.panel.arrays import Panel, indicators
 from panelgroups.data.panel.sample import Names, Sample
 from panelgroups.exceptions import (
@@ -133,6 +135,10 @@ class Encoder:
     def designs(self) -> list[Design]:
         return [self.grouped, self.common, self.own, self.instruments, self.traits]
 
+    @property
+    def _regressor_designs(self) -> list[Design]:
+        return [self.grouped, self.common, self.own]
+
     def encode(
         self, frame: pd.DataFrame, predicting: bool = False, keys: Keys | None = None
     ) -> Sample:
@@ -153,15 +159,7 @@ class Encoder:
         absorbed = {name: _absorbed_codes(columns, name) for name in spec.absorb}
         nests = None if spec.classify_by is None else read_nests(columns, spec.classify_by, keys)
 
-        # A difference needs ``gaps`` to be absent from two rows, and ``own_row`` from one.
-        gaps = {str(name): coded.codes < 0 for name, coded in absorbed.items()}
-        own_row = {}
-        if offset is not None:
-            own_row[str(spec.exposure or spec.offset)] = np.isnan(offset)
-        if weights is not None:
-            own_row[str(spec.weights)] = ~(weights > 0)
-        if nests is not None:
-            own_row[str(spec.classify_by)] = nests.codes[keys.entity.codes] < 0
+        gaps, own_row = self._missing(keys, absorbed, offset, weights, nests)
         rows = self._complete_rows(keys, values, gaps, own_row)
         n_incomplete = len(frame) - len(rows)
         reasons = self._reasons(keys)
@@ -184,7 +182,7 @@ class Encoder:
 
         entity = keys.entity.codes[rows]
         time = keys.time[rows]
-        starts = np.flatnonzero(np.r_[True, entity[1:] != entity[:-1], True])
+        starts = runs(entity)
         entity = entity[starts[:-1]]
         unit = np.arange(len(entity))
         units = keys.entity.labels[entity]
@@ -230,10 +228,6 @@ class Encoder:
             lag_ranks=None if regressors.instruments is None else self._lag_ranks(),
         )
         self.used = self.used or list(columns.used)
-        dropped = reasons[np.bincount(entity, minlength=len(reasons)) == 0]
-        if len(dropped):
-            incomplete = dropped[dropped.isna()].fillna("no complete row")
-            dropped = pd.concat([incomplete, dropped.dropna()])
         return Sample(
             panel=panel,
             names=names,
@@ -242,10 +236,30 @@ class Encoder:
             periods=pd.Index(self.periods),
             index=frame.index,
             rows=rows.astype(np.int32 if len(frame) < 2**31 else np.int64),
-            dropped=dropped,
+            dropped=_left_out(reasons, entity),
             n_incomplete=n_incomplete,
             level=None if before is None else y[before],
         )
+
+    def _missing(
+        self,
+        keys: Keys,
+        absorbed: dict[Hashable, Any],
+        offset: Array | None,
+        weights: Array | None,
+        nests: Any,
+    ) -> tuple[dict[str, Array], dict[str, Array]]:
+        """By column, marks on the rows that lack it: for a difference too, and for their own."""
+        spec = self.spec
+        gaps = {str(name): coded.codes < 0 for name, coded in absorbed.items()}
+        own_row = {}
+        if offset is not None:
+            own_row[str(spec.exposure or spec.offset)] = np.isnan(offset)
+        if weights is not None:
+            own_row[str(spec.weights)] = ~(weights > 0)
+        if nests is not None:
+            own_row[str(spec.classify_by)] = nests.codes[keys.entity.codes] < 0
+        return gaps, own_row
 
     def varier(self, frame: pd.DataFrame, rows: Array) -> Callable[[Changes, bool], Regressors]:
         """A function that gives the regressors on some rows of a frame under other values.
@@ -282,7 +296,7 @@ class Encoder:
         return terms[0][0]
 
     def _codes(self, predicting: bool) -> list[str]:
-        designs = self.designs[:3] if predicting else self.designs
+        designs = self._regressor_designs if predicting else self.designs
         codes = [code for design in designs for code in design.codes]
         if self.spec.differenced or not predicting:
             codes.append(self._outcome_code)
@@ -302,7 +316,9 @@ class Encoder:
         spec = self.spec
         omitted = self.encoder_state.omitted
         before = keys.earlier(1)[rows] if spec.differenced else None
-        x, common, own = (_matrix(design, values, rows, before) for design in self.designs[:3])
+        x, common, own = (
+            _matrix(design, values, rows, before) for design in self._regressor_designs
+        )
         left_out_columns = excluded = None
         if instruments and spec.terms.instruments:
             excluded = self.instruments.build(values, rows)
@@ -350,7 +366,7 @@ class Encoder:
     def _names(self) -> Names:
         grouped, common, own, instruments = (
             tuple(name for name in design.names if name not in self.encoder_state.omitted)
-            for design in self.designs[:4]
+            for design in (*self._regressor_designs, self.instruments)
         )
         averaged = (self._outcome_code, *grouped, *common) if self.spec.cce else ()
         return Names(
@@ -376,7 +392,9 @@ class Encoder:
                 _refuse_infinite(code, value, keys)
             elif self._declared_levels and value.levels is None and code != self._outcome_code:
                 value.levels = _declared_levels(code, value.values)
-        in_equation = {code for design in self.designs[:4] for code in design.codes}
+        in_equation = {
+            code for design in (*self._regressor_designs, self.instruments) for code in design.codes
+        }
         for code in set(self.traits.codes) & set(values) - in_equation - {self._outcome_code}:
             values[code] = _filled_by_entity(values[code], keys)
         return values
@@ -441,7 +459,7 @@ class Encoder:
         own_row: dict[str, Array],
     ) -> Array:
         """The usable rows, in order."""
-        in_levels = [code for design in self.designs[:3] for code in design.codes]
+        in_levels = [code for design in self._regressor_designs for code in design.codes]
         gaps = dict(gaps)
         own_row = dict(own_row)
         for code, value in values.items():
@@ -575,3 +593,11 @@ def _first(values: Array, marked: Array, keys: Keys) -> str:
         return f"{values[row]} in row {row}"
     entity = plain(keys.entity.labels[keys.entity.codes[row]])
     return f"{values[row]} for entity {entity!r} at {keys.time_labels[keys.time[row]]}"
+
+
+def _left_out(reasons: pd.Series, present: Array) -> pd.Series:
+    """Why each entity is absent. ``present`` has the codes of the others."""
+    dropped = reasons[np.bincount(present, minlength=len(reasons)) == 0]
+    if not len(dropped):
+        return dropped
+    return pd.concat([dropped[dropped.isna()].fillna("no complete row"), dropped.dropna()])

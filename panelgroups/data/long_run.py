@@ -33,7 +33,7 @@ class AtRest:
 
 
 @dataclass(frozen=True)
-class LongRun:
+class LongRunEquation:
     """At rest, ``(weight - own_lags) outcome = sum of effects``.
 
     ``own_lags`` and each of ``effects`` map columns to the factors on their coefficients.
@@ -45,7 +45,7 @@ class LongRun:
     effects: dict[str, dict[str, float]]
 
     @classmethod
-    def of(cls, names: Names, lagged: Sequence[str], panel: Panel | None) -> "LongRun":
+    def of(cls, names: Names, lagged: Sequence[str], panel: Panel | None) -> "LongRunEquation":
         """Read the columns' names and, given rows, their values.
 
         ``lagged`` names columns that hold the outcome's past without ``L``.

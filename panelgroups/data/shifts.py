@@ -42,20 +42,11 @@ class Series:
         rows = (firsts[:, None] + np.arange(run)).ravel()
         return rows[rows < count]
 
-    @cached_property
-    def _ends(self) -> tuple[Array, Array]:
-        """The first and the last row of each sampled row's entity."""
-        starts = self.panel.starts
-        following = np.searchsorted(starts, self._rows, "right")
-        return starts[following - 1], starts[following] - 1
-
     def shifted(self, lag: int) -> Array:
         """The sampled rows' values ``lag`` periods earlier; NaN where the entity has none."""
         if lag not in self._by_lag:
-            time = self.panel.time
-            others = np.clip(self._rows - lag, *self._ends)
-            exists = time[self._rows] - time[others] == lag
-            self._by_lag[lag] = np.where(exists[:, None], self.values[others], np.nan)
+            others = self.panel.earlier(lag, self._rows)
+            self._by_lag[lag] = np.where(others[:, None] >= 0, self.values[others], np.nan)
         return self._by_lag[lag]
 
     def change(self, lag: int = 0, span: int = 1) -> Array:

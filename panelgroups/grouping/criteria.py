@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from panelgroups._typing import Array
 from panelgroups.core.assignment import Assignment
+from panelgroups.core.search import Search
 from panelgroups.grouping.studentised import Studentised
 from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import single_group
@@ -32,7 +33,7 @@ class Maximum(Protocol):
 
 
 @dataclass(frozen=True)
-class Candidate:
+class Classification:
     n_groups: int  # as asked for; some may have come out empty
     penalty: float
     assignment: Assignment
@@ -54,6 +55,18 @@ class Candidate:
     @property
     def n_empty(self) -> int:
         return self.n_groups - len(self.centers)
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        if self.maximum is None:
+            return {"penalty": self.penalty, "icl": self.icl, "paper": self.paper}
+        return {"spread": self.has_spread, "bic": self.bic, "icl": self.icl, "paper": self.paper}
+
+
+@dataclass(frozen=True)
+class ClassifierSearch(Search[Classification]):
+    inflation: float = 1.0  # of ICL's charge
+    variance_df: float = np.inf  # of the distribution of the units' error variances
 
 
 @dataclass(frozen=True)
@@ -97,7 +110,7 @@ class Criteria:
         centers: Array | None = None,
         converged: bool = True,
         probabilities: Array | None = None,
-    ) -> Candidate:
+    ) -> Classification:
         """``ICL = deviance + inflation (m ln n - 1.5 N sum_k share_k ln share_k) / n``."""
         panel = self.loss.panel
         deviance = self.loss.deviance(grouped)
@@ -108,7 +121,7 @@ class Criteria:
         charge -= LABEL_WEIGHT * panel.n_active * (shares @ np.log(shares))
         if grouped.factors is not None and grouped.factors.ndim == 3:  # at Bai and Ng's price
             charge += grouped.factors.size * np.log(min(panel.n_entities, len(panel.periods)))
-        return Candidate(
+        return Classification(
             n_groups=n_groups,
             penalty=penalty,
             assignment=assignment,

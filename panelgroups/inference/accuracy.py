@@ -1,7 +1,6 @@
 """Losses of forecasts, and a test that two forecasts are equally good."""
 
 import numpy as np
-import pandas as pd
 from scipy import fft, special
 
 from panelgroups._typing import Array
@@ -36,8 +35,8 @@ def equal_accuracy(gains: Array, entities: Array, origins: Array, horizon: int) 
     shocks would damp it, and left out if little of it would remain. Errors that persist for longer
     damp them further, and cost the quicker half for as long as that shows.
     """
-    centred = pd.Series(gains - gains.mean())
-    by_origin = centred.groupby(origins).sum().to_numpy()
+    centred = gains - gains.mean()
+    by_origin = np.bincount(origins, centred)
     count = len(by_origin)
     if count < origins_needed(horizon):
         return np.nan
@@ -54,7 +53,7 @@ def equal_accuracy(gains: Array, entities: Array, origins: Array, horizon: int) 
         n_waves //= 2
     tests = [
         (n_waves, count * np.mean(waves[:n_waves] ** 2)),
-        (count - 1, np.sum(centred.groupby(entities).sum() ** 2)),
+        (count - 1, np.sum(np.bincount(entities, centred) ** 2)),
     ]
     total = abs(gains.sum())
     return max(float(2 * special.stdtr(df, -total / np.sqrt(v + 1e-300))) for df, v in tests)

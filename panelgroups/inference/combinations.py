@@ -83,3 +83,20 @@ class Combination:
                 if (name := ast.unparse(node.func).removeprefix("np.")) in _FUNCTIONS:
                     return _FUNCTIONS[name](self._value(argument, params))
         raise self._refusal()
+
+
+def delta_method(
+    function: Callable[[Array], Array], params: Array, cov: Array
+) -> tuple[Array, Array]:
+    """A function's value and covariance, from differences along the axes of the parameters' error.
+
+    Parameters without a variance are held.
+    """
+    errors = np.sqrt(np.nan_to_num(cov.diagonal()))
+    scales = np.where(errors > 0, errors, 1.0)
+    sizes, axes = np.linalg.eigh(np.nan_to_num(cov) / np.outer(scales, scales))
+    steps = 1e-3 * (errors[:, None] * axes * np.sqrt(np.maximum(sizes, 0))).T
+    slopes = np.array(
+        [(function(params + step) - function(params - step)) / 2e-3 for step in steps]
+    )
+    return function(params), slopes.T @ slopes

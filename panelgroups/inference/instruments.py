@@ -9,7 +9,8 @@ from panelgroups.data.panel.arrays import Panel
 from panelgroups.inference.covariance.kinds import FEW_CLUSTERS
 from panelgroups.losses.arellano_bond import EffectsByGMM, pooled_gmm
 from panelgroups.losses.fits import single_group
-from panelgroups.numerics.linalg import clustered_products, invert
+from panelgroups.numerics.linalg import invert
+from panelgroups.numerics.sandwich import sandwich
 
 WEAK = 10.0
 
@@ -83,8 +84,5 @@ def instrument_strength(
     errors = residuals_on(target, excluded)
     explained = target @ target - errors @ errors
     residual_df = (inverse.rank - others.shape[1]) / max(inverse.rank, 1)
-    noise = (
-        np.vdot(inverse.matrix, clustered_products(excluded * errors[:, None], clusters))
-        * residual_df
-    )
+    noise = np.vdot(inverse.matrix, sandwich(excluded * errors[:, None], clusters)) * residual_df
     return explained / max(noise, 1e-300), explained / max(target @ target, 1e-300)

@@ -8,6 +8,7 @@ from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit
 from panelgroups.numerics.linalg import apply, invert, sum_by
+from panelgroups.numerics.sandwich import sandwich
 
 
 def mean_group(panel: Panel) -> tuple[Array, GroupFit, Array]:
@@ -45,7 +46,7 @@ def mean_group(panel: Panel) -> tuple[Array, GroupFit, Array]:
         weights = apply(panel.per_row(inverse.matrix * usable[:, None, None]), own.data[:, own.x])
         directions = _through_shared(own, rest, weights / count)
         totals += sum_by(directions * rest.fit_residuals(fit)[:, None], panel.entity, len(totals))
-    cov = totals.T @ totals * count / (count - 1)
+    cov = sandwich(totals, factors=count / (count - 1))
     grouped = GroupFit(labels, mean[None], common, effects, np.nan, np.ones(len(cov), bool))
     return np.where(usable[:, None], slopes, np.nan), grouped, cov
 

@@ -6,11 +6,12 @@ import numpy as np
 from scipy import stats
 
 from panelgroups._typing import Array
+from panelgroups.data.lags import runs
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.exceptions import PersistenceWarning, warn
 from panelgroups.inference.mvt import max_t
 from panelgroups.losses.base import Evidence
-from panelgroups.losses.dependence import andrews_width, kernel_weights, runs, smooth, yule_walker
+from panelgroups.losses.dependence import andrews_width, kernel_weights, smooth, yule_walker
 from panelgroups.numerics.linalg import cross_codes, sum_by
 
 # In fewer periods a kernel variance is too often far too small by chance, so a group is only

@@ -120,9 +120,8 @@ def _pair_sums(table: Array, seen: Array) -> tuple[float, float, float]:
 
 def _pairs(panel: Panel, order: int) -> tuple[Array, Array]:
     """The rows that have one ``order`` periods earlier, and those."""
-    keys = panel.entity * (int(np.ptp(panel.time)) + order + 1) + panel.time
-    before = np.searchsorted(keys, keys - order)
-    now = np.flatnonzero(keys[before] == keys - order)
+    before = panel.earlier(order)
+    now = np.flatnonzero(before >= 0)
     if len(np.unique(panel.entity[now])) < 2:
         raise PanelDataError(
             f"The test needs two or more entities with rows {order} period(s) apart."

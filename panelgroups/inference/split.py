@@ -12,7 +12,8 @@ from panelgroups.exceptions import PanelDataError
 from panelgroups.inference.covariance.from_rows import RowScores
 from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import compact, quick_kmeans, single_group
-from panelgroups.numerics.linalg import clustered_products, invert
+from panelgroups.numerics.linalg import invert
+from panelgroups.numerics.sandwich import sandwich
 
 _MIN_SHARE = 0.25  # of the units; the others are sorted blindly, or add nothing
 _ROUNDING = 1e-22  # of a column's sum of squares
@@ -64,7 +65,7 @@ def split_test(
     rows = rows[~((rows != 0) @ np.isnan(params))]
     codes = [code[late] for code in clusters] or [second.panel.per_row(np.arange(len(labels)))]
     gaps = rows @ np.nan_to_num(params)
-    inverse = invert(clustered_products(scores @ rows.T, codes))
+    inverse = invert(sandwich(scores @ rows.T, codes))
     if not inverse.rank:
         raise PanelDataError(
             "The late periods do not determine any difference between the groups that the early "

@@ -66,7 +66,14 @@ def _null_ratios(
     nothing = np.zeros((len(residuals), 0))
     starts = np.arange(count + 1) * length
     panel = Panel(
-        residuals, nothing, nothing, nothing, np.tile(time, count), starts, np.arange(count), time
+        y=residuals,
+        x=nothing,
+        common=nothing,
+        own=nothing,
+        time=np.tile(time, count),
+        starts=starts,
+        unit=np.arange(count),
+        periods=time,
     )
     return dickey_fuller(panel, residuals, lags, trend)
 

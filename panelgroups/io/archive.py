@@ -16,11 +16,11 @@ import numpy as np
 
 from panelgroups._version import __version__
 from panelgroups.exceptions import StorageError, muted
-from panelgroups.io import schema, version_1
+from panelgroups.io import schema, version_1, version_3
 from panelgroups.io.shapes import Budget, Damage, TooLarge, check
 from panelgroups.io.values import ARRAY_KINDS, Writer, decode
 
-VERSION = 3
+VERSION = 4
 _FORMAT = "panelgroups results"
 _MANIFEST = "manifest.json"
 # What a file may unpack to. Data shrinks far less than this, and deflated zeros far more.
@@ -29,6 +29,7 @@ _MAX_EXPANSION = 200
 _JSON_EXPANSION = 16  # Python's objects beside their text
 
 Document = dict[str, Any]
+Contents = dict[str, Any]  # what results are made of, by the names of the format
 
 
 def write(document: Document, path: str | os.PathLike[str]) -> None:
@@ -155,6 +156,8 @@ def _document(manifest: Any, array: Callable[[int], np.ndarray], budget: Budget)
             document: Any = version_1.migrate(manifest["nodes"], array, budget)
         else:
             document = decode(manifest["results"], array, budget)
+        if version == 3:
+            document = version_3.migrate(document)
         check(schema.RESULTS, document, "results", budget)
     except (Damage, LookupError):
         if _numbers(manifest.get("release")) > _numbers(__version__):

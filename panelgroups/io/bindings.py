@@ -8,11 +8,12 @@ from typing import Any, cast
 import pandas as pd
 
 from panelgroups._checks import plain
-from panelgroups.core.assignment import Assignment
+from panelgroups.core.assignment import Assignment, Entities
+from panelgroups.core.coefficients import Coefficient, Coefficients
 from panelgroups.core.derived import Derived, Description
 from panelgroups.core.options import FitOptions, GMMSteps, Quantiles
-from panelgroups.core.registry import model_names, model_spec
-from panelgroups.core.search import Search
+from panelgroups.core.registry import ModelSpec, model_names, model_spec
+from panelgroups.core.search import Scored, Search
 from panelgroups.data.encoder import EncoderState
 from panelgroups.data.formula.splines import Curve
 from panelgroups.data.formula.terms import Spec, Terms
@@ -20,18 +21,28 @@ from panelgroups.data.frame.time import TimeAxis
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.basis import Basis
 from panelgroups.data.panel.sample import Names, Sample
+from panelgroups.estimators.additive import Additive
+from panelgroups.estimators.breaks.problem import BreakDates
+from panelgroups.estimators.by_mixture import Placement
+from panelgroups.estimators.clubs.problem import Clubs
+from panelgroups.estimators.cointegration import Cointegration
 from panelgroups.estimators.distributed.moments import MomentPanel, MomentSample
+from panelgroups.estimators.error_correction import ReducedRank
+from panelgroups.estimators.event_study.problem import EventPlacement
+from panelgroups.estimators.latent_classes.estimates import ClassFit
 from panelgroups.estimators.mixture.estimation import MixtureEstimate
 from panelgroups.estimators.mixture.method import MixtureMethod
+from panelgroups.estimators.network.design import PeerEstimate, PeerStatistics
 from panelgroups.estimators.network.links import Links
 from panelgroups.estimators.network.nodes import Nodes
+from panelgroups.estimators.quantile import CheckLoss
 from panelgroups.estimators.regression.fit import CachedStatistics, Estimate
 from panelgroups.estimators.regression.method import Method
 from panelgroups.exceptions import StorageError
 from panelgroups.grouping.classifiers.classo import CLassoClassifier
 from panelgroups.grouping.classifiers.fusion import FusionClassifier
 from panelgroups.grouping.classifiers.kmeans import CheckLossKMeans, KMeansClassifier
-from panelgroups.grouping.criteria import Candidate
+from panelgroups.grouping.criteria import Classification, ClassifierSearch
 from panelgroups.grouping.mixture.reparametrisation import MixtureFit
 from panelgroups.grouping.mixture.search import MixtureClassifier
 from panelgroups.inference.bootstrap import Bootstrap, Draws
@@ -45,21 +56,16 @@ from panelgroups.inference.covariance.kinds import (
 )
 from panelgroups.inference.instruments import InstrumentTests
 from panelgroups.io import schema
-from panelgroups.io.shapes import Choice, Later, Maybe, Record, Several, Shape
+from panelgroups.io.shapes import Choice, Fields, Later, Maybe, Several, Shape
 from panelgroups.losses.cointegration.corrections import LongRunMethod
 from panelgroups.losses.noise.model import NoiseModel, Shift
 from panelgroups.losses.noise.variances import VariancePrior
 from panelgroups.losses.values import GroupFit
-from panelgroups.models.additive import Additive
-from panelgroups.models.coint import Cointegration
-from panelgroups.models.ecm import ReducedRank
-from panelgroups.models.quantreg import CheckLoss
-from panelgroups.results.network import PeerEstimate, PeerStatistics
 
-_BOUND: dict[Record, tuple[type, dict[str, str]]] = {}
+_BOUND: dict[Fields, tuple[type, dict[str, str]]] = {}
 
 
-def _bind(shape: Record, kind: type, /, **field_by_attribute: str) -> None:
+def _bind(shape: Fields, kind: type, /, **field_by_attribute: str) -> None:
     """The keywords are the attributes whose fields have other names."""
     assert set(field_by_attribute.values()) <= set(shape.fields), kind
     same = {name: name for name in shape.fields if name not in field_by_attribute.values()}
@@ -77,7 +83,7 @@ def dump(shape: Shape, value: Any) -> object:
     if isinstance(shape, Choice):
         kind = value["kind"] if isinstance(value, dict) else _kind_of(shape, value)
         return {"kind": kind, **cast(dict, dump(shape.kinds[kind], value))}
-    if not isinstance(shape, Record):
+    if not isinstance(shape, Fields):
         return plain(value)
     if shape in _BOUND:
         value = {field: getattr(value, name) for name, field in _BOUND[shape][1].items()}
@@ -103,7 +109,7 @@ def restore(shape: Shape, value: Any) -> object:
         return tuple(restore(shape.shape, item) for item in value)
     if isinstance(shape, Choice):
         return restore(shape.kinds[value["kind"]], value)
-    if not isinstance(shape, Record):
+    if not isinstance(shape, Fields):
         return value
     values = {
         name: restore(field, value[name]) for name, field in shape.fields.items() if name in value
@@ -112,17 +118,17 @@ def restore(shape: Shape, value: Any) -> object:
         return values
     kind, attributes = _BOUND[shape]
     if kind is Method:
-        kind = _method_of(values["name"])
+        kind = known_model(values["name"]).method
     return kind(**{name: values[field] for name, field in attributes.items() if field in values})
 
 
-def _method_of(name: Any) -> type:
+def known_model(name: Any) -> ModelSpec:
     if name not in model_names():
         raise StorageError(
             f"The file has the model {name!r:.40}, which this release does not know. Upgrade "
             "panelgroups."
         )
-    return model_spec(name).method
+    return model_spec(name)
 
 
 def _stored_sample(index: pd.Index | int, **parts: Any) -> Sample:
@@ -180,8 +186,8 @@ _bind(schema.QUANTILES, Quantiles, q="reported", every="all")
 _bind(schema.LONG_RUN_METHOD, LongRunMethod, name="method")
 _bind(schema.OPTIONS, FitOptions, rng="seed", settings="estimator")
 _bind(schema.ASSIGNMENT, Assignment)
-_bind(schema.CANDIDATE, Candidate, coefs="unit_coefficients", maximum="mixture")
-_bind(schema.SEARCH, Search)
+_bind(schema.CANDIDATE, Classification, coefs="unit_coefficients", maximum="mixture")
+_bind(schema.SEARCH, ClassifierSearch)
 _bind(
     schema.COEFFICIENTS,
     GroupFit,
@@ -194,7 +200,13 @@ _bind(
 _bind(schema.DRAWS, Draws)
 _bind(schema.ESTIMATE, Estimate, grouped="coefficients", details="mixture")
 _bind(schema.INSTRUMENT_TESTS, InstrumentTests)
-_bind(schema.DIGEST, CachedStatistics, log_weights="sum_of_log_weights", explained="rsquared")
+_bind(
+    schema.DIGEST,
+    CachedStatistics,
+    log_weights="sum_of_log_weights",
+    explained="rsquared",
+    own_coefs="own_slopes",
+)
 _bind(schema.DESCRIPTION, Description)
 _bind(schema.DERIVED, Derived)
 _bind(
@@ -206,6 +218,17 @@ _bind(
     rows="frame_rows",
     index="frame_index",
 )
+_bind(schema.ENTITIES, Entities)
+_bind(schema.LABELS, Assignment)
+_bind(schema.COEFFICIENT, Coefficient)
+_bind(schema.LABELLED_COEFFICIENTS, Coefficients)
+_bind(schema.SCORED, Scored)
+_bind(schema.SCORED_SEARCH, Search)
+_bind(schema.PLACEMENT, Placement)
+_bind(schema.EVENT_PLACEMENT, EventPlacement)
+_bind(schema.BREAK_DATES, BreakDates)
+_bind(schema.CLUBS, Clubs)
+_bind(schema.CLASS_FIT, ClassFit, cov="coefs_cov")
 _bind(schema.LINKS, Links, code="class_codes")
 _bind(schema.PEER_ESTIMATE, PeerEstimate)
 _bind(schema.PEER_DIGEST, PeerStatistics, fact_rows="facts", echoes="multipliers")

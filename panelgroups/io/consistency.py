@@ -13,11 +13,10 @@ from panelgroups.data.panel.arrays import PER_ROW
 from panelgroups.data.panel.sample import Sample
 from panelgroups.estimators.distributed.moments import MomentPanel
 from panelgroups.estimators.mixture.estimation import MixtureEstimate
-from panelgroups.estimators.network.design import GroupedNodes, Network
-from panelgroups.estimators.regression.fit import CachedStatistics, Fit
+from panelgroups.estimators.network.design import GroupedNodes, Network, PeerEstimate
+from panelgroups.estimators.regression.fit import CachedStatistics, RegressionFit
 from panelgroups.grouping.mixture.reparametrisation import MixtureFit, maximum_of
 from panelgroups.io.shapes import Damage
-from panelgroups.results.network import PeerEstimate
 
 
 def require(*conditions: Any) -> None:
@@ -94,7 +93,7 @@ def check_sample(sample: Sample, has_data: bool) -> None:
         require(curve.size <= width, set(curve.columns) <= {*names.grouped, *names.common})
 
 
-def check_fit(fit: Fit, has_data: bool) -> None:
+def check_fit(fit: RegressionFit, has_data: bool) -> None:
     panel = fit.sample.panel
     estimate = fit.estimate
     grouped = fit.estimate.grouped
@@ -143,7 +142,7 @@ def check_fit(fit: Fit, has_data: bool) -> None:
         require(len(codes) == len(panel.y), _within(codes, len(fit.sample.index)))
 
 
-def _check_candidates(fit: Fit) -> None:
+def _check_candidates(fit: RegressionFit) -> None:
     panel = fit.sample.panel
     width = fit.estimate.penalized.shape[1]
     for item in fit.search.candidates:
@@ -155,11 +154,11 @@ def _check_candidates(fit: Fit) -> None:
         require(item.maximum is None or len(maximum_of(item).centers) == count)
 
 
-def _check_digest(fit: Fit, digest: CachedStatistics) -> None:
+def _check_digest(fit: RegressionFit, digest: CachedStatistics) -> None:
     panel = fit.sample.panel
     count = fit.estimate.grouped.n_groups
     require(len(digest.explained) in (0, count + 1))
-    require(digest.own_slopes.shape in ((0, 0), (panel.n_units, panel.x.shape[1])))
+    require(digest.own_coefs.shape in ((0, 0), (panel.n_units, panel.x.shape[1])))
     paths = digest.time_paths
     require(paths is None or paths.shape == (count, len(panel.periods)))
     if digest.instrument_tests is not None:
@@ -168,7 +167,7 @@ def _check_digest(fit: Fit, digest: CachedStatistics) -> None:
         require(*(len(t.f_stats) == len(t.partial_r2) == size for t in digest.instrument_tests))
 
 
-def _check_noise(fit: Fit) -> None:
+def _check_noise(fit: RegressionFit) -> None:
     panel = fit.sample.panel
     method = fit.plan.setup.method
     estimate = fit.estimate
@@ -176,7 +175,8 @@ def _check_noise(fit: Fit) -> None:
     size = panel.x.shape[1]
     is_mixture = method.name == "mixture"
     require((noise is None) == (panel.variances is None) == (panel.variance_dfs is None))
-    held, factors = getattr(method, "factors", None), estimate.grouped.factors
+    held = getattr(method, "factors", None)
+    factors = estimate.grouped.factors
     require(held is None or (factors is not None and held.shape == factors.shape))
     require(noise is None or noise.partials is None or len(noise.partials) == 2)
     mixture = cast(MixtureEstimate | None, estimate.details)

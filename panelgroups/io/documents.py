@@ -1,4 +1,4 @@
-"""Results as documents of the file format, and back."""
+"""What results are made of, as documents of the file format and back."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,22 +6,25 @@ from typing import Any, cast
 
 import numpy as np
 
+from panelgroups.core.fit import Fit
 from panelgroups.core.registry import model_class
 from panelgroups.data.formula.scope import Scope
 from panelgroups.data.source import Source
+from panelgroups.estimators.additive import Additive
 from panelgroups.estimators.distributed.moments import MomentPanel
 from panelgroups.estimators.distributed.source import DaskSource
+from panelgroups.estimators.error_correction import ReducedRank
 from panelgroups.estimators.network.design import GroupedNodes, Network
 from panelgroups.estimators.network.nodes import NodeSource
 from panelgroups.estimators.regression.families import FAMILIES
-from panelgroups.estimators.regression.fit import Fit
+from panelgroups.estimators.regression.fit import RegressionFit
 from panelgroups.estimators.regression.method import Reader
 from panelgroups.estimators.regression.plan import Plan, Setup
 from panelgroups.estimators.regression.readers import InMemory, OnDask, Removed
 from panelgroups.exceptions import StorageError
 from panelgroups.inference.covariance.kinds import Clustered
 from panelgroups.io import schema
-from panelgroups.io.archive import Document
+from panelgroups.io.archive import Contents, Document
 from panelgroups.io.bindings import dump, restore
 from panelgroups.io.consistency import (
     check_derived,
@@ -31,7 +34,7 @@ from panelgroups.io.consistency import (
     check_sample,
     require,
 )
-from panelgroups.io.standalone import standalone_parts, standalone_results
+from panelgroups.io.fits import fit_parts, restored_fit
 from panelgroups.io.trimming import (
     stored_sample,
     stored_variables,
@@ -40,29 +43,15 @@ from panelgroups.io.trimming import (
     without_nodes,
     without_rows,
 )
-from panelgroups.models.additive import Additive
-from panelgroups.models.base import model_of
-from panelgroups.models.ecm import ReducedRank
-from panelgroups.models.group_interaction import GroupInteraction
-from panelgroups.models.interaction import interaction_model
-from panelgroups.models.network import NetworkInteraction
-from panelgroups.results.additive import AdditiveResults
-from panelgroups.results.base import Contents, Storable
-from panelgroups.results.choice import results_of
-from panelgroups.results.derived import DerivedResults
-from panelgroups.results.likelihood import PartialEffects
-from panelgroups.results.mean_group import MeanGroupResults
-from panelgroups.results.network import GroupInteractionResults, NetworkResults
-from panelgroups.results.quantile import QuantileProcess, QuantileResults
 
 
 def to_document(contents: Contents, data: bool) -> Document:
     """Results that have lost their data are written without it."""
     parts: Contents = {}
     if "fits" in contents:
-        parts = _fit_parts(contents, data)
-    elif "record" in contents:
-        parts = standalone_parts(contents, data)
+        parts = _regression_parts(contents, data)
+    elif "fit" in contents:
+        parts = fit_parts(contents["fit"], data)
     elif "design" in contents:
         parts = _peer_parts(contents, data)
     elif "entities" in contents:
@@ -71,8 +60,8 @@ def to_document(contents: Contents, data: bool) -> Document:
     return cast(Document, dump(schema.RESULTS, contents | parts))
 
 
-def _fit_parts(contents: Contents, data: bool) -> Contents:
-    fits: list[Fit] = contents["fits"]
+def _regression_parts(contents: Contents, data: bool) -> Contents:
+    fits: list[RegressionFit] = contents["fits"]
     setup = fits[0].plan.setup
     stored = None
     if data := data and fits[0].digest is None:
@@ -109,7 +98,7 @@ def _fit_parts(contents: Contents, data: bool) -> Contents:
     return {"model": model, "fits": records}
 
 
-def _cluster_names(fit: Fit) -> list[str]:
+def _cluster_names(fit: RegressionFit) -> list[str]:
     """A refit on other rows needs the columns themselves, and not only their codes."""
     covariance = fit.plan.options.covariance
     if isinstance(covariance, Clustered) and covariance.by is not None:
@@ -153,41 +142,29 @@ def _peer_parts(contents: Contents, data: bool) -> Contents:
     }
 
 
-def from_document(document: Document, namespace: Mapping[str, Any] | None) -> Storable:
+def from_document(document: Document, namespace: Mapping[str, Any] | None) -> Contents:
     """``namespace`` is None unless the caller trusts the file."""
     kind = document["kind"]
     parts = cast(Contents, restore(schema.RESULTS, document))
     if kind in ("derived", "mean group"):
-        check_derived(found := parts["estimates"])
-        if kind == "derived":
-            return DerivedResults(found)
-        slopes = parts["own_slopes"]
-        entities = parts["entities"]
-        require(len(slopes) == len(entities), slopes.shape[1] <= len(found.names))
-        return MeanGroupResults(found, entities, slopes, parts["dropped"])
-    if kind == "standalone":
+        check_derived(parts["estimates"])
+        if kind == "mean group":
+            n_entities, n_slopes = parts["own_slopes"].shape
+            require(n_entities == len(parts["entities"]), n_slopes <= len(parts["estimates"].names))
+        return parts
+    if kind == "fit":
         data = parts["data"]
-        return standalone_results(
-            parts, Scope() if data is None else _scope(data["variables"], namespace)
-        )
+        scope = Scope() if data is None else _scope(data["variables"], namespace)
+        return {"fit": restored_fit(parts, scope)}
     if "fits" not in parts:
-        return _peer_results(kind, parts, namespace)
+        return parts | _peer_model(kind, parts, namespace)
     setup = _setup(parts["model"], namespace)
-    model = model_of(model_class(setup.method.name), setup)
+    model = model_class(setup.method.name).from_setup(setup)
     has_data = parts["model"]["data"] is not None
-    fits = [_fit(setup, stored, has_data) for stored in parts["fits"]]
+    fits = [_regression(model, setup, stored, has_data) for stored in parts["fits"]]
     require((kind == "additive") == isinstance(setup.method, Additive))
-    if kind == "additive":
-        require(len(fits) == len(model.terms))
-        return AdditiveResults(model, fits, parts["settled"])
-    results = [results_of(model, fit, warns=False) for fit in fits]
-    if kind == "quantiles":
-        return QuantileProcess(cast(list[QuantileResults], results))
-    (single,) = results
-    if kind == "grouped":
-        return single
-    require(len(parts["estimates"]) == single.n_groups * len(parts["terms"]))
-    return PartialEffects(single, parts["estimates"], parts["cov"], list(parts["terms"]))
+    require(kind != "additive" or len(fits) == len(model.terms))
+    return parts | {"fits": fits}
 
 
 def _scope(stored: Contents, namespace: Mapping[str, Any] | None) -> Scope:
@@ -219,36 +196,34 @@ def _setup(stored: Contents, namespace: Mapping[str, Any] | None) -> Setup:
     return Setup(stored["formula"], reader, method, sample)
 
 
-def _fit(setup: Setup, stored: Contents, has_data: bool) -> Fit:
+def _regression(model: Any, setup: Setup, stored: Contents, has_data: bool) -> Fit:
     if stored["sample"] is not None:
         check_sample(stored["sample"], has_data)
     plan = Plan(setup, stored["sample"] or setup.sample, stored["classifier"], stored["options"])
     if stored["given_groups"]:
         plan = replace(plan, known=stored["estimate"].grouped.labels)
-    fit = Fit(plan, stored["search"], stored["chosen"], stored["estimate"], stored["digest"])
+    fit = RegressionFit(
+        plan, stored["search"], stored["chosen"], stored["estimate"], stored["digest"]
+    )
     check_fit(fit, has_data)
-    return fit
+    return setup.method.model.problem(plan).fit_from(model, fit)
 
 
-def _peer_results(kind: str, parts: Contents, namespace: Mapping[str, Any] | None) -> Storable:
+def _peer_model(kind: str, parts: Contents, namespace: Mapping[str, Any] | None) -> Contents:
     data = parts["data"]
     source = None
-    estimate = parts["estimate"]
     require((data is None) != (parts["digest"] is None))
     if data is not None:
         scope = _scope(data["variables"], namespace)
         source = NodeSource(data["terms"], data["frame"], scope, data["node"], data["as_version_1"])
     design: Network | GroupedNodes
-    classes: tuple[Any, Any]
     if kind == "network":
         design = Network(source, parts["nodes"], parts["links"])
-        classes = (NetworkInteraction, NetworkResults)
     else:
         design = GroupedNodes(
             source, parts["nodes"], parts["links"], parts["groups"], parts["normalize"]
         )
-        classes = (GroupInteraction, GroupInteractionResults)
-    check_network(design, estimate)
-    return classes[1](
-        interaction_model(classes[0], parts["formula"], design), design, estimate, parts["digest"]
-    )
+    check_network(design, parts["estimate"])
+    model = model_class(kind.replace(" ", "_")).from_setup(design)
+    model.formula = parts["formula"]
+    return {"model": model, "design": design}

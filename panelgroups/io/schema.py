@@ -1,4 +1,4 @@
-"""Format version 3: every field of a stored result, by its literal name and type.
+"""Format version 4: every field of a stored result, by its literal name and type.
 
 These names belong to the format and to no class. They never change; a release that needs others
 raises the version. It marks new fields as ``Later``, or migrates. Rows are sorted by unit, entity
@@ -6,11 +6,12 @@ and time. Where a result was saved without its data, the arrays by row are empty
 """
 
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import pandas as pd
 from scipy import sparse
 
-from panelgroups.io.shapes import Choice, Later, Maybe, Numbers, Several, Shape, record
+from panelgroups.io.shapes import Choice, Fields, Later, Maybe, Numbers, Several, Shape, record
 
 VECTOR, MATRIX, STACK = (Numbers("f", ndim) for ndim in (1, 2, 3))
 CODES = Numbers("i", 1)
@@ -369,60 +370,114 @@ DERIVED = record(
     draws=Maybe(MATRIX),
 )
 
-# The "record" of a standalone model. It is stored as a dict, whose fields depend on the model.
+# Any model that is no regression. Its "arguments", "asked" and "details" are stored as dicts, whose
+# fields ``OWN_FIELDS`` names.
 
-_ASSIGNED: dict[str, Shape] = {
-    "entities": pd.Index,
-    "labels": CODES,
-    "dropped": pd.Series,
-    "nobs": int,
-    "notes": TEXTS,
+ENTITIES = record(labels=pd.Index, units=pd.Index, unit_of=CODES, dropped=pd.Series, nobs=int)
+LABELS = record(labels=CODES, probabilities=Maybe(MATRIX), rows=Maybe(pd.Index))
+COEFFICIENT = record(group=int, term=str, place=Hashable)  # the group of a common one is -1
+LABELLED_COEFFICIENTS = record(
+    layout=Several(COEFFICIENT),
+    params=VECTOR,
+    cov=MATRIX,
+    cov_type=str,
+    description=str,
+    df=Maybe(VECTOR),
+    draws=Maybe(DRAWS),
+)
+SCORED = record(n_groups=int, figures=dict, n_empty=int, converged=bool)
+SCORED_SEARCH = record(candidates=Several(SCORED), criterion=str, counts=Maybe(Several(int)))
+ANY_FIT = record(
+    model=str,
+    arguments=dict,
+    asked=dict,
+    data=Maybe(record(frame=pd.DataFrame, variables=VARIABLES)),
+    outcome=str,
+    entities=ENTITIES,
+    assignment=LABELS,
+    coefficients=Maybe(LABELLED_COEFFICIENTS),
+    search=SCORED_SEARCH,
+    chosen=int,
+    converged=bool,
+    notes=TEXTS,
+    details=Maybe(dict),
+)
+
+
+class OwnFields(NamedTuple):
+    arguments: Fields  # of ``from_formula``
+    asked: Fields  # of ``fit``
+    details: Fields | None = None
+
+
+_KEYS: dict[str, Shape] = {
+    "formula": (str, list, tuple),
+    "entity": (Hashable, list),
+    "time": Hashable,
 }
-_ESTIMATED: dict[str, Shape] = {
-    **_ASSIGNED,
-    "terms": TEXTS,
-    "common": TEXTS,
-    "params": VECTOR,
-    "cov": MATRIX,
-    "cov_type": str,
-    "candidates": pd.DataFrame,
-    "converged": bool,
-}
-_BY_OWN_ESTIMATES: dict[str, Shape] = {
-    **_ESTIMATED,
-    "outcome": str,
-    "df": VECTOR,
-    "log_densities": MATRIX,
-    "t_ratios": MATRIX,
-    "ratio_dfs": VECTOR,
-}
-STANDALONE_RECORDS = {
-    "local_projections": record(**_BY_OWN_ESTIMATES, horizons=CODES),
-    "event_study": record(**_BY_OWN_ESTIMATES, horizons=CODES, strength=float),
-    "breaks": record(
-        **_BY_OWN_ESTIMATES,
-        periods=pd.Index,
-        dates=Several(Several(int)),
-        sets=Several(Several(CODES)),
+_GROUPS: dict[str, Shape] = {"n_groups": (None, int, list), "groups": Maybe(pd.Series), "rng": int}
+_ERRORS: dict[str, Shape] = {"cov_type": str, "cov_kwds": Maybe(dict)}
+_PLACEMENT: dict[str, Shape] = {"log_densities": MATRIX, "t_ratios": MATRIX, "ratio_dfs": VECTOR}
+PLACEMENT = record(**_PLACEMENT)
+EVENT_PLACEMENT = record(**_PLACEMENT, strength=float)
+BREAK_DATES = record(
+    **_PLACEMENT, periods=pd.Index, dates=Several(Several(int)), sets=Several(Several(CODES))
+)
+CLUBS = record(periods=pd.Index, tests=MATRIX, paths=MATRIX, is_merged=bool)
+CLASS_FIT = record(
+    coefs=MATRIX,
+    coefs_cov=MATRIX,
+    logits=MATRIX,
+    logit_cov=MATRIX,
+    traits=TEXTS,
+    probabilities=MATRIX,
+    shares=MATRIX,
+    llf=float,
+    bic=float,
+    n_starts=int,
+    n_best_starts=int,
+)
+PLAIN_FIELDS = OwnFields(record(**_KEYS), record(**_GROUPS, **_ERRORS))
+# An argument of the type ``object`` is stored as it was given, and checked when it is used.
+OWN_FIELDS = {
+    "event_study": OwnFields(
+        record(**_KEYS, adoption=Hashable, treatment=Hashable, window=object),
+        record(**_GROUPS),
+        EVENT_PLACEMENT,
     ),
-    "clubs": record(
-        **_ASSIGNED, outcome=str, periods=pd.Index, tests=MATRIX, paths=MATRIX, is_merged=bool
+    "local_projections": OwnFields(
+        record(**_KEYS, shock=str, horizons=int, lags=int, cumulative=object, time_effects=object),
+        record(**_GROUPS, **_ERRORS, bias_correction=(None, "jackknife")),
+        PLACEMENT,
     ),
-    "latent classes": record(
-        **_ESTIMATED,
-        coefs=MATRIX,
-        coefs_cov=MATRIX,
-        logits=MATRIX,
-        logit_cov=MATRIX,
-        traits=TEXTS,
-        probabilities=MATRIX,
-        shares=MATRIX,
-        llf=float,
-        bic=float,
-        n_starts=int,
-        n_best_starts=int,
-        outcomes=str,
-        effects=str,
+    "breaks": OwnFields(
+        record(**_KEYS, common=Maybe(str), time_effects=object),
+        record(**_GROUPS, n_breaks=(None, int, list)),
+        BREAK_DATES,
+    ),
+    "clubs": OwnFields(
+        record(**_KEYS, smooth=object),
+        record(trim=object, ranking=object, sieve=str, threshold=object),
+        CLUBS,
+    ),
+    "latent classes": OwnFields(
+        record(
+            **_KEYS,
+            family=(str, list, tuple),
+            zeros=Maybe(str),
+            membership=Maybe(str),
+            common=Maybe(str),
+            entity_effects=object,
+            time_effects=object,
+            weights=Hashable,
+            offset=Hashable,
+            exposure=Hashable,
+            lower=object,
+            upper=object,
+            missing=str,
+        ),
+        record(**_GROUPS, **_ERRORS, n_init=int, max_iter=int, ic=("bic", "icl")),
+        CLASS_FIT,
     ),
 }
 
@@ -433,13 +488,7 @@ RESULTS = Choice(
         "quantiles": record(**_FITS),
         "additive": record(**_FITS, settled=bool),
         "partial effects": record(**_FITS, estimates=VECTOR, cov=MATRIX, terms=TEXTS),
-        "standalone": record(
-            model=str,
-            arguments=dict,
-            asked=dict,
-            data=Maybe(record(frame=pd.DataFrame, variables=VARIABLES)),
-            record=dict,  # see ``STANDALONE_RECORDS``
-        ),
+        "fit": ANY_FIT,
         "derived": record(estimates=DERIVED),
         "mean group": record(
             estimates=DERIVED, entities=pd.Index, own_slopes=MATRIX, dropped=pd.Series

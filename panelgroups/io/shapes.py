@@ -68,7 +68,7 @@ class Several:
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class Fields:
     """An object with exactly these fields."""
 
     fields: Mapping[str, "Shape"]
@@ -78,15 +78,15 @@ class Record:
 class Choice:
     """One of several records, named by a further field "kind"."""
 
-    kinds: Mapping[str, Record]
+    kinds: Mapping[str, Fields]
 
 
 # A tuple lists the values that a field may take, or their types.
-Shape = type | tuple[object, ...] | Numbers | Maybe | Later | Several | Record | Choice
+Shape = type | tuple[object, ...] | Numbers | Maybe | Later | Several | Fields | Choice
 
 
-def record(**fields: Shape) -> Record:
-    return Record(fields)
+def record(**fields: Shape) -> Fields:
+    return Fields(fields)
 
 
 def check(shape: Shape, value: object, where: str, budget: Budget) -> None:
@@ -103,14 +103,14 @@ def check(shape: Shape, value: object, where: str, budget: Budget) -> None:
         check(tuple(shape.kinds), value.get("kind"), f"{where}.kind", budget)
         rest = {name: item for name, item in value.items() if name != "kind"}
         check(shape.kinds[value["kind"]], rest, where, budget)
-    elif isinstance(shape, Record) and isinstance(value, dict) and _has_fields(shape, value):
+    elif isinstance(shape, Fields) and isinstance(value, dict) and _has_fields(shape, value):
         for name in value:
             check(shape.fields[name], value[name], f"{where}.{name}", budget)
     elif not _matches(shape, value):
         raise Damage(f"{where} cannot be this {type(value).__name__}")
 
 
-def _has_fields(shape: Record, value: dict[str, object]) -> bool:
+def _has_fields(shape: Fields, value: dict[str, object]) -> bool:
     required = {name for name, field in shape.fields.items() if not isinstance(field, Later)}
     return required <= set(value) <= set(shape.fields)
 

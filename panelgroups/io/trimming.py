@@ -16,7 +16,7 @@ from panelgroups.estimators.distributed.moments import MomentPanel
 from panelgroups.estimators.mixture.estimation import MixtureEstimate
 from panelgroups.estimators.network.links import Links
 from panelgroups.estimators.network.nodes import Nodes
-from panelgroups.estimators.regression.fit import Fit
+from panelgroups.estimators.regression.fit import RegressionFit
 from panelgroups.grouping.mixture.reparametrisation import MixtureFit, maximum_of
 from panelgroups.inference.covariance.kinds import Clustered
 from panelgroups.io.values import is_storable
@@ -79,7 +79,7 @@ def _without_effects(fit: MixtureFit) -> MixtureFit:
     return replace(fit, effects=np.zeros(0))
 
 
-def without_rows(fit: Fit) -> Fit:
+def without_rows(fit: RegressionFit) -> RegressionFit:
     """The fit with no value by row, no absorbed effect, and no labels but the chosen ones."""
     options = fit.plan.options
     estimate = fit.estimate

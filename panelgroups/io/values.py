@@ -1,6 +1,6 @@
 """Plain Python, numpy and pandas values as tagged JSON that points to numeric arrays.
 
-Both versions of the format use these tags.
+All versions of the format use these tags.
 """
 
 import datetime
@@ -19,8 +19,8 @@ from panelgroups.io.shapes import (
     Budget,
     Choice,
     Damage,
+    Fields,
     Maybe,
-    Record,
     Several,
     Shape,
     size_of,
@@ -190,11 +190,11 @@ class Writer:
             return [self.record(item, shape.shape) for item in value]
         if isinstance(shape, Choice) and isinstance(value, dict):
             return {"kind": value["kind"], **self._fields(value, shape.kinds[value["kind"]])}
-        if isinstance(shape, Record) and isinstance(value, dict):
+        if isinstance(shape, Fields) and isinstance(value, dict):
             return self._fields(value, shape)
         return self.value(value)
 
-    def _fields(self, value: dict[str, object], shape: Record) -> dict[str, object]:
+    def _fields(self, value: dict[str, object], shape: Fields) -> dict[str, object]:
         return {name: self.record(value[name], field) for name, field in shape.fields.items()}
 
     def value(self, value: Any) -> object:

@@ -11,7 +11,8 @@ from panelgroups.data.panel.arrays import Panel
 from panelgroups.losses.gmm import GMM
 from panelgroups.losses.linear import System
 from panelgroups.losses.values import GroupFit, Influence
-from panelgroups.numerics.linalg import cluster_terms, sum_by
+from panelgroups.numerics.linalg import sum_by
+from panelgroups.numerics.sandwich import cluster_terms
 
 _MAX_MOMENTS = 200  # beyond this, dense dummies cost too much, and their weights are mostly noise
 

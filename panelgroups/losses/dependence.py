@@ -78,11 +78,6 @@ def automatic_bandwidth(name: str, moments: Array, length: float, longest: int) 
     return float(width if name == "qs" else max(np.ceil(width) - 1, 0.0))
 
 
-def runs(codes: Array) -> Array:
-    """Where each run of equal codes starts, then the total length."""
-    return np.flatnonzero(np.r_[True, codes[1:] != codes[:-1], True])
-
-
 @kernel
 def smooth(values: Array, time: Array, starts: Array, weights: Array) -> Array:
     """Each row's sum of its entity's rows, weighted by their distance in time."""

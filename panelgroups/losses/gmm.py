@@ -13,7 +13,8 @@ from panelgroups.losses.inflation import score_sums
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss, System
 from panelgroups.losses.values import Deviance, GroupFit, Influence
-from panelgroups.numerics.linalg import Inverse, apply, clustered_products, invert, sum_by
+from panelgroups.numerics.linalg import Inverse, apply, invert, sum_by
+from panelgroups.numerics.sandwich import sandwich
 
 _ROWS_PER_INSTRUMENT = 3  # with as many instruments as rows, a unit's GMM is least squares
 
@@ -101,7 +102,7 @@ class GMM(LinearLoss):
             inverse = invert(scores.T @ scores, reference)
             if self.weighting == "cluster":
                 codes = [code[rows] for code in clusters]
-                clustered = invert(clustered_products(scores, codes), reference)
+                clustered = invert(sandwich(scores, codes), reference)
                 if clustered.rank >= rank and min(len(np.unique(code)) for code in codes) > rank:
                     inverse = clustered
                     self._weighted_by[k] = codes

@@ -1,6 +1,5 @@
 """Additive models in which every function has its own groups."""
 
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -13,44 +12,24 @@ from panelgroups import _checks
 from panelgroups._checks import suggesting
 from panelgroups._typing import Array
 from panelgroups.core.options import FitRequest, Groups, Seed, read_seed
-from panelgroups.core.registry import ModelSpec
-from panelgroups.core.search import Search
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.frame.columns import rows_in_subset
-from panelgroups.data.panel.basis import Basis
-from panelgroups.data.panel.sample import Sample
-from panelgroups.estimators.regression.choose import refit
-from panelgroups.estimators.regression.method import Method, Reader, screened
+from panelgroups.estimators.additive import Additive, one_function
+from panelgroups.estimators.regression.method import Method
 from panelgroups.estimators.regression.plan import Plan
 from panelgroups.estimators.regression.refit import size_order
 from panelgroups.exceptions import PanelDataError, warn
 from panelgroups.grouping.classifiers.classo import CLassoClassifier
-from panelgroups.losses.linear import LinearLoss
-from panelgroups.models.base import AnyModel, GroupedModel, register
+from panelgroups.grouping.criteria import ClassifierSearch
+from panelgroups.models.base import register
 from panelgroups.models.options import ModelOptions
+from panelgroups.models.regression import AnyModel, GroupedModel, RegressionSpec
 from panelgroups.numerics.solvers.kmeans import FULL_EFFORT_UNITS
 from panelgroups.results.additive import UNSETTLED, AdditiveResults
-from panelgroups.results.grouped import GroupedResults
 
 _MAX_SWEEPS = 12
 _FIRST_PENALTY = 2.0  # the middle of the default grid
-
-
-@dataclass(frozen=True)
-class Additive(Method):
-    functions: tuple[str, ...] = ()
-
-    @property
-    def formula_terms(self) -> Terms:
-        return replace(self.spec.terms, grouped=tuple((code,) for code in self.functions))
-
-    def arguments(self) -> dict[str, object]:
-        df, degree = re.findall(r"df=(\S+), degree=(\d+)\)$", self.spec.terms.grouped[0][0])[0]
-        return {"df": int(df) if df.isdigit() else None, "degree": int(degree)}
-
-    def screen(self, reader: Reader) -> tuple[Sample, LinearLoss]:
-        return screened(reader, self, blocks_apart=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,20 +38,25 @@ class AdditiveOptions(ModelOptions):
     degree: int = 3
 
 
-_SPEC = ModelSpec(
+_OF_ONE_PARTITION = (
+    *("select", "explain", "entity_params", "test_homogeneity", "test_equal_groups", "long_run"),
+    *("group_model", "challenge", "diagnose", "forecast", "plot_forecast", "cross_validate"),
+)
+_SPEC = RegressionSpec(
     name="additive",
     title="Additive C-Lasso",
     method=Additive,
-    results=GroupedResults,
+    results=AdditiveResults,
     supports=frozenset(
         (
-            *("difference", "time_effects", "absorb", "common", "individual"),
-            *("trend", "classify_by", "weights", "curves", "cce"),
-            *("own units", "raw units", "refine", "bias_correction", "analytical"),
-            *("clusters", "by rows", "bootstrap", "wild", "membership"),
-            *("wald", "split", "homogeneity", "group_model", "long_run"),
-            *("serial", "dependence", "diagnose"),
+            *("difference", "time_effects", "absorb", "common", "individual", "trend"),
+            *("classify_by", "weights", "curves", "cce", "own units", "raw units", "refine"),
+            *("bias_correction", "analytical", "clusters", "by rows", "bootstrap", "wild"),
         )
+    ),
+    lacks=dict.fromkeys(
+        _OF_ONE_PARTITION,
+        "Each function has groups of its own, and this needs one set of groups and coefficients.",
     ),
 )
 
@@ -200,37 +184,6 @@ class AdditiveCLasso(GroupedModel):
         """The regressors, each of which has a function."""
         return cast(Additive, self._setup.method).functions
 
-    def _one_function(self, which: int, labels: list[Array]) -> Sample:
-        """The sample in which the other functions, split by their groups, are common terms."""
-        sample = self._setup.sample
-        sizes = [curve.size for curve in sample.names.curves[: len(self.terms)]]
-        blocks = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
-        panel = sample.panel
-        names = sample.names
-        columns = [panel.common]
-        terms = list(names.common)
-        for other, block in enumerate(blocks):
-            for k in range(labels[other].max() + 1 if other != which else 0):
-                columns.append(panel.x[:, block] * panel.per_row(labels[other] == k)[:, None])
-                terms += [f"g{k + 1}:{self.terms[other]}[{at}]" for at in range(len(block))]
-        curve = replace(names.curves[which], code=self.terms[which], by=self.terms[which])
-        curves = (curve, *names.curves[len(self.terms) :])
-        x = panel.x[:, blocks[which]]
-        common = np.hstack(columns)
-        basis = sample.basis
-        if basis is not None:  # it only changes the user's common columns
-            matrix = np.eye(x.shape[1] + common.shape[1])
-            own = slice(x.shape[1], x.shape[1] + len(names.common))
-            matrix[own, own] = basis.matrix[panel.x.shape[1] :, panel.x.shape[1] :]
-            basis = Basis(matrix, np.zeros(len(matrix)), 0.0, np.zeros(x.shape[1]))
-        lengths = np.einsum("ijj->ij", cast(LinearLoss, self._loss).grams)[:, blocks[which]]
-        return replace(
-            sample,
-            basis=basis,
-            panel=panel.replace(x=x, common=common).with_unclassifiable(lengths.sum(axis=1) == 0),
-            names=replace(names, grouped=tuple(curve.columns), common=tuple(terms), curves=curves),
-        )
-
     def _by_term(self, name: str, given: Any) -> list[Any]:
         """A value for all functions, or a mapping or frame with one for some."""
         if name == "groups" and isinstance(given, pd.Series):
@@ -298,10 +251,10 @@ class AdditiveCLasso(GroupedModel):
                 own["penalty"] = _FIRST_PENALTY
                 solver = _FirstLabels(assign, max_iter, tol, default_assign="loss")
             return self._setup.plan(
-                solver, replace(request, **own), None, self._one_function(which, labels)
+                solver, replace(request, **own), None, one_function(self._setup, which, labels)
             )
 
-        found: dict[int, tuple[Plan, Search]] = {}
+        found: dict[int, tuple[Plan, ClassifierSearch]] = {}
         unchanged = 0
         is_large = len(labels[0]) > FULL_EFFORT_UNITS and len(self.terms) > 1
         for which in range(len(self.terms) * is_large):  # a cheap round, to start nearer the end
@@ -316,7 +269,7 @@ class AdditiveCLasso(GroupedModel):
         else:
             warn(UNSETTLED, ConvergenceWarning)
             found = {at: (plan(at), search) for at, (_, search) in found.items()}
-        return AdditiveResults(self, [refit(*pair) for pair in found.values()], settled)
+        return AdditiveResults([self._run(*pair) for pair in found.values()], settled)
 
 
 @dataclass(frozen=True)
@@ -326,7 +279,7 @@ class _FirstLabels(CLassoClassifier):
     counts_beyond_best = 1
 
 
-def _chosen_labels(plan: Plan) -> tuple[Array, Search]:
+def _chosen_labels(plan: Plan) -> tuple[Array, ClassifierSearch]:
     search = plan.search()
     sample = plan.sample
     chosen = search.candidates[search.best()].assignment

@@ -1,283 +1,111 @@
-"""What the grouped models share: reading their arguments, and running the pipeline."""
+"""What all the models share, and how one is registered."""
 
-import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any, ClassVar, TypeVar
 
-import numpy as np
-import pandas as pd
 from statsmodels.base.model import Model
 
-from panelgroups import _checks
-from panelgroups._checks import suggesting
 from panelgroups._typing import Array
-from panelgroups.core.options import FitRequest, GMMSteps, Settings
+from panelgroups.core.formula_problem import FormulaSetup
+from panelgroups.core.options import Groups, Seed
 from panelgroups.core.registry import ModelSpec, add_model
-from panelgroups.data.formula.scope import Scope, callers_names
-from panelgroups.data.formula.terms import Terms, parse
-from panelgroups.data.frame.columns import Columns, as_frame, is_dask, rows_in_subset
-from panelgroups.data.frame.from_arrays import gather
-from panelgroups.data.frame.keys import default_keys, name_levels
-from panelgroups.data.source import Source
-from panelgroups.estimators.distributed.source import DaskSource
-from panelgroups.estimators.regression.choose import refit
-from panelgroups.estimators.regression.fit import Fit
-from panelgroups.estimators.regression.method import Method
-from panelgroups.estimators.regression.plan import Setup
-from panelgroups.estimators.regression.readers import InMemory, OnDask
-from panelgroups.exceptions import PanelDataError
-from panelgroups.grouping.classifiers.base import Classifier
-from panelgroups.inference.homogeneity import TOO_FEW, dispersion_test
-from panelgroups.inference.outcomes import HomogeneityTest
-from panelgroups.losses.base import Loss
-from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.core.run import run
+from panelgroups.data.formula.scope import callers_names
 from panelgroups.models.docs import document
-from panelgroups.models.options import ModelOptions
-from panelgroups.results.mean_group import MeanGroupResults, mean_group_of
+from panelgroups.results.panel import PanelResults, results_of
 
-# What a classifier of least squares, GMM, likelihoods and factor models supports.
-ANY_LOSS = frozenset(
-    (
-        *("dask", "family", "instruments", "difference", "no entity effects"),
-        *("time_effects", "time paths", "absorb", "common", "individual"),
-        *("trend", "classify_by", "weights", "curves", "n_factors"),
-        *("cce", "noise", "own units", "raw units", "refine"),
-        *("bias_correction", "analytical", "clusters", "by rows", "bootstrap"),
-        *("wild", "membership", "wald", "split", "homogeneity"),
-        *("group_model", "mean_group", "long_run", "serial", "dependence"),
-        *("diagnose", "challenge", "forecast"),
-    )
-)
-
-AnyModel = TypeVar("AnyModel", bound="GroupedModel")
+AnyModel = TypeVar("AnyModel", bound="PanelModel")
 
 
-class GroupedModel(Model):
-    """Base of the models whose entities fall into groups."""
-
-    _model_spec: ClassVar[ModelSpec]  # set by ``register``
-    _options: ClassVar[type[ModelOptions]] = ModelOptions
-
-    def __init__(
-        self, endog: Any, exog: Any = None, entity: Any = None, time: Any = None, **options: Any
-    ) -> None:
-        known = list(inspect.signature(self.from_formula).parameters)
-        known = [*known[2:-1], "endogenous", "instruments"]
-        known.remove("subset")
-        _checks.known_options(self, type(self).__name__, options, known)
-        frame, terms, options = gather(endog, exog, {"entity": entity, "time": time, **options})
-        self._adopt(self._prepare(None, as_frame(frame), terms, Scope(), self._options(**options)))
+class PanelModel(Model):
+    spec: ClassVar[ModelSpec]  # set by ``register``
 
     @classmethod
-    @suggesting
+    def from_setup(cls: type[AnyModel], setup: Any) -> AnyModel:
+        model = cls.__new__(cls)
+        model._adopt(setup)
+        return model
+
+    def _adopt(self, setup: Any) -> None:
+        """Hold what the model has read, and tell statsmodels about it."""
+        raise NotImplementedError
+
+    def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Array:
+        """Not available on the model, because predictions need the estimates."""
+        raise NotImplementedError("Predictions need the estimates. Call predict on the results.")
+
+
+class FormulaModel(PanelModel):
+    """A model whose problem is a ``FormulaProblem``. Create it with ``from_formula``."""
+
+    def __init__(self, setup: FormulaSetup) -> None:
+        self._adopt(setup)
+
+    def _adopt(self, setup: FormulaSetup) -> None:
+        self.arguments = setup
+        self.formula = setup.formula
+        self.data = SimpleNamespace(ynames=str(setup.formula).split("~")[0].strip(" ['"))
+
+    def __getattr__(self, name: str) -> object:
+        """Whatever its setup has."""
+        if name.startswith("_") or name not in dir(vars(self).get("arguments")):
+            raise AttributeError(f"{type(self).__name__} has no {name!r}.")
+        return getattr(self.arguments, name)
+
+    def _fit(self, **asked: Any) -> Any:
+        problem = self.spec.problem(setup=self.arguments, **asked).checked()
+        return results_of(run(self.spec.name, self, problem))
+
+
+class PlainModel(FormulaModel):
+    """One that has no arguments of its own, and so needs no code."""
+
+    @classmethod
     def from_formula(
-        cls: type[AnyModel],
+        cls,
         formula: str,
         data: Any,
         entity: Hashable | Sequence[Hashable] = None,
         time: Hashable = None,
         *,
-        common: str | None = None,
-        individual: str | None = None,
-        entity_effects: bool = True,
-        time_effects: bool | str = False,
-        absorb: str | Sequence[Hashable] | None = None,
-        n_factors: int | str = 0,
-        cce: bool = False,
-        trend: bool = False,
-        weights: Hashable = None,
-        classify_by: Hashable = None,
-        family: str = "gaussian",
-        offset: Hashable = None,
-        exposure: Hashable = None,
-        lower: float | None = None,
-        upper: float | None = None,
-        transform: str | None = None,
-        noise: str | None = None,
-        scale: str | None = "pooled",
-        missing: str = "drop",
-        subset: Any = None,
         eval_env: int | Mapping[str, Any] = 0,
-    ) -> AnyModel:
+    ) -> "PlainModel":
         """Create the model from a formula and a frame."""
-        options = ModelOptions(
-            entity=entity,
-            time=time,
-            entity_effects=entity_effects,
-            time_effects=time_effects,
-            absorb=absorb,
-            n_factors=n_factors,
-            cce=cce,
-            trend=trend,
-            weights=weights,
-            classify_by=classify_by,
-            family=family,
-            offset=offset,
-            exposure=exposure,
-            lower=lower,
-            upper=upper,
-            transform=transform,
-            noise=noise,
-            scale=scale,
-            missing=missing,
+        setup = cls.spec.problem.setup_type(formula=formula, entity=entity, time=time)
+        return cls(setup.on(data, callers_names(eval_env)))
+
+    def fit(
+        self,
+        n_groups: int | Sequence[int] | None = None,
+        *,
+        groups: Groups = None,
+        cov_type: str = "cluster",
+        cov_kwds: Mapping[str, Any] | None = None,
+        rng: Seed = 0,
+        n_jobs: int = 1,
+        progress: bool | None = None,
+    ) -> PanelResults:
+        """Find the groups, choose their number and estimate; see :meth:`CLasso.fit`."""
+        return self._fit(
+            n_groups=n_groups,
+            groups=groups,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
         )
-        terms = parse(formula, common, individual)
-        return cls._from_frame(
-            formula,
-            terms,
-            rows_in_subset(data, subset),
-            options,
-            callers_names(eval_env, wrappers=1),
-        )
-
-    @classmethod
-    def _from_frame(
-        cls: type[AnyModel],
-        formula: str,
-        terms: Terms,
-        data: Any,
-        options: ModelOptions,
-        names: Mapping[str, Any],
-    ) -> AnyModel:
-        """``names`` is the caller's namespace."""
-        is_lazy = "dask" in cls._model_spec.supports and is_dask(data)
-        frame = data._meta if is_lazy else as_frame(data)
-        scope = Scope.of(names, terms, Columns(frame))
-        lazy = data if is_lazy else None
-        return model_of(cls, cls._prepare(formula, frame, terms, scope, options, lazy))
-
-    @classmethod
-    def _prepare(
-        cls,
-        formula: str | None,
-        frame: pd.DataFrame,
-        terms: Terms,
-        scope: Scope,
-        options: ModelOptions,
-        lazy: object = None,
-    ) -> Setup:
-        frame = name_levels(frame)
-        entity, time = default_keys(frame, options.entity, options.time)
-        method = cls._method(terms, replace(options, entity=entity, time=time))
-        cls._model_spec.refuse(method.features | {"dask": lazy is not None})
-        spec = method.spec
-        if not (terms.grouped or spec.has_intercept or spec.time_effects == "group"):
-            raise PanelDataError(
-                "Nothing differs between groups. Put a regressor in the formula, or pass "
-                "time_effects='group' or entity_effects=False."
-            )
-        if lazy is None:
-            return Setup.prepare(formula, InMemory(Source(spec, frame, scope)), method)
-        source = DaskSource(spec, frame, scope)
-        source.connect(lazy)
-        return Setup.prepare(formula, OnDask(source), method)
-
-    @classmethod
-    def _method(cls, terms: Terms, options: ModelOptions) -> Method:
-        return cls._model_spec.method(cls._model_spec.name, options.spec(terms))
-
-    def _adopt(self, setup: Setup) -> None:
-        """Hold the setup, and tell statsmodels about it."""
-        self._setup = setup
-        self.formula = setup.formula
-        self.n_factors = setup.method.n_factors
-        panel = setup.sample.user_panel
-        names = setup.sample.names
-        Model.__init__(self, panel.y, panel.x if panel.x.shape[1] else None, hasconst=False)
-        self.data.ynames = names.outcome
-        self.data.xnames = list(names.grouped)
-
-    @property
-    def _source(self) -> Source:
-        return self._setup.reader.source
-
-    @property
-    def _loss(self) -> Loss:
-        return self._setup.loss
-
-    def _fit(self, classifier: Classifier, request: FitRequest, settings: Settings = None) -> Fit:
-        """Search among the candidates, and estimate the best."""
-        _checks.one_of("gmm_steps", steps := request.gmm_steps, (1, 2))
-        if self._setup.method.spec.terms.instruments:
-            settings = GMMSteps(int(steps))
-        elif steps != 1:
-            raise ValueError("gmm_steps needs instruments, written as [x ~ z] in the formula.")
-        plan = self._setup.plan(classifier, request, settings)
-        search = plan.search()
-        return refit(plan, search)
-
-    def test_homogeneity(self, robust: bool = True) -> HomogeneityTest:
-        r"""Test, before any grouping, that all entities have the same slopes.
-
-        The robust test models the errors as ``noise="auto"`` does, takes each entity's Wald
-        p-value for the pooled slopes, and combines them by Fisher's rule,
-        :math:`-2 \sum_i \ln p_i \sim \chi^2_{2N}`. A lagged outcome biases the entities' own
-        estimates, so there it asks whether an entity's earlier rows predict its next error.
-
-        The statistic of Pesaran and Yamagata (2008) standardises Swamy's dispersion:
-
-        .. math::
-            \tilde\Delta = N^{-1/2} \sum_i (d_i - p) / \sqrt{2p}, \quad
-            d_i = (b_i - b)' X_i'X_i (b_i - b) / \tilde\sigma_i^2.
-
-        Parameters
-        ----------
-        robust : bool, default True
-            False gives Pesaran and Yamagata's test, which needs serially independent errors.
-
-        Returns
-        -------
-        HomogeneityTest
-        """
-        self._setup.refuse("homogeneity")
-        assert isinstance(self._loss, LeastSquares)
-        _checks.flag("robust", robust)
-        if not robust:
-            self._setup.refuse("plain homogeneity")
-            return HomogeneityTest(*dispersion_test(self._loss))
-        panel = self._loss.panel
-        if not panel.x.shape[1] or panel.n_active < 2:
-            raise PanelDataError(TOO_FEW)
-        (test,) = self._setup.homogeneity_tests(self._loss, np.zeros(panel.n_units, np.int64))
-        if np.isnan(test[1]):
-            raise PanelDataError(TOO_FEW)
-        return HomogeneityTest(*test, robust=True)
-
-    def mean_group(self) -> MeanGroupResults:
-        r"""The baseline without groups: the mean of the entities' own least-squares slopes.
-
-        It is :math:`\bar b = N^{-1} \sum_i b_i`, with the covariance
-        :math:`\sum_i (b_i - \bar b)(b_i - \bar b)' / (N (N - 1))` (Pesaran and Smith, 1995).
-        Common terms and time effects are estimated along with the slopes, and their error is
-        added. No noise model is used. With ``cce=True`` it is Pesaran's (2006) CCE mean group.
-
-        Returns
-        -------
-        MeanGroupResults
-        """
-        self._setup.refuse("mean_group")
-        self._setup.require_rows()
-        return mean_group_of(self._setup)
-
-    def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Array:
-        """Not available on the model, because predictions need the estimated groups."""
-        raise NotImplementedError("Predictions need the groups. Call predict on the results.")
 
 
 def register(spec: ModelSpec) -> Callable[[type[AnyModel]], type[AnyModel]]:
-    """Make a model known to summaries, files and ``refit``, and complete its docstrings."""
+    """Make a model known to tools, files and the manual, and complete a regression's docstrings."""
 
     def registered(model: type[AnyModel]) -> type[AnyModel]:
-        model._model_spec = spec
+        model.spec = spec
         add_model(model, spec)
-        document(model, spec)
+        if spec.method is not None:
+            document(model, spec)
         return model
 
     return registered
-
-
-def model_of(kind: type[AnyModel], setup: Setup) -> AnyModel:
-    model = kind.__new__(kind)
-    model._adopt(setup)
-    return model

@@ -1,25 +1,25 @@
 """The classifier-Lasso."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 from panelgroups._checks import suggesting
 from panelgroups.core.options import FitRequest, Groups, Seed
-from panelgroups.core.registry import ModelSpec
 from panelgroups.estimators.regression.method import Method
 from panelgroups.grouping.classifiers.classo import CLassoClassifier
-from panelgroups.models.base import ANY_LOSS, GroupedModel, register
-from panelgroups.results.choice import results_of
-from panelgroups.results.distributed import DaskResults
+from panelgroups.models.base import register
+from panelgroups.models.regression import ANY_LOSS, GroupedModel, RegressionSpec
+from panelgroups.results.choice import regression_results
 from panelgroups.results.grouped import GroupedResults
+from panelgroups.results.panel import results_of
 
-_SPEC = ModelSpec(
+_SPEC = RegressionSpec(
     name="classo",
     title="C-Lasso",
     method=Method,
     results=GroupedResults,
     supports=ANY_LOSS,
-    dask_results=DaskResults,
+    variant=regression_results,
 )
 
 
@@ -113,4 +113,6 @@ class CLasso(GroupedModel):
             n_jobs=n_jobs,
             progress=progress,
         )
-        return results_of(self, self._fit(CLassoClassifier(assign, max_iter, tol), request))
+        return cast(
+            GroupedResults, results_of(self._fit(CLassoClassifier(assign, max_iter, tol), request))
+        )

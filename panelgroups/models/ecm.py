@@ -4,147 +4,26 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
-import numpy as np
 import pandas as pd
 from scipy import special
 
 from panelgroups import _checks
 from panelgroups._checks import suggesting
-from panelgroups.core.options import FitRequest, Groups, Seed, Settings, read_seed
-from panelgroups.core.registry import ModelSpec
+from panelgroups.core.options import FitRequest, Groups, Seed, read_seed
+from panelgroups.core.views import Baselines, Rivals
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.frame.columns import rows_in_subset
-from panelgroups.data.panel.arrays import Panel
-from panelgroups.data.panel.effects import Within
-from panelgroups.data.panel.sample import Sample
-from panelgroups.estimators.regression import screening
-from panelgroups.estimators.regression.method import Method, Reader
+from panelgroups.estimators.error_correction import ReducedRank, SystemViews
+from panelgroups.estimators.regression.method import Method
 from panelgroups.estimators.regression.plan import Setup
 from panelgroups.exceptions import PanelDataError
 from panelgroups.grouping.classifiers.classo import CLassoClassifier
 from panelgroups.inference.unit_roots import rank_tests
-from panelgroups.losses.base import Loss
-from panelgroups.losses.cointegration.error_correction import ErrorCorrection, common_shocks
-from panelgroups.losses.factors.components import Grid
-from panelgroups.losses.factors.count import best_count, robust_count
-from panelgroups.losses.linear import LinearLoss
-from panelgroups.models.base import AnyModel, GroupedModel, register
+from panelgroups.models.base import register
 from panelgroups.models.options import ModelOptions
-from panelgroups.numerics.linalg import block_grams, invert
+from panelgroups.models.regression import NO_RIVALS, AnyModel, GroupedModel, RegressionSpec
 from panelgroups.results.error_correction import ECMResults
-
-_MAX_LAGS = 4  # a year of quarters; each costs every entity a whole matrix of coefficients
-
-
-@dataclass(frozen=True)
-class ReducedRank(Method):
-    lags: int = 0
-    rank: int = 1
-    chooses_lags: bool = False
-
-    has_stationary_data = False
-
-    @property
-    def formula_terms(self) -> Terms:
-        terms = self.spec.terms
-        variables = terms.outcome + terms.grouped
-        left = variables[: self.rank]
-        return replace(terms, outcome=left, grouped=variables[self.rank :], intercept=True)
-
-    def arguments(self) -> dict[str, object]:
-        return {"lags": "auto" if self.chooses_lags else self.lags}
-
-    @property
-    def variables(self) -> tuple[str, ...]:
-        return tuple(map(":".join, (*self.spec.terms.outcome, *self.spec.terms.grouped)))
-
-    def transform(self, sample: Sample) -> Sample:
-        panel = sample.panel
-        names = sample.names
-        if names.grouped != tuple(":".join(term) for term in self.spec.terms.grouped):
-            raise PanelDataError(
-                "Each variable of an error-correction model must be one numeric column."
-            )
-        used = panel.surrounded(self.lags + 1)
-        levels = np.column_stack([panel.y, panel.x])
-        screening.require_periods(sample, used, 1, f"lags={self.lags}")
-        rows = np.flatnonzero(used)
-        right = names.grouped[self.rank - 1 :]
-        changes = [levels[rows - lag] - levels[rows - lag - 1] for lag in range(self.lags + 1)]
-        kept = panel.keep(used)
-        kept = kept.with_own(np.hstack([kept.x[:, :0], *changes[1:]])).replace(
-            x=np.tile(levels[rows - 1, self.rank :], self.rank),
-            system=np.hstack([changes[0], levels[rows - 1]]),
-        )
-        left = self.variables[: self.rank]
-        terms = right if self.rank == 1 else tuple(f"{y}~{x}" for y in left for x in right)
-        own = names.own + tuple(
-            f"L(D({v}), {lag + 1})" for lag in range(self.lags) for v in self.variables
-        )
-        return replace(
-            sample,
-            panel=kept,
-            names=replace(names, outcome=" + ".join(left), grouped=terms, own=own),
-            rows=sample.rows[rows],
-            n_incomplete=sample.n_incomplete + panel.n_rows - len(rows),
-        )
-
-    def with_lags(self, reader: Reader) -> Method:
-        """BIC summed over the entities' unrestricted autoregressions, on the same rows."""
-        if not self.chooses_lags:
-            return self
-        whole = reader.source.read()
-        size = len(self.variables)
-        panel = whole.panel
-        most = 0
-        for lags in range(1, _MAX_LAGS + 1):
-            rows = np.add.reduceat(panel.surrounded(lags + 1), panel.starts[:-1], dtype=int)
-            terms = panel.entity_effects + panel.own.shape[1] + size * (lags + 1)
-            most += bool(rows.min() > terms + size and np.median(rows) >= 2 * terms)
-        panel = replace(self, lags=most).transform(whole).panel
-        values = []
-        changes, levels = np.hsplit(np.asarray(panel.system), 2)
-        for lags in range(most + 1):
-            own = np.hstack([panel.own[:, : whole.panel.own.shape[1] + size * lags], levels])
-            grams = block_grams(Within(panel.replace(own=own)).remove(changes), panel.starts)
-            volumes = np.linalg.slogdet(grams)[1]
-            charge = size**2 * lags * np.log(panel.lengths)
-            values.append(np.sum(panel.lengths * volumes + charge))
-        return replace(self, lags=int(np.argmin(values)))
-
-    def screen(self, reader: Reader) -> tuple[Sample, None]:
-        return self.transform(reader.source.read()), None
-
-    def count_factors(self, panel: Panel, most: int) -> int:
-        if self.spec.n_factors == "paper":
-            return best_count(common_shocks(panel, most), most)
-        shocks = common_shocks(panel, 0)
-        return robust_count(lambda _: shocks, Grid(panel), most)
-
-    def loss(self, panel: Panel, settings: Settings, linear: LinearLoss | None = None) -> Loss:
-        return ErrorCorrection(panel, self.rank, self.n_factors)
-
-    def inspect(self, sample: Sample) -> Method:
-        if self.spec.n_factors:
-            screening.require_balance(sample, "The factors of an error-correction model")
-        method = super().inspect(sample)
-        panel = sample.panel
-        assert panel.system is not None
-        needed = (
-            panel.entity_effects + panel.own.shape[1] + method.n_factors + panel.system.shape[1] + 1
-        )
-        screening.require_periods(sample, np.ones(panel.n_rows, bool), needed, f"lags={self.lags}")
-        identified = invert(
-            block_grams(Within(panel).remove(panel.system), panel.starts)
-        ).identified
-        if not identified.all():
-            variable = self.variables[int(np.argmin(identified.all(axis=0))) % len(self.variables)]
-            raise PanelDataError(
-                f"{variable!r} is constant, or collinear with the other variables, in "
-                f"{_checks.listing(sample.entities[~identified.all(axis=1)])}. Leave those out."
-            )
-        return method
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,17 +31,19 @@ class ECMOptions(ModelOptions):
     lags: int | str = 0
 
 
-_SPEC = ModelSpec(
+_SPEC = RegressionSpec(
     name="ecm",
     title="Grouped error-correction",
     method=ReducedRank,
     results=ECMResults,
     supports=frozenset(
         (
-            *("no entity effects", "individual", "trend", "curves", "n_factors"),
-            *("refine", "clusters", "by rows", "bootstrap", "diagnose", "forecast"),
+            *("no entity effects", "individual", "trend", "curves", "n_factors", "refine"),
+            *("clusters", "by rows", "bootstrap"),
         )
     ),
+    views=SystemViews,
+    lacks={Rivals: NO_RIVALS, Baselines: "It scores one outcome, and ecm has several."},
 )
 
 
@@ -375,4 +256,4 @@ class GroupedECM(GroupedModel):
             n_jobs=n_jobs,
             progress=progress,
         )
-        return ECMResults(self, self._fit(classifier, request))
+        return ECMResults(self._fit(classifier, request))

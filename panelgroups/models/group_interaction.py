@@ -12,19 +12,25 @@ from panelgroups._typing import Array
 from panelgroups.core.options import read_cov_type
 from panelgroups.data.frame.columns import Columns
 from panelgroups.data.frame.labels import encode
-from panelgroups.estimators.network.design import PEER_TERMS, GroupedNodes
+from panelgroups.estimators.network.design import PEER_TERMS, GroupedNodes, PeerEstimate
 from panelgroups.estimators.network.links import link_name, read_links
 from panelgroups.estimators.network.nodes import NodeSource
 from panelgroups.estimators.network.rank import centred, centring
 from panelgroups.exceptions import FewClustersWarning, IdentificationWarning, PanelDataError, warn
 from panelgroups.inference.instruments import WEAK, instrument_strength, residuals_on
-from panelgroups.models.interaction import InteractionModel
+from panelgroups.models.base import register
+from panelgroups.models.interaction import InteractionModel, InteractionSpec
 from panelgroups.numerics.linalg import invert
-from panelgroups.results.network import GroupInteractionResults, PeerEstimate
+from panelgroups.results.network import GroupInteractionResults
 
 _FEW_GROUPS = 20
 
 
+@register(
+    InteractionSpec(
+        name="group_interaction", title="Group interaction", results=GroupInteractionResults
+    )
+)
 class GroupInteraction(InteractionModel):
     r"""The effects of linked peers in one's group and of the mean outcome outside it.
 

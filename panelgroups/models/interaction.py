@@ -1,6 +1,7 @@
 """What the two interaction models share."""
 
 from abc import abstractmethod
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,6 +10,8 @@ from statsmodels.base.model import Model
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.core.registry import ModelSpec
+from panelgroups.core.views import Means, View
 from panelgroups.data.formula.scope import Scope, callers_names
 from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.frame.columns import Columns, as_frame, rows_in_subset
@@ -17,11 +20,15 @@ from panelgroups.estimators.network.design import GroupedNodes, Network
 from panelgroups.estimators.network.nodes import Nodes, NodeSource
 from panelgroups.estimators.network.rank import refuse_dependent
 from panelgroups.exceptions import DataRemoved, PanelDataError
+from panelgroups.models.base import PanelModel
 
+InteractionSpec = partial(
+    ModelSpec, problem=None, views=Means, lacks={View: "It has peer effects, and no latent groups."}
+)
 Self = TypeVar("Self", bound="InteractionModel")
 
 
-class InteractionModel(Model):
+class InteractionModel(PanelModel):
     """Base of the models whose rows influence each other."""
 
     _design: Any  # a Network or GroupedNodes
@@ -122,19 +129,6 @@ class InteractionModel(Model):
         if np.ptp(nodes.y) == 0:
             raise PanelDataError(f"The outcome {nodes.outcome!r} does not vary. Check the column.")
         refuse_dependent(columns, names, nodes.intercept)
-
-    def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Array:
-        """Not available on the model; the results predict."""
-        raise NotImplementedError("Call predict on the results.")
-
-
-def interaction_model(
-    kind: type[Self], formula: str | None, design: Network | GroupedNodes
-) -> Self:
-    model = kind.__new__(kind)
-    model.formula = formula
-    model._adopt(design)
-    return model
 
 
 def _column(role: str, values: Any, frame: pd.DataFrame) -> Any:

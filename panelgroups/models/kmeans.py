@@ -1,29 +1,29 @@
 """Grouped slopes and grouped fixed effects by k-means."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 from panelgroups._checks import suggesting
 from panelgroups.core.options import FitRequest, Groups, Seed
-from panelgroups.core.registry import ModelSpec
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import parse
 from panelgroups.data.frame.columns import rows_in_subset
 from panelgroups.estimators.regression.method import Method
 from panelgroups.grouping.classifiers.kmeans import KMeansClassifier
-from panelgroups.models.base import ANY_LOSS, AnyModel, GroupedModel, register
+from panelgroups.models.base import register
 from panelgroups.models.options import ModelOptions
-from panelgroups.results.choice import results_of
-from panelgroups.results.distributed import DaskResults
+from panelgroups.models.regression import ANY_LOSS, AnyModel, GroupedModel, RegressionSpec
+from panelgroups.results.choice import regression_results
 from panelgroups.results.grouped import GroupedResults
+from panelgroups.results.panel import results_of
 
-_SPEC = ModelSpec(
+_SPEC = RegressionSpec(
     name="kmeans",
     title="Grouped k-means",
     method=Method,
     results=GroupedResults,
     supports=ANY_LOSS | {"n_group_factors"},
-    dask_results=DaskResults,
+    variant=regression_results,
 )
 
 
@@ -181,4 +181,6 @@ class GroupedKMeans(GroupedModel):
             n_jobs=n_jobs,
             progress=progress,
         )
-        return results_of(self, self._fit(KMeansClassifier(n_init, patience), request))
+        return cast(
+            GroupedResults, results_of(self._fit(KMeansClassifier(n_init, patience), request))
+        )

@@ -6,20 +6,21 @@ from typing import Any, cast
 
 from panelgroups._checks import suggesting
 from panelgroups.core.options import FitRequest, Groups, Seed
-from panelgroups.core.registry import ModelSpec
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import parse
 from panelgroups.data.frame.columns import rows_in_subset
-from panelgroups.estimators.mixture.estimation import MixtureRefit
+from panelgroups.estimators.latent_classes.setup import ClassSetup
 from panelgroups.estimators.mixture.method import MixtureMethod
+from panelgroups.estimators.mixture.views import MixtureViews, RegressionMixture
 from panelgroups.exceptions import Unsupported
 from panelgroups.grouping.mixture.search import MixtureClassifier
-from panelgroups.models.base import GroupedModel, register
-from panelgroups.models.latent_class import ClassArguments, LatentClassModel
+from panelgroups.models.base import register
+from panelgroups.models.latent_class import LatentClassModel
 from panelgroups.models.options import ModelOptions
-from panelgroups.results.choice import results_of
-from panelgroups.results.distributed import DaskMixtureResults
+from panelgroups.models.regression import GroupedModel, RegressionSpec
+from panelgroups.results.choice import mixture_results
 from panelgroups.results.mixture import MixtureResults
+from panelgroups.results.panel import results_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,23 +28,22 @@ class MixtureOptions(ModelOptions):
     noise: str | None = "auto"
 
 
-_SPEC = ModelSpec(
+_SPEC = RegressionSpec(
     name="mixture",
     title="Grouped mixture",
     method=MixtureMethod,
     results=MixtureResults,
     supports=frozenset(
         (
-            *("family", "dask", "difference", "no entity effects", "time_effects", "time paths"),
-            *("absorb", "common", "individual", "trend", "classify_by"),
-            *("weights", "curves", "n_factors", "cce", "noise", "traits"),
-            *("own units", "raw units", "bias_correction", "clusters", "bootstrap"),
-            *("membership", "wald", "split", "homogeneity", "mean_group"),
-            *("long_run", "serial", "dependence", "diagnose", "challenge", "forecast"),
+            *("dask", "difference", "no entity effects", "time_effects", "time paths"),
+            *("absorb", "common", "individual", "trend", "classify_by", "weights", "curves"),
+            *("n_factors", "cce", "noise", "traits", "own units", "raw units"),
+            *("bias_correction", "clusters", "bootstrap"),
         )
     ),
-    estimation=MixtureRefit,
-    dask_results=DaskMixtureResults,
+    variant=mixture_results,
+    problem=RegressionMixture,
+    views=MixtureViews,
 )
 
 
@@ -159,7 +159,7 @@ class GroupedMixture(GroupedModel):
                     f"{name} is not supported in a mixture with a family or several outcomes. It "
                     "belongs to the entities' own least-squares regressions."
                 )
-            arguments = ClassArguments(
+            setup = ClassSetup(
                 formula=formula,
                 entity=entity,
                 time=time,
@@ -176,9 +176,8 @@ class GroupedMixture(GroupedModel):
                 upper=upper,
                 missing=missing,
             )
-            return LatentClassModel.create(
-                arguments, rows_in_subset(data, subset), callers_names(eval_env, wrappers=1)
-            )
+            names = callers_names(eval_env, wrappers=1)
+            return LatentClassModel(setup.on(rows_in_subset(data, subset), names))
         options = MixtureOptions(
             entity=entity,
             time=time,
@@ -271,4 +270,4 @@ class GroupedMixture(GroupedModel):
             n_jobs=n_jobs,
             progress=progress,
         )
-        return cast(MixtureResults, results_of(self, self._fit(classifier, request)))
+        return cast(MixtureResults, results_of(self._fit(classifier, request)))

@@ -9,19 +9,21 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.core.options import read_cov_type, read_seed
-from panelgroups.estimators.network.design import Network
+from panelgroups.estimators.network.design import Network, PeerEstimate
 from panelgroups.estimators.network.links import Links, read_links
 from panelgroups.estimators.network.nodes import Nodes, NodeSource
 from panelgroups.estimators.network.rank import centred, centring
 from panelgroups.estimators.network.reduced_form import Multiplier, bounds, is_at_bound
 from panelgroups.exceptions import IdentificationWarning, PanelDataError, warn
-from panelgroups.models.interaction import InteractionModel
+from panelgroups.models.base import register
+from panelgroups.models.interaction import InteractionModel, InteractionSpec
 from panelgroups.numerics.linalg import invert
-from panelgroups.results.network import NetworkResults, PeerEstimate
+from panelgroups.results.network import NetworkResults
 
 _STARTS = (-0.6, -0.2, 0.2, 0.5, 0.8)
 
 
+@register(InteractionSpec(name="network", title="Network interaction", results=NetworkResults))
 class NetworkInteraction(InteractionModel):
     r"""Peer effects in one network whose links differ in strength by class.
 

@@ -2,50 +2,27 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from panelgroups import _checks
 from panelgroups._checks import suggesting
-from panelgroups.core.options import FitOptions, FitRequest, Groups, Quantiles, Seed, Settings
-from panelgroups.core.registry import ModelSpec
-from panelgroups.data.panel.arrays import Panel
-from panelgroups.estimators.regression.choose import refit
-from panelgroups.estimators.regression.method import Estimator, Method
+from panelgroups.core.options import FitRequest, Groups, Quantiles, Seed
+from panelgroups.core.views import Baselines, Forecaster, Rivals
+from panelgroups.estimators.quantile import CheckLoss
 from panelgroups.grouping.classifiers.base import Classifier
 from panelgroups.grouping.classifiers.classo import CLassoClassifier
 from panelgroups.grouping.classifiers.kmeans import CheckLossKMeans
-from panelgroups.losses.base import Loss
-from panelgroups.losses.linear import LinearLoss
-from panelgroups.losses.quantile import Quantile
-from panelgroups.models.base import GroupedModel, register
+from panelgroups.models.base import register
+from panelgroups.models.regression import NO_RIVALS, GroupedModel, RegressionSpec
 from panelgroups.results.quantile import QuantileProcess, QuantileResults
 
 _DEFAULT_DRAWS = 199
 
 
-class CheckLoss(Method):
-    def loss(self, panel: Panel, settings: Settings, linear: LinearLoss | None = None) -> Loss:
-        every = settings.every if isinstance(settings, Quantiles) else (0.5,)
-        return Quantile(panel, every, self.scaled)
-
-    def estimator(self, options: FitOptions) -> Estimator:
-        return partial(_at_quantile, cast(Quantiles, options.settings).q)
-
-    def fit_arguments(self, options: FitOptions, classifier: object) -> dict[str, object]:
-        quantiles = cast(Quantiles, options.settings)
-        method = "classo" if isinstance(classifier, CLassoClassifier) else "kmeans"
-        return {"q": quantiles.q, "method": method}
-
-
-def _at_quantile(q: float, loss: Loss) -> Loss:
-    assert isinstance(loss, Quantile)
-    return loss if loss.quantiles == (q,) else Quantile(loss.panel, (q,), loss.scaled)
-
-
-_SPEC = ModelSpec(
+_NO_DISTRIBUTION = "One quantile does not say how the outcome goes on. See predict."
+_SPEC = RegressionSpec(
     name="grouped_quantreg",
     title="Grouped quantile",
     method=CheckLoss,
@@ -53,12 +30,11 @@ _SPEC = ModelSpec(
     supports=frozenset(
         (
             *("no entity effects", "time_effects", "time paths", "absorb", "common"),
-            *("individual", "trend", "classify_by", "weights", "curves"),
-            *("own units", "raw units", "refine", "bias_correction", "clusters"),
-            *("by rows", "bootstrap", "split", "long_run", "serial"),
-            *("dependence", "diagnose"),
+            *("individual", "trend", "classify_by", "weights", "curves", "own units"),
+            *("raw units", "refine", "bias_correction", "clusters", "by rows", "bootstrap"),
         )
     ),
+    lacks={Rivals: NO_RIVALS, Forecaster: _NO_DISTRIBUTION, Baselines: _NO_DISTRIBUTION},
 )
 
 
@@ -161,8 +137,9 @@ class GroupedQuantReg(GroupedModel):
             progress=progress,
         )
         fits = [first := self._fit(classifier, request, Quantiles(quantiles[0], quantiles))]
+        plan = first.details.plan
         for other in quantiles[1:]:
-            options = replace(first.plan.options, settings=Quantiles(other, quantiles))
-            fits.append(refit(replace(first.plan, options=options), first.search, first.position))
-        results = [QuantileResults(self, fit) for fit in fits]
+            options = replace(plan.options, settings=Quantiles(other, quantiles))
+            fits.append(self._run(replace(plan, options=options), first.search, first.position))
+        results = [QuantileResults(fit) for fit in fits]
         return results[0] if np.ndim(q) == 0 else QuantileProcess(results)

@@ -1,7 +1,7 @@
 """Small linear algebra that does not depend on units of measurement."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -111,20 +111,6 @@ def cross_codes(first: Array, second: Array) -> Array:
     """Codes from zero for the pairs of two sets of codes, in sorted order."""
     pairs = first.astype(np.int64) * (int(second.max(initial=0)) + 1) + second
     return np.unique(pairs, return_inverse=True)[1].astype(np.int64, copy=False)
-
-
-def cluster_terms(clusters: Sequence[Array]) -> tuple[list[Array], list[int]]:
-    """The partitions of the rows in a one- or two-way clustered variance, with their signs."""
-    if len(clusters) == 1:
-        return list(clusters), [1]
-    return [*clusters, cross_codes(*clusters)], [1, 1, -1]
-
-
-def clustered_products(scores: Array, clusters: Sequence[Array]) -> Array:
-    """``sum_c s_c s_c'`` over the clusters' sums of the rows of ``scores``."""
-    codes, signs = cluster_terms(clusters)
-    totals = (sum_by(scores, code, int(code.max()) + 1) for code in codes)
-    return np.sum([sign * total.T @ total for sign, total in zip(signs, totals)], axis=0)
 
 
 @inlined

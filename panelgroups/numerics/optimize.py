@@ -12,7 +12,11 @@ _MEMORY = 8  # steps; older ones describe a map that has since changed
 
 
 def minimise(function: Callable[[Array], float], start: Array, bound: Array) -> tuple[Array, float]:
-    """A minimum within ``-bound`` and ``bound`` of a smooth function whose scale is about one."""
+    """A minimum within ``-bound`` and ``bound`` of a smooth function whose scale is about one.
+
+    For the noise model, where each value is a pass over the rows, it needs half as many values as
+    scipy's L-BFGS-B.
+    """
     point = start
     value = function(start)
     moves = _STEP * np.eye(len(start))

@@ -263,7 +263,8 @@ def forecasts(history: pd.Series, table: pd.DataFrame, entities: list, ax: Any) 
         is_past, is_later = (frame.index.droplevel(-1).isin([entity]) for frame in (history, table))
         past = places[labels.get_indexer(periods[0][is_past])]
         ax.plot(past, history[is_past], color=colour(number), label=_text(entity))
-        at, part = places[labels.get_indexer(periods[1][is_later])], table[is_later]
+        at = places[labels.get_indexer(periods[1][is_later])]
+        part = table[is_later]
         ax.plot(at, part["mean"], "--.", color=colour(number))
         ax.fill_between(at, part["lower"], part["upper"], color=colour(number), alpha=0.2)
     return _finish(ax, labels.name, history.name)

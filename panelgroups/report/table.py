@@ -401,3 +401,9 @@ def _csv_number(cell: Number) -> str:
 def star_notes(stars: bool) -> list[str]:
     """The legend of the stars, where a table has them."""
     return [STARS_NOTE] if stars else []
+
+
+def name_list(labels: Sequence[Any], most: int = 12) -> str:
+    """The first labels, and how many follow."""
+    part = "; ".join(map(label_text, labels[:most]))
+    return part if len(labels) <= most else f"{part}; and {len(labels) - most} more"

@@ -11,7 +11,8 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.core.request import Request
+from panelgroups.core.assignment import Entities
+from panelgroups.core.fit import Fit
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import term_of
 from panelgroups.estimators.regression import prediction
@@ -20,22 +21,20 @@ from panelgroups.estimators.regression.determinacy import (
     find_null_direction,
     unknown_slopes,
 )
-from panelgroups.estimators.regression.fit import Fit
+from panelgroups.estimators.regression.fit import RegressionFit
+from panelgroups.estimators.regression.request import request_of
 from panelgroups.inference.outcomes import ResidualTest
+from panelgroups.io.archive import Contents
 from panelgroups.losses.values import GroupFit
-from panelgroups.report.columns import Column
 from panelgroups.report.table import Report
-from panelgroups.results.base import Contents
+from panelgroups.results.base import Storable
 from panelgroups.results.derived import Combinable
-from panelgroups.results.grouped import GroupedResults, stored_fits, summary_data
+from panelgroups.results.grouped import GroupedResults
+from panelgroups.results.panel import refusing
+from panelgroups.results.several import SeveralFits
 from panelgroups.tools.membership import MembershipSet
-from panelgroups.tools.summary import (
-    criterion_report,
-    group_columns,
-    membership_report,
-    summarise,
-    table_notes,
-)
+from panelgroups.tools.placement import best_groups
+from panelgroups.tools.summary import criterion_table, membership_report, summarise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +44,8 @@ UNSETTLED = (
 )
 
 
-class AdditiveResults(Combinable):
+@refusing
+class AdditiveResults(SeveralFits, Combinable, kind="additive"):
     """Results of ``additive``. Each function's groups are numbered by decreasing size.
 
     Attributes
@@ -73,12 +73,13 @@ class AdditiveResults(Combinable):
     ['x1', 'x2']
     """
 
-    def __init__(self, model: Any, fits: Sequence[Fit], settled: bool) -> None:
-        parts = [GroupedResults(model, fit) for fit in fits]
-        self._fits = fits
+    def __init__(self, fits: Sequence[Fit], settled: bool) -> None:
+        model = fits[0].model
+        parts = [GroupedResults(fit) for fit in fits]
+        self._fits: list[RegressionFit] = [fit.details for fit in fits]
         self._first = parts[0]
         first = parts[0]
-        self._setup = fits[0].plan.setup
+        self._setup = self._fits[0].plan.setup
         self._parts = dict(zip(model.terms, parts))
         self._settled = settled
         shared = list(self._setup.sample.names.common)
@@ -119,18 +120,18 @@ class AdditiveResults(Combinable):
     def refit(self, data: Any = None, **changes: Any) -> "AdditiveResults":
         """On other rows, or with other options; see :meth:`GroupedResults.refit`."""
         by_term = {
-            term: Request.of(fit).fit_arguments for term, fit in zip(self._parts, self._fits)
+            term: request_of(fit.plan).fit_arguments for term, fit in zip(self._parts, self._fits)
         }
         asked: dict[str, Any] = {}
         for name in ("n_groups", "penalty", "groups"):
             asked[name] = {term: own[name] for term, own in by_term.items() if name in own} or None
         if all(fit.plan.options.refine == fit.plan.classifies for fit in self._fits):
             asked["refine"] = None
-        request = Request.of(self._fits[0], **asked).changed(data, changes, callers_names(0))
+        request = request_of(self._fits[0].plan, **asked).changed(data, changes, callers_names(0))
         return cast(AdditiveResults, request.results())
 
     def _contents(self, data: bool) -> Contents:
-        fits = stored_fits(self._parts.values(), data)
+        fits = self._stored_fits(data)
         return {"kind": "additive", "fits": fits, "settled": self._settled}
 
     @property
@@ -161,9 +162,15 @@ class AdditiveResults(Combinable):
             column, (*((t,) for t in self._parts), *self._setup.method.spec.terms.common)
         )
 
+    @classmethod
+    def _restored(cls, contents: Contents) -> Storable:
+        return cls(contents["fits"], contents["settled"])
+
+    def _refusal(self, tool: str) -> str | None:
+        return self._first._refusal(tool)
+
     def _notes(self) -> list[str]:
-        notes = [note for part in self._parts.values() for note in table_notes(summary_data(part))]
-        return [*dict.fromkeys(notes), *([UNSETTLED] if not self._settled else [])]
+        return super()._notes() if self._settled else [*super()._notes(), UNSETTLED]
 
     @cached_property
     def _null_direction(self) -> NullDirection:
@@ -230,9 +237,8 @@ class AdditiveResults(Combinable):
         new = self._setup.reader.source.read_new(data, predicting=False).in_basis(
             self._setup.sample.basis
         )
-        best = prediction.best_groups(
-            prediction.new_losses(self._setup.loss, self._combined(combinations), new.panel), new
-        )
+        losses = prediction.new_losses(self._setup.loss, self._combined(combinations), new.panel)
+        best = best_groups(Entities.of(new), -losses)
         numbers = {
             term: dict(enumerate(column + 1, 1))
             for term, column in zip(self._parts, combinations.T)
@@ -241,8 +247,15 @@ class AdditiveResults(Combinable):
 
     def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
         """For each function: its values at three deciles, its groups and how they were chosen."""
-        parts = {f"Function of {term}": summary_data(part) for term, part in self._parts.items()}
-        return summarise(parts, title, stars, digits, False, self._notes())
+        parts = {}
+        for term, part in self._parts.items():
+            account = part._account(stars, digits)
+            facts = {name: account.facts[name] for name in ("Sample:", "Effects:")}
+            remarks = list(part._remarks(of_groups=False))
+            parts[f"Function of {term}"] = replace(account, facts=facts, remarks=remarks)
+        return summarise(
+            parts, title or self._first._title(), stars, self._notes(), same_groups=False
+        )
 
     def membership_table(self, title: str = "Group membership") -> Report:
         """Every entity's group for each function, ready to export."""
@@ -252,7 +265,10 @@ class AdditiveResults(Combinable):
 
     def criterion_table(self, title: str = "Choice of the number of groups") -> Report:
         """For each function, the best candidate for each number of groups."""
-        return criterion_report(dict(zip(self._parts, self._fits)), title)
+        return Report(
+            title,
+            [replace(criterion_table(part._fit), title=term) for term, part in self._parts.items()],
+        )
 
     def plot_curve(self, term: str, **options: Any) -> "Figure":
         """Plot one function; see :meth:`GroupedResults.plot_curve`."""
@@ -261,10 +277,3 @@ class AdditiveResults(Combinable):
     def plot_criterion(self, term: str, **options: Any) -> "Figure":
         """Plot one function's criterion; see :meth:`GroupedResults.plot_criterion`."""
         return self._part(term).plot_criterion(**options)
-
-    def _columns(self) -> list[Column]:
-        return [
-            c
-            for term, part in self._parts.items()
-            for c in group_columns(summary_data(part), f"{term}, ")
-        ]

@@ -3,9 +3,9 @@
 import copy
 import os
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial, wraps
+from functools import cached_property, partial
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -21,8 +21,10 @@ from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.panel.basis import mapped
 from panelgroups.exceptions import PanelGroupsWarning, Unavailable, warn
 from panelgroups.inference.bootstrap import draws_level, draws_quantiles
-from panelgroups.io import archive
+from panelgroups.io import archive, documents
+from panelgroups.io.archive import Contents, Document
 from panelgroups.numerics.linalg import qr_triangle
+from panelgroups.numerics.sandwich import masked
 from panelgroups.report import drawing
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Number, Report
@@ -31,15 +33,20 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-Value = TypeVar("Value")
-Contents = dict[str, Any]  # what a results object is made of, by the names of the file format
-
-
 class Storable:
     """What every results object does."""
 
     summary: Callable[..., Report]
     _contents: Callable[[bool], Contents]  # with or without the data
+
+    def __init_subclass__(cls, kind: str | None = None) -> None:
+        """``kind`` names the files that the class restores."""
+        if kind is not None:
+            _RESTORERS[kind] = cls
+
+    @classmethod
+    def _restored(cls, contents: Contents) -> "Storable":
+        raise NotImplementedError
 
     def save(
         self,
@@ -63,8 +70,6 @@ class Storable:
         remove_data : bool, optional
             statsmodels' name for the opposite of ``data``. These results keep theirs.
         """
-        from panelgroups.io import documents  # it imports every results class
-
         keeps_data = _keeps_data(positional, data, remove_data)
         archive.write(documents.to_document(self._contents(keeps_data), keeps_data), path)
 
@@ -74,10 +79,8 @@ class Storable:
         Summaries, tables, plots, tests on coefficients and :func:`panelgroups.compare` work as
         before. Whatever needs the rows, such as predictions, then raises ``StorageError``.
         """
-        from panelgroups.io import documents  # it imports every results class
-
         document = documents.to_document(self._contents(False), False)
-        self.__dict__ = vars(documents.from_document(document, None))
+        self.__dict__ = vars(_results_of(document, None))
 
     @staticmethod
     def load(
@@ -112,8 +115,6 @@ class Storable:
         StorageError
             If the file is damaged, is not a results file, has a later format or unpacks to more.
         """
-        from panelgroups.io import documents  # it imports every results class
-
         _checks.flag("trust", trust)
         if eval_env != 0 and not trust:
             raise ValueError(
@@ -121,7 +122,7 @@ class Storable:
             )
         limit = None if max_bytes is None else _checks.integer("max_bytes", max_bytes, 1)
         namespace = callers_names(eval_env) if trust else None
-        convert = partial(documents.from_document, namespace=namespace)
+        convert = partial(_results_of, namespace=namespace)
         return cast(Storable, archive.read(path, convert, limit))
 
     def __repr__(self) -> str:
@@ -132,6 +133,14 @@ class Storable:
 
 
 load = Storable.load
+_RESTORERS: dict[str, type[Storable]] = {}
+
+
+def _results_of(document: Document, namespace: Mapping[str, Any] | None) -> Storable:
+    results = _RESTORERS[document["kind"]]._restored(documents.from_document(document, namespace))
+    if document["kind"] == "fit":
+        results.summary()  # whatever does not fit together fails here, and not later
+    return results
 
 
 def _keeps_data(positional: tuple[bool, ...], data: bool | None, remove_data: bool | None) -> bool:
@@ -155,17 +164,6 @@ def _keeps_data(positional: tuple[bool, ...], data: bool | None, remove_data: bo
     return bool(given[0])
 
 
-def cached_statistic(compute: Callable[[Any], Value]) -> "cached_property[Value]":
-    """A figure that needs the rows. Results without them have it in their digest, by this name."""
-
-    @wraps(compute)
-    def figure(self: Any) -> Value:
-        name = compute.__name__.lstrip("_")
-        return compute(self) if self._cached is None else getattr(self._cached, name)
-
-    return cached_property(figure)
-
-
 class LabelledResults(Storable, LikelihoodModelResults):
     """Parameters and their covariance, with tests from the normal or the t distribution."""
 
@@ -187,7 +185,7 @@ class LabelledResults(Storable, LikelihoodModelResults):
         if to_user is not None:
             unknown = (to_user[0] != 0) @ np.isnan(cov.diagonal())
             cov = to_user[0] @ np.nan_to_num(cov) @ to_user[0].T
-            cov[unknown] = cov[:, unknown] = np.nan
+            masked(cov, unknown)
         self._cov = pd.DataFrame(cov, self.params.index, self.params.index)
         df = np.full(len(params), np.inf) if df is None else df
         self._df = (

@@ -1,24 +1,25 @@
-"""Which class shows a fit."""
+"""Which class shows a regression's fit."""
 
-from statsmodels.base.model import Model
-
+from panelgroups.core.fit import Fit
 from panelgroups.estimators.regression.families import objective_for
-from panelgroups.estimators.regression.fit import Fit
+from panelgroups.estimators.regression.fit import RegressionFit
 from panelgroups.losses.families import Family
+from panelgroups.results.distributed import DaskMixtureResults, DaskResults
 from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
 from panelgroups.results.likelihood import GroupedLikelihoodResults
+from panelgroups.results.mixture import MixtureResults
 
 
-def results_of(model: Model, fit: Fit, warns: bool = True) -> GroupedResults:
-    """The model's own class or, where that is the plain one, the class for its loss."""
-    setup = fit.plan.setup
-    spec = setup.method.model
-    kind = spec.results
-    if setup.reader.is_distributed and spec.dask_results is not None:
-        kind = spec.dask_results
-    elif kind is GroupedResults and isinstance(objective_for(fit.spec), Family):
-        kind = GroupedLikelihoodResults
-    elif kind is GroupedResults and fit.spec.terms.instruments:
-        kind = GroupedGMMResults
-    return kind(model, fit, warns)
+def regression_results(fit: Fit) -> type[GroupedResults]:
+    """For a classifier that takes any loss."""
+    record: RegressionFit = fit.details
+    if record.plan.setup.reader.is_distributed:
+        return DaskResults
+    if isinstance(objective_for(record.spec), Family):
+        return GroupedLikelihoodResults
+    return GroupedGMMResults if record.spec.terms.instruments else GroupedResults
+
+
+def mixture_results(fit: Fit) -> type[MixtureResults]:
+    return DaskMixtureResults if fit.details.plan.setup.reader.is_distributed else MixtureResults

@@ -7,11 +7,10 @@ import pandas as pd
 from scipy import special
 
 from panelgroups import _checks
+from panelgroups.core.fit import cached_statistic
 from panelgroups.exceptions import IdentificationWarning, Unavailable, warn
 from panelgroups.inference.unit_roots import dickey_fuller, inverse_normal, unit_root_pvalues
 from panelgroups.losses.cointegration.corrections import LongRunMethod
-from panelgroups.losses.fits import better_labels
-from panelgroups.results.base import cached_statistic
 from panelgroups.results.grouped import GroupedResults
 
 _MANY = 10  # members, none of which then moves the slopes much
@@ -50,7 +49,7 @@ class CointegrationResults(GroupedResults):
 
     @property
     def _settings(self) -> LongRunMethod:
-        return cast(LongRunMethod, self._fit.plan.options.settings)
+        return cast(LongRunMethod, self._record.plan.options.settings)
 
     @cached_statistic
     def _n_rows_used(self) -> int:
@@ -83,13 +82,6 @@ class CointegrationResults(GroupedResults):
             raise Unavailable(f"method={self.method!r} maximises no likelihood; only 'ols' does.")
         return super().llf
 
-    @cached_statistic
-    def n_better_elsewhere(self) -> int:
-        """How many entities (or nests) another group would fit better, under the noise model."""
-        grouped = self._estimate.grouped
-        loss = self._fit.plan.loss
-        return int((better_labels(loss, grouped) != grouped.labels).sum())
-
     def test_cointegration(self, lags: int = 1) -> pd.DataFrame:
         r"""Test, in each group, that the deviations from the long-run relation have unit roots.
 
@@ -114,16 +106,16 @@ class CointegrationResults(GroupedResults):
         panel = self._loss.panel
         trend = self._spec.trend
         rows = []
-        ratios = dickey_fuller(panel, self._residuals, _checks.integer("lags", lags), trend)
+        ratios = dickey_fuller(panel, self._views.residuals, _checks.integer("lags", lags), trend)
         group = panel.members(self._estimate.grouped.labels)[panel.unit]
         for k in range(self.n_groups):
             own = ratios[(group == k) & ~np.isnan(ratios)]
-            is_fitted = (self._fit.plan.classifies and self.n_groups > 1) or len(own) < _MANY
+            is_fitted = (self._record.plan.classifies and self.n_groups > 1) or len(own) < _MANY
             n_series = (
                 1 + self.n_integrated_factors + is_fitted * (panel.x.shape[1] - panel.intercept)
             )
             length = int(panel.lengths.mean())
-            seed = self._fit.plan.options.rng
+            seed = self._record.plan.options.rng
             pvalues = unit_root_pvalues(own, n_series, trend, length, lags, seed)
             if not len(own):
                 warn(

@@ -9,8 +9,9 @@ import numpy as np
 from panelgroups import _checks
 from panelgroups.report.columns import Column, side_by_side
 from panelgroups.report.table import Cell, Number, Report, as_written, star_notes
-from panelgroups.results.base import LabelledResults
-from panelgroups.results.quantile import QuantileProcess
+from panelgroups.results.base import LabelledResults, Storable
+from panelgroups.results.panel import PanelResults
+from panelgroups.results.several import SeveralFits
 
 
 def compare(
@@ -46,7 +47,7 @@ def compare(
     statsmodels.iolib.summary.Summary
         With ``as_text``, ``as_latex``, ``as_html`` and ``as_csv``.
     """
-    if hasattr(results, "params"):
+    if hasattr(results, "params") or isinstance(results, Storable):
         results = [results]
     if not isinstance(results, Mapping):
         results = {f"({number})": fit for number, fit in enumerate(results, 1)}
@@ -56,7 +57,7 @@ def compare(
     columns: list[Column] = []
     notes = []
     for heading, fit in results.items():
-        if isinstance(fit, (LabelledResults, QuantileProcess)):
+        if isinstance(fit, (LabelledResults, PanelResults, SeveralFits)):
             own = fit._columns()
             table_notes = fit._notes()
         else:

@@ -9,7 +9,7 @@ from scipy import stats
 from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.data.formula.splines import Curve
-from panelgroups.estimators.regression.fit import Fit
+from panelgroups.estimators.regression.fit import RegressionFit
 from panelgroups.report.columns import Entry
 from panelgroups.results.base import LabelledResults
 
@@ -31,7 +31,7 @@ def find_curve(curves: tuple[Curve, ...], term: str | None) -> Curve:
 
 
 def _coefficients(
-    results: LabelledResults, fit: Fit, curve: Curve, group: int
+    results: LabelledResults, fit: RegressionFit, curve: Curve, group: int
 ) -> tuple[Array, Array, float]:
     shared = curve.columns[0] in fit.sample.names.common
     names = [name if shared else f"g{group}:{name}" for name in curve.columns]
@@ -44,7 +44,7 @@ def _errors(basis: Array, cov: Array) -> Array:
     return np.sqrt(np.maximum(np.einsum("ij,jk,ik->i", basis, cov, basis), 0))
 
 
-def _period_labels(fit: Fit, curve: Curve, values: Array) -> pd.Index:
+def _period_labels(fit: RegressionFit, curve: Curve, values: Array) -> pd.Index:
     if curve.axis is None:
         return pd.Index(values)
     periods = fit.sample.panel.periods
@@ -52,7 +52,7 @@ def _period_labels(fit: Fit, curve: Curve, values: Array) -> pd.Index:
 
 
 def curve_frame(
-    results: LabelledResults, fit: Fit, curve: Curve, at: Any, alpha: float
+    results: LabelledResults, fit: RegressionFit, curve: Curve, at: Any, alpha: float
 ) -> pd.DataFrame:
     grid = np.linspace(curve.knots[0], curve.knots[-1], _GRID)
     if at is not None:
@@ -90,7 +90,7 @@ def curve_frame(
     return pd.concat(frames, ignore_index=True)
 
 
-def curve_entries(results: LabelledResults, fit: Fit, group: int) -> dict[str, Entry]:
+def curve_entries(results: LabelledResults, fit: RegressionFit, group: int) -> dict[str, Entry]:
     """Each curve at the first, fifth and ninth decile of its variable."""
     entries = {}
     for curve in fit.sample.names.curves:

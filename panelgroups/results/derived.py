@@ -9,12 +9,14 @@ import numpy as np
 from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.core.derived import Derived, Description
-from panelgroups.data.long_run import LongRun
+from panelgroups.data.long_run import LongRunEquation
 from panelgroups.exceptions import IdentificationWarning, warn
 from panelgroups.inference.combinations import Combination
+from panelgroups.io.archive import Contents
+from panelgroups.numerics.sandwich import masked
 from panelgroups.report.columns import Column, side_by_side
 from panelgroups.report.table import Report, as_written, star_notes
-from panelgroups.results.base import Contents, LabelledResults
+from panelgroups.results.base import LabelledResults, Storable
 
 
 class Combinable(LabelledResults):
@@ -59,7 +61,7 @@ class Combinable(LabelledResults):
             draws = np.transpose([function(self._sampled) for function in functions])
             cov = np.atleast_2d(np.cov(draws.T))
         unknown = np.isnan(values) | np.isnan(cov.diagonal())
-        cov[unknown] = cov[:, unknown] = np.nan
+        masked(cov, unknown)
         if unknown.any():
             notes.append(
                 f"No estimate or no error for "
@@ -72,7 +74,7 @@ class Combinable(LabelledResults):
         description = Description(title, outcome, int(self.nobs), int(self.df_resid), tuple(notes))
         return Derived(description, tuple(expressions), 0, values, cov, df, draws)
 
-    def _long_run(self, equation: LongRun, prefixes: Sequence[str]) -> "DerivedResults":
+    def _long_run(self, equation: LongRunEquation, prefixes: Sequence[str]) -> "DerivedResults":
         """``prefixes`` turn a column into each group's coefficient."""
 
         def total(prefix: str, factors: Mapping[str, float]) -> str:
@@ -104,12 +106,11 @@ class Combinable(LabelledResults):
             )
             warn(message, IdentificationWarning)
             notes = (*notes, message)
-            cov[lost] = np.nan
-            cov[:, lost] = np.nan
+            masked(cov, lost)
         found = replace(
             found,
             description=replace(found.description, notes=notes),
-            n_grouped=len(lost) * any(prefixes),
+            n_grouped=len(lost) if any(prefixes) else 0,
             params=np.where(lost, np.nan, found.params),
             cov=cov,
         )
@@ -124,7 +125,7 @@ class _Outline:
         self.data = SimpleNamespace(ynames=outcome)
 
 
-class DerivedResults(Combinable):
+class DerivedResults(Combinable, kind="derived"):
     """Long-run effects or other functions of coefficients, labelled and testable like them.
 
     They have ``params``, ``bse``, ``conf_int``, ``tidy``, the tests and ``save`` of
@@ -159,6 +160,10 @@ class DerivedResults(Combinable):
 
     def _notes(self) -> list[str]:
         return list(self._found.description.notes)
+
+    @classmethod
+    def _restored(cls, contents: Contents) -> Storable:
+        return cls(contents["estimates"])
 
     def _contents(self, data: bool) -> Contents:
         return {"kind": "derived", "estimates": self._found}

@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from panelgroups.core.fit import cached_statistic
 from panelgroups.core.options import GMMSteps
 from panelgroups.data.formula.terms import term_of
-from panelgroups.estimators.regression.group_models import GroupModel, instrumental_model
-from panelgroups.exceptions import Unavailable, Unsupported
+from panelgroups.exceptions import Unavailable
 from panelgroups.inference.instruments import WEAK, InstrumentTests, instrument_tests
 from panelgroups.report.table import Number, Row
-from panelgroups.results.base import cached_statistic
 from panelgroups.results.grouped import GroupedResults
 
 
@@ -44,13 +43,13 @@ class GroupedGMMResults(GroupedResults):
         panel = self._sample.panel
         labels = self._estimate.grouped.labels
         panel, members = (
-            panel.clustered_by(self._fit.plan.options.clusters),
+            panel.clustered_by(self._record.plan.options.clusters),
             panel.members(labels),
         )
         shared = (members < 0) & (panel.dummies is not None or panel.common.shape[1] > 0)
         parts = (panel.keep(panel.per_row(shared | (members == k))) for k in range(self.n_groups))
         return tuple(
-            instrument_tests(part, self._fit.plan.options.moment_variance) for part in parts
+            instrument_tests(part, self._record.plan.options.moment_variance) for part in parts
         )
 
     @property
@@ -98,15 +97,8 @@ class GroupedGMMResults(GroupedResults):
             if f < WEAK
         ]
 
-    def _group_model(self, group: int) -> GroupModel:
-        if self._sample.panel.lag_ranks is not None:
-            raise Unsupported(
-                "group_model is not supported with lags(): linearmodels has no such estimator."
-            )
-        return instrumental_model(*self._in_user_columns, group)
-
     def _extra_facts(self) -> dict[str, Any]:
-        two_steps = self._fit.plan.options.settings == GMMSteps(2)
+        two_steps = self._record.plan.options.settings == GMMSteps(2)
         names = self._sample.names
         if self._sample.panel.lag_ranks is None:
             estimator = "two-step GMM" if two_steps else "one-step GMM (2SLS)"

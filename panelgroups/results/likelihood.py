@@ -1,7 +1,6 @@
 """Results of a probit, logit, Poisson or tobit fit."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -10,20 +9,21 @@ from scipy import special
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.core.fit import cached_statistic
 from panelgroups.data.formula.terms import term_of
 from panelgroups.estimators.regression import explained
 from panelgroups.estimators.regression.families import objective_for
-from panelgroups.estimators.regression.group_models import GroupModel, glm_model
 from panelgroups.estimators.regression.margins import average_effects, column_moves, variable_moves
 from panelgroups.estimators.regression.screening import NEVER_VARIES
+from panelgroups.io.archive import Contents
+from panelgroups.io.consistency import require
 from panelgroups.losses.families import Family
 from panelgroups.losses.likelihood import Likelihood
 from panelgroups.report.columns import Column, side_by_side
 from panelgroups.report.table import Report, star_notes
-from panelgroups.results.base import Contents, cached_statistic
+from panelgroups.results.base import Storable
 from panelgroups.results.derived import Combinable
-from panelgroups.results.grouped import GroupedResults, stored_fits, summary_data
-from panelgroups.tools.summary import table_notes
+from panelgroups.results.grouped import GroupedResults
 
 
 class GroupedLikelihoodResults(GroupedResults):
@@ -62,15 +62,17 @@ class GroupedLikelihoodResults(GroupedResults):
         grouped = self._estimate.grouped
         y = self._sample.panel.y
         assert isinstance(loss, Likelihood)
-        null = loss.on(explained.effects_only(self._fit)).fit_groups(grouped.labels)
+        null = loss.on(explained.effects_only(self._record)).fit_groups(grouped.labels)
         fitted, alone = (
-            explained.totals(self._fit, loss.weights * loss.point_of(fit).at.value)
+            explained.totals(self._record, loss.weights * loss.point_of(fit).at.value)
             for fit in (grouped, null)
         )
         if self._family.has_scale:
-            return np.exp(-2 * (fitted - alone) / explained.totals(self._fit, loss.weights))
+            return np.exp(-2 * (fitted - alone) / explained.totals(self._record, loss.weights))
         perfect = special.xlogy(y, y) - y - special.gammaln(y + 1)
-        best = explained.totals(self._fit, loss.weights * perfect) * self._family.outcome_has_units
+        best = (
+            explained.totals(self._record, loss.weights * perfect) * self._family.outcome_has_units
+        )
         return (best - fitted) / np.where(best > alone, best - alone, np.nan)
 
     @property
@@ -86,12 +88,6 @@ class GroupedLikelihoodResults(GroupedResults):
         """One; after a tobit, the variance of the latent error."""
         return self._estimate.grouped.scale**2
 
-    @cached_property
-    def _finite(self) -> Array | None:
-        assert isinstance(self._loss, Likelihood)
-        separated = self._loss.separated(self._estimate.grouped)
-        return ~separated if separated.any() else None
-
     @property
     def llf(self) -> float:
         """The log-likelihood at the reported parameters."""
@@ -103,12 +99,6 @@ class GroupedLikelihoodResults(GroupedResults):
         if not self._family.has_scale:
             raise AttributeError("Only the tobit estimates an error scale.")
         return self._estimate.grouped.scale
-
-    def _response(self, index: Array) -> Array:
-        return self._family.mean(index, self._estimate.grouped.scale)
-
-    def _group_model(self, group: int) -> GroupModel:
-        return glm_model(*self._in_user_columns, group, self._spec.family)
 
     def _extra_facts(self) -> dict[str, Any]:
         family = self._spec.family
@@ -146,7 +136,7 @@ class GroupedLikelihoodResults(GroupedResults):
         sample = replace(self._sample, panel=self._loss.panel)
         moves = column_moves(sample, dummy)
         if by == "variable":
-            moves |= variable_moves(self._source, sample, dummy)
+            moves |= variable_moves(self._views.source, sample, dummy)
         effects, cov = average_effects(
             list(moves.values()),
             sample,
@@ -158,7 +148,7 @@ class GroupedLikelihoodResults(GroupedResults):
         return PartialEffects(self, effects, cov, list(moves))
 
 
-class PartialEffects(Combinable):
+class PartialEffects(Combinable, kind="partial effects"):
     """Average partial effects, labelled and testable like parameters.
 
     Attributes
@@ -189,11 +179,11 @@ class PartialEffects(Combinable):
         )
 
     def _term_of(self, column: str) -> str:
-        terms = summary_data(self._parent).fit.spec.terms
+        terms = self._parent._spec.terms
         return term_of(column, (*terms.grouped, *terms.common))
 
     def _notes(self) -> list[str]:
-        notes = list(table_notes(summary_data(self._parent)))
+        notes = self._parent._notes()
         if n_constant := int((self._parent.dropped == NEVER_VARIES).sum()):
             notes.append(
                 f"The averages leave out {n_constant} entities whose outcome never varies. Their "
@@ -203,7 +193,7 @@ class PartialEffects(Combinable):
 
     def _contents(self, data: bool) -> Contents:
         effects = {"estimates": self.params.to_numpy(), "cov": self._inner[1], "terms": self._terms}
-        return {"kind": "partial effects", "fits": stored_fits([self._parent], data), **effects}
+        return {"kind": "partial effects", "fits": self._parent._contents(data)["fits"], **effects}
 
     def _columns(self) -> list[Column]:
         return [
@@ -217,3 +207,9 @@ class PartialEffects(Combinable):
         return Report(
             "Average partial effects", [side_by_side(self._columns(), digits, stars)], notes
         )
+
+    @classmethod
+    def _restored(cls, contents: Contents) -> Storable:
+        parent = cast(GroupedResults, GroupedResults._restored(contents))
+        require(len(contents["estimates"]) == parent.n_groups * len(contents["terms"]))
+        return cls(parent, contents["estimates"], contents["cov"], list(contents["terms"]))

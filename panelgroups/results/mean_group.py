@@ -9,38 +9,23 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.core.derived import Derived, Description
-from panelgroups.data.dynamics import has_lagged_outcome
-from panelgroups.data.long_run import LongRun
-from panelgroups.data.panel.effects import Within
+from panelgroups.core.derived import Derived
+from panelgroups.data.long_run import LongRunEquation
 from panelgroups.data.panel.sample import Names
-from panelgroups.data.source import Source
-from panelgroups.estimators.forecasting.beliefs import Membership, covariance_root
-from panelgroups.estimators.forecasting.fits import beliefs_of, forecast_table, refuse_built_lags
-from panelgroups.estimators.forecasting.rows import Future
-from panelgroups.estimators.forecasting.shocks import Rule
-from panelgroups.estimators.regression.fit import in_user_columns
-from panelgroups.estimators.regression.plan import Setup
-from panelgroups.estimators.regression.prediction import NewRows
+from panelgroups.estimators.regression.mean_group import MeanGroup
 from panelgroups.exceptions import (
-    BiasWarning,
     IdentificationWarning,
     Unavailable,
-    Unsupported,
     warn,
 )
-from panelgroups.inference.mean_group import mean_group
-from panelgroups.losses.values import GroupFit
-from panelgroups.numerics.linalg import qr_triangle
+from panelgroups.io.archive import Contents
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Number
-from panelgroups.results.base import Contents
 from panelgroups.results.derived import DerivedResults
-from panelgroups.tools.forecasts import Forecaster
-from panelgroups.tools.summary import effects_text, name_list
+from panelgroups.results.forecasts import Forecasts
 
 
-class MeanGroupResults(DerivedResults, Forecaster):
+class MeanGroupResults(DerivedResults, Forecasts, kind="mean group"):
     """The mean of the entities' own slopes, then any common coefficients.
 
     Attributes
@@ -65,7 +50,7 @@ class MeanGroupResults(DerivedResults, Forecaster):
         entities: pd.Index,
         slopes: Array,
         dropped: pd.Series,
-        fitted: tuple[Setup, GroupFit] | None = None,
+        fitted: MeanGroup | None = None,
     ) -> None:
         super().__init__(found)
         self._fitted = fitted
@@ -82,15 +67,15 @@ class MeanGroupResults(DerivedResults, Forecaster):
         columns = [] if lagged is None else _checks.as_list("lagged", lagged)
         if self._fitted is None:  # a file keeps the estimates alone
             names = Names(self._found.description.outcome, self._found.names, (), (), ())
-            equation = LongRun.of(names, columns, None)
+            equation = LongRunEquation.of(names, columns, None)
         else:
-            sample = self._fitted[0].sample
-            equation = LongRun.of(sample.names, columns, sample.user_panel)
+            sample = self._fitted.setup.sample
+            equation = LongRunEquation.of(sample.names, columns, sample.user_panel)
         if not set(equation.own_lags) & set(self.entity_params):  # the effects are linear in them
             return self._long_run(equation, [""])
         return DerivedResults(self._mean_long_run(equation))
 
-    def _mean_long_run(self, equation: LongRun) -> Derived:
+    def _mean_long_run(self, equation: LongRunEquation) -> Derived:
         """Common coefficients add their own variance, by the delta method."""
         common = self.params.drop(self.entity_params.columns)
         coefs = self.entity_params.assign(**common.to_dict())
@@ -123,11 +108,16 @@ class MeanGroupResults(DerivedResults, Forecaster):
         df = np.full(len(cov), np.inf)
         return Derived(about, tuple(equation.effects), 0, effects.mean(axis=0), cov, df, None)
 
-    def _setup_and_fit(self) -> tuple[Setup, GroupFit]:
+    @property
+    def _viewed(self) -> MeanGroup:
         if self._fitted is None:
             raise Unavailable("A file keeps no rows of a mean group. Fit it again to predict.")
-        self._fitted[0].refuse("forecast")
         return self._fitted
+
+    @classmethod
+    def _restored(cls, contents: Contents) -> "MeanGroupResults":
+        parts = (contents[name] for name in ("estimates", "entities", "own_slopes", "dropped"))
+        return cls(*parts)
 
     def predict(self, data: Any = None, *, exog: Any = None) -> pd.Series:
         """Outcomes for entities of the fit, each with its own slopes.
@@ -144,43 +134,7 @@ class MeanGroupResults(DerivedResults, Forecaster):
         Series
             Aligned with ``data``. A slope that an entity's rows do not determine is the mean.
         """
-        data = _checks.new_rows(data, exog)
-        setup, fit = self._setup_and_fit()
-        sample = setup.sample
-        errors = sample.panel.y - fit.predictor(sample.panel, fit.labels)
-        own = Within(sample.panel.without_noise().with_own(sample.panel.x)).coefficients(errors)
-        source = setup.reader.source
-        new = source.read_new(source.frame if data is None else data, predicting=True)
-        rows = NewRows.of(sample, fit, new)
-        rows = replace(rows, panel=rows.panel.with_own(rows.panel.x))
-        return rows.predictions(rows.index(fit, own), np.zeros(rows.panel.n_rows, bool))
-
-    def _forecast_source(self) -> Source:
-        return self._setup_and_fit()[0].reader.source
-
-    def _forecasts(self, future: Future, alpha: float, rule: Rule) -> pd.DataFrame:
-        setup, fit = self._setup_and_fit()
-        fit = in_user_columns(setup.sample, fit)
-        sample = replace(setup.sample, panel=setup.sample.user_panel, basis=None)
-        refuse_built_lags(sample, future)
-        membership = Membership(shares=np.ones(1), known=pd.DataFrame(1.0, sample.entities, [0]))
-        root = covariance_root(np.asarray(self.cov_params()))
-        beliefs = beliefs_of(sample, future.spec, fit, root, membership)
-        deviations = (self.entity_params - self.entity_params.mean()).to_numpy()
-        beliefs = replace(
-            beliefs,
-            spread_root=qr_triangle(deviations).T / np.sqrt(len(deviations) - 1),
-            with_own_slopes=self.entity_params.index,
-        )
-        return forecast_table(beliefs, future, 1.0, alpha, rule)
-
-    def _fitted_on(self, frame: pd.DataFrame) -> Forecaster:
-        """Only cross-validation asks for this."""
-        message = (
-            "The mean group is the row 'entity by entity' of any fit's cross_validate(). "
-            "Call that on the model's fit."
-        )
-        raise Unsupported(message)
+        return self._viewed.predict(_checks.new_rows(data, exog))
 
     def _columns(self) -> list[Column]:
         (column,) = super()._columns()
@@ -190,48 +144,3 @@ class MeanGroupResults(DerivedResults, Forecaster):
     def _contents(self, data: bool) -> Contents:
         own = {"entities": self.entity_params.index, "own_slopes": self.entity_params.to_numpy()}
         return {"kind": "mean group", "estimates": self._found, "dropped": self.dropped, **own}
-
-
-def mean_group_of(setup: Setup) -> MeanGroupResults:
-    sample = setup.sample
-    spec = setup.method.spec
-    names = setup.sample.names
-    slopes, grouped, cov = mean_group(sample.panel)
-    params = np.append(grouped.centers, grouped.common)
-    if sample.basis is not None:
-        matrix, shift = sample.basis.parameter_map(1, len(names.common))
-        slopes = sample.basis.to_user(slopes, params[len(names.grouped) :])[0]
-        params = matrix @ params + shift
-        cov = matrix @ cov @ matrix.T
-    usable = np.asarray(~np.isnan(slopes).any(axis=1))
-    kept = sample.drop(~usable, "its own rows do not determine all its slopes")
-    notes = [
-        "Standard errors in brackets: from the spread of the entities' own slopes.",
-        f"Effects: {effects_text(spec, names)}.",
-    ]
-    used = sample if sample.panel.has_shared_terms else kept
-    if left_out := len(sample.index) - used.panel.n_rows:
-        notes.append(f"{left_out} of {len(sample.index)} rows were dropped.")
-    for reason, lost in used.dropped.groupby(used.dropped):
-        notes.append(f"{len(lost)} entities left out: {reason} ({name_list(lost.index, 12)}).")
-    if used is sample and not usable.all():
-        controls = sample.entities[~usable]
-        notes.append(
-            f"{len(controls)} entities are not in the mean, because their own rows do not "
-            "determine all their slopes. They stay in the estimation and inform the shared terms "
-            f"({name_list(controls, 12)})."
-        )
-    if spec.scale == "entity":
-        notes.append("Coefficients are in units of each entity's own standard deviations.")
-    if spec.entity_effects and has_lagged_outcome(spec.terms, sample.user_panel):
-        notes.append(
-            "A lagged outcome biases each entity's slopes, and their mean, in short panels."
-        )
-        warn(notes[-1], BiasWarning)
-    title = f"{'CCE mean-group' if spec.cce else 'Mean-group'} results for {names.outcome}"
-    about = Description(
-        title, names.outcome, used.panel.n_rows, int(usable.sum()) - 1, tuple(notes)
-    )
-    df = np.full(len(params), np.inf)
-    found = Derived(about, (*names.grouped, *names.common), 0, params, cov, df, None)
-    return MeanGroupResults(found, kept.entities, slopes[usable], kept.dropped, (setup, grouped))

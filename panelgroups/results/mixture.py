@@ -1,6 +1,5 @@
 """Results of the mixture."""
 
-from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
@@ -9,39 +8,17 @@ import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
-from panelgroups._typing import Array
-from panelgroups.core.options import Seed
-from panelgroups.data.dynamics import OutcomeLags
-from panelgroups.data.panel.effects import Within
-from panelgroups.data.panel.sample import Sample
-from panelgroups.estimators.forecasting.beliefs import Beliefs, Membership, covariance_root
 from panelgroups.estimators.mixture.estimation import MixtureEstimate
-from panelgroups.estimators.mixture.null_draws import Recursion, at_own_shared_terms, redrawn
-from panelgroups.estimators.regression import prediction
-from panelgroups.exceptions import PanelGroupsWarning, Unavailable, Unsupported, warn
-from panelgroups.grouping.mixture.inference import new_probabilities
-from panelgroups.grouping.mixture.own_estimates import holding
+from panelgroups.exceptions import Unavailable
 from panelgroups.grouping.mixture.reparametrisation import MixtureFit
-from panelgroups.grouping.mixture.search import MixtureClassifier, gain_of_last_group
-from panelgroups.report import drawing
 from panelgroups.report.columns import Column, side_by_side
 from panelgroups.report.table import Number, Report, Row, Table, star_notes
 from panelgroups.results.base import inference_frame
 from panelgroups.results.grouped import GroupedResults
-from panelgroups.tools.classes import (
-    HELD_LAGS,
-    LikelihoodRatioTest,
-    along,
-    bootstrap_ratio,
-    mean_probabilities,
-    relative_entropy,
-    tested_count,
-    trajectory_frame,
-    with_odds,
-)
+from panelgroups.tools.classes import with_odds
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    pass
 
 _LOGIT = "Log odds of each group against group 1"
 _FINDINGS = {
@@ -99,27 +76,9 @@ class MixtureResults(GroupedResults):
         return list(_FINDINGS)[2 * (self.n_groups > 1) + (self._mixture.fit.spread is not None)]
 
     @cached_property
-    def group_probabilities(self) -> pd.DataFrame:
-        """Entity by group: the probability of membership, given the entity's data and traits."""
-        sample = self._sample
-        probabilities = np.asarray(self._estimate.probabilities)
-        frame = pd.DataFrame(probabilities[sample.panel.unit], sample.entities, self._group_index)
-        return frame.loc[self.groups.index]
-
-    @cached_property
     def group_shares(self) -> pd.Series:
         """The estimated share of the entities, or of the nests, in each group."""
         return pd.Series(self._mixture.shares, self._group_index, name="share")
-
-    @property
-    def entropy(self) -> float:
-        r"""How sharp the groups are, from 0 to 1: :math:`1 + \sum p \ln p / (N \ln K)`."""
-        return relative_entropy(self.group_probabilities)
-
-    @property
-    def mean_probabilities(self) -> pd.Series:
-        """For each group, the mean probability of the entities whose likeliest it is."""
-        return mean_probabilities(self.group_probabilities)
 
     @property
     def n_starts(self) -> int:
@@ -136,110 +95,13 @@ class MixtureResults(GroupedResults):
     @property
     def scale(self) -> float:
         """The error variance: in a trajectory model its maximum-likelihood estimate."""
-        noise, ratio = self._fit.plan.setup.method.noise, self._mixture.fit.variance
+        noise = self._record.plan.setup.method.noise
+        ratio = self._mixture.fit.variance
         return super().scale if noise is None or ratio == 1 else noise.prior.scale * ratio
 
-    def trajectories(self, by: Hashable = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Each group's observed and fitted means; see :meth:`LatentClassResults.trajectories`."""
-        sample, grouped = self._sample, self._estimate.grouped
-        across = along(self._source.frame, by or self._spec.time, sample.rows)
-        panel, size = self._loss.panel, sample.panel.x.shape[1]
-        if not len(panel.y):
-            raise Unsupported("Trajectories need the rows in memory. Call .compute() on the data.")
-        within = Within(panel.without_noise())
-
-        def means(params: Array) -> Array:
-            slopes, common = self._fit.parameters.split(params)
-            fit = replace(
-                grouped, centers=np.hstack([slopes, grouped.centers[:, size:]]), common=common
-            )
-            errors = [
-                panel.y - fit.predictor(panel, np.full(panel.n_units, k))
-                for k in range(self.n_groups)
-            ]
-            return np.array(
-                [
-                    sample.as_outcome(panel.y - within.unweigh(within.remove(e)[:, 0]))
-                    for e in errors
-                ]
-            )
-
-        weights = panel.per_row(np.asarray(self._estimate.probabilities)).T
-        if panel.weights is not None:
-            weights = weights * panel.weights
-        params = np.append(grouped.centers[:, :size], grouped.common)
-        return trajectory_frame(
-            across, sample.as_outcome(panel.y), weights, means, params, self._estimate.cov, alpha
-        )
-
-    def plot_trajectories(
-        self, by: Hashable = None, alpha: float = 0.05, ax: Any = None
-    ) -> "Figure":
-        """Plot :meth:`trajectories`: fitted paths with bands, over the observed means."""
-        return drawing.paths(
-            self.trajectories(by, alpha), by or self._spec.time, self._sample.names.outcome, ax
-        )
-
-    def test_n_groups(
-        self,
-        n_groups: int | None = None,
-        reps: int = 99,
-        *,
-        rng: Seed = 0,
-        n_jobs: int = 1,
-        progress: bool | None = None,
-    ) -> LikelihoodRatioTest:
-        """Test a number of groups against one fewer, by the parametric bootstrap.
-
-        With a lagged outcome, each draw builds the series period by period.
-
-        Parameters
-        ----------
-        n_groups : int, optional
-            By default the number fitted, or two if that is one.
-        reps : int, default 99
-            Draws from the fit with one group fewer.
-        rng, n_jobs, progress
-            As in ``fit``.
-
-        Returns
-        -------
-        LikelihoodRatioTest
-        """
-        classifier = cast(MixtureClassifier, self._fit.plan.classifier)
-        coordinates = classifier.coordinates(self._loss)
-        fit = self._mixture.fit
-        count = tested_count(n_groups, self.n_groups, self._sample.panel.n_active)
-        has_spread = fit.spread is not None
-        lags = self._outcome_lags()
-        if lags is None:
-            problem = holding(coordinates.problem, coordinates.from_data(fit).shared)
-        else:
-            problem = at_own_shared_terms(coordinates)
-        statistic, null = gain_of_last_group(
-            problem, classifier, self._fit.plan.options.rng, count, has_spread
-        )
-
-        def draw(generator: np.random.Generator) -> float:
-            if lags is None:
-                drawn = redrawn(problem, null, generator)
-            else:
-                drawn = Recursion(classifier, coordinates, lags, null).draw(generator)
-            return gain_of_last_group(drawn, classifier, 0, count, has_spread)[0]
-
-        return bootstrap_ratio(statistic, draw, count, reps, rng, n_jobs, progress)
-
-    def _outcome_lags(self) -> OutcomeLags | None:
-        """Those through which draws must be built. It warns if some are needed and cannot be."""
-        if not self._fit.plan.setup.is_dynamic:
-            return None
-        panel = self._loss.panel
-        if len(panel.y) and panel.persistence is None and not panel.differenced:
-            lags = OutcomeLags.of(self._sample)
-            if lags is not None:
-                return lags
-        warn(HELD_LAGS, PanelGroupsWarning)
-        return None
+    def _summary_columns(self) -> list[Column]:
+        """The log odds have a table of their own there."""
+        return super()._columns()
 
     def _columns(self) -> list[Column]:
         columns = super()._columns()
@@ -256,7 +118,7 @@ class MixtureResults(GroupedResults):
 
         They are :math:`\sum_g p_{ig} (\beta_g + \Sigma (V_i + \Sigma)^{-1} (b_i - \beta_g))`.
         """
-        return self._by_unit(self._mixture.shrunken) + 0 * self.group_params.sum(skipna=False)
+        return self._views.by_unit(self._mixture.shrunken) + 0 * self.group_params.sum(skipna=False)
 
     @cached_property
     def spread(self) -> pd.DataFrame:
@@ -264,13 +126,9 @@ class MixtureResults(GroupedResults):
         names = list(self._sample.names.grouped)
         spread = self._mixture.fit.spread
         spread = np.zeros((len(names),) * 2) if spread is None else spread
-        return pd.DataFrame(self._slopes_to_user @ spread @ self._slopes_to_user.T, names, names)
-
-    @property
-    def _slopes_to_user(self) -> Array:
-        """For differences between slopes."""
-        size = len(self._sample.names.grouped)
-        return np.eye(size) if self._to_user is None else self._to_user[0][:size, :size]
+        return pd.DataFrame(
+            self._views.slopes_to_user @ spread @ self._views.slopes_to_user.T, names, names
+        )
 
     @cached_property
     def membership_params(self) -> pd.DataFrame:
@@ -335,7 +193,7 @@ class MixtureResults(GroupedResults):
             notes.append(
                 f"The continuum is {shape}. Its centre and spread are those of a bell-shaped fit."
             )
-        if self.n_groups > 1 and self._fit.plan.classifies:
+        if self.n_groups > 1 and self._record.plan.classifies:
             notes.append(
                 f"{self.expected_misclassified:.1f} of {len(self.groups)} entities are expected to "
                 "be in another group than their likeliest."
@@ -348,34 +206,9 @@ class MixtureResults(GroupedResults):
     def ic_table(self) -> pd.DataFrame:
         """A row per candidate. ``n_groups`` is the number asked for, empty ones included."""
         table = super().ic_table
-        fits = [item.maximum for item in self._search.candidates if item.maximum]
+        fits = [item.maximum for item in self._record.search.candidates if item.maximum]
         table.insert(1, "spread", [fit.spread is not None for fit in fits])
         table.insert(3, "llf", [fit.llf for fit in fits])
         table.insert(4, "bic", [fit.bic for fit in fits])
         table["shape"] = [cast(MixtureFit, fit).shape or "" for fit in fits]
         return table
-
-    def _beliefs(self) -> Beliefs:
-        membership = Membership(
-            shares=self.group_shares.to_numpy(),
-            known=self.group_probabilities,
-            logits=self._mixture.fit.logits if self._sample.names.traits else None,
-        )
-        spread = self._mixture.fit.spread
-        root = None if spread is None else self._slopes_to_user @ covariance_root(spread)
-        return replace(super()._beliefs(), membership=membership, spread_root=root)
-
-    def _pooled(self) -> GroupedResults:
-        return self._same_model(groups=None, n_groups=1, spread=False)
-
-    def _new_losses(self, new: Sample) -> Array:
-        classifier = self._fit.plan.classifier
-        grouped = self._estimate.grouped
-        assert isinstance(classifier, MixtureClassifier)
-        loss = self._loss.on(
-            prediction.alone(grouped, new.panel.with_factors(grouped.factors), classifier.noise)
-        )
-        fit = replace(
-            self._mixture.fit, centers=grouped.centers, common=np.zeros(0), effects=np.zeros(0)
-        )
-        return -new_probabilities(classifier.coordinates(self._loss), loss, fit).T

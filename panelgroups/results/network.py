@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -12,44 +11,27 @@ from statsmodels.stats.contrast import ContrastResults
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.core.fit import cached_statistic
 from panelgroups.data.formula.terms import term_of
 from panelgroups.data.frame.columns import on_rows
+from panelgroups.estimators.network.design import PeerEstimate, PeerStatistics
 from panelgroups.estimators.network.nodes import Nodes
 from panelgroups.estimators.network.reduced_form import Multiplier, average_echoes, is_at_bound
 from panelgroups.exceptions import DataRemoved
+from panelgroups.io.archive import Contents
 from panelgroups.report.columns import side_by_side
 from panelgroups.report.table import Report, Row, Table, estimate_rows, star_notes
-from panelgroups.results.base import Contents, cached_statistic, inference_frame
+from panelgroups.results.base import Storable, inference_frame
 from panelgroups.results.derived import Combinable
+from panelgroups.results.panel import refusing
+from panelgroups.tools.needs import refusal
 from panelgroups.tools.summary import dropped_table
 
 
-@dataclass(frozen=True)
-class PeerEstimate:
-    params: Array
-    cov: Array
-    fitted: Array
-    cov_type: str
-    converged: bool
-    notes: tuple[str, ...]
-    seed: int = 0
-    instruments: tuple[str, ...] = ()
-
-
-@dataclass(frozen=True)
-class PeerStatistics:
-    """What the tables take from the nodes and links, kept where those are removed."""
-
-    nobs: int
-    ssr: float
-    fact_rows: Sequence[Row]
-    echoes: tuple[Array, Array] | None
-
-
+@refusing
 class InteractionResults(Combinable):
     """What the results of both interaction models hold."""
 
-    _title: ClassVar[str]
     _kind: ClassVar[str]  # in a file
     _echoes: Any = None
 
@@ -94,6 +76,13 @@ class InteractionResults(Combinable):
     @cached_statistic
     def _fact_rows(self) -> Sequence[Row]:
         return self._facts()
+
+    @classmethod
+    def _restored(cls, contents: Contents) -> Storable:
+        return cls(*(contents[name] for name in ("model", "design", "estimate", "digest")))
+
+    def _refusal(self, tool: str) -> str | None:
+        return refusal(self.model.spec, tool)
 
     def _contents(self, data: bool) -> Contents:
         digest = (
@@ -161,14 +150,14 @@ class InteractionResults(Combinable):
         tables += self._more_tables(stars, digits)
         legend = [*self._notes(), *star_notes(stars)]
         return Report(
-            title or f"{self._title} results for {self._design.nodes.outcome}",
+            title or f"{self.model.spec.title} results for {self._design.nodes.outcome}",
             [Table([], self._fact_rows, prose=True), *tables, dropped_table(self.dropped, "rows")],
             legend,
             (tables, legend),
         )
 
 
-class NetworkResults(InteractionResults):
+class NetworkResults(InteractionResults, kind="network"):
     """Results of ``network``.
 
     Attributes
@@ -191,7 +180,6 @@ class NetworkResults(InteractionResults):
     ['lambda', 'x', 'G:x']
     """
 
-    _title = "Network interaction"
     _kind = "network"
 
     def _reported(self, params: Array) -> Array:
@@ -330,7 +318,7 @@ class NetworkResults(InteractionResults):
         return [Table(["", "Direct", "Indirect", "Total"], body, title="Average effects")]
 
 
-class GroupInteractionResults(InteractionResults):
+class GroupInteractionResults(InteractionResults, kind="group interaction"):
     """Results of ``group_interaction``.
 
     Attributes
@@ -352,7 +340,6 @@ class GroupInteractionResults(InteractionResults):
     'lambda_in'
     """
 
-    _title = "Group interaction"
     _kind = "group interaction"
 
     @property

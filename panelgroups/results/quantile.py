@@ -10,15 +10,17 @@ import pandas as pd
 from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.core.options import Quantiles
-from panelgroups.core.request import Request
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.estimators.regression import explained
+from panelgroups.estimators.regression.request import request_of
 from panelgroups.exceptions import Unavailable
-from panelgroups.report.columns import Column
+from panelgroups.io.archive import Contents
 from panelgroups.report.table import Report
-from panelgroups.results.base import Contents, Storable
-from panelgroups.results.grouped import GroupedResults, stored_fits, summary_data
-from panelgroups.tools.summary import group_columns, summarise, table_notes
+from panelgroups.results.base import Storable
+from panelgroups.results.grouped import GroupedResults
+from panelgroups.results.panel import refusing, results_of
+from panelgroups.results.several import SeveralFits
+from panelgroups.tools.summary import summarise
 
 
 class QuantileResults(GroupedResults):
@@ -52,11 +54,14 @@ class QuantileResults(GroupedResults):
     def _unexplained_share(self) -> Array:
         grouped = self._estimate.grouped
         panel = self._sample.panel
-        null = self._loss.on(explained.effects_only(self._fit))
+        null = self._loss.on(explained.effects_only(self._record))
         weights = 1 if panel.weights is None else panel.weights
-        errors = (panel.y - self._index, panel.y - null.index(null.fit_groups(grouped.labels)))
+        errors = (
+            panel.y - self._views.index,
+            panel.y - null.index(null.fit_groups(grouped.labels)),
+        )
         left, total = (
-            explained.totals(self._fit, weights * e * (self.q - (e < 0))) for e in errors
+            explained.totals(self._record, weights * e * (self.q - (e < 0))) for e in errors
         )
         return left / np.where(total > 0, total, np.nan)
 
@@ -75,7 +80,7 @@ class QuantileResults(GroupedResults):
         """The classifier's centres, before the refit."""
         panel = self._sample.panel
         first = self._settings.every.index(self.q) * panel.n_grouped
-        return self._by_group(self._user_slopes(self._estimate.penalized[:, first:]).ravel())
+        return self._by_group(self._views.user_slopes(self._estimate.penalized[:, first:]).ravel())
 
     @property
     def scale(self) -> float:
@@ -89,7 +94,7 @@ class QuantileResults(GroupedResults):
 
     @property
     def _settings(self) -> Quantiles:
-        return cast(Quantiles, self._fit.plan.options.settings)
+        return cast(Quantiles, self._record.plan.options.settings)
 
     def _extra_facts(self) -> dict[str, Any]:
         quantiles = self._settings.every
@@ -100,7 +105,8 @@ class QuantileResults(GroupedResults):
         }
 
 
-class QuantileProcess(Storable):
+@refusing
+class QuantileProcess(SeveralFits, kind="quantiles"):
     """Several quantiles that share one partition; ``results[q]`` holds those of one.
 
     Attributes
@@ -125,8 +131,8 @@ class QuantileProcess(Storable):
     """
 
     def __init__(self, fits: Sequence[QuantileResults]) -> None:
-        self._fits = {fit.q: fit for fit in fits}
-        self.q = tuple(self._fits)
+        self._parts: dict[float, QuantileResults] = {fit.q: fit for fit in fits}
+        self.q = tuple(self._parts)
         self.model = fits[0].model
         self.converged = all(fit.converged for fit in fits)
         for name in (
@@ -147,11 +153,11 @@ class QuantileProcess(Storable):
         return pd.concat(parts, axis=axis, keys=self.q, names=["q"])
 
     def __getitem__(self, q: float) -> QuantileResults:
-        if q not in self._fits:
+        if q not in self._parts:
             raise KeyError(
                 f"There is no quantile {q!r}; the fit has {_checks.listing(self.q, 20)}."
             )
-        return self._fits[q]
+        return self._parts[q]
 
     def membership_table(self, title: str = "Group membership") -> Report:
         """The shared groups; see :meth:`GroupedResults.membership_table`."""
@@ -164,47 +170,47 @@ class QuantileProcess(Storable):
     def predict(self, data: Any = None, *, exog: Any = None) -> pd.DataFrame:
         """Conditional quantiles, a column each; see :meth:`GroupedResults.predict`."""
         data = _checks.new_rows(data, exog)
-        return self._joined([fit.predict(data) for fit in self._fits.values()], 1)
+        return self._joined([fit.predict(data) for fit in self._parts.values()], 1)
 
     def curve(self, term: str | None = None, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The frames of :meth:`GroupedResults.curve`, with a column ``q``."""
-        frames = [fit.curve(term, at, alpha).assign(q=q) for q, fit in self._fits.items()]
+        frames = [fit.curve(term, at, alpha).assign(q=q) for q, fit in self._parts.items()]
         return pd.concat(frames, ignore_index=True)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The frames of :meth:`GroupedResults.tidy`, with a column ``q``."""
         return pd.concat(
-            [fit.tidy(alpha).assign(q=q) for q, fit in self._fits.items()], ignore_index=True
+            [fit.tidy(alpha).assign(q=q) for q, fit in self._parts.items()], ignore_index=True
         )
 
     def select(
         self, n_groups: int | None = None, penalty: float | None = None
     ) -> "QuantileProcess":
         """The results for another candidate of ``ic_table``."""
-        return QuantileProcess([fit.select(n_groups, penalty) for fit in self._fits.values()])
+        return QuantileProcess([fit.select(n_groups, penalty) for fit in self._parts.values()])
 
     def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
         """A table per quantile, then the shared groups."""
-        parts = {f"Quantile {q:g}": summary_data(fit) for q, fit in self._fits.items()}
-        return summarise(parts, title, stars, digits, True, self._notes())
+        parts = {f"Quantile {q:g}": fit._account(stars, digits) for q, fit in self._parts.items()}
+        return summarise(parts, title or self[self.q[0]]._title(), stars, self._notes())
 
     def refit(self, data: Any = None, **changes: Any) -> "QuantileProcess":
         """On other rows, or with other options; see :meth:`GroupedResults.refit`."""
-        (fit,) = stored_fits([self[self.q[0]]], True)
-        request = Request.of(fit, q=list(self.q)).changed(data, changes, callers_names(0))
-        return cast(QuantileProcess, request.results())
+        request = request_of(self[self.q[0]]._record.plan, q=list(self.q))
+        return cast(QuantileProcess, request.changed(data, changes, callers_names(0)).results())
 
     def _contents(self, data: bool) -> Contents:
-        return {"kind": "quantiles", "fits": stored_fits(self._fits.values(), data)}
+        return {"kind": "quantiles", "fits": self._stored_fits(data)}
 
-    def _notes(self) -> list[str]:
-        return list(
-            dict.fromkeys(n for fit in self._fits.values() for n in table_notes(summary_data(fit)))
+    @classmethod
+    def _restored(cls, contents: Contents) -> Storable:
+        return cls([cast(QuantileResults, results_of(fit)) for fit in contents["fits"]])
+
+    def _refusal(self, tool: str) -> str:
+        return self[self.q[0]]._refusal(tool) or (
+            f"{tool} is not supported for several quantiles at once. Use it on one, such as "
+            f"results[{self.q[0]}]."
         )
 
-    def _columns(self) -> list[Column]:
-        return [
-            c
-            for q, fit in self._fits.items()
-            for c in group_columns(summary_data(fit), f"q = {q:g}, ")
-        ]
+    def _heading(self, key: float) -> str:
+        return f"q = {key:g}"

@@ -3,34 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
-from panelgroups.core.request import Request
-from panelgroups.estimators.regression.fit import Fit
-from panelgroups.estimators.regression.plan import Setup
-from panelgroups.estimators.rivals.bench import RIVALS
-from panelgroups.estimators.rivals.trial import Gap, Trial, try_rivals, visibility
+from panelgroups.core.fit import Fit, fit_of
+from panelgroups.core.rivals import Trial
+from panelgroups.core.views import Rivals
 from panelgroups.report import drawing
 from panelgroups.report.table import Number, Report, Row, Table
+from panelgroups.tools.needs import needs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from panelgroups.results.grouped import GroupedResults
-
-_VISIBLE = 3.0  # of a unit's standard errors; every classifier finds groups that are so far apart
-_KEPT_PRECISION = 0.75  # of the distance at which the original groups were found
-_IN_WORDS = {
-    "shocks": "common shocks",
-    "trends": "the entities' own trends",
-    "curvature": "a curved response",
-    "break": "a common break",
-    "dynamics": "omitted lags",
-}
 
 
 class Challenge:
@@ -67,18 +54,21 @@ class Challenge:
     ('explained', ['curvature'])
     """
 
-    def __init__(self, original: "GroupedResults", results: "GroupedResults", trial: Trial) -> None:
+    def __init__(self, original: Any, trial: Trial) -> None:
         self._original = original
+        self._fit = fit_of(original)
         self._trial = trial
+        was_searched = len(self._fit.search.counts or ()) != 1
+        results: Any = (
+            original if was_searched and not trial.is_changed else trial.request.results()
+        )
         self.results = results
         self.rivals = list(trial.remedies)
         self.call = trial.request.call
         self.appeared = original.n_groups == 1 < results.n_groups
-        self._gap = Gap.widest(trial.first)
-        self._before = (np.nan, np.nan) if self._gap is None else self._gap.at(trial.first)
-        self._after = self._before
-        if self._gap is not None and trial.last is not trial.first:
-            self._after = self._gap.at(trial.last)
+        self._gap = trial.gap
+        self._before = (np.nan, np.nan) if trial.gap is None else trial.gap.before
+        self._after = (np.nan, np.nan) if trial.gap is None else trial.gap.after
         self.verdict = self._verdict()
 
     @property
@@ -91,7 +81,7 @@ class Challenge:
         is_gone = self.results.n_groups == 1 or (has_given_groups and abs(gap) < 2 * error)
         if not is_gone:
             return "undecided" if self._is_untested or self._trial.unresolved else "survives"
-        if self._original.n_groups == 1 or self._trial.last is self._trial.first:
+        if self._original.n_groups == 1 or not self._trial.is_changed:
             return "no groups"
         if self._gap is None:
             return "explained"
@@ -99,26 +89,21 @@ class Challenge:
         left = gap / self._before[0]
         if left + 2 * error / abs(self._before[0]) < 0.5:
             return "explained"
-        first, last = self._trial.first, self._trial.last
-        needed = min(_VISIBLE, _KEPT_PRECISION * visibility(first, first, self._gap))
-        return "explained" if visibility(first, last, self._gap) > needed else "undecided"
+        return "explained" if self._gap.would_be_seen() else "undecided"
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        trial, rows = self._trial, {}
+        trial = self._trial
+        rows = {}
         for name, finding in trial.findings.items():
             evidence = finding.evidence
-            after = np.nan
-            if self._gap is not None:
-                alone = trial.first.test(name) if trial.last is not trial.first else finding
-                after = self._gap.at(trial.first, alone)[0] if alone.widened else np.nan
             rows[name] = {
                 "found": name in self.rivals,
                 "statistic": np.nan if evidence is None else evidence.statistic,
                 "pvalue": np.nan if evidence is None else evidence.pvalue,
                 "share": np.nan if evidence is None else max(evidence.share, 0.0),
                 "gap_before": self._before[0],
-                "gap_after": after,
+                "gap_after": np.nan if self._gap is None else self._gap.beside(name),
                 "remedy": "; ".join(trial.remedies.get(name, [])),
                 "note": f"{finding.overruled} {finding.note}".strip(),
             }
@@ -127,9 +112,11 @@ class Challenge:
     @property
     def sentence(self) -> str:
         """The verdict in words."""
-        named = " and ".join(_IN_WORDS[name] for name, how in self._trial.remedies.items() if how)
-        left = " and ".join(_IN_WORDS[name] for name in self._trial.unresolved)
-        before, after = self._original.n_groups, self.results.n_groups
+        words = self._fit.view(Rivals).rivals
+        named = " and ".join(words[name] for name, how in self._trial.remedies.items() if how)
+        left = " and ".join(words[name] for name in self._trial.unresolved)
+        before = self._original.n_groups
+        after = self.results.n_groups
         if self.verdict == "no groups":
             text = (
                 f"There are no groups, with or without {named}."
@@ -185,7 +172,7 @@ class Challenge:
                 f"{self._after[0]:.{digits}f} ({self._after[1]:.{digits}f}) in the end."
             )
         notes.append(f"The model to fit: {self.call}")
-        outcome = self._trial.first.setup.sample.names.outcome
+        outcome = self._fit.outcome
         return Report(title or f"Rivals of the groups in {outcome}", [Table(header, rows)], notes)
 
     def plot(self, term: str | None = None, ax: Any = None) -> "Figure":
@@ -209,7 +196,7 @@ class Challenge:
         _checks.one_of("term", term, list(before.columns))
         slopes = pd.DataFrame({"Before": before[term], "After": self.results.entity_params[term]})
         coloured = self.results if self.appeared else self._original
-        return drawing.before_and_after(slopes, coloured.nest_groups, term, ax)
+        return drawing.before_and_after(slopes, fit_of(coloured).unit_groups, term, ax)
 
     def __str__(self) -> str:
         return str(self.summary())
@@ -221,29 +208,25 @@ class Challenge:
         return self.summary().as_html()
 
 
+@needs(Rivals)
+def challenge(fit: Fit, results: Any, rivals: str | Sequence[str] | None) -> Challenge:
+    """``results`` show the fit."""
+    return Challenge(results, trial_of(fit, rivals))
+
+
 def trial_of(fit: Fit, rivals: str | Sequence[str] | None) -> Trial:
     """A number of groups that was given is opened to the search, or it could never fall."""
-    fit.plan.setup.refuse("challenge")
-    names = (
-        list(RIVALS) if rivals is None else list(dict.fromkeys(_checks.as_list("rivals", rivals)))
+    fit.require("challenge", [Rivals])
+    view = fit.view(Rivals)
+    names = list(
+        view.rivals if rivals is None else dict.fromkeys(_checks.as_list("rivals", rivals))
     )
     for name in names:
-        _checks.one_of("rivals", name, RIVALS)
-    request = Request.of(fit)
+        _checks.one_of("rivals", name, view.rivals)
+    request = fit.request
     asked = request.fit_arguments
     if not isinstance(asked.get("n_groups"), list):
         request = replace(
             request, fit_arguments={k: v for k, v in asked.items() if k != "n_groups"}
         )
-    return try_rivals(fit, request, names, _prepared)
-
-
-def _prepared(request: Request) -> Setup:
-    return request.model()._setup
-
-
-def challenge_of(original: "GroupedResults", fit: Fit, trial: Trial) -> Challenge:
-    was_searched = len(fit.search.counts or ()) != 1
-    is_same = was_searched and trial.last is trial.first
-    results = original if is_same else cast("GroupedResults", trial.request.results())
-    return Challenge(original, results, trial)
+    return view.try_rivals(request, names)

@@ -2,22 +2,18 @@
 
 import textwrap
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from panelgroups.core.fit import Fit
+from panelgroups.core.rivals import Check, Trial
+from panelgroups.core.views import Checks
+from panelgroups.exceptions import PanelDataError, Unsupported
 from panelgroups.report.table import WIDTH, Report, Table
-
-
-@dataclass(frozen=True)
-class Check:
-    name: str
-    question: str
-    verdict: str
-    figure: str = ""
-    value: float = np.nan
-    advice: str = ""
+from panelgroups.tools.challenge import Challenge, trial_of
+from panelgroups.tools.needs import needs
 
 
 class _Answers(Table):
@@ -68,3 +64,22 @@ class Diagnosis(Report):
     def tidy(self) -> pd.DataFrame:
         """``table``, with its index as the column ``check``."""
         return self.table.reset_index()
+
+
+@needs(Checks)
+def diagnose(fit: Fit, results: Any) -> Diagnosis:
+    """``results`` show the fit."""
+
+    def challenged() -> tuple[Trial, Challenge]:
+        trial = trial_of(fit, None)
+        return trial, Challenge(results, trial)
+
+    examination = fit.view(Checks).examination(results, challenged)
+    checks = {}
+    for name, question, answer in examination.questions():
+        try:
+            checks[name] = Check(name, question, *answer())
+        except (Unsupported, PanelDataError) as refusal:
+            checks[name] = Check(name, question, "does not apply", str(refusal))
+    verdict, reading = examination.verdict(checks)
+    return Diagnosis(fit.outcome, [*checks.values()], verdict, reading, examination.model_to_fit())

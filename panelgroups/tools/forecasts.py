@@ -1,6 +1,6 @@
-"""Forecasts and cross-validation, for the results that have them."""
+"""Forecasts, and their cross-validation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -8,17 +8,19 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.core.fit import Fit, refitted
+from panelgroups.core.views import Baselines, Forecaster, Rule
 from panelgroups.data.formula.terms import Spec
 from panelgroups.data.frame.columns import Columns
 from panelgroups.data.frame.keys import read_keys
+from panelgroups.data.future import Future, require_periods
 from panelgroups.data.source import Source
-from panelgroups.estimators.forecasting.rows import Future, require_periods
-from panelgroups.estimators.forecasting.shocks import Rule
 from panelgroups.exceptions import PanelDataError, Unsupported
 from panelgroups.inference.accuracy import WITH_DEVIANCE, equal_accuracy, losses, origins_needed
 from panelgroups.numerics.parallel import parallel_map, progress_bar
 from panelgroups.report import drawing
 from panelgroups.report.table import Number, Report, Row, Table
+from panelgroups.tools.needs import Viewed, needs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,167 +29,91 @@ _SHOWN = 4  # entities in a plot, unless they are named
 _OWN_ROWS = ("pooled", "entity by entity", "this fit")
 
 
-class Forecaster:
-    """A subclass says how to forecast, how to fit again, and what its baselines are."""
-
-    def _forecast_source(self) -> Source:
-        """The data of the fit. It raises if this model cannot forecast."""
-        raise NotImplementedError
-
-    def _forecasts(self, future: Future, alpha: float, rule: Rule) -> pd.DataFrame:
-        raise NotImplementedError
-
-    def _fitted_on(self, frame: pd.DataFrame) -> "Forecaster":
-        raise NotImplementedError
-
-    def _baselines(self) -> "tuple[Forecaster, Forecaster | None]":
-        """On the same rows: the pooled fit and, where there is one, that of each entity alone."""
-        raise NotImplementedError
-
-    def forecast(
-        self,
-        data: Any = None,
-        steps: int | None = None,
-        alpha: float = 0.05,
-        *,
-        shocks: str | pd.Series = "autoregressive",
-    ) -> pd.DataFrame:
-        """Forecast the formula's outcome in later periods, with intervals.
-
-        It uses each entity's posterior slopes, carries persistent errors forward, and iterates
-        lagged outcomes. No outcome after the fitted periods is read.
-
-        Parameters
-        ----------
-        data : DataFrame, optional
-            The future rows' keys and regressors. A new entity's rows within the fitted periods
-            are its history.
-        steps : int, optional
-            How many periods after each entity's last. It is enough when only lags are needed.
-        alpha : float, default 0.05
-        shocks : {"autoregressive", "last", "mean"} or Series, default "autoregressive"
-            How time effects, factors and the means of ``cce`` go on: as an AR(1), at their last
-            values, or at their means. A Series by period is a scenario, which is added to
-            everyone's outcome with those held at their last values.
-
-        Returns
-        -------
-        DataFrame
-            ``mean``, ``lower`` and ``upper``, by entity and period.
-        """
-        return self._checked_forecasts(Future(self._forecast_source(), data, steps), alpha, shocks)
-
-    def _checked_forecasts(self, future: Future, alpha: float, shocks: Rule) -> pd.DataFrame:
-        spec = future.spec
-        is_default = isinstance(shocks, str) and shocks == "autoregressive"
-        if not (is_default or spec.time_effects or spec.cce or spec.n_factors):
-            raise ValueError("shocks= needs a model with time effects, factors or cce.")
-        return self._forecasts(future, _checks.probability("alpha", alpha), shocks).sort_index()
-
-    def plot_forecast(
-        self,
-        data: Any = None,
-        steps: int | None = None,
-        alpha: float = 0.05,
-        *,
-        entities: Any = None,
-        shocks: str | pd.Series = "autoregressive",
-        ax: Any = None,
-    ) -> "Figure":
-        """Plot :meth:`forecast` after the history of ``entities``, by default the first four."""
-        future = Future(self._forecast_source(), data, steps)
-        table = self._checked_forecasts(future, alpha, shocks)
-        if table.index.nlevels > len(future.spec.entity) + 1:
-            raise Unsupported("plot_forecast draws one outcome, and a system has several.")
-        known = table.index.droplevel(-1).unique()
-        shown = list(known[:_SHOWN]) if entities is None else _checks.as_list("entities", entities)
-        if absent := [entity for entity in shown if entity not in known]:
-            raise ValueError(f"There is no forecast for {_checks.listing(absent)}.")
-        return drawing.forecasts(future.history(), table, shown, ax)
-
-    def cross_validate(
-        self,
-        horizon: int = 1,
-        n_origins: int = 5,
-        *,
-        others: Any = None,
-        alpha: float = 0.05,
-        n_jobs: int = 1,
-        progress: bool | None = None,
-    ) -> "CrossValidation":
-        """Do the groups predict periods that the fit has not seen?
-
-        At each origin everything is learnt again from the rows up to it, the number of groups
-        included. Forecasts are scored on the rows that every model can forecast. The columns are
-        taken as known at the origin: regressors have their held-out values, and a column that was
-        built from later data, by smoothing or standardising, is not built again.
-
-        Parameters
-        ----------
-        horizon : int, default 1
-            How many periods ahead.
-        n_origins : int, default 5
-            The latest ones that leave room for the horizon.
-        others : results, or a sequence or mapping of them, optional
-            Other fits of the same outcome, each for a row of the table.
-        alpha : float, default 0.05
-            Of the intervals whose coverage is shown.
-        n_jobs, progress
-            As in ``fit``.
-
-        Returns
-        -------
-        CrossValidation
-        """
-        horizon = _checks.integer("horizon", horizon, 1)
-        n_origins = _checks.integer("n_origins", n_origins, 1)
-        alpha = _checks.probability("alpha", alpha)
-        source = self._forecast_source()
-        require_periods(source.spec)
-        rivals = _named(others, source)
-        keys = read_keys(Columns(source.frame), source.spec, source.encoder.axis)
-        assert keys.axis is not None
-        keys.axis.require_grid(source.spec.time, "the origins of cross_validate")
-        outcome = source.encoder.for_forecasts().outcome_of(source.frame, keys)
-        steps = np.unique(keys.time[keys.order][np.isfinite(outcome[keys.order])])
-        origins = steps[np.isin(steps + float(horizon), steps)][-n_origins:]
-        if len(origins) < n_origins or np.sum(steps <= origins[0]) < 3:
-            raise PanelDataError(
-                f"{len(steps)} periods are too few for n_origins={n_origins} and "
-                f"horizon={horizon}. Lower either."
-            )
-
-        def at_origin(origin: int) -> dict[str, pd.DataFrame]:
-            window = _Window(keys.time_labels[origin], horizon, alpha)
-            own = window.trained(self)
-            fits = dict(zip(_OWN_ROWS, (*own._baselines(), own)))
-            held_out = window.held_out(own, source)  # the baselines read the same rows alike
-            scored = {name: held_out.scored(fit) for name, fit in fits.items() if fit is not None}
-            for name, other in rivals.items():
-                trained = window.trained(other)
-                scored[name] = window.held_out(trained, other._forecast_source()).scored(trained)
-            return scored
-
-        with progress_bar(progress, "Origins", len(origins)) as bar:
-            found = parallel_map(at_origin, list(origins), n_jobs, bar)
-        frames = {name: pd.concat([each[name] for each in found]) for name in found[0]}
-        return CrossValidation(frames, source.spec, horizon, alpha)
+@needs(Forecaster)
+def forecast(fit: Viewed, data: Any, steps: int | None, alpha: float, shocks: Rule) -> pd.DataFrame:
+    return _checked_forecasts(fit, Future(_source(fit), data, steps), alpha, shocks)
 
 
-def _named(others: Any, source: Source) -> dict[str, Forecaster]:
-    if others is None:
-        return {}
-    if not isinstance(others, Mapping):
-        listed = others if isinstance(others, Sequence) else [others]
-        others = {f"other {number}": fit for number, fit in enumerate(listed, 1)}
+@needs(Forecaster)
+def plot_forecast(
+    fit: Viewed, data: Any, steps: int | None, alpha: float, entities: Any, shocks: Rule, ax: Any
+) -> "Figure":
+    future = Future(_source(fit), data, steps)
+    table = _checked_forecasts(fit, future, alpha, shocks)
+    if table.index.nlevels > len(future.spec.entity) + 1:
+        raise Unsupported("plot_forecast draws one outcome, and a system has several.")
+    known = table.index.droplevel(-1).unique()
+    shown = list(known[:_SHOWN]) if entities is None else _checks.as_list("entities", entities)
+    if absent := [entity for entity in shown if entity not in known]:
+        raise ValueError(f"There is no forecast for {_checks.listing(absent)}.")
+    return drawing.forecasts(future.history(), table, shown, ax)
+
+
+def _source(fit: Viewed) -> Source:
+    return fit.view(Forecaster).forecast_source()
+
+
+def _checked_forecasts(fit: Viewed, future: Future, alpha: float, shocks: Rule) -> pd.DataFrame:
+    spec = future.spec
+    is_default = isinstance(shocks, str) and shocks == "autoregressive"
+    if not (is_default or spec.time_effects or spec.cce or spec.n_factors):
+        raise ValueError("shocks= needs a model with time effects, factors or cce.")
+    alpha = _checks.probability("alpha", alpha)
+    return fit.view(Forecaster).forecasts(future, alpha, shocks).sort_index()
+
+
+@needs(Baselines)
+def cross_validate(
+    fit: Any,
+    horizon: int,
+    n_origins: int,
+    others: Mapping[str, Fit],
+    alpha: float,
+    n_jobs: int,
+    progress: bool | None,
+) -> "CrossValidation":
+    horizon = _checks.integer("horizon", horizon, 1)
+    n_origins = _checks.integer("n_origins", n_origins, 1)
+    alpha = _checks.probability("alpha", alpha)
+    source = _source(fit)
+    require_periods(source.spec)
+    _check_others(others, source)
+    keys = read_keys(Columns(source.frame), source.spec, source.encoder.axis)
+    assert keys.axis is not None
+    keys.axis.require_grid(source.spec.time, "the origins of cross_validate")
+    outcome = source.encoder.for_forecasts().outcome_of(source.frame, keys)
+    steps = np.unique(keys.time[keys.order][np.isfinite(outcome[keys.order])])
+    origins = steps[np.isin(steps + float(horizon), steps)][-n_origins:]
+    if len(origins) < n_origins or np.sum(steps <= origins[0]) < 3:
+        raise PanelDataError(
+            f"{len(steps)} periods are too few for n_origins={n_origins} and "
+            f"horizon={horizon}. Lower either."
+        )
+
+    def at_origin(origin: int) -> dict[str, pd.DataFrame]:
+        window = _Window(keys.time_labels[origin], horizon, alpha)
+        own = window.trained(fit)
+        models = dict(zip(_OWN_ROWS, (*own.baselines(), own)))
+        held_out = window.held_out(own, source)  # the baselines read the same rows alike
+        scored = {name: held_out.scored(each) for name, each in models.items() if each is not None}
+        for name, other in others.items():
+            trained = window.trained(other)
+            scored[name] = window.held_out(trained, _source(other)).scored(trained)
+        return scored
+
+    with progress_bar(progress, "Origins", len(origins)) as bar:
+        found = parallel_map(at_origin, list(origins), n_jobs, bar)
+    frames = {name: pd.concat([each[name] for each in found]) for name in found[0]}
+    return CrossValidation(frames, source.spec, horizon, alpha)
+
+
+def _check_others(others: Mapping[str, Fit], source: Source) -> None:
     for name, other in others.items():
         if name in _OWN_ROWS:
             raise ValueError(f"{name!r} is a row of the table already. Choose another name.")
-        if not isinstance(other, Forecaster):
-            raise TypeError(f"others takes results that can forecast, which {name!r} cannot.")
-        if other._forecast_source().spec.terms.outcome != source.spec.terms.outcome:
+        other.require("cross_validate", [Baselines])
+        if _source(other).spec.terms.outcome != source.spec.terms.outcome:
             raise ValueError(f"{name!r} has another outcome, so its errors are not comparable.")
-    return dict(others)
 
 
 class _HeldOut(NamedTuple):
@@ -195,8 +121,8 @@ class _HeldOut(NamedTuple):
     actual: pd.Series  # the outcome at the horizon, as the trained fit would measure it
     alpha: float
 
-    def scored(self, results: Forecaster) -> pd.DataFrame:
-        table = results._forecasts(self.future, self.alpha, "autoregressive")
+    def scored(self, model: Forecaster) -> pd.DataFrame:
+        table = model.forecasts(self.future, self.alpha, "autoregressive")
         return table.join(self.actual, how="inner").dropna()
 
 
@@ -214,14 +140,14 @@ class _Window(NamedTuple):
         ahead[keys.order] = keys.time[keys.order] - origin
         return ahead
 
-    def trained(self, results: Forecaster) -> Forecaster:
-        source = results._forecast_source()
-        return results._fitted_on(source.frame[self.ahead(source) <= 0])
+    def trained(self, fit: Fit) -> Baselines:
+        source = _source(fit)
+        return refitted(fit, source.frame[self.ahead(source) <= 0]).view(Baselines)
 
     def held_out(self, trained: Forecaster, whole: Source) -> _HeldOut:
         ahead = self.ahead(whole)
         rows = whole.frame[(ahead > 0) & (ahead <= self.horizon)]
-        future = Future(trained._forecast_source(), rows, None, strict=False)
+        future = Future(trained.forecast_source(), rows, None, strict=False)
         actual = future.outcomes_in(whole.frame, ahead == self.horizon)
         return _HeldOut(future, actual.rename("actual"), self.alpha)
 

@@ -7,12 +7,14 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.core.fit import Fit
 from panelgroups.core.options import read_kernel
-from panelgroups.data.panel.sample import Sample
+from panelgroups.core.views import MembershipEvidence
 from panelgroups.exceptions import PanelDataError
 from panelgroups.inference.membership import MembershipRule, MembershipTests
 from panelgroups.report import drawing
 from panelgroups.report.table import Number, Report, Row, Table, label_text
+from panelgroups.tools.needs import needs
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,24 +49,23 @@ class MembershipSet:
         rule: MembershipRule,
         method: str,
         notes: list[str],
-        sample: Sample,
+        fit: Fit,
         units: Array,
-        labels: Array,
     ) -> None:
-        index = sample.units[units]
+        index = fit.entities.units[units]
         columns = pd.RangeIndex(1, tests.table.shape[1] + 1, name="group")
         self.table = pd.DataFrame(tests.table, index, columns)
         self.pvalues = pd.DataFrame(tests.pvalues, index, columns)
         self.statistics = pd.DataFrame(tests.statistics, index, columns)
         self.critical_values = pd.DataFrame(tests.critical_values, index, columns)
-        self.groups = pd.Series(labels[units] + 1, index, name="group")
+        self.groups = pd.Series(fit.assignment.labels[units] + 1, index, name="group")
         self.bandwidth = tests.bandwidth
         self.alpha = rule.alpha
         self.method = method
         self.simultaneous = rule.simultaneous
         self._notes = notes
         self._rule = rule
-        self._sample = sample
+        self._entities = fit.entities
         self._units = units
         self._n_simultaneous = tests.n_simultaneous
 
@@ -83,9 +84,8 @@ class MembershipSet:
         """
         if isinstance(labels, (list, tuple, np.ndarray)):
             labels = pd.Series(labels, index=self.table.index)
-        unit = self._sample.panel.unit
-        row = pd.Index(self._units).get_indexer(unit)
-        given = self._sample.by_entity("labels", labels)[row >= 0]
+        row = pd.Index(self._units).get_indexer(self._entities.unit_of)
+        given = self._entities.by_entity("labels", labels)[row >= 0]
         if given.isna().any():
             absent = _checks.listing(given.index[given.isna()])
             raise PanelDataError(f"labels has no group for {absent}. Give one for every entity.")
@@ -213,27 +213,38 @@ def read_rule(
     return MembershipRule(alpha, critical, kernel, bandwidth, epsilon, beta, simultaneous)
 
 
-def tested_units(entities: Any, sample: Sample) -> Array:
+@needs(MembershipEvidence)
+def conf_set_membership(
+    fit: Fit, rule: MembershipRule, method: str | None = None, entities: Any = None
+) -> MembershipSet:
+    units = _tested_units(entities, fit)
+    tests, method, notes = fit.view(MembershipEvidence).membership_tests(rule, method, units)
+    return MembershipSet(tests, rule, method, notes, fit, units)
+
+
+def _tested_units(entities: Any, fit: Fit) -> Array:
     """Positions of the chosen units; a nested entity stands for its nest."""
+    fitted = fit.entities
+    has_group = fit.assignment.labels >= 0
     if entities is None:
-        return np.flatnonzero(sample.panel.active)
-    single = isinstance(entities, tuple) and sample.entities.nlevels > 1
+        return np.flatnonzero(has_group)
+    single = isinstance(entities, tuple) and fitted.labels.nlevels > 1
     wanted = [entities] if single else _checks.as_list("entities", entities)
     units = []
     for label in wanted:
-        if label in sample.units and not isinstance(
-            sample.units.get_loc(label), (slice, np.ndarray)
+        if label in fitted.units and not isinstance(
+            fitted.units.get_loc(label), (slice, np.ndarray)
         ):
-            units.append(sample.units.get_loc(label))
-        elif label in sample.entities:
-            units.extend(np.atleast_1d(sample.panel.unit[sample.entities.get_loc(label)]))
+            units.append(fitted.units.get_loc(label))
+        elif label in fitted.labels:
+            units.extend(np.atleast_1d(fitted.unit_of[fitted.labels.get_loc(label)]))
         else:
             raise PanelDataError(
-                f"entities: {label!r} is not in the fit. {_checks.suggestion(label, sample.units)}"
+                f"entities: {label!r} is not in the fit. {_checks.suggestion(label, fitted.units)}"
             )
-    if (unclassifiable := ~sample.panel.active[units]).any():
+    if (unclassifiable := ~has_group[units]).any():
         raise PanelDataError(
-            f"entities: {_checks.listing(sample.units[units][unclassifiable])} cannot be "
+            f"entities: {_checks.listing(fitted.units[units][unclassifiable])} cannot be "
             "classified, because the group-specific regressors do not vary there. Leave those out."
         )
     return pd.unique(np.array(units))

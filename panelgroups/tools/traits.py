@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,32 +10,34 @@ import pandas as pd
 from panelgroups._checks import listing
 from panelgroups._typing import Array
 from panelgroups.core.derived import Derived, Description
+from panelgroups.core.fit import Fit
+from panelgroups.core.views import Densities, Labels
 from panelgroups.data.formula.scope import Scope
 from panelgroups.data.formula.terms import Spec, parse
 from panelgroups.data.frame.columns import Columns, as_frame
 from panelgroups.data.frame.keys import name_levels
+from panelgroups.data.panel.sample import check_traits
 from panelgroups.data.source import Source
-from panelgroups.estimators.mixture.estimation import MixtureEstimate
-from panelgroups.estimators.regression import screening
-from panelgroups.estimators.regression.fit import Fit
 from panelgroups.exceptions import IdentificationWarning, PanelDataError, warn
-from panelgroups.grouping.mixture.em import (
-    Densities,
-    Mixture,
-    Parameters,
-    Posterior,
-    logit_information,
-)
-from panelgroups.grouping.mixture.own_estimates import OwnEstimates
-from panelgroups.grouping.mixture.search import MixtureClassifier
-from panelgroups.losses.base import HasLinearFit
-from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.losses.linear import LinearLoss
-from panelgroups.losses.noise.model import estimate_noise
-from panelgroups.losses.noise.unit_estimates import unit_estimates
+from panelgroups.grouping.mixture import em
+from panelgroups.grouping.mixture.em import Parameters, Posterior
+from panelgroups.grouping.mixture.shares import Mixture, Shares, logit_information
 from panelgroups.numerics.linalg import qr_triangle
+from panelgroups.numerics.sandwich import masked, sandwich
+from panelgroups.tools.needs import needs
 
 _SEPARATED = 1e-4  # information about a coefficient of standardised traits
+
+
+@needs(Labels)
+def explain(fit: Fit, traits: str, data: Any, names: Mapping[str, Any]) -> Derived:
+    """A nest has the traits of its first entity. ``names`` is the caller's namespace."""
+    entities = fit.entities
+    groups = fit.unit_groups
+    first = np.searchsorted(entities.unit_of, np.flatnonzero(fit.assignment.labels >= 0))
+    values = read_traits(traits, *fit.keyed_frame(data), names)
+    log_densities = fit.view(Densities).log_densities() if fit.has(Densities) else None
+    return explained_groups(groups.set_axis(entities.labels[first]), log_densities, values)
 
 
 def read_traits(
@@ -48,7 +50,7 @@ def read_traits(
     if not terms.membership:
         raise ValueError('explain needs some traits, as in "z1 + z2".')
     sample = Source(Spec(terms, entity), frame, Scope.of(names, terms, Columns(frame))).read()
-    screening.check_traits(sample)
+    check_traits(sample)
     values = np.asarray(sample.panel.traits)[sample.panel.starts[:-1]]
     return pd.DataFrame(values, sample.entities, list(sample.names.traits))
 
@@ -57,9 +59,9 @@ def read_traits(
 class _Held:
     """Components that are known."""
 
-    densities: Densities
+    densities: em.Densities
 
-    def log_prob(self, params: Parameters) -> Densities:
+    def log_prob(self, params: Parameters) -> em.Densities:
         return self.densities
 
     def m_step(self, posterior: Posterior) -> Parameters:
@@ -97,17 +99,15 @@ def explained_groups(
             "Remove one."
         )
     basis = np.linalg.inv(qr_triangle(columns)) * np.sqrt(len(columns))
-    columns, nothing = columns @ basis, np.zeros((0, 0))
-    mixture = Mixture(
-        _Held(Densities(np.ascontiguousarray(log_densities[has_traits].T), 0.0, nothing)), columns
-    )
+    columns = columns @ basis
+    nothing = np.zeros((0, 0))
+    held = _Held(em.Densities(np.ascontiguousarray(log_densities[has_traits].T), 0.0, nothing))
+    mixture = Mixture(held, Shares(columns))
     start = Parameters(
         np.zeros((count, 0)), np.zeros((count, columns.shape[1])), nothing, np.zeros(0)
     )
     maximum, _ = mixture.run_em(mixture.e_step(start), 1e-11, 500)
-    scores = (
-        (maximum.responsibilities - maximum.shares)[1:].T[:, :, None] * columns[:, None]
-    ).reshape(len(columns), -1)
+    scores = mixture.latent.scores(maximum)[:, 1:].reshape(len(columns), -1)
     sizes, axes = np.linalg.eigh(
         logit_information(maximum.shares, columns)
         - logit_information(maximum.responsibilities, columns)
@@ -115,7 +115,8 @@ def explained_groups(
     is_flat = sizes < _SEPARATED
     to_user = np.kron(np.eye(count - 1), basis)
     influence = scores @ (axes[:, ~is_flat] / sizes[~is_flat] @ axes[:, ~is_flat].T) @ to_user.T
-    cov, logits = influence.T @ influence, maximum.params.logits
+    cov = sandwich(influence)
+    logits = maximum.params.logits
     params = to_user @ (logits[1:] - logits[0]).ravel()
     names = tuple(
         f"g{k}:{term}" for k in range(2, count + 1) for term in ("Intercept", *traits.columns)
@@ -124,7 +125,8 @@ def explained_groups(
         to_user, axis=1
     )
     if unknown.any():
-        params[unknown] = cov[unknown] = cov[:, unknown] = np.nan
+        params[unknown] = np.nan
+        masked(cov, unknown)
         notes.append(
             f"The traits rule a group out, so {listing(np.array(names)[unknown])} is NaN. Use "
             "fewer traits."
@@ -138,32 +140,3 @@ def explained_groups(
         tuple(notes),
     )
     return Derived(about, names, len(names), params, cov, np.full(len(names), np.inf), None)
-
-
-def log_densities_of(fit: Fit) -> Array | None:
-    """(units, groups). Hard labels get those of the mixture that EM reaches from their centres."""
-    loss, grouped = fit.plan.sorting.loss, fit.estimate.grouped
-    if fit.plan.known is not None or grouped.n_groups == 1:
-        return None
-    if isinstance(details := fit.estimate.details, MixtureEstimate):
-        coordinates = cast(MixtureClassifier, fit.plan.classifier).coordinates(loss)
-        return coordinates.problem.e_step(coordinates.from_data(details.fit)).densities.log_prob.T
-    if isinstance(loss, HasLinearFit):
-        loss = loss.linear_at(grouped)
-    if not isinstance(loss, LinearLoss):
-        return None
-    if type(loss) is LeastSquares and loss.panel.variances is None and len(loss.panel.y):
-        loss = estimate_noise(loss, "auto", not fit.plan.setup.is_dynamic)[1]
-    own = unit_estimates(loss)
-    mixture = Mixture(
-        OwnEstimates(
-            own.roots, own.scores, own.ranks, own.variance_dfs, np.eye(own.scores.shape[1])
-        )
-    )
-    start = Parameters(
-        own.from_data(grouped.centers),
-        np.zeros((grouped.n_groups, 1)),
-        np.zeros((0, 0)),
-        np.zeros(0),
-    )
-    return mixture.run_em(mixture.e_step(start), 1e-8, 500)[0].densities.log_prob.T

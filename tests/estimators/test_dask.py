@@ -195,7 +195,7 @@ def test_time_effects_on_the_workers(ragged, options, monkeypatch):
 def test_only_what_the_client_holds_counts_against_its_memory(truth, monkeypatch):
     monkeypatch.setattr("panelgroups.estimators.distributed.least_squares._MAX_LOCAL_PRODUCTS", 0)
     charged = []
-    for module in ("distributed.least_squares", "mixture.reparametrisation"):
+    for module in ("estimators.distributed.least_squares", "grouping.mixture.reparametrisation"):
         monkeypatch.setattr(f"panelgroups.{module}.require_memory", lambda *a: charged.append(a[1]))
     smf.mixture("y ~ x1 + x2", lazy(truth.data, 2), **KEYS, time_effects=True).fit(2)
     assert charged and all("time effects' products" in what for what in charged)

@@ -109,7 +109,7 @@ DENSITIES = {
 def test_random_intercepts_equal_direct_integration(family):
     data = panel(family, 40, 8)
     fit = smf.mixture("y ~ x", data, **KEYS, family=family).fit(1)
-    params, (level, slope) = fit.params, fit._record.coefs[0, 1 + (family == "zip") :][:2]
+    params, (level, slope) = fit.params, fit._fit.details.coefs[0, 1 + (family == "zip") :][:2]
     z, total = np.linspace(-8, 8, 801), 0.0
     for _, rows in data.groupby("entity"):
         index = (

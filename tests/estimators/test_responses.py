@@ -223,7 +223,7 @@ def test_trends_that_began_before_the_law_are_discounted(monkeypatch):
         data = staggered([0.0], seed, (120, 20), dates=(8, 15))
         data["y"] += np.where(data["entity"] % 2, 0.15, -0.15) * data["time"]
         fit = smf.event_study("y ~ 1", data, **KEYS, adoption="first").fit()
-        return fit._record.strength
+        return fit._fit.details.strength
 
     discounted = np.mean([strength(seed) for seed in range(3)])
     monkeypatch.setattr(

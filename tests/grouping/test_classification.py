@@ -127,7 +127,9 @@ def test_criteria_follow_their_formulas_and_select_switches(truth):
     assert row["paper"] == pytest.approx(np.log(fit.ssr / n) + 2 / 3 / np.sqrt(n) * 6)
     charge = (6 * np.log(n) - 1.5 * 45 * shares @ np.log(shares)) / n
     assert (
-        row["icl"] == fit.ic == pytest.approx(np.log(fit.ssr / n) + fit._search.inflation * charge)
+        row["icl"]
+        == fit.ic
+        == pytest.approx(np.log(fit.ssr / n) + fit._fit.search.inflation * charge)
     )
     assert_allclose(fit.select(n_groups=2).params, model.fit(2).params)
     assert model.fit(ic_penalty=1.0).n_groups == 1

@@ -30,7 +30,7 @@ def contrasts(data):
 
 
 def solver_view(fit):
-    frame = fit._fit.plan.classifier.coordinates(fit.model._loss)
+    frame = fit._record.plan.classifier.coordinates(fit.model._loss)
     return frame, frame.from_data(fit._mixture.fit)
 
 

@@ -20,8 +20,8 @@ from numpy.testing import assert_allclose
 import panelgroups
 import panelgroups.formula.api as smf
 from panelgroups import StorageError
-from tests.examples import BUILDERS, example
-from tests.helpers import KEYS
+from tests.examples import BUILDERS, WITHOUT_PREDICTIONS, example
+from tests.helpers import KEYS, stored_frame
 
 matplotlib.use("Agg")
 HERE = Path(__file__).parent
@@ -49,7 +49,7 @@ def test_the_rarer_kinds_of_version_1_files_open(name, tmp_path):
         assert_allclose(fit.tidy()[["estimate", "std_err"]], MORE[name]["estimates"], rtol=1e-12)
         assert "Standard errors" in str(fit.summary())
         if "squares" in MORE[name]:
-            for data in (None, fit.model._source.frame)[: 1 + (name != "arrays")]:
+            for data in (None, stored_frame(fit))[: 1 + (name != "arrays")]:
                 assert np.nansum(fit.predict(data) ** 2) == pytest.approx(MORE[name]["squares"])
 
 
@@ -72,7 +72,7 @@ def test_without_the_data_every_table_is_the_same(name, tmp_path):
             if hasattr(fit, plot) and name not in ("additive", "quantile"):
                 assert getattr(bare, plot)().axes
                 matplotlib.pyplot.close("all")
-        for rows in (None, data):
+        for rows in () if name in WITHOUT_PREDICTIONS else (None, data):
             with pytest.raises(StorageError, match="data"):
                 bare.predict(rows)
     with np.load(tmp_path / "bare.pg") as arrays:

@@ -13,12 +13,13 @@ import panelgroups
 import panelgroups.formula.api as smf
 from panelgroups import StorageError, UntrustedFormulaError
 from panelgroups.io import archive
-from tests.examples import BUILDERS, example
-from tests.helpers import KEYS
+from tests.examples import BUILDERS, WITHOUT_PREDICTIONS, example
+from tests.helpers import KEYS, stored_frame
 
 VERSION_1 = Path(__file__).parent / "version_1"
 VERSION_2 = VERSION_1.with_name("version_2")
 VERSION_3 = VERSION_1.with_name("version_3")
+VERSION_4 = VERSION_1.with_name("version_4")
 WITH_SETS = {"classo", "pagfl", "kmeans", "probit"}
 
 
@@ -37,6 +38,7 @@ def rewrite(path, old, new):
             stored.writestr(name, content)
 
 
+@pytest.mark.filterwarnings("ignore:Within the groups")
 @pytest.mark.parametrize("name", BUILDERS)
 def test_saved_and_pickled_results_behave_the_same(name, path):
     fit, data = example(name)
@@ -44,15 +46,16 @@ def test_saved_and_pickled_results_behave_the_same(name, path):
     panelgroups.load(path).save(path)
     for copy in (panelgroups.load(path), pickle.loads(pickle.dumps(fit))):
         assert type(copy) is type(fit) and str(copy.summary()) == str(fit.summary())
-        assert copy.predict().equals(fit.predict())
-        assert copy.predict(data).equals(fit.predict(data))
+        if name not in WITHOUT_PREDICTIONS:
+            assert copy.predict().equals(fit.predict())
+            assert copy.predict(data).equals(fit.predict(data))
         pd.testing.assert_frame_equal(copy.tidy(), fit.tidy())
         if name in WITH_SETS | {"additive"}:
             term = ["x1"] * (name == "additive")
             assert (
                 copy.conf_set_membership(*term).tidy().equals(fit.conf_set_membership(*term).tidy())
             )
-        if hasattr(fit, "select"):
+        if hasattr(fit, "select") and name != "clubs":
             assert str(copy.select().summary()) == str(fit.summary())
 
 
@@ -64,7 +67,7 @@ def test_version_1_files_still_open(name):
     fit = panelgroups.load(VERSION_1 / f"{name}.pg")
     expected = json.loads((VERSION_1 / "expected.json").read_text())[name]
     assert_allclose(fit.tidy()[["estimate", "std_err"]], expected["estimates"], rtol=1e-12)
-    for data in (None, fit.model._source.frame):
+    for data in (None, stored_frame(fit)):
         assert np.nansum(fit.predict(data) ** 2) == pytest.approx(expected["squares"], rel=1e-6)
     assert "results for" in str(fit.summary())
     if name in WITH_SETS:
@@ -82,7 +85,8 @@ def test_version_2_files_still_open(name):
 
 
 def test_every_example_has_a_stored_file():
-    assert all((VERSION_2 / f"{name.replace(' ', '_')}.pg").exists() for name in BUILDERS)
+    stored = {path.stem for path in VERSION_1.parent.glob("version_*/*.pg")}
+    assert {name.replace(" ", "_") for name in BUILDERS} <= stored
 
 
 @pytest.mark.parametrize(
@@ -108,7 +112,12 @@ def test_labels_of_any_type_survive(truth, path, label):
 
 def test_unused_columns_stay_out_of_the_file(truth, path):
     smf.classo("y ~ x1", truth.data.assign(salary="secret"), **KEYS).fit(1).save(path)
-    assert list(panelgroups.load(path).model._source.frame) == ["entity", "time", "x1", "y"]
+    assert list(stored_frame(panelgroups.load(path))) == [
+        "entity",
+        "time",
+        "x1",
+        "y",
+    ]
 
 
 @pytest.mark.parametrize(
@@ -162,8 +171,8 @@ def test_newer_and_damaged_files_get_a_clear_error(path):
         with pytest.raises(StorageError, match="damaged"):
             panelgroups.load(path)
     path.write_bytes(whole)
-    rewrite(path, '"version": 3', '"version": 4')
-    with pytest.raises(StorageError, match="version 4.*Upgrade"):
+    rewrite(path, '"version": 4', '"version": 5')
+    with pytest.raises(StorageError, match="version 5.*Upgrade"):
         panelgroups.load(path)
 
 
@@ -189,13 +198,19 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     assert path.read_bytes() == b"old" and list(path.parent.iterdir()) == [path]
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in VERSION_3.glob("*.pg")))
-def test_version_3_files_still_open(name):
-    fit = panelgroups.load(VERSION_3 / f"{name}.pg")
-    expected = json.loads((VERSION_3 / "expected.json").read_text())[name]
-    assert fit.groups.tolist() == expected["groups"] and str(fit.summary())
+@pytest.mark.parametrize(
+    "stored",
+    sorted([*VERSION_3.glob("*.pg"), *VERSION_4.glob("*.pg")]),
+    ids=lambda path: f"{path.parent.name}/{path.stem}",
+)
+def test_files_of_versions_3_and_4_still_open(stored, path):
+    fit = panelgroups.load(stored)
+    expected = json.loads(stored.with_name("expected.json").read_text())[stored.stem]
+    assert fit.groups.tolist() == expected["groups"]
     if "estimates" in expected:
         assert_allclose(fit.tidy()[["estimate", "std_err"]], expected["estimates"], rtol=1e-12)
+    fit.save(path)
+    assert str(panelgroups.load(path).summary()) == str(fit.summary())
 
 
 @pytest.mark.parametrize("options", [{}, {"family": "poisson"}])

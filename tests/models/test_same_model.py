@@ -131,7 +131,7 @@ def test_labels_change_no_draw(formula, options, monkeypatch):
     data = frame(y=x + rng.normal(size=x.shape), x=x, count=counts, chose=1 * (counts > 2))
     draws = []
     monkeypatch.setattr(
-        "panelgroups.tools.classes.simulated_pvalue", lambda _, found: draws.append(found)
+        "panelgroups.tools.simulated.simulated_pvalue", lambda _, found: draws.append(found)
     )
     for labels in (data.entity, data.entity * 7 % 30):
         model = smf.mixture(formula, data.assign(entity=labels), **KEYS, **options)

@@ -12,7 +12,7 @@ from benchmarks.responses import broken, frame, shocked, staggered
 from panelgroups import FewClustersWarning, IdentificationWarning, SelectionWarning
 from panelgroups.grouping.mixture.search import MixtureClassifier
 from panelgroups.inference.accuracy import equal_accuracy
-from panelgroups.tools.classes import simulated_pvalue
+from panelgroups.inference.resampling import simulated_pvalue
 from tests.estimators.test_responses import MODELS
 from tests.helpers import KEYS
 
@@ -102,7 +102,9 @@ def test_cross_validation_says_what_it_takes_as_known_and_when_it_cannot_test():
 def test_overlapping_forecasts_keep_the_size(horizon, count):
     news = np.random.default_rng(0).normal(size=(500, count + horizon))
     gains = sum(news[:, at : at + count] for at in range(horizon))
-    pvalues = [equal_accuracy(row, np.zeros(count), np.arange(count), horizon) for row in gains]
+    pvalues = [
+        equal_accuracy(row, np.zeros(count, int), np.arange(count), horizon) for row in gains
+    ]
     assert 0.01 < np.mean(np.array(pvalues) < 0.05) < 0.09
 
 

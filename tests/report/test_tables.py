@@ -83,9 +83,14 @@ def test_summary_col_keeps_each_fits_names(truth):
 @pytest.mark.parametrize("name", BUILDERS)
 def test_every_model_exports(name):
     fit = example(name)[0]
-    assert_allclose(fit.tidy()["estimate"], fit.params.to_numpy().T.ravel())
     assert max(map(len, str(fit.summary()).splitlines())) <= 80
     assert "<table" in fit._repr_html_() and r"\toprule" in fit.summary().as_latex()
+    if name == "clubs":  # they have no coefficients
+        assert "Club 2" in str(compare([fit])) and fit.tidy()["t"].equals(
+            fit.log_t["t"].reset_index(drop=True)
+        )
+        return
+    assert_allclose(fit.tidy()["estimate"], fit.params.to_numpy().T.ravel())
     assert str(fit.nobs) in str(compare([fit])) or "Group 2" in str(compare([fit]))
     one = fit[0.25] if name == "quantiles" else fit
     assert one.params.index[0] in str(summary_col([one]))

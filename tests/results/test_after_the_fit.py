@@ -160,15 +160,19 @@ def test_a_single_entity_is_classified_with_the_fitted_factors():
     assert fit.classify(truth.data[truth.data.entity == 0])[0] == fit.groups[0]
 
 
-@pytest.mark.parametrize("name", [*sorted(set(BUILDERS) - {"quantiles"}), "partial effects"])
+@pytest.mark.parametrize(
+    "name", [*sorted(set(BUILDERS) - {"quantiles", "clubs"}), "partial effects"]
+)
 def test_every_inherited_member_answers_or_refuses(name):
     fit = example("probit")[0].get_margeff() if name == "partial effects" else example(name)[0]
     cov, names, eye = fit.cov_params(), list(fit.params.index), np.eye(len(fit.params))
     z = fit.params / np.sqrt(np.diag(cov))
 
     def terms():
-        table, first = fit.wald_test_terms().table, fit.tidy()["term"][0].split("[")[0]
-        marks = fit.tidy()["term"].str.split("[").str[0].eq(first).to_numpy()
+        table = fit.wald_test_terms().table
+        first = table.index[0]
+        labels = fit.tidy()["term"]
+        marks = (labels.eq(first) | labels.str.split("[").str[0].eq(first)).to_numpy()
         b = fit.params[marks]
         scale = table.df_constraint[first] if "df_denom" in table else 1  # an F, or a chi-square
         return table.statistic[first] * scale, b @ np.linalg.solve(cov.loc[marks, marks], b)

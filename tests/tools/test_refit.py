@@ -2,6 +2,7 @@
 
 import dask.dataframe as dd
 import numpy as np  # noqa: F401 (formulas use it)
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -21,8 +22,7 @@ def test_without_changes_it_gives_the_same_results_also_from_a_file(name, tmp_pa
     for source in (results, panelgroups.load(tmp_path / "fit.pg")):
         again = source.refit()
         assert type(again) is type(results)
-        assert_allclose(again.params, results.params, rtol=1e-9, atol=1e-12)
-        assert_allclose(again.bse, results.bse, rtol=1e-9, atol=1e-12)
+        pd.testing.assert_frame_equal(again.tidy(), results.tidy(), rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from patsy.categorical import _CategoricalBox as Coding
 
 from panelgroups._checks import suggestion
 from panelgroups._typing import Array
 from panelgroups.data.formula.allow_list import refuse_unlisted
 from panelgroups.data.formula.expressions import Changes, Expression, TransformState
-from panelgroups.data.formula.operands import Coding, Operand, unboxed
+from panelgroups.data.formula.operands import Operand, unboxed
 from panelgroups.data.formula.scope import Scope
 from panelgroups.data.formula.splines import VaryCall, Varying, read_vary
 from panelgroups.data.formula.terms import functions_in, variables_in

@@ -33,6 +33,11 @@ class Scope:
         names += [name for name in terms.functions if callable(namespace.get(name))]
         return cls({name: namespace[name] for name in names}, not isinstance(namespace, Untrusted))
 
+    @property
+    def namespace(self) -> dict[str, Any]:
+        """From which ``of`` makes this scope again."""
+        return dict(self.values) if self.trusted else Untrusted(self.values)
+
     def for_storage(self, terms: Terms) -> "Scope":
         """Of another frame, only the columns that the formula names; with none, not the frame."""
         words = {word for code in terms.codes for word in words_in(code)}

@@ -320,3 +320,12 @@ def subject_of(code: str) -> str:
 def default_transform(terms: Terms, entity_effects: bool) -> str:
     """Instruments are usually lags, which only differences keep apart from the errors."""
     return "difference" if terms.instruments and entity_effects else "within"
+
+
+def written(terms: tuple[Term, ...], columns: Container[Any]) -> str:
+    """Terms as one side of a formula."""
+
+    def factor(code: str) -> str:
+        return f"`{code}`" if code in columns and not code.isidentifier() else code
+
+    return " + ".join(":".join(map(factor, term)) for term in terms)

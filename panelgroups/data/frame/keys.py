@@ -14,6 +14,7 @@ from panelgroups.data.frame.columns import Columns
 from panelgroups.data.frame.labels import Coded, encode, encode_jointly
 from panelgroups.data.frame.time import TimeAxis, first_release_axis, infer_axis
 from panelgroups.data.frame.time_text import parse_times
+from panelgroups.data.lags import earlier_rows, runs
 from panelgroups.exceptions import NoRowsLeft, PanelDataError
 
 _FEW_RUNS = 8  # of sorted rows, as after appending new periods; a stable sort just merges them
@@ -28,11 +29,6 @@ class Keys:
     order: Array
     axis: TimeAxis | None
     time_labels: pd.Series  # indexed by step
-
-    @cached_property
-    def _sorted_keys(self) -> Array:
-        time = self.time[self.order]
-        return self.entity.codes[self.order] + 1j * time  # complex numbers sort by parts
 
     def earlier(self, steps: int) -> Array:
         """For each row, the same entity's row ``steps`` periods before; -1 where none."""
@@ -74,12 +70,9 @@ class Keys:
         return Keys(Coded(codes, both.labels), time, order, self.axis, periods)
 
     def _find_earlier(self, steps: int) -> Array:
-        wanted = self._sorted_keys - 1j * steps
-        at = np.clip(np.arange(len(wanted)) - steps, 0, len(wanted) - 1)
-        gaps = np.flatnonzero(self._sorted_keys[at] != wanted)
-        at[gaps] = np.minimum(np.searchsorted(self._sorted_keys, wanted[gaps]), len(wanted) - 1)
+        at = earlier_rows(runs(self.entity.codes[self.order]), self.time[self.order], steps)
         found = np.full(len(self.time), -1)
-        found[self.order] = np.where(self._sorted_keys[at] == wanted, self.order[at], -1)
+        found[self.order] = np.where(at >= 0, self.order[at], -1)
         return found
 
 

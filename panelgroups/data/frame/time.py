@@ -87,7 +87,8 @@ class TimeAxis:
         count = np.rint(self.origin + self.step * steps).astype(np.int64) - 1
         if self.calendar == "yyyyddd":
             days = pd.to_datetime(count, unit="D")
-            year, part = days.year.to_numpy(), days.dayofyear.to_numpy() - 1
+            year = days.year.to_numpy()
+            part = days.dayofyear.to_numpy() - 1
         else:
             year, part = np.divmod(count, per_year)
         return (year * base + part + 1) / times

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from panelgroups._typing import Array
+from panelgroups.data.lags import earlier_rows
 
 PER_ROW = (
     "y",
@@ -27,7 +28,7 @@ PER_ROW = (
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Panel:
     """Rows sorted by unit, entity and time.
 
@@ -37,11 +38,11 @@ class Panel:
     label.
     """
 
-    y: Array
-    x: Array  # group-specific coefficients
-    common: Array  # one coefficient for all
-    own: Array  # a coefficient per entity, besides the intercept
-    time: Array  # whole steps; a jump of more than one is a gap
+    y: Array  # (rows,)
+    x: Array  # (rows, terms), with group-specific coefficients
+    common: Array  # (rows, terms), with one coefficient for all
+    own: Array  # (rows, terms), with a coefficient per entity, besides the intercept
+    time: Array  # (rows,): whole steps; a jump of more than one is a gap
     starts: Array  # first row of each entity, then the number of rows
     unit: Array  # of each entity
     periods: Array  # the distinct steps of the estimation sample
@@ -187,14 +188,15 @@ class Panel:
         assert labels is not None
         return self.with_own(factors[self.per_row(labels), self.period])
 
+    def earlier(self, steps: int, rows: Array | None = None) -> Array:
+        """For some or all rows, the entity's row ``steps`` periods before; -1 where it has none."""
+        return earlier_rows(self.starts, self.time, steps, rows)
+
     def surrounded(self, before: int, after: int = 0) -> Array:
         """Marks the rows whose entity has that many periods on each side, without a gap."""
         rows = np.arange(self.n_rows)
-        entity = self.entity
-        first = np.maximum(rows - before, 0)
-        last = np.minimum(rows + after, self.n_rows - 1)
-        whole = (last - first == before + after) & (entity[first] == entity[last])
-        return whole & (self.time[last] - self.time[first] == before + after)
+        is_whole = (rows >= before) & (self.earlier(before) == rows - before)
+        return is_whole & (self.earlier(-after) == rows + after) if after else is_whole
 
     def holding(self, shared: Array) -> "Panel":
         """The panel with ``shared`` as an offset in place of all that the groups share."""

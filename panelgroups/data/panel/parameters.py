@@ -40,10 +40,6 @@ class Parameters:
         slopes, common = self.split(np.arange(self.size))
         return np.append(slopes[groups], common)
 
-    def names(self, names: Names) -> list[str]:
-        grouped = [f"g{k + 1}:{name}" for k in range(self.n_groups) for name in names.grouped]
-        return [*grouped, *names.common]
-
     def curves(self, names: Names) -> list[Array]:
         """The positions of each curve in each group; a common curve's are listed for each."""
         columns = [*names.grouped, *names.common]

@@ -41,7 +41,8 @@ class Partialling:
         with_common = wide.weighted.T @ self._common
         gram = wide.gram - with_common @ self._inverse @ with_common.T
         if self._effects is not None:
-            basis, starts = self.within.basis, self.panel.starts
+            basis = self.within.basis
+            starts = self.panel.starts
             with_dummies = (self._effects.weighted.T @ wide.weighted).toarray()
             with_dummies -= cross(self._effects.moments(basis, starts), wide.moments(basis, starts))
             explained = self._effects.whiten(with_dummies)

@@ -1,19 +1,19 @@
 """A panel together with the user's labels for its rows, entities and columns."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from panelgroups._checks import plain
 from panelgroups._typing import Array
 from panelgroups.data.formula.splines import Curve
 from panelgroups.data.frame.columns import on_rows
-from panelgroups.data.frame.labels import by_label
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.basis import Basis
 from panelgroups.data.panel.effects import Within
-from panelgroups.exceptions import NoRowsLeft
+from panelgroups.exceptions import NoRowsLeft, PanelDataError
+from panelgroups.numerics.linalg import invert
 
 
 @dataclass(frozen=True)
@@ -86,14 +86,6 @@ class Sample:
         level = None if self.level is None else self.level[rows]
         return replace(self, panel=self.panel.keep(rows), rows=self.rows[rows], level=level)
 
-    def by_entity(self, name: str, given: Any) -> pd.Series:
-        """Values given by entity or by nest, for each entity; NaN where there is none."""
-        direct = by_label(name, given, self.entities)
-        if self.units.equals(self.entities) or direct.notna().all():
-            return direct
-        nested = by_label(name, given, self.units).iloc[self.panel.unit].set_axis(self.entities)
-        return nested if nested.count() > direct.count() else direct
-
     def own_spreads(self) -> Array:
         """Each entity's standard deviations of y, x and common columns after the transform."""
         panel = self.panel
@@ -136,3 +128,26 @@ class Sample:
 
     def aligned(self, values: Array) -> pd.Series:
         return on_rows(values, self.rows, self.index)
+
+
+def check_traits(sample: Sample) -> None:
+    """A trait belongs to a whole unit, and the logit for the shares must tell the traits apart."""
+    panel = sample.panel
+    names = list(sample.names.traits)
+    if panel.traits is None:
+        return
+    by_unit = panel.traits[panel.unit_starts[:-1]]
+    moving = np.abs(panel.traits - panel.per_row(by_unit)) > 1e-9 * np.ptp(panel.traits, axis=0)
+    for row, column in np.argwhere(moving)[:1]:
+        unit = plain(sample.units[panel.unit[panel.entity[row]]])
+        raise PanelDataError(
+            f"The trait {names[column]!r} varies within {unit!r}, but membership= needs one value "
+            "for each entity or nest. Use its mean or its first value."
+        )
+    centred = by_unit[panel.active] - by_unit[panel.active][0]
+    centred -= centred.mean(axis=0)
+    for column in np.flatnonzero(~invert(centred.T @ centred).identified)[-1:]:
+        raise PanelDataError(
+            f"The trait {names[column]!r} is the same for all entities, or collinear with other "
+            "traits. Leave it out of membership=."
+        )

@@ -18,6 +18,7 @@ from panelgroups.inference.instruments import residuals_on
 from panelgroups.losses.dependence import serial_inflation
 from panelgroups.losses.inflation import score_sums
 from panelgroups.numerics.linalg import invert
+from panelgroups.numerics.sandwich import sandwich
 
 _MAX_BREAKS = 6  # that are chosen from the data
 _MAX_GIVEN_BREAKS = 50  # the search's time grows with the fifth power of their number
@@ -132,7 +133,7 @@ class DateSearch:
             sums = score_sums(own, step[self._rows], errors[self._rows])
             variance *= serial_inflation(sums, own, False)
         by_entity = np.add.reduceat(step * errors[:, None], panel.starts[:-1])
-        clustered = np.vdot(inverse.matrix, by_entity.T @ by_entity) / max(int(inverse.rank), 1)
+        clustered = np.vdot(inverse.matrix, sandwich(by_entity)) / max(int(inverse.rank), 1)
         clustered *= count / max(count - 1, 1)
         noise = max(variance, clustered, 1e-14 * (y @ y) / panel.n_rows, 1e-300)
         return float(before @ before - errors @ errors), float(noise)

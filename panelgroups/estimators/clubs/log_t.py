@@ -44,7 +44,8 @@ class LogT:
         means = sums / counts
         spreads = np.log(np.maximum(squares / counts - means**2, 1e-300) / (origin + means) ** 2)
         y = spreads[:, :1] - spreads[:, 1:] - 2 * np.log(self._log_t)
-        length, x = y.shape[1], self._centred
+        length = y.shape[1]
+        x = self._centred
         slopes = y @ x / (x @ x)
         errors = y - y.mean(axis=1, keepdims=True) - slopes[:, None] * x
         head = errors[:, :-1]
@@ -79,8 +80,10 @@ class LogT:
     def joined(self, core: Array, others: Array, in_turn: bool) -> Array:
         """The t of the core with each of the others, alone or with all those before it."""
         origin = self.values[core[0]]
-        own, gaps = self.values[core] - origin, self.values[others] - origin
-        squares, counts = gaps**2, np.ones((len(others), 1))
+        own = self.values[core] - origin
+        gaps = self.values[others] - origin
+        squares = gaps**2
+        counts = np.ones((len(others), 1))
         if in_turn:
             gaps, squares, counts = (part.cumsum(axis=0) for part in (gaps, squares, counts))
         return self._test(
@@ -90,7 +93,8 @@ class LogT:
 
 def find_clubs(values: Array, rules: Rules) -> Array:
     """Labels from zero, from the top; -1 for entities that diverge."""
-    test, labels = LogT(values, rules.trim), np.full(len(values), -1)
+    test = LogT(values, rules.trim)
+    labels = np.full(len(values), -1)
     last = values[:, -max(round(values.shape[1] * rules.ranking), 1) :].mean(axis=1)
     left = np.lexsort((-values.sum(axis=1), -last))
     while len(left) > 1:
@@ -126,7 +130,8 @@ def _core(test: LogT, ranked: Array) -> Array | None:
 
 def merged(values: Array, labels: Array, trim: float) -> Array:
     """In one pass from the top, a block absorbs the next club while the two pass together."""
-    test, found = LogT(values, trim), np.where(labels == 0, 0, -1)
+    test = LogT(values, trim)
+    found = np.where(labels == 0, 0, -1)
     for club in range(1, labels.max() + 1):
         block = found.max()
         passes = test.of(np.flatnonzero((found == block) | (labels == club)))[2] > CRITICAL

@@ -31,7 +31,7 @@ _MAX_LOCAL_PRODUCTS = 2_000_000  # with the time effects; so few are quicker to 
 class Rows(NamedTuple):
     """Both call a function on each piece's sample, with its entities' rows of some arrays."""
 
-    visit: Callable[..., list[Any]]  # lists the results
+    map_partitions: Callable[..., list[Any]]  # lists the results
     keep: Callable[..., Pieces]  # leaves them with the workers
 
 
@@ -94,23 +94,25 @@ class MomentLeastSquares(LeastSquares):
 
     # Passes
 
-    def dressed(self, function: Callable[..., Any]) -> tuple[Any, ...]:
+    def task_under_noise(self, function: Callable[..., Any]) -> tuple[Any, ...]:
         """A function and its first arrays, so that ``function`` sees pieces under this noise."""
         panel = self.panel
         noise = [part for part in (panel.variances, panel.variance_dfs) if part is not None]
-        return partial(_dressed, function, panel.periods, panel.persistence, len(noise)), *noise
+        return partial(
+            _on_rows_under_noise, function, panel.periods, panel.persistence, len(noise)
+        ), *noise
 
-    def visit(self, function: Callable[..., Any], *by_entity: Array) -> list[Any]:
+    def map_partitions(self, function: Callable[..., Any], *by_entity: Array) -> list[Any]:
         assert self._rows is not None, "a bootstrap sample has no rows to visit"
-        return self._rows.visit(*self.dressed(function), *by_entity)
+        return self._rows.map_partitions(*self.task_under_noise(function), *by_entity)
 
     def by_rows(self, function: Callable[..., Any], *by_unit: Array) -> list[Any]:
-        return self.visit(partial(_on_piece, function), *by_unit)
+        return self.map_partitions(partial(_on_piece, function), *by_unit)
 
     def _in_pieces(self, function: Callable[..., Any], *by_unit: Array) -> tuple[list[Any], Array]:
         """The results, and the order that sorts their units."""
         positions = np.arange(self.panel.n_units)
-        found = self.visit(partial(_placed, function), positions, *by_unit)
+        found = self.map_partitions(partial(_with_positions, function), positions, *by_unit)
         return [part for _, part in found], np.argsort(np.concatenate([at for at, _ in found]))
 
     def by_units(self, function: Callable[..., Array], *by_unit: Array) -> Array:
@@ -130,7 +132,7 @@ class MomentLeastSquares(LeastSquares):
                     f"Holding the time effects' products with {self.panel.n_rows:,} rows",
                     "Start a dask.distributed Client, whose workers keep them or spill to disk.",
                 )
-            kept = self._rows.keep(*self.dressed(partial(_on_piece, _period_moments)))
+            kept = self._rows.keep(*self.task_under_noise(partial(_on_piece, _period_moments)))
             gram, squares, totals = kept.total(attrgetter("gram", "squares", "totals"))
             return _Periods(
                 kept.derived(attrgetter("products")), DummySystem(gram, squares), totals
@@ -202,7 +204,7 @@ class _Regressions:
 
     def __init__(self, loss: MomentLeastSquares, held: GroupFit | None, slopes: bool) -> None:
         self._loss = loss
-        self._hold = partial(_held, held and unlabelled(held), slopes)
+        self._hold = partial(_net_of_fit, held and unlabelled(held), slopes)
         self._labels = np.zeros(loss.panel.n_units, np.int64) if held is None else held.labels
         self.residual_df, self._plain = self._fits(None)
 
@@ -218,7 +220,7 @@ class _Regressions:
         mask = np.bincount(
             np.arange(panel.n_units) if units is None else units, None, panel.n_units
         )
-        parts = self._loss.visit(partial(_some_rows, self._hold), self._labels, mask > 0)
+        parts = self._loss.map_partitions(partial(_some_rows, self._hold), self._labels, mask > 0)
         parts = [part for part in parts if part is not None]
         rows = {
             name: np.concatenate([getattr(part, name) for part in parts])
@@ -240,7 +242,7 @@ def unlabelled(grouped: GroupFit) -> GroupFit:
 # What the workers run
 
 
-def _dressed(
+def _on_rows_under_noise(
     function: Callable[..., Any],
     periods: Array,
     persistence: Array | None,
@@ -257,7 +259,9 @@ def _on_piece(function: Callable[..., Any], sample: Sample, *by_unit: Array) -> 
     return function(LeastSquares(sample.panel), *by_unit)
 
 
-def _placed(function: Callable[..., Any], sample: Sample, at: Array, *by_unit: Array) -> Any:
+def _with_positions(
+    function: Callable[..., Any], sample: Sample, at: Array, *by_unit: Array
+) -> Any:
     return at, _on_piece(function, sample, *by_unit)
 
 
@@ -287,7 +291,7 @@ def _unit_scores(loadings: Array, grouped: GroupFit, loss: LeastSquares, labels:
     return np.add.reduceat(row_scores(loadings, grouped, loss, labels), loss.panel.starts[:-1])
 
 
-def _held(held: GroupFit | None, slopes: bool, panel: Panel, labels: Array) -> Panel:
+def _net_of_fit(held: GroupFit | None, slopes: bool, panel: Panel, labels: Array) -> Panel:
     return holding(panel, held and replace(held, labels=labels), slopes)
 
 

@@ -189,7 +189,7 @@ class DaskSource(Source):
             for sample, own in zip(*self._samples(entities))
         ]
 
-    def visit(
+    def map_partitions(
         self, entities: pd.Index, function: Callable[..., Any], *by_entity: Array
     ) -> list[Any]:
         return list(in_turns(*self._samples(entities), function, *by_entity))
@@ -197,7 +197,7 @@ class DaskSource(Source):
     def keep(
         self, entities: pd.Index, function: Callable[..., Any], *by_entity: Array
     ) -> OnWorkers:
-        """As ``visit``, but the results stay with the workers."""
+        """As ``map_partitions``, but the results stay with the workers."""
         positions = self._samples(entities)[1]
         return OnWorkers(self.lazily(entities, function, *by_entity), positions)
 

@@ -15,6 +15,7 @@ from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.noise.model import OwnRegressions
 from panelgroups.losses.noise.variances import EXACT_FIT
 from panelgroups.numerics.linalg import invert
+from panelgroups.numerics.sandwich import sandwich
 
 _LEVEL = 0.01  # of the test in ``_shared_path``
 
@@ -213,9 +214,10 @@ def pretrend_test(panel: Panel, horizon: Array, n_leads: int) -> tuple[float, in
     leads = 1.0 * (horizon[:, None] == -np.arange(1, n_leads + 1))
     loss = LeastSquares(panel.replace(x=leads, common=panel.x).keep(~(horizon >= 0)))
     fit = single_group(loss)
-    params, scores = fit.params(n_leads)[:n_leads], loss.unit_scores(fit)[:, :n_leads]
+    params = fit.params(n_leads)[:n_leads]
+    scores = loss.unit_scores(fit)[:, :n_leads]
     df = int(np.sum(np.add.reduceat(leads.any(axis=1), panel.starts[:-1]) > 0)) - n_leads
     if np.isnan(params).any() or df < 1:
         raise PanelDataError(f"The untreated rows do not determine {n_leads} lead(s). Test fewer.")
-    wald = params @ invert(scores.T @ scores).matrix @ params
+    wald = params @ invert(sandwich(scores)).matrix @ params
     return float(wald / n_leads * df / (df + n_leads - 1)), n_leads, df

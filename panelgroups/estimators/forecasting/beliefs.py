@@ -7,9 +7,10 @@ import pandas as pd
 from scipy import special
 
 from panelgroups._typing import Array
+from panelgroups.core.views import Rule
+from panelgroups.data.future import Future
 from panelgroups.data.panel.arrays import Panel
-from panelgroups.estimators.forecasting.rows import Future
-from panelgroups.estimators.forecasting.shocks import ForecastError, Rule, Shocks, scenario
+from panelgroups.estimators.forecasting.shocks import ForecastError, Shocks, scenario
 from panelgroups.estimators.regression.determinacy import own_columns
 
 _LEVEL_ROWS = 1000  # a rough level will do
@@ -119,7 +120,8 @@ class Beliefs:
         ``own`` is (groups, entities, terms). Returns the expected moves (groups, rows), and by
         group their errors.
         """
-        panel, shocks = future.sample.panel, self.shocks
+        panel = future.sample.panel
+        shocks = self.shocks
         entity = panel.entity[future.rows]
         ahead = np.maximum(panel.time[future.rows] - shocks.steps[-1], 0)
         exposures = np.array([self.exposures(at, terms) for at, terms in enumerate(own)])

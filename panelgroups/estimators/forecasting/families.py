@@ -12,9 +12,9 @@ import pandas as pd
 from scipy import sparse, special
 
 from panelgroups._typing import Array
+from panelgroups.data.future import Future
 from panelgroups.data.panel.arrays import indicators
 from panelgroups.estimators.forecasting.beliefs import Membership, population
-from panelgroups.estimators.forecasting.rows import Future
 from panelgroups.exceptions import Unsupported
 from panelgroups.grouping.mixture.normal_effects import Histories, normal_effects
 from panelgroups.grouping.mixture.outcomes import EffectNodes
@@ -51,7 +51,8 @@ class FamilyForecast:
     deviation: float | None = None  # of a random intercept around zero, if the fit has one
 
     def effects(self) -> Effects:
-        future, panel = self.future, self.future.sample.panel
+        future = self.future
+        panel = self.future.sample.panel
         if future.is_dynamic and future.rank.max() > 0:
             raise Unsupported(
                 f"With a lagged outcome, family={self.name!r} is forecast one step only. "
@@ -92,16 +93,21 @@ class FamilyForecast:
         )
 
     def _own_terms(self) -> Effects:
-        future, panel = self.future, self.future.sample.panel
+        future = self.future
+        panel = self.future.sample.panel
         past = np.isfinite(panel.y)
-        y, own, entity = panel.y[past], self.own[past], panel.entity[past]
+        y = panel.y[past]
+        own = self.own[past]
+        entity = panel.entity[past]
         adding = indicators(entity, panel.n_entities).T.tocsr()
         adding = adding @ sparse.diags_array(self._row_weights[past])
-        n_groups, size = len(self.index), own.shape[1]
+        n_groups = len(self.index)
+        size = own.shape[1]
         unit = float(np.exp(self.second.mean())) if self.name == "tobit" else 1.0
         spans = np.abs(self.own).max(axis=0, initial=np.finfo(float).tiny)
         coefs = np.zeros((n_groups, panel.n_entities, size))
-        means, precision = np.zeros((n_groups, size)), np.diag((spans / unit / 10) ** 2)
+        means = np.zeros((n_groups, size))
+        precision = np.diag((spans / unit / 10) ** 2)
         if size and panel.entity_effects:
             start = self.family.base.start(y, np.full(len(y), y.mean()))
             means[:, 0] = np.mean(start - self.index[:, past], axis=1)
@@ -149,7 +155,8 @@ class FamilyForecast:
     ) -> pd.DataFrame:
         """``moves`` and ``shared`` are the common shocks' mean and variance in the predictor."""
         rows = self.future.rows
-        entity, own = self.future.sample.panel.entity[rows], self.own[rows]
+        entity = self.future.sample.panel.entity[rows]
+        own = self.own[rows]
         if effects.nodes is None or np.any(shared):
             centre = np.sum(effects.coefs[:, entity] * own, axis=2)
             variance = np.einsum("rj,grjk,rk->gr", own, effects.cov[:, entity], own) + shared
@@ -169,13 +176,16 @@ class FamilyForecast:
 
             if self.name == "tobit":
                 reach = 9 * np.exp(second)
-                low, high = (index - reach).min(axis=(0, 1)), (index + reach).max(axis=(0, 1))
+                low = (index - reach).min(axis=(0, 1))
+                high = (index + reach).max(axis=(0, 1))
                 for _ in range(_HALVINGS):
                     middle = (low + high) / 2
                     enough = is_enough(middle)
-                    low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+                    low = np.where(enough, low, middle)
+                    high = np.where(enough, middle, high)
                 return np.clip(high, self.family.base.lower, self.family.base.upper)  # type: ignore[attr-defined]
-            low, high = np.full(len(rows), -1.0), np.ceil(mean)
+            low = np.full(len(rows), -1.0)
+            high = np.ceil(mean)
             for _ in range(_HALVINGS):
                 if (enough := is_enough(high)).all():
                     break
@@ -183,7 +193,8 @@ class FamilyForecast:
             for _ in range(int(np.log2(high.max() + 1)) + 1):
                 middle = np.ceil((low + high) / 2)
                 enough = is_enough(middle)
-                low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+                low = np.where(enough, low, middle)
+                high = np.where(enough, middle, high)
             return high
 
         return self.future.table(mean, quantile(alpha / 2), quantile(1 - alpha / 2))

@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 
 from panelgroups._typing import Array
+from panelgroups.core.views import Rule
 from panelgroups.data.dynamics import holds_past_outcome
 from panelgroups.data.formula.terms import Spec
+from panelgroups.data.future import Future
 from panelgroups.data.panel.sample import Sample
 from panelgroups.estimators.forecasting.beliefs import Beliefs, Membership
 from panelgroups.estimators.forecasting.families import FamilyForecast
 from panelgroups.estimators.forecasting.linear import LinearForecast
-from panelgroups.estimators.forecasting.rows import Future
-from panelgroups.estimators.forecasting.shocks import Rule, Shocks
+from panelgroups.estimators.forecasting.shocks import Shocks
 from panelgroups.estimators.regression.time_effects import time_paths
 from panelgroups.exceptions import PanelDataError, Unsupported
 from panelgroups.grouping.mixture.rows import row_family

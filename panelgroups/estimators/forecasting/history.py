@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from panelgroups._typing import Array
+from panelgroups.data.future import Future
 from panelgroups.data.panel.arrays import Panel, ranges
 from panelgroups.data.panel.whitening import Whitening, autoregression
 from panelgroups.estimators.forecasting.beliefs import Beliefs, population
-from panelgroups.estimators.forecasting.rows import Future
 from panelgroups.losses.fits import Recent
 from panelgroups.losses.noise.model import OwnRegressions, enough_units
 from panelgroups.losses.noise.variances import OwnFits, shrunk_variances
@@ -39,7 +39,8 @@ class Noise:
         if not self.partials.any():  # steps can be many, where times lie on no grid
             return np.eye(1, count + 1)[0], np.zeros(count + 1)
         first, second = autoregression(self.partials)
-        last, before = [0.0, 1.0], [1.0, 0.0]
+        last = [0.0, 1.0]
+        before = [1.0, 0.0]
         for _ in range(count):
             last.append(first * last[-1] + second * last[-2])
             before.append(first * before[-1] + second * before[-2])

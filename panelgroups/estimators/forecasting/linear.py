@@ -11,11 +11,12 @@ import pandas as pd
 from scipy import special
 
 from panelgroups._typing import Array
+from panelgroups.core.views import Rule
+from panelgroups.data.future import Future
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.estimators.forecasting.beliefs import Beliefs
 from panelgroups.estimators.forecasting.history import History
-from panelgroups.estimators.forecasting.rows import Future
-from panelgroups.estimators.forecasting.shocks import ForecastError, Rule
+from panelgroups.estimators.forecasting.shocks import ForecastError
 from panelgroups.numerics.linalg import qr_triangle
 
 

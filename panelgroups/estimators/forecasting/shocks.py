@@ -1,16 +1,15 @@
 """Time effects, factors and cross-sectional means, continued beyond the fitted periods."""
 
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.core.views import Rule
 from panelgroups.exceptions import PanelDataError
 
-Rule: TypeAlias = str | pd.Series
 _PERSISTENCE = {"last": 1.0, "mean": 0.0}
 
 
@@ -45,7 +44,8 @@ class Shocks:
             )
         if len(follows) < 3:
             raise PanelDataError("Common shocks need four consecutive periods to be continued.")
-        before, after = self.values[follows], self.values[follows + 1]
+        before = self.values[follows]
+        after = self.values[follows + 1]
         n_pairs = len(follows)
         if rule in _PERSISTENCE:
             rho = _PERSISTENCE[rule]
@@ -56,7 +56,8 @@ class Shocks:
             return Continuation(path, rho, cov, n_pairs - 2, (), np.zeros(count + 1))
         weights = exposures.T @ exposures
         centre = before.mean(axis=0)
-        earlier, later = before - centre, after - after.mean(axis=0)
+        earlier = before - centre
+        later = after - after.mean(axis=0)
         variation = max(np.sum(earlier @ weights * earlier), np.finfo(float).tiny)
         rho = float(np.clip(np.sum(earlier @ weights * later) / variation, -1, 1))
         path = _iterated(self.values[-1], after.mean(axis=0) - rho * centre, rho, count)

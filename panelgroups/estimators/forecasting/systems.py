@@ -26,7 +26,8 @@ def system_paths(
         transition[:, 2 * size :, size : width - size] = np.eye(width - 2 * size)
         entry += np.eye(width, size, -size)
     spread = np.zeros(transition.shape)
-    means, variances = [], []
+    means = []
+    variances = []
     for drift in np.moveaxis(drifts, 1, 0):
         state = apply(transition, state) + drift @ entry.T
         spread = transition @ spread @ np.swapaxes(transition, 1, 2) + entry @ cov @ entry.T

@@ -9,7 +9,7 @@ from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Names
 from panelgroups.exceptions import PanelDataError
-from panelgroups.grouping.mixture.em import Mixture, Parameters
+from panelgroups.grouping.mixture.em import Parameters
 from panelgroups.grouping.mixture.newton import Outcomes
 from panelgroups.grouping.mixture.outcomes import (
     ConditionalLogit,
@@ -20,6 +20,7 @@ from panelgroups.grouping.mixture.outcomes import (
     Series,
 )
 from panelgroups.grouping.mixture.rows import Normal, RowFamily, ZeroInflated
+from panelgroups.grouping.mixture.shares import Mixture, Shares
 from panelgroups.inference.instruments import residuals_on
 from panelgroups.numerics.linalg import qr_triangle
 
@@ -35,7 +36,8 @@ def entity_means(panel: Panel, columns: Array) -> Array:
 
 def independent_columns(columns: Array, lengths: Array) -> Array:
     """Marks those that earlier ones do not span, beside the given lengths."""
-    triangle, mask = qr_triangle(columns), np.zeros(columns.shape[1], bool)
+    triangle = qr_triangle(columns)
+    mask = np.zeros(columns.shape[1], bool)
     for at in range(len(mask)):
         basis = np.linalg.qr(triangle[:, mask])[0]
         left = triangle[:, at] - basis @ (basis.T @ triangle[:, at])
@@ -136,7 +138,8 @@ class Equation:
     @cached_property
     def _places(self) -> tuple[Array, Array]:
         """Of the predictor's coefficients, and of those of the second index."""
-        n_slopes, n_own = len(self.names.grouped), len(self.own_names)
+        n_slopes = len(self.names.grouped)
+        n_own = len(self.own_names)
         end = n_own + self._columns[0].shape[1] - n_slopes
         second = np.array([end]) if self.family.second_name else np.arange(n_slopes, n_own)
         return np.append(np.arange(n_slopes), np.arange(n_own, end)), second
@@ -210,7 +213,8 @@ class Equation:
 
     def start(self) -> Array:
         """Coefficients at which the predictor is about constant."""
-        series, y = self.outcome.series, self.panel.y
+        series = self.outcome.series
+        y = self.panel.y
         level = self.family.base.start(np.full(1, y.mean()), np.full(1, y.mean()))[0]
         target = (
             y - series.offset
@@ -252,9 +256,12 @@ class Design:
 
     @cached_property
     def places(self) -> tuple[Array, ...]:
-        own, shared, places = 0, self.n_own, []
+        own = 0
+        shared = self.n_own
+        places = []
         for equation in self.equations:
-            n_own, n_shared = len(equation.own_names), len(equation.shared_names)
+            n_own = len(equation.own_names)
+            n_shared = len(equation.shared_names)
             places.append(np.append(own + np.arange(n_own), shared + np.arange(n_shared)))
             own += n_own
             shared += n_shared
@@ -338,7 +345,8 @@ class Design:
 
     def to_user_flat(self, n_groups: int) -> Array:
         """``to_user`` for each group's own coefficients in turn, and then the shared ones."""
-        size, matrix = self.n_own, self.to_user
+        size = self.n_own
+        matrix = self.to_user
         own = np.kron(np.eye(n_groups), matrix[:size, :size])
         from_shared = np.tile(matrix[:size, size:], (n_groups, 1))
         return np.block([[own, from_shared], [np.zeros(from_shared.T.shape), matrix[size:, size:]]])
@@ -359,7 +367,7 @@ class Design:
         outcomes = Outcomes(tuple(equation.outcome for equation in self.equations), self.places)
         traits = None if self._share_columns is None else self._share_columns[0]
         return Mixture(
-            outcomes, traits, None, None if weights is None else weights / weights.mean()
+            outcomes, Shares(traits, None, None if weights is None else weights / weights.mean())
         )
 
     def start(self) -> Parameters:

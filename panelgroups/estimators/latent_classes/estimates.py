@@ -9,11 +9,13 @@ from scipy import linalg, special
 from panelgroups._checks import listing
 from panelgroups._typing import Array
 from panelgroups.estimators.latent_classes.design import Design, Equation
-from panelgroups.grouping.mixture.em import Mixture, Posterior
+from panelgroups.estimators.latent_classes.search import Maximum
+from panelgroups.grouping.mixture.em import Posterior
 from panelgroups.grouping.mixture.newton import Outcomes, Slopes
 from panelgroups.grouping.mixture.outcomes import Independent, RandomIntercept
 from panelgroups.grouping.mixture.rows import ZeroInflated
-from panelgroups.numerics.linalg import sum_by
+from panelgroups.grouping.mixture.shares import Mixture
+from panelgroups.numerics.sandwich import masked, sandwich
 
 _DRAINED = 1e-3  # information about a coefficient of standardised columns: an error of over 30
 _NO_GAIN = 1e-4  # in log-likelihood; quadrature has no more digits
@@ -33,6 +35,9 @@ class ClassFit:
     shares: Array  # (entities, groups): before an entity's outcomes are seen
     llf: float
     bic: float
+    traits: tuple[str, ...]
+    n_starts: int
+    n_best_starts: int
 
 
 def n_parameters(posterior: Posterior) -> int:
@@ -54,8 +59,8 @@ def by_size(
     chances = posterior.responsibilities
     sizes = np.bincount(chances.argmax(axis=0), minlength=len(chances))
     order = np.lexsort((-chances.sum(axis=1).round(6), -sizes))
-    if mixture.allowed is not None:
-        mixture = replace(mixture, allowed=mixture.allowed[order])
+    if mixture.latent.allowed is not None:
+        mixture = mixture.given(mixture.latent.allowed[order].argmax(axis=0), len(order))
     return mixture, mixture.e_step(posterior.params.of_groups(order))
 
 
@@ -72,19 +77,20 @@ def solver_covariance(
     is_flat = sizes < _DRAINED
     cov = axes[:, ~is_flat] / sizes[~is_flat] @ axes[:, ~is_flat].T
     if clusters is not None:
-        influence = sum_by(slopes.scores, clusters, int(clusters.max()) + 1) @ cov
-        sandwich = influence.T @ influence
-        cov = sandwich if len(posterior.params.centers) == 1 else _no_smaller(sandwich, cov)
+        robust = sandwich(slopes.scores @ cov, [clusters])
+        cov = robust if len(posterior.params.centers) == 1 else _no_smaller(robust, cov)
     return cov, axes[:, is_flat]
 
 
 def class_fit(
-    design: Design, mixture: Mixture[Outcomes], posterior: Posterior, clusters: Array | None
+    design: Design, mixture: Mixture[Outcomes], found: Maximum, clusters: Array | None
 ) -> ClassFit:
     """Whatever depends on a flat direction, or lies on its boundary, has NaN for its variance."""
+    mixture, posterior = by_size(mixture, found.posterior)
     params = posterior.params
     cov, flat_axes = solver_covariance(mixture, posterior, clusters)
-    count, matrix = len(params.centers), design.to_user
+    count = len(params.centers)
+    matrix = design.to_user
     to_user = linalg.block_diag(
         design.to_user_flat(count), np.kron(np.eye(count - 1), design.logits_to_user)
     )
@@ -92,7 +98,7 @@ def class_fit(
     unknown = np.linalg.norm(to_user @ flat_axes, axis=1) > 0.02 * np.linalg.norm(to_user, axis=1)
     for at in _collapsed(design, mixture, posterior):
         unknown[params.centers.size + at] = True
-    cov[unknown] = cov[:, unknown] = np.nan
+    masked(cov, unknown)
     n_coefs = params.centers.size + len(params.shared)
     chances = posterior.responsibilities
     return ClassFit(
@@ -104,6 +110,9 @@ def class_fit(
         shares=np.broadcast_to(posterior.shares, chances.shape).T.copy(),
         llf=posterior.log_likelihood,
         bic=bic_of(posterior),
+        traits=design.equations[0].names.traits,
+        n_starts=found.n_starts,
+        n_best_starts=found.n_best,
     )
 
 
@@ -122,7 +131,7 @@ def _collapsed(design: Design, mixture: Mixture[Outcomes], posterior: Posterior)
                 yield at
 
 
-def _no_smaller(sandwich: Array, model_based: Array) -> Array:
+def _no_smaller(robust: Array, model_based: Array) -> Array:
     """In every direction the larger of the two variances.
 
     A few entities near the boundary between groups dominate a mixture's scores, so the sandwich
@@ -130,8 +139,9 @@ def _no_smaller(sandwich: Array, model_based: Array) -> Array:
     """
     sizes, axes = np.linalg.eigh(model_based)
     is_kept = sizes > 1e-14 * sizes.max(initial=0.0)
-    roots, axes = np.sqrt(sizes[is_kept]), axes[:, is_kept]
-    ratios, turn = np.linalg.eigh((axes / roots).T @ sandwich @ (axes / roots))
+    roots = np.sqrt(sizes[is_kept])
+    axes = axes[:, is_kept]
+    ratios, turn = np.linalg.eigh((axes / roots).T @ robust @ (axes / roots))
     back = (axes * roots) @ turn
     return back * np.maximum(ratios, 1) @ back.T
 
@@ -169,7 +179,8 @@ def fit_warnings(design: Design, fit: ClassFit) -> Iterator[str]:
 
 
 def _equation_warnings(equation: Equation, coefs: Array, probabilities: Array) -> Iterator[str]:
-    panel, outcome = equation.panel, equation.names.outcome
+    panel = equation.panel
+    outcome = equation.names.outcome
     entity = equation.position[panel.entity]
     first, second = equation.outcome.series.indices(coefs)
     weights = probabilities[entity].T

@@ -7,10 +7,11 @@ from itertools import product
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.grouping.mixture.em import Mixture, Parameters, Posterior, drawn_labels
+from panelgroups.grouping.mixture.em import Parameters, Posterior
 from panelgroups.grouping.mixture.newton import Outcomes, maximise
 from panelgroups.grouping.mixture.outcomes import Independent
 from panelgroups.grouping.mixture.rows import ZeroInflated
+from panelgroups.grouping.mixture.shares import Mixture, drawn_labels
 
 _SKETCH = 2000  # entities on which the starts are run
 _ROUGH = 1e-3  # gain in log-likelihood at which a start is good enough to compare
@@ -29,6 +30,7 @@ class Maximum:
     converged: bool
     n_starts: int
     n_best: int  # of them reached this maximum
+    is_polished: bool = False
 
 
 class Path:
@@ -46,10 +48,10 @@ class Path:
         # An order that depends on the data alone, so that labels cannot change a start.
         scores = mixture.components.derivatives(pooled.params, pooled.responsibilities)[0][0]
         keys = [(scores**2).sum(axis=1).round(6), pooled.densities.log_prob[0].round(6)]
-        if mixture.traits is not None:
-            keys = [*mixture.traits.T.round(6), *keys]
-        if mixture.weights is not None:
-            keys = [mixture.weights.round(6), *keys]
+        if mixture.latent.traits is not None:
+            keys = [*mixture.latent.traits.T.round(6), *keys]
+        if mixture.latent.weights is not None:
+            keys = [mixture.latent.weights.round(6), *keys]
         self._order = np.lexsort([*_fingerprints(mixture.components), *keys])
         size = min(len(self._order), _SKETCH)
         spaced = ((np.arange(size) + 0.5) * len(self._order) / size).astype(int)
@@ -58,7 +60,7 @@ class Path:
     def drawn(self, null: Parameters, generator: np.random.Generator) -> Mixture[Outcomes]:
         """The same design, with groups and outcomes drawn from a fit."""
         mixture = _of_units(self._mixture, self._order)
-        shares = np.exp(mixture.log_shares(null.logits))
+        shares = np.exp(mixture.latent.log_shares(null.logits))
         labels = drawn_labels(np.broadcast_to(shares, (len(shares), len(self._order))), generator)
         parts = tuple(
             replace(part, series=replace(part.series, y=part.draw(coefs, labels, generator)))
@@ -73,7 +75,8 @@ class Path:
 
     def _one_more(self, fewer: Parameters) -> Maximum:
         """Where entities have effects, steps are dear, and only the leading starts are finished."""
-        sketch, starts = self._sketch, list(self._starts(fewer))
+        sketch = self._sketch
+        starts = list(self._starts(fewer))
         n_abandoned = 0
         if not all(isinstance(part, Independent) for part in sketch.components.parts):
             n_finalists = max(_FINALISTS, self._n_init // 2)
@@ -105,7 +108,8 @@ class Path:
         Zeros can come from a low mean or from sure zeros, and each way has maxima of its own. Other
         families need none of these starts.
         """
-        outcomes, params = self._sketch.components, best.params
+        outcomes = self._sketch.components
+        params = best.params
         groups = range(len(params.centers))
         for part, places in zip(outcomes.parts, outcomes.places):
             if not isinstance(part.family, ZeroInflated):
@@ -129,7 +133,8 @@ class Path:
 
     def _starts(self, fewer: Parameters) -> Iterator[Parameters]:
         posterior = self._sketch.e_step(fewer)
-        chances, (count, size) = posterior.responsibilities, fewer.centers.shape
+        chances = posterior.responsibilities
+        (count, size) = fewer.centers.shape
         scores, information = self._sketch.components.derivatives(fewer, chances)
         generator = np.random.default_rng([self._seed, count])
         axes = []
@@ -189,9 +194,7 @@ def likelihood_ratio(
 
 
 def _of_units(mixture: Mixture[Outcomes], units: Array) -> Mixture[Outcomes]:
-    traits = None if mixture.traits is None else mixture.traits[units]
-    weights = None if mixture.weights is None else mixture.weights[units]
-    return Mixture(mixture.components.take(units), traits, None, weights)
+    return Mixture(mixture.components.take(units), mixture.latent.take(units))
 
 
 def _fingerprints(outcomes: Outcomes) -> list[Array]:
@@ -210,5 +213,7 @@ def _worse(found: Posterior) -> float:
 
 
 def polished(mixture: Mixture[Outcomes], found: Maximum, max_iter: int) -> Maximum:
+    if found.is_polished:
+        return found
     posterior, converged = maximise(mixture, found.posterior.params, _EXACT, max_iter)
-    return replace(found, posterior=posterior, converged=converged)
+    return replace(found, posterior=posterior, converged=converged, is_polished=True)

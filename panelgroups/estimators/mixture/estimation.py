@@ -10,15 +10,15 @@ from scipy import linalg
 from panelgroups._checks import listing
 from panelgroups._typing import Array
 from panelgroups.core.assignment import Assignment
+from panelgroups.core.coefficients import Coefficients
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.parameters import Parameters
 from panelgroups.data.panel.sample import Names
 from panelgroups.estimators.regression.fit import Estimate
 from panelgroups.estimators.regression.plan import Plan
-from panelgroups.estimators.regression.refit import Refit, corrected_params, size_order
-from panelgroups.exceptions import PanelDataError
-from panelgroups.grouping.criteria import Candidate
-from panelgroups.grouping.mixture.em import logit_information
+from panelgroups.estimators.regression.refit import Refit, Replicate, corrected_params, size_order
+from panelgroups.exceptions import Notes, PanelDataError
+from panelgroups.grouping.criteria import Classification
 from panelgroups.grouping.mixture.inference import (
     Information,
     half_panel_params,
@@ -27,7 +27,7 @@ from panelgroups.grouping.mixture.inference import (
 )
 from panelgroups.grouping.mixture.reparametrisation import MixtureFit, maximum_of
 from panelgroups.grouping.mixture.search import MixtureClassifier
-from panelgroups.inference.bootstrap import Replicate
+from panelgroups.grouping.mixture.shares import logit_information
 from panelgroups.inference.covariance.kinds import (
     ENOUGH_CLUSTERS,
     FEW_CLUSTERS,
@@ -39,7 +39,7 @@ from panelgroups.inference.covariance.kinds import (
 from panelgroups.inference.covariance.scores import count_clusters
 from panelgroups.losses.base import Loss
 from panelgroups.losses.values import GroupFit
-from panelgroups.numerics.linalg import clustered_products
+from panelgroups.numerics.sandwich import masked, sandwich
 
 _SEPARATED = 1e-6  # of the logit's information at equal shares; only separation leaves less
 
@@ -80,12 +80,12 @@ class _Replicate:
 
 
 class MixtureRefit(Refit):
-    def __init__(self, plan: Plan) -> None:
-        super().__init__(plan)
+    def __init__(self, plan: Plan, candidate: Classification) -> None:
         assert isinstance(plan.classifier, MixtureClassifier)
         self.classifier = plan.classifier
+        super().__init__(plan, candidate)
 
-    def estimates(self, chosen: Candidate) -> tuple[Candidate, GroupFit]:
+    def estimates(self, chosen: Classification) -> tuple[Classification, GroupFit]:
         known = None if self.plan.classifies else chosen.assignment.labels
         coordinates = self.classifier.coordinates(self.plan.loss, known)
         fit, posterior, converged = self.classifier.finish(
@@ -117,7 +117,7 @@ class MixtureRefit(Refit):
             self.plan.loss, grouped, self.options.bias_correction, self.sample.names, on_rows
         )
 
-    def replicate(self, chosen: Candidate, reclassify: bool) -> Replicate:
+    def replicate(self, chosen: Classification, reclassify: bool) -> Replicate:
         return _Replicate(
             self.plan.loss.on,
             self.classifier,
@@ -147,7 +147,7 @@ class MixtureRefit(Refit):
     def sandwich(self, kind: Sandwich, grouped: GroupFit) -> Covariance:
         covariance = self._sandwich(kind, grouped)
         unknown = self.information.is_undetermined(self.information.to_reported[0])
-        covariance.matrix[unknown] = covariance.matrix[:, unknown] = np.nan
+        masked(covariance.matrix, unknown)
         return covariance
 
     def _sandwich(self, kind: Sandwich, grouped: GroupFit) -> Covariance:
@@ -163,14 +163,14 @@ class MixtureRefit(Refit):
         if self.options.bias_correction is not None:
             shift = jackknife_shift(information.coordinates, information.maximum)
             influence[:, : slopes.size] += shift * ~self.missed[: slopes.size]
-        matrix = clustered_products(influence, clusters)
+        matrix = sandwich(influence, clusters)
         df = np.full(len(model), np.inf)
         warnings = []
         members = np.where(panel.active, grouped.labels, -1)
         for group, count in enumerate(count_clusters(panel, members, self.options.clusters)):
             at = slopes[group]
             if count == 1 and (members == group).sum() > 1:
-                matrix[at] = matrix[:, at] = np.nan
+                masked(matrix, at)
                 warnings.append(
                     f"Group {group + 1} is a single cluster, so it has no clustered errors."
                 )
@@ -188,9 +188,9 @@ class MixtureRefit(Refit):
             text += ", allowing for uncertain membership"
         return Covariance(matrix, text, (), tuple(warnings), df if np.isfinite(df).any() else None)
 
-    def _logit_cov(self) -> Array:
+    def _logit_cov(self, notes: Notes) -> Array:
         information = self.information
-        traits = self.information.coordinates.problem.traits
+        traits = self.information.coordinates.problem.latent.traits
         shares = information.maximum.shares
         cov = information.logit_covariance(self._clusters())
         if traits is None or len(shares) == 1:
@@ -203,16 +203,16 @@ class MixtureRefit(Refit):
         if diverges.any():
             terms = np.tile(["Intercept", *self.sample.names.traits], len(shares) - 1)
             named = listing(list(dict.fromkeys(terms[diverges].tolist())))
-            self.warn(
+            notes.warn(
                 "Some values of the traits rule a group out, so the logit for the shares has no "
                 f"maximum in {named}, shown as NaN. Merge rare levels, or use fewer traits."
             )
-            cov[diverges] = cov[:, diverges] = np.nan
+            masked(cov, diverges)
         return cov
 
-    def run(self, chosen: Candidate) -> Estimate:
-        estimate = super().run(chosen)
-        logit_cov = self._logit_cov()
+    def estimate(self, found: Coefficients, converged: bool, notes: Notes) -> Estimate:
+        estimate = super().estimate(found, converged, notes)
+        logit_cov = self._logit_cov(notes)
         coordinates = self.information.coordinates
         maximum = self.information.maximum
         n_slopes = self.sample.panel.x.shape[1]
@@ -223,6 +223,6 @@ class MixtureRefit(Refit):
         ].mean(axis=1)
         return replace(
             estimate,
-            notes=tuple(self.notes),
+            notes=tuple(notes),
             details=MixtureEstimate(self.fit, shares, logit_cov, slopes),
         )

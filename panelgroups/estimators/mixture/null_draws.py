@@ -10,16 +10,17 @@ import numpy as np
 from panelgroups._typing import Array
 from panelgroups.data.dynamics import OutcomeLags
 from panelgroups.data.panel.effects import Within
-from panelgroups.grouping.mixture.em import Mixture, Parameters, Posterior, drawn_labels
-from panelgroups.grouping.mixture.own_estimates import Problem, holding
+from panelgroups.grouping.mixture.em import Parameters, Posterior
+from panelgroups.grouping.mixture.own_estimates import OwnMixture, holding
 from panelgroups.grouping.mixture.reparametrisation import Reparametrisation
 from panelgroups.grouping.mixture.search import MixtureClassifier
+from panelgroups.grouping.mixture.shares import Mixture, drawn_labels
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.noise.model import estimate_noise
 from panelgroups.numerics.linalg import apply
 
 
-def _data_order(problem: Problem) -> Array:
+def _data_order(problem: OwnMixture) -> Array:
     return np.argsort(problem.components.grams[:, -1, -1], kind="stable")
 
 
@@ -28,7 +29,7 @@ def _shares(null: Posterior, order: Array) -> Array:
     return np.broadcast_to(null.shares, null.responsibilities.shape)[:, order]
 
 
-def redrawn(problem: Problem, null: Posterior, generator: np.random.Generator) -> Problem:
+def redrawn(problem: OwnMixture, null: Posterior, generator: np.random.Generator) -> OwnMixture:
     """With own estimates drawn from a fit; ``problem`` has nothing shared."""
     order = _data_order(problem)
     own = problem.components.take(order)
@@ -52,10 +53,10 @@ def redrawn(problem: Problem, null: Posterior, generator: np.random.Generator) -
         )
         residuals = np.column_stack([squares, residuals[:, 1]])
     components = replace(own, scores=apply(own.roots, coefs) + errors, residuals=residuals)
-    return Mixture(components, None if problem.traits is None else problem.traits[order])
+    return Mixture(components, problem.latent.take(order))
 
 
-def at_own_shared_terms(coordinates: Reparametrisation) -> Problem:
+def at_own_shared_terms(coordinates: Reparametrisation) -> OwnMixture:
     """With the shared terms held where the units' own regressions put them."""
     return holding(coordinates.problem, np.zeros(coordinates.shared_basis.shape[1]))
 
@@ -73,7 +74,7 @@ class Recursion:
     lags: OutcomeLags
     null: Posterior  # of ``at_own_shared_terms``
 
-    def draw(self, generator: np.random.Generator) -> Problem:
+    def draw(self, generator: np.random.Generator) -> OwnMixture:
         estimates = self.coordinates.estimates
         order = _data_order(self.coordinates.problem)
         panel = self.coordinates.loss.panel.resample(order)

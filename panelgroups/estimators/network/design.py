@@ -1,5 +1,6 @@
 """The nodes of an interaction model and who influences whom."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ from panelgroups._typing import Array
 from panelgroups.estimators.network.links import Links
 from panelgroups.estimators.network.nodes import Nodes, NodeSource
 from panelgroups.estimators.network.reduced_form import solve_iteratively
+from panelgroups.report.table import Row
 
 PEER_TERMS = ["lambda_in", "lambda_out"]
 
@@ -63,3 +65,25 @@ class GroupedNodes:
 
         operator = LinearOperator((len(x), len(x)), net_of_peers, dtype=float)
         return solve_iteratively(operator, x @ params[2:])
+
+
+@dataclass(frozen=True)
+class PeerEstimate:
+    params: Array
+    cov: Array
+    fitted: Array
+    cov_type: str
+    converged: bool
+    notes: tuple[str, ...]
+    seed: int = 0
+    instruments: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class PeerStatistics:
+    """What the tables take from the nodes and links, kept where those are removed."""
+
+    nobs: int
+    ssr: float
+    fact_rows: Sequence[Row]
+    echoes: tuple[Array, Array] | None

@@ -7,9 +7,9 @@ import numpy as np
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.estimators.projections.regressions import Influences
-from panelgroups.inference.covariance.kinds import few_clusters
 from panelgroups.losses.dependence import smooth, weights_for
 from panelgroups.numerics.linalg import sum_by
+from panelgroups.numerics.sandwich import few_clusters, sandwich
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def projection_errors(
     period_factors, period_df = few_clusters(
         by_period, sum_by(design, panel.period, len(panel.periods))
     )
-    clustered = by_entity.T @ by_entity
+    clustered = sandwich(by_entity)
     if kind == "cluster":
         return ProjectionErrors(clustered, entity_df, period_df)
     lags = (np.count_nonzero(by_period, axis=0) ** 0.25 + 1e-9).astype(int)

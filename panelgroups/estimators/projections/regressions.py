@@ -25,7 +25,8 @@ _DEGREE = 2  # groups are sought in the impact, and in a polynomial of this degr
 _PRIOR_ROWS = 5  # for each horizon: the weight of the pooled covariance in an entity's own
 _INSTRUMENTED_DF = 5.0  # an entity's own instrumental estimate has heavy tails
 # Of a control's length, left beside the others: under the first it is collinear with them.
-_ROUNDING, _WELL_APART = 1e-11, 1e-3
+_ROUNDING = 1e-11
+_WELL_APART = 1e-3
 
 
 def linear_loss(panel: Panel) -> LinearLoss:
@@ -214,7 +215,8 @@ class Projections:
 
     def _noise(self, residuals: Array) -> tuple[Array, Array, Array]:
         """Each entity's variance with its degrees of freedom, and its horizons' covariance."""
-        panel, seen = self.panel, 1.0 * (residuals != 0)
+        panel = self.panel
+        seen = 1.0 * (residuals != 0)
         typical = np.sum(residuals**2, axis=0) / np.maximum(seen.sum(axis=0), 1)
         standard = residuals**2 / np.where(typical > 0, typical, np.inf)
         squares, counts = (

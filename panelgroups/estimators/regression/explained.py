@@ -6,11 +6,11 @@ import numpy as np
 
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
-from panelgroups.estimators.regression.fit import Fit
+from panelgroups.estimators.regression.fit import RegressionFit
 from panelgroups.losses.least_squares import LeastSquares
 
 
-def effects_only(fit: Fit) -> Panel:
+def effects_only(fit: RegressionFit) -> Panel:
     """The panel without its regressors."""
     panel = fit.plan.refit_loss.panel.without_noise()
     grouped = fit.estimate.grouped
@@ -22,13 +22,13 @@ def effects_only(fit: Fit) -> Panel:
     )
 
 
-def net_of_effects(fit: Fit, values: Array) -> Array:
+def net_of_effects(fit: RegressionFit, values: Array) -> Array:
     """Weighted residuals of a least-squares fit of the effects alone."""
     loss = LeastSquares(effects_only(fit).replace(y=values))
     return loss.fit_residuals(loss.fit_groups(fit.estimate.grouped.labels))
 
 
-def totals(fit: Fit, values: Array, by_row: bool = True) -> Array:
+def totals(fit: RegressionFit, values: Array, by_row: bool = True) -> Array:
     """Over everything, then over each group's members."""
     panel = fit.sample.panel
     members = panel.members(fit.estimate.grouped.labels)
@@ -36,7 +36,7 @@ def totals(fit: Fit, values: Array, by_row: bool = True) -> Array:
     return np.append(values.sum(), by_group[1:])
 
 
-def unexplained_share(fit: Fit, index: Callable[[], Array]) -> Array:
+def unexplained_share(fit: RegressionFit, index: Callable[[], Array]) -> Array:
     """One less the within R-squared: of the whole fit, then of each group.
 
     ``index`` gives the fitted predictor by row, and is called only where that is needed.
@@ -55,7 +55,7 @@ def unexplained_share(fit: Fit, index: Callable[[], Array]) -> Array:
     return left / np.where(total > 0, total, np.nan)
 
 
-def _has_only_entity_terms(fit: Fit) -> bool:
+def _has_only_entity_terms(fit: RegressionFit) -> bool:
     panel = fit.plan.refit_loss.panel
     parts = (panel.absorbed, panel.offset, panel.variances, panel.persistence)
     others = panel.intercept or panel.time_effects or fit.estimate.grouped.factors is not None

@@ -1,19 +1,21 @@
-"""The frozen record of a fit. Results and files are views of it."""
+"""A regression's own record of its fit."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.core.search import Search
+from panelgroups.core.assignment import Assignment
+from panelgroups.core.coefficients import Layout
 from panelgroups.data.formula.terms import Spec
 from panelgroups.data.panel.parameters import Parameters
-from panelgroups.data.panel.sample import Sample
+from panelgroups.data.panel.sample import Names, Sample
 from panelgroups.estimators.regression.plan import Plan
-from panelgroups.grouping.criteria import Candidate
+from panelgroups.grouping.criteria import Classification, ClassifierSearch
 from panelgroups.inference.bootstrap import Draws
 from panelgroups.inference.instruments import InstrumentTests
 from panelgroups.losses.values import GroupFit
+from panelgroups.report.table import as_written
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class CachedStatistics:
     df_resid: int
     log_weights: float | None
     n_better_elsewhere: int
-    own_slopes: Array
+    own_coefs: Array
     time_paths: Array | None
     instrument_tests: tuple[InstrumentTests, ...] | None
     n_censored: int | None
@@ -48,11 +50,11 @@ class CachedStatistics:
 
 
 @dataclass(frozen=True)
-class Fit:
+class RegressionFit:
     """``estimate`` belongs to the candidate at ``position`` in the search."""
 
     plan: Plan
-    search: Search
+    search: ClassifierSearch
     position: int
     estimate: Estimate
     digest: CachedStatistics | None = None
@@ -66,7 +68,7 @@ class Fit:
         return self.plan.setup.method.spec
 
     @property
-    def chosen(self) -> Candidate:
+    def chosen(self) -> Classification:
         return self.search.candidates[self.position]
 
     @property
@@ -86,3 +88,23 @@ def in_user_columns(sample: Sample, grouped: GroupFit) -> GroupFit:
         effects[: len(panel.periods)] += left[0]
     centers = np.hstack([slopes, grouped.centers[:, n_slopes:] + left[:, None]])
     return replace(grouped, centers=centers, common=common, effects=effects)
+
+
+def layout_of(sample: Sample, n_groups: int) -> Layout:
+    return Layout.rectangular(n_groups, sample.names.grouped, sample.names.common)
+
+
+def assignment_of(sample: Sample, grouped: GroupFit, probabilities: Array | None) -> Assignment:
+    return Assignment(np.where(sample.panel.active, grouped.labels, -1), probabilities)
+
+
+def effects_text(spec: Spec, names: Names) -> str:
+    effects = (
+        ["entity (differenced)" if spec.differenced else "entity"] if spec.entity_effects else []
+    )
+    effects += {False: [], True: ["time"], "group": ["time by group"]}[spec.time_effects]
+    own = [n for n in names.own if not (spec.cce and n.startswith("mean("))]
+    if spec.cce:
+        own.append("period means (CCE)")
+    effects += [*map(str, spec.absorb), *(f"{name} by entity" for name in own)]
+    return as_written(", ".join(effects) or "none")

@@ -1,23 +1,16 @@
 """One group's data as a model of another package."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from panelgroups._typing import Array
+from panelgroups.core.views import GroupModel
 from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.sample import Sample
 from panelgroups.losses.values import GroupFit
-
-
-class GroupModel(Protocol):
-    """An unfitted model of statsmodels or linearmodels."""
-
-    @property
-    def fit(self) -> Callable[..., Any]: ...
 
 
 def panel_model(sample: Sample, grouped: GroupFit, group: int) -> GroupModel:

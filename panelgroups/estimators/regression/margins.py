@@ -20,6 +20,7 @@ from panelgroups.losses.families import Family
 from panelgroups.losses.fits import held_at
 from panelgroups.losses.values import GroupFit
 from panelgroups.numerics.linalg import sum_by
+from panelgroups.numerics.sandwich import masked
 
 _STEP = 1e-4  # of a variable's size; central differences then keep about eight digits
 _NUDGE = 1e-3  # of a standard error, for the delta method's derivatives
@@ -166,7 +167,7 @@ def average_effects(
         missing = np.flatnonzero(~known[layout.positions(k)])
         usable += [not {*move.end, *(move.start or ())} & set(missing) for move in moves]
     unusable = ~np.array(usable)
-    cov[unusable] = cov[:, unusable] = np.nan
+    masked(cov, unusable)
     return np.where(unusable, np.nan, effects.ravel()), cov
 
 

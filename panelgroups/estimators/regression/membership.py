@@ -1,20 +1,22 @@
 """Which membership set a fit gets, and when that set cannot be trusted."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from panelgroups import _checks
-from panelgroups.estimators.mixture.estimation import MixtureEstimate
-from panelgroups.estimators.regression.fit import Fit
-from panelgroups.exceptions import IdentificationWarning, PersistenceWarning, Unsupported, warn
+from panelgroups._typing import Array
+from panelgroups.estimators.regression.fit import RegressionFit
+from panelgroups.exceptions import (
+    IdentificationWarning,
+    Notes,
+    PersistenceWarning,
+    Unsupported,
+)
 from panelgroups.inference.membership import MembershipRule, MembershipTests
 from panelgroups.inference.wald_sets import OwnEvidence
-from panelgroups.losses.base import HasEvidence
-from panelgroups.losses.linear import LinearLoss
-from panelgroups.tools.membership import MembershipSet, tested_units
+from panelgroups.losses.base import HasEvidence, Loss
 
 _PERSISTENT = 2.5  # times an own estimate's variance; errors and regressors at about 0.65
 _CLOSE = 2.5  # standard errors between centres; sorting pure noise leaves about 2
@@ -23,22 +25,7 @@ _MANY_MORE = 0.1  # of the entities
 _DEFAULTS = MembershipRule(0.05, "mvt", "qs", None, 0.01, None)
 
 
-def _own_evidence(fit: Fit) -> OwnEvidence:
-    loss = fit.plan.setup.method.sorting(fit.plan.loss).loss
-    grouped = fit.estimate.grouped
-    mixture = fit.estimate.details
-    if not isinstance(mixture, MixtureEstimate):
-        return OwnEvidence.of(loss, grouped)
-    assert isinstance(loss, LinearLoss)
-    found = mixture.fit
-    slopes = fit.parameters.split(np.arange(fit.parameters.size))[0]
-    grouped = replace(grouped, centers=found.centers, common=found.common, effects=found.effects)
-    return OwnEvidence.around(
-        loss, grouped, found.spread, fit.estimate.cov[slopes[:, :, None], slopes[:, None]]
-    )
-
-
-def _default_method(fit: Fit, has_options: bool) -> str:
+def _default_method(fit: RegressionFit, has_options: bool) -> str:
     try:
         fit.plan.setup.refuse("membership")
     except Unsupported:
@@ -46,7 +33,9 @@ def _default_method(fit: Fit, has_options: bool) -> str:
     return "dzemski-okui" if has_options or fit.plan.setup.method.noise is None else "wald"
 
 
-def _warnings(fit: Fit, own: OwnEvidence, method: str) -> Iterator[tuple[str, type[Warning]]]:
+def _warnings(
+    fit: RegressionFit, own: OwnEvidence, method: str
+) -> Iterator[tuple[str, type[Warning]]]:
     if own.serial > _PERSISTENT:
         yield (
             f"Persistent errors multiply the variance of an entity's estimate by {own.serial:.1f}, "
@@ -70,9 +59,15 @@ def _warnings(fit: Fit, own: OwnEvidence, method: str) -> Iterator[tuple[str, ty
         )
 
 
-def membership_set(
-    fit: Fit, rule: MembershipRule, method: str | None, entities: Any, n_better_elsewhere: int
-) -> MembershipSet:
+def membership_tests(
+    fit: RegressionFit,
+    evidence_under: Callable[[Loss], OwnEvidence],
+    rule: MembershipRule,
+    method: str | None,
+    units: Array,
+    n_better_elsewhere: int,
+) -> tuple[MembershipTests, str, list[str]]:
+    """The tests of the listed units, the method that was used, and notes."""
     has_options = replace(rule, alpha=0.05, simultaneous=True) != _DEFAULTS
     _checks.one_of(
         "method", method := method or _default_method(fit, has_options), ("wald", "dzemski-okui")
@@ -82,7 +77,6 @@ def membership_set(
             "critical, kernel, bandwidth, epsilon and two_step belong to method='dzemski-okui'."
         )
     labels = fit.estimate.grouped.labels
-    units = tested_units(entities, fit.sample)
     loss = fit.plan.refit_loss
     fit.plan.setup.refuse("wald" if method == "wald" else "membership")
     if n_better_elsewhere:
@@ -95,9 +89,9 @@ def membership_set(
         blank = np.full((len(units), 1), np.nan)
         everyone = np.ones((len(units), 1))
         tests = MembershipTests(everyone > 0, everyone, blank, blank, 0.0, len(units))
-        return MembershipSet(tests, rule, method, [], fit.sample, units, labels)
-    own = _own_evidence(fit)
-    notes = []
+        return tests, method, []
+    own = evidence_under(fit.plan.setup.method.sorting(fit.plan.loss).loss)
+    notes = Notes()
     tests = wald = own.tests(labels, units, rule.alpha, len(units) if rule.simultaneous else 1)
     if method != "wald":
         assert isinstance(loss, HasEvidence)
@@ -109,6 +103,5 @@ def membership_set(
                 f"{more}."
             )
     for message, category in _warnings(fit, own, method):
-        notes.append(message)
-        warn(message, category)
-    return MembershipSet(tests, rule, method, notes, fit.sample, units, labels)
+        notes.warn(message, category)
+    return tests, method, notes

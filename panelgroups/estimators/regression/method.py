@@ -13,7 +13,7 @@ from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.formula.splines import read_vary
 from panelgroups.data.formula.terms import Spec, Terms
 from panelgroups.data.panel.arrays import Panel
-from panelgroups.data.panel.sample import Sample
+from panelgroups.data.panel.sample import Sample, check_traits
 from panelgroups.data.source import Source
 from panelgroups.estimators.regression import screening
 from panelgroups.estimators.regression.conditioning import CollinearityCheck
@@ -262,7 +262,7 @@ def screened(reader: "Reader", method: Method, blocks_apart: bool) -> tuple[Samp
     if basis is not None or panel.unclassifiable is not None:
         linear = reader.linear(method, sample)
     screening.check_identified(linear, sample.names)
-    screening.check_traits(sample)
+    check_traits(sample)
     return sample, linear
 
 

@@ -2,21 +2,21 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from panelgroups._typing import Array
 from panelgroups.core.options import FitOptions, FitRequest, Quantiles, Settings
-from panelgroups.core.search import Search
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Sample
+from panelgroups.estimators.regression.known import known_labels, with_known
 from panelgroups.estimators.regression.method import Method, Reader
 from panelgroups.estimators.regression.readers import Removed
 from panelgroups.estimators.regression.screening import TOO_SHORT
 from panelgroups.exceptions import DataRemoved
 from panelgroups.grouping.classifiers.base import Classifier
-from panelgroups.grouping.classifiers.known import known_labels, with_known
-from panelgroups.grouping.criteria import Criteria
+from panelgroups.grouping.criteria import ClassifierSearch, Criteria
 from panelgroups.grouping.tempering import Tempered
 from panelgroups.inference.covariance.kinds import Clustered
 from panelgroups.inference.covariance.scores import Window
@@ -173,7 +173,7 @@ class Plan:
     def refit_loss(self) -> Loss:
         return self.setup.method.estimator(self.options)(self.loss)
 
-    def search(self) -> Search:
+    def search(self) -> ClassifierSearch:
         """Every candidate that the options call for, with its criteria."""
         loss = self.sorting.loss
         options = self.options
@@ -186,12 +186,12 @@ class Plan:
         else:
             candidates = classifier.given(self.known, options, criteria)
         if classifier.leaves_labels_uncertain:
-            return Search(tuple(candidates), options.ic, 1.0, options.n_groups)
-        return Search(
+            return ClassifierSearch(tuple(candidates), options.ic, options.n_groups)
+        return ClassifierSearch(
             tuple(candidates),
             options.ic,
-            criteria.inflation,
             options.n_groups,
+            criteria.inflation,
             criteria.variance_df,
         )
 
@@ -201,3 +201,8 @@ class Plan:
 
 def _first_rows(loss: Loss) -> Panel:
     return loss.panel.keep(np.arange(loss.panel.n_rows) < 2000)
+
+
+def setup_of(model: Any) -> Setup:
+    """What a regression model has read."""
+    return vars(model)["_setup"]

@@ -111,15 +111,3 @@ def new_losses(
     nothing = np.zeros(0)
     held = replace(grouped, labels=labels, common=nothing, effects=nothing)
     return loss.on(alone(grouped, panel, noise)).unit_losses(held)
-
-
-def best_groups(losses: Array, new: Sample) -> pd.Series:
-    """From a loss by unit and group; missing where all are alike."""
-    unit = new.panel.unit
-    groups = pd.Series(losses.argmin(axis=1)[unit] + 1, new.entities, name="group")
-    silent = (np.ptp(losses, axis=1) <= 1e-12 * np.abs(losses).max(axis=1))[unit] & (
-        losses.shape[1] > 1
-    )
-    if silent.any() or len(new.dropped):
-        groups = groups.astype("Int64").mask(silent).reindex(new.entities.append(new.dropped.index))
-    return groups.sort_index()

@@ -67,7 +67,9 @@ class OnDask:
 
     def linear(self, method: Method, sample: Sample) -> LinearLoss:
         entities = sample.entities
-        rows = Rows(partial(self.source.visit, entities), partial(self.source.keep, entities))
+        rows = Rows(
+            partial(self.source.map_partitions, entities), partial(self.source.keep, entities)
+        )
         return MomentLeastSquares(sample.panel, method.scaled, rows)
 
     def loss(

@@ -5,36 +5,38 @@ from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from panelgroups._checks import listing
 from panelgroups._typing import Array
+from panelgroups.core.coefficients import Coefficients, Layout
 from panelgroups.core.options import FitOptions
+from panelgroups.core.problem import Replica, Replicator, Solution
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.parameters import Parameters
 from panelgroups.data.panel.sample import Names, Sample
-from panelgroups.estimators.regression.fit import Estimate
+from panelgroups.estimators.regression.fit import Estimate, assignment_of, layout_of
 from panelgroups.estimators.regression.method import Estimator
 from panelgroups.estimators.regression.plan import Plan
 from panelgroups.exceptions import (
     BiasWarning,
-    BootstrapWarning,
-    FewClustersWarning,
-    IdentificationWarning,
-    warn,
+    Notes,
 )
 from panelgroups.grouping.alternation import refine
 from panelgroups.grouping.classifiers.base import HardClassifier
-from panelgroups.grouping.criteria import Candidate
+from panelgroups.grouping.criteria import Classification
 from panelgroups.grouping.tempering import Tempered
 from panelgroups.inference import bias
-from panelgroups.inference.bootstrap import Bootstrap, Draws, Replicate, Resampler
+from panelgroups.inference.bootstrap import Bootstrap
 from panelgroups.inference.covariance.from_rows import RowScores
-from panelgroups.inference.covariance.kinds import FEW_CLUSTERS, Covariance, Sandwich
+from panelgroups.inference.covariance.kinds import Covariance, Sandwich
 from panelgroups.losses.base import HasDegenerateGroups, HasWarnings, Loss
 from panelgroups.losses.fits import held_at, sign_flips
 from panelgroups.losses.values import GroupFit
 from panelgroups.numerics.linalg import size_ranking
+from panelgroups.numerics.sandwich import masked
+
+# Takes a panel, the estimate's labels for its units and a seed; gives labels and parameters.
+Replicate = Callable[[Panel, Array, int], tuple[Array, Array] | None]
 
 
 def size_order(sample: Sample, labels: Array) -> Array:
@@ -84,7 +86,7 @@ class _Replicate:
     sorting: Callable[[Loss], Tempered]
     estimator: Estimator
     classifier: HardClassifier | None  # None keeps the labels
-    chosen: Candidate
+    chosen: Classification
     options: FitOptions
     names: Names
 
@@ -111,20 +113,39 @@ class _Replicate:
         )[0]
 
 
-class Refit:
-    """Estimates one candidate. Whatever it warns about also goes into the summary."""
+@dataclass(frozen=True)
+class _Resampled:
+    panel: Panel
+    labels: Array
+    layout: Layout
+    order: Array
+    replicate: Replicate
+    flipped: Callable[[Array], Panel] | None  # from signs by unit, for the wild bootstrap
 
-    def __init__(self, plan: Plan) -> None:
+    def on_units(self, units: Array, seed: int) -> Replica | None:
+        return self._replica(self.panel.resample(units), self.labels[units], seed)
+
+    def with_signs(self, signs: Array, seed: int) -> Replica | None:
+        assert self.flipped is not None
+        return self._replica(self.flipped(signs), self.labels, seed)
+
+    def _replica(self, panel: Panel, labels: Array, seed: int) -> Replica | None:
+        found = self.replicate(panel, labels, seed)
+        return None if found is None else (found[0], self.layout, found[1])
+
+
+class Refit:
+    """Estimates one candidate. ``missed`` marks the parameters that a correction did not reach."""
+
+    def __init__(self, plan: Plan, candidate: Classification) -> None:
         self.plan = plan
         self.sample = plan.sample
         self.options = plan.options
-        self.notes: list[str] = []
+        self.chosen, self.grouped = self.estimates(candidate)
+        self.params, self.missed = self.corrected(self.grouped)
+        self.layout = layout_of(self.sample, self.grouped.n_groups)
 
-    def warn(self, message: str, category: type[Warning] = IdentificationWarning) -> None:
-        self.notes.append(message)
-        warn(message, category)
-
-    def estimates(self, chosen: Candidate) -> tuple[Candidate, GroupFit]:
+    def estimates(self, chosen: Classification) -> tuple[Classification, GroupFit]:
         """The candidate with its groups in their final order, and the fit to report."""
         order = size_order(self.sample, chosen.assignment.labels)
         chosen = replace(
@@ -146,7 +167,7 @@ class Refit:
             self.plan.setup.reader.scores(loss, grouped), loss.panel, grouped.labels
         )
 
-    def replicate(self, chosen: Candidate, reclassify: bool) -> Replicate:
+    def replicate(self, chosen: Classification, reclassify: bool) -> Replicate:
         """The whole estimation again, on a bootstrap sample."""
         plan = self.plan
         options = self.options
@@ -161,7 +182,7 @@ class Refit:
             self.sample.names,
         )
 
-    def _warn_of_dynamics(self) -> None:
+    def _warn_of_dynamics(self, notes: Notes) -> None:
         setup = self.plan.setup
         spec = setup.method.spec
         is_corrected = self.options.bias_correction is not None
@@ -178,136 +199,90 @@ class Refit:
                 if spec.differenced
                 else "Pass bias_correction='jackknife', or use instruments"
             )
-            self.warn(
+            notes.warn(
                 "A lagged outcome beside entity effects biases the estimates, and intervals then "
                 f"cover far less than they claim. {remedy}.",
                 BiasWarning,
             )
 
-    def run(self, chosen: Candidate) -> Estimate:
+    def solution(self, notes: Notes) -> Solution:
         loss = self.plan.refit_loss
-        correction = self.options.bias_correction
-        chosen, grouped = self.estimates(chosen)
-        names = np.array(
-            Parameters.of(loss.panel, grouped.n_groups).names(self.sample.names), object
-        )
-        if not (converged := chosen.converged and grouped.converged):
-            self.warn(
-                "The fit did not converge, so groups and estimates may be off. Raise max_iter, "
-                "or try another penalty or fewer groups.",
-                ConvergenceWarning,
+        names = np.array(self.layout.names, object)
+        self._warn_of_dynamics(notes)
+        warnings = loss.warnings(self.grouped) if isinstance(loss, HasWarnings) else []
+        for message in warnings:
+            notes.warn(message)
+        if np.isnan(self.params).any() and not warnings:
+            notes.warn(
+                f"The group's data do not determine {listing(names[np.isnan(self.params)])}, "
+                "reported as NaN: the regressor is constant or collinear there. Use fewer groups, "
+                "or make the term common."
             )
-        params, missed = self.corrected(grouped)
-        self.missed = missed
-        self._warn_of_dynamics()
-        for message in (
-            warnings := loss.warnings(grouped) if isinstance(loss, HasWarnings) else []
-        ):
-            self.warn(message)
-        if np.isnan(params).any() and not warnings:
-            self.warn(
-                f"The group's data do not determine {listing(names[np.isnan(params)])}, reported "
-                "as NaN: the regressor is constant or collinear there. Use fewer groups, or make "
-                "the term common."
-            )
-        if missed.any():
-            self.warn(
-                f"Half of the panel does not determine {listing(names[missed])}, or only by "
+        if self.missed.any():
+            notes.warn(
+                f"Half of the panel does not determine {listing(names[self.missed])}, or only by "
                 "extrapolation. They are left without the jackknife correction."
             )
-        covariance, draws = self._covariance(chosen, grouped, params)
-        cov = (covariance.matrix + covariance.matrix.T) / 2
-        unknown = ~(cov.diagonal() >= 0) & ~np.isnan(params)
-        cov[unknown | np.isnan(params)] = cov[:, unknown | np.isnan(params)] = np.nan
-        if unknown.any() and not any("no clustered errors" in text for text in covariance.warnings):
-            self.warn(
+        return Solution(
+            assignment=assignment_of(
+                self.sample, self.grouped, self.chosen.assignment.probabilities
+            ),
+            converged=self.chosen.converged and self.grouped.converged,
+            layout=self.layout,
+            params=self.params,
+            workings=self,
+        )
+
+    def replicator(self, reclassify: bool) -> Replicator:
+        plan = self.plan
+        is_wild = cast(Bootstrap, self.options.covariance).method == "wild"
+        return _Resampled(
+            plan.loss.panel,
+            self.grouped.labels,
+            self.layout,
+            _data_order(plan.loss),
+            self.replicate(replace(self.chosen, n_groups=self.grouped.n_groups), reclassify),
+            sign_flips(plan.loss, self.grouped) if is_wild else None,
+        )
+
+    def estimate(self, found: Coefficients, converged: bool, notes: Notes) -> Estimate:
+        """With no errors for whatever cannot have any."""
+        cov = (found.cov + found.cov.T) / 2
+        unknown = ~(cov.diagonal() >= 0) & ~np.isnan(self.params)
+        masked(cov, unknown | np.isnan(self.params))
+        if unknown.any() and not any("no clustered errors" in text for text in notes):
+            names = np.array(self.layout.names, object)
+            notes.warn(
                 f"Too few observations or clusters are left to give {listing(names[unknown])} a "
                 "standard error. Use fewer groups or another cov_type."
             )
-        for at in self._degenerate(grouped):
-            cov[at] = cov[:, at] = np.nan
-            if draws is not None:
-                draws.params[:, at] = np.nan
+        degenerate = self._degenerate(notes)
+        masked(cov, degenerate)
+        if found.draws is not None:
+            found.draws.params[:, degenerate] = np.nan
+        grouped = self.grouped
+        if self.options.bias_correction is not None:
+            grouped = held_at(self.plan.refit_loss, grouped, self.params)
+            grouped = self.plan.setup.method.with_factors(grouped)
         return Estimate(
-            grouped=grouped
-            if correction is None
-            else self.plan.setup.method.with_factors(held_at(loss, grouped, params)),
-            params=params,
+            grouped=grouped,
+            params=self.params,
             cov=cov,
-            cov_description=covariance.description,
-            penalized=chosen.centers,
+            cov_description=found.description,
+            penalized=self.chosen.centers,
             converged=converged,
-            draws=draws,
-            notes=tuple(self.notes),
-            df=covariance.df,
-            probabilities=chosen.assignment.probabilities,
+            draws=found.draws,
+            notes=tuple(notes),
+            df=found.df,
+            probabilities=self.chosen.assignment.probabilities,
         )
 
-    def _degenerate(self, grouped: GroupFit) -> list[Array]:
-        """The positions of the slopes of each group that can have no standard errors."""
+    def _degenerate(self, notes: Notes) -> Array:
+        """Marks the parameters of each group that can have no standard errors."""
         loss = self.plan.refit_loss
-        if not isinstance(loss, HasDegenerateGroups):
-            return []
-        parameters = Parameters.of(loss.panel, grouped.n_groups)
-        reasons = loss.degenerate_groups(grouped)
+        reasons = (
+            loss.degenerate_groups(self.grouped) if isinstance(loss, HasDegenerateGroups) else {}
+        )
         for group, reason in reasons.items():
-            self.warn(f"Group {group + 1} has no standard errors: {reason}.")
-        slopes, common = parameters.split(np.arange(parameters.size))
-        found = [slopes[group] for group in reasons]
-        return [*found, common] if len(reasons) == grouped.n_groups else found
-
-    def _covariance(
-        self, chosen: Candidate, grouped: GroupFit, params: Array
-    ) -> tuple[Covariance, Draws | None]:
-        kind = self.options.covariance
-        if isinstance(kind, Bootstrap):
-            draws = self._bootstrap(
-                kind, replace(chosen, n_groups=grouped.n_groups), grouped, params
-            )
-            deviations = draws.params - draws.params.mean(axis=0)
-            cov = deviations.T @ deviations / (len(deviations) - 1)
-            return Covariance(cov, f"{draws.method} bootstrap, {len(deviations)} draws"), draws
-        covariance = self.sandwich(kind, grouped)
-        for message in covariance.warnings:
-            self.warn(message, FewClustersWarning)
-        self.notes += covariance.notes
-        return covariance, None
-
-    def _bootstrap(
-        self, kind: Bootstrap, chosen: Candidate, grouped: GroupFit, params: Array
-    ) -> Draws:
-        plan = self.plan
-        loss = self.plan.loss
-        options = self.options
-        reclassify = plan.classifies if kind.reclassify is None else kind.reclassify
-        flips = sign_flips(loss, grouped) if kind.method == "wild" else None
-        draws = Resampler(
-            loss.panel,
-            grouped.labels,
-            params,
-            _data_order(loss),
-            self.replicate(chosen, reclassify),
-            kind.method,
-            reclassify,
-            flips,
-        ).run(kind.reps, options.rng, options.n_jobs, options.progress)
-        if draws.n_failed:
-            message = (
-                f"{draws.n_failed} of {kind.reps} bootstrap draws failed (a group was empty or "
-                "undetermined, or the fit did not converge) and were left out."
-            )
-            if draws.n_failed > kind.reps / 10:
-                self.warn(message, BootstrapWarning)
-            else:
-                self.notes.append(message)
-        slopes = Parameters.of(loss.panel, grouped.n_groups).split(np.arange(len(params)))[0]
-        for group, count in enumerate(np.bincount(grouped.labels[loss.panel.active])):
-            if count < FEW_CLUSTERS:
-                self.warn(
-                    f"Group {group + 1} has only {count} member(s) to resample, too few for "
-                    "reliable bootstrap errors. Consider cov_type='hac'.",
-                    FewClustersWarning,
-                )
-            if count == 1 and not reclassify:  # every draw would repeat the estimate
-                draws.params[:, slopes[group]] = np.nan
-        return draws
+            notes.warn(f"Group {group + 1} has no standard errors: {reason}.")
+        return np.isin(self.layout.groups, list(reasons)) | (len(reasons) == self.grouped.n_groups)

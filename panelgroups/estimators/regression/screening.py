@@ -12,7 +12,6 @@ from panelgroups.losses.families import Family
 from panelgroups.losses.fits import single_group
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.smooth import uninformative
-from panelgroups.numerics.linalg import invert
 
 MAX_FACTORS = 8
 NEVER_VARIES = "its outcome never varies"
@@ -41,29 +40,6 @@ def check_identified(loss: LinearLoss, names: Names) -> None:
         raise PanelDataError(
             "The instruments explain nothing of an endogenous regressor that they do not also "
             "explain of the others, so the model is not identified. Find other instruments."
-        )
-
-
-def check_traits(sample: Sample) -> None:
-    """A trait belongs to a whole unit, and the logit for the shares must tell the traits apart."""
-    panel = sample.panel
-    names = list(sample.names.traits)
-    if panel.traits is None:
-        return
-    by_unit = panel.traits[panel.unit_starts[:-1]]
-    moving = np.abs(panel.traits - panel.per_row(by_unit)) > 1e-9 * np.ptp(panel.traits, axis=0)
-    for row, column in np.argwhere(moving)[:1]:
-        unit = plain(sample.units[panel.unit[panel.entity[row]]])
-        raise PanelDataError(
-            f"The trait {names[column]!r} varies within {unit!r}, but membership= needs one value "
-            "for each entity or nest. Use its mean or its first value."
-        )
-    centred = by_unit[panel.active] - by_unit[panel.active][0]
-    centred -= centred.mean(axis=0)
-    for column in np.flatnonzero(~invert(centred.T @ centred).identified)[-1:]:
-        raise PanelDataError(
-            f"The trait {names[column]!r} is the same for all entities, or collinear with other "
-            "traits. Leave it out of membership=."
         )
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-import pandas as pd
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
@@ -11,7 +10,7 @@ from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.data.panel.effects import Within
 from panelgroups.estimators.regression.explained import effects_only, net_of_effects
-from panelgroups.estimators.regression.fit import Fit
+from panelgroups.estimators.regression.fit import RegressionFit
 from panelgroups.exceptions import (
     IdentificationWarning,
     warn,
@@ -24,12 +23,12 @@ from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
 
 
-def removes_common_shocks(fit: Fit) -> bool:
+def removes_common_shocks(fit: RegressionFit) -> bool:
     spec = fit.spec
     return bool(spec.time_effects or spec.cce or fit.estimate.grouped.factors is not None)
 
 
-def cross_dependence_test(fit: Fit, residuals: Array) -> ResidualTest:
+def cross_dependence_test(fit: RegressionFit, residuals: Array) -> ResidualTest:
     if fit.spec.time is None:
         raise ValueError("The test needs to know the periods. Pass time=.")
     statistic, mean, is_pooled = cross_dependence(fit.plan.refit_loss.panel, residuals)
@@ -38,7 +37,7 @@ def cross_dependence_test(fit: Fit, residuals: Array) -> ResidualTest:
 
 
 def serial_correlation_test(
-    fit: Fit, index: Callable[[], Array], order: int | None = None
+    fit: RegressionFit, index: Callable[[], Array], order: int | None = None
 ) -> ResidualTest:
     """``index`` gives the fitted predictor by row."""
     fit.plan.setup.refuse("serial")
@@ -59,23 +58,7 @@ def serial_correlation_test(
     return ResidualTest("Wooldridge's F", f, stats.f.sf(f, 1, df), rho)
 
 
-def homogeneity_by_group(fit: Fit) -> pd.DataFrame:
-    """A row for each group."""
-    groups = pd.RangeIndex(1, fit.estimate.grouped.n_groups + 1, name="group")
-    setup = fit.plan.setup
-    setup.refuse("homogeneity")
-    tests = setup.homogeneity_tests(fit.plan.refit_loss, fit.estimate.grouped.labels)
-    if untested := [k for k, test in zip(groups, tests) if np.isnan(test[1])]:
-        warn(
-            f"The test is NaN for group {_checks.listing(untested)}: it needs two or more "
-            "members whose rows determine their slopes.",
-            IdentificationWarning,
-        )
-    rows = [(statistic, stats.norm.sf(statistic), count) for _, statistic, count in tests]
-    return pd.DataFrame(rows, groups, ["statistic", "pvalue", "n_entities"])
-
-
-def held_out_test(fit: Fit, columns: list[int], gap: int | None) -> ContrastResults:
+def held_out_test(fit: RegressionFit, columns: list[int], gap: int | None) -> ContrastResults:
     plan = fit.plan
     basis = fit.sample.basis
     size = len(fit.sample.names.grouped)

@@ -10,15 +10,14 @@ import numpy as np
 
 from panelgroups._checks import plain
 from panelgroups._typing import Array
-from panelgroups.core.request import written
+from panelgroups.core.rivals import LEVEL, Evidence, RivalTest
 from panelgroups.data.dynamics import holds_past_outcome
-from panelgroups.data.formula.terms import variables_in
+from panelgroups.data.formula.terms import variables_in, written
 from panelgroups.data.frame.columns import Columns
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
 from panelgroups.estimators.regression.plan import Setup
 from panelgroups.estimators.rivals.evidence import (
-    Evidence,
     Regression,
     likely_dates,
     new_columns,
@@ -31,7 +30,6 @@ from panelgroups.losses.smooth import SmoothLoss
 from panelgroups.losses.values import GroupFit
 from panelgroups.numerics.linalg import sum_by
 
-LEVEL = 0.01  # for each rival, so that all five raise a false alarm in about one fit of twenty
 _EFFECTIVE_DATES = 20  # the independent tests that a search over all dates amounts to, at 1%
 _COMMON_SHARE = 0.05  # of a regressor's variation, below which its period means are mostly noise
 # Own regressions see a rival only in what varies within entities, and the pooled one sees the part
@@ -48,24 +46,13 @@ _WITHIN_BIAS = (
 
 
 @dataclass(frozen=True)
-class Finding:
-    """What the test of one rival showed."""
+class Finding(RivalTest):
+    """With the arguments that allow for the rival."""
 
-    evidence: Evidence | None = None
-    note: str = ""  # why there is no evidence, or no remedy
     terms: tuple[str, ...] = ()  # to add to ``common``
     options: Mapping[str, Any] = field(default_factory=dict)  # to change
     widened: Callable[[Panel], Panel] | None = None  # a panel with the rival's columns, if tested
     fallbacks: tuple[Mapping[str, Any], ...] = ()  # other ``options``, should the data refuse those
-    # Why the rival counts as found, or does not, although its p-value says otherwise.
-    overruled: str = ""
-
-    @property
-    def is_significant(self) -> bool:
-        if self.evidence is None:
-            return False
-        is_below_level = self.evidence.pvalue < LEVEL
-        return not is_below_level if self.overruled else is_below_level
 
     @property
     def remedy(self) -> str:
@@ -158,7 +145,8 @@ class Bench:
 
 def numeric_codes(setup: Setup) -> dict[str, str]:
     """The terms that are one numeric column each, as code, by the name of that column."""
-    terms, names = setup.method.spec.terms, setup.sample.names
+    terms = setup.method.spec.terms
+    names = setup.sample.names
     columns = Columns(setup.reader.source.frame)
     return {
         ":".join(term): " * ".join(written(((code,),), columns) for code in term)
@@ -237,7 +225,8 @@ def _curvature(bench: Bench) -> Finding:
 
 
 def _break(bench: Bench) -> Finding:
-    panel, sample = bench.panel, bench.setup.sample
+    panel = bench.panel
+    sample = bench.setup.sample
     columns = bench.values[:, [item.at for item in bench.exogenous]]
     dates, n_open = likely_dates(bench.regression, columns)
     findings = []
@@ -383,4 +372,13 @@ RIVALS: dict[str, Callable[[Bench], Finding]] = {
     "curvature": _curvature,
     "break": _break,
     "dynamics": _dynamics,
+}
+
+
+IN_WORDS = {
+    "shocks": "common shocks",
+    "trends": "the entities' own trends",
+    "curvature": "a curved response",
+    "break": "a common break",
+    "dynamics": "omitted lags",
 }

@@ -3,26 +3,35 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from panelgroups._typing import Array
-from panelgroups.core.request import Request
+from panelgroups.core.fit import fit_of
+from panelgroups.core.rivals import Answer, Check, Question
 from panelgroups.core.search import Search
+from panelgroups.core.views import Rivals
 from panelgroups.estimators.regression import screening
-from panelgroups.estimators.regression.fit import Fit
-from panelgroups.estimators.rivals.trial import Trial
-from panelgroups.exceptions import PanelDataError, PanelGroupsWarning, Unsupported, muted
+from panelgroups.estimators.regression.fit import RegressionFit
+from panelgroups.estimators.regression.request import request_of
+from panelgroups.estimators.regression.specification import removes_common_shocks
+from panelgroups.estimators.rivals.trial import BenchTrial
+from panelgroups.exceptions import (
+    BiasWarning,
+    PanelDataError,
+    PanelGroupsWarning,
+    Unsupported,
+    muted,
+)
 from panelgroups.grouping.classifiers.base import Classifier
 from panelgroups.grouping.classifiers.classo import CLassoClassifier
 from panelgroups.grouping.classifiers.fusion import FusionClassifier
 from panelgroups.grouping.classifiers.kmeans import SketchedKMeans
-from panelgroups.grouping.criteria import Candidate, Criteria
+from panelgroups.grouping.criteria import Classification, Criteria
 from panelgroups.grouping.mixture.search import MixtureClassifier
 from panelgroups.inference.homogeneity import TOO_FEW
-from panelgroups.inference.outcomes import ResidualTest
 from panelgroups.losses.base import Loss
 from panelgroups.losses.factors.components import Grid
 from panelgroups.losses.factors.count import robust_count
@@ -30,11 +39,6 @@ from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.noise.model import NoiseModel
 from panelgroups.numerics.linalg import cross_codes
 from panelgroups.numerics.solvers.kmeans import search_effort
-from panelgroups.tools.challenge import Challenge, challenge_of, trial_of
-from panelgroups.tools.diagnosis import Check, Diagnosis
-
-if TYPE_CHECKING:
-    from panelgroups.results.grouped import GroupedResults
 
 _LEVEL = 0.01  # one table holds several tests, and 5% would raise a false alarm in every fourth
 _NO_SIGN = 0.1  # a p-value above which a test lends no support to a difference
@@ -52,13 +56,6 @@ _READINGS = {
 }
 
 
-class Answer(NamedTuple):
-    verdict: str
-    figure: str
-    value: float
-    advice: str = ""
-
-
 def adjusted_rand(first: Array, second: Array) -> float:
     """Hubert and Arabie (1985): one for the same partition, near zero for unrelated ones."""
     both, left, right = (
@@ -69,7 +66,7 @@ def adjusted_rand(first: Array, second: Array) -> float:
     return 1.0 if both == left == right else float((both - chance) / ((left + right) / 2 - chance))
 
 
-def _structure_of(found: Candidate) -> str:
+def _structure_of(found: Classification) -> str:
     if len(found.centers) > 1:
         return "groups"
     return "continuum" if found.has_spread else "one slope"
@@ -81,13 +78,12 @@ def _p(pvalue: float) -> str:
 
 @dataclass
 class Diagnostics:
-    results: "GroupedResults"
-    fit: Fit
-    cross_dependence: Callable[[], ResidualTest]
-    removes_common_shocks: bool
+    results: Any
+    fit: RegressionFit
+    challenge: Callable[[], tuple[BenchTrial, Any]]  # with its ``Challenge``
 
-    def diagnosis(self) -> Diagnosis:
-        questions = [
+    def questions(self) -> list[Question]:
+        return [
             ("slopes", "Do slopes differ at all?", self._slopes),
             ("structure", "Groups or a continuum?", self._structure),
             ("challenge", "Do groups survive their rivals?", self._survival),
@@ -98,17 +94,8 @@ class Diagnostics:
             ("unequal", "Are error variances unequal?", self._unequal),
             ("correlated", "Are errors correlated across entities?", self._correlated),
         ]
-        checks = {}
-        for name, question, answer in questions:
-            try:
-                checks[name] = Check(name, question, *answer())
-            except (Unsupported, PanelDataError) as refusal:
-                checks[name] = Check(name, question, "does not apply", str(refusal))
-        verdict, reading = self._verdict(checks)
-        outcome = self.fit.sample.names.outcome
-        return Diagnosis(outcome, [*checks.values()], verdict, reading, self._model_to_fit())
 
-    def _verdict(self, checks: dict[str, Check]) -> tuple[str, str]:
+    def verdict(self, checks: dict[str, Check]) -> tuple[str, str]:
         """With its reading."""
         if checks["correlated"].verdict == "yes":
             return "omitted factor", _READINGS["omitted factor"]
@@ -137,27 +124,32 @@ class Diagnostics:
         return verdict, _READINGS[verdict]
 
     @cached_property
-    def _trial(self) -> Trial:
-        return trial_of(self.fit, None)
-
-    @cached_property
-    def _challenge(self) -> Challenge | None:
+    def _challenged(self) -> tuple[BenchTrial, Any] | None:
         try:
             with muted(PanelGroupsWarning):
-                return challenge_of(self.results, self.fit, self._trial)
+                return self.challenge()
         except (Unsupported, PanelDataError):
             return None
 
+    @property
+    def _trial(self) -> BenchTrial:
+        assert self._challenged is not None
+        return self._challenged[0]
+
+    @property
+    def _challenge(self) -> Any:
+        return self._challenged and self._challenged[1]
+
     def _survival(self) -> Answer:
-        self.fit.plan.setup.refuse("challenge")
+        fit_of(self.results).require("challenge", [Rivals])
         if (challenge := self._challenge) is None:
             raise PanelDataError("The model cannot be fitted with its rivals. See challenge().")
         advice = "; ".join(remedy for steps in self._trial.remedies.values() for remedy in steps)
         return Answer(challenge.verdict, challenge.sentence, len(challenge.rivals), advice)
 
     @cached_property
-    def _challenged_mixture(self) -> Candidate:
-        if self._challenge is None or self._trial.last is self._trial.first:
+    def _challenged_mixture(self) -> Classification:
+        if self._challenge is None or not self._trial.is_changed:
             return self._mixture
         bench = self._trial.last
         loss = bench.setup.loss
@@ -166,10 +158,10 @@ class Diagnostics:
         noise, loss = bench.setup.modelled(loss)
         return self._search(MixtureClassifier(noise), loss, "bic")
 
-    def _model_to_fit(self) -> str:
+    def model_to_fit(self) -> str:
         """The request with the rivals allowed for; as a mixture, if that tells another story."""
         if self._challenge is None:
-            return Request.of(self.fit).call
+            return request_of(self.fit.plan).call
         request = self._trial.request
         if not self._is_least_squares or not self.fit.plan.classifies:
             return request.call
@@ -230,15 +222,15 @@ class Diagnostics:
             "no evidence", figure, pvalue, "n_groups=1" if self.results.n_groups > 1 else ""
         )
 
-    def _search(self, classifier: Classifier, loss: Loss, ic: str = "icl") -> Candidate:
+    def _search(self, classifier: Classifier, loss: Loss, ic: str = "icl") -> Classification:
         blank = {"n_groups": None, "penalty": None, "ic_penalty": None, "refine": False}
         options = replace(self.fit.plan.options, **blank, ic=ic, progress=False)  # type: ignore[arg-type]
         criteria = Criteria(loss, classifier.paper_criterion(loss, None))
         found = classifier.search(loss, options, criteria)
-        return found[Search(tuple(found), ic, 1.0, None).best()]
+        return found[Search(tuple(found), ic, None).best()]
 
     @cached_property
-    def _mixture(self) -> Candidate:
+    def _mixture(self) -> Classification:
         noise, loss = self._modelled
         return self._search(MixtureClassifier(noise), loss, "bic")
 
@@ -305,12 +297,12 @@ class Diagnostics:
         plan = self.fit.plan
         return (plan.sorting if plan.classifies else plan.setup.method.sorting(plan.loss)).loss
 
-    def _kmeans(self) -> Candidate:
+    def _kmeans(self) -> Classification:
         loss = self._sorter
         patience = int(_PATIENCE * search_effort(loss.panel.n_active))
         return self._search(SketchedKMeans(patience=patience), loss)
 
-    def _fusion(self) -> Candidate:
+    def _fusion(self) -> Classification:
         plan = self.fit.plan
         plan.setup.refuse("fusion")
         panel = plan.loss.panel
@@ -331,7 +323,7 @@ class Diagnostics:
             figure += " That is the most that was tried."
         return Answer(verdict, figure, value, f"ic={criterion!r}" if advice else "")
 
-    def _agrees(self, found: Candidate) -> Answer:
+    def _agrees(self, found: Classification) -> Answer:
         active = self.fit.sample.panel.active
         count = len(found.centers)
         index = adjusted_rand(
@@ -379,8 +371,9 @@ class Diagnostics:
         panel = self.fit.plan.loss.panel
         if spec.time is None:
             raise Unsupported("It needs to know the periods. Pass time=.")
-        test = self.cross_dependence()
-        if not self.removes_common_shocks and test.pvalue < _LEVEL:
+        with muted(BiasWarning):
+            test = self.results.test_cross_dependence()
+        if not removes_common_shocks(self.fit) and test.pvalue < _LEVEL:
             figure = f"{test.name} = {test.statistic:.2f}, {_p(test.pvalue)}."
             return Answer(
                 "yes", figure, test.pvalue, "time_effects=True, cce=True or n_factors='auto'"
@@ -389,7 +382,7 @@ class Diagnostics:
         table = grid.wide(self.results.resid.to_numpy()[self.fit.sample.rows])
         count = robust_count(lambda _: table, grid, screening.max_factors(panel))
         figure = f"{count} common factor(s) are left in the residuals."
-        if not self.removes_common_shocks:  # loadings of both signs cancel in CD
+        if not removes_common_shocks(self.fit):  # loadings of both signs cancel in CD
             figure = f"{test.name} = {test.statistic:.2f}, {_p(test.pvalue)}. {figure}"
         if not count:
             return Answer("no evidence", figure, count)

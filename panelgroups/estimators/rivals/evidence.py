@@ -4,13 +4,13 @@ They run on the entities' own regressions, which no grouping contaminates. Where
 vague, as in likelihoods and very short panels, they run at the fitted groups.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import fft, sparse, special
 
 from panelgroups._typing import Array
+from panelgroups.core.rivals import Evidence
 from panelgroups.data.panel.arrays import Panel, indicators
 from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.partialling import Partialling
@@ -30,13 +30,6 @@ _DATES_TRIED = 3
 _NULL_RATIO = 2.0
 _MIN_LOG_DEVIATION = 0.07  # of the surrogates; an eigenvalue within a third of theirs is no shock
 _MAX_SHOCK_ENTITIES = 2000  # more would add time and no power
-
-
-@dataclass(frozen=True)
-class Evidence:
-    statistic: float
-    pvalue: float
-    share: float  # of the residuals' sum of squares, that the rival explains beyond chance
 
 
 def with_free_slopes(panel: Panel, labels: Array, by_entity: bool) -> Panel:
@@ -179,7 +172,8 @@ def shock_evidence(regression: Regression, seed: int) -> Evidence | None:
     first_shares = residuals[panel.starts[usable]] ** 2 / squares[usable]
     order = usable[np.argsort(first_shares, kind="stable")]
     order = order[:: -(-len(order) // _MAX_SHOCK_ENTITIES)]
-    period, runs = panel.period, []
+    period = panel.period
+    runs = []
     for length in np.unique(panel.lengths[order]):
         places = np.flatnonzero(panel.lengths[order] == length)
         rows = panel.starts[order[places], None] + np.arange(length)
@@ -229,7 +223,8 @@ def own_term_evidence(regression: Regression, column: Array, may_whiten: bool) -
     bare = panel.replace(
         y=errors, x=nothing, common=nothing, offset=None, absorbed=None, time_effects=False
     )
-    without, with_term = OwnRegressions(bare), OwnRegressions(bare.with_own(column[:, None]))
+    without = OwnRegressions(bare)
+    with_term = OwnRegressions(bare.with_own(column[:, None]))
     usable = (with_term.residual_df < without.residual_df) & (with_term.residual_df >= 2)
     if usable.sum() < 2:
         return None

@@ -8,9 +8,10 @@ import pandas as pd
 
 from panelgroups._typing import Array
 from panelgroups.core.request import Request
+from panelgroups.core.rivals import Trial
 from panelgroups.data.panel.arrays import Panel
-from panelgroups.estimators.regression.fit import Fit
-from panelgroups.estimators.regression.plan import Setup
+from panelgroups.estimators.regression.fit import RegressionFit
+from panelgroups.estimators.regression.plan import Setup, setup_of
 from panelgroups.estimators.rivals.bench import Bench, Finding, numeric_codes
 from panelgroups.exceptions import PanelDataError, muted
 from panelgroups.losses.fits import compact
@@ -21,22 +22,16 @@ _MAX_ROUNDS = 7
 # A factor always explains at least as much as the trends that it can imitate.
 _SIMPLER = 0.7  # of the shocks' share, at which trends are preferred to them
 
-
-@dataclass(frozen=True)
-class Trial:
-    """The outcome of the tests."""
-
-    request: Request  # with the rivals allowed for
-    first: Bench
-    last: Bench
-    findings: dict[str, Finding]  # for a rival that was found, as of then; else at the end
-    remedies: dict[str, list[str]]  # of those that were found, in order
-    unresolved: list[str]  # found, and still there
+_VISIBLE = 3.0  # of a unit's standard errors; every classifier finds groups that are so far apart
+_KEPT_PRECISION = 0.75  # of the distance at which the original groups were found
 
 
-def try_rivals(
-    fit: Fit, request: Request, names: Sequence[str], prepare: Callable[[Request], Setup]
-) -> Trial:
+@dataclass(frozen=True, kw_only=True)
+class BenchTrial(Trial):
+    last: Bench  # with the rivals allowed for
+
+
+def try_rivals(fit: RegressionFit, request: Request, names: Sequence[str]) -> Trial:
     """Allow for the rival that explains most, test again, and so on until none is left."""
     setup = fit.plan.setup
     labels = pd.Series(fit.estimate.grouped.labels, fit.sample.units)
@@ -49,7 +44,7 @@ def try_rivals(
 
     def bench_for(request: Request) -> Bench:
         with muted():
-            return bench_of(prepare(request))
+            return bench_of(setup_of(request.model()))
 
     first = bench = bench_of(setup)
     found: dict[str, Finding] = {}
@@ -75,7 +70,17 @@ def try_rivals(
         remedies.setdefault(name, [])
         note = failed.get(name) or findings[name].note or "Some of it is left."
         found[name] = replace(found.get(name, findings[name]), note=note)
-    return Trial(request, first, bench, findings | found, remedies, unresolved)
+    findings |= found
+    gap = Gap.widest(first)
+    return BenchTrial(
+        request=request,
+        is_changed=bench is not first,
+        findings=findings,
+        remedies=remedies,
+        unresolved=unresolved,
+        gap=None if gap is None else _GapOnTrial(gap, first, bench, findings),
+        last=bench,
+    )
 
 
 def _first_that_fits(
@@ -119,7 +124,8 @@ class Gap:
     @classmethod
     def widest(cls, bench: Bench) -> "Gap | None":
         """In standard errors; None without two groups' slopes."""
-        names, count = bench.setup.sample.names.grouped, bench.grouped.n_groups
+        names = bench.setup.sample.names.grouped
+        count = bench.grouped.n_groups
         gaps = [
             cls((first, second), _user_column(bench, at), name)
             for at, name in enumerate(names)
@@ -144,7 +150,8 @@ class Gap:
 
     def at(self, bench: Bench, finding: Finding | None = None) -> tuple[float, float]:
         """The gap and its standard error at the bench's groups, with a rival's columns added."""
-        panel, labels = bench.panel, bench.grouped.labels
+        panel = bench.panel
+        labels = bench.grouped.labels
         if finding is not None and finding.widened is not None:
             panel = finding.widened(panel)
         names = bench.setup.sample.names.grouped
@@ -156,6 +163,26 @@ class Gap:
             return np.nan, np.nan
         gap = replace(self, weights=_user_column(bench, names.index(self.term)))
         return gap._of(*_at_groups(panel, labels))
+
+
+class _GapOnTrial:
+    def __init__(self, gap: Gap, first: Bench, last: Bench, findings: dict[str, Finding]) -> None:
+        self._gap = gap
+        self._first = first
+        self._last = last
+        self._findings = findings
+        self.groups = gap.groups
+        self.term = gap.term
+        self.before = gap.at(first)
+        self.after = self.before if last is first else gap.at(last)
+
+    def beside(self, rival: str) -> float:
+        alone = self._findings[rival] if self._last is self._first else self._first.test(rival)
+        return self._gap.at(self._first, alone)[0] if alone.widened else np.nan
+
+    def would_be_seen(self) -> bool:
+        needed = min(_VISIBLE, _KEPT_PRECISION * visibility(self._first, self._first, self._gap))
+        return visibility(self._first, self._last, self._gap) > needed
 
 
 def _user_column(bench: Bench, at: int) -> Array:

@@ -11,11 +11,10 @@ from panelgroups._typing import Array
 from panelgroups.core.options import FitOptions
 from panelgroups.core.search import PATIENCE, search_counts
 from panelgroups.grouping.alternation import refine
-from panelgroups.grouping.criteria import Candidate, Criteria
+from panelgroups.grouping.criteria import Classification, Criteria
 from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import single_group
 from panelgroups.losses.values import Deviance, GroupFit
-from panelgroups.numerics.parallel import progress_bar
 from panelgroups.numerics.solvers.problem import Partition
 
 
@@ -27,10 +26,10 @@ class Classifier(ABC):
     leaves_labels_uncertain: ClassVar[bool] = False
 
     @abstractmethod
-    def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Candidate]:
+    def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Classification]:
         """Every candidate that the options call for."""
 
-    def given(self, labels: Array, options: FitOptions, criteria: Criteria) -> list[Candidate]:
+    def given(self, labels: Array, options: FitOptions, criteria: Criteria) -> list[Classification]:
         """The candidates with the user's labels."""
         grouped = criteria.loss.fit_groups(labels)
         grouped = refine(criteria.loss, grouped)[0] if options.refine else grouped
@@ -57,7 +56,7 @@ class HardClassifier(Classifier):
     """A classifier that puts each unit in one group, whose coefficients are then refitted."""
 
     @abstractmethod
-    def reclassify(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
+    def reclassify(self, loss: Loss, chosen: Classification, seed: int) -> GroupFit | None:
         """Classify a bootstrap sample as ``chosen`` was; None if that fails."""
 
 
@@ -70,33 +69,28 @@ class CountedClassifier(HardClassifier):
     @abstractmethod
     def candidates(
         self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria
-    ) -> list[Candidate]:
+    ) -> list[Classification]:
         """The candidates with two or more groups."""
 
-    def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Candidate]:
-        total = None if options.n_groups is None else len(options.n_groups)
-        with progress_bar(options.progress, "group counts", total) as bar:
+    def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Classification]:
+        def fit_count(n_groups: int) -> list[Classification]:
+            if n_groups == 1:
+                return [criteria.evaluate(single_group(loss), 1)]
+            return self.candidates(loss, n_groups, options, criteria)
 
-            def fit_count(n_groups: int) -> list[Candidate]:
-                if n_groups == 1:
-                    found = [criteria.evaluate(single_group(loss), 1)]
-                else:
-                    found = self.candidates(loss, n_groups, options, criteria)
-                bar.update()
-                return found
-
-            return search_counts(
-                fit_count,
-                options.n_groups,
-                options.ic,
-                loss.panel.n_active,
-                patience=self.counts_beyond_best,
-            )
+        return search_counts(
+            fit_count,
+            options.n_groups,
+            options.ic,
+            loss.panel.n_active,
+            options.progress,
+            patience=self.counts_beyond_best,
+        )
 
 
 def as_candidate(
     partition: Partition, grouped: GroupFit, penalty: float, options: FitOptions, criteria: Criteria
-) -> Candidate:
+) -> Classification:
     loss = criteria.loss
     converged = partition.converged
     filled = np.bincount(partition.labels).nonzero()[0]

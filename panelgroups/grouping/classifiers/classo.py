@@ -10,7 +10,7 @@ from panelgroups import _checks
 from panelgroups.core.options import FitOptions
 from panelgroups.grouping.alternation import alternate, needs_coefs
 from panelgroups.grouping.classifiers.base import CountedClassifier, as_candidate
-from panelgroups.grouping.criteria import Candidate, Criteria
+from panelgroups.grouping.criteria import Classification, Criteria
 from panelgroups.losses.base import Loss
 from panelgroups.losses.fits import compact
 from panelgroups.losses.values import GroupFit
@@ -63,14 +63,14 @@ class CLassoClassifier(CountedClassifier):
 
     def _candidate(
         self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria, constant: float
-    ) -> Candidate:
+    ) -> Classification:
         solver = self
         if _is_rough(loss, options) and self.tol is None:
             size = loss.panel.n_active * loss.panel.n_grouped
             solver = replace(self, tol=default_tolerance(size, _ROUGH))
         return as_candidate(*solver.solve(loss, n_groups, constant), constant, options, criteria)
 
-    def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Candidate]:
+    def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Classification]:
         """In a rough search one penalty speaks for all, and only counts in the running get more."""
         is_open = options.penalty is None and options.n_groups is None
         if not (is_open and _is_rough(loss, options)):
@@ -90,7 +90,7 @@ class CLassoClassifier(CountedClassifier):
 
     def candidates(
         self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria
-    ) -> list[Candidate]:
+    ) -> list[Classification]:
         fit = partial(self._candidate, loss, n_groups, options, criteria)
         grid = options.penalty or loss.tuning.penalties
         found = parallel_map(fit, grid, options.n_jobs)
@@ -106,7 +106,7 @@ class CLassoClassifier(CountedClassifier):
                 break
         return found
 
-    def reclassify(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
+    def reclassify(self, loss: Loss, chosen: Classification, seed: int) -> GroupFit | None:
         partition, grouped = self.solve(loss, chosen.n_groups, chosen.penalty)
         return grouped if partition.converged else None
 

@@ -11,7 +11,7 @@ from panelgroups.core.options import FitOptions
 from panelgroups.exceptions import PanelDataError
 from panelgroups.grouping.alternation import alternate
 from panelgroups.grouping.classifiers.base import HardClassifier, as_candidate
-from panelgroups.grouping.criteria import Candidate, Criteria
+from panelgroups.grouping.criteria import Classification, Criteria
 from panelgroups.losses.base import Loss
 from panelgroups.losses.values import Deviance, GroupFit
 from panelgroups.numerics.memory import require_memory
@@ -89,7 +89,7 @@ class FusionClassifier(HardClassifier):
         penalty: float,
         options: FitOptions,
         criteria: Criteria,
-    ) -> Candidate:
+    ) -> Classification:
         """A group below twice the minimum size stays only if the criterion is better with it."""
         loss = criteria.loss
         doubtful = self._least(criteria.loss, 2)
@@ -112,7 +112,7 @@ class FusionClassifier(HardClassifier):
 
         return alternate(loss, classify, warm)
 
-    def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Candidate]:
+    def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Classification]:
         fusion = self._fusion(loss)
         partition = None
         path = []
@@ -137,7 +137,7 @@ class FusionClassifier(HardClassifier):
             )
         return path
 
-    def reclassify(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
+    def reclassify(self, loss: Loss, chosen: Classification, seed: int) -> GroupFit | None:
         # A draw reaches the same count at another penalty, so it follows a stretch of the path.
         fusion = self._fusion(loss)
         partition = None

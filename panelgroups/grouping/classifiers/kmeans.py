@@ -10,7 +10,7 @@ from panelgroups.core.options import FitOptions
 from panelgroups.exceptions import Unsupported
 from panelgroups.grouping.alternation import alternate, refine
 from panelgroups.grouping.classifiers.base import CountedClassifier, as_candidate
-from panelgroups.grouping.criteria import Candidate, Criteria
+from panelgroups.grouping.criteria import Classification, Criteria
 from panelgroups.losses.base import Loss
 from panelgroups.losses.factors.by_group import GroupFactorModel
 from panelgroups.losses.fits import compact, quick_kmeans
@@ -72,10 +72,10 @@ class KMeansClassifier(CountedClassifier):
 
     def candidates(
         self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria
-    ) -> list[Candidate]:
+    ) -> list[Classification]:
         return [as_candidate(*self.solve(loss, n_groups, options.rng), np.nan, options, criteria)]
 
-    def reclassify(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
+    def reclassify(self, loss: Loss, chosen: Classification, seed: int) -> GroupFit | None:
         lighter = replace(self, n_init=self.n_init or _STARTS_IN_A_DRAW)
         partition, grouped = lighter.solve(loss, chosen.n_groups, seed)
         return grouped if partition.converged else None
@@ -121,14 +121,14 @@ class CheckLossKMeans(CountedClassifier):
 
     def candidates(
         self, loss: Loss, n_groups: int, options: FitOptions, criteria: Criteria
-    ) -> list[Candidate]:
+    ) -> list[Classification]:
         grouped, rested = self.solve(loss, n_groups, options.rng)
         partition = Partition(grouped.labels, loss.coordinates.from_data(grouped.centers), rested)
         return [
             replace(as_candidate(partition, grouped, np.nan, options, criteria), n_groups=n_groups)
         ]
 
-    def reclassify(self, loss: Loss, chosen: Candidate, seed: int) -> GroupFit | None:
+    def reclassify(self, loss: Loss, chosen: Classification, seed: int) -> GroupFit | None:
         grouped, rested = replace(self, n_init=min(self.n_init, 2)).solve(
             loss, chosen.n_groups, seed
         )

@@ -14,7 +14,7 @@ from scipy import optimize, special
 
 from panelgroups._typing import Array
 from panelgroups.grouping.mixture.em import Posterior
-from panelgroups.grouping.mixture.own_estimates import Problem, symmetric_root
+from panelgroups.grouping.mixture.own_estimates import OwnMixture, symmetric_root
 
 _POINTS = 60  # at the units' quantiles, and as many again evenly spaced
 _MAX_UNITS = 2000  # on which a shape is fitted
@@ -32,12 +32,13 @@ class Continuum:
     n_parameters: float  # of the slopes' distribution; NaN for as many as the groups have
 
 
-def shaped_continua(problem: Problem, groups: Posterior, normal_root: Array) -> list[Continuum]:
+def shaped_continua(problem: OwnMixture, groups: Posterior, normal_root: Array) -> list[Continuum]:
     """The best of each shape, with and without a normal spread across the line.
 
     ``normal_root`` is the spread of one normal continuum.
     """
-    params, size = groups.params, len(normal_root)
+    params = groups.params
+    size = len(normal_root)
     shares = groups.responsibilities.mean(axis=1)
     mean = shares @ params.centers
     direction = np.linalg.svd(np.sqrt(shares)[:, None] * (params.centers - mean))[2][0]
@@ -85,7 +86,7 @@ def _grid(grams: Array, mean: Array, direction: Array) -> tuple[Array, Array]:
     return np.unique(np.append(np.quantile(known, np.linspace(0, 1, _POINTS)), even)), places
 
 
-def _log_kernels(problem: Problem, grams: Array, centers: Array, units: Array) -> Array:
+def _log_kernels(problem: OwnMixture, grams: Array, centers: Array, units: Array) -> Array:
     return problem.components.take(units).log_kernels(grams[units], centers)
 
 

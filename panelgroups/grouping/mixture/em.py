@@ -1,7 +1,7 @@
 """Maximum likelihood for a finite mixture, by EM.
 
-The loop owns the shares and the acceleration. What a group is belongs to its ``Components``.
-Arrays over groups and units have the groups first.
+The loop owns the acceleration. What a group is belongs to its ``Components``, and how units come to
+be in one to a ``Latent``. Arrays over groups and units have the groups first.
 """
 
 from dataclasses import dataclass, field, replace
@@ -84,65 +84,34 @@ class Components(Protocol):
         """Parameters that raise the expected complete log-likelihood; the logits stay."""
 
 
+class Latent(Protocol):
+    """The distribution of the labels, whose parameters are ``logits``."""
+
+    def e_step(self, params: Parameters, densities: Densities) -> Posterior:
+        """The log-likelihood, and the labels' probabilities given the data."""
+
+    def m_step(self, posterior: Posterior) -> Array:
+        """Logits that raise the expected complete log-likelihood."""
+
+    def scores(self, posterior: Posterior) -> Array:
+        """(units, groups, columns): each unit's derivatives by the logits."""
+
+
 Kind = TypeVar("Kind", bound=Components)
 
 
 @dataclass(frozen=True)
-class Mixture(Generic[Kind]):
-    """``sum_i ln sum_g share_g(traits_i) f_g(data_i)``, with shares from a multinomial logit."""
+class LatentModel(Generic[Kind]):
+    """The likelihood of data whose groups are hidden."""
 
     components: Kind
-    traits: Array | None = None  # (units, traits), starting with ones
-    allowed: Array | None = None  # (groups, units): the groups that each unit can be in
-    weights: Array | None = None  # of the units in the log-likelihood
-
-    def log_shares(self, logits: Array) -> Array:
-        index = logits if self.traits is None else logits @ self.traits.T
-        index = index - index.max(axis=0)
-        return index - np.log(np.exp(index).sum(axis=0))
+    latent: Latent
 
     def e_step(self, params: Parameters) -> Posterior:
-        """Bayes' rule: ``share_g f_g / sum_h share_h f_h`` for each unit."""
-        densities = self.components.log_prob(params)
-        log_shares = self.log_shares(params.logits)
-        joint = log_shares + densities.log_prob
-        if self.allowed is not None:
-            joint[~self.allowed] = -np.inf
-        largest = joint.max(axis=0)
-        responsibilities = np.exp(joint - largest)
-        totals = responsibilities.sum(axis=0)
-        responsibilities /= totals
-        by_unit = largest + np.log(totals)
-        if self.weights is not None:
-            by_unit *= self.weights
-        log_likelihood = float(by_unit.sum()) + densities.offset
-        return Posterior(params, log_likelihood, np.exp(log_shares), responsibilities, densities)
+        return self.latent.e_step(params, self.components.log_prob(params))
 
     def m_step(self, posterior: Posterior) -> Parameters:
-        return replace(self.components.m_step(posterior), logits=self._next_logits(posterior))
-
-    def _next_logits(self, posterior: Posterior) -> Array:
-        """The mean probabilities, or with traits a damped Newton step of the multinomial logit."""
-        if self.traits is None:
-            return np.log(
-                posterior.responsibilities.sum(axis=1, keepdims=True)
-                / posterior.responsibilities.shape[1]
-                + 1e-300
-            )
-        logits = posterior.params.logits
-        wanted = posterior.responsibilities
-        if len(logits) == 1:
-            return logits
-        slope = (wanted - posterior.shares)[1:] @ self.traits
-        step = np.zeros(logits.shape)
-        information = ridged(logit_information(posterior.shares, self.traits))
-        step[1:] = np.linalg.solve(information, slope.ravel()).reshape(slope.shape)
-        before = np.vdot(wanted, self.log_shares(logits))
-        for _ in range(40):
-            if np.vdot(wanted, self.log_shares(logits + step)) >= before:
-                return logits + step
-            step /= 2
-        return logits
+        return replace(self.components.m_step(posterior), logits=self.latent.m_step(posterior))
 
     def _one_step(self, posterior: Posterior) -> tuple[Parameters, float, Parameters]:
         """The next parameters, their log-likelihood, and the ones after. A posterior is large."""
@@ -179,23 +148,3 @@ class Mixture(Generic[Kind]):
             if not gain >= tolerance:
                 return posterior, True
         return posterior, False
-
-
-def drawn_labels(shares: Array, generator: np.random.Generator) -> Array:
-    """A group for each unit, from (groups, units) chances."""
-    return (generator.random(shares.shape[1]) > np.cumsum(shares, axis=0)[:-1]).sum(axis=0)
-
-
-def logit_information(shares: Array, traits: Array) -> Array:
-    """Of a multinomial logit whose base is the first group."""
-    products = shares[1:].T[:, :, None] * traits[:, None, :]
-    information = -np.tensordot(products, products, (0, 0))
-    for group in range(len(information)):
-        information[group, :, group] += products[:, group].T @ traits
-    return information.reshape(products[0].size, -1)
-
-
-def ridged(matrices: Array) -> Array:
-    """A step that these solve for still climbs, and leaves alone what is undetermined."""
-    sizes = np.einsum("...jj->...", matrices)[..., None, None]
-    return matrices + (1e-12 * sizes + 1e-100) * np.eye(matrices.shape[-1])

@@ -7,8 +7,9 @@ import numpy as np
 
 from panelgroups._typing import Array
 from panelgroups.core.options import FitOptions, FitRequest
+from panelgroups.core.search import Scored
 from panelgroups.data.panel.arrays import Panel
-from panelgroups.grouping.criteria import Candidate, Criteria
+from panelgroups.grouping.criteria import Classification, Criteria
 from panelgroups.grouping.mixture.reparametrisation import Reparametrisation, maximum_of
 from panelgroups.grouping.mixture.search import MixtureClassifier
 from panelgroups.losses.base import Loss
@@ -48,7 +49,8 @@ class Grouping:
     log_densities: Array
     t_ratios: Array  # the largest towards another group; it is high where the unit is not in this
     dfs: Array  # (units,), of those ratios
-    candidates: list[dict[str, object]]
+    candidates: list[Scored]  # the best for each count
+    n_chosen: int  # the count of the chosen one
     strength: float  # by how much BIC prefers the best groups to none
     has_spread: bool
     converged: bool
@@ -64,7 +66,8 @@ class Grouping:
             log_densities=np.zeros((len(labels), count)),
             t_ratios=np.full((len(labels), count), -np.inf),
             dfs=np.full(len(labels), _MAX_DF),
-            candidates=[{"n_groups": count, "spread": False, "bic": np.nan, "selected": True}],
+            candidates=[Scored(count, {"spread": False, "bic": np.nan})],
+            n_chosen=count,
             strength=np.nan,
             has_spread=False,
             converged=True,
@@ -101,18 +104,16 @@ def group_rows(panel: Panel, asked: Asked) -> tuple[Grouping, Panel]:
 def group_estimates(roots: Array, scores: Array, dfs: Array, asked: Asked) -> Grouping:
     """By ``scores = roots b + t noise``: (units, rows, p) and (units, rows)."""
     count, length = scores.shape
-    nothing, periods = np.zeros((scores.size, 0)), np.arange(length)
-    starts, x = np.arange(count + 1) * length, roots.reshape(scores.size, -1)
     panel = Panel(
-        scores.ravel(),
-        x,
-        nothing,
-        nothing,
-        np.tile(periods, count),
-        starts,
-        np.arange(count),
-        periods,
-        False,
+        y=scores.ravel(),
+        x=roots.reshape(scores.size, -1),
+        common=np.zeros((scores.size, 0)),
+        own=np.zeros((scores.size, 0)),
+        time=np.tile(np.arange(length), count),
+        starts=np.arange(count + 1) * length,
+        unit=np.arange(count),
+        periods=np.arange(length),
+        entity_effects=False,
     )
     noise = NoiseModel(None, VariancePrior(np.inf, 1.0), None)
     return _grouping(_WithKnownVariances(noise, dfs=dfs), _of_full_rank(panel), asked)
@@ -127,7 +128,9 @@ def _of_full_rank(panel: Panel) -> LeastSquares:
     return LeastSquares(panel.replace(x=panel.x @ basis))
 
 
-def _candidates(classifier: MixtureClassifier, loss: LeastSquares, asked: Asked) -> list[Candidate]:
+def _candidates(
+    classifier: MixtureClassifier, loss: LeastSquares, asked: Asked
+) -> list[Classification]:
     request = FitRequest(n_groups=asked.counts, ic="bic", rng=asked.seed, progress=False)
     options = FitOptions.read(request, None, classifier.criteria)
     criteria = Criteria(loss, classifier.paper_criterion(loss, None))
@@ -136,7 +139,7 @@ def _candidates(classifier: MixtureClassifier, loss: LeastSquares, asked: Asked)
     return classifier.given(asked.known, options, criteria)
 
 
-def _best(found: list[Candidate]) -> Candidate:
+def _best(found: list[Classification]) -> Classification:
     return min(found, key=lambda item: round(item.bic, 6))
 
 
@@ -152,7 +155,8 @@ def _grouping(classifier: MixtureClassifier, loss: LeastSquares, asked: Asked) -
     panel = loss.panel
     found = _candidates(classifier, loss, asked)
     is_outlier = np.zeros(panel.n_units, bool)
-    searching, searched = classifier, loss
+    searching = classifier
+    searched = loss
     for _ in range(_TRIMMINGS if asked.counts is None and asked.known is None else 0):
         is_tiny = _in_tiny_groups(_best(found).assignment.labels)
         if not is_tiny.any() or is_tiny.mean() > 0.5:
@@ -172,7 +176,8 @@ def _grouping(classifier: MixtureClassifier, loss: LeastSquares, asked: Asked) -
         posterior = coordinates.problem.e_step(coordinates.from_data(maximum))
     labels = posterior.responsibilities.argmax(axis=0)
     order = size_ranking(labels)
-    centers, grams = posterior.params.centers[order], posterior.densities.statistics
+    centers = posterior.params.centers[order]
+    grams = posterior.densities.statistics
     least = {
         count: min((c for c in found if c.n_groups == count), key=lambda c: c.bic)
         for count in sorted({c.n_groups for c in found})
@@ -184,9 +189,10 @@ def _grouping(classifier: MixtureClassifier, loss: LeastSquares, asked: Asked) -
         t_ratios=_t_ratios(grams, centers),
         dfs=np.minimum(coordinates.problem.components.variance_dfs, _MAX_DF),
         candidates=[
-            {"n_groups": k, "spread": c.has_spread, "bic": c.bic, "selected": k == best.n_groups}
-            for k, c in least.items()
+            Scored(count, {"spread": item.has_spread, "bic": item.bic})
+            for count, item in least.items()
         ],
+        n_chosen=best.n_groups,
         strength=_strength(found, loss.panel.n_active),
         has_spread=best.has_spread,
         converged=converged,
@@ -194,7 +200,7 @@ def _grouping(classifier: MixtureClassifier, loss: LeastSquares, asked: Asked) -
     )
 
 
-def _strength(found: list[Candidate], n_units: int) -> float:
+def _strength(found: list[Classification], n_units: int) -> float:
     """The least BIC with one group, less the least with several; NaN unless both were fitted.
 
     A candidate pays for its groups that came out empty, so that it never ties with one group.
@@ -212,7 +218,8 @@ def _t_ratios(grams: Array, centers: Array) -> Array:
     """``d'P(b - c_g) / sqrt(d'P d)`` with ``d = c_h - c_g``, at its largest over ``h``."""
     ratios = np.full((len(grams), len(centers)), -np.inf)
     for group, other in permutations(range(len(centers)), 2):
-        gap, precisions = centers[other] - centers[group], grams[:, :-1, :-1]
+        gap = centers[other] - centers[group]
+        precisions = grams[:, :-1, :-1]
         lengths = np.sqrt(np.maximum(precisions @ gap @ gap, 1e-300))
         towards = (grams[:, :-1, -1] - precisions @ centers[group]) @ gap / lengths
         ratios[:, group] = np.maximum(ratios[:, group], towards)

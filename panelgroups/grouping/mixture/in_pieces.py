@@ -10,8 +10,9 @@ from functools import partial
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.grouping.mixture.em import Mixture, Parameters, Posterior
-from panelgroups.grouping.mixture.own_estimates import OwnEstimates, Problem
+from panelgroups.grouping.mixture.em import Parameters, Posterior
+from panelgroups.grouping.mixture.own_estimates import OwnEstimates, OwnMixture
+from panelgroups.grouping.mixture.shares import Mixture
 from panelgroups.losses.fits import Recent
 from panelgroups.losses.pieces import Pieces
 
@@ -44,7 +45,7 @@ class MixtureInPieces(Mixture[OwnEstimates]):
         self, posterior: Posterior, tolerance: float, max_rounds: int
     ) -> tuple[Posterior, bool]:
         """Until a move of the shared terms would gain less than ``tolerance``."""
-        held = Mixture(replace(self.components, holds_shared=True), self.traits, self.allowed)
+        held = Mixture(replace(self.components, holds_shared=True), self.latent)
         for _ in range(max_rounds):
             posterior, converged = held.run_em(posterior, tolerance, max_rounds)
             moved = self.m_step(posterior)
@@ -65,5 +66,5 @@ def _times(shared: Array, loadings: Array) -> Array:
     return loadings @ shared
 
 
-def _shared_sums(params: Parameters, problem: Problem, weights: Array) -> tuple[Array, ...]:
+def _shared_sums(params: Parameters, problem: OwnMixture, weights: Array) -> tuple[Array, ...]:
     return problem.components.shared_sums(params, weights)

@@ -8,21 +8,22 @@ import numpy as np
 
 from panelgroups._typing import Array
 from panelgroups.grouping.mixture.em import Parameters, Posterior
-from panelgroups.grouping.mixture.own_estimates import Problem
+from panelgroups.grouping.mixture.own_estimates import OwnMixture
 from panelgroups.grouping.mixture.reparametrisation import MixtureFit, Reparametrisation
 from panelgroups.inference.bias import early_rows
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.noise.standard_estimates import standard_estimates, standard_estimates_in
 from panelgroups.losses.noise.unit_estimates import modelled_dfs
-from panelgroups.numerics.linalg import apply, clustered_products, invert
+from panelgroups.numerics.linalg import apply, invert
+from panelgroups.numerics.sandwich import sandwich
 
 _STEP = 1e-5  # for differences of the scores, in standard errors of a mean unit's estimate
 _OUT_OF_REACH = 0.05  # of a combination's length; rounding and drained information stay below it
 _MIN_ROOM = 0.05  # of one less a unit's leverage on its group's centre
 
 
-def unit_scores(problem: Problem, posterior: Posterior, left_out: Array | None = None) -> Array:
+def unit_scores(problem: OwnMixture, posterior: Posterior, left_out: Array | None = None) -> Array:
     """Unit by parameter, without what the units' residuals say of the shared terms.
 
     ``left_out`` has each group's total of ``w_i P_i``. With it, a unit's score for a centre is
@@ -42,8 +43,6 @@ def unit_scores(problem: Problem, posterior: Posterior, left_out: Array | None =
     if left_out is not None:
         by_group = zip(left_out, posterior.weights, centers)
         centers = np.array([_left_out(precisions, *parts) for parts in by_group])
-    traits = np.ones((count, 1)) if problem.traits is None else problem.traits
-    logits = (posterior.responsibilities - posterior.shares).T[:, :, None] * traits[:, None, :]
     shared = np.zeros((count, 0))
     if components.shared is not None:
         whitened, own, loadings = components.whitened(params)
@@ -52,7 +51,7 @@ def unit_scores(problem: Problem, posterior: Posterior, left_out: Array | None =
         shared = np.einsum("ij,ijm->im", errors, loadings)
     parts = [
         np.swapaxes(centers, 0, 1).reshape(count, -1),
-        logits.reshape(count, -1),
+        problem.latent.scores(posterior).reshape(count, -1),
         roots,
         shared,
         components.variance_scores(posterior),
@@ -69,7 +68,7 @@ def _differences(function: Callable[[Parameters], Array], params: Parameters, fr
     return np.transpose(columns) / (2 * _STEP)
 
 
-def _score_differences(params: Parameters, free: Array, problem: Problem) -> tuple[Array]:
+def _score_differences(params: Parameters, free: Array, problem: OwnMixture) -> tuple[Array]:
     def total(moved: Parameters) -> Array:
         return unit_scores(problem, problem.e_step(moved)).sum(axis=0)
 
@@ -77,7 +76,7 @@ def _score_differences(params: Parameters, free: Array, problem: Problem) -> tup
 
 
 def _combined_scores(
-    params: Parameters, totals: Array, combinations: Array, problem: Problem
+    params: Parameters, totals: Array, combinations: Array, problem: OwnMixture
 ) -> Array:
     return unit_scores(problem, problem.e_step(params), totals) @ combinations
 
@@ -162,7 +161,7 @@ class Information:
         """The sandwich over clusters of units, or for None from the inverse information."""
         if clusters is None:
             return self.to_reported[1] @ self.inverse @ self.to_reported[1].T
-        return clustered_products(self.influence[1], clusters)
+        return sandwich(self.influence[1], clusters)
 
     @cached_property
     def to_reported(self) -> tuple[Array, Array]:

@@ -12,8 +12,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from panelgroups._typing import Array
-from panelgroups.grouping.mixture.em import Densities, Mixture, Parameters, Posterior
+from panelgroups.grouping.mixture.em import Densities, Parameters, Posterior
 from panelgroups.grouping.mixture.outcomes import Outcome
+from panelgroups.grouping.mixture.shares import Mixture
 
 _BLENDS = (1.0, 0.95, 0.8, 0.5, 0.0)  # values of t, tried in turn
 _RIDGE = 1e-10  # of the mean information; it only stops a coefficient that runs to infinity
@@ -44,14 +45,16 @@ class Outcomes:
         if len(self.parts) == 1:
             return self.parts[0].derivatives(self.coefs(params)[0], weights)
         size = params.centers.shape[1] + len(params.shared)
-        scores, information = np.zeros((*weights.shape, size)), np.zeros((len(weights), size, size))
+        scores = np.zeros((*weights.shape, size))
+        information = np.zeros((len(weights), size, size))
         for part, coefs, at in zip(self.parts, self.coefs(params), self.places):
             scores[:, :, at], information[:, at[:, None], at] = part.derivatives(coefs, weights)
         return scores, information
 
     def m_step(self, posterior: Posterior) -> Parameters:
         """A Newton step on the expected complete log-likelihood, halved until that rises."""
-        params, wanted = posterior.params, posterior.responsibilities
+        params = posterior.params
+        wanted = posterior.responsibilities
         slopes = Slopes(
             Mixture(self), replace(posterior, shares=wanted.mean(axis=1, keepdims=True))
         )
@@ -75,9 +78,11 @@ class Slopes:
     def __init__(self, mixture: Mixture[Outcomes], posterior: Posterior) -> None:
         self.params = params = posterior.params
         chances = posterior.responsibilities
-        (count, size), n_units = params.centers.shape, chances.shape[1]
-        self.weights = np.ones(n_units) if mixture.weights is None else mixture.weights
-        traits = np.ones((n_units, 1)) if mixture.traits is None else mixture.traits
+        (count, size) = params.centers.shape
+        n_units = chances.shape[1]
+        weights = mixture.latent.weights
+        self.weights = np.ones(n_units) if weights is None else weights
+        traits = mixture.latent.columns(n_units)
         own, information = mixture.components.derivatives(params, chances * self.weights)
         first_logit = params.centers.size + len(params.shared)
         total = first_logit + (count - 1) * traits.shape[1]
@@ -131,7 +136,8 @@ class Slopes:
 
     def moved(self, step: Array) -> Parameters:
         params = self.params
-        first, second = params.centers.size, params.centers.size + len(params.shared)
+        first = params.centers.size
+        second = params.centers.size + len(params.shared)
         logits = params.logits.copy()
         if len(step) - second == logits[1:].size:
             logits[1:] += step[second:].reshape(logits[1:].shape)

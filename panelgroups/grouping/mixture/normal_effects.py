@@ -68,7 +68,8 @@ def normal_effects(
     entity's mean predictor (Mundlak, 1978). ``chances`` turns the evidence into the probabilities
     of the groups, and ``counts`` is each entity's weight in the prior.
     """
-    family, y = histories.family, histories.y
+    family = histories.family
+    y = histories.y
     unit = float(np.exp(histories.second.mean())) if isinstance(family, Normal) else 1.0
     levels = histories.entity_means(histories.index)
     rough = histories.entity_means(family.base.start(y, np.full(len(y), y.mean()))[None]) - levels

@@ -220,7 +220,8 @@ class RandomIntercept(Outcome):
 
     def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
         """Louis' (1982) identity: the expected information, less the variance of the scores."""
-        series, (nodes, logs) = self.series, self._quadrature(coefs)
+        series = self.series
+        (nodes, logs) = self._quadrature(coefs)
         scores = np.zeros((*weights.shape, coefs.shape[1]))
         information = np.zeros((len(coefs), coefs.shape[1], coefs.shape[1]))
         columns = series.first.copy()
@@ -311,11 +312,9 @@ class ConditionalPoisson(_Conditional):
     def draw(self, coefs: Array, labels: Array, generator: np.random.Generator) -> Array:
         series = self.series
         shares = np.exp(self._log_shares(coefs))[labels[series.entity], np.arange(len(series.y))]
-        left, room, y = (
-            np.rint(self.totals).astype(np.int64),
-            np.ones(len(labels)),
-            np.zeros(len(shares)),
-        )
+        left = np.rint(self.totals).astype(np.int64)
+        room = np.ones(len(labels))
+        y = np.zeros(len(shares))
         for place in range(np.diff(series.starts).max()):
             has = np.flatnonzero(np.diff(series.starts) > place)
             rows = series.starts[has] + place
@@ -362,7 +361,8 @@ class ConditionalLogit(_Conditional):
         series = self.series
         effects = self.effects(coefs)[labels, np.arange(len(labels))]
         chances = special.expit(self._own_indices(coefs, labels)[0] + effects[series.entity])
-        y, is_open = np.zeros(len(chances)), np.ones(len(labels), bool)
+        y = np.zeros(len(chances))
+        is_open = np.ones(len(labels), bool)
         while is_open.any():
             rows = is_open[series.entity]
             y[rows] = generator.random(rows.sum()) < chances[rows]
@@ -379,12 +379,19 @@ def _subset_moments(
     Returns the log of their total, the mean of the columns' sums, and the weighted sum over the
     entities of those sums' covariances. A subset of the first rows either has the last or lacks it.
     """
-    size, depth = columns.shape[1], counts.max() + 1
-    volumes, means = np.zeros(len(counts)), np.zeros((len(counts), size))
-    information, gap = np.zeros((size, size)), np.zeros(size)
-    logs, mean, spread = np.zeros(depth), np.zeros((depth, size)), np.zeros((depth, size, size))
+    size = columns.shape[1]
+    depth = counts.max() + 1
+    volumes = np.zeros(len(counts))
+    means = np.zeros((len(counts), size))
+    information = np.zeros((size, size))
+    gap = np.zeros(size)
+    logs = np.zeros(depth)
+    mean = np.zeros((depth, size))
+    spread = np.zeros((depth, size, size))
     for entity in range(len(counts)):
-        count, first, length = counts[entity], starts[entity], starts[entity + 1] - starts[entity]
+        count = counts[entity]
+        first = starts[entity]
+        length = starts[entity + 1] - starts[entity]
         for seen in range(length):
             row = first + seen
             for ones in range(min(count, seen + 1), max(count - length + seen, 0), -1):

@@ -13,7 +13,8 @@ from scipy import special
 from scipy.linalg import lapack
 
 from panelgroups._typing import Array
-from panelgroups.grouping.mixture.em import Densities, Mixture, Parameters, Posterior, ridged
+from panelgroups.grouping.mixture.em import Densities, Parameters, Posterior
+from panelgroups.grouping.mixture.shares import Mixture, ridged
 from panelgroups.losses.noise.spread import marginal_grams, spread_moments
 from panelgroups.numerics.linalg import apply
 
@@ -205,14 +206,12 @@ class OwnEstimates:
         return params.centers + solved[:, :, 0] - solved[:, :, 1:] @ step, params.shared + step
 
 
-Problem = Mixture[OwnEstimates]
+OwnMixture = Mixture[OwnEstimates]
 
 
-def holding(problem: Problem, shared: Array) -> Problem:
+def holding(problem: OwnMixture, shared: Array) -> OwnMixture:
     """The mixture with the shared terms held at these values."""
-    return Mixture(
-        problem.components.holding(shared), problem.traits, problem.allowed, problem.weights
-    )
+    return Mixture(problem.components.holding(shared), problem.latent)
 
 
 def _distances(grams: Array, centers: Array) -> Array:

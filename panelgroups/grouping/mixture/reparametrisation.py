@@ -9,10 +9,16 @@ import numpy as np
 from scipy import sparse
 
 from panelgroups._typing import Array
-from panelgroups.grouping.criteria import Candidate
-from panelgroups.grouping.mixture.em import Mixture, Parameters
+from panelgroups.grouping.criteria import Classification
+from panelgroups.grouping.mixture.em import Parameters
 from panelgroups.grouping.mixture.in_pieces import EstimatesInPieces, MixtureInPieces
-from panelgroups.grouping.mixture.own_estimates import OwnEstimates, Problem, Shared, symmetric_root
+from panelgroups.grouping.mixture.own_estimates import (
+    OwnEstimates,
+    OwnMixture,
+    Shared,
+    symmetric_root,
+)
+from panelgroups.grouping.mixture.shares import Mixture, Shares
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.noise.model import log_jacobian
 from panelgroups.losses.noise.standard_estimates import UnitEstimates
@@ -88,7 +94,7 @@ class Reparametrisation:
         )
 
     @cached_property
-    def problem(self) -> Problem:
+    def problem(self) -> OwnMixture:
         panel = self.loss.panel
         estimates = self.estimates
         allowed = None
@@ -99,7 +105,9 @@ class Reparametrisation:
         by_unit = (estimates.roots, estimates.scores, estimates.ranks, estimates.variance_dfs)
         axes = self._slopes[0]
         if shared is None or self._products.is_local:
-            return Mixture(OwnEstimates(*by_unit, axes, shared, self._residuals), traits, allowed)
+            return Mixture(
+                OwnEstimates(*by_unit, axes, shared, self._residuals), Shares(traits, allowed)
+            )
         loadings = self._products.derived(
             partial(_loadings, self.shared_basis), self._with_common, estimates.maps
         )
@@ -113,7 +121,7 @@ class Reparametrisation:
         components = EstimatesInPieces(
             *by_unit, axes, shared, self._residuals, loadings=loadings, problems=problems
         )
-        return MixtureInPieces(components, traits, allowed)
+        return MixtureInPieces(components, Shares(traits, allowed))
 
     @property
     def problems(self) -> Pieces:
@@ -367,14 +375,15 @@ def _problem_of_piece(
     residuals: Array,
     traits: Array,
     allowed: Array,
-) -> Problem:
+) -> OwnMixture:
     """The last three have a row for each unit, and no columns where the model lacks them."""
     size = loadings.shape[2]
     shared = Shared(loadings, np.zeros((size, size)), np.zeros(size))
     components = OwnEstimates(
         roots, scores, ranks, variance_dfs, axes, shared, residuals if residuals.size else None
     )
-    return Mixture(components, traits if traits.size else None, allowed.T if allowed.size else None)
+    shares = Shares(traits if traits.size else None, allowed.T if allowed.size else None)
+    return Mixture(components, shares)
 
 
 def _log_jacobian(loss: LeastSquares) -> float:
@@ -394,6 +403,6 @@ def _with_shared(
     return np.hstack(parts) @ combinations
 
 
-def maximum_of(candidate: Candidate) -> MixtureFit:
+def maximum_of(candidate: Classification) -> MixtureFit:
     assert isinstance(candidate.maximum, MixtureFit)
     return candidate.maximum

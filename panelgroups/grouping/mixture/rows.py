@@ -60,7 +60,8 @@ class Normal(RowFamily):
         side = self.base.bound(y)
         z = (y - index) / scale
         value = -(z**2 + np.log(2 * np.pi)) / 2 - second
-        slope, curvature = z, np.ones(z.shape)
+        slope = z
+        curvature = np.ones(z.shape)
         if side.any():
             tail = Probit().derivatives(1.0 * (side > 0), -z, 1.0)
             value = np.where(side == 0, value, tail.value)
@@ -94,7 +95,8 @@ class NegativeBinomial(RowFamily):
         size = float(np.exp(-np.clip(second.flat[0], _MIN_LOG_DISPERSION, 20)))
         index = np.minimum(index, _MAX_INDEX)
         mean = np.exp(index)
-        total, log_ratio = size + mean, np.log1p(mean / size)
+        total = size + mean
+        log_ratio = np.log1p(mean / size)
         counts, place = np.unique(y, return_inverse=True)
         rises = special.gammaln(counts + size) - special.gammaln(size) - special.gammaln(counts + 1)
         slopes = special.digamma(counts + size) - special.digamma(size)
@@ -128,7 +130,8 @@ class ZeroInflated(RowFamily):
         counted = y * index - mean - special.gammaln(y + 1)
         either = np.where(y == 0, np.logaddexp(second, counted), counted)
         is_count = np.exp(counted - either)  # given the row
-        doubt, sure = is_count * (1 - is_count), special.expit(second)
+        doubt = is_count * (1 - is_count)
+        sure = special.expit(second)
         return RowTerms(
             either - np.logaddexp(0, second),
             is_count * (y - mean),

@@ -12,10 +12,10 @@ from panelgroups.core.assignment import Assignment
 from panelgroups.core.options import FitOptions
 from panelgroups.core.search import search_counts
 from panelgroups.grouping.classifiers.base import Classifier
-from panelgroups.grouping.criteria import Candidate, Criteria
+from panelgroups.grouping.criteria import Classification, Criteria
 from panelgroups.grouping.mixture.continuum import shaped_continua
 from panelgroups.grouping.mixture.em import Parameters, Posterior
-from panelgroups.grouping.mixture.own_estimates import Problem, holding
+from panelgroups.grouping.mixture.own_estimates import OwnMixture, holding
 from panelgroups.grouping.mixture.reparametrisation import MixtureFit, Reparametrisation, maximum_of
 from panelgroups.grouping.mixture.starts import Starts, one_group, with_spread
 from panelgroups.losses.base import Loss
@@ -23,7 +23,6 @@ from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.noise.model import NoiseModel
 from panelgroups.losses.noise.standard_estimates import standard_estimates
 from panelgroups.losses.noise.unit_estimates import unit_estimates
-from panelgroups.numerics.parallel import progress_bar
 
 _ROUGH = 0.02  # gain in log-likelihood per round at which a candidate is good enough to compare
 _MANY_UNITS = 5000  # beyond these that gain grows with them, as all differences in likelihood do
@@ -34,7 +33,7 @@ _SMALL_GROUP = 5  # units; see ``_small_groups_charge``
 _IN_THE_RUNNING = 4.0  # of BIC, behind the best
 
 
-def _rough_tolerance(problem: Problem) -> float:
+def _rough_tolerance(problem: OwnMixture) -> float:
     return _ROUGH * max(len(problem.components.ranks) / _MANY_UNITS, 1.0)
 
 
@@ -98,13 +97,13 @@ class MixtureClassifier(Classifier):
         count: int,
         criteria: Criteria,
         exact: bool,
-    ) -> Candidate:
+    ) -> Classification:
         """``icl`` is Biernacki, Celeux and Govaert's (2000): BIC plus twice the entropy."""
         fit, posterior, converged = self.finish(coordinates, params, exact)
         labels = coordinates.labels(posterior.responsibilities)
         panel = coordinates.loss.panel
         deviance = coordinates.loss.deviance(coordinates.loss.fit_groups(labels))
-        return Candidate(
+        return Classification(
             n_groups=count,
             penalty=np.nan,
             assignment=Assignment(labels.astype(np.int32)),
@@ -116,23 +115,25 @@ class MixtureClassifier(Classifier):
             maximum=fit,
         )
 
-    def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Candidate]:
+    def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Classification]:
         coordinates = self.coordinates(loss)
         path = _WarmStartPath(coordinates.problem, self, options.rng, self.spreads(loss))
-        total = None if options.n_groups is None else len(options.n_groups)
-        with progress_bar(options.progress, "group counts", total) as bar:
 
-            def fit_count(count: int) -> list[Candidate]:
-                bar.update()
-                return [
-                    self._candidate(coordinates, params, count, criteria, False)
-                    for params in path.candidates(count)
-                ]
+        def fit_count(count: int) -> list[Classification]:
+            return [
+                self._candidate(coordinates, params, count, criteria, False)
+                for params in path.candidates(count)
+            ]
 
-            resolution = 0.0 if options.ic == "paper" else 2 * path.resolution
-            found = search_counts(
-                fit_count, options.n_groups, options.ic, loss.panel.n_active, resolution
-            )
+        resolution = 0.0 if options.ic == "paper" else 2 * path.resolution
+        found = search_counts(
+            fit_count,
+            options.n_groups,
+            options.ic,
+            loss.panel.n_active,
+            options.progress,
+            resolution,
+        )
         least = min(item.bic for item in found)
         found = [
             self._candidate(
@@ -149,7 +150,7 @@ class MixtureClassifier(Classifier):
             return found
         return found + _shaped_continuum(coordinates, found)
 
-    def given(self, labels: Array, options: FitOptions, criteria: Criteria) -> list[Candidate]:
+    def given(self, labels: Array, options: FitOptions, criteria: Criteria) -> list[Classification]:
         coordinates = self.coordinates(criteria.loss, labels)
         grouped = criteria.loss.fit_groups(labels)
         held = holding(coordinates.problem, shared := np.zeros(coordinates.shared_basis.shape[1]))
@@ -189,7 +190,9 @@ def _small_groups_charge(posterior: Posterior, labels: Array, active: Array) -> 
     return charge
 
 
-def _shaped_continuum(coordinates: Reparametrisation, found: list[Candidate]) -> list[Candidate]:
+def _shaped_continuum(
+    coordinates: Reparametrisation, found: list[Classification]
+) -> list[Classification]:
     """Where groups would win, the best rival with one group and slopes that are not normal.
 
     A flat one pays as much as those groups, which it could otherwise imitate whenever they overlap.
@@ -198,7 +201,8 @@ def _shaped_continuum(coordinates: Reparametrisation, found: list[Candidate]) ->
     normal = next((item for item in found if item.n_groups == 1 and item.has_spread), None)
     if len(best.centers) == 1 or normal is None:
         return []
-    problem, price = coordinates.problem, np.log(coordinates.loss.panel.n_active)
+    problem = coordinates.problem
+    price = np.log(coordinates.loss.panel.n_active)
     groups = problem.e_step(coordinates.from_data(maximum_of(best)))
     root = coordinates.from_data(maximum_of(normal)).root
     # What all candidates pay for: the shared terms and the noise model.
@@ -231,7 +235,7 @@ class _WarmStartPath:
     """
 
     def __init__(
-        self, problem: Problem, settings: MixtureClassifier, seed: int, spreads: tuple[bool, ...]
+        self, problem: OwnMixture, settings: MixtureClassifier, seed: int, spreads: tuple[bool, ...]
     ) -> None:
         self.shared = np.zeros(
             0 if problem.components.shared is None else len(problem.components.shared.linear)
@@ -269,7 +273,7 @@ class _WarmStartPath:
         self.heights[key] = best.log_likelihood
         return best.params
 
-    def tallied(self, candidate: Candidate) -> Candidate:
+    def tallied(self, candidate: Classification) -> Classification:
         n_starts, n_best = self.tallies[candidate.n_groups, candidate.has_spread]
         return replace(
             candidate,
@@ -303,7 +307,7 @@ class _WarmStartPath:
 
 
 def gain_of_last_group(
-    problem: Problem, settings: MixtureClassifier, seed: int, count: int, spread: bool
+    problem: OwnMixture, settings: MixtureClassifier, seed: int, count: int, spread: bool
 ) -> tuple[float, Posterior]:
     """Twice the gain of ``count`` groups over one fewer, and the fit with one fewer."""
     path = _WarmStartPath(problem, settings, seed, (spread,))

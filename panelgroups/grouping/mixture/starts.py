@@ -7,8 +7,9 @@ import numpy as np
 from scipy import special
 
 from panelgroups._typing import Array
-from panelgroups.grouping.mixture.em import Mixture, Parameters, Posterior
-from panelgroups.grouping.mixture.own_estimates import Problem, symmetric_root
+from panelgroups.grouping.mixture.em import Parameters, Posterior
+from panelgroups.grouping.mixture.own_estimates import OwnMixture, symmetric_root
+from panelgroups.grouping.mixture.shares import Mixture
 from panelgroups.numerics.linalg import apply
 
 _SKETCH = 500  # units on which starts are compared
@@ -19,8 +20,8 @@ _NEW_SHARES = np.array([0.02, 0.1, 0.3])
 _SHRINKAGE = 0.2  # in mean units' worth of information; it keeps vague units off the outskirts
 
 
-def one_group(problem: Problem) -> Parameters:
-    n_traits = 1 if problem.traits is None else problem.traits.shape[1]
+def one_group(problem: OwnMixture) -> Parameters:
+    n_traits = problem.latent.columns(1).shape[1]
     return Parameters(
         np.zeros((1, len(problem.components.axes))),
         np.zeros((1, n_traits)),
@@ -30,7 +31,7 @@ def one_group(problem: Problem) -> Parameters:
     )
 
 
-def _steps(problem: Problem, center: Array) -> tuple[Array, Array]:
+def _steps(problem: OwnMixture, center: Array) -> tuple[Array, Array]:
     """From a centre towards each unit's own estimate, and the unit's weight."""
     precisions = problem.components.grams[:, :-1, :-1]
     gradient = problem.components.grams[:, :-1, -1] - precisions @ center
@@ -42,19 +43,19 @@ def _steps(problem: Problem, center: Array) -> tuple[Array, Array]:
     return steps[:, :, 0], sizes / (sizes + typical)
 
 
-def canonical_order(problem: Problem) -> Array:
+def canonical_order(problem: OwnMixture) -> Array:
     """Of the units that say something, by their distance from the pooled fit."""
     order = np.argsort(problem.components.grams[:, -1, -1], kind="stable")
     return order[problem.components.ranks[order] > 0]
 
 
-def _scatter(problem: Problem, posterior: Posterior, group: int) -> Array:
+def _scatter(problem: OwnMixture, posterior: Posterior, group: int) -> Array:
     steps, weights = _steps(problem, posterior.params.centers[group])
     weights = weights * posterior.responsibilities[group] + 1e-300
     return (steps.T * weights) @ steps / weights.sum()
 
 
-def with_spread(problem: Problem, posterior: Posterior) -> Parameters:
+def with_spread(problem: OwnMixture, posterior: Posterior) -> Parameters:
     """The same groups, with half of the own estimates' scatter around them as their spread."""
     shares = posterior.responsibilities.mean(axis=1)
     scatter = sum(share * _scatter(problem, posterior, k) for k, share in enumerate(shares))
@@ -64,7 +65,9 @@ def with_spread(problem: Problem, posterior: Posterior) -> Parameters:
     )
 
 
-def _splits(problem: Problem, posterior: Posterior, group: int, count: int) -> Iterator[Parameters]:
+def _splits(
+    problem: OwnMixture, posterior: Posterior, group: int, count: int
+) -> Iterator[Parameters]:
     """One group as two, along each of the ``count`` directions in which its units scatter most."""
     values, vectors = np.linalg.eigh(_scatter(problem, posterior, group))
     for value, vector in zip(values[::-1][:count], vectors.T[::-1]):
@@ -78,7 +81,7 @@ def _splits(problem: Problem, posterior: Posterior, group: int, count: int) -> I
         yield replace(params, root=params.root / 2)
 
 
-def _additions(problem: Problem, posterior: Posterior) -> Iterator[Parameters]:
+def _additions(problem: OwnMixture, posterior: Posterior) -> Iterator[Parameters]:
     """The groups as they are, and a new one at a unit's own estimate where that gains most.
 
     A new group with share ``s`` and density ``f`` gains ``sum_i ln(1 - s + s f_i / mixture_i)``.
@@ -117,7 +120,7 @@ def _additions(problem: Problem, posterior: Posterior) -> Iterator[Parameters]:
 
 
 def _scattered(
-    problem: Problem, like: Parameters, count: int, generator: np.random.Generator
+    problem: OwnMixture, like: Parameters, count: int, generator: np.random.Generator
 ) -> Parameters:
     """Centres at own estimates that are far from each other, as in k-means++."""
     steps, weights = _steps(problem, np.zeros(len(problem.components.axes)))
@@ -142,13 +145,12 @@ def _scattered(
 class Starts:
     """Tries starts for a few rounds on a sketch of a problem that has nothing shared."""
 
-    def __init__(self, problem: Problem, n_init: int, seed: int, is_thorough: bool) -> None:
+    def __init__(self, problem: OwnMixture, n_init: int, seed: int, is_thorough: bool) -> None:
         """If ``is_thorough``, mixtures with a spread get random starts of their own."""
         order = canonical_order(problem)
         count = min(len(order), _SKETCH)
         units = order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
-        traits = None if problem.traits is None else problem.traits[units]
-        self.sketch = Mixture(problem.components.take(units), traits)
+        self.sketch = Mixture(problem.components.take(units), problem.latent.take(units))
         self.problem = problem
         self.n_init = n_init
         self.seed = seed

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.inference.covariance.scores import small_sample
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit
 from panelgroups.numerics.linalg import apply
+from panelgroups.numerics.sandwich import residual_df_factor, sandwich
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class MomentScores:
         clustered = clustered and not self.loss.panel.time_effects
         factors = variances * np.array(
             [
-                small_sample(n_rows, rank, n_own, clustered and n_entities > 1)
+                residual_df_factor(n_rows, rank, n_own, clustered and n_entities > 1)
                 for rank, n_rows, n_own, n_entities in zip(self.ranks, *counts)
             ]
         )
@@ -75,7 +75,7 @@ class MomentScores:
         sums = apply(self.loss.grams, self.loss.fit_contrasts(self.grouped))
         kept = ~np.isin(self.loss.panel.members(labels), skipped)
         parts = (sums[kept & (labels == k)] @ part for k, part in enumerate(loadings))
-        return np.sum([part.T @ part for part in parts], axis=0)
+        return np.sum([sandwich(part) for part in parts], axis=0)
 
 
 def row_directions(loadings: Array, loss: LeastSquares, labels: Array) -> Array:

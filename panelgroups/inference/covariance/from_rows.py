@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelgroups._typing import Array
+from panelgroups.data.lags import runs
 from panelgroups.inference.covariance.from_moments import MomentScores, moments_suffice
-from panelgroups.inference.covariance.scores import Window, small_sample
+from panelgroups.inference.covariance.scores import Window
 from panelgroups.losses.base import Loss
-from panelgroups.losses.dependence import lag_window, runs, smooth
+from panelgroups.losses.dependence import lag_window, smooth
 from panelgroups.losses.values import GroupFit, Influence
-from panelgroups.numerics.linalg import cluster_terms, sum_by
+from panelgroups.numerics.linalg import sum_by
+from panelgroups.numerics.sandwich import cluster_terms, residual_df_factor, sandwich
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ class RowScores:
             nested &= np.array_equal(np.repeat(code[panel.starts[:-1]], panel.lengths), code)
             nested &= bool(np.ptp(code[piece.rows]))
         n_shared = piece.n_coefs + piece.n_time_terms
-        factor = small_sample(len(piece.rows), n_shared, piece.n_entity_terms, nested)
+        factor = residual_df_factor(len(piece.rows), n_shared, piece.n_entity_terms, nested)
         return factor if piece.debiased or np.isnan(factor) else 1.0
 
     def _scores(self, piece: Influence, codes: Sequence[Array] | None = None) -> Array:
@@ -68,7 +70,7 @@ class RowScores:
         return scores
 
     def independent(self) -> Array:
-        return self.assembled(lambda piece: (scores := self._scores(piece)).T @ scores)
+        return self.assembled(lambda piece: sandwich(self._scores(piece)))
 
     def model_based(self) -> Array:
         def block(piece: Influence) -> Array:
@@ -99,7 +101,7 @@ class RowScores:
             return MomentScores.of(self.loss, self.grouped).by_entity(skipped)
         partitions, signs = cluster_terms(codes or [self.loss.panel.entity])
         totals = self._totals(partitions, codes, skipped)
-        return np.sum([sign * total.T @ total for sign, total in zip(signs, totals)], axis=0)
+        return np.sum([sign * sandwich(total) for sign, total in zip(signs, totals)], axis=0)
 
     def by_cluster(self, codes: Array | None) -> tuple[Array, Array]:
         codes = self.loss.panel.entity if codes is None else codes

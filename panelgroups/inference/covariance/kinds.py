@@ -9,14 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from panelgroups._typing import Array
+from panelgroups.data.lags import runs
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.parameters import Parameters
 from panelgroups.exceptions import FewClustersWarning, PanelDataError, warn
+from panelgroups.inference.bootstrap import Draws
 from panelgroups.inference.covariance.from_rows import RowScores
 from panelgroups.inference.covariance.scores import Scores, Window, count_clusters
 from panelgroups.inference.long_run import Residuals
-from panelgroups.losses.dependence import lag_window, runs, smooth, weights_for
+from panelgroups.losses.dependence import lag_window, smooth, weights_for
 from panelgroups.losses.values import Influence
+from panelgroups.numerics.sandwich import few_clusters
 
 FEW_CLUSTERS = 5  # with fewer, a variance is so uncertain that the user is warned
 ENOUGH_CLUSTERS = 10  # from here on, plain clustered 95% intervals cover at least 90%
@@ -30,6 +33,7 @@ class Covariance:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()  # about too few clusters
     df: Array | None = None  # by parameter, where any is not normal
+    draws: Draws | None = None
 
 
 @dataclass(frozen=True)
@@ -117,21 +121,6 @@ class Clustered:
             tuple(warnings),
             df if len(columns) else None,
         )
-
-
-def few_clusters(totals: Array, design: Array) -> tuple[Array, Array]:
-    """By parameter, a factor on its error and degrees of freedom (Bell and McCaffrey, 2002).
-
-    With ``h_c`` a cluster's share of the design, its sum is divided by ``sqrt(1 - h_c)``, and
-    ``1 / df = sum_c h_c^2 + sum_{c != d} h_c^2 h_d^2 / ((1 - h_c) (1 - h_d))``. Equal clusters give
-    ``sqrt(G / (G - 1))`` and ``G - 1``. A parameter that one cluster alone determines gets NaN.
-    """
-    shares = design / np.maximum(design.sum(axis=0), 1e-300)
-    room = np.where(shares < 1 - 1e-8, 1 - shares, np.nan)
-    factors = np.sqrt((totals**2 / room).sum(axis=0) / np.maximum((totals**2).sum(axis=0), 1e-300))
-    ratios = shares**2 / room
-    spread = (shares**2).sum(axis=0) + ratios.sum(axis=0) ** 2 - (ratios**2).sum(axis=0)
-    return factors, np.nan_to_num(1 / np.clip(spread, 1e-9, 1.0), nan=1.0)
 
 
 @dataclass(frozen=True)

@@ -48,16 +48,6 @@ class Window:
     bandwidth: float | None = None
 
 
-def small_sample(n_rows: int, n_shared: int, n_entity_terms: int, nested: bool) -> float:
-    """``n / (n - coefficients - effects)``, counted as linearmodels' PanelOLS does.
-
-    Entity effects do not count if they are ``nested``: the only effects, and within clusters.
-    """
-    if n_rows <= n_shared + n_entity_terms:
-        return np.nan
-    return n_rows / (n_rows - n_shared - (0 if nested else n_entity_terms))
-
-
 def count_clusters(panel: Panel, members: Array, codes: Sequence[Array]) -> tuple[int, ...]:
     """By group, where ``members`` has each unit's group or -1. Of two ways, the one with fewer."""
     if not codes:

@@ -38,7 +38,8 @@ def used_columns(source: Source, frame: pd.DataFrame) -> pd.DataFrame:
 
 def _later_labels(labels: pd.Series, axis: TimeAxis, count: int) -> pd.Series:
     """The periods' labels by step, continued for ``count`` steps."""
-    last, values = labels.index[-1], pd.Index(labels)
+    last = labels.index[-1]
+    values = pd.Index(labels)
     steps = np.arange(1, count + 1)
     later: Any = None
     if isinstance(values, pd.DatetimeIndex):
@@ -108,7 +109,8 @@ class Future:
             raise ValueError("Pass the future rows' regressors as data, or a number of steps.")
         if steps is not None:
             steps = _checks.integer("steps", steps, 1)
-        self.spec, self.strict = spec, strict
+        self.spec = spec
+        self.strict = strict
         self._source = source
         self.encoder = source.encoder.for_forecasts()
         self.outcome_code = spec.terms.outcome[0][0]
@@ -299,7 +301,8 @@ class Future:
         guess = column[at]
         for _ in range(_NEWTON_STEPS):
             nudge = 1e-6 * (np.abs(guess) + (guess == 0))
-            nudged, miss = misses(guess + nudge), misses(guess)
+            nudged = misses(guess + nudge)
+            miss = misses(guess)
             if (
                 np.abs(miss) <= _SOLVED * (np.abs(values).max() + np.abs(nudged - miss) * 1e3)
             ).all():

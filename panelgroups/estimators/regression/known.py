@@ -8,6 +8,7 @@ import pandas as pd
 
 from panelgroups._checks import listing
 from panelgroups._typing import Array
+from panelgroups.core.assignment import Entities
 from panelgroups.core.options import FitOptions
 from panelgroups.data.frame.labels import encode
 from panelgroups.data.panel.sample import Sample
@@ -21,7 +22,7 @@ def with_known(sample: Sample, groups: Any) -> Sample:
     panel = sample.panel
     if groups is None or panel.unclassifiable is None:
         return sample
-    labelled = np.bincount(panel.unit, sample.by_entity("groups", groups).notna()) > 0
+    labelled = np.bincount(panel.unit, Entities.of(sample).by_entity("groups", groups).notna()) > 0
     return replace(sample, panel=panel.with_unclassifiable(panel.unclassifiable & ~labelled))
 
 
@@ -35,7 +36,7 @@ def known_labels(groups: Any, sample: Sample, options: FitOptions, classifier: C
     if isinstance(options.covariance, Bootstrap) and options.covariance.reclassify:
         raise ValueError("reclassify=True is not supported with groups=: the groups are known.")
     classified = sample.classified
-    given = sample.by_entity("groups", groups)[classified]
+    given = Entities.of(sample).by_entity("groups", groups)[classified]
     codes = encode("groups", pd.Series(given.to_numpy())).codes
     unit = sample.panel.unit[classified]
     if (codes < 0).any():

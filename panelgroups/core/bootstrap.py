@@ -1,0 +1,123 @@
+"""The bootstrap over units, with a classification in every draw."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from panelgroups._typing import Array
+from panelgroups.core.assignment import Assignment, relabelled
+from panelgroups.core.coefficients import Layout
+from panelgroups.core.problem import Problem, Replica, Replicator, Solution
+from panelgroups.exceptions import (
+    BootstrapWarning,
+    FewClustersWarning,
+    Notes,
+    PanelDataError,
+    Unsupported,
+)
+from panelgroups.inference.bootstrap import Bootstrap, Draws
+from panelgroups.inference.covariance.kinds import FEW_CLUSTERS, Covariance
+from panelgroups.inference.resampling import Schedule, seeded_draws
+from panelgroups.numerics.sandwich import sandwich
+
+_MANY_FAILURES = 0.1  # of the draws
+
+
+def bootstrap_covariance(
+    problem: Problem, solution: Solution, kind: Bootstrap, schedule: Schedule, notes: Notes
+) -> Covariance:
+    """The covariance of the draws' estimates, once their groups are matched to the solution's."""
+    assignment = solution.assignment
+    if assignment.rows is not None or solution.layout is None:
+        raise Unsupported("The bootstrap needs coefficients, and one group for each entity.")
+    reclassify = problem.classifies if kind.reclassify is None else kind.reclassify
+    draw = _Draw(
+        problem.replicator(solution, reclassify),
+        assignment,
+        solution.layout,
+        solution.params,
+        kind.method,
+        reclassify,
+    )
+    found = [item for item in seeded_draws(draw, kind.reps, schedule) if item is not None]
+    _note_failures(kind.reps - len(found), kind.reps, notes)
+    params = np.array([params for params, _ in found])
+    counts = np.zeros((len(assignment.labels), assignment.n_groups), np.int64)
+    for _, was_placed in found:
+        counts += np.unpackbits(was_placed, count=counts.size).reshape(counts.shape)
+    for group, size in enumerate(assignment.sizes):
+        if size < FEW_CLUSTERS:
+            notes.warn(
+                f"Group {group + 1} has only {size} member(s) to resample, too few for "
+                "reliable bootstrap errors. Consider cov_type='hac'.",
+                FewClustersWarning,
+            )
+        if size == 1 and not reclassify:  # every draw would repeat the estimate
+            params[:, solution.layout.groups == group] = np.nan
+    return Covariance(
+        sandwich(params - params.mean(axis=0)) / (len(params) - 1),
+        f"{kind.method} bootstrap, {len(params)} draws",
+        draws=Draws(params, counts, kind.reps - len(found), kind.method, reclassify),
+    )
+
+
+def _note_failures(n_failed: int, reps: int, notes: Notes) -> None:
+    if reps - n_failed < 2:
+        raise PanelDataError(
+            f"{n_failed} of {reps} bootstrap draws failed, because a group came out "
+            "empty or undetermined. Use fewer groups, or cov_kwds={'method': 'wild'}."
+        )
+    message = (
+        f"{n_failed} of {reps} bootstrap draws failed (a group was empty or "
+        "undetermined, or the fit did not converge) and were left out."
+    )
+    if n_failed > _MANY_FAILURES * reps:
+        notes.warn(message, BootstrapWarning)
+    elif n_failed:
+        notes.append(message)
+
+
+@dataclass(frozen=True)
+class _Draw:
+    replicator: Replicator
+    assignment: Assignment
+    layout: Layout
+    params: Array
+    method: str
+    reclassify: bool
+
+    def __call__(self, generator: np.random.Generator) -> tuple[Array, Array] | None:
+        """The estimates, and a bit for each unit and group that says whether it was put there."""
+        units, replica = self._replicate(generator)
+        n_groups = self.assignment.n_groups
+        if replica is None or replica[0].max() + 1 != n_groups:
+            return None
+        labels, layout, params = replica
+        before = self.assignment.labels[units].astype(np.int64)
+        is_placed = (before >= 0) & (labels >= 0)
+        overlap = np.bincount((before * n_groups + labels)[is_placed], minlength=n_groups**2)
+        match = linear_sum_assignment(overlap.reshape(n_groups, n_groups), maximize=True)[1]
+        params = np.append(params, np.nan)[self.layout.positions_in(layout.renumbered(match))]
+        if (np.isnan(params) & ~np.isnan(self.params)).any():
+            return None
+        was_placed = np.zeros((len(self.assignment.labels), n_groups), bool)
+        was_placed[units[is_placed], relabelled(labels, match)[is_placed]] = True
+        return params, np.packbits(was_placed)
+
+    def _replicate(self, generator: np.random.Generator) -> tuple[Array, Replica | None]:
+        order = self.replicator.order
+        labels = self.assignment.labels
+        if self.method == "wild":
+            signs = np.empty(len(order))
+            signs[order] = generator.choice([-1.0, 1.0], len(order))
+            seed = int(generator.integers(2**32))
+            return np.arange(len(order)), self.replicator.with_signs(signs, seed)
+        if self.reclassify:
+            units = order[np.sort(generator.integers(len(order), size=len(order)))]
+        else:  # fixed groups keep their sizes
+            strata = np.where(labels >= 0, labels, self.assignment.n_groups)[order]
+            by_group = order[np.argsort(strata, kind="stable")]
+            sizes = np.bincount(strata)
+            units = by_group[(np.cumsum(sizes) - sizes)[strata] + generator.integers(sizes[strata])]
+        return units, self.replicator.on_units(units, int(generator.integers(2**32)))

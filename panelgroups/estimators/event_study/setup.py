@@ -1,0 +1,196 @@
+"""An event study's data: who adopts when, and which rows can be compared."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from panelgroups import _checks
+from panelgroups._typing import Array
+from panelgroups.core.formula_problem import FormulaSetup
+from panelgroups.data.frame.columns import Columns, as_numbers
+from panelgroups.data.frame.keys import Keys, read_keys
+from panelgroups.data.frame.time import TimeAxis
+from panelgroups.data.panel.arrays import indicators
+from panelgroups.data.panel.sample import Sample
+from panelgroups.estimators.event_study.imputation import Imputation, comparable_rows, has_treatment
+from panelgroups.exceptions import IdentificationWarning, PanelDataError, Unsupported, warn
+
+
+@dataclass(frozen=True, kw_only=True)
+class EventSetup(FormulaSetup):
+    adoption: Hashable = None
+    treatment: Hashable = None
+    window: Any = None
+
+    def columns(self) -> list[Hashable]:
+        return [self.adoption, self.treatment]
+
+    def read(self) -> Sample:
+        return self.rows[0]
+
+    def check(self) -> None:
+        self.require_time()
+        if (self.adoption is None) == (self.treatment is None):
+            raise ValueError(
+                "Pass either adoption=, the first treated period, or treatment=, zeros and ones."
+            )
+        if self.terms()[0].instruments:
+            raise Unsupported("event_study is not supported with instruments.")
+        if self.window is not None and not _is_window(self.window):
+            raise ValueError(
+                f"window must be two periods around zero, such as (-4, 6), not {self.window!r}."
+            )
+        self._refuse_absorbed()
+
+    def _refuse_absorbed(self) -> None:
+        sample = self.sample
+        inverse = self.imputation.inverse
+        size = len(sample.names.grouped)
+        if not inverse.identified[:size].all():
+            name = sample.names.grouped[int(np.argmin(inverse.identified))]
+            raise PanelDataError(
+                f"In the untreated rows, the effects absorb the control {name!r}. Remove it."
+            )
+        if inverse.rank < size + len(np.unique(sample.panel.time)) - 1:
+            raise PanelDataError(
+                "The untreated rows fall into sets of periods that no entity links. Fit each set "
+                "alone."
+            )
+
+    def _switches(self, keys: Keys, sample: Sample) -> tuple[Array, Array]:
+        """By entity, the step of its first treated row or NaN; and whether a gap precedes that."""
+        name = self.treatment
+        values = as_numbers(name, Columns(self.frame).require(name, "treatment"))
+        is_fitted = np.bincount(sample.rows, minlength=len(values)) > 0
+        rows = keys.order[(is_fitted | ~np.isnan(values))[keys.order]]
+        values = values[rows]
+        entity = keys.entity.codes[rows]
+        if not np.isin(values, (0, 1)).all():
+            raise PanelDataError(
+                f"{name!r} must be 0 or 1 in every row. Recode it, or pass adoption=."
+            )
+        changes = np.where(np.diff(entity) == 0, np.diff(values), 0)
+        if (changes < 0).any():
+            raise PanelDataError(
+                "The treatment switches off for "
+                f"{_checks.listing(keys.entity.labels[np.unique(entity[1:][changes < 0])])}. "
+                "An event study needs it to last: leave out the rows from then on."
+            )
+        time = keys.time[rows]
+        waves = np.searchsorted(np.unique(time), time)
+        after_gap = entity[1:][(changes > 0) & (np.diff(waves) > 1)]
+        codes = keys.entity.labels.get_indexer(sample.entities)
+        steps = pd.Series(np.where(values > 0, time, np.nan)).groupby(entity).min()
+        return steps.reindex(codes).to_numpy(), np.isin(codes, after_gap)
+
+    def _adoption(self, keys: Keys, sample: Sample) -> Array:
+        """By entity, the step of its first treated period; NaN if there is none."""
+        columns = Columns(self.frame)
+        entity = keys.entity.codes[keys.order]
+        order = keys.order
+        dates = columns.require(self.adoption, "adoption").iloc[order].groupby(entity)
+        if (varies := dates.nunique() > 1).any():
+            raise PanelDataError(
+                f"{self.adoption!r} varies within "
+                f"{_checks.listing(keys.entity.labels[varies.index[varies]])}. Give one date for "
+                "each entity."
+            )
+        first = dates.first().reindex(keys.entity.labels.get_indexer(sample.entities))
+        is_never = (
+            first.isna().to_numpy()
+            | (first.isin([np.inf]) | (first.isin([0]) & (0 not in sample.periods))).to_numpy()
+        )
+        codes, distinct = pd.factorize(first[~is_never])
+        steps = np.full(len(first), np.nan)
+        if len(distinct):
+            axis = cast(TimeAxis, keys.axis)
+            steps[~is_never] = axis.first_from(self.adoption, pd.Index(distinct))[codes]
+        return steps
+
+    @cached_property
+    def rows(self) -> tuple[Sample, Array]:
+        """The sample, and each row's periods since adoption; NaN for entities without a treated
+        row.
+        """
+        source = self.source(time_effects=True)
+        sample = source.read()
+        keys = read_keys(Columns(self.frame), source.spec, source.encoder.axis)
+        if self.treatment is None:
+            steps = self._adoption(keys, sample)
+        else:
+            steps, is_undated = self._switches(keys, sample)
+            if is_undated.any():
+                warn(
+                    f"{_checks.listing(sample.entities[is_undated])} lack the rows just before "
+                    "their first treated one, so their date of adoption is unknown. They are left "
+                    "out. Pass adoption= to keep them.",
+                    IdentificationWarning,
+                )
+            sample = sample.drop(is_undated, "a gap hides its date of adoption")
+            steps = steps[~is_undated]
+        if cast(TimeAxis, keys.axis).calendar == "continuous":
+            sample, steps = _counted_in_waves(sample, steps)
+        panel = sample.panel
+        horizon = panel.time - steps[panel.entity]
+        always = ~has_treatment(panel, ~(horizon >= 0))
+        if always.any():
+            warn(
+                f"{_checks.listing(sample.entities[always])} have no untreated row, so no effect "
+                "can be measured. They are left out.",
+                IdentificationWarning,
+            )
+        sample = sample.drop(always, "it is treated in every row")
+        horizon = horizon[~always[panel.entity]]
+        panel = sample.panel
+        kept = comparable_rows(panel, horizon >= 0)
+        if not kept.all():
+            periods = sample.periods[np.unique(panel.period[~kept])]
+            warn(
+                f"No entity is untreated in {_checks.listing(periods)}, so nothing shows what "
+                "would have happened. Those periods are left out.",
+                IdentificationWarning,
+            )
+        if self.window is not None:
+            kept &= ~(horizon > self.window[1])
+        sample = replace(sample, panel=panel.keep(kept), rows=sample.rows[kept])
+        horizon = horizon[kept]
+        if not (horizon >= 0).any():
+            raise PanelDataError(
+                "No treated row has an untreated row in its period. An event study needs later "
+                "adopters or controls."
+            )
+        return sample, np.where(
+            has_treatment(sample.panel, horizon >= 0)[sample.panel.entity], horizon, np.nan
+        )
+
+    @cached_property
+    def imputation(self) -> Imputation:
+        return Imputation(self.rows[0].panel, self.rows[1] >= 0)
+
+    def cells(self) -> tuple[Array, sparse.csr_array]:
+        """The horizons to show, and by row a dummy for each and one for being treated."""
+        _, horizon = self.rows
+        is_shown = horizon >= (-np.inf if self.window is None else self.window[0])
+        horizons = np.unique(horizon[is_shown]).astype(np.int64)
+        places = np.where(is_shown, np.searchsorted(horizons, horizon), -1)
+        dummies = [indicators(places, len(horizons)), 1.0 * (horizon >= 0)[:, None]]
+        return horizons, sparse.hstack(dummies, format="csr")
+
+
+def _counted_in_waves(sample: Sample, steps: Array) -> tuple[Sample, Array]:
+    """Waves on no common grid, and the entities' steps of adoption, numbered consecutively."""
+    panel = sample.panel
+    waves = np.where(np.isnan(steps), np.nan, np.searchsorted(panel.periods, steps))
+    counted = panel.replace(time=panel.period, periods=np.arange(len(panel.periods)))
+    return replace(sample, panel=counted), waves
+
+
+def _is_window(window: Any) -> bool:
+    is_pair = np.shape(window) == (2,) and all(isinstance(end, Real) for end in window)
+    return is_pair and bool(window[0] <= 0 <= window[1])

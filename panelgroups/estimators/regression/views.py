@@ -1,0 +1,354 @@
+"""What the tools need of a regression."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
+
+from panelgroups._typing import Array
+from panelgroups.core.assignment import Entities
+from panelgroups.core.coefficients import Coefficients
+from panelgroups.core.fit import Fit, cached_statistic, fit_of
+from panelgroups.core.request import Request
+from panelgroups.core.rivals import Examination, Trial
+from panelgroups.core.views import (
+    Baselines,
+    Checks,
+    CrossErrors,
+    Densities,
+    Dynamics,
+    Forecaster,
+    GroupModel,
+    GroupModels,
+    HeldOut,
+    Homogeneity,
+    Means,
+    MembershipEvidence,
+    NewDensities,
+    OwnSlopes,
+    Rivals,
+    Rule,
+    SerialErrors,
+    Views,
+)
+from panelgroups.data.future import Future
+from panelgroups.data.long_run import LongRunEquation
+from panelgroups.data.panel.sample import Sample
+from panelgroups.data.source import Source
+from panelgroups.estimators.forecasting.beliefs import Beliefs, Membership, covariance_root
+from panelgroups.estimators.forecasting.fits import beliefs_of, forecast_table, refuse_built_lags
+from panelgroups.estimators.regression import prediction, specification
+from panelgroups.estimators.regression.determinacy import (
+    TOLERANCE,
+    NullDirection,
+    find_null_direction,
+    unknown_slopes,
+)
+from panelgroups.estimators.regression.families import objective_for
+from panelgroups.estimators.regression.fit import RegressionFit, in_user_columns
+from panelgroups.estimators.regression.group_models import (
+    glm_model,
+    instrumental_model,
+    panel_model,
+)
+from panelgroups.estimators.regression.mean_group import MeanGroup
+from panelgroups.estimators.regression.membership import membership_tests
+from panelgroups.estimators.rivals.bench import IN_WORDS
+from panelgroups.estimators.rivals.diagnostics import Diagnostics
+from panelgroups.estimators.rivals.trial import try_rivals
+from panelgroups.exceptions import BiasWarning, DataRemoved, Unsupported, muted, warn
+from panelgroups.grouping.mixture.em import Parameters
+from panelgroups.grouping.mixture.own_estimates import OwnEstimates
+from panelgroups.grouping.mixture.shares import Mixture
+from panelgroups.inference.membership import MembershipRule, MembershipTests
+from panelgroups.inference.outcomes import ResidualTest
+from panelgroups.inference.wald_sets import OwnEvidence
+from panelgroups.losses.base import HasLinearFit, Loss
+from panelgroups.losses.families import Family
+from panelgroups.losses.fits import better_labels, own_estimates
+from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.losses.likelihood import Likelihood
+from panelgroups.losses.linear import LinearLoss
+from panelgroups.losses.noise.model import estimate_noise
+from panelgroups.losses.noise.unit_estimates import unit_estimates
+from panelgroups.losses.values import GroupFit
+
+
+class RegressionViews(
+    Views,
+    Densities,
+    NewDensities,
+    OwnSlopes,
+    Homogeneity,
+    HeldOut,
+    MembershipEvidence,
+    Means,
+    SerialErrors,
+    CrossErrors,
+    Dynamics,
+    GroupModels,
+    Rivals,
+    Checks,
+    Baselines,
+):
+    """Of least squares, GMM, the families and factor models."""
+
+    rivals = IN_WORDS
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit)
+        self.record: RegressionFit = fit.details
+        self.sample = self.record.sample
+        self.spec = self.record.spec
+        self.estimate = self.record.estimate
+        self.to_user = cast(Coefficients, fit.coefficients).to_user
+        self._cached = self.record.digest
+
+    @property
+    def loss(self) -> Loss:
+        return self.record.plan.refit_loss
+
+    @property
+    def source(self) -> Source:
+        return self.record.plan.setup.reader.source
+
+    @cached_property
+    def family(self) -> Family | None:
+        """None unless the loss is a likelihood."""
+        objective = objective_for(self.spec)
+        return objective if isinstance(objective, Family) else None
+
+    def user_slopes(self, coefs: Array) -> Array:
+        slopes = coefs[:, : len(self.sample.names.grouped)]
+        basis = self.sample.basis
+        return slopes if basis is None else basis.to_user(slopes, self.estimate.grouped.common)[0]
+
+    def by_unit(self, coefs: Array) -> pd.DataFrame:
+        sample = self.sample
+        frame = pd.DataFrame(self.user_slopes(coefs), sample.units, list(sample.names.grouped))
+        return frame[sample.panel.active]
+
+    @cached_property
+    def in_user_columns(self) -> tuple[Sample, GroupFit]:
+        if self._cached is not None:
+            raise DataRemoved()
+        sample = self.sample
+        grouped = self.estimate.grouped
+        return replace(sample, panel=sample.user_panel, basis=None), in_user_columns(
+            sample, grouped
+        )
+
+    @cached_property
+    def index(self) -> Array:
+        return self.loss.index(self.estimate.grouped)
+
+    @cached_property
+    def entity_terms(self) -> Array:
+        return prediction.entity_terms(self.sample, self.estimate.grouped, self.index)
+
+    @cached_property
+    def residuals(self) -> Array:
+        return self.sample.in_outcome_units(self.sample.panel.y - self.response(self.index))
+
+    @cached_property
+    def null_direction(self) -> NullDirection | None:
+        panel = self.sample.panel
+        grouped = self.estimate.grouped
+        null_direction = find_null_direction(panel, grouped)
+        if panel.unclassifiable is None:
+            return null_direction
+        return null_direction.freed(
+            panel.with_factors(grouped.factors, grouped.labels),
+            unknown_slopes(panel, grouped.labels),
+        )
+
+    def forecast_source(self) -> Source:
+        self.record.plan.setup.refuse("forecast")
+        if self._cached is not None:
+            raise DataRemoved()
+        return self.source
+
+    def forecasts(self, future: Future, alpha: float, rule: Rule) -> pd.DataFrame:
+        refuse_built_lags(self.in_user_columns[0], future)
+        return forecast_table(self.beliefs(), future, self.estimate.grouped.scale, alpha, rule)
+
+    def baselines(self) -> tuple[Forecaster, Forecaster | None]:
+        pooled = self.pooled()
+        try:
+            with muted(BiasWarning):  # the user did not ask for it, and its errors show the bias
+                return pooled, MeanGroup.of(self.record.plan.setup)
+        except Unsupported:
+            return pooled, None
+
+    def new_losses(self, new: Sample) -> Array:
+        noise = self.record.plan.setup.method.noise
+        return prediction.new_losses(self.loss, self.estimate.grouped, new.panel, noise)
+
+    def response(self, index: Array) -> Array:
+        """The outcome's mean at a predictor."""
+        return (
+            index if self.family is None else self.family.mean(index, self.estimate.grouped.scale)
+        )
+
+    @cached_property
+    def finite(self) -> Array | None:
+        """Marks the rows whose predictor is finite; None if all are."""
+        if self.family is None:
+            return None
+        separated = cast(Likelihood, self.loss).separated(self.estimate.grouped)
+        return ~separated if separated.any() else None
+
+    @cached_property
+    def fittedvalues(self) -> pd.Series:
+        return self.sample.aligned(self.sample.as_outcome(self.response(self.index)))
+
+    @cached_statistic
+    def own_coefs(self) -> Array:
+        """(units, slopes), in the panel's columns."""
+        return own_estimates(self.loss, self.estimate.grouped)
+
+    def own_slopes(self) -> pd.DataFrame:
+        return self.by_unit(self.own_coefs)
+
+    @cached_statistic
+    def n_better_elsewhere(self) -> int:
+        plan = self.record.plan
+        loss = plan.loss if plan.setup.method.corrects_long_run else self.loss
+        grouped = self.estimate.grouped
+        return int((better_labels(loss, grouped) != grouped.labels).sum())
+
+    def predict(self, data: Any, which: str) -> pd.Series:
+        if data is None and which == "mean":
+            return self.fittedvalues.copy()
+        grouped = self.estimate.grouped
+        new = self.sample if data is None else self.source.read_new(data, predicting=True)
+        if data is None:
+            rows = prediction.NewRows(
+                new, new.panel, np.arange(new.panel.n_entities), new.panel.unit
+            )
+            return rows.predictions(
+                self.index,
+                np.zeros(self.fit.entities.nobs, bool) if self.finite is None else ~self.finite,
+            )
+        rows = prediction.NewRows.of(self.sample, grouped, new)
+        index = rows.index(grouped, self.entity_terms)
+        undetermined = rows.undetermined(self.null_direction)
+        if self.finite is not None:  # an infinite predictor still has a mean, which is its limit
+            infinite = rows.undetermined(
+                find_null_direction(self.sample.panel, grouped, self.finite)
+            )
+            at_limit = np.abs(self.response(index + 1) - self.response(index)) < TOLERANCE
+            undetermined |= infinite & ~at_limit if which == "mean" else infinite
+        return rows.predictions(self.response(index) if which == "mean" else index, undetermined)
+
+    def log_densities(self) -> Array | None:
+        if not self.fit.classifies or self.estimate.grouped.n_groups == 1:
+            return None
+        densities = self.densities_under(self.record.plan.sorting.loss)
+        return None if densities is None else densities.T[self.sample.panel.active]
+
+    def densities_under(self, loss: Loss) -> Array | None:
+        """(groups, units): those of the mixture that EM reaches from the groups' centres."""
+        grouped = self.estimate.grouped
+        if isinstance(loss, HasLinearFit):
+            loss = loss.linear_at(grouped)
+        if not isinstance(loss, LinearLoss):
+            return None
+        if type(loss) is LeastSquares and loss.panel.variances is None and len(loss.panel.y):
+            loss = estimate_noise(loss, "auto", not self.record.plan.setup.is_dynamic)[1]
+        own = unit_estimates(loss)
+        mixture = Mixture(
+            OwnEstimates(
+                own.roots, own.scores, own.ranks, own.variance_dfs, np.eye(own.scores.shape[1])
+            )
+        )
+        start = Parameters(
+            own.from_data(grouped.centers),
+            np.zeros((grouped.n_groups, 1)),
+            np.zeros((0, 0)),
+            np.zeros(0),
+        )
+        return mixture.run_em(mixture.e_step(start), 1e-8, 500)[0].densities.log_prob
+
+    def new_log_densities(self, data: Any) -> tuple[Entities, Array]:
+        new = self.record.plan.setup.method.transform(self.source.read_new(data, predicting=False))
+        prediction.refuse_new_periods(self.estimate.grouped, new)
+        return Entities.of(new), -self.new_losses(new.in_basis(self.sample.basis))
+
+    def homogeneity(self) -> list[tuple[float, int]]:
+        setup = self.record.plan.setup
+        setup.refuse("homogeneity")
+        tests = setup.homogeneity_tests(self.loss, self.estimate.grouped.labels)
+        return [(statistic, count) for _, statistic, count in tests]
+
+    def split_test(self, terms: list[str], gap: int | None) -> ContrastResults:
+        columns = [self.sample.names.grouped.index(term) for term in terms]
+        return specification.held_out_test(self.record, columns, gap)
+
+    def own_evidence(self, loss: Loss) -> OwnEvidence:
+        return OwnEvidence.of(loss, self.estimate.grouped)
+
+    def membership_tests(
+        self, rule: MembershipRule, method: str | None, units: Array
+    ) -> tuple[MembershipTests, str, list[str]]:
+        n_misplaced = 0 if rule.beta is None else self.n_better_elsewhere
+        return membership_tests(self.record, self.own_evidence, rule, method, units, n_misplaced)
+
+    def serial_correlation(self, order: int | None) -> ResidualTest:
+        return specification.serial_correlation_test(self.record, lambda: self.index, order)
+
+    def cross_dependence(self) -> ResidualTest:
+        self.record.plan.setup.refuse("dependence")
+        test = specification.cross_dependence_test(self.record, self.residuals)
+        if specification.removes_common_shocks(self.record):
+            warn(
+                "Removing common shocks pulls CD towards -sqrt(T / 2) even if the errors are "
+                "independent, so its p-value does not hold. diagnose() counts the factors left.",
+                BiasWarning,
+            )
+        return test
+
+    def long_run_equation(self, lagged: list[str]) -> LongRunEquation:
+        setup = self.record.plan.setup
+        setup.refuse("long_run")
+        return LongRunEquation.of(self.sample.names, lagged, setup.some_rows())
+
+    def group_model(self, group: int) -> GroupModel:
+        self.record.plan.setup.refuse("group_model")
+        if self.family is not None:
+            return glm_model(*self.in_user_columns, group, self.spec.family)
+        if self.sample.panel.lag_ranks is not None:
+            raise Unsupported(
+                "group_model is not supported with lags(): linearmodels has no such estimator."
+            )
+        build = instrumental_model if self.spec.terms.instruments else panel_model
+        return build(*self.in_user_columns, group)
+
+    def try_rivals(self, request: Request, names: list[str]) -> Trial:
+        self.record.plan.setup.refuse("challenge")
+        return try_rivals(self.record, request, names)
+
+    def examination(self, results: Any, challenge: Callable[[], Any]) -> Examination:
+        self.record.plan.setup.refuse("diagnose")
+        return Diagnostics(results, self.record, challenge)
+
+    def beliefs(self) -> Beliefs:
+        sample, grouped = self.in_user_columns
+        groups = self.fit.groups
+        labels = pd.DataFrame(np.eye(grouped.n_groups)[groups - 1], groups.index)
+        shares = np.bincount(groups)[1:] / len(groups)
+        membership = Membership(shares=shares, known=labels, is_doubtful=self.fit.classifies)
+        root = covariance_root(np.nan_to_num(self.estimate.cov))
+        if self.to_user is not None:
+            root = self.to_user[0] @ root
+        beliefs = beliefs_of(sample, self.spec, grouped, root, membership)
+        return replace(beliefs, partials=self.loss.panel.persistence)
+
+    def pooled(self, **changes: Any) -> Forecaster:
+        """With one group, and without reading the data again."""
+        request = self.fit.request.changed(None, {"groups": None, "n_groups": 1, **changes}, {})
+        return fit_of(self.fit.model.fit(**request.fit_arguments)).view(Forecaster)
