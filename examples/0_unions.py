@@ -24,37 +24,33 @@ figure = paths.plot_trajectories()
 # %%
 # Most men stay out. Of the others some drift in and out, some stay in, and twenty leave.
 #
-# The rival
-# ---------
-# A man who happens to join tends to stay, and habit alone draws such paths. So add last year's
-# membership, with one coefficient for all, and let BIC choose again.
+# The rivals
+# ----------
+# Men who differ by degrees draw such paths too, and so does habit: a man who happens to join tends
+# to stay. ``challenge`` tries both, and counts the groups again.
 
-results = paths.refit(common="L(union)", n_groups=None)
-print(results.summary())
+challenge = paths.challenge(["continuum", "dynamics"])
+print(challenge)
 
 # %%
-# Habit is strong, and it removes the trends. But two groups remain, which differ in their level.
-#
-# Who is in which?
-# ----------------
-# ``explain`` allows for the men who are misclassified. Black men are likelier to be in the group
-# that joins.
+# No group is left. The model to fit has one group with a spread, last year's membership, and
+# membership in 1980 as its initial condition.
 
-traits = results.explain("black + educ")
-print(traits.summary())
+results = challenge.results
+print(results.summary())
+figure = results.plot_spread()
 
 # %%
 # Do the groups predict?
 # ----------------------
-# Each of the last two years is forecast from the years before it. Here "pooled" is habit alone.
+# Each of the last two years is forecast from the years before it.
 
-forecasts = results.cross_validate(n_origins=2, others={"paths alone": paths})
+forecasts = paths.cross_validate(n_origins=2)
 print(forecasts)
 
 # %%
 # What it means
 # -------------
-# Habit alone forecasts better than the four paths, and two groups with habit better than either.
-# Two years are too few for that gain to be significant. And the two levels stand in for a continuum
-# of them: one group with a normal intercept has a higher likelihood, with two parameters fewer. The
-# finding is that men differ lastingly, and not that there are two kinds.
+# The four paths forecast far better than one path for all, but no better than a continuum. The
+# finding is that men differ lastingly and that membership is a habit, and not that there are kinds
+# of men. The four paths are a summary of that.

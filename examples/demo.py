@@ -12,8 +12,7 @@ data["growth"] = 100 * np.log(data["gdp"]).groupby(data["country"]).diff()
 results = smf.mixture("D(sr) ~ growth", data, "country", "year", time_effects=True).fit()
 print(results.summary())
 print(results.challenge().summary())
-continuum = results.refit(n_groups=1, spread=True)
-print(results.cross_validate(n_origins=12, others={"continuum": continuum}))
+print(results.cross_validate(n_origins=12))
 
 if sys.argv[1:]:
     figure = results.plot_entities()

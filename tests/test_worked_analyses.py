@@ -9,7 +9,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from scipy import optimize, special, stats
+from scipy import optimize, stats
 
 import panelgroups.formula.api as smf
 
@@ -47,32 +47,15 @@ def test_okun():
 def test_unions():
     found = run("unions")
     paths, results, table = found["paths"], found["results"], found["forecasts"].table
-    by_bic = found["model"].fit()
+    by_bic = found["model"].fit(spread=False)
     assert (by_bic.n_groups, by_bic.group_sizes.min()) == (6, 11)
     assert paths.group_sizes[4] == 20 and paths.params["g4:t"] < 0
     in_union = paths.trajectories().groupby("group")["observed"].mean()
     assert paths.group_sizes[1] > 545 / 2 and in_union[1] < 0.05 < in_union[2] < 0.5 < in_union[3]
     assert paths.trajectories()[["lower", "upper"]].stack().between(0, 1).all()
-    assert results.n_groups == 2 and (results.pvalues[["g1:t", "g2:t"]] > 0.1).all()
-    assert found["traits"].tvalues["g2:black"] > 2
-    assert table.ratio["this fit"] < 1 < table.ratio["paths alone"]
-    assert table.pvalue["this fit"] > 0.05
-    assert normal_intercept_likelihood(found["data"]) > results.llf
-
-
-def normal_intercept_likelihood(data):
-    """Of the logit of membership on a trend and its lag, by Gauss-Hermite quadrature."""
-    union = data.pivot(index="nr", columns="year", values="union").to_numpy()
-    nodes, weights = special.roots_hermitenorm(40)
-
-    def misfit(point):
-        level, trend, habit, deviation = point
-        index = level + trend * np.arange(1, 8) + habit * union[:, :-1]
-        index = index + deviation * nodes[:, None, None]
-        chances = special.expit((2 * union[:, 1:] - 1) * index).prod(axis=2)
-        return -np.log(weights @ chances / weights.sum()).sum()
-
-    return -optimize.minimize(misfit, [-2, 0, 2, 1]).fun
+    assert found["challenge"].verdict == "explained" and results.structure == "continuum"
+    assert results.tvalues["L(union)"] > 2 and results.tvalues["first(union)"] > 2
+    assert table.ratio["continuum"] < table.ratio["this fit"] < 0.8
 
 
 def test_responses():

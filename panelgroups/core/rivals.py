@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -56,6 +56,7 @@ class Trial:
     """The outcome of the tests of some rivals."""
 
     request: "Request"  # with the rivals allowed for
+    results: Any = None  # of that request, if they are at hand
     is_changed: bool  # whether that is another model
     findings: Mapping[str, RivalTest]  # for a rival that was found, as of then; else at the end
     remedies: dict[str, list[str]]  # of those that were found, in order
@@ -90,3 +91,7 @@ class Examination(Protocol):
         """With its reading."""
 
     def model_to_fit(self) -> str: ...
+
+
+def pvalue_text(pvalue: float) -> str:
+    return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"

@@ -73,6 +73,10 @@ class Densities(View):
     def log_densities(self) -> Array | None:
         """(units with a group, groups), or None where the labels count as certain."""
 
+    def conditioned_on(self) -> Array | None:
+        """(units with a group, columns): whatever of their outcomes the densities are given."""
+        return None
+
 
 class NewDensities(View):
     lacking = "It cannot tell how well a group fits a new entity."
@@ -201,7 +205,7 @@ class GroupModels(View):
 
 class Rivals(View):
     lacking = "It has no tests of terms that are missing for everyone."
-    rivals: ClassVar[Mapping[str, str]]  # by name, in words
+    rivals: Mapping[str, str]  # by name, in words
 
     @abstractmethod
     def try_rivals(self, request: "Request", names: list[str]) -> Trial: ...
@@ -230,8 +234,8 @@ class Baselines(Forecaster):
     lacking = "It has no fit without groups to compare forecasts with."
 
     @abstractmethod
-    def baselines(self) -> tuple[Forecaster, Forecaster | None]:
-        """On the same rows: the pooled fit and, where there is one, that of each entity alone."""
+    def baselines(self) -> dict[str, Forecaster | None]:
+        """Fits without groups on the same rows, from "pooled" on; None for one that it lacks."""
 
 
 class GroupModel(Protocol):

@@ -111,3 +111,25 @@ class OutcomeLags:
             columns += np.outer(moves[earlier[lag]], loading)
         x, shared = map(np.ascontiguousarray, np.hsplit(columns, [panel.x.shape[1]]))
         return panel.replace(y=panel.y + moves[:-1], x=x, common=shared)
+
+
+def lacks_initial_condition(terms: Terms, panel: Panel) -> bool:
+    """Whether a lagged outcome comes without a term for the entity's first outcome."""
+    if not has_lagged_outcome(terms, panel) or "first" in terms.functions:
+        return False
+    columns = np.hstack([panel.x, panel.common])
+    firsts = columns[panel.starts[:-1]]
+    is_constant = (columns == np.repeat(firsts, panel.lengths, axis=0)).all(axis=0)
+    centred = firsts - firsts.mean(axis=0)
+    centred /= np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
+    correlations = centred[:, is_constant].T @ centred[:, ~is_constant]
+    return not (np.abs(correlations) > 1 - _SAME).any()
+
+
+def initial_condition_advice(terms: Terms) -> str:
+    first = f"first({terms.outcome[0][0]})"
+    return (
+        "The lagged outcome has no initial condition. Whatever lasts in an entity has moved its "
+        "first outcome too, which biases the lag's coefficient and can pass for groups. Add "
+        f"{first} to common= and, with groups, to membership= (Wooldridge, 2005)."
+    )

@@ -101,8 +101,18 @@ class Future:
     Attributes that are arrays have a value for each row of ``frame``.
     """
 
-    def __init__(self, source: Source, data: Any, steps: int | None, strict: bool = True) -> None:
-        """Unless ``strict``, rows that lack a regressor are left out, and not refused."""
+    def __init__(
+        self,
+        source: Source,
+        data: Any,
+        steps: int | None,
+        strict: bool = True,
+        history: pd.DataFrame | None = None,
+    ) -> None:
+        """Unless ``strict``, rows that lack a regressor are left out, and not refused.
+
+        ``history`` has new entities' rows, which then end where they do.
+        """
         spec = source.spec
         require_periods(spec)
         if data is None and steps is None:
@@ -115,11 +125,14 @@ class Future:
         self.encoder = source.encoder.for_forecasts()
         self.outcome_code = spec.terms.outcome[0][0]
         past = used_columns(source, source.frame)
+        n_fitted = len(past)
+        if history is not None:
+            past = pd.concat([past, used_columns(source, history)], ignore_index=True)
         self._read_roles(past)
         keys = read_keys(Columns(past), spec, self.encoder.axis)
         last_rows = _last_marked(keys, past[self.unknown].notna().to_numpy())
         ends = pd.Series(keys.time[last_rows], keys.entity.labels[keys.entity.codes[last_rows]])
-        self._fitted_entities = ends.index
+        self._fitted_entities = ends.index[last_rows < n_fitted]
         if data is None:
             new = self._next_rows(past.iloc[last_rows], ends, keys.time_labels, int(steps or 0))
         else:
@@ -151,7 +164,12 @@ class Future:
         terms = self.spec.terms
         codes = {c for term in (*terms.grouped, *terms.common, *terms.individual) for c in term}
         on_right = {name for code in codes for name in variables_in(code)}
-        current = {n for code in codes if "L" not in functions_in(code) for n in variables_in(code)}
+        current = {
+            n
+            for code in codes
+            if not {"L", "first"} & functions_in(code)
+            for n in variables_in(code)
+        }
         on_left = sorted(
             (
                 name

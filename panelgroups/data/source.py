@@ -171,7 +171,7 @@ class Source:
 
     def _refuse_undefined(self, encoder: Encoder, columns: Columns) -> None:
         for code in self.spec.terms.codes:
-            if not functions_in(code) & {*SHIFTS, "lags", "since"}:
+            if not functions_in(code) & {*SHIFTS, "lags", "since", "first"}:
                 value = encoder.evaluator.evaluate(code, columns, None)
                 if isinstance(value, np.ndarray) and np.isnan(value).any():
                     raise PanelDataError(

@@ -64,3 +64,12 @@ def _is_damped(waves: Array) -> bool:
     slow, quick = np.split(waves**2, [len(waves) // 2])
     ratio = slow.mean() / max(quick.mean(), 1e-300)
     return bool(special.fdtrc(len(slow), len(quick), ratio) < _DAMPED)
+
+
+def equal_accuracy_by_entity(gains: Array, entities: Array) -> float:
+    """The same, by a t test on the entities' sums, for forecasts that share no origin."""
+    sums = np.bincount(entities, gains - gains.mean())
+    if len(sums) < 2:
+        return np.nan
+    error = np.sqrt(sums @ sums * len(sums) / (len(sums) - 1) + 1e-300)
+    return float(2 * special.stdtr(len(sums) - 1, -abs(gains.sum()) / error))

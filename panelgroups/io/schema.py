@@ -424,6 +424,12 @@ BREAK_DATES = record(
     **_PLACEMENT, periods=pd.Index, dates=Several(Several(int)), sets=Several(Several(CODES))
 )
 CLUBS = record(periods=pd.Index, tests=MATRIX, paths=MATRIX, is_merged=bool)
+VARIANT = record(
+    random=Maybe(TEXTS), is_skewed=bool, fineness=Several(int), shares_follow_totals=bool
+)
+SPREAD_FIT = record(
+    terms=TEXTS, axes=MATRIX, root=MATRIX, skew=float, shrunken=MATRIX, errors=MATRIX
+)
 CLASS_FIT = record(
     coefs=MATRIX,
     coefs_cov=MATRIX,
@@ -436,6 +442,9 @@ CLASS_FIT = record(
     bic=float,
     n_starts=int,
     n_best_starts=int,
+    variant=Later(VARIANT),
+    spread=Later(Maybe(SPREAD_FIT)),
+    continuum_bic=Later(Maybe(float)),
 )
 PLAIN_FIELDS = OwnFields(record(**_KEYS), record(**_GROUPS, **_ERRORS))
 # An argument of the type ``object`` is stored as it was given, and checked when it is used.
@@ -475,8 +484,17 @@ OWN_FIELDS = {
             lower=object,
             upper=object,
             missing=str,
+            random=Later(Maybe(str)),
         ),
-        record(**_GROUPS, **_ERRORS, n_init=int, max_iter=int, ic=("bic", "icl")),
+        record(
+            **_GROUPS,
+            **_ERRORS,
+            n_init=int,
+            max_iter=int,
+            ic=("bic", "icl"),
+            spread=Later(("auto", True, False)),
+            random=Later(Maybe(str)),
+        ),
         CLASS_FIT,
     ),
 }

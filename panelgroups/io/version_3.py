@@ -37,7 +37,7 @@ def migrate(document: dict[str, Any]) -> dict[str, Any]:
         "coefficients": None,
         "converged": old.get("converged", True),
         "notes": old["notes"],
-        "details": {name: old[name] for name in own.fields},
+        "details": {name: old[name] for name in own.fields if name in old},
     }
     table = pd.DataFrame({"n_groups": [n_groups], "bic": np.nan, "selected": True})
     if model != "clubs":

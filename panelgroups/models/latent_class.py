@@ -7,10 +7,9 @@ from panelgroups import _checks
 from panelgroups._checks import suggesting
 from panelgroups.core.options import Groups, Seed
 from panelgroups.core.registry import ModelSpec
-from panelgroups.core.views import Checks, Homogeneity, MembershipEvidence, OwnSlopes, Rivals
+from panelgroups.core.views import Homogeneity, MembershipEvidence, OwnSlopes
 from panelgroups.estimators.latent_classes.problem import ClassProblem
 from panelgroups.estimators.latent_classes.views import ClassViews
-from panelgroups.exceptions import Unsupported
 from panelgroups.models.base import FormulaModel, register
 from panelgroups.results.latent_class import LatentClassResults
 
@@ -27,8 +26,6 @@ _SPEC = ModelSpec(
     ),
     lacks={
         MembershipEvidence: f"{_NO_REGRESSIONS} See group_probabilities.",
-        Checks: f"{_NO_REGRESSIONS} See test_n_groups and entropy.",
-        Rivals: f"{_NO_REGRESSIONS} Refit with a rival's terms in common=, and compare bic.",
         OwnSlopes: _NO_REGRESSIONS,
         Homogeneity: _NO_REGRESSIONS,
     },
@@ -45,6 +42,7 @@ class LatentClassModel(FormulaModel):
         n_groups: int | Sequence[int] | None = None,
         *,
         spread: bool | str = "auto",
+        random: str | None = None,
         n_init: int = 6,
         max_iter: int = 1000,
         groups: Groups = None,
@@ -61,8 +59,15 @@ class LatentClassModel(FormulaModel):
         n_groups : int or sequence of int, optional
             By default the search goes up from one until the criterion has failed to improve twice
             in a row, or to ten.
-        spread : {"auto", False}, default "auto"
-            These families have no spread of slopes within a group.
+        spread : {"auto", True, False}, default "auto"
+            With True, entities' coefficients vary around their group's, and are integrated out.
+            One group is then the generalised linear mixed model, and several the growth mixture.
+            The spread is normal; where the count is searched, a skewed level is tried too. With
+            "auto" the groups have no spread, but an open search also tries one group with a
+            spread, and warns if that is better. False leaves that check out.
+        random : str, optional
+            The terms that vary, as in ``"1 + t"`` or ``"0 + x"``; by default all the groups'
+            terms. It implies ``spread=True``. Beyond three, the integral is simulated.
         n_init : int, default 6
             Random starts for each number of groups, besides those along the entities' scores.
         max_iter : int, default 1000
@@ -93,12 +98,10 @@ class LatentClassModel(FormulaModel):
         >>> model.fit(1).n_groups
         1
         """
-        if spread not in ("auto", False):
-            raise Unsupported(
-                "spread=True is not supported with a family: only Gaussian slopes can have one."
-            )
         return self._fit(
             n_groups=n_groups,
+            spread=spread,
+            random=random,
             n_init=_checks.repetitions("n_init", n_init, 1),
             max_iter=_checks.integer("max_iter", max_iter, 1),
             groups=groups,

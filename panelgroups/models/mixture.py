@@ -9,9 +9,11 @@ from panelgroups.core.options import FitRequest, Groups, Seed
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import parse
 from panelgroups.data.frame.columns import rows_in_subset
+from panelgroups.estimators.latent_classes.rivals import as_latent_classes
 from panelgroups.estimators.latent_classes.setup import ClassSetup
 from panelgroups.estimators.mixture.method import MixtureMethod
 from panelgroups.estimators.mixture.views import MixtureViews, RegressionMixture
+from panelgroups.estimators.regression.request import model_request
 from panelgroups.exceptions import Unsupported
 from panelgroups.grouping.mixture.search import MixtureClassifier
 from panelgroups.models.base import register
@@ -96,6 +98,7 @@ class GroupedMixture(GroupedModel):
         time: Hashable = None,
         *,
         membership: str | None = None,
+        random: str | None = None,
         common: str | None = None,
         individual: str | None = None,
         entity_effects: bool = True,
@@ -123,6 +126,8 @@ class GroupedMixture(GroupedModel):
 
         Parameters
         ----------
+        random : str, optional
+            The terms that vary within a group; see :meth:`LatentClassModel.fit`.
         membership : str, optional
             Traits, constant within an entity, that move the groups' shares: ``"z1 + z2"``.
         formula : str or list of str
@@ -142,7 +147,7 @@ class GroupedMixture(GroupedModel):
         -------
         GroupedMixture
         """
-        if family != "gaussian" or zeros is not None or not isinstance(formula, str):
+        if family != "gaussian" or (zeros, random) != (None, None) or not isinstance(formula, str):
             unused = {
                 "individual": individual is not None,
                 "absorb": absorb is not None,
@@ -156,8 +161,8 @@ class GroupedMixture(GroupedModel):
             }
             for name in filter(unused.get, unused):
                 raise Unsupported(
-                    f"{name} is not supported in a mixture with a family or several outcomes. It "
-                    "belongs to the entities' own least-squares regressions."
+                    f"{name} is not supported in a mixture with a family, random= or several "
+                    "outcomes. It belongs to the entities' own least-squares regressions."
                 )
             setup = ClassSetup(
                 formula=formula,
@@ -166,6 +171,7 @@ class GroupedMixture(GroupedModel):
                 family=family,
                 zeros=zeros,
                 membership=membership,
+                random=random,
                 common=common,
                 entity_effects=entity_effects,
                 time_effects=time_effects,
@@ -214,6 +220,7 @@ class GroupedMixture(GroupedModel):
         n_groups: int | Sequence[int] | None = None,
         *,
         spread: bool | str = "auto",
+        random: str | None = None,
         n_init: int = 3,
         max_iter: int = 1000,
         groups: Groups = None,
@@ -237,6 +244,9 @@ class GroupedMixture(GroupedModel):
             twice in a row.
         spread : {"auto", True, False}, default "auto"
             Whether slopes vary around their group's centre. "auto" leaves it to the criterion.
+        random : str, optional
+            The terms that vary, as in ``"1 + t"``. The spread is then normal and the errors have
+            one variance, so one group is the linear mixed model. It gives ``LatentClassResults``.
         n_init : int, default 3
             Random starts for each number of groups, besides those that split a group in two.
         max_iter : int, default 1000
@@ -255,6 +265,25 @@ class GroupedMixture(GroupedModel):
         """
         if penalty is not None:
             raise ValueError("The mixture has no penalty. Leave it out, or use classo or pagfl.")
+        if random is not None:
+            if (ic_penalty, refine, bias_correction) != (None, False, None):
+                raise Unsupported(
+                    "random= is not supported with ic_penalty, refine or bias_correction."
+                )
+            model = as_latent_classes(model_request(self._setup)).model()
+            return model.fit(
+                n_groups,
+                spread=spread,
+                random=random,
+                n_init=2 * n_init,
+                max_iter=max_iter,
+                groups=groups,
+                ic=ic,
+                cov_type=cov_type,
+                cov_kwds=cov_kwds,
+                rng=rng,
+                progress=progress,
+            )
         assert self._setup.method.noise is not None
         classifier = MixtureClassifier(self._setup.method.noise, spread, n_init, max_iter)
         request = FitRequest(

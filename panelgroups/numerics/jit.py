@@ -37,11 +37,14 @@ _PATIENCE_PER_LINE = 0.015  # seconds; compiling a line takes about three times 
 class Kernel:
     """A function that numba compiles on first use. Python and other kernels can call it."""
 
-    def __init__(self, function: FunctionType, small: int, is_inlined: bool = False) -> None:
+    def __init__(
+        self, function: FunctionType, small: int, is_inlined: bool = False, allocates: bool = True
+    ) -> None:
         """Arguments with ``small`` elements or more are never left to the interpreter."""
         self.py_func = function
         self.small = small
         self.is_inlined = is_inlined
+        self.allocates = allocates
         self.seconds_interpreted = 0.0
         self.stand_in: Callable[..., object] | None = None
         update_wrapper(self, function)
@@ -56,6 +59,8 @@ class Kernel:
         # numba names its cache after the function, and watches only that function's own file.
         function.__qualname__ = f"{function.__name__}_{_fingerprint(self.py_func)}"
         compile_with = partial(numba.njit, nogil=True, error_model="numpy", fastmath=_FAST)
+        if not self.allocates:
+            compile_with = partial(compile_with, _nrt=False)
         try:
             return compile_with(cache=True)(function)
         except (RuntimeError, OSError):  # no folder for the cache can be written
@@ -114,6 +119,11 @@ def search_kernel(function: Function) -> Function:
 def heavy_kernel(function: Function) -> Function:
     """For work that is long even with small arguments. It is always compiled."""
     return cast(Function, Kernel(cast(FunctionType, function), 0))
+
+
+def leaf_kernel(function: Function) -> Function:
+    """A helper that makes no array, and so need not count references to those it is given."""
+    return cast(Function, Kernel(cast(FunctionType, function), 0, allocates=False))
 
 
 def inlined(function: Function) -> Function:

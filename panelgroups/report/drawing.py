@@ -268,3 +268,14 @@ def forecasts(history: pd.Series, table: pd.DataFrame, entities: list, ax: Any) 
         ax.plot(at, part["mean"], "--.", color=colour(number))
         ax.fill_between(at, part["lower"], part["upper"], color=colour(number), alpha=0.2)
     return _finish(ax, labels.name, history.name)
+
+
+def spread(own: pd.Series, densities: pd.DataFrame, term: str, ax: Any) -> "Figure":
+    """A histogram of the entities, under each group's density."""
+    ax = _axes(ax)
+    bins = np.linspace(densities.index[0], densities.index[-1], 41)
+    ax.hist(own.dropna(), bins, density=True, color=_GREY, alpha=0.5, label="Entities, shrunken")
+    for group, density in densities.items():
+        label = f"Group {group}" if densities.shape[1] > 1 else "Fitted distribution"
+        ax.plot(density.index, density, color=colour(group), label=label)
+    return _finish(ax, f"Coefficient of {term}", "Density")

@@ -71,6 +71,7 @@ class Forecasts:
         horizon: int = 1,
         n_origins: int = 5,
         *,
+        hold_out: str = "periods",
         others: Any = None,
         alpha: float = 0.05,
         n_jobs: int = 1,
@@ -89,6 +90,10 @@ class Forecasts:
             How many periods ahead.
         n_origins : int, default 5
             The latest ones that leave room for the horizon.
+        hold_out : {"periods", "last", "entities"}, default "periods"
+            The panel's last periods; each entity's own last rows, for series of unequal length;
+            or whole entities, in ``n_origins`` folds, whose last row is forecast from their
+            earlier ones.
         others : results, or a sequence or mapping of them, optional
             Other fits of the same outcome, each for a row of the table.
         alpha : float, default 0.05
@@ -101,7 +106,7 @@ class Forecasts:
         CrossValidation
         """
         return forecasts.cross_validate(
-            self._viewed, horizon, n_origins, _named(others), alpha, n_jobs, progress
+            self._viewed, horizon, n_origins, hold_out, _named(others), alpha, n_jobs, progress
         )
 
 

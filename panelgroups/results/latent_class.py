@@ -6,17 +6,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from panelgroups import _checks
+from panelgroups._typing import Array
 from panelgroups.core.derived import Derived, Description
 from panelgroups.core.fit import Fit
 from panelgroups.estimators.latent_classes.estimates import ClassFit
+from panelgroups.grouping.mixture.spread import Spread
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Cell, Number
 from panelgroups.results.base import inference_frame
-from panelgroups.results.coefficients import CoefficientResults
 from panelgroups.results.derived import DerivedResults
+from panelgroups.results.spread import FINDINGS, SpreadResults
 from panelgroups.tools import classes
 from panelgroups.tools.classes import with_odds
 
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class LatentClassResults(CoefficientResults):
+class LatentClassResults(SpreadResults):
     """Results of ``smf.mixture`` with a ``family``, or with several outcomes.
 
     Attributes
@@ -40,6 +42,9 @@ class LatentClassResults(CoefficientResults):
     group_shares : Series
         The share of the entities in each group.
     bic : float
+    structure : str
+        "one slope", "continuum", "groups" or "groups with a spread". It is "continuum" also where
+        the groups have no spread, but the search found that one group with a spread is better.
     n_starts, n_best_starts : int
         How many starts were tried, and how many of them reached this maximum.
     ic_table : DataFrame
@@ -64,7 +69,72 @@ class LatentClassResults(CoefficientResults):
         self.bic = self._found.bic
         self.n_starts = self._found.n_starts
         self.n_best_starts = self._found.n_best_starts
-        self.structure = "groups" if self.n_groups > 1 else "one slope"
+        self.structure = list(FINDINGS)[2 * (self.n_groups > 1) + (self._found.spread is not None)]
+        if self._found.continuum_bic is not None and self._found.continuum_bic < self.bic:
+            self.structure = "continuum"
+
+    @cached_property
+    def spread(self) -> pd.DataFrame:
+        """The covariance of the coefficients around their group's; zero for those that are fixed.
+
+        With a normal entity effect it also has that, as ``Intercept``.
+        """
+        found = self._found.spread
+        terms = list(self.group_params)
+        if found is None:
+            return pd.DataFrame(0.0, terms, terms)
+        terms = [*(term for term in found.terms if term not in terms), *terms]
+        cov = pd.DataFrame(found.covariance, found.terms, found.terms)
+        return cov.reindex(index=terms, columns=terms, fill_value=0.0)
+
+    @cached_property
+    def shrunken_params(self) -> pd.DataFrame:
+        """Each entity's expected coefficients, given its data."""
+        if self._found.spread is None:
+            return self.group_probabilities @ self.group_params
+        return pd.DataFrame(
+            self._found.spread.shrunken, self.groups.index, list(self.group_params), copy=True
+        )
+
+    def _shrunken_errors(self) -> Array:
+        if self._found.spread is not None:
+            return self._found.spread.errors
+        squares = self.group_probabilities @ (self.group_params**2 + self.group_bse**2)
+        return np.sqrt(np.maximum(squares - self.shrunken_params**2, 0)).to_numpy()
+
+    def _deviations_of(self, term: str) -> tuple[Array, Array, float]:
+        found = self._found.spread
+        if found is None or not found.skew:
+            return super()._deviations_of(term)
+        along = found.axes[found.terms.index(term)]
+        grid = np.linspace(-4, 4, 401)
+        points = Spread(found.root, found.skew).at(np.outer(grid, np.eye(len(along))[0])) @ along
+        least = np.sqrt(self.spread.at[term, term]) / 20  # so that the points make a curve
+        deviation = max(float(np.linalg.norm(along @ found.root[:, 1:])), least)
+        return points, special.softmax(-(grid**2) / 2), deviation
+
+    def _spread_facts(self) -> dict[str, Cell]:
+        if self._found.spread is None:
+            return {}
+        terms = self._found.spread.terms
+        deviations = np.sqrt(pd.Series(np.diag(self.spread), self.spread.index))
+        facts: dict[str, Cell] = {f"Spread of {term}": Number(deviations[term]) for term in terms}
+        if len(terms) == 2 and deviations[list(terms)].all():
+            facts["Their correlation"] = Number(
+                self.spread.at[terms] / deviations[list(terms)].prod(), 3
+            )
+        return facts
+
+    def _describe_spread(self) -> str | None:
+        found = self._found.spread
+        if found is None:
+            return None
+        has_skew = self._found.variant.is_skewed
+        was_tried = any(item.figures.get("skewed") for item in self._fit.search.candidates)
+        if not has_skew:
+            return "normal, which beats a skewed level" if was_tried else "normal"
+        side = "right" if found.skew * found.root[0, 0] > 0 else "left"
+        return f"with a level skewed to the {side}, which beats the normal; intercepts are medians"
 
     @property
     def llf(self) -> float:
@@ -117,13 +187,22 @@ class LatentClassResults(CoefficientResults):
             "Share": Number(self.group_shares[group], 3),
             "Mean probability": Number(self.mean_probabilities[group], 3),
         }
-        return super()._group_facts(group) | facts
+        return (
+            super()._group_facts(group)
+            | (facts if self.n_groups > 1 or not self._found.spread else {})
+            | self._spread_facts()
+        )
 
-    def _facts(self) -> dict[str, str]:
+    def _facts(self) -> dict[str, Any]:
+        rival = self._found.continuum_bic
         facts = {
+            "Structure:": self.structure if rival is not None or self._found.spread else None,
+            "Spread:": self._describe_spread(),
             "Effects:": self._views.setup.effects,
             "BIC:": f"{self.bic:.2f}, with log-likelihood {self.llf:.2f}",
         }
+        if rival is not None:
+            facts["Continuum:"] = f"BIC {rival:.2f}, for one group with a spread"
         if self.n_groups > 1:
             facts["Entropy:"] = f"{self.entropy:.3f}"
             facts["Starts:"] = f"{self.n_best_starts} of {self.n_starts} reached this maximum"

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
+from panelgroups._typing import Array
 from panelgroups.estimators.mixture.estimation import MixtureEstimate
 from panelgroups.exceptions import Unavailable
 from panelgroups.grouping.mixture.reparametrisation import MixtureFit
@@ -15,21 +16,16 @@ from panelgroups.report.columns import Column, side_by_side
 from panelgroups.report.table import Number, Report, Row, Table, star_notes
 from panelgroups.results.base import inference_frame
 from panelgroups.results.grouped import GroupedResults
+from panelgroups.results.spread import FINDINGS, SpreadResults
 from panelgroups.tools.classes import with_odds
 
 if TYPE_CHECKING:
     pass
 
 _LOGIT = "Log odds of each group against group 1"
-_FINDINGS = {
-    "one slope": "The mixture finds one slope: all entities share the same coefficients.",
-    "continuum": "The mixture finds a continuum: slopes vary around one centre, with no groups.",
-    "groups": "The mixture finds {} groups, each with one slope for all its members.",
-    "groups with a spread": "The mixture finds {} groups with a spread of slopes in each.",
-}
 
 
-class MixtureResults(GroupedResults):
+class MixtureResults(GroupedResults, SpreadResults):
     """Results of :class:`GroupedMixture`. ``groups`` holds each entity's likeliest group.
 
     Attributes
@@ -73,7 +69,7 @@ class MixtureResults(GroupedResults):
     @property
     def structure(self) -> str:
         """What was found: "one slope", "continuum", "groups" or "groups with a spread"."""
-        return list(_FINDINGS)[2 * (self.n_groups > 1) + (self._mixture.fit.spread is not None)]
+        return list(FINDINGS)[2 * (self.n_groups > 1) + (self._mixture.fit.spread is not None)]
 
     @cached_property
     def group_shares(self) -> pd.Series:
@@ -98,6 +94,11 @@ class MixtureResults(GroupedResults):
         noise = self._record.plan.setup.method.noise
         ratio = self._mixture.fit.variance
         return super().scale if noise is None or ratio == 1 else noise.prior.scale * ratio
+
+    def _shrunken_errors(self) -> Array:
+        errors = self._views.shrunken_errors()[self._sample.panel.active]
+        own = self.group_bse.to_numpy()[self.nest_groups - 1]  # its group's centre is uncertain too
+        return np.hypot(errors, own)
 
     def _summary_columns(self) -> list[Column]:
         """The log odds have a table of their own there."""
@@ -188,7 +189,7 @@ class MixtureResults(GroupedResults):
         return rows
 
     def _extra_notes(self) -> list[str]:
-        notes = [_FINDINGS[self.structure].format(self.n_groups)]
+        notes = [FINDINGS[self.structure].format(self.n_groups)]
         if (shape := self._mixture.fit.shape) is not None:
             notes.append(
                 f"The continuum is {shape}. Its centre and spread are those of a bell-shaped fit."

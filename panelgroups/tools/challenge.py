@@ -11,7 +11,7 @@ import pandas as pd
 from panelgroups import _checks
 from panelgroups.core.fit import Fit, fit_of
 from panelgroups.core.rivals import Trial
-from panelgroups.core.views import Rivals
+from panelgroups.core.views import OwnSlopes, Rivals
 from panelgroups.report import drawing
 from panelgroups.report.table import Number, Report, Row, Table
 from panelgroups.tools.needs import needs
@@ -59,9 +59,9 @@ class Challenge:
         self._fit = fit_of(original)
         self._trial = trial
         was_searched = len(self._fit.search.counts or ()) != 1
-        results: Any = (
-            original if was_searched and not trial.is_changed else trial.request.results()
-        )
+        results = trial.results
+        if results is None:
+            results = original if was_searched and not trial.is_changed else trial.request.results()
         self.results = results
         self.rivals = list(trial.remedies)
         self.call = trial.request.call
@@ -188,6 +188,8 @@ class Challenge:
         -------
         matplotlib.figure.Figure
         """
+        if not (self._fit.has(OwnSlopes) and fit_of(self.results).has(OwnSlopes)):
+            return self.results.plot_spread(term, ax)
         before = self._original.entity_params
         if before.shape[1] == 0:
             raise ValueError("The model has no group-specific slopes to plot.")

@@ -1,6 +1,6 @@
 """Forecasts, and their cross-validation."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,21 +11,27 @@ from panelgroups._typing import Array
 from panelgroups.core.fit import Fit, refitted
 from panelgroups.core.views import Baselines, Forecaster, Rule
 from panelgroups.data.formula.terms import Spec
-from panelgroups.data.frame.columns import Columns
-from panelgroups.data.frame.keys import read_keys
 from panelgroups.data.future import Future, require_periods
 from panelgroups.data.source import Source
 from panelgroups.exceptions import PanelDataError, Unsupported
-from panelgroups.inference.accuracy import WITH_DEVIANCE, equal_accuracy, losses, origins_needed
+from panelgroups.inference.accuracy import (
+    WITH_DEVIANCE,
+    equal_accuracy,
+    equal_accuracy_by_entity,
+    losses,
+    origins_needed,
+)
 from panelgroups.numerics.parallel import parallel_map, progress_bar
 from panelgroups.report import drawing
 from panelgroups.report.table import Number, Report, Row, Table
 from panelgroups.tools.needs import Viewed, needs
+from panelgroups.tools.splits import SPLITS, Split
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SHOWN = 4  # entities in a plot, unless they are named
+_HEADINGS = {"rmse": "RMSE", "pvalue": "p-value"}
 _OWN_ROWS = ("pooled", "entity by entity", "this fit")
 
 
@@ -67,6 +73,7 @@ def cross_validate(
     fit: Any,
     horizon: int,
     n_origins: int,
+    hold_out: str,
     others: Mapping[str, Fit],
     alpha: float,
     n_jobs: int,
@@ -75,36 +82,35 @@ def cross_validate(
     horizon = _checks.integer("horizon", horizon, 1)
     n_origins = _checks.integer("n_origins", n_origins, 1)
     alpha = _checks.probability("alpha", alpha)
+    _checks.one_of("hold_out", hold_out, SPLITS)
     source = _source(fit)
     require_periods(source.spec)
     _check_others(others, source)
-    keys = read_keys(Columns(source.frame), source.spec, source.encoder.axis)
-    assert keys.axis is not None
-    keys.axis.require_grid(source.spec.time, "the origins of cross_validate")
-    outcome = source.encoder.for_forecasts().outcome_of(source.frame, keys)
-    steps = np.unique(keys.time[keys.order][np.isfinite(outcome[keys.order])])
-    origins = steps[np.isin(steps + float(horizon), steps)][-n_origins:]
-    if len(origins) < n_origins or np.sum(steps <= origins[0]) < 3:
-        raise PanelDataError(
-            f"{len(steps)} periods are too few for n_origins={n_origins} and "
-            f"horizon={horizon}. Lower either."
-        )
+    splits = SPLITS[hold_out](source, horizon, n_origins)
 
-    def at_origin(origin: int) -> dict[str, pd.DataFrame]:
-        window = _Window(keys.time_labels[origin], horizon, alpha)
-        own = window.trained(fit)
-        models = dict(zip(_OWN_ROWS, (*own.baselines(), own)))
-        held_out = window.held_out(own, source)  # the baselines read the same rows alike
-        scored = {name: held_out.scored(each) for name, each in models.items() if each is not None}
+    def scored(split: Split) -> dict[str, pd.DataFrame | None]:
+        own = _trained(fit, split)
+        held_out = _HeldOut.of(split, own, source, alpha)  # the baselines read the same rows alike
+        models = own.baselines() | {"this fit": own}
+        found = {name: each and held_out.scored(each) for name, each in models.items()}
         for name, other in others.items():
-            trained = window.trained(other)
-            scored[name] = window.held_out(trained, _source(other)).scored(trained)
-        return scored
+            trained = _trained(other, split)
+            found[name] = _HeldOut.of(split, trained, _source(other), alpha).scored(trained)
+        return found
 
-    with progress_bar(progress, "Origins", len(origins)) as bar:
-        found = parallel_map(at_origin, list(origins), n_jobs, bar)
-    frames = {name: pd.concat([each[name] for each in found]) for name in found[0]}
-    return CrossValidation(frames, source.spec, horizon, alpha)
+    with progress_bar(progress, "Origins", len(splits)) as bar:
+        found = parallel_map(scored, splits, n_jobs, bar)
+    frames = {
+        name: pd.concat([each[name] for each in found])
+        for name, first in found[0].items()
+        if first is not None
+    }
+    return CrossValidation(frames, list(found[0]), source.spec, splits, alpha)
+
+
+def _trained(fit: Fit, split: Split) -> Baselines:
+    source = _source(fit)
+    return refitted(fit, source.frame[split.roles(source).trained]).view(Baselines)
 
 
 def _check_others(others: Mapping[str, Fit], source: Source) -> None:
@@ -125,31 +131,12 @@ class _HeldOut(NamedTuple):
         table = model.forecasts(self.future, self.alpha, "autoregressive")
         return table.join(self.actual, how="inner").dropna()
 
-
-class _Window(NamedTuple):
-    origin: Any  # the label of the last period that is fitted
-    horizon: int
-    alpha: float
-
-    def ahead(self, source: Source) -> Array:
-        """By row of the source's frame, its steps from the origin; NaN without keys."""
-        keys = read_keys(Columns(source.frame), source.spec, source.encoder.axis)
-        assert keys.axis is not None
-        origin = keys.axis.locate(source.spec.time, pd.Index([self.origin]))[0]
-        ahead = np.full(len(source.frame), np.nan)
-        ahead[keys.order] = keys.time[keys.order] - origin
-        return ahead
-
-    def trained(self, fit: Fit) -> Baselines:
-        source = _source(fit)
-        return refitted(fit, source.frame[self.ahead(source) <= 0]).view(Baselines)
-
-    def held_out(self, trained: Forecaster, whole: Source) -> _HeldOut:
-        ahead = self.ahead(whole)
-        rows = whole.frame[(ahead > 0) & (ahead <= self.horizon)]
-        future = Future(trained.forecast_source(), rows, None, strict=False)
-        actual = future.outcomes_in(whole.frame, ahead == self.horizon)
-        return _HeldOut(future, actual.rename("actual"), self.alpha)
+    @classmethod
+    def of(cls, split: Split, trained: Forecaster, whole: Source, alpha: float) -> "_HeldOut":
+        roles = split.roles(whole)
+        history = None if roles.history is None else whole.frame[roles.history]
+        future = Future(trained.forecast_source(), whole.frame[roles.future], None, False, history)
+        return cls(future, future.outcomes_in(whole.frame, roles.scored).rename("actual"), alpha)
 
 
 class CrossValidation(Report):
@@ -166,8 +153,15 @@ class CrossValidation(Report):
     """
 
     def __init__(
-        self, frames: dict[str, pd.DataFrame], spec: Spec, horizon: int, alpha: float
+        self,
+        frames: dict[str, pd.DataFrame],
+        names: list[str],
+        spec: Spec,
+        splits: Sequence[Split],
+        alpha: float,
     ) -> None:
+        """``names`` are the rows of the table, of which some may have no forecasts."""
+        horizon = splits[0].horizon
         shared = frames["pooled"].index
         for frame in frames.values():
             shared = shared.intersection(frame.index)
@@ -182,6 +176,12 @@ class CrossValidation(Report):
         entities = pd.factorize(shared.droplevel(-1))[0]
         origins = pd.factorize(shared.get_level_values(-1), sort=True)[0]
         measure, power = ("deviance", 1.0) if spec.family in WITH_DEVIANCE else ("rmse", 0.5)
+
+        def test(gains: Array) -> float:
+            if splits[0].shares_periods:
+                return equal_accuracy(gains, entities, origins, horizon)
+            return equal_accuracy_by_entity(gains, entities)
+
         found = {}
         for name, frame in frames.items():
             gains = lost[name] - lost["pooled"]
@@ -189,19 +189,27 @@ class CrossValidation(Report):
                 measure: lost[name].mean() ** power,
                 "ratio": (lost[name].mean() / lost["pooled"].mean()) ** power,
                 "coverage": frame["actual"].between(frame["lower"], frame["upper"]).mean(),
-                "pvalue": np.nan
-                if name == "pooled"
-                else equal_accuracy(gains, entities, origins, horizon),
+                "pvalue": np.nan if name == "pooled" else test(gains),
             }
-        self.table = pd.DataFrame(found).T.reindex(list(dict.fromkeys([*_OWN_ROWS, *found])))
-        n_origins = origins.max() + 1
+        self.table = pd.DataFrame(found).T.reindex(names)
+        shown = self.table.loc[list(found)].dropna(axis=1, how="all")
+        n_origins = origins.max() + 1 if splits[0].shares_periods else len(splits)
         notes = [
-            f"{len(shared)} forecasts, {horizon} period(s) ahead of {n_origins} origin(s). "
-            f"Coverage is that of {1 - alpha:.0%} intervals.",
+            f"{len(shared)} forecasts, {splits[0].in_words(n_origins)}.",
             "The columns are taken as known at the origin: regressors have their held-out values, "
             "and one that was built from later data flatters every model.",
         ]
-        if self.table["pvalue"].notna().any():
+        if spec.family in ("logit", "probit"):  # an interval of a choice nearly always has both
+            shown = shown.drop(columns="coverage")
+            if "continuum" in found:
+                self.table = self.table.drop(columns="coverage")
+        else:
+            notes[0] += f" Coverage is that of {1 - alpha:.0%} intervals."
+        if not splits[0].shares_periods:
+            notes.append(
+                "The p-value is for equal accuracy with the pooled fit, clustered by entity."
+            )
+        elif "pvalue" in shown:
             notes.append(
                 "The p-value is for equal accuracy with the pooled fit. It allows for shared "
                 "shocks and for overlapping forecasts."
@@ -211,14 +219,20 @@ class CrossValidation(Report):
                 f"{n_origins} origin(s) give no test of equal accuracy at this horizon. It needs "
                 f"n_origins={origins_needed(horizon)} or more."
             )
-        if "entity by entity" not in found:
+        if len(found) < len(names):
             notes.append("Only least squares has a fit entity by entity.")
         rows: list[Row] = [
-            [str(name), *("" if np.isnan(v) else Number(v, d) for v, d in zip(row, (4, 3, 3, 3)))]
-            for name, *row in self.table.itertuples()
+            [
+                str(name),
+                *(
+                    "" if np.isnan(v) else Number(v, 4 if key == measure else 3)
+                    for key, v in row.items()
+                ),
+            ]
+            for name, row in shown.iterrows()
         ]
-        header = ["", "RMSE" if measure == "rmse" else "Deviance", "Ratio", "Coverage", "p-value"]
-        title = f"Forecasts of {spec.terms.outcome[0][0]} in held-out periods"
+        header = ["", *(_HEADINGS.get(key, key.capitalize()) for key in shown)]
+        title = f"Forecasts of {spec.terms.outcome[0][0]} in held-out {splits[0].what}"
         super().__init__(title, [Table(header, rows)], notes)
 
     def summary(self) -> Report:

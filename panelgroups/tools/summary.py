@@ -29,7 +29,7 @@ _HEADINGS = {
     "bic": "BIC",
     "icl": "ICL",
     "llf": "Log-likelihood",
-    "n_best_starts": "Starts that reached it",
+    "n_best_starts": "Starts",
 }
 
 

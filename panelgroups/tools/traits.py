@@ -1,11 +1,13 @@
 """A multinomial logit of the groups on entities' traits, which allows for misclassification."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from panelgroups._checks import listing
 from panelgroups._typing import Array
@@ -26,6 +28,8 @@ from panelgroups.numerics.linalg import qr_triangle
 from panelgroups.numerics.sandwich import masked, sandwich
 from panelgroups.tools.needs import needs
 
+_ENTITIES_PER_TERM = 100  # of a flexible logit; more terms would fit noise
+_NEWTON_STEPS = 25
 _SEPARATED = 1e-4  # information about a coefficient of standardised traits
 
 
@@ -37,7 +41,8 @@ def explain(fit: Fit, traits: str, data: Any, names: Mapping[str, Any]) -> Deriv
     first = np.searchsorted(entities.unit_of, np.flatnonzero(fit.assignment.labels >= 0))
     values = read_traits(traits, *fit.keyed_frame(data), names)
     log_densities = fit.view(Densities).log_densities() if fit.has(Densities) else None
-    return explained_groups(groups.set_axis(entities.labels[first]), log_densities, values)
+    held = None if log_densities is None else fit.view(Densities).conditioned_on()
+    return explained_groups(groups.set_axis(entities.labels[first]), log_densities, values, held)
 
 
 def read_traits(
@@ -69,7 +74,7 @@ class _Held:
 
 
 def explained_groups(
-    groups: pd.Series, log_densities: Array | None, traits: pd.DataFrame
+    groups: pd.Series, log_densities: Array | None, traits: pd.DataFrame, held: Array | None = None
 ) -> Derived:
     """Maximise ``sum_i ln sum_g share_g(z_i) f_ig`` over the logit, with the densities ``f`` held.
 
@@ -100,23 +105,16 @@ def explained_groups(
         )
     basis = np.linalg.inv(qr_triangle(columns)) * np.sqrt(len(columns))
     columns = columns @ basis
-    nothing = np.zeros((0, 0))
-    held = _Held(em.Densities(np.ascontiguousarray(log_densities[has_traits].T), 0.0, nothing))
-    mixture = Mixture(held, Shares(columns))
-    start = Parameters(
-        np.zeros((count, 0)), np.zeros((count, columns.shape[1])), nothing, np.zeros(0)
-    )
-    maximum, _ = mixture.run_em(mixture.e_step(start), 1e-11, 500)
-    scores = mixture.latent.scores(maximum)[:, 1:].reshape(len(columns), -1)
-    sizes, axes = np.linalg.eigh(
-        logit_information(maximum.shares, columns)
-        - logit_information(maximum.responsibilities, columns)
-    )
+    if held is None:
+        logits, scores, information = _logit(log_densities[has_traits], columns)
+    else:
+        logits, scores, information = _marginal_logit(
+            log_densities[has_traits], columns, held[has_traits]
+        )
+    sizes, axes = np.linalg.eigh(information)
     is_flat = sizes < _SEPARATED
     to_user = np.kron(np.eye(count - 1), basis)
-    influence = scores @ (axes[:, ~is_flat] / sizes[~is_flat] @ axes[:, ~is_flat].T) @ to_user.T
-    cov = sandwich(influence)
-    logits = maximum.params.logits
+    cov = sandwich(scores @ (axes[:, ~is_flat] / sizes[~is_flat] @ axes[:, ~is_flat].T) @ to_user.T)
     params = to_user @ (logits[1:] - logits[0]).ravel()
     names = tuple(
         f"g{k}:{term}" for k in range(2, count + 1) for term in ("Intercept", *traits.columns)
@@ -140,3 +138,56 @@ def explained_groups(
         tuple(notes),
     )
     return Derived(about, names, len(names), params, cov, np.full(len(names), np.inf), None)
+
+
+def _maximum(log_densities: Array, columns: Array) -> tuple[Posterior, Array, Array]:
+    """Of the likelihood over the logit; with the entities' scores and the information."""
+    count = log_densities.shape[1]
+    nothing = np.zeros((0, 0))
+    mixture = Mixture(
+        _Held(em.Densities(np.ascontiguousarray(log_densities.T), 0.0, nothing)), Shares(columns)
+    )
+    start = Parameters(
+        np.zeros((count, 0)), np.zeros((count, columns.shape[1])), nothing, np.zeros(0)
+    )
+    maximum, _ = mixture.run_em(mixture.e_step(start), 1e-11, 500)
+    scores = mixture.latent.scores(maximum)[:, 1:].reshape(len(columns), -1)
+    missing = logit_information(maximum.responsibilities, columns)
+    return maximum, scores, logit_information(maximum.shares, columns) - missing
+
+
+def _logit(log_densities: Array, columns: Array) -> tuple[Array, Array, Array]:
+    maximum, scores, information = _maximum(log_densities, columns)
+    return maximum.params.logits, scores, information
+
+
+def _marginal_logit(
+    log_densities: Array, columns: Array, held: Array
+) -> tuple[Array, Array, Array]:
+    """For densities that are given a part of the outcomes, which says something of the group too.
+
+    The first step has a flexible logit in the traits and that part. The second fits the traits'
+    logit to its posterior probabilities, and its scores carry the first step's error.
+    """
+    wide = np.hstack([columns, held / np.maximum(held.std(axis=0), 1e-300)])
+    for degree in (3, 2):
+        products = list(combinations_with_replacement(range(wide.shape[1]), degree))
+        if len(products) * log_densities.shape[1] * _ENTITIES_PER_TERM <= len(wide):
+            wide = np.column_stack([wide[:, list(at)].prod(axis=1) for at in products])
+            break
+    wide = linalg.orth(wide, 1e-9) * np.sqrt(len(wide))
+    first, first_scores, first_information = _maximum(log_densities, wide)
+    latent = Shares(columns)
+    posterior = replace(
+        first, params=replace(first.params, logits=np.zeros((len(first.shares), columns.shape[1])))
+    )
+    for _ in range(_NEWTON_STEPS):
+        posterior = replace(posterior, shares=np.exp(latent.log_shares(posterior.params.logits)))
+        posterior = replace(
+            posterior, params=replace(posterior.params, logits=latent.m_step(posterior))
+        )
+    to_columns = np.kron(np.eye(len(first.shares) - 1), wide.T @ columns / len(wide))
+    passed_on = logit_information(first.responsibilities, wide) @ to_columns
+    scores = latent.scores(posterior)[:, 1:].reshape(len(columns), -1)
+    scores += first_scores @ np.linalg.pinv(first_information, 1e-8, hermitian=True) @ passed_on
+    return posterior.params.logits, scores, logit_information(posterior.shares, columns)

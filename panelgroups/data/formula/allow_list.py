@@ -16,6 +16,7 @@ ROW_WISE = {
     "F",
     "lags",
     "since",
+    "first",
     "I",
     "C",
     "abs",

@@ -146,6 +146,9 @@ class Expression:
         is_since = getattr(node.func, "id", "") == "since" and not callable(self.names.get("since"))
         if is_since and self.keys is not None:
             return self._since(node, self.keys)
+        is_first = getattr(node.func, "id", "") == "first" and not callable(self.names.get("first"))
+        if is_first and self.keys is not None:
+            return self._first(node, self.keys)
         template, children = _template(node)
         operands = [self._node(child, rows) for child in children]
         if isinstance(node.func, ast.Name):
@@ -197,6 +200,18 @@ class Expression:
             change = _in_range(np.subtract, [part.value for part in parts])
             shifted = Operand.of(change, parts, self._n_rows, inherits=True)
         return shifted if self.propagates else replace(shifted, value=shifted.with_gaps())
+
+    def _first(self, node: ast.Call, keys: Keys) -> Operand:
+        """The entity's earliest value that is not missing."""
+        if len(node.args) != 1 or node.keywords:
+            raise TypeError("first() takes one column")
+        operand = replace(self, changes=Changes())._node(node.args[0], None)
+        rows = keys.order if operand.missing is None else keys.order[~operand.missing[keys.order]]
+        entities, at = np.unique(keys.entity.codes[rows], return_index=True)
+        source = np.full(len(keys.entity.labels) + 1, -1)  # the last is for rows without an entity
+        source[entities] = rows[at]
+        taken = operand.take(source[keys.entity.codes])
+        return taken if self.propagates else replace(taken, value=taken.with_gaps())
 
     def _since(self, node: ast.Call, keys: Keys) -> Operand:
         """One from a period on, and zero before it."""

@@ -50,15 +50,16 @@ class FamilyForecast:
     membership: Membership
     deviation: float | None = None  # of a random intercept around zero, if the fit has one
 
-    def effects(self) -> Effects:
-        future = self.future
-        panel = self.future.sample.panel
-        if future.is_dynamic and future.rank.max() > 0:
+    def require_one_step(self) -> None:
+        if self.future.is_dynamic and self.future.rank.max() > 0:
             raise Unsupported(
                 f"With a lagged outcome, family={self.name!r} is forecast one step only. "
                 "Pass steps=1."
             )
-        if panel.entity_effects and self.own.shape[1] == 1:
+
+    def effects(self) -> Effects:
+        self.require_one_step()
+        if self.future.sample.panel.entity_effects and self.own.shape[1] == 1:
             return self._intercepts()
         return self._own_terms()
 
@@ -165,13 +166,21 @@ class FamilyForecast:
         else:
             points = effects.nodes.points[:, :, entity]
             nodes = effects.nodes.masses[:, :, entity]
-        index = self.index[:, rows] + moves + points
+        return self.table_at(moves + points, nodes, effects.weights, effects.doubts, alpha)
+
+    def table_at(
+        self, points: Array, nodes: Array, weights: Array, doubts: Array, alpha: float
+    ) -> pd.DataFrame:
+        """``points`` are (nodes, groups, future rows) that add to the predictor, with masses."""
+        rows = self.future.rows
+        entity = self.future.sample.panel.entity[rows]
+        index = self.index[:, rows] + points
         second = self.second[:, rows]
-        mean = np.sum(nodes * effects.weights[:, entity] * self.family.mean(index, second), (0, 1))
+        mean = np.sum(nodes * weights[:, entity] * self.family.mean(index, second), (0, 1))
 
         def quantile(level: float) -> Array:
             def is_enough(value: Array) -> Array:
-                chances = nodes * effects.doubts[:, entity] * self._cdf(value, index, second)
+                chances = nodes * doubts[:, entity] * self._cdf(value, index, second)
                 return chances.sum(axis=(0, 1)) >= level
 
             if self.name == "tobit":

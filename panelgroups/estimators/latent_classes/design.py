@@ -1,247 +1,44 @@
 """From the samples of one or more outcomes to the likelihood of their latent classes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.data.panel.arrays import Panel
-from panelgroups.data.panel.sample import Names
-from panelgroups.exceptions import PanelDataError
+from panelgroups.estimators.latent_classes.equation import (
+    Equation,
+    entity_means,
+    independent_columns,
+    offset_of,
+    whitening,
+)
 from panelgroups.grouping.mixture.em import Parameters
 from panelgroups.grouping.mixture.newton import Outcomes
 from panelgroups.grouping.mixture.outcomes import (
     ConditionalLogit,
     ConditionalPoisson,
     Independent,
-    Outcome,
-    RandomIntercept,
     Series,
 )
-from panelgroups.grouping.mixture.rows import Normal, RowFamily, ZeroInflated
 from panelgroups.grouping.mixture.shares import Mixture, Shares
+from panelgroups.grouping.mixture.spread import Integrated, RandomIntercept
 from panelgroups.inference.instruments import residuals_on
-from panelgroups.numerics.linalg import qr_triangle
 
-CONDITIONAL = {"logit": ConditionalLogit, "poisson": ConditionalPoisson}
-_COLLINEAR = 1e-8  # of a column's length
-
-
-def entity_means(panel: Panel, columns: Array) -> Array:
-    """By row."""
-    means = np.add.reduceat(columns, panel.starts[:-1]) / panel.lengths[:, None]
-    return np.repeat(means, panel.lengths, axis=0)
-
-
-def independent_columns(columns: Array, lengths: Array) -> Array:
-    """Marks those that earlier ones do not span, beside the given lengths."""
-    triangle = qr_triangle(columns)
-    mask = np.zeros(columns.shape[1], bool)
-    for at in range(len(mask)):
-        basis = np.linalg.qr(triangle[:, mask])[0]
-        left = triangle[:, at] - basis @ (basis.T @ triangle[:, at])
-        mask[at] = np.linalg.norm(left) > _COLLINEAR * lengths[at]
-    return mask
+_FIRST_DEVIATION = 0.5  # of the predictor along each axis of a spread, where a search starts
 
 
 @dataclass(frozen=True)
-class Equation:
-    """One outcome. Its coefficients are those of ``own_names``, then those of ``shared_names``.
+class Variant:
+    """Which likelihood of the same equations."""
 
-    The panel's ``own`` columns are those of the equation for sure zeros. A name that starts with an
-    underscore is not reported.
-    """
-
-    panel: Panel
-    names: Names
-    family_name: str
-    family: RowFamily
-    position: Array  # of the panel's entities among all
-    n_entities: int
-
-    @property
-    def kind(self) -> type[Outcome]:
-        if not self.panel.entity_effects:
-            return Independent
-        return CONDITIONAL.get(self.family_name, RandomIntercept)
-
-    def zero_columns(self, panel: Panel) -> Array:
-        if not isinstance(self.family, ZeroInflated):
-            return panel.x[:, :0]
-        return np.column_stack([np.ones(panel.n_rows), panel.own])
-
-    def _dummies(self, panel: Panel) -> Array:
-        return panel.x[:, :0] if panel.dummies is None else panel.dummies.toarray()
-
-    def raw_columns(self, panel: Panel) -> Array:
-        """The regressors and the periods' dummies, as the user wrote them."""
-        return np.hstack([panel.x, panel.common, self._dummies(panel)])
-
-    def _centred(self, raw: Array, means: Array) -> Array:
-        """The predictor's columns, from raw ones and, by row, their entities' means.
-
-        With entity effects the regressors are net of those means. Random intercepts then have a
-        mean that is linear in them (Mundlak, 1978).
-        """
-        if self.kind is Independent:
-            return raw
-        if self.kind is not RandomIntercept:
-            return raw - means
-        overall, is_constant = self._between
-        n_named = len(self.names.grouped) + len(self.names.common)
-        within = np.where(is_constant, raw - overall, raw - means)
-        return np.column_stack([within, np.ones(len(raw)), (means - overall)[:, :n_named]])
-
-    @cached_property
-    def _between(self) -> tuple[Array, Array]:
-        """The raw columns' means, and a mark on the common ones that vary between entities only."""
-        raw = self.raw_columns(self.panel)
-        within = raw - entity_means(self.panel, raw)
-        is_constant = np.linalg.norm(within, axis=0) <= _COLLINEAR * _lengths(raw)
-        is_constant[: self.panel.x.shape[1]] = False
-        return raw.mean(axis=0), is_constant
-
-    @cached_property
-    def _columns(self) -> tuple[Array, Array]:
-        """The predictor's independent columns, and a mark on them among all of ``_centred``."""
-        panel = self.panel
-        raw = self.raw_columns(panel)
-        n_named = panel.x.shape[1] + panel.common.shape[1]
-        lengths = _lengths(raw)
-        if self.kind is RandomIntercept:
-            lengths = np.concatenate([lengths, [1.0], lengths[:n_named]])
-        columns = self._centred(raw, entity_means(panel, raw) if panel.entity_effects else raw)
-        mask = independent_columns(columns, lengths)
-        if not mask[:n_named].all():
-            name = (*self.names.grouped, *self.names.common)[int(np.argmin(mask))]
-            cause = "does not vary within entities, or is" if panel.entity_effects else "is"
-            raise PanelDataError(
-                f"The regressor {name!r} {cause} collinear with the other terms. Remove it or, if "
-                "it is a high power of something far from zero, centre that first."
-            )
-        return columns[:, mask], mask
-
-    @cached_property
-    def own_names(self) -> list[str]:
-        zeros = ["Intercept", *self.names.own] if isinstance(self.family, ZeroInflated) else []
-        return [*self.names.grouped, *(f"zeros:{name}" for name in zeros)]
-
-    @cached_property
-    def shared_names(self) -> list[str]:
-        n_hidden = self._columns[0].shape[1] - len(self.names.grouped) - len(self.names.common)
-        names = [*self.names.common, *(f"_{at}" for at in range(n_hidden))]
-        if self.family.second_name:
-            names.append(self.family.second_name)
-        return [*names, "sigma_u"] if self.kind is RandomIntercept else names
-
-    @cached_property
-    def _places(self) -> tuple[Array, Array]:
-        """Of the predictor's coefficients, and of those of the second index."""
-        n_slopes = len(self.names.grouped)
-        n_own = len(self.own_names)
-        end = n_own + self._columns[0].shape[1] - n_slopes
-        second = np.array([end]) if self.family.second_name else np.arange(n_slopes, n_own)
-        return np.append(np.arange(n_slopes), np.arange(n_own, end)), second
-
-    @cached_property
-    def _unit(self) -> float:
-        """In which the predictor is measured."""
-        return float(self.panel.y.std() or 1.0) if isinstance(self.family, Normal) else 1.0
-
-    @cached_property
-    def to_user(self) -> Array:
-        """From coefficients of orthonormal columns to the user's. Shared ones never take from
-        own.
-        """
-        matrix = np.eye(len(self.own_names) + len(self.shared_names))
-        first, second = self._places
-        matrix[np.ix_(first, first)] = self._unit * _whitening(self._columns[0])
-        zeros = self.zero_columns(self.panel)
-        if zeros.size:
-            if not (mask := independent_columns(zeros, np.linalg.norm(zeros, axis=0))).all():
-                raise PanelDataError(
-                    f"In zeros=, {self.names.own[int(np.argmin(mask)) - 1]!r} is collinear. Remove "
-                    "it."
-                )
-            matrix[np.ix_(second, second)] = _whitening(zeros)
-        return matrix
-
-    @cached_property
-    def outcome(self) -> Outcome:
-        panel = self.panel
-        lengths = np.zeros(self.n_entities, np.int64)
-        lengths[self.position] = panel.lengths
-        offset = _offset(panel)
-        if self.kind in CONDITIONAL.values():
-            offset = offset - entity_means(panel, offset[:, None])[:, 0]
-        weights = np.ones(panel.n_rows)
-        if panel.weights is not None:
-            weights = (panel.weights / entity_means(panel, panel.weights[:, None])[:, 0]).round(12)
-        if panel.entity_effects and (weights != 1).any():
-            raise PanelDataError(
-                "With entity effects, weights must be constant within each entity. Average them."
-            )
-        series = replace(
-            self._series(panel, self._columns[0]),
-            offset=offset,
-            weights=weights,
-            starts=np.append(0, np.cumsum(lengths)),
-        )
-        return self.kind(series, self.family)
-
-    def series_on(self, panel: Panel, means: Array) -> Series:
-        """Any rows in the solver's columns. ``means`` has, by row, its entity's ``raw_columns``."""
-        columns = self._centred(self.raw_columns(panel), means)
-        return self._series(panel, columns[:, self._columns[1]])
-
-    def _series(self, panel: Panel, columns: Array) -> Series:
-        first, second = self._places
-        second_columns = None
-        if self.family.second_name:
-            second_columns = np.ones((panel.n_rows, 1)) @ self.to_user[second]
-        elif len(second):
-            second_columns = self.zero_columns(panel) @ self.to_user[second]
-        return Series(
-            panel.y,
-            columns @ self.to_user[first],
-            second_columns,
-            _offset(panel),
-            np.ones(panel.n_rows),
-            panel.starts,
-        )
-
-    def start(self) -> Array:
-        """Coefficients at which the predictor is about constant."""
-        series = self.outcome.series
-        y = self.panel.y
-        level = self.family.base.start(np.full(1, y.mean()), np.full(1, y.mean()))[0]
-        target = (
-            y - series.offset
-            if isinstance(self.family, Normal)
-            else level - np.full(len(y), series.offset.mean())
-        )
-        coefs = series.first.T @ target / len(y) / self._unit**2
-        if isinstance(self.family, Normal):
-            coefs[self._places[1]] = np.log(self._unit)
-        if self.kind is RandomIntercept:
-            coefs[-1] = self._unit / 2
-        return coefs
-
-
-def _lengths(raw: Array) -> Array:
-    """Of columns, against which what is left of them counts as rounding."""
-    return np.linalg.norm(raw - raw.mean(axis=0), axis=0) + 1e-6 * np.linalg.norm(raw, axis=0)
-
-
-def _offset(panel: Panel) -> Array:
-    return np.zeros(panel.n_rows) if panel.offset is None else panel.offset
-
-
-def _whitening(columns: Array) -> Array:
-    """Upper triangular, and such that the columns times it have mean squares of one."""
-    triangle = qr_triangle(columns)
-    return np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None]) * np.sqrt(len(columns))
+    random: tuple[str, ...] | None = None  # the groups' terms that vary; None without a spread
+    is_skewed: bool = False
+    fineness: tuple[int, ...] = ()  # of the rule that integrates the spread; see ``Integrated``
+    # A conditional logit needs that if the groups differ in level too, since the total then tells
+    # which group an entity is in.
+    shares_follow_totals: bool = False
 
 
 @dataclass(frozen=True)
@@ -249,6 +46,84 @@ class Design:
     """All the equations. Coefficients are each one's own, and then each one's shared ones."""
 
     equations: tuple[Equation, ...]
+    variant: Variant = Variant()
+
+    @cached_property
+    def _random(self) -> tuple[Array, bool]:
+        """(the equations' coefficients, axes), and whether the first axis is a level."""
+        blocks = []
+        levels = []
+        for equation, at in zip(self.equations, self.places):
+            prefix = f"{equation.names.outcome}:" if len(self.equations) > 1 else ""
+            terms = [
+                name
+                for name in equation.names.grouped
+                if prefix + name in (self.variant.random or ())
+            ]
+            axes, has_level = equation.random_axes(terms)
+            block = np.zeros((sum(map(len, self.places)), axes.shape[1]))
+            block[at] = axes
+            blocks.append(block)
+            levels += [has_level] * axes.shape[1]
+        return np.hstack(blocks), levels[0]
+
+    @property
+    def can_be_skewed(self) -> bool:
+        return self._random[1]
+
+    @property
+    def n_spread(self) -> int:
+        """Its parameters, which come last."""
+        if self.variant.random is None:
+            return 0
+        n_axes = self._random[0].shape[1]
+        return n_axes * (n_axes + 1) // 2 + int(self.variant.is_skewed)
+
+    @cached_property
+    def axes(self) -> Array:
+        """(coefficients, axes) of the spread."""
+        return np.pad(self._random[0], ((0, self.n_spread), (0, 0)))
+
+    def for_means(self, by_equation: Sequence[Series] | None = None) -> Integrated:
+        """With a rule that is fine enough for the entities' means, and not too large to keep."""
+        outcome = self.integrated(by_equation or [item.outcome.series for item in self.equations])
+        return replace(outcome, fineness={1: (3,), 2: (2, 1), 3: (1, 0, 0)}.get(outcome.n_axes, ()))
+
+    def integrated(self, by_equation: Sequence[Series]) -> Integrated:
+        """All the outcomes under the spread, from each one's series of the same entities."""
+
+        def widened(columns: Array | None, at: Array, count: int) -> Array:
+            wide = np.zeros((count, len(self.names)))
+            if columns is not None:
+                wide[:, at] = columns
+            return wide
+
+        pairs = list(zip(by_equation, self.places))
+        has_second = any(each.second is not None for each in by_equation)
+        stacked = Series(
+            np.concatenate([each.y for each in by_equation]),
+            np.vstack([widened(each.first, at, len(each.y)) for each, at in pairs]),
+            np.vstack([widened(each.second, at, len(each.y)) for each, at in pairs])
+            if has_second
+            else None,
+            np.concatenate([each.offset for each in by_equation]),
+            np.concatenate([each.weights for each in by_equation]),
+            np.sum([each.starts for each in by_equation], axis=0),
+            np.repeat(np.arange(len(pairs)), [len(each.y) for each in by_equation]),
+        )
+        order = np.argsort(np.concatenate([each.entity for each in by_equation]), kind="stable")
+        parts = tuple(
+            (Independent if item.kind is RandomIntercept else item.kind, item.family)
+            for item in self.equations
+        )
+        return Integrated(
+            stacked.rows(order, stacked.starts),
+            parts[0][1],
+            self.axes,
+            parts,
+            self.variant.is_skewed,
+            self.variant.fineness,
+        )
 
     @cached_property
     def n_own(self) -> int:
@@ -275,11 +150,14 @@ class Design:
             prefix = f"{equation.names.outcome}:" if len(self.equations) > 1 else ""
             for at, name in zip(places, [*equation.own_names, *equation.shared_names]):
                 names[at] = name if name.startswith("_") and name[1:].isdigit() else prefix + name
-        return [names[at] for at in range(len(names))]
+        return [
+            *(names[at] for at in range(len(names))),
+            *(f"_{at}" for at in range(self.n_spread)),
+        ]
 
     @cached_property
     def to_user(self) -> Array:
-        matrix = np.zeros((len(self.names),) * 2)
+        matrix = np.eye(len(self.names))
         for equation, at in zip(self.equations, self.places):
             matrix[np.ix_(at, at)] = equation.to_user
         return matrix
@@ -315,13 +193,18 @@ class Design:
                 means -= means[equation.position].mean(axis=0)
                 expected = np.column_stack([np.ones(len(means)), means, means**2])
                 series = outcome.series
-                exposures = np.log(series.totals(np.exp(_offset(equation.panel))[None])[0] + 1e-300)
+                exposures = np.log(
+                    series.totals(np.exp(offset_of(equation.panel))[None])[0] + 1e-300
+                )
                 surprise = np.zeros(len(means))
                 surprise[equation.position] = residuals_on(
                     (np.log(outcome.totals + 0.5) - exposures)[equation.position],
                     expected[equation.position],
                 )
                 columns += [surprise, *(surprise * means.T)]
+            if equation.kind is ConditionalLogit and self.variant.shares_follow_totals:
+                level, *others = equation.conditioned_on.T
+                columns += [level, level**2, *others, *(level * mean for mean in others)]
         return columns
 
     @cached_property
@@ -333,10 +216,10 @@ class Design:
         named = np.column_stack([np.ones(count), *([] if self.traits is None else [self.traits])])
         columns = np.column_stack([named, *self._auxiliary])
         columns = columns[:, independent_columns(columns, np.linalg.norm(columns, axis=0) + 1e-6)]
-        whitening = _whitening(columns)
+        to_named = whitening(columns)
         size = named.shape[1]
-        return columns @ whitening, np.pad(
-            whitening[:size, :size], ((0, 0), (0, columns.shape[1] - size))
+        return columns @ to_named, np.pad(
+            to_named[:size, :size], ((0, 0), (0, columns.shape[1] - size))
         )
 
     def from_user(self, coefs: Array) -> Array:
@@ -365,6 +248,9 @@ class Design:
             ]
         )
         outcomes = Outcomes(tuple(equation.outcome for equation in self.equations), self.places)
+        if self.n_spread:
+            whole = self.integrated([part.series for part in outcomes.parts])
+            outcomes = Outcomes((whole,), (np.arange(len(self.names)),))
         traits = None if self._share_columns is None else self._share_columns[0]
         return Mixture(
             outcomes, Shares(traits, None, None if weights is None else weights / weights.mean())
@@ -374,5 +260,9 @@ class Design:
         coefs = np.zeros(len(self.names))
         for equation, at in zip(self.equations, self.places):
             coefs[at] = equation.start()
+        if self.n_spread:
+            root = _FIRST_DEVIATION * np.eye(self.axes.shape[1])
+            lower = root[np.tril_indices(len(root))]
+            coefs[len(coefs) - self.n_spread :][: len(lower)] = lower
         logits = np.zeros((1, self.logits_to_user.shape[1]))
         return Parameters(coefs[None, : self.n_own], logits, np.zeros((0, 0)), coefs[self.n_own :])

@@ -8,19 +8,37 @@ from scipy import linalg, special
 
 from panelgroups._checks import listing
 from panelgroups._typing import Array
-from panelgroups.estimators.latent_classes.design import Design, Equation
+from panelgroups.estimators.latent_classes.design import Design, Variant
+from panelgroups.estimators.latent_classes.equation import Equation
 from panelgroups.estimators.latent_classes.search import Maximum
 from panelgroups.grouping.mixture.em import Posterior
 from panelgroups.grouping.mixture.newton import Outcomes, Slopes
-from panelgroups.grouping.mixture.outcomes import Independent, RandomIntercept
+from panelgroups.grouping.mixture.outcomes import Independent
 from panelgroups.grouping.mixture.rows import ZeroInflated
 from panelgroups.grouping.mixture.shares import Mixture
+from panelgroups.grouping.mixture.spread import RandomIntercept, Spread
 from panelgroups.numerics.sandwich import masked, sandwich
 
 _DRAINED = 1e-3  # information about a coefficient of standardised columns: an error of over 30
 _NO_GAIN = 1e-4  # in log-likelihood; quadrature has no more digits
 _EXTREME_ODDS = 9.0  # log odds; few panels have the rows to tell such a chance from zero
 _OVERDISPERSED = 1.1  # Pearson's statistic over its degrees of freedom, if that is significant too
+
+
+@dataclass(frozen=True)
+class SpreadFit:
+    """An entity's coefficients on ``terms`` are its group's plus ``axes @ b``."""
+
+    terms: tuple[str, ...]
+    axes: Array  # (terms, axes)
+    root: Array  # with ``skew``, the ``Spread`` of ``b``
+    skew: float
+    shrunken: Array  # (entities, the groups' terms): their means given the data
+    errors: Array  # and their deviations
+
+    @property
+    def covariance(self) -> Array:
+        return self.axes @ Spread(self.root, self.skew).covariance @ self.axes.T
 
 
 @dataclass(frozen=True)
@@ -38,6 +56,9 @@ class ClassFit:
     traits: tuple[str, ...]
     n_starts: int
     n_best_starts: int
+    variant: Variant = Variant()
+    spread: SpreadFit | None = None
+    continuum_bic: float | None = None  # of one group with a spread, where that was tried
 
 
 def n_parameters(posterior: Posterior) -> int:
@@ -72,7 +93,12 @@ def solver_covariance(
     It is in the solver's coordinates, and leaves out the directions in which the likelihood is
     flat. Those are returned too, as columns.
     """
-    slopes = Slopes(mixture, posterior)
+    exact = (
+        mixture.components.changed(is_exact=True)
+        if mixture.components.has_spread
+        else mixture.components
+    )
+    slopes = Slopes(replace(mixture, components=exact), posterior)
     sizes, axes = np.linalg.eigh(slopes.observed)
     is_flat = sizes < _DRAINED
     cov = axes[:, ~is_flat] / sizes[~is_flat] @ axes[:, ~is_flat].T
@@ -101,8 +127,9 @@ def class_fit(
     masked(cov, unknown)
     n_coefs = params.centers.size + len(params.shared)
     chances = posterior.responsibilities
+    coefs = np.hstack([params.centers, np.tile(params.shared, (count, 1))])
     return ClassFit(
-        coefs=np.hstack([params.centers, np.tile(params.shared, (count, 1))]) @ matrix.T,
+        coefs=coefs @ matrix.T,
         cov=cov[:n_coefs, :n_coefs],
         logits=(params.logits[1:] - params.logits[0]) @ design.logits_to_user.T,
         logit_cov=cov[n_coefs:, n_coefs:],
@@ -113,7 +140,40 @@ def class_fit(
         traits=design.equations[0].names.traits,
         n_starts=found.n_starts,
         n_best_starts=found.n_best,
+        variant=design.variant,
+        spread=_spread_fit(design, coefs, chances, cov.diagonal()) if design.n_spread else None,
     )
+
+
+def _spread_fit(design: Design, coefs: Array, chances: Array, variances: Array) -> SpreadFit:
+    """``coefs`` are the solver's, and ``variances`` start with those of the groups' own."""
+    outcome = design.for_means()
+    spread = outcome.spread(coefs[0])
+    axes = (design.to_user @ design.axes)[: design.n_own]
+    varies = np.isin(design.names[: design.n_own], design.variant.random or ())
+    axes[~varies] = 0.0
+    effects, masses = outcome.nodes(coefs)
+    moves = effects @ axes.T  # (nodes, groups, entities, terms)
+    means = np.einsum("kgi,kgit->git", masses, moves)
+    within = np.einsum("kgi,kgit->git", masses, (moves - means) ** 2)
+    # The error of the group's coefficient counts as far as the entity is shrunk to it.
+    prior = np.einsum("ta,ab,tb->t", axes, spread.covariance, axes)
+    shrinkage = np.where(prior > 0, np.minimum(within / np.maximum(prior, 1e-300), 1), 1.0)
+    within += shrinkage**2 * variances[: len(coefs) * design.n_own].reshape(len(coefs), 1, -1)
+    means += (coefs @ design.to_user.T)[:, None, : design.n_own]
+    shrunken = np.einsum("gi,git->it", chances, means)
+    errors = np.sqrt(np.einsum("gi,git->it", chances, within + (means - shrunken) ** 2))
+    terms = [name for name, is_random in zip(design.names, varies) if is_random]
+    axes = axes[varies]
+    first = 0  # a random intercept is the first of its equation's axes
+    for equation, at in zip(design.equations, design.places):
+        if equation.kind is RandomIntercept:
+            prefix = f"{equation.names.outcome}:" if len(design.equations) > 1 else ""
+            terms.insert(first, f"{prefix}Intercept")
+            level = equation.to_user[equation.constant_place] @ design.axes[at]
+            axes = np.insert(axes, first, level, axis=0)
+        first += int(design.axes[at].any(axis=0).sum())
+    return SpreadFit(tuple(terms), axes, spread.root, spread.skew, shrunken, errors)
 
 
 def _collapsed(design: Design, mixture: Mixture[Outcomes], posterior: Posterior) -> Iterator[int]:
@@ -122,7 +182,7 @@ def _collapsed(design: Design, mixture: Mixture[Outcomes], posterior: Posterior)
     Every score vanishes there, so a sandwich would make such an estimate look exact.
     """
     for equation, places in zip(design.equations, design.places):
-        if equation.kind is RandomIntercept:
+        if equation.has_sigma_u:
             at = int(places[-1]) - design.n_own
             shared = posterior.params.shared.copy()
             shared[at] = 0.0
@@ -175,15 +235,15 @@ def fit_warnings(design: Design, fit: ClassFit) -> Iterator[str]:
         yield f"Group {group + 1} is no entity's likeliest. Use fewer groups."
     coefs = design.from_user(fit.coefs)
     for equation, at in zip(design.equations, design.places):
-        yield from _equation_warnings(equation, coefs[:, at], fit.probabilities)
+        yield from _equation_warnings(equation, coefs[:, at], fit)
 
 
-def _equation_warnings(equation: Equation, coefs: Array, probabilities: Array) -> Iterator[str]:
+def _equation_warnings(equation: Equation, coefs: Array, fit: ClassFit) -> Iterator[str]:
     panel = equation.panel
     outcome = equation.names.outcome
     entity = equation.position[panel.entity]
     first, second = equation.outcome.series.indices(coefs)
-    weights = probabilities[entity].T
+    weights = fit.probabilities[entity].T
     if isinstance(equation.family, ZeroInflated):
         for group in np.flatnonzero((np.abs(second) > _EXTREME_ODDS).any(axis=1)):
             yield (
@@ -191,7 +251,7 @@ def _equation_warnings(equation: Equation, coefs: Array, probabilities: Array) -
                 "chance is zero or one, which is a boundary. Its errors do not hold. Use fewer "
                 "terms in zeros=."
             )
-    if equation.family_name == "poisson" and len(coefs) > 1:
+    if equation.family_name == "poisson" and len(coefs) > 1 and fit.spread is None:
         means = equation.family.mean(first + equation.outcome.effects(coefs)[:, entity], second)
         df = panel.n_rows - (0 if equation.kind is Independent else panel.n_entities)
         dispersion = np.sum(weights * (panel.y - means) ** 2 / (means + 1e-8)) / max(df, 1)

@@ -12,16 +12,16 @@ from scipy import special
 
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
-from panelgroups.estimators.latent_classes.design import Equation, entity_means
+from panelgroups.estimators.latent_classes.equation import Equation, entity_means
 from panelgroups.grouping.mixture.normal_effects import Histories, normal_effects
 from panelgroups.grouping.mixture.outcomes import (
     ConditionalLogit,
     ConditionalPoisson,
     EffectNodes,
     Independent,
-    RandomIntercept,
     Series,
 )
+from panelgroups.grouping.mixture.spread import RandomIntercept, spread_of
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,9 @@ class ClassMeans:
     coefs: Array  # the estimates
     known: Array  # (groups, entities): the fit's probabilities; NaN for dropped entities
     shares: Array  # (groups, entities): before the outcomes are seen
+    # (groups, entities, d): under a conditional likelihood with a spread, each entity's expected
+    # coefficients less its group's.
+    moves: Array | None = None
 
     @cached_property
     def _regressor_means(self) -> Array:
@@ -47,6 +50,14 @@ class ClassMeans:
         return self.series_on(self.whole, self.whole.entity)
 
     def series_on(self, panel: Panel, entity: Array) -> Series:
+        """With the ``moves`` in its offset, which is then by group."""
+        series = self._plain_series(panel, entity)
+        if self.moves is None:
+            return series
+        moved = np.einsum("grd,rd->gr", self.moves[:, entity], series.first) * (entity >= 0)
+        return replace(series, offset=series.offset + moved)
+
+    def _plain_series(self, panel: Panel, entity: Array) -> Series:
         """``entity`` has each row's among those of ``whole``. An entity that is not, with -1, has
         the regressors' means of its rows in ``panel``.
         """
@@ -61,7 +72,7 @@ class ClassMeans:
             self._regressor_means.mean(axis=0), self._regressor_means[entity].shape
         )
         whole = self.equation.series_on(panel, overall).indices(self.coefs)[0]
-        return whole - self.series_on(panel, entity).indices(self.coefs)[0]
+        return whole - self._plain_series(panel, entity).indices(self.coefs)[0]
 
     def _own_effects(self, coefs: Array) -> EffectNodes:
         """What each entity's rows say of its effect. A count's matches its total without bias."""
@@ -114,6 +125,7 @@ class ClassMeans:
         series = self.series_on(panel, entity)
 
         def means(coefs: Array) -> Array:
+            coefs = coefs[:, : self.coefs.shape[1]]  # a spread's parameters follow
             effects = self._population_effects(coefs)
             return effects.mean_outcome(self.equation.family, *series.indices(coefs), entity)
 
@@ -133,4 +145,45 @@ class ClassMeans:
             found = effects.mean_outcome(self.equation.family, index, second, entity)
         if self.equation.kind is not Independent:
             found[:, entity < 0] = np.nan
+        return found
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpreadMeans(ClassMeans):
+    """With the coefficients' spread integrated out too."""
+
+    axes: Array  # (d, axes)
+    spread: Array  # its parameters
+    # The posterior of the spread's ``b``: (nodes, groups, entities, axes), and the nodes' masses.
+    posterior: Callable[[], tuple[Array, Array]]
+
+    def in_population(self, panel: Panel) -> Callable[[Array], Array]:
+        """The function takes the spread's parameters after the equation's coefficients."""
+        series = self.series_on(panel, self.whole.entity)
+        distinct, kind = series.distinct_rows()
+        series = series.rows(distinct, series.starts[:0])
+        return lambda coefs: self._population(series, coefs)[:, kind]
+
+    def _population(self, series: Series, coefs: Array) -> Array:
+        width, n_axes = self.axes.shape
+        index, second = series.indices(coefs[:, :width])
+        effects = spread_of(coefs[0, width:], n_axes).along(series.first @ self.axes)
+        mean = self.equation.family.mean
+        return sum((mass * mean(index + values, second) for mass, values in effects), 0 * index)
+
+    def predicted(self, panel: Panel, entity: Array, which: str) -> Array:
+        """A new entity has the population's mean."""
+        series = self.series_on(panel, entity)
+        index, second = series.indices(self.coefs)
+        columns = series.first @ self.axes
+        found = np.zeros(index.shape)
+        for effects, masses in zip(*self.posterior()):
+            moved = index + np.einsum("gra,ra->gr", effects[:, entity], columns)
+            values = moved if which == "linear" else self.equation.family.mean(moved, second)
+            found += masses[:, entity] * values
+        if len(new := np.flatnonzero(entity < 0)):
+            found[:, new] = index[:, new]
+            if which == "mean":
+                coefs = np.hstack([self.coefs, np.tile(self.spread, (len(index), 1))])
+                found[:, new] = self._population(series.rows(new, series.starts[:0]), coefs)
         return found

@@ -1,7 +1,7 @@
 """A latent class model as a problem: its maxima by count, and the estimates at one."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -17,21 +17,22 @@ from panelgroups.core.fit import Fit
 from panelgroups.core.formula_problem import FormulaProblem
 from panelgroups.core.problem import Solution
 from panelgroups.core.search import Scored, Search, search_counts
-from panelgroups.estimators.latent_classes.design import Design
+from panelgroups.data.dynamics import initial_condition_advice, lacks_initial_condition
+from panelgroups.estimators.latent_classes.design import Design, Variant
 from panelgroups.estimators.latent_classes.estimates import (
     ClassFit,
     bic_of,
     class_fit,
     fit_warnings,
 )
-from panelgroups.estimators.latent_classes.search import Maximum, Path, polished
+from panelgroups.estimators.latent_classes.maxima import Fitted, from_probabilities
+from panelgroups.estimators.latent_classes.search import Path
 from panelgroups.estimators.latent_classes.setup import ClassSetup
 from panelgroups.exceptions import BiasWarning, Notes, SelectionWarning
-from panelgroups.grouping.mixture.newton import Outcomes, maximise
-from panelgroups.grouping.mixture.shares import Mixture
 from panelgroups.inference.covariance.kinds import ENOUGH_CLUSTERS, Covariance
 
 _MAX_GROUPS = 10  # of the open search; real counts seldom stop asking for one more
+_DECIDED = 0.03  # of BIC per entity; the roughest rule errs by less
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +44,8 @@ class ClassProblem(FormulaProblem):
     setup: ClassSetup
     n_init: int = 6
     max_iter: int = 1000
+    spread: bool | str = "auto"
+    random: str | None = None
 
     @cached_property
     def entities(self) -> Entities:
@@ -63,44 +66,84 @@ class ClassProblem(FormulaProblem):
 
     def check(self) -> None:
         _checks.one_of("ic", self.ic, ("bic", "icl"))
-        _ = self.clusters
+        _checks.one_of("spread", self.spread, ("auto", True, False))
+        if self.spread is False and self.random is not None:
+            raise ValueError("random= names the terms of a spread, so it needs spread=True.")
+        _ = self.clusters, self.variant
 
     @property
-    def mixture(self) -> Mixture[Outcomes]:
-        """With any given groups held."""
-        mixture = self.setup.design.mixture
-        known = self.known
-        return mixture if known is None else mixture.given(known, known.max() + 1)
+    def _random(self) -> str | None:
+        return self.setup.random if self.random is None else self.random
 
-    def path(self) -> Path:
-        design = self.setup.design
-        return Path(design.mixture, design.start(), self.n_init, self.max_iter, self.rng)
+    @cached_property
+    def variant(self) -> Variant:
+        """Naming the terms that vary asks for a spread."""
+        if self.spread is True or (self.spread == "auto" and self._random is not None):
+            return Variant(self.setup.random_terms(self._random))
+        return Variant()
+
+    def path(self, variant: Variant) -> Path:
+        design = self.setup.design_for(variant)
+        return Path(
+            design.mixture, design.start(), self.n_random_starts(variant), self.max_iter, self.rng
+        )
+
+    def n_random_starts(self, variant: Variant) -> int:
+        """A spread smooths the likelihood, and makes each start dear."""
+        return self.n_init if variant.random is None else self.n_init // 3
 
     def search(self) -> Search[Scored]:
         """The maxima are rough, but for the one that is chosen."""
-        path = self.path()
+        variant = self.variant
+        design = self.setup.design_for(variant)
+        is_searched = self.classifies and len(self.counts or ()) != 1
+        if is_searched and variant.random is not None and design.can_be_skewed:
+            design = self.setup.design_for(replace(variant, is_skewed=True))
+        path = self.path(design.variant)
+
+        def fit_count(count: int) -> list[Scored]:
+            found = [Fitted(design, path.maximum(count)).comparable()]
+            if design.variant.is_skewed:
+                found.insert(0, found[0].as_variant(is_skewed=False))
+            return [_scored(each.with_level_shares()) for each in found]
+
         if self.classifies:
-            candidates = search_counts(
-                lambda count: [_scored(path.maximum(count))],
-                self.counts,
-                self.ic,
-                min(_MAX_GROUPS, self.n_classified),
-                self.progress,
-            )
+            most = min(_MAX_GROUPS, self.n_classified)
+            candidates = search_counts(fit_count, self.counts, self.ic, most, self.progress)
         else:
-            start = path.maximum(1).posterior.params.of_groups(np.zeros(self.groups.max(), int))
+            pooled = Fitted(design, path.maximum(1), self.known)
+            start = pooled.posterior.params.of_groups(np.zeros(self.groups.max(), int))
             candidates = [
-                _scored(Maximum(*maximise(self.mixture, start, 1e-9, self.max_iter), 1, 1))
+                _scored(
+                    pooled.climbed(design, start, 1e-6 if design.n_spread else 1e-9, self.max_iter)
+                )
             ]
         best = Search(tuple(candidates), self.ic, self.counts).best()
-        candidates[best] = _scored(polished(self.mixture, candidates[best].solution, self.max_iter))
+        candidates[best] = _scored(candidates[best].solution.polished(self.max_iter))
         return Search(tuple(candidates), self.ic, self.counts)
 
+    def continuum(self, rival_bic: float) -> Fitted:
+        """One group with a spread, normal or skewed. It stays rough if it is far from a rival."""
+        design = self.setup.design_for(Variant(self.setup.random_terms(None)))
+        found = from_probabilities(design, np.ones((1, self.n_classified)))
+        if design.can_be_skewed:
+            found = min(found, found.as_variant(is_skewed=True), key=lambda each: each.bic)
+        is_close = abs(found.bic - rival_bic) < _DECIDED * self.n_classified
+        return found.comparable() if is_close else found
+
     def solve(self, candidate: Scored, notes: Notes) -> Solution:
-        design = self.setup.design
-        maximum = polished(self.mixture, candidate.solution, self.max_iter)
-        found = class_fit(design, self.mixture, maximum, self.clusters)
-        self._note_doubts(found, notes)
+        fitted: Fitted = candidate.solution.polished(self.max_iter)
+        design = fitted.design
+        maximum = fitted.maximum
+        found = class_fit(design, fitted.mixture, maximum, self.clusters)
+        if (
+            self.spread == "auto"
+            and found.spread is None
+            and self.n_groups is None
+            and self.classifies
+        ):
+            found = replace(found, continuum_bic=self._continuum_bic(found.bic))
+        self._note_doubts(design, found, notes)
         layout, params, cov = _reported(design, found)
         return Solution(
             assignment=Assignment(found.probabilities.argmax(axis=1), found.probabilities),
@@ -118,9 +161,28 @@ class ClassProblem(FormulaProblem):
         by = (self.cov_kwds or {}).get("clusters", "entity")
         return Covariance(solution.workings, f"clustered by {by}")
 
-    def _note_doubts(self, found: ClassFit, notes: Notes) -> None:
-        for message in fit_warnings(self.setup.design, found):
+    def _continuum_bic(self, rival_bic: float) -> float | None:
+        has_terms = any(sample.names.grouped for sample in self.setup.samples)
+        return self.continuum(rival_bic).bic if has_terms else None
+
+    def _note_doubts(self, design: Design, found: ClassFit, notes: Notes) -> None:
+        for message in fit_warnings(design, found):
             notes.warn(message)
+        if found.continuum_bic is not None and found.continuum_bic < found.bic:
+            what = (
+                "these groups only summarise the paths"
+                if len(found.coefs) > 1
+                else "the entities differ by degrees"
+            )
+            notes.warn(
+                f"One group with a spread fits better (BIC {found.continuum_bic:.1f} against "
+                f"{found.bic:.1f}), so {what}. Call fit(spread=True) or challenge().",
+                SelectionWarning,
+            )
+        for source, sample in zip(self.setup.sources, self.setup.samples):
+            terms = source.spec.terms
+            if not self.setup.entity_effects and lacks_initial_condition(terms, sample.panel):
+                notes.warn(initial_condition_advice(terms), BiasWarning)
         if self.n_groups is None and self.classifies and len(found.coefs) == _MAX_GROUPS:
             notes.warn(
                 f"The criterion still falls at {_MAX_GROUPS} groups, which probably stand in for a "
@@ -142,7 +204,14 @@ class ClassProblem(FormulaProblem):
         found: ClassFit = fit.details
         n_groups, width = found.coefs.shape
         n_own = np.sum(cast(Coefficients, fit.coefficients).layout.groups == 0)
+        conditions = [(found.spread is None) == (found.variant.random is None)]
+        if (spread := found.spread) is not None:
+            conditions += [
+                spread.shrunken.shape == spread.errors.shape == (len(fit.assignment.labels), n_own),
+                spread.root.shape == spread.axes.shape == (len(spread.terms),) * 2,
+            ]
         return [
+            *conditions,
             fit.assignment.labels >= 0,
             fit.assignment.n_groups == n_groups,
             found.cov.shape == ((n_groups - 1) * n_own + width,) * 2,
@@ -154,15 +223,18 @@ class ClassProblem(FormulaProblem):
         ]
 
 
-def _scored(found: Maximum) -> Scored:
+def _scored(found: Fitted) -> Scored:
     posterior = found.posterior
     bic = bic_of(posterior)
-    figures = {
+    figures: dict[str, Any] = {
         "llf": posterior.log_likelihood,
         "bic": bic,
         "icl": bic + 2 * float(special.entr(posterior.responsibilities).sum()),
-        "n_best_starts": found.n_best,
+        "n_best_starts": found.maximum.n_best,
     }
+    variant = found.design.variant
+    if variant.random is not None:
+        figures = {"spread": True, "skewed": variant.is_skewed, **figures}
     return Scored(len(posterior.params.centers), figures, found)
 
 

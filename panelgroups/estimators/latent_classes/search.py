@@ -1,8 +1,9 @@
 """The maximum for each number of latent classes, from many starts."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import cast
 
 import numpy as np
 
@@ -10,17 +11,25 @@ from panelgroups._typing import Array
 from panelgroups.grouping.mixture.em import Parameters, Posterior
 from panelgroups.grouping.mixture.newton import Outcomes, maximise
 from panelgroups.grouping.mixture.outcomes import Independent
+from panelgroups.grouping.mixture.quadrature import SKETCHY
 from panelgroups.grouping.mixture.rows import ZeroInflated
 from panelgroups.grouping.mixture.shares import Mixture, drawn_labels
+from panelgroups.grouping.mixture.spread import Integrated
 
 _SKETCH = 2000  # entities on which the starts are run
+_SKETCH_OF_INTEGRALS = 800  # where each costs ten times as much
 _ROUGH = 1e-3  # gain in log-likelihood at which a start is good enough to compare
+_ROUGH_INTEGRAL = 0.03  # the same where a rough rule integrates, which has no more digits
 _EXACT = 1e-8
 _SAME_MAXIMUM = 0.05
 _START_STEPS = 40
+_SKETCH_ERROR = 0.02  # in an entity's log density
+_BURST = 3  # steps
+_HOPE = 10  # further bursts like the last
 _TRIAL_STEPS = 2
 _FINALISTS = 3
 _RESHAPINGS = 4
+_HALF_GAP = 0.85  # deviations; two such halves leave a quarter of the variance to the spread
 _SOFTNESS = 0.02  # of an entity's weight that a start leaves in the other groups
 
 
@@ -30,7 +39,6 @@ class Maximum:
     converged: bool
     n_starts: int
     n_best: int  # of them reached this maximum
-    is_polished: bool = False
 
 
 class Path:
@@ -43,7 +51,10 @@ class Path:
         self._n_init = n_init
         self._max_iter = max_iter
         self._seed = seed
-        pooled, converged = maximise(mixture, start, _EXACT, max(max_iter, 100))
+        is_integrated = any(isinstance(part, Integrated) for part in mixture.components.parts)
+        self._rough = _ROUGH_INTEGRAL if is_integrated else _ROUGH
+        tolerance = _ROUGH if is_integrated else _EXACT
+        pooled, converged = maximise(mixture, start, tolerance, max(max_iter, 100))
         self._found = [Maximum(pooled, converged, 1, 1)]
         # An order that depends on the data alone, so that labels cannot change a start.
         scores = mixture.components.derivatives(pooled.params, pooled.responsibilities)[0][0]
@@ -53,9 +64,10 @@ class Path:
         if mixture.latent.weights is not None:
             keys = [mixture.latent.weights.round(6), *keys]
         self._order = np.lexsort([*_fingerprints(mixture.components), *keys])
-        size = min(len(self._order), _SKETCH)
+        size = min(len(self._order), _SKETCH_OF_INTEGRALS if is_integrated else _SKETCH)
         spaced = ((np.arange(size) + 0.5) * len(self._order) / size).astype(int)
-        self._sketch = _of_units(mixture, self._order[spaced])
+        sketch = _of_units(mixture, self._order[spaced])
+        self._sketch = _with_rough_rule(sketch, pooled.params)
 
     def drawn(self, null: Parameters, generator: np.random.Generator) -> Mixture[Outcomes]:
         """The same design, with groups and outcomes drawn from a fit."""
@@ -91,14 +103,30 @@ class Path:
         n_best = sum(
             found.log_likelihood > tried[0].log_likelihood - _SAME_MAXIMUM for found in tried
         )
-        found = maximise(self._mixture, tried[0].params, _ROUGH, min(_START_STEPS, self._max_iter))
-        return Maximum(*found, len(tried) + n_abandoned, n_best)
+        return Maximum(*self._on_all(tried[0].params), len(tried) + n_abandoned, n_best)
+
+    def _on_all(self, start: Parameters) -> tuple[Posterior, bool]:
+        """From the sketch's maximum. An integral's slow climb stops once BIC is out of reach."""
+        steps = min(_START_STEPS, self._max_iter)
+        if self._rough == _ROUGH:
+            return maximise(self._mixture, start, _ROUGH, steps)
+        posterior, converged = maximise(self._mixture, start, self._rough, min(steps, _BURST))
+        n_more = start.centers.shape[1] + start.logits.shape[1]
+        needed = self._found[-1].posterior.log_likelihood + n_more * np.log(len(self._order)) / 2
+        for _ in range(steps // _BURST - 1):
+            before = posterior.log_likelihood
+            if converged:
+                break
+            posterior, converged = maximise(self._mixture, posterior.params, self._rough, _BURST)
+            if posterior.log_likelihood + _HOPE * (posterior.log_likelihood - before) < needed:
+                break
+        return posterior, converged
 
     def _run(self, starts: Iterable[Parameters], steps: int) -> list[Posterior]:
         """The best first."""
         steps = min(steps, self._max_iter)
         return sorted(
-            (maximise(self._sketch, start, _ROUGH, steps)[0] for start in starts), key=_worse
+            (maximise(self._sketch, start, self._rough, steps)[0] for start in starts), key=_worse
         )
 
     def _reshaped(self, best: Posterior) -> Iterator[Parameters]:
@@ -115,6 +143,7 @@ class Path:
             if not isinstance(part.family, ZeroInflated):
                 continue
             zeros = places[np.asarray(part.series.second).any(axis=0)]
+            zeros = zeros[zeros < params.centers.shape[1]]
             for group, factor in product(groups, (-1.0, 0.0)):
                 centers = params.centers.copy()
                 centers[group, zeros] *= factor
@@ -137,6 +166,9 @@ class Path:
         (count, size) = fewer.centers.shape
         scores, information = self._sketch.components.derivatives(fewer, chances)
         generator = np.random.default_rng([self._seed, count])
+        has_spread = self._sketch.components.has_spread
+        if has_spread:
+            yield from self._halves_of_the_spread(posterior)
         axes = []
         for group, weights in enumerate(chances):
             sizes, vectors = np.linalg.eigh(information[group, :size, :size])
@@ -146,7 +178,7 @@ class Path:
                 / np.sqrt(np.abs(sizes) + 1e-8 * np.abs(sizes).max() + 1e-300)
             )
             axes.append(standard @ np.linalg.eigh((standard.T * weights) @ standard)[1][:, ::-1])
-            for along in axes[-1].T[: 2 if count < 4 else 1]:
+            for along in axes[-1].T[: 2 if count < 4 and not has_spread else 1]:
                 yield self._split(posterior, group, along > 0)
         for _ in range(self._n_init):
             group = int(generator.integers(count))
@@ -157,6 +189,33 @@ class Path:
             along = axes[group] @ axes[group][generator.choice(members)]
             cut = np.quantile(along[members], generator.uniform(0.5, 0.9))
             yield self._split(posterior, group, along > cut)
+
+    def _halves_of_the_spread(self, posterior: Posterior) -> Iterator[Parameters]:
+        """With a group cut in two along an axis or a diagonal, and the spread narrowed to match.
+
+        At a maximum the spread has taken up any such halves, so the scores do not point to them.
+        """
+        params = posterior.params
+        outcome = cast(Integrated, self._sketch.components.parts[0])
+        root = outcome.spread(params.shared).root
+        directions = list(root)  # those of u along which each axis of b grows
+        if len(root) == 2 and len(params.centers) == 1:
+            units = [row / (np.linalg.norm(row) + 1e-12) for row in root]
+            directions += [units[0] + units[1], units[0] - units[1]]
+        shares = posterior.responsibilities.mean(axis=1)
+        for group, direction in product(np.argsort(-shares, kind="stable")[:2], directions):
+            move = _HALF_GAP * root @ direction / (np.linalg.norm(direction) + 1e-12)
+            narrowed = root @ root.T - shares[group] * np.outer(move, move)
+            factor = np.linalg.cholesky(narrowed + 1e-4 * np.eye(len(root)))
+            factor[:, 0] *= np.copysign(1.0, root[0, 0])  # the skew keeps its side
+            lower = factor[np.tril_indices(len(root))]
+            shared = params.shared.copy()
+            shared[len(shared) - len(lower) - outcome.is_skewed :][: len(lower)] = lower
+            wider = params.of_groups(np.append(np.arange(len(shares)), group))
+            step = (np.asarray(outcome.axes) @ move)[: params.centers.shape[1]]
+            wider.centers[[group, -1]] += [step, -step]
+            wider.logits[[group, -1], 0] -= np.log(2)
+            yield replace(wider, shared=shared)
 
     def _split(self, posterior: Posterior, group: int, moves: Array) -> Parameters:
         """The parameters after M-steps with the marked members of a group in a new one."""
@@ -193,6 +252,25 @@ def likelihood_ratio(
     )
 
 
+def _with_rough_rule(mixture: Mixture[Outcomes], params: Parameters) -> Mixture[Outcomes]:
+    """With three nodes on each axis of a spread where that changes the likelihood little."""
+
+    def under(fineness: Sequence[int]) -> Mixture[Outcomes]:
+        return replace(mixture, components=mixture.components.changed(fineness=tuple(fineness)))
+
+    if not mixture.components.has_spread:
+        return under(())
+    n_axes = cast(Integrated, mixture.components.parts[0]).n_axes
+    fineness = [0] * n_axes
+    exact = under(fineness).e_step(params).densities.log_prob
+    trials = [[axis] for axis in range(n_axes)] if n_axes <= 3 else [list(range(n_axes))]
+    for axes in trials if n_axes <= 4 else []:  # beyond, three each are more than are simulated
+        trial = [SKETCHY if axis in axes else level for axis, level in enumerate(fineness)]
+        if np.abs(under(trial).e_step(params).densities.log_prob - exact).mean() < _SKETCH_ERROR:
+            fineness = trial
+    return under(fineness)
+
+
 def _of_units(mixture: Mixture[Outcomes], units: Array) -> Mixture[Outcomes]:
     return Mixture(mixture.components.take(units), mixture.latent.take(units))
 
@@ -210,10 +288,3 @@ def _fingerprints(outcomes: Outcomes) -> list[Array]:
 
 def _worse(found: Posterior) -> float:
     return -round(found.log_likelihood, 6)
-
-
-def polished(mixture: Mixture[Outcomes], found: Maximum, max_iter: int) -> Maximum:
-    if found.is_polished:
-        return found
-    posterior, converged = maximise(mixture, found.posterior.params, _EXACT, max_iter)
-    return replace(found, posterior=posterior, converged=converged, is_polished=True)

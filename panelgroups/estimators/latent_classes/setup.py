@@ -16,9 +16,11 @@ from panelgroups.data.formula.terms import Terms, parse, side
 from panelgroups.data.frame.columns import Columns
 from panelgroups.data.panel.sample import Sample, check_traits
 from panelgroups.data.source import Source
-from panelgroups.estimators.latent_classes.design import CONDITIONAL, Design, Equation
+from panelgroups.estimators.latent_classes.design import Design, Variant
+from panelgroups.estimators.latent_classes.equation import CONDITIONAL, Equation
 from panelgroups.exceptions import PanelDataError, Unsupported
 from panelgroups.grouping.mixture.rows import FAMILIES, row_family
+from panelgroups.grouping.mixture.spread import RandomIntercept
 from panelgroups.losses.smooth import uninformative
 
 _COUNTS = ["poisson", "negbin", "zip"]
@@ -29,6 +31,7 @@ class ClassSetup(FormulaSetup):
     family: Any = "gaussian"
     zeros: str | None = None
     membership: str | None = None
+    random: str | None = None
     common: str | None = None
     entity_effects: bool = True
     time_effects: bool | str = False
@@ -96,6 +99,8 @@ class ClassSetup(FormulaSetup):
                 "entity_effects=False."
             )
         self.design.start()
+        if self.random is not None:
+            self.random_terms(self.random)
 
     @cached_property
     def sources(self) -> list[Source]:
@@ -169,6 +174,53 @@ class ClassSetup(FormulaSetup):
                 )
             )
         return Design(tuple(equations))
+
+    @cached_property
+    def _spread_equations(self) -> tuple[Equation, ...]:
+        return tuple(
+            replace(item, has_spread=True) if item.kind is RandomIntercept else item
+            for item in self.design.equations
+        )
+
+    def design_for(self, variant: Variant) -> Design:
+        if variant == Variant():
+            return self.design
+        return Design(
+            self.design.equations if variant.random is None else self._spread_equations, variant
+        )
+
+    def random_terms(self, random: str | None) -> tuple[str, ...]:
+        """The groups' coefficients that a formula such as ``"1 + t"`` names; by default all.
+
+        As in any formula, the intercept is there unless it says ``0 +``.
+        """
+        wanted = None if random is None else parse(f"_ ~ {random}")
+        found = []
+        unknown = set() if wanted is None else set(map(frozenset, wanted.grouped))
+        for source, sample in zip(self.sources, self.samples):
+            design = source.encoder.grouped
+            terms = {name: frozenset(term) for name, term in zip(design.names, design.sources)}
+            prefix = f"{sample.names.outcome}:" if len(self.samples) > 1 else ""
+            for name in sample.names.grouped:
+                term = terms.get(name, frozenset())
+                unknown.discard(term)
+                if (
+                    wanted is None
+                    or term in map(frozenset, wanted.grouped)
+                    or (name == "Intercept" and wanted.intercept)
+                ):
+                    found.append(prefix + name)
+        if unknown:
+            raise ValueError(
+                f"random= has {_checks.listing(sorted(map(':'.join, map(sorted, unknown))))}, "
+                "but only the groups' own terms can vary. Put it in the formula."
+            )
+        if not found and all(item.kind is not RandomIntercept for item in self.design.equations):
+            raise ValueError(
+                f"random={random!r} leaves nothing to vary: the level is conditioned out "
+                "already. Name a term of the formula."
+            )
+        return tuple(found)
 
     def clusters(self, asked: Mapping[str, Any]) -> Array | None:
         """A code for each entity, or None for unadjusted errors. ``asked`` is of ``fit``."""

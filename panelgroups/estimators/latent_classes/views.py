@@ -1,5 +1,6 @@
 """What the tools need of a latent class model."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -10,9 +11,12 @@ import pandas as pd
 from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.core.fit import Fit, refitted
+from panelgroups.core.request import Request
+from panelgroups.core.rivals import Examination, Trial
 from panelgroups.core.views import (
     HELD_LAGS,
     Baselines,
+    Checks,
     Densities,
     Draw,
     Forecaster,
@@ -20,6 +24,7 @@ from panelgroups.core.views import (
     Means,
     Paths,
     Probabilities,
+    Rivals,
     Rule,
     Simulator,
     Views,
@@ -32,21 +37,27 @@ from panelgroups.data.source import Source
 from panelgroups.estimators.forecasting.beliefs import Membership
 from panelgroups.estimators.forecasting.families import FamilyForecast
 from panelgroups.estimators.forecasting.fits import refuse_built_lags
-from panelgroups.estimators.latent_classes.design import CONDITIONAL
+from panelgroups.estimators.latent_classes.design import Design, Variant
+from panelgroups.estimators.latent_classes.diagnostics import ClassExamination
+from panelgroups.estimators.latent_classes.equation import CONDITIONAL, entity_means
 from panelgroups.estimators.latent_classes.estimates import ClassFit, solver_covariance
-from panelgroups.estimators.latent_classes.means import ClassMeans
+from panelgroups.estimators.latent_classes.means import ClassMeans, SpreadMeans
 from panelgroups.estimators.latent_classes.problem import ClassProblem
+from panelgroups.estimators.latent_classes.rivals import CLASS_RIVALS, try_class_rivals
 from panelgroups.estimators.latent_classes.search import likelihood_ratio
 from panelgroups.exceptions import PanelGroupsWarning, Unsupported, warn
 from panelgroups.grouping.mixture.em import Parameters
-from panelgroups.grouping.mixture.outcomes import RandomIntercept
+from panelgroups.grouping.mixture.outcomes import Series
 from panelgroups.inference.combinations import delta_method
 
 _ILL_CONDITIONED = 1e4  # of the map to the user's coefficients; a covariance has lost eight digits
 
 
-class ClassViews(Views, Probabilities, Densities, Means, Paths, Simulator, Baselines):
+class ClassViews(
+    Views, Probabilities, Densities, Means, Paths, Simulator, Baselines, Rivals, Checks
+):
     problem: ClassProblem
+    rivals = CLASS_RIVALS
 
     def __init__(self, fit: Fit) -> None:
         super().__init__(fit)
@@ -54,13 +65,31 @@ class ClassViews(Views, Probabilities, Densities, Means, Paths, Simulator, Basel
         self.found: ClassFit = fit.details
         self._probabilities = pd.DataFrame(self.found.probabilities, fit.entities.labels)
 
+    @cached_property
+    def design(self) -> Design:
+        return self.setup.design_for(self.found.variant)
+
+    def conditioned_on(self) -> Array | None:
+        if not (self.setup.entity_effects and set(self.setup.families) & set(CONDITIONAL)):
+            return None
+        equations = self.design.equations
+        return np.hstack(
+            [item.conditioned_on for item in equations if item.kind in CONDITIONAL.values()]
+        )
+
+    def try_rivals(self, request: Request, names: list[str]) -> Trial:
+        return try_class_rivals(self.fit, request, names)
+
+    def examination(self, results: Any, challenge: Callable[[], Any]) -> Examination:
+        return ClassExamination(results, challenge)
+
     def log_densities(self) -> Array | None:
         if not self.fit.classifies:
             return None
         return np.log(self.found.probabilities + 1e-300) - np.log(self.found.shares + 1e-300)
 
     def _outcome(self, outcome: str | None) -> int:
-        names = [equation.names.outcome for equation in self.setup.design.equations]
+        names = [equation.names.outcome for equation in self.design.equations]
         if outcome is not None:
             _checks.one_of("outcome", outcome, names)
         return 0 if outcome is None else names.index(outcome)
@@ -68,7 +97,7 @@ class ClassViews(Views, Probabilities, Densities, Means, Paths, Simulator, Basel
     @cached_property
     def _solver_coefs(self) -> Array:
         """Group by coefficient of standardised columns, in which rounding costs no digit."""
-        return self.setup.design.from_user(self.found.coefs)
+        return self.design.from_user(self.found.coefs)
 
     @cached_property
     def _solver_cov(self) -> Array:
@@ -77,7 +106,7 @@ class ClassViews(Views, Probabilities, Densities, Means, Paths, Simulator, Basel
         Powers of calendar years are so nearly collinear that the reported covariance has lost the
         variance of their sum. It is then worked out again.
         """
-        design = self.setup.design
+        design = self.design
         found = self.found
         to_user = design.to_user_flat(len(found.coefs))
         conditioning = np.linalg.cond(to_user / np.linalg.norm(to_user, axis=1, keepdims=True))
@@ -95,17 +124,19 @@ class ClassViews(Views, Probabilities, Densities, Means, Paths, Simulator, Basel
 
     @property
     def _flat(self) -> Array:
-        size = self.setup.design.n_own
+        size = self.design.n_own
         return np.append(self._solver_coefs[:, :size], self._solver_coefs[0, size:])
 
     def _coefs(self, flat: Array, at: int) -> Array:
-        """Group by coefficient of one outcome's equation."""
-        design = self.setup.design
+        """Group by coefficient of one outcome's equation, and then the spread's parameters."""
+        design = self.design
         own, shared = np.split(flat, [len(self.found.coefs) * design.n_own])
         every = np.hstack(
             [own.reshape(-1, design.n_own), np.tile(shared, (len(self.found.coefs), 1))]
         )
-        return every[:, design.places[at]]
+        return np.hstack(
+            [every[:, design.places[at]], every[:, every.shape[1] - design.n_spread :]]
+        )
 
     @property
     def _membership(self) -> Membership:
@@ -123,13 +154,29 @@ class ClassViews(Views, Probabilities, Densities, Means, Paths, Simulator, Basel
             None if traits is None else traits[whole.panel.starts[:-1]]
         )
         known = self._probabilities.reindex(whole.entities).to_numpy().T
-        return ClassMeans(
-            self.setup.design.equations[at],
-            whole.panel,
-            self._coefs(self._flat, at),
-            known,
-            np.broadcast_to(membership.shares.reshape(len(self.found.coefs), -1), known.shape),
-        )
+        design = self.design
+        equation = design.equations[at]
+        coefs, spread = np.hsplit(self._coefs(self._flat, at), [len(design.places[at])])
+        shares = np.broadcast_to(membership.shares.reshape(len(coefs), -1), known.shape)
+        parts = (equation, whole.panel, coefs, known, shares)
+        if not design.n_spread:
+            return ClassMeans(*parts)
+        axes = design.axes[design.places[at]]
+        fitted = self.setup.entities.get_indexer(whole.entities)
+        if equation.kind in CONDITIONAL.values():
+            effects, masses = self._posterior
+            moves = np.einsum("kgi,kgia->gia", masses, effects) @ axes.T
+            return ClassMeans(*parts, moves[:, fitted] * (fitted >= 0)[:, None])
+
+        def posterior() -> tuple[Array, Array]:
+            effects, masses = self._posterior
+            return effects[:, :, fitted], masses[:, :, fitted]
+
+        return SpreadMeans(*parts, axes=axes, spread=spread[0], posterior=posterior)
+
+    @property
+    def _posterior(self) -> tuple[Array, Array]:
+        return self.design.for_means().nodes(self._solver_coefs)
 
     def _entity_of_rows(self, at: int, sample: Sample) -> Array:
         """Among those of the outcome's whole sample; -1 for others."""
@@ -146,7 +193,7 @@ class ClassViews(Views, Probabilities, Densities, Means, Paths, Simulator, Basel
         return source
 
     def forecasts(self, future: Future, alpha: float, rule: Rule) -> pd.DataFrame:
-        equation = self.setup.design.equations[0]
+        equation = self.design.equations[0]
         panel = future.sample.panel
         refuse_built_lags(self.setup.samples[0], future)
         means = self._class_means(0)
@@ -156,18 +203,53 @@ class ClassViews(Views, Probabilities, Densities, Means, Paths, Simulator, Basel
             index = index + means.levels(panel, self._entity_of_rows(0, future.sample))
         forecast = FamilyForecast(
             future,
-            equation.family_name,
+            "tobit" if equation.family_name == "gaussian" else equation.family_name,
             equation.family,
             index,
             second,
             np.ones((panel.n_rows, int(panel.entity_effects))),
             self._membership.of(future),
-            abs(means.coefs[0, -1]) if equation.kind is RandomIntercept else None,
+            abs(means.coefs[0, -1]) if equation.has_sigma_u else None,
         )
-        return forecast.table(forecast.effects(), alpha)
+        if isinstance(means, SpreadMeans):
+            return self._spread_forecasts(forecast, series, alpha)
+        doubt: Array | float = 0.0
+        if (spread := self.found.spread) is not None:  # of the entities' own slopes
+            errors = pd.DataFrame(spread.errors, self.fit.entities.labels).reindex(
+                future.sample.entities
+            )
+            errors = errors.fillna(pd.Series(spread.errors.max(axis=0))).to_numpy()
+            within = panel.x - entity_means(panel, panel.x)
+            doubt = np.sum((within * errors[panel.entity]) ** 2, axis=1)[future.rows]
+        return forecast.table(forecast.effects(), alpha, shared=doubt)
 
-    def baselines(self) -> tuple[Forecaster, Forecaster | None]:
-        return refitted(self.fit, None, groups=None, n_groups=1).view(Forecaster), None
+    def _spread_forecasts(
+        self, forecast: FamilyForecast, series: Series, alpha: float
+    ) -> pd.DataFrame:
+        """From the posterior of each entity's coefficients, given its history."""
+        forecast.require_one_step()
+        future = forecast.future
+        panel = future.sample.panel
+        past = np.flatnonzero(np.isfinite(panel.y))
+        if panel.weights is not None:
+            series = replace(series, weights=panel.weights)
+        history = self.design.for_means([series.rows(past, np.searchsorted(past, panel.starts))])
+        evidence = history.log_prob(self._solver_coefs)
+        effects, masses = history.nodes(self._solver_coefs)
+        entity = panel.entity[future.rows]
+        columns = series.first[future.rows] @ self.design.axes[self.design.places[0]]
+        points = np.einsum("kgra,ra->kgr", effects[:, :, entity], columns)
+        weights = forecast.membership.weights(future.sample.entities, evidence)
+        return forecast.table_at(points, masses[:, :, entity], *weights, alpha)
+
+    def baselines(self) -> dict[str, Forecaster | None]:
+        one = partial(refitted, self.fit, None, groups=None, n_groups=1)
+        if self.setup.families == ["gaussian"]:  # in a list, it stays with this model
+            one = partial(one, formula=self.setup.formulas)
+        return {
+            "pooled": one(spread=False, random=None).view(Forecaster),
+            "continuum": one(spread=True).view(Forecaster),
+        }
 
     def predict(self, data: Any, which: str, outcome: str | None = None) -> pd.Series:
         at = self._outcome(outcome)
@@ -216,7 +298,7 @@ class ClassViews(Views, Probabilities, Densities, Means, Paths, Simulator, Basel
         by_row = means.in_population(sample.panel)
         return GroupPaths(
             outcome=sample.names.outcome,
-            family=self.setup.design.equations[at].family_name,
+            family=self.design.equations[at].family_name,
             time=self.setup.time,
             frame=self.setup.frame,
             rows=sample.rows,
@@ -228,16 +310,19 @@ class ClassViews(Views, Probabilities, Densities, Means, Paths, Simulator, Basel
         )
 
     def likelihood_ratio(self, n_groups: int) -> tuple[float, Draw]:
-        start = self.setup.design.start()
+        variant = Variant(self.found.variant.random, self.found.variant.is_skewed)
+        start = self.setup.design_for(variant).start()
         if self.setup.has_lags_beside_effects:
             warn(HELD_LAGS, PanelGroupsWarning)
-        path = self.problem.path()
+        path = self.problem.path(variant)
         null = path.maximum(n_groups - 1).posterior
         statistic = 2 * (path.maximum(n_groups).posterior.log_likelihood - null.log_likelihood)
 
         def draw(generator: np.random.Generator) -> float:
             drawn = path.drawn(null.params, generator)
-            return likelihood_ratio(drawn, start, n_groups, self.problem.n_init, 0)
+            return likelihood_ratio(
+                drawn, start, n_groups, self.problem.n_random_starts(variant), 0
+            )
 
         return statistic, draw
 

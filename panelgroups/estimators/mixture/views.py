@@ -1,12 +1,16 @@
 """The mixture of regressions as a problem, and what the tools need of it."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from panelgroups._typing import Array
+from panelgroups.core.request import Request
+from panelgroups.core.rivals import Examination, Trial
 from panelgroups.core.views import (
     HELD_LAGS,
     Draw,
@@ -16,18 +20,26 @@ from panelgroups.core.views import (
     Probabilities,
     Simulator,
 )
-from panelgroups.data.dynamics import OutcomeLags
+from panelgroups.data.dynamics import OutcomeLags, initial_condition_advice, lacks_initial_condition
 from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.sample import Sample
 from panelgroups.estimators.forecasting.beliefs import Beliefs, Membership, covariance_root
+from panelgroups.estimators.latent_classes.diagnostics import ClassExamination
+from panelgroups.estimators.latent_classes.rivals import (
+    CLASS_ARGUMENTS,
+    CLASS_RIVALS,
+    as_latent_classes,
+    try_class_rivals,
+)
 from panelgroups.estimators.mixture.estimation import MixtureEstimate, MixtureRefit
 from panelgroups.estimators.mixture.null_draws import Recursion, at_own_shared_terms, redrawn
 from panelgroups.estimators.regression import prediction
 from panelgroups.estimators.regression.dask_views import DaskViews
 from panelgroups.estimators.regression.problem import Regression
 from panelgroups.estimators.regression.views import RegressionViews
-from panelgroups.exceptions import PanelGroupsWarning, Unsupported, warn
-from panelgroups.grouping.mixture.inference import new_probabilities
+from panelgroups.estimators.rivals.bench import IN_WORDS
+from panelgroups.exceptions import BiasWarning, Notes, PanelGroupsWarning, Unsupported, warn
+from panelgroups.grouping.mixture.inference import new_probabilities, shrunken_covariance
 from panelgroups.grouping.mixture.own_estimates import holding
 from panelgroups.grouping.mixture.search import MixtureClassifier, gain_of_last_group
 from panelgroups.inference.wald_sets import OwnEvidence
@@ -164,7 +176,47 @@ class MixtureViews(RegressionViews, Probabilities, Paths, Simulator):
         return replace(super().beliefs(), membership=membership, spread_root=root)
 
     def pooled(self, **changes: Any) -> Forecaster:
-        return super().pooled(spread=False)
+        return super().pooled(**{"spread": False} | changes)
+
+    def baselines(self) -> dict[str, Forecaster | None]:
+        found = {name: each for name, each in super().baselines().items() if each is not None}
+        return {**found, "continuum": self.pooled(spread=True)}
+
+    def shrunken_errors(self) -> Array:
+        """(units, slopes): the deviations of their coefficients, given their data."""
+        coordinates = cast(MixtureClassifier, self.record.plan.classifier).coordinates(self.loss)
+        posterior = coordinates.problem.e_step(coordinates.from_data(self.mixture.fit))
+        size = len(self.sample.names.grouped)
+        cov = shrunken_covariance(coordinates, posterior)[:, :size, :size]
+        return np.sqrt(np.einsum("ta,iab,tb->it", self.slopes_to_user, cov, self.slopes_to_user))
+
+    @cached_property
+    def _is_trajectory(self) -> bool:
+        """Whether the latent class model, whose rivals are those of paths, can fit it."""
+        arguments = {} if self.spec.entity_effects else self.fit.request.model_arguments
+        return (
+            not self.spec.entity_effects
+            and self.spec.time_effects != "group"
+            and set(arguments) <= CLASS_ARGUMENTS
+        )
+
+    @property
+    def rivals(self) -> Mapping[str, str]:  # type: ignore[override]
+        return CLASS_RIVALS if self._is_trajectory else IN_WORDS
+
+    def try_rivals(self, request: Request, names: list[str]) -> Trial:
+        if not self._is_trajectory or set(names) <= set(IN_WORDS):
+            return super().try_rivals(request, names)
+        self.record.plan.setup.refuse("challenge")
+        return try_class_rivals(self.fit, as_latent_classes(request), names)
+
+    def examination(self, results: Any, challenge: Callable[[], Any]) -> Examination:
+        usual = super().examination(results, challenge)
+        return (
+            ClassExamination(results, challenge, usual.questions())
+            if self._is_trajectory
+            else usual
+        )
 
 
 class DaskMixtureViews(DaskViews, MixtureViews):
@@ -174,3 +226,10 @@ class DaskMixtureViews(DaskViews, MixtureViews):
 class RegressionMixture(Regression):
     estimation = MixtureRefit
     dask_views = DaskMixtureViews
+
+    def note_preliminaries(self, notes: Notes) -> None:
+        super().note_preliminaries(notes)
+        spec = self.plan.setup.method.spec
+        panel = self.plan.sample.user_panel
+        if not spec.entity_effects and len(panel.y) and lacks_initial_condition(spec.terms, panel):
+            notes.warn(initial_condition_advice(spec.terms), BiasWarning)

@@ -1,7 +1,7 @@
 """What a regression was asked for, apart from all that it learnt."""
 
 from collections.abc import Container
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import pandas as pd
@@ -10,14 +10,13 @@ from panelgroups.core.registry import model_class
 from panelgroups.core.request import Request, not_default
 from panelgroups.data.formula.terms import Terms, default_transform, written
 from panelgroups.data.frame.columns import Columns
-from panelgroups.estimators.regression.plan import Plan
+from panelgroups.estimators.regression.plan import Plan, Setup
 from panelgroups.inference.covariance.kinds import Clustered
 
 
 def request_of(plan: Plan, **fit_arguments: Any) -> Request:
     """``fit_arguments`` replace those that one fit of several cannot tell."""
     setup = plan.setup
-    source = setup.reader.source
     model = model_class(setup.method.name)
     classifier = plan.classifier
     own = (
@@ -30,15 +29,22 @@ def request_of(plan: Plan, **fit_arguments: Any) -> Request:
         asked = {name: value for name, value in asked.items() if name not in own}
     clusters = _covariance_keywords(plan).get("clusters", [])
     has_labels = any(isinstance(item, pd.Series) for item in clusters)
-    return Request(
-        setup.method.name,
-        not_default(model.from_formula, _model_arguments(plan, Columns(source.frame))),
-        not_default(model.fit, asked | fit_arguments),
-        source.scope.namespace,
-        source.data,
-        tuple(own),
-        ("cov_kwds",) if has_labels else (),
+    return replace(
+        model_request(setup),
+        fit_arguments=not_default(model.fit, asked | fit_arguments),
+        classifier_arguments=tuple(own),
+        by_row=("cov_kwds",) if has_labels else (),
     )
+
+
+def model_request(setup: Setup) -> Request:
+    """With the defaults of ``fit``."""
+    source = setup.reader.source
+    name = setup.method.name
+    arguments = not_default(
+        model_class(name).from_formula, _model_arguments(setup, Columns(source.frame))
+    )
+    return Request(name, arguments, {}, source.scope.namespace, source.data)
 
 
 def _one_or_list(values: tuple[Any, ...] | None) -> object:
@@ -58,9 +64,8 @@ def formula_of(terms: Terms, columns: Container[Any]) -> str:
     return f"{written(terms.outcome, columns)} ~ {' + '.join(right) or '1'}"
 
 
-def _model_arguments(plan: Plan, columns: Container[Any]) -> dict[str, Any]:
-    setup = plan.setup
-    spec = plan.setup.method.spec
+def _model_arguments(setup: Setup, columns: Container[Any]) -> dict[str, Any]:
+    spec = setup.method.spec
     terms = setup.method.formula_terms
     asked = {item.name: getattr(spec, item.name) for item in fields(spec)}
     asked["formula"] = setup.formula or formula_of(terms, columns)

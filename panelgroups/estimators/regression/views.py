@@ -176,13 +176,13 @@ class RegressionViews(
         refuse_built_lags(self.in_user_columns[0], future)
         return forecast_table(self.beliefs(), future, self.estimate.grouped.scale, alpha, rule)
 
-    def baselines(self) -> tuple[Forecaster, Forecaster | None]:
+    def baselines(self) -> dict[str, Forecaster | None]:
         pooled = self.pooled()
         try:
             with muted(BiasWarning):  # the user did not ask for it, and its errors show the bias
-                return pooled, MeanGroup.of(self.record.plan.setup)
+                return {"pooled": pooled, "entity by entity": MeanGroup.of(self.record.plan.setup)}
         except Unsupported:
-            return pooled, None
+            return {"pooled": pooled, "entity by entity": None}
 
     def new_losses(self, new: Sample) -> Array:
         noise = self.record.plan.setup.method.noise

@@ -10,7 +10,7 @@ from scipy import special
 
 from panelgroups._typing import Array
 from panelgroups.core.fit import fit_of
-from panelgroups.core.rivals import Answer, Check, Question
+from panelgroups.core.rivals import Answer, Check, Question, pvalue_text
 from panelgroups.core.search import Search
 from panelgroups.core.views import Rivals
 from panelgroups.estimators.regression import screening
@@ -70,10 +70,6 @@ def _structure_of(found: Classification) -> str:
     if len(found.centers) > 1:
         return "groups"
     return "continuum" if found.has_spread else "one slope"
-
-
-def _p(pvalue: float) -> str:
-    return "p < 0.001" if pvalue < 0.001 else f"p = {pvalue:.3f}"
 
 
 @dataclass
@@ -215,7 +211,7 @@ class Diagnostics:
 
     def _slopes(self) -> Answer:
         (pvalue,) = self._pvalues(np.zeros(self.fit.sample.panel.n_units, np.int64))
-        figure = f"Robust test of equal slopes: {_p(pvalue)}."
+        figure = f"Robust test of equal slopes: {pvalue_text(pvalue)}."
         if pvalue < _LEVEL:
             return Answer("yes", figure, pvalue)
         return Answer(
@@ -254,7 +250,9 @@ class Diagnostics:
         pvalues = self._pvalues(self.fit.estimate.grouped.labels)
         worst = int(np.nanargmin(pvalues))
         pvalue = min(pvalues[worst] * np.isfinite(pvalues).sum(), 1.0)
-        figure = f"Least so is group {worst + 1}: {_p(pvalue)}, after Bonferroni's correction."
+        figure = (
+            f"Least so is group {worst + 1}: {pvalue_text(pvalue)}, after Bonferroni's correction."
+        )
         if pvalue >= _LEVEL:
             return Answer("yes", figure, pvalue)
         return Answer("no", figure, pvalue, "a larger n_groups, or the mixture's spread=True")
@@ -270,8 +268,8 @@ class Diagnostics:
             raise PanelDataError("Half of the periods do not determine the groups' slopes.")
         how = "Classified on early periods, tested on late ones" if estimated else "Groups given"
         if pvalue < 5 * _LEVEL:  # half the periods give it little power
-            return Answer("yes", f"{how}: {_p(pvalue)}.", pvalue)
-        return Answer("no evidence", f"{how}: {_p(pvalue)}.", pvalue, "a smaller n_groups")
+            return Answer("yes", f"{how}: {pvalue_text(pvalue)}.", pvalue)
+        return Answer("no evidence", f"{how}: {pvalue_text(pvalue)}.", pvalue, "a smaller n_groups")
 
     def _other_classifiers(self) -> Iterator[tuple[str, str, Callable[[], Answer]]]:
         plan = self.fit.plan
@@ -345,7 +343,7 @@ class Diagnostics:
 
     def _persistent(self) -> Answer:
         test = self.results.test_serial_correlation()
-        figure = f"{test.name} = {test.statistic:.2f}, {_p(test.pvalue)}"
+        figure = f"{test.name} = {test.statistic:.2f}, {pvalue_text(test.pvalue)}"
         figure += f"; correlation {round(test.correlation, 2) + 0:.2f}."
         if test.pvalue >= _LEVEL:
             return Answer("no evidence", figure, test.pvalue)
@@ -374,7 +372,7 @@ class Diagnostics:
         with muted(BiasWarning):
             test = self.results.test_cross_dependence()
         if not removes_common_shocks(self.fit) and test.pvalue < _LEVEL:
-            figure = f"{test.name} = {test.statistic:.2f}, {_p(test.pvalue)}."
+            figure = f"{test.name} = {test.statistic:.2f}, {pvalue_text(test.pvalue)}."
             return Answer(
                 "yes", figure, test.pvalue, "time_effects=True, cce=True or n_factors='auto'"
             )
@@ -383,7 +381,7 @@ class Diagnostics:
         count = robust_count(lambda _: table, grid, screening.max_factors(panel))
         figure = f"{count} common factor(s) are left in the residuals."
         if not removes_common_shocks(self.fit):  # loadings of both signs cancel in CD
-            figure = f"{test.name} = {test.statistic:.2f}, {_p(test.pvalue)}. {figure}"
+            figure = f"{test.name} = {test.statistic:.2f}, {pvalue_text(test.pvalue)}. {figure}"
         if not count:
             return Answer("no evidence", figure, count)
         return Answer(

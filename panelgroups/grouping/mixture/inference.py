@@ -265,3 +265,20 @@ def new_probabilities(fitted: Reparametrisation, loss: Loss, fit: MixtureFit) ->
     coordinates = Reparametrisation(loss, estimates, None, fitted.estimates_variance)
     probabilities = coordinates.problem.e_step(coordinates.from_data(fit)).responsibilities
     return np.where(estimates.ranks > 0, probabilities, 1 / len(probabilities))
+
+
+def shrunken_covariance(coordinates: Reparametrisation, posterior: Posterior) -> Array:
+    """(units, p, p): ``S - S (V_i + S)^-1 S``, plus the variance of the groups' expectations."""
+    size = posterior.params.centers.shape[1]
+    spread = np.zeros((size, size))
+    if posterior.params.root.size:
+        factor = coordinates.problem.components.axes @ posterior.params.root
+        spread = factor @ factor.T
+    left = np.eye(size) - spread @ posterior.densities.statistics[:, :-1, :-1]
+    chances = posterior.responsibilities
+    gaps = posterior.params.centers[:, None] - chances.T @ posterior.params.centers
+    between = np.einsum("gi,gia,gib->iab", chances, gaps, gaps)
+    cov = left @ spread + left @ between @ np.swapaxes(left, 1, 2)
+    to_data = coordinates.estimates.to_data
+    matrix = to_data(np.eye(size)) - to_data(np.zeros((1, size)))
+    return matrix.T @ cov @ matrix

@@ -7,6 +7,7 @@ step solves with ``C - t M``. At ``t = 0`` it is EM with one Newton step for its
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -15,6 +16,7 @@ from panelgroups._typing import Array
 from panelgroups.grouping.mixture.em import Densities, Parameters, Posterior
 from panelgroups.grouping.mixture.outcomes import Outcome
 from panelgroups.grouping.mixture.shares import Mixture
+from panelgroups.grouping.mixture.spread import Integrated
 
 _BLENDS = (1.0, 0.95, 0.8, 0.5, 0.0)  # values of t, tried in turn
 _RIDGE = 1e-10  # of the mean information; it only stops a coefficient that runs to infinity
@@ -70,6 +72,17 @@ class Outcomes:
     def take(self, entities: Array) -> "Outcomes":
         parts = tuple(replace(part, series=part.series.take(entities)) for part in self.parts)
         return Outcomes(parts, self.places)
+
+    def changed(self, **fields: Any) -> "Outcomes":
+        """With other fields in the parts that are integrated."""
+        parts = (
+            replace(part, **fields) if isinstance(part, Integrated) else part for part in self.parts
+        )
+        return Outcomes(tuple(parts), self.places)
+
+    @property
+    def has_spread(self) -> bool:
+        return any(isinstance(part, Integrated) and part.axes is not None for part in self.parts)
 
 
 class Slopes:
@@ -153,7 +166,7 @@ def maximise(
     """Also says whether a step has gained less than ``tolerance``."""
     posterior = mixture.e_step(params)
     for _ in range(max_steps):
-        better, blend = _step(mixture, posterior)
+        better, blend = _step(mixture, posterior, tolerance)
         gain = better.log_likelihood - posterior.log_likelihood
         posterior = better
         if gain < (tolerance if blend == 1 else tolerance / 20):  # EM's steps are short
@@ -161,7 +174,9 @@ def maximise(
     return posterior, False
 
 
-def _step(mixture: Mixture[Outcomes], posterior: Posterior) -> tuple[Posterior, float]:
+def _step(
+    mixture: Mixture[Outcomes], posterior: Posterior, tolerance: float
+) -> tuple[Posterior, float]:
     with np.errstate(all="ignore"):
         slopes = Slopes(mixture, posterior)
     for blend in _BLENDS if len(posterior.params.centers) > 1 else (0.0,):
@@ -171,4 +186,6 @@ def _step(mixture: Mixture[Outcomes], posterior: Posterior) -> tuple[Posterior, 
             trial = mixture.e_step(slopes.moved(step / 2**halvings))
             if trial.log_likelihood >= posterior.log_likelihood:
                 return trial, blend
+            if step @ slopes.gradient / 2**halvings < tolerance:  # a shorter one gains nothing
+                break
     return posterior, 0.0

@@ -16,8 +16,6 @@ from panelgroups.data.panel.arrays import ranges
 from panelgroups.grouping.mixture.rows import RowFamily, RowTerms
 from panelgroups.numerics.jit import kernel
 
-_NODES = 13  # of adaptive Gauss-Hermite quadrature; the log-likelihood then has about five digits
-_MODE_STEPS = 30
 _PRIOR_NODES = 21  # of plain quadrature; a mean then has three digits up to a deviation of three
 _NEVER = -40.0  # an effect at which a mean is zero but for rounding
 
@@ -32,6 +30,7 @@ class Series:
     offset: Array
     weights: Array  # of the rows within their entity
     starts: Array
+    part: Array | None = None  # where several outcomes are stacked, that of each row
 
     @cached_property
     def entity(self) -> Array:
@@ -54,9 +53,26 @@ class Series:
 
     def rows(self, rows: Array, starts: Array) -> "Series":
         second = None if self.second is None else self.second[rows]
+        part = None if self.part is None else self.part[rows]
         return Series(
-            self.y[rows], self.first[rows], second, self.offset[rows], self.weights[rows], starts
+            self.y[rows],
+            self.first[rows],
+            second,
+            self.offset[rows],
+            self.weights[rows],
+            starts,
+            part,
         )
+
+    def distinct_rows(self, *others: Array) -> tuple[Array, Array]:
+        """A row of each kind, and each row's kind. ``others`` are further columns that count."""
+        second = [] if self.second is None else [self.second]
+        table = np.column_stack([self.y, self.offset, self.first, *second, *others])
+        key = table @ np.sqrt(np.arange(2, table.shape[1] + 2))
+        _, first, kind = np.unique(key.round(11), return_index=True, return_inverse=True)
+        if np.allclose(table[first][kind], table, rtol=0, atol=1e-10):
+            return first, kind
+        return np.arange(len(key)), np.arange(len(key))
 
     def take(self, entities: Array) -> "Series":
         starts = np.append(0, np.cumsum(np.diff(self.starts)[entities]))
@@ -148,17 +164,7 @@ class Independent(Outcome):
     def _cells(self) -> tuple[Series, sparse.csr_array, sparse.csr_array]:
         """The distinct rows, and how often each entity has each; also transposed."""
         series = self.series
-        blocks = [
-            series.y,
-            series.offset,
-            series.first,
-            *([] if series.second is None else [series.second]),
-        ]
-        table = np.column_stack(blocks)
-        key = table @ np.sqrt(np.arange(2, table.shape[1] + 2))
-        _, first, cell = np.unique(key.round(11), return_index=True, return_inverse=True)
-        if not np.allclose(table[first][cell], table, rtol=0, atol=1e-10):
-            first = cell = np.arange(len(key))
+        first, cell = series.distinct_rows()
         shape = (len(series.starts) - 1, len(first))
         counts = sparse.csr_array((series.weights, (series.entity, cell)), shape)
         return series.rows(first, series.starts[:0]), counts, counts.T.tocsr()
@@ -175,84 +181,6 @@ class Independent(Outcome):
         return _sums(
             self._terms(coefs), cells.first, cells.second, counts, (transposed @ weights.T).T
         )
-
-
-class RandomIntercept(Outcome):
-    """The predictor has ``sigma_u z``, with ``z`` standard normal; ``sigma_u`` is the last
-    coefficient.
-    """
-
-    def _terms(self, coefs: Array, z: Array) -> RowTerms:
-        first, second = self.series.indices(coefs)
-        return self.family.terms(
-            self.series.y, first + (coefs[:, -1:] * z)[:, self.series.entity], second
-        )
-
-    def _modes(self, coefs: Array) -> tuple[Array, Array]:
-        """(groups, entities): the mode of ``z`` given the data, and the curvature there."""
-        size = coefs[:, -1:]
-        z = np.zeros((len(coefs), len(self.series.starts) - 1))
-        for _ in range(_MODE_STEPS):
-            terms = self._terms(coefs, z)
-            curvature = 1 + size**2 * np.maximum(self.series.totals(terms.first_first), 0)
-            step = (size * self.series.totals(terms.first) - z) / curvature
-            z += step / np.maximum(np.abs(step), 1)
-            if (np.abs(step) * np.sqrt(curvature)).max() < 1e-3:
-                break
-        return z, curvature
-
-    def _quadrature(self, coefs: Array) -> tuple[Array, Array]:
-        """(nodes, groups, entities): the values of ``z``, and the log of each one's term."""
-        remembered = vars(self).get("_latest")
-        if remembered is not None and np.array_equal(remembered[0], coefs):
-            return remembered[1]
-        modes, curvature = self._modes(coefs)
-        points, weights = np.polynomial.hermite_e.hermegauss(_NODES)
-        nodes = modes + points[:, None, None] / np.sqrt(curvature)
-        logs = (np.log(weights / np.sqrt(2 * np.pi)) + points**2 / 2)[:, None, None]
-        logs = logs - (nodes**2 + np.log(curvature)) / 2
-        logs += [self.series.totals(self._terms(coefs, z).value) for z in nodes]
-        vars(self)["_latest"] = coefs.copy(), (nodes, logs)
-        return nodes, logs
-
-    def log_prob(self, coefs: Array) -> Array:
-        return special.logsumexp(self._quadrature(coefs)[1], axis=0)
-
-    def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
-        """Louis' (1982) identity: the expected information, less the variance of the scores."""
-        series = self.series
-        (nodes, logs) = self._quadrature(coefs)
-        scores = np.zeros((*weights.shape, coefs.shape[1]))
-        information = np.zeros((len(coefs), coefs.shape[1], coefs.shape[1]))
-        columns = series.first.copy()
-        for z, shares in zip(nodes, special.softmax(logs, axis=0)):
-            for group, own in enumerate(weights * shares):
-                one = slice(group, group + 1)
-                columns[:, -1] = z[group, series.entity]
-                row_weights = (own[series.entity] * series.weights)[None]
-                (at,), (curvature,) = _sums(
-                    self._terms(coefs[one], z[one]),
-                    columns,
-                    series.second,
-                    series.adding,
-                    row_weights,
-                )
-                scores[group] += shares[group, :, None] * at
-                information[group] += curvature - (at.T * own) @ at
-        return scores, information + (np.swapaxes(scores, 1, 2) * weights[:, None]) @ scores
-
-    def effects(self, coefs: Array) -> Array:
-        return self.posterior(coefs).means
-
-    def posterior(self, coefs: Array) -> EffectNodes:
-        """Of ``sigma_u z``, given each entity's rows."""
-        nodes, logs = self._quadrature(coefs)
-        return EffectNodes(coefs[:, -1:] * nodes, special.softmax(logs, axis=0))
-
-    def draw(self, coefs: Array, labels: Array, generator: np.random.Generator) -> Array:
-        first, second = self._own_indices(coefs, labels)
-        effects = coefs[0, -1] * generator.normal(size=len(labels))
-        return self.family.draw(first + effects[self.series.entity], second, generator)
 
 
 class _Conditional(Outcome):

@@ -11,8 +11,8 @@ from scipy import special
 from panelgroups._typing import Array
 from panelgroups.losses.families import Family, Logit, Poisson, Probit, Tobit, tobit_for
 
-_MAX_INDEX = 60.0  # keeps a mean finite on the way to a maximum
-_MIN_LOG_DISPERSION = -14.0  # below it the negative binomial is the Poisson but for rounding
+MAX_INDEX = 60.0  # keeps a mean finite on the way to a maximum
+MIN_LOG_DISPERSION = -14.0  # below it the negative binomial is the Poisson but for rounding
 
 
 @dataclass(frozen=True)
@@ -91,19 +91,29 @@ class NegativeBinomial(RowFamily):
 
     second_name = "alpha"
 
-    def terms(self, y: Array, index: Array, second: Array) -> RowTerms:
-        size = float(np.exp(-np.clip(second.flat[0], _MIN_LOG_DISPERSION, 20)))
-        index = np.minimum(index, _MAX_INDEX)
-        mean = np.exp(index)
-        total = size + mean
-        log_ratio = np.log1p(mean / size)
-        counts, place = np.unique(y, return_inverse=True)
+    @staticmethod
+    def gamma_terms(y: Array, size: float) -> tuple[Array, Array, Array]:
+        """``ln Gamma(y + size) / (Gamma(size) y!)``, and its two derivatives in the size."""
+        if y.max(initial=0) < len(y) and (y == y.round()).all():  # a table is quicker than a sort
+            counts = np.arange(y.max(initial=0) + 1)
+            place = y.astype(np.int64)
+        else:
+            counts, place = np.unique(y, return_inverse=True)
         rises = special.gammaln(counts + size) - special.gammaln(size) - special.gammaln(counts + 1)
         slopes = special.digamma(counts + size) - special.digamma(size)
         bends = special.polygamma(1, counts + size) - special.polygamma(1, size)
-        value = rises[place] + y * (index - np.log(size)) - (y + size) * log_ratio
-        by_size = slopes[place] - log_ratio + (mean - y) / total
-        bend = bends[place] + mean / (size * total) - (mean - y) / total**2
+        return rises[place], slopes[place], bends[place]
+
+    def terms(self, y: Array, index: Array, second: Array) -> RowTerms:
+        size = float(np.exp(-np.clip(second.flat[0], MIN_LOG_DISPERSION, 20)))
+        index = np.minimum(index, MAX_INDEX)
+        mean = np.exp(index)
+        total = size + mean
+        log_ratio = np.log1p(mean / size)
+        rises, slopes, bends = self.gamma_terms(y, size)
+        value = rises + y * (index - np.log(size)) - (y + size) * log_ratio
+        by_size = slopes - log_ratio + (mean - y) / total
+        bend = bends + mean / (size * total) - (mean - y) / total**2
         return RowTerms(
             value,
             size * (y - mean) / total,
@@ -114,7 +124,7 @@ class NegativeBinomial(RowFamily):
         )
 
     def draw(self, index: Array, second: Array, generator: np.random.Generator) -> Array:
-        alpha = np.exp(np.maximum(second, _MIN_LOG_DISPERSION))
+        alpha = np.exp(np.maximum(second, MIN_LOG_DISPERSION))
         return 1.0 * generator.poisson(
             np.exp(np.minimum(index, 20.0)) * generator.gamma(1 / alpha, alpha)
         )
@@ -125,7 +135,7 @@ class ZeroInflated(RowFamily):
     """A Poisson count or, with log odds of the second index, a sure zero."""
 
     def terms(self, y: Array, index: Array, second: Array) -> RowTerms:
-        index = np.minimum(index, _MAX_INDEX)
+        index = np.minimum(index, MAX_INDEX)
         mean = np.exp(index)
         counted = y * index - mean - special.gammaln(y + 1)
         either = np.where(y == 0, np.logaddexp(second, counted), counted)
