@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
 from panelgroups._typing import Array
@@ -113,7 +114,13 @@ class _Draw:
             signs[order] = generator.choice([-1.0, 1.0], len(order))
             seed = int(generator.integers(2**32))
             return np.arange(len(order)), self.replicator.with_signs(signs, seed)
-        if self.reclassify:
+        if (clusters := self.replicator.clusters) is not None:
+            codes = pd.factorize(clusters[order])[0]
+            n_drawn = np.bincount(
+                generator.integers(codes.max() + 1, size=codes.max() + 1), minlength=codes.max() + 1
+            )
+            units = np.repeat(order, n_drawn[codes])
+        elif self.reclassify:
             units = order[np.sort(generator.integers(len(order), size=len(order)))]
         else:  # fixed groups keep their sizes
             strata = np.where(labels >= 0, labels, self.assignment.n_groups)[order]

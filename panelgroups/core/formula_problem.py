@@ -284,6 +284,7 @@ class _Resampled:
     problem: FormulaProblem
     solution: Solution
     reclassify: bool
+    clusters = None
 
     @cached_property
     def order(self) -> Array:

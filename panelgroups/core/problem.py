@@ -33,7 +33,7 @@ class Solution:
     converged: bool
     layout: Layout | None = None  # None for a model without coefficients
     params: Array = field(default_factory=lambda: np.zeros(0))
-    details: object = None  # the model's own record, which the fit keeps
+    details: Any = None  # the model's own record, which the fit keeps
     workings: Any = None  # what else its covariance needs
 
     def in_order_of_size(self) -> "Solution":
@@ -55,6 +55,10 @@ class Replicator(Protocol):
     @property
     def order(self) -> Array:
         """Of the units by their data, so that labels do not steer the draws."""
+
+    @property
+    def clusters(self) -> Array | None:
+        """A code for each unit, where whole clusters are drawn."""
 
     def on_units(self, units: Array, seed: int) -> Replica | None:
         """A unit that is listed twice becomes two."""

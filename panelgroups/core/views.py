@@ -61,9 +61,12 @@ class Views(Labels, Estimates, Candidates):
 
 
 class Probabilities(View):
-    """The fit's assignment has them."""
-
     lacking = "Its labels come without probabilities."
+    fit: "Fit"
+
+    def probabilities(self) -> Array:
+        """(labels, groups); by default those of the fit's assignment."""
+        return np.asarray(self.fit.assignment.probabilities)
 
 
 class Densities(View):

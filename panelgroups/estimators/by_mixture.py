@@ -15,12 +15,14 @@ from panelgroups.core.fit import Fit
 from panelgroups.core.formula_problem import FormulaProblem
 from panelgroups.core.problem import Solution
 from panelgroups.core.search import Scored, Search
-from panelgroups.core.views import Densities, MembershipEvidence, Views
-from panelgroups.exceptions import Notes
+from panelgroups.core.views import Densities, MembershipEvidence, Probabilities, Views
+from panelgroups.exceptions import BiasWarning, Notes
 from panelgroups.grouping.mixture.grouping import Asked, Grouping
+from panelgroups.grouping.mixture.shares import posterior_at_best_shares
 from panelgroups.inference.membership import MembershipRule, MembershipTests
 from panelgroups.report.table import name_list
 
+_FEW_MISPLACED = 0.03  # of the entities; with more, the bias is seldom small beside the errors
 NORMAL_FROM = 30  # entities behind an estimate, from which its test is normal
 
 
@@ -59,6 +61,7 @@ class Grouped(NamedTuple):
 class GroupedByMixture(FormulaProblem):
     """A subclass gives ``grouped``, ``estimate`` and ``covariance``."""
 
+    takes_groups_as_known: ClassVar[bool] = True
     tie = 1e-6  # the mixture's maxima are known no better
     cov_types: ClassVar[Collection[str]] = ("cluster",)
 
@@ -90,6 +93,14 @@ class GroupedByMixture(FormulaProblem):
             notes.append(
                 f"{len(outliers)} outlying entities are too few to be a group. They took no part "
                 f"in the search, but count in the estimates ({name_list(outliers)})."
+            )
+        misplaced = float(np.mean(1 - grouping.probabilities.max(axis=1)))
+        if self.takes_groups_as_known and misplaced > _FEW_MISPLACED:
+            notes.warn(
+                f"The estimates take the groups as known, but about {misplaced:.0%} of the "
+                "entities are expected to be misplaced. That pushes the groups apart, and their "
+                "intervals may cover far less than they claim.",
+                BiasWarning,
             )
         if grouping.has_spread:
             notes.append("The entities also differ by degrees, around the path of their group.")
@@ -137,3 +148,16 @@ def response_layout(n_groups: int, horizons: Iterable[int], *others: str) -> Lay
     """For each group a coefficient ``h[3]`` at every horizon, and then its other terms."""
     terms = [*(("h", int(horizon)) for horizon in horizons), *((term, None) for term in others)]
     return Layout(Coefficient(group, *term) for group in range(n_groups) for term in terms)
+
+
+class ResponseViews(PlacementViews, Probabilities):
+    """For a model whose labels are the mixture's own."""
+
+    def probabilities(self) -> Array:
+        """From the stored densities, at the shares that fit them best."""
+        assignment = self.fit.assignment
+        has_group = assignment.labels >= 0
+        found = np.eye(assignment.n_groups)[assignment.labels]
+        if (log_densities := self.log_densities()) is not None:
+            found[has_group] = posterior_at_best_shares(log_densities)
+        return found

@@ -173,3 +173,27 @@ def _studentise(values: Array, panel: Panel, weights: Array, units: Array) -> tu
     correlations = covariances / (spread[:, :, None] * spread[:, None, :])
     correlations[:, np.arange(size), np.arange(size)] = 1.0
     return np.add.reduceat(values, first)[units] / spread, np.clip(correlations, -1, 1)
+
+
+def likeliest_sets(probabilities: Array, rule: MembershipRule) -> MembershipTests:
+    """Leave out the least likely groups, until their probabilities add up to ``alpha``.
+
+    They are added up over all the units for a joint set, and else for each. A p-value is the sum
+    at which that group would go.
+    """
+    is_best = np.eye(probabilities.shape[1], dtype=bool)[probabilities.argmax(axis=1)]
+    rivals = np.where(is_best, np.inf, probabilities)
+    sums = []
+    for pool in rivals.reshape(1, -1) if rule.simultaneous else rivals:
+        ranked = np.sort(pool)
+        sums.append(np.cumsum(ranked)[np.searchsorted(ranked, pool, "right") - 1])
+    pvalues = np.minimum(np.reshape(sums, rivals.shape), 1.0)
+    odds = np.log(probabilities.max(axis=1, keepdims=True) / (probabilities + 1e-300))
+    return MembershipTests(
+        table=pvalues > rule.alpha,
+        pvalues=pvalues,
+        statistics=2 * odds,
+        critical_values=np.full(odds.shape, np.nan),
+        bandwidth=0.0,
+        n_simultaneous=len(odds) if rule.simultaneous else 1,
+    )

@@ -7,7 +7,7 @@ from panelgroups import _checks
 from panelgroups._checks import suggesting
 from panelgroups.core.options import Groups, Seed
 from panelgroups.core.registry import ModelSpec
-from panelgroups.core.views import Homogeneity, MembershipEvidence, OwnSlopes
+from panelgroups.core.views import Homogeneity, OwnSlopes
 from panelgroups.estimators.latent_classes.problem import ClassProblem
 from panelgroups.estimators.latent_classes.views import ClassViews
 from panelgroups.models.base import FormulaModel, register
@@ -22,10 +22,18 @@ _SPEC = ModelSpec(
     results=LatentClassResults,
     views=ClassViews,
     supports=frozenset(
-        ("family", "no entity effects", "time_effects", "common", "weights", "traits", "clusters")
+        (
+            "family",
+            "no entity effects",
+            "time_effects",
+            "common",
+            "weights",
+            "traits",
+            "clusters",
+            "bootstrap",
+        )
     ),
     lacks={
-        MembershipEvidence: f"{_NO_REGRESSIONS} See group_probabilities.",
         OwnSlopes: _NO_REGRESSIONS,
         Homogeneity: _NO_REGRESSIONS,
     },
@@ -50,6 +58,7 @@ class LatentClassModel(FormulaModel):
         cov_type: str = "cluster",
         cov_kwds: Mapping[str, Any] | None = None,
         rng: Seed = 0,
+        n_jobs: int = 1,
         progress: bool | None = None,
     ) -> LatentClassResults:
         """Maximise the likelihood for each number of groups, and choose among them.
@@ -76,13 +85,16 @@ class LatentClassModel(FormulaModel):
             Known labels by entity.
         ic : {"bic", "icl"}, default "bic"
             ICL adds twice the entropy of the probabilities.
-        cov_type : {"cluster", "unadjusted"}, default "cluster"
+        cov_type : {"cluster", "unadjusted", "bootstrap"}, default "cluster"
             The sandwich of the entities' scores, or the inverse observed information. With several
-            groups the first is never less than the second.
+            groups the first is never less than the second. The bootstrap draws entities, or any
+            clusters, and finds the groups again from the fitted probabilities.
         cov_kwds : dict, optional
-            ``clusters``, a column that is constant within entities.
+            ``clusters``, a column that is constant within entities; and ``reps`` for the bootstrap.
         rng : int or numpy.random.Generator, default 0
             The source of the random starts.
+        n_jobs : int, default 1
+            Workers for the bootstrap.
         progress : bool, optional
             Show a progress bar.
 
@@ -109,5 +121,6 @@ class LatentClassModel(FormulaModel):
             cov_type=cov_type,
             cov_kwds=cov_kwds,
             rng=rng,
+            n_jobs=n_jobs,
             progress=progress,
         )

@@ -8,7 +8,7 @@ from panelgroups.core.options import Groups, Seed
 from panelgroups.core.registry import ModelSpec
 from panelgroups.core.views import Means
 from panelgroups.data.formula.scope import callers_names
-from panelgroups.estimators.by_mixture import PlacementViews
+from panelgroups.estimators.by_mixture import ResponseViews
 from panelgroups.estimators.projections.problem import ProjectionProblem
 from panelgroups.estimators.projections.setup import ProjectionSetup
 from panelgroups.models.base import FormulaModel, register
@@ -19,7 +19,7 @@ _SPEC = ModelSpec(
     title="Local projections",
     problem=ProjectionProblem,
     results=LocalProjectionResults,
-    views=PlacementViews,
+    views=ResponseViews,
     supports=frozenset(("instruments", "time_effects", "bias_correction")),
     lacks={Means: "It measures responses, with a regression for each horizon."},
 )

@@ -43,7 +43,6 @@ if TYPE_CHECKING:
 
 
 _MAX_NAMES = 60  # of a group in the summary
-_CRITERIA = {"icl": "ICL", "paper": "Paper's criterion"}
 
 
 class GroupedResults(CoefficientResults, kind="grouped"):
@@ -398,10 +397,6 @@ class GroupedResults(CoefficientResults, kind="grouped"):
         for term in chosen:
             _checks.one_of("term", term, known)
         return chosen
-
-    def plot_criterion(self, ax: Any = None) -> "Figure":
-        """Plot both criteria against the number of groups, and return the figure."""
-        return drawing.criterion(self.ic_table, {self.criterion: "", **_CRITERIA}, ax)
 
     def plot_entities(self, terms: str | Sequence[str] | None = None, ax: Any = None) -> "Figure":
         """Plot each entity's own estimate, with those of the groups.

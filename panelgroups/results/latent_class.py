@@ -137,6 +137,16 @@ class LatentClassResults(SpreadResults):
         return f"with a level skewed to the {side}, which beats the normal; intercepts are medians"
 
     @property
+    def df_model(self) -> int:
+        """The number of parameters, with those of the shares and of any spread."""
+        return round((self.bic + 2 * self.llf) / np.log(len(self.groups)))
+
+    @property
+    def aic(self) -> float:
+        """Twice ``df_model`` less twice ``llf``."""
+        return 2 * (self.df_model - self.llf)
+
+    @property
     def llf(self) -> float:
         """The log-likelihood, with all constants; given the totals where it is conditional."""
         return self._found.llf
@@ -162,6 +172,8 @@ class LatentClassResults(SpreadResults):
     @cached_property
     def pvalues(self) -> pd.Series:
         """Two-sided. ``sigma_u`` has a one-sided test of its square, which cannot be negative."""
+        if self._sampled is not None:
+            return super().pvalues
         pvalues = pd.Series(2 * stats.norm.sf(self.tvalues.abs()), self.params.index)
         pvalues[self._deviations] = stats.norm.sf(self.tvalues[self._deviations] / 2)
         return pvalues
@@ -172,7 +184,7 @@ class LatentClassResults(SpreadResults):
         That of ``sigma_u`` reaches zero wherever the interval for its square does.
         """
         limits = super().conf_int(alpha)
-        for name in self._deviations:
+        for name in self._deviations if self._sampled is None else ():
             value = self.params[name]
             margin = limits.at[name, 1] - self.params[name]
             limits.at[name, 0] = np.sqrt(np.maximum(value**2 - 2 * value * margin, 0))
@@ -209,7 +221,13 @@ class LatentClassResults(SpreadResults):
         return facts
 
     def predict(
-        self, data: Any = None, which: str = "mean", *, outcome: str | None = None, exog: Any = None
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        outcome: str | None = None,
+        group: int | None = None,
+        exog: Any = None,
     ) -> pd.Series:
         """Each group's prediction, averaged with the entity's probabilities.
 
@@ -223,6 +241,8 @@ class LatentClassResults(SpreadResults):
         which : {"mean", "linear"}, default "mean"
         outcome : str, optional
             By default the first.
+        group : int, optional
+            Predict as if every entity were in this group.
         exog : DataFrame, optional
             statsmodels' name for ``data``.
 
@@ -232,7 +252,11 @@ class LatentClassResults(SpreadResults):
             With entity effects, NaN for entities that were not in the fitted data.
         """
         _checks.one_of("which", which, ("mean", "linear"))
-        return self._views.predict(_checks.new_rows(data, exog), which, outcome)
+        if group is not None:
+            _checks.one_of("group", group, list(self._group_index))
+        return self._views.predict(
+            _checks.new_rows(data, exog), which, outcome, group and group - 1
+        )
 
     @property
     def fittedvalues(self) -> pd.Series:

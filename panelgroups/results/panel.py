@@ -134,7 +134,7 @@ class PanelResults(Forecasts, Storable, kind="fit"):
 
     @cached_property
     def group_probabilities(self) -> pd.DataFrame:
-        """Of a mixture, entity by group: the probability of membership, given data and traits."""
+        """Entity by group: the probability of membership, given the data and any traits."""
         return self._attribute(placement.group_probabilities)
 
     @property
@@ -169,6 +169,9 @@ class PanelResults(Forecasts, Storable, kind="fit"):
 
     def conf_set_membership(self, alpha: float = 0.05, simultaneous: bool = True) -> MembershipSet:
         """Confidence set for the entities' groups, from Wald tests on their own estimates.
+
+        Latent classes have no such estimates. Their sets leave out the least likely groups, until
+        the probabilities of those add up to ``alpha``.
 
         Parameters
         ----------
@@ -250,6 +253,10 @@ class PanelResults(Forecasts, Storable, kind="fit"):
         return cast(
             AnyResults, self._fit.request.changed(data, changes, callers_names(0)).results()
         )
+
+    def plot_criterion(self, ax: Any = None) -> "Figure":
+        """Plot the criterion against the number of groups, and return the figure."""
+        return selection.plot_criterion(self._fit, ax)
 
     # Predictions
 

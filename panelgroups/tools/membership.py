@@ -136,6 +136,8 @@ class MembershipSet:
         notes = [f"{rule.critical.upper()} critical values; {variance}."]
         if self.method == "wald":
             notes = ["Wald tests on each entity's own estimate."]
+        if self.method == "likelihood":
+            notes = []
         notes += self._notes
         if rule.beta is not None:
             notes.append(

@@ -15,7 +15,7 @@ from panelgroups.tools.needs import needs
 @needs(Probabilities)
 def group_probabilities(fit: Fit) -> pd.DataFrame:
     assignment = fit.assignment
-    probabilities = np.asarray(assignment.probabilities)
+    probabilities = fit.view(Probabilities).probabilities()
     if assignment.rows is not None:
         return pd.DataFrame(probabilities, assignment.rows, fit.group_index)
     frame = pd.DataFrame(probabilities[fit.entities.unit_of], fit.entities.labels, fit.group_index)

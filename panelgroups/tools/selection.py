@@ -1,6 +1,6 @@
 """The candidates for the number of groups, and the choice of another."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,13 @@ from panelgroups.core.fit import Fit
 from panelgroups.core.run import rerun
 from panelgroups.core.search import Search
 from panelgroups.core.views import Candidates
+from panelgroups.report import drawing
 from panelgroups.tools.needs import needs
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LEGENDS = {"bic": "BIC", "icl": "ICL", "paper": "Paper's criterion"}
 
 
 @needs(Candidates)
@@ -35,3 +41,10 @@ def select(fit: Fit, n_groups: int | None, penalty: float | None) -> Fit:
         return search.best(among=among)
 
     return rerun(fit, matching)
+
+
+@needs(Candidates)
+def plot_criterion(fit: Fit, ax: Any) -> "Figure":
+    """The criterion that chose, and beside it the first other one."""
+    names = [name for name in (fit.search.criterion, *_LEGENDS) if name in fit.chosen.figures]
+    return drawing.criterion(ic_table(fit), {name: _LEGENDS.get(name, name) for name in names}, ax)

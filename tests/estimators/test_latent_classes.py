@@ -234,8 +234,7 @@ def test_what_users_report(wages, tmp_path):
         if data:
             pd.testing.assert_series_equal(loaded.predict(wages), fit.predict())
             assert loaded.refit(n_groups=1).n_groups == 1
-    with pytest.raises(NotImplementedError, match="group_probabilities"):
-        fit.conf_set_membership()
+        assert loaded.conf_set_membership().table.equals(fit.conf_set_membership().table)
 
 
 def test_the_gaussian_likelihood_ratio_test(truth):

@@ -56,8 +56,9 @@ class Imputation:
         residual_df = self.is_untreated.sum() - self.panel.n_entities - self.inverse.rank
         return float(np.sum(self.errors[self.is_untreated] ** 2) / max(residual_df, 1))
 
-    def averages(self, weights: sparse.csr_array) -> tuple[Array, Array]:
-        """For weights (rows, m): the means of the errors, and each entity's influence on them.
+    def averages(self, weights: sparse.csr_array) -> tuple[Array, Array, Array]:
+        """For weights (rows, m): the means of the errors, and each entity's influence on them,
+        directly and through the first stage.
 
         That is its own deviations from the means, less what it does to the first stage.
         """
@@ -66,8 +67,7 @@ class Imputation:
         means = weights.T @ self.errors
         own = (self.adding @ (sparse.diags_array(self.errors) @ weights)).toarray()
         own -= (self.adding @ weights).toarray() * means
-        influence = own - self._scores @ self._first_stage(weights)
-        return np.where(has_rows, means, np.nan), influence
+        return np.where(has_rows, means, np.nan), own, -self._scores @ self._first_stage(weights)
 
     def _first_stage(self, weights: sparse.csr_array) -> Array:
         """(columns, m): times a row's demeaned columns, its weight in the means' counterfactual."""

@@ -17,7 +17,7 @@ from panelgroups.estimators.by_mixture import (
     Grouped,
     GroupedByMixture,
     Placement,
-    PlacementViews,
+    ResponseViews,
     response_layout,
 )
 from panelgroups.estimators.event_study.imputation import (
@@ -54,6 +54,7 @@ class _Averages(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class EventProblem(GroupedByMixture):
     setup_type = EventSetup
+    takes_groups_as_known = False
     setup: EventSetup
 
     @cached_property
@@ -91,7 +92,13 @@ class EventProblem(GroupedByMixture):
         counts = np.concatenate(
             [has_cell[grouping.labels == k].sum(axis=0) for k in range(n_groups)]
         )
-        params, influence = imputation.averages(weights)
+        params, own, influence = imputation.averages(weights)
+        influence += own
+        for group in range(n_groups if self.classifies and n_groups > 1 else 0):
+            at = slice(group * cells.shape[1], (group + 1) * cells.shape[1])
+            influence[grouped.has_group, at] += grouping.passed_on(
+                group, own[grouped.has_group, at]
+            )
         return Solution(
             assignment=grouped.assignment,
             converged=grouping.converged,
@@ -120,10 +127,12 @@ class EventProblem(GroupedByMixture):
             design = imputation.design(weights[:, lone])
             cov[lone, lone] += imputation.variance * design.sum(axis=0)
         description = "clustered by entity, allowing for the first stage"
+        if self.classifies and solution.assignment.n_groups > 1:
+            description += " and for uncertain membership"
         return Covariance(masked(cov, counts == 0), description, df=df)
 
 
-class EventViews(PlacementViews, Placebos):
+class EventViews(ResponseViews, Placebos):
     def pretrends(self, n_leads: int) -> tuple[float, int, float]:
         sample, horizon = self.problem.setup.rows
         return pretrend_test(sample.panel, horizon, n_leads)

@@ -226,6 +226,13 @@ class Design:
         """Rows of coefficients in the solver's coordinates."""
         return np.linalg.solve(self.to_user, coefs.T).T
 
+    def parameters(self, coefs: Array, shares: Array) -> Parameters:
+        """From the user's coefficients by group, and (entities, groups) shares."""
+        own, shared = np.hsplit(self.from_user(coefs), [self.n_own])
+        traits = self.mixture.latent.columns(len(shares))
+        logits = np.linalg.lstsq(traits, np.log(shares + 1e-300), rcond=None)[0].T
+        return Parameters(own, logits, np.zeros((0, 0)), shared[0])
+
     def to_user_flat(self, n_groups: int) -> Array:
         """``to_user`` for each group's own coefficients in turn, and then the shared ones."""
         size = self.n_own

@@ -195,9 +195,22 @@ class Equation:
 
     @cached_property
     def outcome(self) -> Outcome:
-        panel = self.panel
-        lengths = np.zeros(self.n_entities, np.int64)
-        lengths[self.position] = panel.lengths
+        return self._outcome(self.panel, self._columns[0], self.position, self.n_entities)
+
+    def outcome_on(self, panel: Panel, position: Array, n_entities: int) -> Outcome:
+        """Of other entities, which have these positions among that many."""
+        if not (is_valid := self.family.base.admits(panel.y)).all():
+            raise PanelDataError(
+                f"{self.names.outcome!r} must be {self.family.base.domain}, but is "
+                f"{panel.y[~is_valid][0]:g} in the new data. Recode it."
+            )
+        raw = self.raw_columns(panel)
+        columns = self._centred(raw, entity_means(panel, raw))[:, self._columns[1]]
+        return self._outcome(panel, columns, position, n_entities)
+
+    def _outcome(self, panel: Panel, columns: Array, position: Array, n_entities: int) -> Outcome:
+        lengths = np.zeros(n_entities, np.int64)
+        lengths[position] = panel.lengths
         offset = offset_of(panel)
         if self.kind in CONDITIONAL.values():
             offset = offset - entity_means(panel, offset[:, None])[:, 0]
@@ -209,7 +222,7 @@ class Equation:
                 "With entity effects, weights must be constant within each entity. Average them."
             )
         series = replace(
-            self._series(panel, self._columns[0]),
+            self._series(panel, columns),
             offset=offset,
             weights=weights,
             starts=np.append(0, np.cumsum(lengths)),

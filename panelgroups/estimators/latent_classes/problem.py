@@ -15,7 +15,8 @@ from panelgroups.core.assignment import Assignment, Entities
 from panelgroups.core.coefficients import Coefficients, Layout
 from panelgroups.core.fit import Fit
 from panelgroups.core.formula_problem import FormulaProblem
-from panelgroups.core.problem import Solution
+from panelgroups.core.options import read_covariance
+from panelgroups.core.problem import Replica, Replicator, Solution
 from panelgroups.core.search import Scored, Search, search_counts
 from panelgroups.data.dynamics import initial_condition_advice, lacks_initial_condition
 from panelgroups.estimators.latent_classes.design import Design, Variant
@@ -28,8 +29,12 @@ from panelgroups.estimators.latent_classes.estimates import (
 from panelgroups.estimators.latent_classes.maxima import Fitted, from_probabilities
 from panelgroups.estimators.latent_classes.search import Path
 from panelgroups.estimators.latent_classes.setup import ClassSetup
-from panelgroups.exceptions import BiasWarning, Notes, SelectionWarning
+from panelgroups.exceptions import BiasWarning, Notes, SelectionWarning, Unsupported
+from panelgroups.grouping.mixture.newton import maximise
+from panelgroups.grouping.mixture.shares import Mixture
+from panelgroups.inference.bootstrap import Bootstrap
 from panelgroups.inference.covariance.kinds import ENOUGH_CLUSTERS, Covariance
+from panelgroups.inference.resampling import Schedule
 
 _MAX_GROUPS = 10  # of the open search; real counts seldom stop asking for one more
 _DECIDED = 0.03  # of BIC per entity; the roughest rule errs by less
@@ -38,7 +43,7 @@ _DECIDED = 0.03  # of BIC per entity; the roughest rule errs by less
 @dataclass(frozen=True, kw_only=True)
 class ClassProblem(FormulaProblem):
     setup_type = ClassSetup
-    cov_types = ("cluster", "unadjusted")
+    cov_types = ("cluster", "unadjusted", "bootstrap")
     if_not_converged = "The fit did not converge, so its estimates may be off. Raise max_iter."
 
     setup: ClassSetup
@@ -62,14 +67,41 @@ class ClassProblem(FormulaProblem):
 
     @cached_property
     def clusters(self) -> Array | None:
-        return self.setup.clusters({"cov_type": self.cov_type, "cov_kwds": self.cov_kwds})
+        if self.cov_type != "bootstrap":
+            return self.setup.clusters({"cov_type": self.cov_type, "cov_kwds": self.cov_kwds})
+        keywords = {
+            name: value for name, value in (self.cov_kwds or {}).items() if name == "clusters"
+        }
+        return self.setup.clusters({"cov_type": "cluster", "cov_kwds": keywords})
+
+    @property
+    def bootstrap(self) -> tuple[Bootstrap, Schedule] | None:
+        if self.cov_type != "bootstrap":
+            return None
+        keywords = {
+            name: value for name, value in (self.cov_kwds or {}).items() if name != "clusters"
+        }
+        return cast(Bootstrap, read_covariance("bootstrap", keywords)), Schedule(
+            self.rng, self.n_jobs, self.progress
+        )
+
+    def replicator(self, solution: Solution, reclassify: bool) -> Replicator:
+        design = self.setup.design_for(solution.details.variant)
+        has_clusters = "clusters" in (self.cov_kwds or {})
+        return _Redrawn(
+            design,
+            solution,
+            reclassify,
+            self.path(Variant()).order,
+            self.clusters if has_clusters else None,
+        )
 
     def check(self) -> None:
         _checks.one_of("ic", self.ic, ("bic", "icl"))
         _checks.one_of("spread", self.spread, ("auto", True, False))
         if self.spread is False and self.random is not None:
             raise ValueError("random= names the terms of a spread, so it needs spread=True.")
-        _ = self.clusters, self.variant
+        _ = self.clusters, self.variant, self.bootstrap
 
     @property
     def _random(self) -> str | None:
@@ -144,7 +176,7 @@ class ClassProblem(FormulaProblem):
         ):
             found = replace(found, continuum_bic=self._continuum_bic(found.bic))
         self._note_doubts(design, found, notes)
-        layout, params, cov = _reported(design, found)
+        layout, params, cov = _reported(design, found.coefs, found.cov)
         return Solution(
             assignment=Assignment(found.probabilities.argmax(axis=1), found.probabilities),
             converged=maximum.converged,
@@ -238,12 +270,12 @@ def _scored(found: Fitted) -> Scored:
     return Scored(len(posterior.params.centers), figures, found)
 
 
-def _reported(design: Design, found: ClassFit) -> tuple[Layout, Array, Array]:
+def _reported(design: Design, coefs: Array, cov: Array) -> tuple[Layout, Array, Array]:
     """The named coefficients and their covariance, with scales as such and not in logs."""
     size = design.n_own
     shared = np.array(design.names[size:], object)
     is_named = np.array([not re.fullmatch(r"_\d+", name) for name in shared], bool)
-    values = found.coefs[0, size:].copy()
+    values = coefs[0, size:].copy()
     slopes = np.ones(len(shared))
     for equation, places in zip(design.equations, design.places):
         for name, at in zip(equation.shared_names, places[len(equation.own_names) :] - size):
@@ -252,13 +284,13 @@ def _reported(design: Design, found: ClassFit) -> tuple[Layout, Array, Array]:
             elif name == "sigma_u":
                 slopes[at] = np.copysign(1.0, values[at])
                 values[at] = abs(values[at])
-    n_grouped = len(found.coefs) * size
+    n_grouped = len(coefs) * size
     shown = np.append(np.ones(n_grouped, bool), is_named)
     slopes = np.append(np.ones(n_grouped), slopes)
     return (
-        Layout.rectangular(len(found.coefs), design.names[:size], list(shared[is_named])),
-        np.append(found.coefs[:, :size], values)[shown],
-        (found.cov * np.outer(slopes, slopes))[np.ix_(shown, shown)],
+        Layout.rectangular(len(coefs), design.names[:size], list(shared[is_named])),
+        np.append(coefs[:, :size], values)[shown],
+        (cov * np.outer(slopes, slopes))[np.ix_(shown, shown)],
     )
 
 
@@ -269,3 +301,33 @@ def _few_clusters(clusters: Array, labels: Array) -> list[str]:
         for group, count in counts.items()
         if count < ENOUGH_CLUSTERS
     ]
+
+
+@dataclass(frozen=True)
+class _Redrawn:
+    """The likelihood of drawn entities, climbed from the estimate."""
+
+    design: Design
+    solution: Solution
+    reclassify: bool
+    order: Array
+    clusters: Array | None
+
+    def on_units(self, units: Array, seed: int) -> Replica | None:
+        design = self.design
+        found: ClassFit = self.solution.details
+        mixture = Mixture(design.mixture.components.take(units), design.mixture.latent.take(units))
+        if not self.reclassify:
+            mixture = mixture.given(self.solution.assignment.labels[units], len(found.coefs))
+        posterior, converged = maximise(
+            mixture, design.parameters(found.coefs, found.shares), 1e-5, 200
+        )
+        if not converged:
+            return None
+        params = posterior.params
+        coefs = np.hstack([params.centers, np.tile(params.shared, (len(params.centers), 1))])
+        layout, values, _ = _reported(design, coefs @ design.to_user.T, found.cov)
+        return posterior.responsibilities.argmax(axis=0), layout, values
+
+    def with_signs(self, signs: Array, seed: int) -> Replica | None:
+        raise Unsupported("The wild bootstrap needs a regression. Use the method 'pairs'.")

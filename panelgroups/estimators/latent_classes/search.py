@@ -63,17 +63,17 @@ class Path:
             keys = [*mixture.latent.traits.T.round(6), *keys]
         if mixture.latent.weights is not None:
             keys = [mixture.latent.weights.round(6), *keys]
-        self._order = np.lexsort([*_fingerprints(mixture.components), *keys])
-        size = min(len(self._order), _SKETCH_OF_INTEGRALS if is_integrated else _SKETCH)
-        spaced = ((np.arange(size) + 0.5) * len(self._order) / size).astype(int)
-        sketch = _of_units(mixture, self._order[spaced])
+        self.order = np.lexsort([*_fingerprints(mixture.components), *keys])
+        size = min(len(self.order), _SKETCH_OF_INTEGRALS if is_integrated else _SKETCH)
+        spaced = ((np.arange(size) + 0.5) * len(self.order) / size).astype(int)
+        sketch = _of_units(mixture, self.order[spaced])
         self._sketch = _with_rough_rule(sketch, pooled.params)
 
     def drawn(self, null: Parameters, generator: np.random.Generator) -> Mixture[Outcomes]:
         """The same design, with groups and outcomes drawn from a fit."""
-        mixture = _of_units(self._mixture, self._order)
+        mixture = _of_units(self._mixture, self.order)
         shares = np.exp(mixture.latent.log_shares(null.logits))
-        labels = drawn_labels(np.broadcast_to(shares, (len(shares), len(self._order))), generator)
+        labels = drawn_labels(np.broadcast_to(shares, (len(shares), len(self.order))), generator)
         parts = tuple(
             replace(part, series=replace(part.series, y=part.draw(coefs, labels, generator)))
             for part, coefs in zip(mixture.components.parts, mixture.components.coefs(null))
@@ -112,7 +112,7 @@ class Path:
             return maximise(self._mixture, start, _ROUGH, steps)
         posterior, converged = maximise(self._mixture, start, self._rough, min(steps, _BURST))
         n_more = start.centers.shape[1] + start.logits.shape[1]
-        needed = self._found[-1].posterior.log_likelihood + n_more * np.log(len(self._order)) / 2
+        needed = self._found[-1].posterior.log_likelihood + n_more * np.log(len(self.order)) / 2
         for _ in range(steps // _BURST - 1):
             before = posterior.log_likelihood
             if converged:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+from panelgroups.core.assignment import Entities
 from panelgroups.core.fit import Fit, refitted
 from panelgroups.core.request import Request
 from panelgroups.core.rivals import Examination, Trial
@@ -22,6 +23,8 @@ from panelgroups.core.views import (
     Forecaster,
     GroupPaths,
     Means,
+    MembershipEvidence,
+    NewDensities,
     Paths,
     Probabilities,
     Rivals,
@@ -46,15 +49,25 @@ from panelgroups.estimators.latent_classes.problem import ClassProblem
 from panelgroups.estimators.latent_classes.rivals import CLASS_RIVALS, try_class_rivals
 from panelgroups.estimators.latent_classes.search import likelihood_ratio
 from panelgroups.exceptions import PanelGroupsWarning, Unsupported, warn
-from panelgroups.grouping.mixture.em import Parameters
 from panelgroups.grouping.mixture.outcomes import Series
 from panelgroups.inference.combinations import delta_method
+from panelgroups.inference.membership import MembershipRule, MembershipTests, likeliest_sets
 
 _ILL_CONDITIONED = 1e4  # of the map to the user's coefficients; a covariance has lost eight digits
 
 
 class ClassViews(
-    Views, Probabilities, Densities, Means, Paths, Simulator, Baselines, Rivals, Checks
+    Views,
+    Probabilities,
+    Densities,
+    Means,
+    Paths,
+    Simulator,
+    Baselines,
+    Rivals,
+    Checks,
+    NewDensities,
+    MembershipEvidence,
 ):
     problem: ClassProblem
     rivals = CLASS_RIVALS
@@ -76,6 +89,43 @@ class ClassViews(
         return np.hstack(
             [item.conditioned_on for item in equations if item.kind in CONDITIONAL.values()]
         )
+
+    def membership_tests(
+        self, rule: MembershipRule, method: str | None, units: Array
+    ) -> tuple[MembershipTests, str, list[str]]:
+        if not self.fit.classifies:
+            raise Unsupported("The groups were given, so the likelihood has placed no entity.")
+        note = (
+            "The sets hold the likeliest groups, by the fitted probabilities. They cover on "
+            "average over the entities, less often in a small group, and take the estimates "
+            "as known."
+        )
+        return likeliest_sets(self.found.probabilities[units], rule), "likelihood", [note]
+
+    def new_log_densities(self, data: Any) -> tuple[Entities, Array]:
+        """With the log shares, so that a small group needs more evidence."""
+        frame = as_frame(data)
+        samples = [source.read_new(frame, predicting=False) for source in self.setup.sources]
+        entities = reduce(pd.Index.union, (sample.entities for sample in samples))
+        outcomes = [
+            equation.outcome_on(sample.panel, entities.get_indexer(sample.entities), len(entities))
+            for equation, sample in zip(self.design.equations, samples)
+        ]
+        coefs = self._solver_coefs
+        if self.design.n_spread:
+            found = self.design.for_means([each.series for each in outcomes]).log_prob(coefs)
+        else:
+            found = np.sum(
+                [each.log_prob(coefs[:, at]) for each, at in zip(outcomes, self.design.places)],
+                axis=0,
+            )
+        is_silent = np.ptp(found, axis=0) < 1e-9
+        traits = self.setup.sources[0].encoder.traits_of(frame, entities)
+        shares = self._membership.given(traits).shares.reshape(len(coefs), -1)
+        found = np.where(is_silent, 0.0, found + np.log(shares + 1e-300))
+        dropped = pd.concat([sample.dropped for sample in samples])
+        dropped = dropped[~dropped.index.isin(entities) & ~dropped.index.duplicated()]
+        return Entities.unnested(entities, dropped, len(frame)), found.T
 
     def try_rivals(self, request: Request, names: list[str]) -> Trial:
         return try_class_rivals(self.fit, request, names)
@@ -115,10 +165,7 @@ class ClassViews(
         mixture = design.mixture
         if not self.fit.classifies:
             mixture = mixture.given(self.fit.assignment.labels, len(found.coefs))
-        traits = mixture.latent.columns(len(found.shares))
-        own, shared = np.hsplit(self._solver_coefs, [design.n_own])
-        logits = np.linalg.lstsq(traits, np.log(found.shares + 1e-300), rcond=None)[0].T
-        posterior = mixture.e_step(Parameters(own, logits, np.zeros((0, 0)), shared[0]))
+        posterior = mixture.e_step(design.parameters(found.coefs, found.shares))
         cov = solver_covariance(mixture, posterior, self.problem.clusters)[0]
         return cov[: len(to_user), : len(to_user)]
 
@@ -251,7 +298,9 @@ class ClassViews(
             "continuum": one(spread=True).view(Forecaster),
         }
 
-    def predict(self, data: Any, which: str, outcome: str | None = None) -> pd.Series:
+    def predict(
+        self, data: Any, which: str, outcome: str | None = None, group: int | None = None
+    ) -> pd.Series:
         at = self._outcome(outcome)
         source = self.setup.sources[at]
         sample = self.setup.whole_samples[at]
@@ -261,6 +310,8 @@ class ClassViews(
         traits = source.encoder.traits_of(frame, sample.entities)
         no_evidence = np.zeros((len(self.found.coefs), len(sample.entities)))
         chances = self._membership.given(traits).weights(sample.entities, no_evidence)[0]
+        if group is not None:
+            chances = np.eye(len(chances))[:, [group] * len(sample.entities)]
         entity = self._entity_of_rows(at, sample)
         means = self._class_means(at).predicted(sample.panel, entity, which)
         return sample.aligned(np.sum(chances[:, sample.panel.entity] * means, axis=0))

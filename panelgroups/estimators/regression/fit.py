@@ -95,7 +95,9 @@ def layout_of(sample: Sample, n_groups: int) -> Layout:
 
 
 def assignment_of(sample: Sample, grouped: GroupFit, probabilities: Array | None) -> Assignment:
-    return Assignment(np.where(sample.panel.active, grouped.labels, -1), probabilities)
+    active = sample.panel.active
+    labels = grouped.labels if active.all() else np.where(active, grouped.labels, -1)
+    return Assignment(labels, probabilities)
 
 
 def effects_text(spec: Spec, names: Names) -> str:

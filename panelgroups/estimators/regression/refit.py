@@ -122,6 +122,10 @@ class _Resampled:
     replicate: Replicate
     flipped: Callable[[Array], Panel] | None  # from signs by unit, for the wild bootstrap
 
+    @property
+    def clusters(self) -> None:
+        return None
+
     def on_units(self, units: Array, seed: int) -> Replica | None:
         return self._replica(self.panel.resample(units), self.labels[units], seed)
 

@@ -17,14 +17,14 @@ from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.noise.model import NoiseModel, estimate_noise
 from panelgroups.losses.noise.standard_estimates import standard_estimates
 from panelgroups.losses.noise.variances import VariancePrior
-from panelgroups.numerics.linalg import size_ranking
+from panelgroups.numerics.linalg import invert, size_ranking
 
 _MAX_DF = 25.0  # of a membership test; a variance from a pooled model is known no better
 # A group that the search finds is taken for outliers if it has under three units and a fifth of
 # all, or under twenty and a fiftieth. One wild row is enough to set a unit far from the others.
 _TOO_FEW = ((3, 0.2), (20, 0.02))
 _TRIMMINGS = 4
-_BY_UNIT = ("labels", "probabilities", "log_densities", "t_ratios", "dfs", "is_outlier")
+_BY_UNIT = ("labels", "probabilities", "log_densities", "t_ratios", "dfs", "is_outlier", "pulls")
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,29 @@ class Grouping:
     converged: bool
     is_outlier: Array  # (units,): it took no part in the search, and went to its likeliest group
 
+    pulls: Array  # (units, groups, p): the slope of each log density in that group's centre
+
+    def passed_on(self, group: int, own: Array) -> Array:
+        """(units, m): what each unit adds, through the mixture's estimate, to the error of means
+        that are weighted by the probabilities of a group. ``own`` has what it adds directly.
+
+        With ``s_ig`` the scores given each group and ``s_i`` their mean, the means move with the
+        mixture's parameters by ``sum_i (s_ig - s_i) own_i'``. Its information is ``sum s_i s_i'``.
+        """
+        chances = self.probabilities
+        given = np.concatenate([self.pulls, np.ones((*chances.shape, 1))], axis=2)
+        scores = given * chances[:, :, None]
+        towards = -scores
+        towards[:, group] += given[:, group]
+        scores[:, :, -1] -= chances[~self.is_outlier].mean(axis=0)
+        scores[self.is_outlier] = 0.0
+        # The first group's share is one less the others'.
+        scores, towards = (
+            np.delete(part.reshape(len(part), -1), given.shape[2] - 1, axis=1)
+            for part in (scores, towards)
+        )
+        return scores @ (invert(scores.T @ scores).matrix @ (towards.T @ own))
+
     @classmethod
     def certain(cls, labels: Array) -> "Grouping":
         """Given labels, of units whose own estimates do not exist and so can reject no group."""
@@ -72,6 +95,7 @@ class Grouping:
             has_spread=False,
             converged=True,
             is_outlier=np.zeros(len(labels), bool),
+            pulls=np.zeros((len(labels), count, 0)),
         )
 
     def widened(self, is_present: Array) -> "Grouping":
@@ -178,6 +202,9 @@ def _grouping(classifier: MixtureClassifier, loss: LeastSquares, asked: Asked) -
     order = size_ranking(labels)
     centers = posterior.params.centers[order]
     grams = posterior.densities.statistics
+    pulls = grams[:, :-1, -1] - np.einsum("iab,gb->gia", grams[:, :-1, :-1], centers)
+    if posterior.densities.precisions is not None:
+        pulls *= posterior.densities.precisions[order, :, None]
     least = {
         count: min((c for c in found if c.n_groups == count), key=lambda c: c.bic)
         for count in sorted({c.n_groups for c in found})
@@ -197,6 +224,7 @@ def _grouping(classifier: MixtureClassifier, loss: LeastSquares, asked: Asked) -
         has_spread=best.has_spread,
         converged=converged,
         is_outlier=is_outlier,
+        pulls=np.swapaxes(pulls, 0, 1),
     )
 
 

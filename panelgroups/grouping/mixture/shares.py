@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from panelgroups._typing import Array
 from panelgroups.grouping.mixture.em import Densities, Kind, LatentModel, Parameters, Posterior
@@ -99,3 +100,14 @@ def ridged(matrices: Array) -> Array:
     """A step that these solve for still climbs, and leaves alone what is undetermined."""
     sizes = np.einsum("...jj->...", matrices)[..., None, None]
     return matrices + (1e-12 * sizes + 1e-100) * np.eye(matrices.shape[-1])
+
+
+def posterior_at_best_shares(log_densities: Array) -> Array:
+    """(units, groups), by EM over the shares alone."""
+    shares = np.ones(log_densities.shape[1])
+    for _ in range(1000):
+        chances = special.softmax(log_densities + np.log(shares + 1e-300), axis=1)
+        if np.abs(chances.mean(axis=0) - shares).max() < 1e-10:
+            break
+        shares = chances.mean(axis=0)
+    return chances
