@@ -107,7 +107,7 @@ BUILDERS = {
 }
 
 
-WITHOUT_PREDICTIONS = {"event_study", "local_projections", "breaks", "clubs"}
+WITHOUT_PREDICTIONS = {"clubs"}
 
 
 @cache

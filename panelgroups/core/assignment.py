@@ -1,14 +1,17 @@
 """Who was fitted, and who is in which group."""
 
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.data.frame.labels import by_label
 from panelgroups.data.panel.sample import Sample
+from panelgroups.report.table import label_text
 
 
 @dataclass(frozen=True)
@@ -76,3 +79,21 @@ class Assignment:
 def relabelled(labels: Array, order: Array) -> Array:
     """With group ``order[k]`` called ``k``; -1 stays."""
     return np.append(np.argsort(order), -1)[labels]
+
+
+def names_of(labels: Iterable[Any]) -> tuple[Hashable, ...]:
+    """The user's labels of groups as numbers or text, which any file can hold."""
+    values = (_checks.plain(label) for label in labels)
+    return tuple(v if isinstance(v, (str, int, float)) else label_text(v) for v in values)
+
+
+def group_titles(
+    n_groups: int, names: Sequence[Hashable] | None, word: str = "Group"
+) -> dict[int, str]:
+    """By number from one. A label that is a number must not pass for the group's."""
+    if names is None:
+        return {k: f"{word} {k}" for k in range(1, n_groups + 1)}
+    return {
+        k: label_text(name) if isinstance(name, (str, bool)) else f"Label {label_text(name)}"
+        for k, name in enumerate(names, 1)
+    }

@@ -1,11 +1,13 @@
 """The bootstrap over units, with a classification in every draw."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
+from panelgroups._checks import listing
 from panelgroups._typing import Array
 from panelgroups.core.assignment import Assignment, relabelled
 from panelgroups.core.coefficients import Layout
@@ -18,7 +20,8 @@ from panelgroups.exceptions import (
     Unsupported,
 )
 from panelgroups.inference.bootstrap import Bootstrap, Draws
-from panelgroups.inference.covariance.kinds import FEW_CLUSTERS, Covariance
+from panelgroups.inference.covariance.kinds import Covariance
+from panelgroups.inference.covariance.small_sample import FEW_CLUSTERS
 from panelgroups.inference.resampling import Schedule, seeded_draws
 from panelgroups.numerics.sandwich import sandwich
 
@@ -56,11 +59,31 @@ def bootstrap_covariance(
             )
         if size == 1 and not reclassify:  # every draw would repeat the estimate
             params[:, solution.layout.groups == group] = np.nan
+    _fill_gaps(params, solution, notes)
     return Covariance(
         sandwich(params - params.mean(axis=0)) / (len(params) - 1),
         f"{kind.method} bootstrap, {len(params)} draws",
         draws=Draws(params, counts, kind.reps - len(found), kind.method, reclassify),
     )
+
+
+def _fill_gaps(draws: Array, solution: Solution, notes: Notes) -> None:
+    """Where a coefficient is missing from a few draws, others of its draws are repeated.
+
+    One that is often missing rests on so few entities that the others say nothing of its error.
+    """
+    is_missing = np.isnan(draws)
+    shares = is_missing.mean(axis=0)
+    for column in np.flatnonzero((shares > 0) & (shares <= _MANY_FAILURES)):
+        gaps = is_missing[:, column]
+        draws[gaps, column] = draws[~gaps, column][: gaps.sum()]
+    is_lost = (shares > _MANY_FAILURES) & (shares < 1) & ~np.isnan(solution.params)
+    draws[:, shares > _MANY_FAILURES] = np.nan
+    if is_lost.any():
+        names = np.array(cast(Layout, solution.layout).names)[is_lost]
+        notes.append(
+            f"{listing(names)} rest on too few entities for the bootstrap, and have no error."
+        )
 
 
 def _note_failures(n_failed: int, reps: int, notes: Notes) -> None:
@@ -100,7 +123,9 @@ class _Draw:
         overlap = np.bincount((before * n_groups + labels)[is_placed], minlength=n_groups**2)
         match = linear_sum_assignment(overlap.reshape(n_groups, n_groups), maximize=True)[1]
         params = np.append(params, np.nan)[self.layout.positions_in(layout.renumbered(match))]
-        if (np.isnan(params) & ~np.isnan(self.params)).any():
+        # A far horizon or a short regime may rest on a few entities; see ``_fill_gaps``.
+        is_needed = np.array([item.place is None for item in self.layout])
+        if (np.isnan(params) & ~np.isnan(self.params) & is_needed).any():
             return None
         was_placed = np.zeros((len(self.assignment.labels), n_groups), bool)
         was_placed[units[is_placed], relabelled(labels, match)[is_placed]] = True

@@ -1,5 +1,6 @@
 """Estimates that stand without their model."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 from panelgroups._typing import Array
@@ -12,6 +13,7 @@ class Description:
     nobs: int
     df_resid: int
     notes: tuple[str, ...]
+    group_names: tuple[Hashable, ...] | None = None  # the labels that were given
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ from typing import Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.core.assignment import Assignment, Entities
+from panelgroups.core.assignment import Assignment, Entities, group_titles
 from panelgroups.core.coefficients import Coefficients
 from panelgroups.core.problem import Problem
 from panelgroups.core.registry import ModelSpec, model_spec
@@ -77,6 +78,29 @@ class Fit:
     @property
     def group_index(self) -> pd.Index:
         return pd.RangeIndex(1, self.assignment.n_groups + 1, name="group")
+
+    @cached_property
+    def given_names(self) -> tuple[Hashable, ...] | None:
+        """The user's label of each group; None unless they are other than its number."""
+        given = self.problem.given_labels
+        if given is None:
+            return None
+        names = given.reindex(self.groups.index).groupby(self.groups).first()
+        if names.tolist() == names.index.tolist():
+            return None
+        return tuple(names)
+
+    @property
+    def titles(self) -> dict[int, str]:
+        """What tables and plots call the groups."""
+        return group_titles(self.assignment.n_groups, self.given_names)
+
+    def group_number(self, group: Hashable) -> int:
+        """From zero, of a group's number or else its given label."""
+        numbers = {name: k for k, name in enumerate(self.given_names or ())}
+        numbers |= {k + 1: k for k in range(self.assignment.n_groups)}
+        _checks.one_of("group", group, list(numbers))
+        return numbers[group]
 
     @property
     def unit_groups(self) -> pd.Series:

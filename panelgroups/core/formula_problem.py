@@ -13,7 +13,7 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.core.assignment import Entities
+from panelgroups.core.assignment import Assignment, Entities, names_of
 from panelgroups.core.fit import Fit
 from panelgroups.core.options import read_cov_type, read_covariance, read_seed
 from panelgroups.core.problem import Problem, Replica, Replicator, Solution
@@ -33,10 +33,12 @@ from panelgroups.inference.bootstrap import Bootstrap
 from panelgroups.inference.covariance.kinds import Covariance
 from panelgroups.inference.resampling import Schedule
 from panelgroups.numerics.sandwich import sandwich
+from panelgroups.report.table import label_text
 
 AnySetup = TypeVar("AnySetup", bound="FormulaSetup")
 AnyProblem = TypeVar("AnyProblem", bound="FormulaProblem")
-_DRAWN = "_drawn"  # the column that numbers the entities of a bootstrap sample
+NO_WILD_BOOTSTRAP = "The wild bootstrap needs a plain regression. Use the method 'pairs'."
+_DRAWN = "_drawn"  # the column that names the entities of a drawn or a joined frame
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,6 +124,26 @@ class FormulaSetup:
         numbers = np.repeat(np.arange(len(entities)), stop - first)
         return replace(self, entity=_DRAWN, stored_frame=frame.assign(**{_DRAWN: numbers}))
 
+    def joined(self: AnySetup, data: Any) -> tuple[AnySetup, pd.Series, pd.Series]:
+        """With the entities of another frame beside its own, whatever their labels.
+
+        The two series give the labels that its own entities, and the others, have there.
+        """
+        parts = []
+        renamings = []
+        for frame, prefix in ((self.frame, "fitted "), (name_levels(as_frame(data)), "")):
+            columns = Columns(frame)
+            part = pd.DataFrame(
+                {name: columns.require(name, "data") for name in self.used_columns()}
+            )
+            coded = encode_jointly({name: columns[name] for name in self.keys})
+            names = np.array([prefix + label_text(label) for label in coded.labels], object)
+            part[_DRAWN] = np.append(names, np.nan)[coded.codes]
+            parts.append(part)
+            renamings.append(pd.Series(names, coded.labels))
+        setup = replace(self, entity=_DRAWN, stored_frame=pd.concat(parts, ignore_index=True))
+        return setup, renamings[0], renamings[1]
+
     def __getstate__(self) -> dict[str, Any]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
@@ -137,10 +159,12 @@ class FormulaProblem(Problem):
     warns_at_edge = False
     tie: ClassVar[float] = TIE
     cov_types: ClassVar[Collection[str]] = ("cluster", "bootstrap")
+    cov_keywords: ClassVar[Mapping[str, Collection[str]]] = {"cluster": ["clusters"]}
 
     setup: Any
     n_groups: Any = None
-    groups: Any = None
+    groups: Any = None  # once checked, numbers from one
+    group_names: tuple[Hashable, ...] | None = None  # the labels that those stand for
     ic: str = "bic"
     cov_type: str = "cluster"
     cov_kwds: Mapping[str, Any] | None = None
@@ -168,13 +192,14 @@ class FormulaProblem(Problem):
         counts = _read_counts(
             self.n_groups, self.n_classified if self.classifies else len(entities)
         )
-        groups = None
+        groups = names = None
         if not self.classifies:
-            groups = _read_groups(self.groups, entities, counts, is_silent)
+            groups, names = _read_groups(self.groups, entities, counts, is_silent)
         problem = replace(
             self,
             n_groups=counts,
             groups=groups,
+            group_names=names,
             cov_type=read_cov_type(self.cov_type, self.cov_types),
             cov_kwds=dict(self.cov_kwds) if self.cov_kwds else None,
             rng=read_seed(self.rng),
@@ -185,7 +210,50 @@ class FormulaProblem(Problem):
     def check(self) -> None:
         """Raise for whatever else is wrong with the arguments."""
         if self.bootstrap is None:
-            _checks.known_keys(f"cov_type={self.cov_type!r}", self.cov_kwds or {}, [])
+            takes = self.cov_keywords[self.cov_type]
+            _checks.known_keys(f"cov_type={self.cov_type!r}", self.cov_kwds or {}, takes)
+        _ = self.row_clusters
+
+    @property
+    def cluster_names(self) -> list[Hashable]:
+        """The columns in ``cov_kwds``; none where the clusters are the entities."""
+        clusters = (self.cov_kwds or {}).get("clusters")
+        if isinstance(clusters, (list, tuple)):
+            return list(clusters)
+        return [] if clusters is None else [clusters]
+
+    @property
+    def clustered_by(self) -> str:
+        return " and ".join(map(str, self.cluster_names)) or "entity"
+
+    @cached_property
+    def row_clusters(self) -> list[Array]:
+        """Codes on the sample's rows, for each of those columns."""
+        names = self.cluster_names
+        if not names:
+            return []
+        for name in names:
+            Columns(self.setup.frame).require(name, "clusters")
+        found = self.setup.source().cluster_codes(names, self.setup.sample.rows)
+        found = [np.unique(codes, return_inverse=True)[1] for codes in found]
+        if not all(codes.any() for codes in found):
+            raise PanelDataError("There must be several clusters. Use another column.")
+        return found
+
+    @property
+    def entity_clusters(self) -> Array | None:
+        """A code for each entity, for whatever needs clusters of whole ones."""
+        if not self.row_clusters:
+            return None
+        panel = self.setup.sample.panel
+        codes, *others = self.row_clusters
+        first = codes[panel.starts[:-1]]
+        if others or (first[panel.entity] != codes).any():
+            raise PanelDataError(
+                f"cov_type={self.cov_type!r} needs one kind of cluster, each of whole "
+                "entities. Use a column that is constant within them."
+            )
+        return first
 
     @property
     def entities(self) -> Entities:
@@ -215,6 +283,12 @@ class FormulaProblem(Problem):
         return self.groups.reindex(self.grouped_entities[0], fill_value=0).to_numpy() - 1
 
     @property
+    def given_labels(self) -> pd.Series | None:
+        if self.group_names is None:
+            return None
+        return pd.Series(np.array(self.group_names, object)[self.groups - 1], self.groups.index)
+
+    @property
     def covariance_name(self) -> str:
         return self.cov_type
 
@@ -222,7 +296,13 @@ class FormulaProblem(Problem):
     def bootstrap(self) -> tuple[Bootstrap, Schedule] | None:
         if self.cov_type != "bootstrap":
             return None
-        kind = cast(Bootstrap, read_covariance(self.cov_type, dict(self.cov_kwds or {})))
+        keywords = dict(self.cov_kwds or {})
+        keywords.pop("clusters", None)
+        kind = cast(Bootstrap, read_covariance(self.cov_type, keywords))
+        if kind.method == "wild":
+            raise Unsupported(NO_WILD_BOOTSTRAP)
+        if kind.reclassify and not self.classifies:
+            raise ValueError("reclassify=True is not supported with groups=: the groups are known.")
         return kind, Schedule(self.rng, self.n_jobs, self.progress)
 
     def keyed_frame(self, data: Any) -> tuple[Any, tuple[Hashable, ...]]:
@@ -230,10 +310,13 @@ class FormulaProblem(Problem):
 
     def request(self, spec: ModelSpec) -> Request:
         name = spec.entry or spec.name
+        asked = self.__getstate__()
+        if self.group_names is not None:
+            asked["groups"] = self.given_labels
         return Request(
             name,
             not_default(model_class(name).from_formula, self.setup.__getstate__()),
-            not_default(model_class(spec.name).fit, self.__getstate__()),
+            not_default(model_class(spec.name).fit, asked),
             self.setup.scope.namespace,
             self.setup.frame,
         )
@@ -253,13 +336,16 @@ class FormulaProblem(Problem):
         return self.search() if is_stored else search
 
     def covariance(self, solution: Solution, notes: Notes) -> Covariance:
-        return Covariance(sandwich(self.influence(solution)), "clustered by entity")
+        clusters = [] if self.entity_clusters is None else [self.entity_clusters]
+        return Covariance(
+            sandwich(self.influence(solution), clusters), f"clustered by {self.clustered_by}"
+        )
 
     def replicator(self, solution: Solution, reclassify: bool) -> Replicator:
-        return _Resampled(self, solution, reclassify)
+        return _Resampled(self, solution, reclassify, self.entity_clusters)
 
     def resolve(self, start: Solution) -> Solution:
-        """With as many groups as ``start``, which is the solution for a similar sample."""
+        """With as many groups as ``start``, a similar sample's solution with this one's labels."""
         problem = replace(self, n_groups=start.assignment.n_groups)
         search = problem.search()
         return problem.solve(search.candidates[search.best()], Notes())
@@ -284,7 +370,7 @@ class _Resampled:
     problem: FormulaProblem
     solution: Solution
     reclassify: bool
-    clusters = None
+    clusters: Array | None
 
     @cached_property
     def order(self) -> Array:
@@ -293,17 +379,22 @@ class _Resampled:
         return np.lexsort([*totals.T, panel.outcome_variation()])
 
     def on_units(self, units: Array, seed: int) -> Replica | None:
-        labels = pd.Series(self.solution.assignment.labels[units] + 1)
+        before = self.solution.assignment.labels[units]
+        if len(np.unique(before[before >= 0])) < self.solution.assignment.n_groups:
+            return None
+        labels = pd.Series(before + 1)
         problem = replace(
             self.problem,
             setup=self.problem.setup.take(self.problem.entities.labels[units]),
             groups=None if self.reclassify else labels[labels > 0],
+            group_names=None,
             rng=seed,
             progress=False,
         )
         try:
             with muted():
-                found = problem.resolve(self.solution)
+                start = Assignment(before[problem.entities.labels])
+                found = problem.resolve(replace(self.solution, assignment=start))
         except PanelDataError:
             return None
         if not found.converged or found.layout is None:
@@ -313,7 +404,7 @@ class _Resampled:
         return drawn, found.layout, found.params
 
     def with_signs(self, signs: Array, seed: int) -> Replica | None:
-        raise Unsupported("The wild bootstrap needs a regression. Use the method 'pairs'.")
+        raise Unsupported(NO_WILD_BOOTSTRAP)
 
 
 def _read_counts(n_groups: Any, n_entities: int) -> int | list[int] | None:
@@ -329,8 +420,10 @@ def _read_counts(n_groups: Any, n_entities: int) -> int | list[int] | None:
     return counts[0] if len(counts) == 1 else counts
 
 
-def _read_groups(groups: Any, entities: pd.Index, n_groups: Any, is_optional: Array) -> pd.Series:
-    """The user's labels as numbers from one, by entity. Marked entities may go without."""
+def _read_groups(
+    groups: Any, entities: pd.Index, n_groups: Any, is_optional: Array
+) -> tuple[pd.Series, tuple[Hashable, ...]]:
+    """By entity a number from one, and the label of each. Marked entities may go without."""
     given = by_label("groups", groups, entities)
     is_lacking = given.isna().to_numpy()
     if not is_lacking.all():
@@ -341,7 +434,8 @@ def _read_groups(groups: Any, entities: pd.Index, n_groups: Any, is_optional: Ar
             "entity, or leave those out of the data."
         )
     given = given.dropna()
-    codes = pd.factorize(given, sort=True)[0] + 1
+    codes, labels = pd.factorize(given, sort=True)
+    codes += 1
     if n_groups not in (None, codes.max()):
         raise ValueError(f"groups has {codes.max()} groups, which n_groups contradicts.")
-    return pd.Series(codes, given.index)
+    return pd.Series(codes, given.index), names_of(labels)

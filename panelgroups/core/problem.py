@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 import numpy as np
+import pandas as pd
 
 from panelgroups._typing import Array
 from panelgroups.core.assignment import Assignment, Entities
@@ -128,6 +129,11 @@ class Problem(ABC):
     @abstractmethod
     def replicator(self, solution: Solution, reclassify: bool) -> Replicator:
         """Without ``reclassify``, units keep their labels."""
+
+    @property
+    def given_labels(self) -> pd.Series | None:
+        """By entity, where the user named the groups."""
+        return None
 
     def note_preliminaries(self, notes: Notes) -> None:
         """What holds for every candidate."""

@@ -40,9 +40,15 @@ class WidestGap(Protocol):
     """Between two of the original groups in one term. Pairs are a gap and its standard error."""
 
     groups: tuple[int, int]
-    term: str
-    before: tuple[float, float]
-    after: tuple[float, float]
+
+    @property
+    def term(self) -> str: ...
+
+    @property
+    def before(self) -> tuple[float, float]: ...
+
+    @property
+    def after(self) -> tuple[float, float]: ...
 
     def beside(self, rival: str) -> float:
         """The gap once that rival alone is allowed for; NaN if it cannot be."""
@@ -62,6 +68,7 @@ class Trial:
     remedies: dict[str, list[str]]  # of those that were found, in order
     unresolved: list[str]  # found, and still there
     gap: WidestGap | None = None
+    is_of_spread: bool = False  # whether the results show the entities as a spread
 
 
 class Answer(NamedTuple):

@@ -129,8 +129,8 @@ class Means(View):
     lacking = "It gives no mean of the outcome."
 
     @abstractmethod
-    def predict(self, data: Any, which: str) -> pd.Series:
-        """On the rows of ``data`` or, for None, of the fitted frame."""
+    def predict(self, data: Any, which: str, group: int | None) -> pd.Series:
+        """On the rows of ``data`` or, for None, of the fitted frame; with all in any ``group``."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -225,7 +225,12 @@ class SystemViews(RegressionViews):
     def fittedvalues(self) -> pd.DataFrame:
         return self.frame(self.sample, _levels(self.sample)) - self.errors.to_numpy()
 
-    def predict(self, data: Any, which: str) -> pd.DataFrame:
+    def predict(self, data: Any, which: str, group: int | None) -> pd.DataFrame:
+        if group is not None:
+            raise Unsupported(
+                "group= is not supported for ecm: each entity's speeds of adjustment belong to its "
+                "own group's relations. Use refit(groups=)."
+            )
         if data is None:
             return self.fittedvalues.copy()
         new = self.record.plan.setup.method.transform(self.source.read_new(data, predicting=False))

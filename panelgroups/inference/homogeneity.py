@@ -33,37 +33,53 @@ def fisher_tests(loss: LeastSquares, labels: Array) -> list[tuple[float, float, 
         loss = under_equal_slopes(loss, labels)
     estimates = unit_estimates(loss)
     grouped = loss.fit_groups(labels)
-    tests = []
     gradient = loss.right_sides(grouped.common, grouped.effects) - loss.hessians @ estimates.origin
     inflation = np.full(len(labels), estimates.serial if estimates.serial > PERSISTENT else 1.0)
     if loss.panel.persistence is not None and loss.panel.n_units == loss.panel.n_entities:
         task = partial(_persistence_left, grouped.common, grouped.effects)
         inflation = loss.by_units(task, grouped.centers[labels], estimates.plain)
-    for group in range(grouped.n_groups):
-        units = np.flatnonzero((labels == group) & (estimates.ranks > 0))
-        if len(units) < 2:
-            tests.append((np.nan, np.nan, len(units)))
-            continue
-        roots = estimates.roots[units]
-        scores = apply(estimates.maps, gradient)[units]
-        ranks = estimates.ranks[units]
-        inverse = invert(np.einsum("ijk,ijl->kl", roots, roots)).matrix
-        errors = scores - roots @ (inverse @ np.einsum("ijk,ij->k", roots, scores))
-        room = np.maximum(ranks - np.einsum("ijk,ijk->i", roots @ inverse, roots), 1e-9)
-        ratios = (errors**2).sum(axis=1) / room / inflation[units]
-        tails = special.fdtrc(ranks, np.minimum(estimates.variance_dfs[units], 1e7), ratios)
-        total = -2 * np.log(np.maximum(tails, 1e-300)).sum()
+    scores = apply(estimates.maps, gradient)
+    return tests_of_estimates(
+        estimates.roots,
+        scores,
+        estimates.ranks,
+        estimates.variance_dfs,
+        labels,
+        inflation,
+        estimates.excess_doubt,
+    )
+
+
+def tests_of_estimates(
+    roots: Array,
+    scores: Array,
+    ranks: Array,
+    dfs: Array,
+    labels: Array,
+    inflation: Array | float = 1.0,
+    doubt: float = 0.0,
+) -> list[tuple[float, float, int]]:
+    """``fisher_tests`` for ``scores = roots b + t noise``, whose variances are ``inflation``."""
+    tests = []
+    inflation = np.broadcast_to(inflation, labels.shape)
+    for group in range(labels.max() + 1):
+        units = np.flatnonzero((labels == group) & (ranks > 0))
         count = len(units)
+        if count < 2:
+            tests.append((np.nan, np.nan, count))
+            continue
+        own = roots[units]
+        inverse = invert(np.einsum("ijk,ijl->kl", own, own)).matrix
+        errors = scores[units] - own @ (inverse @ np.einsum("ijk,ij->k", own, scores[units]))
+        room = np.maximum(ranks[units] - np.einsum("ijk,ijk->i", own @ inverse, own), 1e-9)
+        ratios = (errors**2).sum(axis=1) / room / inflation[units]
+        tails = special.fdtrc(ranks[units], np.minimum(dfs[units], 1e7), ratios)
+        total = -2 * np.log(np.maximum(tails, 1e-300)).sum()
         # Wilson and Hilferty's normal score of a chi-squared value, which never underflows.
         score = (np.cbrt(total / (2 * count)) - 1 + 1 / (9 * count)) * 3 * np.sqrt(count)
-        widening = np.sqrt(1 + count * estimates.excess_doubt)
-        tests.append(
-            (
-                float((total - 2 * count) / np.sqrt(4 * count) / widening),
-                float(score / widening),
-                count,
-            )
-        )
+        widening = np.sqrt(1 + count * doubt)
+        statistic = (total - 2 * count) / np.sqrt(4 * count)
+        tests.append((float(statistic / widening), float(score / widening), count))
     return tests
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
-from panelgroups.inference.covariance.kinds import FEW_CLUSTERS
+from panelgroups.inference.covariance.small_sample import FEW_CLUSTERS
 from panelgroups.losses.arellano_bond import EffectsByGMM, pooled_gmm
 from panelgroups.losses.fits import single_group
 from panelgroups.numerics.linalg import invert

@@ -46,7 +46,7 @@ def mean_group(panel: Panel) -> tuple[Array, GroupFit, Array]:
         weights = apply(panel.per_row(inverse.matrix * usable[:, None, None]), own.data[:, own.x])
         directions = _through_shared(own, rest, weights / count)
         totals += sum_by(directions * rest.fit_residuals(fit)[:, None], panel.entity, len(totals))
-    cov = sandwich(totals, factors=count / (count - 1))
+    cov = sandwich(totals) * (count / (count - 1))
     grouped = GroupFit(labels, mean[None], common, effects, np.nan, np.ones(len(cov), bool))
     return np.where(usable[:, None], slopes, np.nan), grouped, cov
 

@@ -23,7 +23,7 @@ from panelgroups.data.panel.basis import Basis
 from panelgroups.data.panel.sample import Names, Sample
 from panelgroups.estimators.additive import Additive
 from panelgroups.estimators.breaks.problem import BreakDates
-from panelgroups.estimators.by_mixture import Placement
+from panelgroups.estimators.by_mixture.problem import Placement
 from panelgroups.estimators.clubs.problem import Clubs
 from panelgroups.estimators.cointegration import Cointegration
 from panelgroups.estimators.distributed.moments import MomentPanel, MomentSample

@@ -1,6 +1,6 @@
 """What results are made of, as documents of the file format and back."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, cast
 
@@ -87,6 +87,7 @@ def _regression_parts(contents: Contents, data: bool) -> Contents:
             if fit.plan.classifies or fit.chosen.maximum
             else None,
             "given_groups": not fit.plan.classifies,
+            "group_names": _group_names(fit),
             "options": fit.plan.options,
             "search": fit.search,
             "chosen": fit.position,
@@ -96,6 +97,16 @@ def _regression_parts(contents: Contents, data: bool) -> Contents:
         for fit in (fits if data else map(without_rows, fits))
     ]
     return {"model": model, "fits": records}
+
+
+def _group_names(fit: RegressionFit) -> list[Hashable] | None:
+    """In the order of the estimates, which is not that of the codes that were given."""
+    plan = fit.plan
+    if plan.known is None or plan.group_names is None:
+        return None
+    active = fit.sample.panel.active
+    first = np.unique(fit.estimate.grouped.labels[active], return_index=True)[1]
+    return [plan.group_names[code] for code in plan.known[active][first]]
 
 
 def _cluster_names(fit: RegressionFit) -> list[str]:
@@ -201,7 +212,9 @@ def _regression(model: Any, setup: Setup, stored: Contents, has_data: bool) -> F
         check_sample(stored["sample"], has_data)
     plan = Plan(setup, stored["sample"] or setup.sample, stored["classifier"], stored["options"])
     if stored["given_groups"]:
-        plan = replace(plan, known=stored["estimate"].grouped.labels)
+        names = stored.get("group_names")
+        require(names is None or len(names) == stored["estimate"].grouped.n_groups)
+        plan = replace(plan, known=stored["estimate"].grouped.labels, group_names=names)
     fit = RegressionFit(
         plan, stored["search"], stored["chosen"], stored["estimate"], stored["digest"]
     )

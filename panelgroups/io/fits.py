@@ -72,7 +72,7 @@ def _stored_data(problem: FormulaProblem) -> Contents | None:
     terms = setup.terms()
     every = replace(terms[0], common=tuple((code,) for item in terms for code in item.codes))
     ordered = {setup.time, *every.names} - set(setup.keys)
-    used = [*setup.used_columns(), (problem.cov_kwds or {}).get("clusters")]
+    used = [*setup.used_columns(), *problem.cluster_names]
     return {
         "frame": used_frame(setup.frame, used, ordered),
         "variables": stored_variables(setup.scope, every),

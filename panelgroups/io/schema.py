@@ -18,6 +18,7 @@ CODES = Numbers("i", 1)
 MARKS = Numbers("b", 1)
 TEXTS = Several(str)
 PRODUCTS = Several(TEXTS)  # terms, each the product of some factors
+GROUP_NAMES = Later(Maybe(Several(Hashable)))  # the labels that were given for the groups
 TIME_EFFECTS = (False, True, "group")
 
 # The model
@@ -306,6 +307,7 @@ FIT = record(
     sample=Maybe(SAMPLE),  # None for the model's own
     classifier=Maybe(CLASSIFIER),  # None where the groups were given, but for a mixture
     given_groups=bool,
+    group_names=GROUP_NAMES,
     options=OPTIONS,
     search=SEARCH,
     chosen=int,
@@ -359,7 +361,9 @@ _PEERS: dict[str, Shape] = {
 
 # Estimates that stand without their model
 
-DESCRIPTION = record(title=str, outcome=str, nobs=int, df_resid=int, notes=TEXTS)
+DESCRIPTION = record(
+    title=str, outcome=str, nobs=int, df_resid=int, notes=TEXTS, group_names=GROUP_NAMES
+)
 DERIVED = record(
     description=DESCRIPTION,
     names=TEXTS,
@@ -415,8 +419,14 @@ _KEYS: dict[str, Shape] = {
     "entity": (Hashable, list),
     "time": Hashable,
 }
-_GROUPS: dict[str, Shape] = {"n_groups": (None, int, list), "groups": Maybe(pd.Series), "rng": int}
+_GROUPS: dict[str, Shape] = {
+    "n_groups": (None, int, list),
+    "groups": Maybe(pd.Series),
+    "group_names": GROUP_NAMES,
+    "rng": int,
+}
 _ERRORS: dict[str, Shape] = {"cov_type": str, "cov_kwds": Maybe(dict)}
+_LATER_ERRORS = {name: Later(shape) for name, shape in _ERRORS.items()}
 _PLACEMENT: dict[str, Shape] = {"log_densities": MATRIX, "t_ratios": MATRIX, "ratio_dfs": VECTOR}
 PLACEMENT = record(**_PLACEMENT)
 EVENT_PLACEMENT = record(**_PLACEMENT, strength=float)
@@ -450,18 +460,35 @@ PLAIN_FIELDS = OwnFields(record(**_KEYS), record(**_GROUPS, **_ERRORS))
 # An argument of the type ``object`` is stored as it was given, and checked when it is used.
 OWN_FIELDS = {
     "event_study": OwnFields(
-        record(**_KEYS, adoption=Hashable, treatment=Hashable, window=object),
-        record(**_GROUPS),
+        record(
+            **_KEYS,
+            adoption=Hashable,
+            treatment=Hashable,
+            window=object,
+            anticipation=Later(int),
+            trend=Later(object),
+        ),
+        record(**_GROUPS, **_LATER_ERRORS),
         EVENT_PLACEMENT,
     ),
     "local_projections": OwnFields(
-        record(**_KEYS, shock=str, horizons=int, lags=int, cumulative=object, time_effects=object),
+        record(
+            **_KEYS,
+            shock=str,
+            horizons=int,
+            lags=int,
+            cumulative=object,
+            time_effects=object,
+            trend=Later(object),
+        ),
         record(**_GROUPS, **_ERRORS, bias_correction=(None, "jackknife")),
         PLACEMENT,
     ),
     "breaks": OwnFields(
-        record(**_KEYS, common=Maybe(str), time_effects=object),
-        record(**_GROUPS, n_breaks=(None, int, list)),
+        record(
+            **_KEYS, common=Maybe(str), time_effects=object, trend=Later(object), cce=Later(object)
+        ),
+        record(**_GROUPS, **_LATER_ERRORS, n_breaks=(None, int, list)),
         BREAK_DATES,
     ),
     "clubs": OwnFields(

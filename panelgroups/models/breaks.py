@@ -6,9 +6,10 @@ from typing import Any
 from panelgroups._checks import suggesting
 from panelgroups.core.options import Groups, Seed
 from panelgroups.core.registry import ModelSpec
+from panelgroups.core.views import CrossErrors, Dynamics, GroupModels, Paths, SerialErrors
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.estimators.breaks.problem import BreakProblem, BreakSetup
-from panelgroups.estimators.by_mixture import PlacementViews
+from panelgroups.estimators.breaks.views import BreakViews
 from panelgroups.models.base import FormulaModel, register
 from panelgroups.results.breaks import BreakResults
 
@@ -17,8 +18,17 @@ _SPEC = ModelSpec(
     title="Grouped breaks",
     problem=BreakProblem,
     results=BreakResults,
-    views=PlacementViews,
-    supports=frozenset(("time_effects", "common")),
+    views=BreakViews,
+    supports=frozenset(("time_effects", "common", "trend", "cce", "clusters", "bootstrap")),
+    lacks={
+        Dynamics: "No regime is known to last. Use combine() on one regime's coefficients.",
+        Paths: "Its paths are those of slopes. See plot_breaks() and predict(group=).",
+        GroupModels: "No other package has a group's regimes. See predict(group=).",
+        SerialErrors: (
+            "Its errors allow for any dependence within a cluster. See challenge('dynamics')."
+        ),
+        CrossErrors: "The fitted dates bias that test. See challenge('shocks').",
+    },
 )
 
 
@@ -37,6 +47,8 @@ class GroupedBreaks(FormulaModel):
         *,
         common: str | None = None,
         time_effects: bool = False,
+        trend: bool = False,
+        cce: bool = False,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> "GroupedBreaks":
         """Groups that each have their own number and dates of breaks in their slopes.
@@ -58,6 +70,11 @@ class GroupedBreaks(FormulaModel):
             Terms with one coefficient for all entities and periods.
         time_effects : bool, default False
             Period effects common to all groups.
+        trend : bool, default False
+            A linear trend for each entity.
+        cce : bool, default False
+            Each entity's own coefficients on the period means of the outcome and regressors, which
+            remove common shocks (Pesaran, 2006).
         eval_env : int or dict, default 0
             How many frames above the caller to look for names, or the names themselves.
 
@@ -74,7 +91,13 @@ class GroupedBreaks(FormulaModel):
         {1: [16]}
         """
         setup = BreakSetup(
-            formula=formula, entity=entity, time=time, common=common, time_effects=time_effects
+            formula=formula,
+            entity=entity,
+            time=time,
+            common=common,
+            time_effects=time_effects,
+            trend=trend,
+            cce=cce,
         )
         return cls(setup.on(data, callers_names(eval_env, wrappers=1)))
 
@@ -85,11 +108,16 @@ class GroupedBreaks(FormulaModel):
         *,
         n_breaks: int | Sequence[int] | None = None,
         groups: Groups = None,
+        cov_type: str = "cluster",
+        cov_kwds: Mapping[str, Any] | None = None,
         rng: Seed = 0,
+        n_jobs: int = 1,
+        progress: bool | None = None,
     ) -> BreakResults:
         """Find the groups and their breaks, and estimate the slopes in each regime.
 
-        Errors are clustered by entity, and take groups and dates as known.
+        Where labels are in doubt, entities count by their probabilities, and errors allow for that.
+        Only the bootstrap allows for estimated dates.
 
         Parameters
         ----------
@@ -101,8 +129,16 @@ class GroupedBreaks(FormulaModel):
             favourable rows.
         groups : Series or mapping, optional
             Known labels by entity.
+        cov_type : {"cluster", "bootstrap"}, default "cluster"
+            The bootstrap draws entities, or any clusters, and finds the groups and dates again.
+        cov_kwds : dict, optional
+            ``clusters``, one column or two; and ``reps`` and ``reclassify`` for the bootstrap.
         rng : int or numpy.random.Generator, default 0
             The source of all randomness.
+        n_jobs : int, default 1
+            Workers for the bootstrap.
+        progress : bool, optional
+            Show a progress bar.
 
         Returns
         -------
@@ -116,4 +152,13 @@ class GroupedBreaks(FormulaModel):
         >>> smf.breaks("y ~ x1", simulate.rival("break").data, "entity", "time").fit().break_dates
         {1: [16]}
         """
-        return self._fit(n_groups=n_groups, n_breaks=n_breaks, groups=groups, rng=rng)
+        return self._fit(
+            n_groups=n_groups,
+            n_breaks=n_breaks,
+            groups=groups,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )

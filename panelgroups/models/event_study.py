@@ -6,10 +6,19 @@ from typing import Any
 from panelgroups._checks import suggesting
 from panelgroups.core.options import Groups, Seed
 from panelgroups.core.registry import ModelSpec
-from panelgroups.core.views import Means
+from panelgroups.core.views import (
+    Baselines,
+    CrossErrors,
+    Dynamics,
+    Forecaster,
+    GroupModels,
+    Paths,
+    SerialErrors,
+)
 from panelgroups.data.formula.scope import callers_names
-from panelgroups.estimators.event_study.problem import EventProblem, EventViews
+from panelgroups.estimators.event_study.problem import EventProblem
 from panelgroups.estimators.event_study.setup import EventSetup
+from panelgroups.estimators.event_study.views import EventViews
 from panelgroups.models.base import FormulaModel, register
 from panelgroups.results.responses import EventStudyResults
 
@@ -19,7 +28,21 @@ _SPEC = ModelSpec(
     problem=EventProblem,
     results=EventStudyResults,
     views=EventViews,
-    lacks={Means: "It measures effects, and has no equation for treated outcomes."},
+    supports=frozenset(("trend", "clusters", "bootstrap")),
+    lacks={
+        Forecaster: (
+            "It measures effects in periods that have controls, and the future has none. See "
+            "responses."
+        ),
+        Baselines: "It makes no forecasts. See challenge() and placebo().",
+        Dynamics: "Its responses are already the effects over time. See responses.",
+        Paths: "Its paths are in time since adoption. See bands() and plot_responses().",
+        GroupModels: (
+            "Every group is compared with the same controls. See predict() and entity_params."
+        ),
+        SerialErrors: "Its errors allow for any dependence within a cluster. See test_pretrends().",
+        CrossErrors: "Its period effects bias that test. See challenge('shocks').",
+    },
 )
 
 
@@ -39,6 +62,8 @@ class EventStudy(FormulaModel):
         adoption: Hashable = None,
         treatment: Hashable = None,
         window: tuple[int, int] | None = None,
+        anticipation: int = 0,
+        trend: bool = False,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> "EventStudy":
         """An event study with staggered adoption, whose treated entities fall into groups.
@@ -66,6 +91,11 @@ class EventStudy(FormulaModel):
             missing just before its first treated one has no known date, and is left out.
         window : (int, int), optional
             The first and last periods from adoption to show. Later treated rows are left out.
+        anticipation : int, default 0
+            So many periods before adoption may already be affected. They get responses, and count
+            neither as untreated nor in the average effect.
+        trend : bool, default False
+            A linear trend for each entity, from its untreated rows.
         eval_env : int or dict, default 0
             How many frames above the caller to look for names, or the names themselves.
 
@@ -92,17 +122,27 @@ class EventStudy(FormulaModel):
             adoption=adoption,
             treatment=treatment,
             window=window,
+            anticipation=anticipation,
+            trend=trend,
         )
         return cls(setup.on(data, callers_names(eval_env, wrappers=1)))
 
     @suggesting
     def fit(
-        self, n_groups: int | Sequence[int] | None = None, *, groups: Groups = None, rng: Seed = 0
+        self,
+        n_groups: int | Sequence[int] | None = None,
+        *,
+        groups: Groups = None,
+        cov_type: str = "cluster",
+        cov_kwds: Mapping[str, Any] | None = None,
+        rng: Seed = 0,
+        n_jobs: int = 1,
+        progress: bool | None = None,
     ) -> EventStudyResults:
         """Group the treated entities, and average their effects by group and period since adoption.
 
-        Entities count by their probability of being in a group. Errors are clustered by entity, and
-        allow for the first stage.
+        Entities count by their probability of being in a group. Errors allow for the first stage,
+        and for those probabilities being estimated.
 
         Parameters
         ----------
@@ -110,8 +150,16 @@ class EventStudy(FormulaModel):
             By default the mixture's BIC chooses, under a model of the errors.
         groups : Series or mapping, optional
             Known labels by entity.
+        cov_type : {"cluster", "bootstrap"}, default "cluster"
+            The bootstrap draws entities, or any clusters, and finds the groups again.
+        cov_kwds : dict, optional
+            ``clusters``, one column or two; and ``reps`` and ``reclassify`` for the bootstrap.
         rng : int or numpy.random.Generator, default 0
             The source of all randomness.
+        n_jobs : int, default 1
+            Workers for the bootstrap.
+        progress : bool, optional
+            Show a progress bar.
 
         Returns
         -------
@@ -129,4 +177,12 @@ class EventStudy(FormulaModel):
         >>> list(model.fit(n_groups=1).responses.index)
         [-3, -2, -1, 0, 1, 2, 3]
         """
-        return self._fit(n_groups=n_groups, groups=groups, rng=rng)
+        return self._fit(
+            n_groups=n_groups,
+            groups=groups,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+        )

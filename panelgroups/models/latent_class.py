@@ -7,13 +7,11 @@ from panelgroups import _checks
 from panelgroups._checks import suggesting
 from panelgroups.core.options import Groups, Seed
 from panelgroups.core.registry import ModelSpec
-from panelgroups.core.views import Homogeneity, OwnSlopes
 from panelgroups.estimators.latent_classes.problem import ClassProblem
 from panelgroups.estimators.latent_classes.views import ClassViews
 from panelgroups.models.base import FormulaModel, register
 from panelgroups.results.latent_class import LatentClassResults
 
-_NO_REGRESSIONS = "It needs each entity's own regression, which short series do not have."
 _SPEC = ModelSpec(
     name="latent classes",
     entry="mixture",
@@ -33,10 +31,6 @@ _SPEC = ModelSpec(
             "bootstrap",
         )
     ),
-    lacks={
-        OwnSlopes: _NO_REGRESSIONS,
-        Homogeneity: _NO_REGRESSIONS,
-    },
 )
 
 

@@ -6,11 +6,19 @@ from typing import Any
 from panelgroups._checks import suggesting
 from panelgroups.core.options import Groups, Seed
 from panelgroups.core.registry import ModelSpec
-from panelgroups.core.views import Means
+from panelgroups.core.views import (
+    Baselines,
+    CrossErrors,
+    Dynamics,
+    Forecaster,
+    GroupModels,
+    Paths,
+    SerialErrors,
+)
 from panelgroups.data.formula.scope import callers_names
-from panelgroups.estimators.by_mixture import ResponseViews
 from panelgroups.estimators.projections.problem import ProjectionProblem
 from panelgroups.estimators.projections.setup import ProjectionSetup
+from panelgroups.estimators.projections.views import ProjectionViews
 from panelgroups.models.base import FormulaModel, register
 from panelgroups.results.responses import LocalProjectionResults
 
@@ -19,9 +27,21 @@ _SPEC = ModelSpec(
     title="Local projections",
     problem=ProjectionProblem,
     results=LocalProjectionResults,
-    views=ResponseViews,
-    supports=frozenset(("instruments", "time_effects", "bias_correction")),
-    lacks={Means: "It measures responses, with a regression for each horizon."},
+    views=ProjectionViews,
+    supports=frozenset(
+        ("instruments", "time_effects", "trend", "bias_correction", "clusters", "bootstrap")
+    ),
+    lacks={
+        Forecaster: "Each horizon has a regression of its own. See predict(horizon=).",
+        Baselines: "It makes no forecasts with intervals. See challenge().",
+        Dynamics: "Its responses are already the effects over time. Fit with cumulative=True.",
+        Paths: "Its paths are responses to a shock. See bands() and plot_responses().",
+        GroupModels: "Each horizon has a regression of its own. See predict(horizon=).",
+        SerialErrors: (
+            "Overlapping horizons always correlate its errors, and its covariance allows for that."
+        ),
+        CrossErrors: "Each horizon has residuals of its own. See challenge('shocks').",
+    },
 )
 
 
@@ -43,6 +63,7 @@ class LocalProjections(FormulaModel):
         lags: int = 1,
         cumulative: bool = False,
         time_effects: bool = False,
+        trend: bool = False,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> "LocalProjections":
         """Responses to a shock by local projections, with one grouping for all horizons.
@@ -70,6 +91,8 @@ class LocalProjections(FormulaModel):
             Take the outcome less its value in the period before the shock.
         time_effects : bool, default False
             Period effects common to all groups. They absorb a shock that is common too.
+        trend : bool, default False
+            A linear trend for each entity.
         eval_env : int or dict, default 0
             How many frames above the caller to look for names, or the names themselves.
 
@@ -99,6 +122,7 @@ class LocalProjections(FormulaModel):
             lags=lags,
             cumulative=cumulative,
             time_effects=time_effects,
+            trend=trend,
         )
         return cls(setup.on(data, callers_names(eval_env, wrappers=1)))
 
@@ -112,8 +136,12 @@ class LocalProjections(FormulaModel):
         cov_kwds: Mapping[str, Any] | None = None,
         bias_correction: str | None = None,
         rng: Seed = 0,
+        n_jobs: int = 1,
+        progress: bool | None = None,
     ) -> LocalProjectionResults:
         """Group the entities by their own responses, and estimate each group's.
+
+        Where labels are in doubt, entities count by their probabilities, and errors allow for that.
 
         Parameters
         ----------
@@ -121,15 +149,21 @@ class LocalProjections(FormulaModel):
             By default the mixture's BIC chooses, under a model of the errors.
         groups : Series or mapping, optional
             Known labels by entity.
-        cov_type : {"two-way", "cluster", "driscoll-kraay"}, default "two-way"
+        cov_type : {"two-way", "cluster", "driscoll-kraay", "bootstrap"}, default "two-way"
             The default allows for overlapping horizons and for shocks that entities share. Unless
-            the bias is corrected, its square is added.
+            the bias is corrected, its square is added. The bootstrap draws entities, or any
+            clusters, and finds the groups again.
         cov_kwds : dict, optional
-            ``bandwidth``, the lags of the sums by period.
+            ``bandwidth``, the lags of the sums by period; ``clusters``, in place of the entities;
+            and ``reps`` and ``reclassify`` for the bootstrap.
         bias_correction : {"jackknife"}, optional
             Removes the bias of order 1/T that entity effects cause at every horizon but the first.
         rng : int or numpy.random.Generator, default 0
             The source of all randomness.
+        n_jobs : int, default 1
+            Workers for the bootstrap.
+        progress : bool, optional
+            Show a progress bar.
 
         Returns
         -------
@@ -155,4 +189,6 @@ class LocalProjections(FormulaModel):
             cov_kwds=cov_kwds,
             bias_correction=bias_correction,
             rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
         )

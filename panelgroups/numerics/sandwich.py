@@ -1,9 +1,7 @@
-"""The sandwich covariance, and the rules that correct it in small samples.
+"""The sandwich covariance, and what corrects it in small samples.
 
 A row's *influence* is its score times the bread, so that the influences add up to the estimates'
-error. Three rules are in use. The regressions take ``residual_df_factor``, breaks take
-``cluster_factor``, and the other models leave the variance ``UNCORRECTED``. Where clusters are few,
-``few_clusters`` corrects any of them for leverage.
+error. The rule that every model follows is ``small_sample`` in ``inference.covariance``.
 """
 
 from collections.abc import Sequence
@@ -13,26 +11,18 @@ import numpy as np
 from panelgroups._typing import Array
 from panelgroups.numerics.linalg import cross_codes, sum_by
 
-UNCORRECTED = 1.0
 
-
-def sandwich(
-    influence: Array, clusters: Sequence[Array] = (), factors: Array | float = UNCORRECTED
-) -> Array:
+def sandwich(influence: Array, clusters: Sequence[Array] = ()) -> Array:
     """``sum_c S_c S_c'`` over the clusters' sums of ``influence``, which is (rows, parameters).
 
     Without ``clusters`` each row is one. With two sets of codes it is the sum of both, less that
-    of their intersections. ``factors`` multiply the variances.
+    of their intersections.
     """
     if clusters:
         partitions, signs = cluster_terms(clusters)
         totals = (sum_by(influence, codes, int(codes.max()) + 1) for codes in partitions)
-        matrix = np.sum([sign * total.T @ total for sign, total in zip(signs, totals)], axis=0)
-    else:
-        matrix = influence.T @ influence
-    if np.ndim(factors) or factors != UNCORRECTED:
-        matrix *= np.sqrt(np.outer(factors, factors))
-    return matrix
+        return np.sum([sign * total.T @ total for sign, total in zip(signs, totals)], axis=0)
+    return influence.T @ influence
 
 
 def cluster_terms(clusters: Sequence[Array]) -> tuple[list[Array], list[int]]:
@@ -50,11 +40,6 @@ def residual_df_factor(n_rows: int, n_shared: int, n_entity_terms: int, nested: 
     if n_rows <= n_shared + n_entity_terms:
         return np.nan
     return n_rows / (n_rows - n_shared - (0 if nested else n_entity_terms))
-
-
-def cluster_factor(n_clusters: Array) -> Array:
-    """``G / (G - 1)``, by parameter."""
-    return n_clusters / np.maximum(n_clusters - 1, 1)
 
 
 def few_clusters(totals: Array, design: Array) -> tuple[Array, Array]:

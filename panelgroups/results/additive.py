@@ -260,7 +260,7 @@ class AdditiveResults(SeveralFits, Combinable, kind="additive"):
     def membership_table(self, title: str = "Group membership") -> Report:
         """Every entity's group for each function, ready to export."""
         return membership_report(
-            {term: self.groups[term] for term in self._parts}, title, self._notes()[1:]
+            {term: part._fit for term, part in self._parts.items()}, title, self._notes()[1:]
         )
 
     def criterion_table(self, title: str = "Choice of the number of groups") -> Report:

@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, cast
@@ -17,6 +17,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from panelgroups import _checks
 from panelgroups._checks import as_list, listing, one_of, probability
 from panelgroups._typing import Array
+from panelgroups.core.assignment import group_titles
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.panel.basis import mapped
 from panelgroups.exceptions import PanelGroupsWarning, Unavailable, warn
@@ -26,6 +27,7 @@ from panelgroups.io.archive import Contents, Document
 from panelgroups.numerics.linalg import qr_triangle
 from panelgroups.numerics.sandwich import masked
 from panelgroups.report import drawing
+from panelgroups.report.canvas import BySeries, Canvas
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Number, Report
 
@@ -168,6 +170,16 @@ class LabelledResults(Storable, LikelihoodModelResults):
     """Parameters and their covariance, with tests from the normal or the t distribution."""
 
     _n_grouped = 0  # how many of the parameters, from the first, are named "g1:x"
+
+    @property
+    def _given_names(self) -> tuple[Hashable, ...] | None:
+        """The user's labels of the groups."""
+        return None
+
+    @property
+    def _titles(self) -> dict[int, str]:
+        numbers = [int(name[1:].partition(":")[0]) for name in self.params.index[: self._n_grouped]]
+        return group_titles(max(numbers, default=0), self._given_names)
 
     def __init__(
         self,
@@ -335,7 +347,8 @@ class LabelledResults(Storable, LikelihoodModelResults):
         -------
         DataFrame
             Columns ``group`` (missing for a term that has none), ``term``, ``estimate``,
-            ``std_err``, ``statistic``, ``pvalue``, ``lower`` and ``upper``.
+            ``std_err``, ``statistic``, ``pvalue``, ``lower`` and ``upper``. Labels from ``groups=``
+            are in ``group_name``.
         """
         names = list(self.params.index)
         count = self._n_grouped
@@ -345,9 +358,20 @@ class LabelledResults(Storable, LikelihoodModelResults):
         frame = inference_frame(self.params, self.bse, alpha).reset_index(drop=True)
         frame[["lower", "upper"]] = self.conf_int(alpha).to_numpy()
         frame["pvalue"] = self.pvalues.to_numpy()
+        if self._given_names is not None:
+            labels = dict(enumerate(self._given_names, 1))
+            frame["group_name"] = keys["group"].astype(object).map(labels)
         return keys.join(frame)
 
-    def plot_coefficients(self, terms: Any = None, alpha: float = 0.05, ax: Any = None) -> "Figure":
+    def plot_coefficients(
+        self,
+        terms: Any = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+        *,
+        labels: BySeries = None,
+        colors: BySeries = None,
+    ) -> "Figure":
         """Plot the coefficients with their confidence intervals.
 
         Parameters
@@ -356,6 +380,8 @@ class LabelledResults(Storable, LikelihoodModelResults):
             By default all that are not part of a curve.
         alpha : float, default 0.05
         ax : matplotlib.axes.Axes, optional
+        labels, colors : sequence or dict, optional
+            For each series in order, or for some by number or name.
 
         Returns
         -------
@@ -368,7 +394,8 @@ class LabelledResults(Storable, LikelihoodModelResults):
         chosen = known if terms is None else as_list("terms", terms)
         for term in chosen:
             one_of("terms", term, known)
-        return drawing.coefficients(frame, chosen, alpha, ax)
+        canvas = Canvas(ax, labels, colors, self._titles)
+        return drawing.coefficients(frame, chosen, alpha, canvas)
 
     def _columns(self) -> list[Column]:
         entries = {name: self._cell(name) for name in self.params.index}

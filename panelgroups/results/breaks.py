@@ -10,14 +10,15 @@ from panelgroups.core.coefficients import COMMON, Coefficient
 from panelgroups.core.fit import Fit
 from panelgroups.estimators.breaks.problem import BreakDates
 from panelgroups.report import drawing
+from panelgroups.report.canvas import BySeries, Canvas
 from panelgroups.report.table import label_text
-from panelgroups.results.coefficients import CoefficientResults
+from panelgroups.results.by_mixture import OwnMixtureResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class BreakResults(CoefficientResults):
+class BreakResults(OwnMixtureResults):
     """Results of ``smf.breaks``.
 
     Attributes
@@ -70,6 +71,10 @@ class BreakResults(CoefficientResults):
         grid = values.to_numpy()[: self._n_grouped].reshape(len(self._regimes), -1)
         return pd.DataFrame(grid, self._regimes, self._terms)
 
+    @property
+    def _centers(self) -> pd.DataFrame:
+        return self._views.centers
+
     def _title(self) -> str:
         return f"Breaks in the slopes of {self._fit.outcome}"
 
@@ -81,10 +86,18 @@ class BreakResults(CoefficientResults):
                 "{} (95%: {} to {})".format(*map(label_text, row))
                 for row in own.itertuples(index=False)
             ]
-            facts[f"Breaks in {k}:"] = "; ".join(listed) or "none"
+            facts[f"Breaks in {label_text(self.group_names[k])}:"] = "; ".join(listed) or "none"
         return facts
 
-    def plot_breaks(self, term: str | None = None, alpha: float = 0.05, ax: Any = None) -> "Figure":
+    def plot_breaks(
+        self,
+        term: str | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+        *,
+        labels: BySeries = None,
+        colors: BySeries = None,
+    ) -> "Figure":
         """Plot each group's coefficient on ``term``, by default the first, over the periods."""
         term = self._terms[0] if term is None else term
         _checks.one_of("term", term, self._terms)
@@ -98,8 +111,9 @@ class BreakResults(CoefficientResults):
                 for name, part in columns.items()
             }
             frames.append(pd.DataFrame({"group": k, "at": self._breaks.periods, **values}))
+        canvas = Canvas(ax, labels, colors, self._titles)
         return drawing.paths(
-            pd.concat(frames), self._views.problem.setup.time, f"Coefficient of {term}", ax
+            pd.concat(frames), self._views.problem.setup.time, f"Coefficient of {term}", canvas
         )
 
     def _regime(self, item: Coefficient) -> tuple[int, int]:

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from panelgroups.core.assignment import group_titles
 from panelgroups.core.fit import Fit
 from panelgroups.core.options import Seed, read_seed
 from panelgroups.estimators.clubs.log_t import CRITICAL
 from panelgroups.estimators.clubs.problem import Clubs
 from panelgroups.report import drawing
+from panelgroups.report.canvas import BySeries, Canvas
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Number, Report, Row, Table
 from panelgroups.results.panel import PanelResults, brief_list
@@ -76,7 +78,14 @@ class ClubResults(PanelResults):
         table = pd.DataFrame(self._views.stability(read_seed(rng)), self._fit.entities.labels)
         return table.assign(overall=table.mean(axis=1))
 
-    def plot_paths(self, ax: Any = None) -> "Figure":
+    def plot_paths(
+        self,
+        ax: Any = None,
+        *,
+        labels: BySeries = None,
+        colors: BySeries = None,
+        annotate: Any = False,
+    ) -> "Figure":
         """Plot the relative transition paths, each series over the mean of all, by club.
 
         Results without their data show the clubs' means alone.
@@ -84,11 +93,12 @@ class ClubResults(PanelResults):
         setup = self._views.problem.setup
         periods = self._clubs.periods
         own = None
-        if setup.stored_frame is not None:
+        if setup.stored_frame is not None or annotate is not False:
             relative = setup.values / setup.values.mean(axis=0)
-            own = pd.DataFrame(relative.T, periods, self._fit.assignment.labels + 1)
+            own = pd.DataFrame(relative.T, periods, self._fit.entities.labels)
         means = pd.DataFrame(self._clubs.paths.T, periods, self._group_index)
-        return drawing.transition_paths(means, own, setup.time, ax)
+        canvas = Canvas(ax, labels, colors, self._titles, annotate)
+        return drawing.transition_paths(means, own, self.groups, setup.time, canvas)
 
     def tidy(self) -> pd.DataFrame:
         """``log_t``, with its index as the column ``club``."""
@@ -100,6 +110,10 @@ class ClubResults(PanelResults):
         """
         return super().summary(title, False, digits)
 
+    @property
+    def _titles(self) -> dict[int, str]:
+        return group_titles(self.n_groups, self._fit.given_names, "Club")
+
     def _title(self) -> str:
         kind = "Merged convergence clubs" if self._clubs.is_merged else "Convergence clubs"
         return f"{kind} in {self._fit.outcome}"
@@ -109,7 +123,7 @@ class ClubResults(PanelResults):
 
     def _columns(self) -> list[Column]:
         return [
-            Column(f"Club {k}", {"log t": (slope, error, np.nan)}, self._group_facts(k))
+            Column(self._titles[k], {"log t": (slope, error, np.nan)}, self._group_facts(k))
             for k, slope, error, _ in self.log_t.iloc[1:].itertuples()
         ]
 
@@ -122,7 +136,7 @@ class ClubResults(PanelResults):
         return Table(["Club", "Entities", "Slope", "Error", "t", "Converges"], rows)
 
     def _members(self) -> Table:
-        table = members_table(self.groups, brief_list, "Club")
+        table = members_table(self.groups, brief_list, self._titles)
         if not len(self.divergent):
             return table
         return replace(table, body=[*table.body, ["Divergent:", brief_list(self.divergent)]])

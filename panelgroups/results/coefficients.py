@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,15 @@ from panelgroups.core.coefficients import COMMON, Coefficient, Coefficients
 from panelgroups.core.fit import Fit
 from panelgroups.exceptions import IdentificationWarning, warn
 from panelgroups.inference.bootstrap import Draws
+from panelgroups.report.canvas import BySeries, Canvas
 from panelgroups.report.columns import Column, side_by_side
 from panelgroups.report.table import Table
 from panelgroups.results.derived import Combinable, DerivedResults
 from panelgroups.results.panel import PanelResults
-from panelgroups.tools import equations, specification
+from panelgroups.tools import equations, placement, specification
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class CoefficientResults(PanelResults, Combinable):
@@ -57,6 +61,43 @@ class CoefficientResults(PanelResults, Combinable):
     def group_bse(self) -> pd.DataFrame:
         """Standard errors of ``group_params``."""
         return self._by_group(self.bse)
+
+    def plot_entities(
+        self,
+        terms: str | Sequence[str] | None = None,
+        ax: Any = None,
+        *,
+        labels: BySeries = None,
+        colors: BySeries = None,
+        annotate: Any = False,
+    ) -> "Figure":
+        """Plot each entity's own estimate, with those of the groups.
+
+        Parameters
+        ----------
+        terms : str or sequence of str, optional
+            One or two columns of ``entity_params``; by default the first two, or an event study's
+            average effect.
+        ax : matplotlib.axes.Axes, optional
+        labels, colors : sequence or dict, optional
+            For each group in order, or for some by number or name.
+        annotate : bool or list, default False
+            Write the names of all entities, or of some.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        canvas = Canvas(ax, labels, colors, self._titles, annotate)
+        terms = self._main_terms if terms is None else terms
+        return placement.plot_entities(self._fit, self._centers, terms, canvas)
+
+    _main_terms: Sequence[str] | None = None
+
+    @property
+    def _centers(self) -> pd.DataFrame:
+        """Group by the columns of ``entity_params``."""
+        return self.group_params
 
     @property
     def _draws(self) -> Draws:
@@ -153,7 +194,7 @@ class CoefficientResults(PanelResults, Combinable):
     def _columns(self) -> list[Column]:
         return [
             Column(
-                f"Group {k}",
+                self._titles[k],
                 {item.label: self._cell(item.name) for item in self._of_group(k)},
                 self._group_facts(k),
             )

@@ -1,6 +1,6 @@
 """Functions of coefficients, as results of their own."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -71,7 +71,9 @@ class Combinable(LabelledResults):
             warn(notes[-1], IdentificationWarning)
         df = np.array([self._df[function.used].min() for function in functions])
         outcome = str(self.model.data.ynames)
-        description = Description(title, outcome, int(self.nobs), int(self.df_resid), tuple(notes))
+        description = Description(
+            title, outcome, int(self.nobs), int(self.df_resid), tuple(notes), self._given_names
+        )
         return Derived(description, tuple(expressions), 0, values, cov, df, draws)
 
     def _long_run(self, equation: LongRunEquation, prefixes: Sequence[str]) -> "DerivedResults":
@@ -158,6 +160,10 @@ class DerivedResults(Combinable, kind="derived"):
     def _sampled(self) -> Array | None:
         return self._found.draws
 
+    @property
+    def _given_names(self) -> tuple[Hashable, ...] | None:
+        return self._found.description.group_names
+
     def _notes(self) -> list[str]:
         return list(self._found.description.notes)
 
@@ -172,7 +178,7 @@ class DerivedResults(Combinable, kind="derived"):
         if not self._n_grouped:
             return super()._columns()
         return [
-            Column(f"Group {k}", {term: self._cell(f"g{k}:{term}") for term in terms})
+            Column(self._titles[k], {term: self._cell(f"g{k}:{term}") for term in terms})
             for k, terms in self.tidy().groupby("group")["term"]
         ]
 

@@ -1,5 +1,6 @@
 """Results of a grouped error-correction model."""
 
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
@@ -117,9 +118,11 @@ class ECMResults(GroupedResults):
         constant = self.nobs * len(self.model.variables) * (1 + np.log(2 * np.pi))
         return float(-(self._estimate.grouped.objective + constant) / 2)
 
-    def predict(self, data: Any = None, which: str = "mean", *, exog: Any = None) -> pd.DataFrame:
+    def predict(
+        self, data: Any = None, which: str = "mean", *, group: Hashable = None, exog: Any = None
+    ) -> pd.DataFrame:
         """Levels one step ahead, for the complete rows of ``data`` that have their lags."""
-        return super().predict(data, which, exog=exog)
+        return super().predict(data, which, group=group, exog=exog)
 
     def decompose(self, method: str = "beta") -> pd.DataFrame:
         r"""Split the variables into permanent and transitory parts.

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from panelgroups.report.canvas import BySeries, Canvas
 from panelgroups.tools import forecasts
 from panelgroups.tools.forecasts import CrossValidation
 from panelgroups.tools.needs import Viewed
@@ -62,9 +63,12 @@ class Forecasts:
         entities: Any = None,
         shocks: str | pd.Series = "autoregressive",
         ax: Any = None,
+        labels: BySeries = None,
+        colors: BySeries = None,
     ) -> "Figure":
         """Plot :meth:`forecast` after the history of ``entities``, by default the first four."""
-        return forecasts.plot_forecast(self._viewed, data, steps, alpha, entities, shocks, ax)
+        canvas = Canvas(ax, labels, colors)
+        return forecasts.plot_forecast(self._viewed, data, steps, alpha, entities, shocks, canvas)
 
     def cross_validate(
         self,

@@ -1,6 +1,6 @@
 """Results of a grouped regression."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -27,6 +27,7 @@ from panelgroups.exceptions import (
 from panelgroups.io.archive import Contents
 from panelgroups.losses.base import Loss
 from panelgroups.report import drawing
+from panelgroups.report.canvas import BySeries, Canvas
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Number, Row, Table, name_list
 from panelgroups.results.base import Storable
@@ -36,7 +37,7 @@ from panelgroups.results.noise import NoiseEstimates, noise_notes
 from panelgroups.results.panel import results_of
 from panelgroups.results.remarks import sample_notes, search_remarks
 from panelgroups.tools.membership import MembershipSet, conf_set_membership, read_rule
-from panelgroups.tools.summary import members_table
+from panelgroups.tools.summary import key_notes, members_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -293,6 +294,16 @@ class GroupedResults(CoefficientResults, kind="grouped"):
             / 2
         )
 
+    @property
+    def df_model(self) -> float:
+        """The number of coefficients and effects. The entities' labels do not count."""
+        return self.nobs - self.df_resid
+
+    @property
+    def aic(self) -> float:
+        """Twice ``df_model`` less twice ``llf``. It cannot choose the number of groups."""
+        return 2 * (self.df_model - self.llf)
+
     @cached_statistic
     def _log_weights(self) -> float | None:
         """Their sum; None where they have stayed with Dask's workers."""
@@ -387,43 +398,24 @@ class GroupedResults(CoefficientResults, kind="grouped"):
 
     # Plots
 
-    def _plotted_terms(self, terms: str | Sequence[str] | None, most: int) -> list[str]:
-        known = list(self._sample.names.grouped)
-        if not known:
-            raise ValueError("The model has no group-specific slopes. See plot_time_effects.")
-        chosen = known[:most] if terms is None else _checks.as_list("terms", terms)
-        if len(chosen) > most:
-            raise ValueError(f"This plot shows at most {most} term(s), not {len(chosen)}.")
-        for term in chosen:
-            _checks.one_of("term", term, known)
-        return chosen
-
-    def plot_entities(self, terms: str | Sequence[str] | None = None, ax: Any = None) -> "Figure":
-        """Plot each entity's own estimate, with those of the groups.
-
-        Parameters
-        ----------
-        terms : str or sequence of str, optional
-            One or two terms; by default the first two.
-        ax : matplotlib.axes.Axes, optional
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        chosen = self._plotted_terms(terms, 2)
-        return drawing.entities(
-            self.entity_params[chosen], self.nest_groups, self.group_params[chosen], ax
-        )
-
-    def plot_path(self, term: str | None = None, ax: Any = None) -> "Figure":
+    def plot_path(
+        self,
+        term: str | None = None,
+        ax: Any = None,
+        *,
+        labels: BySeries = None,
+        colors: BySeries = None,
+        annotate: Any = False,
+    ) -> "Figure":
         """After ``pagfl``: plot the entities' coefficients on ``term`` against the penalty."""
-        (term,) = self._plotted_terms(term, 1)
+        term = self.path.columns[0] if term is None else term
+        _checks.one_of("term", term, list(self.path))
         path = self.path[term]
         coefs = pd.DataFrame(
             path.to_numpy().reshape(-1, len(self.nest_groups)), path.index.unique(0)
         )
-        return drawing.path(coefs, self.nest_groups, self.penalty, term, ax)
+        canvas = Canvas(ax, labels, colors, self._titles, annotate)
+        return drawing.path(coefs, self.nest_groups, self.penalty, term, canvas)
 
     def plot_curve(
         self,
@@ -431,6 +423,9 @@ class GroupedResults(CoefficientResults, kind="grouped"):
         alpha: float = 0.05,
         band: str | None = "pointwise",
         ax: Any = None,
+        *,
+        labels: BySeries = None,
+        colors: BySeries = None,
     ) -> "Figure":
         """Plot each group's function for a ``vary`` term.
 
@@ -440,6 +435,8 @@ class GroupedResults(CoefficientResults, kind="grouped"):
             As in :meth:`curve`.
         band : {"pointwise", "uniform", None}, default "pointwise"
         ax : matplotlib.axes.Axes, optional
+        labels, colors : sequence or dict, optional
+            For each series in order, or for some by number or name.
 
         Returns
         -------
@@ -448,18 +445,25 @@ class GroupedResults(CoefficientResults, kind="grouped"):
         _checks.one_of("band", band, ("pointwise", "uniform", None))
         curve = find_curve(self._sample.names.curves, term)
         up = f"f({curve.by})" if curve.x == "1" else f"Coefficient of {curve.x}"
-        return drawing.curves(self.curve(term, alpha=alpha), band, curve.by, up, ax)
+        canvas = Canvas(ax, labels, colors, self._titles)
+        return drawing.curves(self.curve(term, alpha=alpha), band, curve.by, up, canvas)
 
-    def plot_time_effects(self, ax: Any = None) -> "Figure":
+    def plot_time_effects(
+        self, ax: Any = None, *, labels: BySeries = None, colors: BySeries = None
+    ) -> "Figure":
         """Plot ``time_effects`` over the periods, and return the figure."""
         effects = self.time_effects
         by_group = self._sample.panel.time_effects == "group"
         shown = effects if by_group else effects[1].to_frame("All groups")
-        return drawing.series(shown, by_group, "Time effect", ax)
+        canvas = Canvas(ax, labels, colors, self._titles)
+        return drawing.series(shown, by_group, "Time effect", canvas)
 
-    def plot_factors(self, ax: Any = None) -> "Figure":
+    def plot_factors(
+        self, ax: Any = None, *, labels: BySeries = None, colors: BySeries = None
+    ) -> "Figure":
         """Plot ``factors`` over the periods, and return the figure."""
-        return drawing.series(self.factors, False, "Factor", ax)
+        canvas = Canvas(ax, labels, colors)
+        return drawing.series(self.factors, False, "Factor", canvas)
 
     # Tables
 
@@ -525,7 +529,7 @@ class GroupedResults(CoefficientResults, kind="grouped"):
         return facts | self._extra_facts()
 
     def _members(self) -> Table:
-        return members_table(self.nest_groups, partial(name_list, most=_MAX_NAMES))
+        return members_table(self.nest_groups, partial(name_list, most=_MAX_NAMES), self._titles)
 
     def _remarks(self, of_groups: bool = True) -> Iterable[str]:
         """``of_groups`` is False where these are one of several partitions."""
@@ -551,6 +555,7 @@ class GroupedResults(CoefficientResults, kind="grouped"):
             *sample_notes(self._record, self._dropped_notes()),
             *self._estimate.notes,
             *self._warnings(),
+            *key_notes(self._fit),
         ]
 
     def _columns(self) -> list[Column]:
@@ -568,5 +573,5 @@ class GroupedResults(CoefficientResults, kind="grouped"):
             entries |= curve_entries(self, self._record, k)
             facts = self._group_facts(k) | {"Observations": Number(n_rows[k], 0)}
             facts |= {str(row[0]): row[k] for row in footer}
-            columns.append(Column(f"Group {k}", entries | common, facts))
+            columns.append(Column(self._titles[k], entries | common, facts))
         return columns

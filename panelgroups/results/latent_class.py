@@ -14,12 +14,13 @@ from panelgroups.core.derived import Derived, Description
 from panelgroups.core.fit import Fit
 from panelgroups.estimators.latent_classes.estimates import ClassFit
 from panelgroups.grouping.mixture.spread import Spread
+from panelgroups.report.canvas import BySeries, Canvas
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Cell, Number
 from panelgroups.results.base import inference_frame
 from panelgroups.results.derived import DerivedResults
 from panelgroups.results.spread import FINDINGS, SpreadResults
-from panelgroups.tools import classes
+from panelgroups.tools import classes, equations
 from panelgroups.tools.classes import with_odds
 
 if TYPE_CHECKING:
@@ -172,10 +173,10 @@ class LatentClassResults(SpreadResults):
     @cached_property
     def pvalues(self) -> pd.Series:
         """Two-sided. ``sigma_u`` has a one-sided test of its square, which cannot be negative."""
-        if self._sampled is not None:
-            return super().pvalues
-        pvalues = pd.Series(2 * stats.norm.sf(self.tvalues.abs()), self.params.index)
-        pvalues[self._deviations] = stats.norm.sf(self.tvalues[self._deviations] / 2)
+        pvalues = super().pvalues.copy()
+        if self._sampled is None:
+            names = self._deviations
+            pvalues[names] = stats.t.sf(self.tvalues[names] / 2, self.df_inference[names])
         return pvalues
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -226,7 +227,7 @@ class LatentClassResults(SpreadResults):
         which: str = "mean",
         *,
         outcome: str | None = None,
-        group: int | None = None,
+        group: Hashable = None,
         exog: Any = None,
     ) -> pd.Series:
         """Each group's prediction, averaged with the entity's probabilities.
@@ -241,7 +242,7 @@ class LatentClassResults(SpreadResults):
         which : {"mean", "linear"}, default "mean"
         outcome : str, optional
             By default the first.
-        group : int, optional
+        group : int or label, optional
             Predict as if every entity were in this group.
         exog : DataFrame, optional
             statsmodels' name for ``data``.
@@ -251,12 +252,8 @@ class LatentClassResults(SpreadResults):
         Series
             With entity effects, NaN for entities that were not in the fitted data.
         """
-        _checks.one_of("which", which, ("mean", "linear"))
-        if group is not None:
-            _checks.one_of("group", group, list(self._group_index))
-        return self._views.predict(
-            _checks.new_rows(data, exog), which, outcome, group and group - 1
-        )
+        rows = _checks.new_rows(data, exog)
+        return equations.predict(self._fit, rows, which, group, outcome=outcome)
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -288,7 +285,12 @@ class LatentClassResults(SpreadResults):
         outcome, variables, values, cov = self._views.partial_effects(outcome)
         names = tuple(f"g{k}:{name}" for k in self._group_index for name in variables)
         about = Description(
-            "Average partial effects", str(outcome), self.nobs, self.df_resid, tuple(self._notes())
+            "Average partial effects",
+            str(outcome),
+            self.nobs,
+            self.df_resid,
+            tuple(self._notes()),
+            self._given_names,
         )
         return DerivedResults(
             Derived(about, names, len(names), values, cov, np.full(len(names), np.inf), None)
@@ -317,7 +319,15 @@ class LatentClassResults(SpreadResults):
         return classes.trajectories(self._fit, by, outcome, alpha)
 
     def plot_trajectories(  # type: ignore[override]
-        self, by: Hashable = None, outcome: str | None = None, alpha: float = 0.05, ax: Any = None
+        self,
+        by: Hashable = None,
+        outcome: str | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+        *,
+        labels: BySeries = None,
+        colors: BySeries = None,
     ) -> "Figure":
         """Plot :meth:`trajectories`: fitted paths with bands, over the observed means."""
-        return classes.plot_trajectories(self._fit, by, outcome, alpha, ax)
+        canvas = Canvas(ax, labels, colors, self._titles)
+        return classes.plot_trajectories(self._fit, by, outcome, alpha, canvas)

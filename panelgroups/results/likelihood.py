@@ -1,5 +1,6 @@
 """Results of a probit, logit, Poisson or tobit fit."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -178,6 +179,10 @@ class PartialEffects(Combinable, kind="partial effects"):
             for values in (self.params, self.bse)
         )
 
+    @property
+    def _given_names(self) -> tuple[Hashable, ...] | None:
+        return self._parent._given_names
+
     def _term_of(self, column: str) -> str:
         terms = self._parent._spec.terms
         return term_of(column, (*terms.grouped, *terms.common))
@@ -197,7 +202,7 @@ class PartialEffects(Combinable, kind="partial effects"):
 
     def _columns(self) -> list[Column]:
         return [
-            Column(f"Group {k}", {term: self._cell(f"g{k}:{term}") for term in self.margeff})
+            Column(self._titles[k], {term: self._cell(f"g{k}:{term}") for term in self.margeff})
             for k in self.margeff.index
         ]
 

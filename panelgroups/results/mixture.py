@@ -67,6 +67,16 @@ class MixtureResults(GroupedResults, SpreadResults):
         return self._mixture.fit.bic
 
     @property
+    def df_model(self) -> float:
+        """The parameters that ``bic`` charges for. A spread or a tiny group may add a fraction."""
+        return round((self.bic + 2 * self._mixture.fit.llf) / np.log(len(self.nest_groups)), 6)
+
+    @property
+    def aic(self) -> float:
+        """Twice ``df_model`` less twice ``llf``."""
+        return super().aic
+
+    @property
     def structure(self) -> str:
         """What was found: "one slope", "continuum", "groups" or "groups with a spread"."""
         return list(FINDINGS)[2 * (self.n_groups > 1) + (self._mixture.fit.spread is not None)]
@@ -154,7 +164,9 @@ class MixtureResults(GroupedResults, SpreadResults):
     def _logit_table(self, stars: bool, digits: int) -> Table:
         frame = self.membership_params[["estimate", "std_err", "pvalue"]]
         columns = [
-            Column(f"Group {k}", {term: tuple(row) for term, *row in frame.loc[k].itertuples()}, {})
+            Column(
+                self._titles[k], {term: tuple(row) for term, *row in frame.loc[k].itertuples()}, {}
+            )
             for k in self._group_index[1:]
         ]
         return side_by_side(columns, digits, stars)

@@ -17,6 +17,7 @@ from panelgroups.exceptions import UnsupportedAttribute
 from panelgroups.inference.outcomes import ResidualTest
 from panelgroups.inference.resampling import Schedule
 from panelgroups.io.archive import Contents
+from panelgroups.report.canvas import BySeries, Canvas
 from panelgroups.report.columns import Column, side_by_side
 from panelgroups.report.table import Cell, Number, Report, Table, name_list
 from panelgroups.results.base import Storable
@@ -41,6 +42,7 @@ from panelgroups.tools.summary import (
     Account,
     criterion_table,
     how_chosen,
+    key_notes,
     members_table,
     membership_report,
     summarise,
@@ -131,6 +133,19 @@ class PanelResults(Forecasts, Storable, kind="fit"):
         """Entities per group."""
         sizes = np.bincount(self.groups, minlength=self.n_groups + 1)[1:]
         return pd.Series(sizes, self._group_index, name="size")
+
+    @property
+    def group_names(self) -> pd.Series:
+        """By group: the label that ``groups=`` gave it, and otherwise its number."""
+        return pd.Series(self._given_names or self._group_index, self._group_index, name="name")
+
+    @property
+    def _given_names(self) -> tuple[Hashable, ...] | None:
+        return self._fit.given_names
+
+    @property
+    def _titles(self) -> dict[int, str]:
+        return self._fit.titles
 
     @cached_property
     def group_probabilities(self) -> pd.DataFrame:
@@ -254,13 +269,18 @@ class PanelResults(Forecasts, Storable, kind="fit"):
             AnyResults, self._fit.request.changed(data, changes, callers_names(0)).results()
         )
 
-    def plot_criterion(self, ax: Any = None) -> "Figure":
+    def plot_criterion(
+        self, ax: Any = None, *, labels: BySeries = None, colors: BySeries = None
+    ) -> "Figure":
         """Plot the criterion against the number of groups, and return the figure."""
-        return selection.plot_criterion(self._fit, ax)
+        canvas = Canvas(ax, labels, colors)
+        return selection.plot_criterion(self._fit, canvas)
 
     # Predictions
 
-    def predict(self, data: Any = None, which: str = "mean", *, exog: Any = None) -> pd.Series:
+    def predict(
+        self, data: Any = None, which: str = "mean", *, group: Hashable = None, exog: Any = None
+    ) -> pd.Series:
         """Outcomes for entities of the fit.
 
         Parameters
@@ -270,6 +290,8 @@ class PanelResults(Forecasts, Storable, kind="fit"):
             values.
         which : {"mean", "linear"}, default "mean"
             The outcome's mean, or the linear predictor. They differ for likelihood families.
+        group : int or label, optional
+            Predict as if every entity were in this group, with its effect fitted again.
         exog : DataFrame, optional
             statsmodels' name for ``data``.
 
@@ -279,7 +301,7 @@ class PanelResults(Forecasts, Storable, kind="fit"):
             Aligned with ``data``; NaN in incomplete rows and for dropped entities. It is NaN
             with a warning where the fitted rows do not determine it.
         """
-        return equations.predict(self._fit, _checks.new_rows(data, exog), which)
+        return equations.predict(self._fit, _checks.new_rows(data, exog), which, group)
 
     def group_model(self, k: int) -> GroupModel:
         """The unfitted linearmodels or statsmodels model of group ``k``, for diagnostics.
@@ -293,10 +315,17 @@ class PanelResults(Forecasts, Storable, kind="fit"):
         return classes.trajectories(self._fit, by, None, alpha)
 
     def plot_trajectories(
-        self, by: Hashable = None, alpha: float = 0.05, ax: Any = None
+        self,
+        by: Hashable = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+        *,
+        labels: BySeries = None,
+        colors: BySeries = None,
     ) -> "Figure":
         """Plot :meth:`trajectories`: fitted paths with bands, over the observed means."""
-        return classes.plot_trajectories(self._fit, by, None, alpha, ax)
+        canvas = Canvas(ax, labels, colors, self._titles)
+        return classes.plot_trajectories(self._fit, by, None, alpha, canvas)
 
     # Tests
 
@@ -463,7 +492,7 @@ class PanelResults(Forecasts, Storable, kind="fit"):
 
     def membership_table(self, title: str = "Group membership") -> Report:
         """Every entity's group, ready to export as :meth:`summary` is."""
-        return membership_report({"Group": self.groups}, title, self._notes()[1:])
+        return membership_report({"Group": self._fit}, title, self._notes()[1:])
 
     def criterion_table(self, title: str = "Choice of the number of groups") -> Report:
         """The best candidate for each number of groups, ready to export."""
@@ -498,7 +527,7 @@ class PanelResults(Forecasts, Storable, kind="fit"):
         return {what: Number(self.group_sizes[group], 0)}
 
     def _columns(self) -> list[Column]:
-        return [Column(f"Group {k}", {}, self._group_facts(k)) for k in self._group_index]
+        return [Column(self._titles[k], {}, self._group_facts(k)) for k in self._group_index]
 
     def _estimates(self, stars: bool, digits: int) -> Table:
         return side_by_side(self._columns(), digits, stars)
@@ -507,7 +536,7 @@ class PanelResults(Forecasts, Storable, kind="fit"):
         return []
 
     def _members(self) -> Table:
-        return members_table(self.groups, brief_list)
+        return members_table(self.groups, brief_list, self._titles)
 
     def _remarks(self) -> Iterable[str]:
         """For the screen only."""
@@ -518,7 +547,7 @@ class PanelResults(Forecasts, Storable, kind="fit"):
 
     def _notes(self) -> list[str]:
         """What every table of the fit says, starting with its legend."""
-        return [self._legend(), *self._fit.notes, *self._dropped_notes()]
+        return [self._legend(), *self._fit.notes, *self._dropped_notes(), *key_notes(self._fit)]
 
     def _dropped_notes(self) -> list[str]:
         counts = self.dropped.value_counts(sort=False).items()

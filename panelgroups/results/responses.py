@@ -1,5 +1,6 @@
 """Results of the models that group entities by their responses over time."""
 
+from collections.abc import Hashable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
@@ -14,7 +15,9 @@ from panelgroups.core.coefficients import Coefficient
 from panelgroups.core.fit import Fit
 from panelgroups.grouping.mixture.own_estimates import symmetric_root
 from panelgroups.report import drawing
-from panelgroups.results.coefficients import CoefficientResults
+from panelgroups.report.canvas import BySeries, Canvas
+from panelgroups.results.by_mixture import OwnMixtureResults
+from panelgroups.tools import equations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,7 +27,7 @@ _BAND_BATCH = 1000
 _PLOTTED_DF = 3  # a band with fewer is too wide to set the scale of a plot
 
 
-class Responses(CoefficientResults):
+class Responses(OwnMixtureResults):
     """With a coefficient for each horizon. Every group has the same, and these come first."""
 
     _across = "Horizon"
@@ -93,7 +96,13 @@ class Responses(CoefficientResults):
         return float(np.quantile(largest, level))
 
     def plot_responses(
-        self, alpha: float = 0.05, simultaneous: bool = False, ax: Any = None
+        self,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        ax: Any = None,
+        *,
+        labels: BySeries = None,
+        colors: BySeries = None,
     ) -> "Figure":
         """Plot :meth:`bands`, with zero and the last period before the impulse marked.
 
@@ -101,7 +110,8 @@ class Responses(CoefficientResults):
         """
         bands = self.bands(alpha, simultaneous)
         df = self._by_horizon(self.df_inference).to_numpy().ravel("F")
-        return drawing.responses(bands, df >= _PLOTTED_DF, self._across, self._fit.outcome, ax)
+        canvas = Canvas(ax, labels, colors, self._titles)
+        return drawing.responses(bands, df >= _PLOTTED_DF, self._across, self._fit.outcome, canvas)
 
 
 class LocalProjectionResults(Responses):
@@ -128,6 +138,33 @@ class LocalProjectionResults(Responses):
     >>> model.fit(n_groups=1, bias_correction="jackknife").responses.shape
     (4, 1)
     """
+
+    def predict(
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        horizon: int = 0,
+        group: Hashable = None,
+        exog: Any = None,
+    ) -> pd.Series:
+        """At each row, the outcome that one horizon's regression expects so many periods later.
+
+        With ``cumulative`` it is the change from the period before the row.
+
+        Parameters
+        ----------
+        data, which, group, exog
+            As in :meth:`GroupedResults.predict`.
+        horizon : int, default 0
+
+        Returns
+        -------
+        Series
+            NaN where that regression has no effect for the row's period.
+        """
+        rows = _checks.new_rows(data, exog)
+        return equations.predict(self._fit, rows, which, group, horizon=horizon)
 
     def _title(self) -> str:
         return f"Responses of {self._fit.outcome} to {self._views.problem.setup.shock}"
@@ -164,6 +201,7 @@ class EventStudyResults(Responses):
     """
 
     _across = "Periods since adoption"
+    _main_terms = ("average",)
 
     def __init__(self, fit: Fit, warns: bool = True) -> None:
         super().__init__(fit)

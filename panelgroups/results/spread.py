@@ -10,6 +10,7 @@ from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.exceptions import Unsupported
 from panelgroups.report import drawing
+from panelgroups.report.canvas import BySeries, Canvas
 from panelgroups.results.coefficients import CoefficientResults
 
 if TYPE_CHECKING:
@@ -56,7 +57,15 @@ class SpreadResults(CoefficientResults):
         ends = {"lower": self.shrunken_params - margin, "upper": self.shrunken_params + margin}
         return pd.concat(ends, axis=1).swaplevel(axis=1)[list(self.shrunken_params)]
 
-    def plot_spread(self, term: str | None = None, ax: Any = None) -> "Figure":
+    def plot_spread(
+        self,
+        term: str | None = None,
+        ax: Any = None,
+        *,
+        labels: BySeries = None,
+        colors: BySeries = None,
+        annotate: Any = False,
+    ) -> "Figure":
         """Plot the entities' ``shrunken_params`` over the fitted distribution of a coefficient.
 
         The entities are shrunk, and so lie closer together than the distribution.
@@ -66,6 +75,10 @@ class SpreadResults(CoefficientResults):
         term : str, optional
             By default the first that varies.
         ax : matplotlib.axes.Axes, optional
+        labels, colors : sequence or dict, optional
+            For each series in order, or for some by number or name.
+        annotate : bool or list, default False
+            Write the names of all entities, or of some.
 
         Returns
         -------
@@ -91,4 +104,5 @@ class SpreadResults(CoefficientResults):
             @ masses
             for k, centre in centres.items()
         }
-        return drawing.spread(own[term], pd.DataFrame(densities, grid), term, ax)
+        canvas = Canvas(ax, labels, colors, self._titles, annotate)
+        return drawing.spread(own[term], pd.DataFrame(densities, grid), term, canvas)

@@ -11,8 +11,9 @@ import pandas as pd
 from panelgroups import _checks
 from panelgroups.core.fit import Fit, fit_of
 from panelgroups.core.rivals import Trial
-from panelgroups.core.views import OwnSlopes, Rivals
+from panelgroups.core.views import Rivals
 from panelgroups.report import drawing
+from panelgroups.report.canvas import BySeries, Canvas
 from panelgroups.report.table import Number, Report, Row, Table
 from panelgroups.tools.needs import needs
 
@@ -175,7 +176,15 @@ class Challenge:
         outcome = self._fit.outcome
         return Report(title or f"Rivals of the groups in {outcome}", [Table(header, rows)], notes)
 
-    def plot(self, term: str | None = None, ax: Any = None) -> "Figure":
+    def plot(
+        self,
+        term: str | None = None,
+        ax: Any = None,
+        *,
+        labels: BySeries = None,
+        colors: BySeries = None,
+        annotate: Any = False,
+    ) -> "Figure":
         """Plot each entity's own slope before and after the rivals are allowed for.
 
         Parameters
@@ -183,22 +192,30 @@ class Challenge:
         term : str, optional
             By default that of the widest gap.
         ax : matplotlib.axes.Axes, optional
+        labels, colors : sequence or dict, optional
+            For each series in order, or for some by number or name.
+        annotate : bool or list, default False
+            Write the names of all entities, or of some.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        if not (self._fit.has(OwnSlopes) and fit_of(self.results).has(OwnSlopes)):
-            return self.results.plot_spread(term, ax)
+        if self._trial.is_of_spread:
+            return self.results.plot_spread(
+                term, ax, labels=labels, colors=colors, annotate=annotate
+            )
         before = self._original.entity_params
         if before.shape[1] == 0:
             raise ValueError("The model has no group-specific slopes to plot.")
         if term is None:
             term = before.columns[0] if self._gap is None else self._gap.term
         _checks.one_of("term", term, list(before.columns))
-        slopes = pd.DataFrame({"Before": before[term], "After": self.results.entity_params[term]})
+        after = self.results.entity_params.reindex(columns=before.columns)
+        slopes = pd.DataFrame({"Before": before[term], "After": after[term]})
         coloured = self.results if self.appeared else self._original
-        return drawing.before_and_after(slopes, fit_of(coloured).unit_groups, term, ax)
+        canvas = Canvas(ax, labels, colors, fit_of(coloured).titles, annotate)
+        return drawing.before_and_after(slopes, fit_of(coloured).unit_groups, term, canvas)
 
     def __str__(self) -> str:
         return str(self.summary())

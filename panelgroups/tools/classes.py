@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from panelgroups.exceptions import PanelDataError
 from panelgroups.inference.combinations import delta_method
 from panelgroups.numerics.linalg import sum_by
 from panelgroups.report import drawing
+from panelgroups.report.canvas import Canvas
 from panelgroups.report.columns import Column
 from panelgroups.tools.needs import needs
 
@@ -48,10 +49,12 @@ def trajectories(fit: Fit, by: Hashable, outcome: str | None, alpha: float) -> p
 
 @needs(Paths)
 def plot_trajectories(
-    fit: Fit, by: Hashable, outcome: str | None, alpha: float, ax: Any
+    fit: Fit, by: Hashable, outcome: str | None, alpha: float, canvas: Canvas
 ) -> "Figure":
     paths = fit.view(Paths).paths(outcome)
-    return drawing.paths(_trajectory_frame(paths, by, alpha), by or paths.time, paths.outcome, ax)
+    return drawing.paths(
+        _trajectory_frame(paths, by, alpha), by or paths.time, paths.outcome, canvas
+    )
 
 
 def _trajectory_frame(paths: GroupPaths, by: Hashable, alpha: float) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """What follows from the groups' equations."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -13,9 +13,11 @@ from panelgroups.tools.needs import needs
 
 
 @needs(Means)
-def predict(fit: Fit, data: Any, which: str) -> pd.Series:
+def predict(fit: Fit, data: Any, which: str, group: Hashable, **options: Any) -> pd.Series:
+    """``options`` are the model's own."""
     _checks.one_of("which", which, ("mean", "linear"))
-    return fit.view(Means).predict(data, which)
+    number = None if group is None else fit.group_number(group)
+    return fit.view(Means).predict(data, which, number, **options)
 
 
 @needs(Dynamics)

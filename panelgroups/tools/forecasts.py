@@ -23,6 +23,7 @@ from panelgroups.inference.accuracy import (
 )
 from panelgroups.numerics.parallel import parallel_map, progress_bar
 from panelgroups.report import drawing
+from panelgroups.report.canvas import Canvas
 from panelgroups.report.table import Number, Report, Row, Table
 from panelgroups.tools.needs import Viewed, needs
 from panelgroups.tools.splits import SPLITS, Split
@@ -42,7 +43,13 @@ def forecast(fit: Viewed, data: Any, steps: int | None, alpha: float, shocks: Ru
 
 @needs(Forecaster)
 def plot_forecast(
-    fit: Viewed, data: Any, steps: int | None, alpha: float, entities: Any, shocks: Rule, ax: Any
+    fit: Viewed,
+    data: Any,
+    steps: int | None,
+    alpha: float,
+    entities: Any,
+    shocks: Rule,
+    canvas: Canvas,
 ) -> "Figure":
     future = Future(_source(fit), data, steps)
     table = _checked_forecasts(fit, future, alpha, shocks)
@@ -52,7 +59,7 @@ def plot_forecast(
     shown = list(known[:_SHOWN]) if entities is None else _checks.as_list("entities", entities)
     if absent := [entity for entity in shown if entity not in known]:
         raise ValueError(f"There is no forecast for {_checks.listing(absent)}.")
-    return drawing.forecasts(future.history(), table, shown, ax)
+    return drawing.forecasts(future.history(), table, shown, canvas)
 
 
 def _source(fit: Viewed) -> Source:

@@ -13,6 +13,7 @@ from panelgroups.core.views import MembershipEvidence
 from panelgroups.exceptions import PanelDataError
 from panelgroups.inference.membership import MembershipRule, MembershipTests
 from panelgroups.report import drawing
+from panelgroups.report.canvas import BySeries, Canvas
 from panelgroups.report.table import Number, Report, Row, Table, label_text
 from panelgroups.tools.needs import needs
 
@@ -64,6 +65,8 @@ class MembershipSet:
         self.method = method
         self.simultaneous = rule.simultaneous
         self._notes = notes
+        self._titles = fit.titles
+        self._names = fit.given_names
         self._rule = rule
         self._entities = fit.entities
         self._units = units
@@ -122,8 +125,8 @@ class MembershipSet:
         rows: list[Row] = [
             [
                 label_text(self.table.index[at]),
-                Number(self.groups.iloc[at], 0),
-                ", ".join(map(str, self.table.columns[self.table.iloc[at]])),
+                self._name(self.groups.iloc[at]),
+                ", ".join(map(self._name, self.table.columns[self.table.iloc[at]])),
                 Number(rival[at], 3),
             ]
             for at in doubtful[:max_rows]
@@ -149,6 +152,9 @@ class MembershipSet:
         title = f"{100 * (1 - self.alpha):g}% {kind} for group membership"
         return Report(title, [sizes, Table(header, rows, title="Entities in doubt")], notes)
 
+    def _name(self, group: int) -> str:
+        return label_text(group if self._names is None else self._names[group - 1])
+
     def tidy(self) -> pd.DataFrame:
         """A row per entity and group, with ``in_set``, the test and its p-value."""
         frames = {
@@ -162,18 +168,30 @@ class MembershipSet:
         keys = self.table.index[rows].to_frame(index=False)
         return keys.rename(columns={name: f"{name}_entity" for name in values}).assign(**values)
 
-    def plot(self, ax: Any = None) -> "Figure":
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        labels: BySeries = None,
+        colors: BySeries = None,
+        annotate: Any = False,
+    ) -> "Figure":
         """The sets as a heat map: solid for the estimate, tinted for other candidates.
 
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+        labels, colors : sequence or dict, optional
+            For each series in order, or for some by number or name.
+        annotate : bool or list, default False
+            Write the names of all entities, or of some.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return drawing.membership(self.table, self.groups, self.alpha, ax)
+        canvas = Canvas(ax, labels, colors, self._titles, annotate)
+        return drawing.membership(self.table, self.groups, self.alpha, canvas)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -1,15 +1,22 @@
 """Where entities belong: their probabilities, their own estimates, and the groups of new ones."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.core.assignment import Entities
 from panelgroups.core.fit import Fit
 from panelgroups.core.views import NewDensities, OwnSlopes, Probabilities
+from panelgroups.report import drawing
+from panelgroups.report.canvas import Canvas
 from panelgroups.tools.needs import needs
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @needs(Probabilities)
@@ -42,3 +49,20 @@ def best_groups(new: Entities, log_densities: Array) -> pd.Series:
             groups.astype("Int64").mask(is_silent).reindex(new.labels.append(new.dropped.index))
         )
     return groups.sort_index()
+
+
+@needs(OwnSlopes)
+def plot_entities(
+    fit: Fit, centers: pd.DataFrame, terms: str | Sequence[str] | None, canvas: Canvas
+) -> "Figure":
+    """``centers`` has the groups' estimates. The first two of its terms are the default."""
+    own = entity_params(fit)
+    known = [term for term in centers if term in own]
+    if not known:
+        raise ValueError("The model has no group-specific slopes. See plot_time_effects.")
+    chosen = known[:2] if terms is None else _checks.as_list("terms", terms)
+    if len(chosen) > 2:
+        raise ValueError(f"This plot shows at most 2 term(s), not {len(chosen)}.")
+    for term in chosen:
+        _checks.one_of("term", term, known)
+    return drawing.entities(own[chosen], fit.unit_groups, centers[chosen], canvas)

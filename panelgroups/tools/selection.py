@@ -10,6 +10,7 @@ from panelgroups.core.run import rerun
 from panelgroups.core.search import Search
 from panelgroups.core.views import Candidates
 from panelgroups.report import drawing
+from panelgroups.report.canvas import Canvas
 from panelgroups.tools.needs import needs
 
 if TYPE_CHECKING:
@@ -44,7 +45,9 @@ def select(fit: Fit, n_groups: int | None, penalty: float | None) -> Fit:
 
 
 @needs(Candidates)
-def plot_criterion(fit: Fit, ax: Any) -> "Figure":
+def plot_criterion(fit: Fit, canvas: Canvas) -> "Figure":
     """The criterion that chose, and beside it the first other one."""
     names = [name for name in (fit.search.criterion, *_LEGENDS) if name in fit.chosen.figures]
-    return drawing.criterion(ic_table(fit), {name: _LEGENDS.get(name, name) for name in names}, ax)
+    return drawing.criterion(
+        ic_table(fit), {name: _LEGENDS.get(name, name) for name in names}, canvas
+    )

@@ -97,24 +97,39 @@ def how_chosen(fit: Fit) -> str:
 
 
 def members_table(
-    groups: pd.Series, listed: Callable[[pd.Index], str], word: str = "Group"
+    groups: pd.Series, listed: Callable[[pd.Index], str], titles: dict[int, str]
 ) -> Table:
-    rows = [[f"{word} {k}:", listed(members.index)] for k, members in groups.groupby(groups)]
+    rows = [[f"{titles[k]}:", listed(members.index)] for k, members in groups.groupby(groups)]
     return Table([], rows if len(rows) > 1 else [], title="Members", prose=True)
 
 
-def membership_report(partitions: dict[str, pd.Series], title: str, notes: list[str]) -> Report:
+def key_notes(fit: Fit) -> list[str]:
+    """Which number stands for which of the user's labels."""
+    if fit.given_names is None:
+        return []
+    keys = ", ".join(f"g{k} is {title}" for k, title in fit.titles.items())
+    return [f"Keys and notes number the groups by size: {keys}."]
+
+
+def membership_report(fits: dict[str, Fit], title: str, notes: list[str]) -> Report:
     """A row per entity; in LaTeX, where a table cannot leave its page, a paragraph per group."""
-    frame = pd.DataFrame(partitions)
-    compact = []
+    frame = pd.DataFrame({name: fit.groups for name, fit in fits.items()}).astype(float)
+
+    def cell(fit: Fit, group: float) -> Cell:
+        if fit.given_names is None or np.isnan(group):
+            return Number(group, 0)
+        return label_text(fit.given_names[int(group) - 1])
+
     rows: list[Row] = [
-        [label_text(label), *(Number(k, 0) for k in ks)]
-        for label, *ks in frame.astype(float).itertuples()
+        [label_text(label), *map(cell, fits.values(), groups)]
+        for label, *groups in frame.itertuples()
     ]
-    for name, groups in partitions.items():
-        members = [[f"Group {k}", name_list(g.index, len(g))] for k, g in groups.groupby(groups)]
-        compact.append(Table([], members, title=name if len(partitions) > 1 else "", prose=True))
-    return Report(title, [Table(["Entity", *partitions], rows)], notes, (compact, notes))
+    compact = []
+    for name, fit in fits.items():
+        by_group = fit.groups.groupby(fit.groups)
+        members = [[fit.titles[k], name_list(part.index, len(part))] for k, part in by_group]
+        compact.append(Table([], members, title=name if len(fits) > 1 else "", prose=True))
+    return Report(title, [Table(["Entity", *fits], rows)], notes, (compact, notes))
 
 
 def dropped_table(dropped: pd.Series, what: str = "entities") -> Table:

@@ -27,6 +27,7 @@ from panelgroups.grouping.mixture.shares import Mixture, Shares, logit_informati
 from panelgroups.numerics.linalg import qr_triangle
 from panelgroups.numerics.sandwich import masked, sandwich
 from panelgroups.tools.needs import needs
+from panelgroups.tools.summary import key_notes
 
 _ENTITIES_PER_TERM = 100  # of a flexible logit; more terms would fit noise
 _NEWTON_STEPS = 25
@@ -42,7 +43,10 @@ def explain(fit: Fit, traits: str, data: Any, names: Mapping[str, Any]) -> Deriv
     values = read_traits(traits, *fit.keyed_frame(data), names)
     log_densities = fit.view(Densities).log_densities() if fit.has(Densities) else None
     held = None if log_densities is None else fit.view(Densities).conditioned_on()
-    return explained_groups(groups.set_axis(entities.labels[first]), log_densities, values, held)
+    found = explained_groups(groups.set_axis(entities.labels[first]), log_densities, values, held)
+    notes = (*found.description.notes, *key_notes(fit))
+    about = replace(found.description, notes=notes, group_names=fit.given_names)
+    return replace(found, description=about)
 
 
 def read_traits(

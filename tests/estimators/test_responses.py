@@ -106,8 +106,11 @@ def test_local_projections_equal_lpirfs():
         [-0.28355516, -0.35829744, -0.24500332, -0.07987005, 0.07917440],
         atol=1e-7,
     )
+    n_rows = 48 * (16 - np.arange(5))  # lpirfs has no factor n / (n - 1)
     assert_allclose(
-        clustered.bse, [0.02440400, 0.03092779, 0.02771192, 0.01976623, 0.01915640], atol=1e-7
+        clustered.bse * np.sqrt(1 - 1 / n_rows),
+        [0.02440400, 0.03092779, 0.02771192, 0.01976623, 0.01915640],
+        atol=1e-7,
     )
     assert_allclose(
         shared.bse, [0.03594480, 0.03714956, 0.10325203, 0.09412494, 0.06943419], atol=1e-7
@@ -226,7 +229,5 @@ def test_trends_that_began_before_the_law_are_discounted(monkeypatch):
         return fit._fit.details.strength
 
     discounted = np.mean([strength(seed) for seed in range(3)])
-    monkeypatch.setattr(
-        "panelgroups.estimators.event_study.imputation._trend_variance", lambda _: 0.0
-    )
+    monkeypatch.setattr("panelgroups.estimators.event_study.paths._trend_variance", lambda _: 0.0)
     assert discounted < np.mean([strength(seed) for seed in range(3)]) - 5

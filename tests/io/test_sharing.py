@@ -69,7 +69,9 @@ def test_without_the_data_every_table_is_the_same(name, tmp_path):
             first = np.eye(len(fit.params))[:1]
             assert bare.wald_test(first).pvalue == fit.wald_test(first).pvalue
         for plot in ("plot_coefficients", "plot_criterion", "plot_entities"):
-            if hasattr(fit, plot) and name not in ("additive", "quantile"):
+            if plot == "plot_entities" and not isinstance(fit, panelgroups.GroupedResults):
+                continue  # only a regression keeps the entities' estimates without their rows
+            if hasattr(fit, plot) and name not in ("additive", "quantile", "clubs"):
                 assert getattr(bare, plot)().axes
                 matplotlib.pyplot.close("all")
         for rows in () if name in WITHOUT_PREDICTIONS else (None, data):

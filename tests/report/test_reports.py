@@ -70,7 +70,7 @@ def test_challenge_tries_the_next_remedy_and_names_none_that_failed(monkeypatch)
     fit = smf.mixture("y ~ m", data, **KEYS).fit()
     assert "n_factors=1" in fit.challenge("shocks").call
     monkeypatch.setattr(
-        "panelgroups.estimators.rivals.bench.Bench.allows", lambda _, **o: "cce" in o
+        "panelgroups.estimators.rivals.bench.RegressionBench.allows", lambda _, **o: "cce" in o
     )
     found = fit.refit(data[data.entity < 20], n_groups=[1]).challenge("shocks")
     assert "with or without" not in found.sentence and "cannot be rid of" in found.sentence

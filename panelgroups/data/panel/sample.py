@@ -81,6 +81,14 @@ class Sample:
             spreads=None if self.spreads is None else self.spreads[~entities],
         )
 
+    def keep(self, rows: Array, reason: str) -> "Sample":
+        """The marked rows, recording why any entity is left without."""
+        is_left = np.logical_or.reduceat(rows, self.panel.starts[:-1])
+        sample = self.drop(~is_left, reason)
+        rows = rows[np.repeat(is_left, self.panel.lengths)]
+        level = None if sample.level is None else sample.level[rows]
+        return replace(sample, panel=sample.panel.keep(rows), rows=sample.rows[rows], level=level)
+
     def _rows_of(self, entities: Array) -> "Sample":
         rows = np.repeat(entities, self.panel.lengths)
         level = None if self.level is None else self.level[rows]

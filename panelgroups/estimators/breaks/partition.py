@@ -10,7 +10,8 @@ from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
 from panelgroups.estimators.breaks.date_search import DateSearch, regime_columns
-from panelgroups.grouping.mixture.grouping import Asked, Grouping, group_rows
+from panelgroups.grouping.mixture.grouping import Asked, Grouping
+from panelgroups.grouping.mixture.own_data import OwnData
 from panelgroups.losses.fits import single_group
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit
@@ -138,8 +139,59 @@ def _reassigned(found: Breaks, within: Within, counts: list[int | None]) -> Brea
 def _informed(found: Breaks) -> Array:
     """Marks the entities whose predictors can differ between the groups, beyond a constant."""
     panel = found.panel
-    every = sorted({date for dates in found.dates for date in dates})
-    return ~has_fixed_regressors(panel.replace(x=regime_columns(panel, every)))
+    return ~has_fixed_regressors(panel.replace(x=regime_columns(panel, every_date(found.dates))))
+
+
+def every_date(dates: Sequence[Sequence[int]]) -> list[int]:
+    """At which any group breaks."""
+    return sorted({date for own in dates for date in own})
+
+
+def _pooled(panel: Panel) -> Breaks:
+    return at_labels(panel, np.zeros(panel.n_entities, np.int64), [None], [[]])
+
+
+def _own_data(panel: Panel, pooled: Breaks, cuts: list[int]) -> OwnData:
+    own = panel.replace(
+        y=pooled.errors()[0],
+        x=regime_columns(panel, cuts),
+        common=panel.common[:, :0],
+        absorbed=None,
+        time_effects=False,
+    )
+    return OwnData.of_rows(own)
+
+
+def own_data(panel: Panel, dates: list[int] | None) -> OwnData:
+    """Own slopes between some dates or, for None or too many of them, between the pooled breaks."""
+    if dates is None or 2 * (len(dates) + 1) * panel.x.shape[1] > panel.lengths.mean():
+        pooled = _pooled(panel)
+        return _own_data(panel, pooled, _own_regimes(pooled))
+    pooled = Breaks(panel, np.zeros(panel.n_entities, np.int64), [dates], [], True)
+    return _own_data(panel, pooled, dates)
+
+
+def _mixture_around(found: Breaks, is_outlier: Array) -> Grouping:
+    """With slopes of their own between all the groups' dates, which the search did not know."""
+    labels = np.where(is_outlier, -1, found.labels)
+    if len(np.unique(labels[labels >= 0])) < len(found.dates):
+        labels = found.labels
+    return own_data(found.panel, every_date(found.dates)).around(labels)
+
+
+def regrouped_breaks(
+    panel: Panel, labels: Array, dates: list[list[int]], reclassifies: bool
+) -> tuple[Breaks, Grouping]:
+    """From the groups and dates of a similar panel, with as many breaks. -1 is no label."""
+    panel = panel.replace(x=panel.x * panel.per_row(labels >= 0)[:, None])
+    counts: list[int | None] = [len(own) for own in dates]
+    found = at_labels(panel, np.maximum(labels, 0), counts, dates)
+    if not reclassifies or len(dates) == 1:
+        return found, Grouping.certain(found.labels)
+    modelled = own_data(panel, every_date(dates)).loss.panel
+    found = _reassigned(found, Within(modelled), counts)
+    mixture = _mixture_around(found, np.zeros(len(labels), bool))
+    return found, Grouping.certain(found.labels).placed_by(mixture)
 
 
 def grouped_breaks(
@@ -152,22 +204,17 @@ def grouped_breaks(
     """
     if asked.known is not None:  # an entity that was left without a label bears on no slope
         panel = panel.replace(x=panel.x * panel.per_row(asked.known >= 0)[:, None])
-    pooled = at_labels(panel, np.zeros(panel.n_entities, np.int64), [None], [[]])
-    own = panel.replace(
-        y=pooled.errors()[0],
-        x=regime_columns(panel, _own_regimes(pooled)),
-        common=panel.common[:, :0],
-        time_effects=False,
-    )
+    pooled = _pooled(panel)
+    own = _own_data(panel, pooled, _own_regimes(pooled))
     known = None if asked.known is None else np.maximum(asked.known, 0)
-    grouping, modelled = group_rows(own, replace(asked, known=known))
+    grouping = own.grouping(replace(asked, known=known))
     n_groups = int(grouping.labels.max()) + 1
     counts = n_breaks(n_groups)
     found = pooled
     if counts != [None]:
         found = at_labels(panel, grouping.labels, counts, pooled.dates * n_groups)
     if asked.known is None and n_groups > 1:
-        found = _reassigned(found, Within(modelled), counts)
+        found = _reassigned(found, Within(own.loss.panel), counts)
     has_group = _informed(replace(found, panel=panel)) if asked.known is None else asked.known >= 0
     if len(np.unique(found.labels[has_group])) < n_groups:
         has_group = np.ones(panel.n_entities, bool)
@@ -178,8 +225,10 @@ def grouped_breaks(
         found = replace(ordered, converged=ordered.converged and found.converged)
     by_group = {
         name: getattr(grouping, name)[:, order]
-        for name in ("probabilities", "log_densities", "t_ratios")
+        for name in ("probabilities", "log_densities", "t_ratios", "pulls")
     }
     converged = grouping.converged and found.converged
     grouping = replace(grouping, labels=found.labels, converged=converged, **by_group)
+    if asked.known is None and n_groups > 1:
+        grouping = grouping.placed_by(_mixture_around(found, grouping.is_outlier))
     return found, grouping.of_units(has_group), has_group

@@ -1,7 +1,8 @@
 """Each group's slopes by regime, their errors, and what is doubtful about them."""
 
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,15 +16,26 @@ from panelgroups.core.problem import Solution
 from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.panel.sample import Sample
-from panelgroups.estimators.breaks.partition import Breaks, grouped_breaks, has_fixed_regressors
-from panelgroups.estimators.by_mixture import NORMAL_FROM, Grouped, GroupedByMixture, Placement
+from panelgroups.data.source import Source
+from panelgroups.estimators.breaks.date_search import regime_columns
+from panelgroups.estimators.breaks.partition import (
+    Breaks,
+    every_date,
+    grouped_breaks,
+    has_fixed_regressors,
+    own_data,
+    regrouped_breaks,
+)
+from panelgroups.estimators.breaks.regimes import Regimes
+from panelgroups.estimators.by_mixture.problem import Grouped, GroupedByMixture, Placement
 from panelgroups.estimators.regression import screening
 from panelgroups.exceptions import BiasWarning, Notes, PanelDataError, Unsupported
 from panelgroups.grouping.mixture.grouping import Asked
-from panelgroups.inference.covariance.from_rows import RowScores
-from panelgroups.inference.covariance.kinds import ENOUGH_CLUSTERS, FEW_CLUSTERS, Covariance
+from panelgroups.grouping.mixture.own_data import OwnData
+from panelgroups.inference.covariance.kinds import Clustered, Covariance
+from panelgroups.inference.covariance.small_sample import FEW_CLUSTERS
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.numerics.sandwich import cluster_factor, few_clusters, masked, sandwich
+from panelgroups.numerics.sandwich import masked
 from panelgroups.report.table import name_list
 
 
@@ -31,6 +43,8 @@ from panelgroups.report.table import name_list
 class BreakSetup(FormulaSetup):
     common: str | None = None
     time_effects: bool = False
+    trend: bool = False
+    cce: bool = False
 
     def terms(self) -> list[Terms]:
         return [parse(self.formula, self.common)]
@@ -45,8 +59,12 @@ class BreakSetup(FormulaSetup):
             raise PanelDataError("No slope can break. Put a regressor in the formula.")
         screening.check_identified(LeastSquares(self.sample.panel), self.sample.names)
 
+    @cached_property
+    def reader(self) -> Source:
+        return self.source(time_effects=self.time_effects, trend=self.trend, cce=self.cce)
+
     def read(self) -> Sample:
-        sample = self.source(time_effects=self.time_effects).read()
+        sample = self.reader.read()
         return sample.drop(sample.panel.lengths < 2, screening.TOO_SHORT)
 
 
@@ -55,6 +73,13 @@ class BreakDates(Placement):
     periods: pd.Index
     dates: tuple[tuple[int, ...], ...]  # by group, as positions among the periods
     sets: tuple[tuple[Array, ...], ...]  # by group and break, the positions in its confidence set
+
+    def among(self, periods: pd.Index) -> list[list[int]]:
+        """The dates as positions among the periods of another sample."""
+        found = [periods.get_indexer(self.periods[list(own)]).tolist() for own in self.dates]
+        if any(date < 1 for own in found for date in own):
+            raise PanelDataError("The data lack a period at which the slopes break.")
+        return found
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,6 +113,29 @@ class BreakProblem(GroupedByMixture):
             )
         return list(self.n_breaks)
 
+    def own_data(self, details: Any = None) -> tuple[OwnData, Array]:
+        sample = self.setup.sample
+        dates = None if details is None else every_date(details.among(sample.periods))
+        has_own = ~has_fixed_regressors(
+            sample.panel.replace(x=regime_columns(sample.panel, dates or []))
+        )
+        return own_data(sample.panel, dates).of_units(has_own), has_own
+
+    def resolve(self, start: Solution) -> Solution:
+        """With as many breaks in each group. Its regimes keep their names as the dates move."""
+        sample = self.setup.sample
+        labels = start.assignment.labels
+        found, grouping = regrouped_breaks(
+            sample.panel, labels, start.details.among(sample.periods), self.classifies
+        )
+        grouped = Grouped(grouping.of_units(labels >= 0), labels >= 0, found)
+        params = _regimes(grouped).params
+        if len(params) != len(start.params):
+            raise PanelDataError("A term has no variation in this sample.")
+        return replace(
+            start, assignment=grouped.assignment, converged=found.converged, params=params
+        )
+
     def grouped(self, asked: Asked) -> Grouped:
         panel = self.setup.sample.panel
         found, grouping, has_group = grouped_breaks(panel, asked, self._breaks_by_group)
@@ -97,6 +145,7 @@ class BreakProblem(GroupedByMixture):
         sample = self.setup.sample
         found: Breaks = grouped.workings
         self._note_doubts(found, grouped.has_group, notes)
+        regimes = _regimes(grouped)
         slopes = [
             Coefficient(group, term, sample.periods[first])
             for group, dates in enumerate(found.dates)
@@ -116,38 +165,26 @@ class BreakProblem(GroupedByMixture):
             assignment=grouped.assignment,
             converged=grouped.grouping.converged,
             layout=Layout([*slopes, *(Coefficient(COMMON, term) for term in sample.names.common)]),
-            params=found.fit.params(found.loss.panel.x.shape[1]),
+            params=regimes.params,
             details=details,
-            workings=found,
+            workings=regimes,
         )
 
     def covariance(self, solution: Solution, notes: Notes) -> Covariance:
-        """Clustered by entity, with the factor ``G / (G - 1)`` of each coefficient's group."""
-        found: Breaks = solution.workings
-        groups = cast(Layout, solution.layout).groups
-        sizes = np.where(
-            groups == COMMON, found.panel.n_entities, solution.assignment.sizes[groups]
-        )
-        influence = found.loss.unit_scores(found.fit)
-        df = np.where(sizes < NORMAL_FROM, np.maximum(sizes - 1.0, 1), np.inf)
-        # A slope may rest on a few of its group's entities, as a rare dummy's does.
-        factors, effective = few_clusters(*RowScores(found.loss, found.fit).by_cluster(None))
-        is_thin = (effective < ENOUGH_CLUSTERS - 1) & (effective < (sizes - 1) / 2)
-        influence[:, is_thin] *= factors[is_thin]
-        df[is_thin] = effective[is_thin]
-        unknown = np.isnan(solution.params) | (sizes == 1) | np.isnan(influence).any(axis=0)
+        regimes: Regimes = solution.workings
+        found = regimes.covariance(Clustered(tuple(self.row_clusters), self.clustered_by))
+        unknown = np.isnan(solution.params) | np.isnan(found.matrix.diagonal())
         if unknown.any():
-            notes.warn(
-                "Some slopes have no standard error: their regime does not determine them, or "
-                "their group is one entity."
-            )
-        if (df[~unknown] < FEW_CLUSTERS - 1).any():
+            notes.warn("Some slopes have no standard error: their regime does not determine them.")
+        if found.df is not None and (found.df[~unknown] < FEW_CLUSTERS - 1).any():
             notes.append(
-                f"Some slopes rest on fewer than {FEW_CLUSTERS} entities, so their errors are "
+                f"Some slopes rest on fewer than {FEW_CLUSTERS} clusters, so their errors are "
                 "unreliable."
             )
-        cov = masked(sandwich(influence, factors=cluster_factor(sizes)), unknown)
-        return Covariance(cov, "clustered by entity, with groups and dates taken as known", df=df)
+        description = (
+            f"{found.description}{regimes.copies.allowance}, with the dates taken as known"
+        )
+        return replace(found, matrix=masked(found.matrix, unknown), description=description)
 
     def _note_doubts(self, found: Breaks, has_group: Array, notes: Notes) -> None:
         sample = self.setup.sample
@@ -177,3 +214,9 @@ class BreakProblem(GroupedByMixture):
             positions = np.concatenate([dates, *sets])
             conditions += [positions > 0, positions < len(found.periods)]
         return super().check_stored(fit) + conditions
+
+
+def _regimes(grouped: Grouped) -> Regimes:
+    found: Breaks = grouped.workings
+    panel = found.panel.with_unclassifiable(~grouped.has_group)
+    return Regimes(panel, found.dates, grouped.copies(found.labels))

@@ -43,16 +43,12 @@ class DaskScores:
         return self._sum(_by_entity, self._moments.scaled(clustered=True), kept)
 
     def by_cluster(self, codes: Array | None) -> tuple[Array, Array]:
+        if self._loss.shared is None:
+            return self._moments.by_cluster()
         loadings = self._moments.scaled(clustered=True)
-        labels = self._grouped.labels
-        if self._loss.shared is not None:
-            task = partial(_totals_and_design, loadings, unlabelled(self._grouped))
-            totals, design = np.hsplit(self._loss.by_units(task, labels), 2)
-            return totals, design
-        loadings = loadings[labels]
-        grams = self._loss.grams
-        sums = np.einsum("ijk,ik,ijp->ip", grams, self._loss.fit_contrasts(self._grouped), loadings)
-        return sums, np.einsum("ijp,ijp->ip", grams @ loadings, loadings)
+        task = partial(_totals_and_design, loadings, unlabelled(self._grouped))
+        totals, design = np.hsplit(self._loss.by_units(task, self._grouped.labels), 2)
+        return totals, design
 
     def independent(self) -> Array:
         return self._sum(_products, self._moments.scaled(clustered=False))

@@ -13,11 +13,12 @@ from scipy import sparse
 from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.core.formula_problem import FormulaSetup
-from panelgroups.data.frame.columns import Columns, as_numbers
-from panelgroups.data.frame.keys import Keys, read_keys
+from panelgroups.data.frame.columns import Columns, as_frame, as_numbers
+from panelgroups.data.frame.keys import Keys, name_levels, read_keys
 from panelgroups.data.frame.time import TimeAxis
 from panelgroups.data.panel.arrays import indicators
 from panelgroups.data.panel.sample import Sample
+from panelgroups.data.source import Source
 from panelgroups.estimators.event_study.imputation import Imputation, comparable_rows, has_treatment
 from panelgroups.exceptions import IdentificationWarning, PanelDataError, Unsupported, warn
 
@@ -27,6 +28,8 @@ class EventSetup(FormulaSetup):
     adoption: Hashable = None
     treatment: Hashable = None
     window: Any = None
+    anticipation: int = 0
+    trend: bool = False
 
     def columns(self) -> list[Hashable]:
         return [self.adoption, self.treatment]
@@ -46,6 +49,7 @@ class EventSetup(FormulaSetup):
             raise ValueError(
                 f"window must be two periods around zero, such as (-4, 6), not {self.window!r}."
             )
+        _checks.integer("anticipation", self.anticipation)
         self._refuse_absorbed()
 
     def _refuse_absorbed(self) -> None:
@@ -57,7 +61,7 @@ class EventSetup(FormulaSetup):
             raise PanelDataError(
                 f"In the untreated rows, the effects absorb the control {name!r}. Remove it."
             )
-        if inverse.rank < size + len(np.unique(sample.panel.time)) - 1:
+        if inverse.rank < size + len(np.unique(sample.panel.time)) - 1 - sample.panel.own.shape[1]:
             raise PanelDataError(
                 "The untreated rows fall into sets of periods that no entity links. Fit each set "
                 "alone."
@@ -114,11 +118,19 @@ class EventSetup(FormulaSetup):
         return steps
 
     @cached_property
+    def reader(self) -> Source:
+        return self.source(time_effects=True, trend=self.trend)
+
+    def is_affected(self, horizon: Array) -> Array:
+        """Marks the rows that are treated, or that anticipate it."""
+        return horizon >= -self.anticipation
+
+    @cached_property
     def rows(self) -> tuple[Sample, Array]:
         """The sample, and each row's periods since adoption; NaN for entities without a treated
         row.
         """
-        source = self.source(time_effects=True)
+        source = self.reader
         sample = source.read()
         keys = read_keys(Columns(self.frame), source.spec, source.encoder.axis)
         if self.treatment is None:
@@ -138,17 +150,23 @@ class EventSetup(FormulaSetup):
             sample, steps = _counted_in_waves(sample, steps)
         panel = sample.panel
         horizon = panel.time - steps[panel.entity]
-        always = ~has_treatment(panel, ~(horizon >= 0))
+        is_affected = self.is_affected(horizon)
+        n_untreated = np.add.reduceat(~is_affected, panel.starts[:-1], dtype=np.int64)
+        always = (n_untreated <= panel.own.shape[1]) & has_treatment(panel, is_affected)
+        lack = "under two untreated rows" if self.trend else "no untreated row"
         if always.any():
             warn(
-                f"{_checks.listing(sample.entities[always])} have no untreated row, so no effect "
+                f"{_checks.listing(sample.entities[always])} have {lack}, so no effect "
                 "can be measured. They are left out.",
                 IdentificationWarning,
             )
-        sample = sample.drop(always, "it is treated in every row")
+        sample = sample.drop(
+            always,
+            f"it has {lack}" if self.trend or self.anticipation else "it is treated in every row",
+        )
         horizon = horizon[~always[panel.entity]]
         panel = sample.panel
-        kept = comparable_rows(panel, horizon >= 0)
+        kept = comparable_rows(panel, self.is_affected(horizon))
         if not kept.all():
             periods = sample.periods[np.unique(panel.period[~kept])]
             warn(
@@ -158,6 +176,8 @@ class EventSetup(FormulaSetup):
             )
         if self.window is not None:
             kept &= ~(horizon > self.window[1])
+        is_measured = has_treatment(panel, kept & (horizon >= 0))[panel.entity]
+        kept &= is_measured | ~self.is_affected(horizon)
         sample = replace(sample, panel=panel.keep(kept), rows=sample.rows[kept])
         horizon = horizon[kept]
         if not (horizon >= 0).any():
@@ -171,12 +191,36 @@ class EventSetup(FormulaSetup):
 
     @cached_property
     def imputation(self) -> Imputation:
-        return Imputation(self.rows[0].panel, self.rows[1] >= 0)
+        return Imputation(self.rows[0].panel, self.is_affected(self.rows[1]))
+
+    def horizons_of(self, data: Any, new: Sample) -> tuple[Sample, Array]:
+        """A sample of another frame, in this one's steps, and each row's periods since adoption.
+
+        They are NaN for an untreated row, and infinite for a treated one that no date explains.
+        """
+        sample, horizon = self.rows
+        other = replace(self, stored_frame=name_levels(as_frame(data)))
+        columns = Columns(other.frame)
+        axis = cast(TimeAxis, self.reader.encoder.axis)
+        steps = np.full(len(new.entities), np.nan)
+        if self.adoption in columns:
+            steps = other._adoption(read_keys(columns, self.reader.spec, axis), new)
+        if axis.calendar == "continuous":
+            new, steps = _counted_in_waves(new, steps)
+        if self.adoption not in columns:
+            fitted = (sample.panel.time - horizon)[sample.panel.starts[:-1]]
+            steps = pd.Series(fitted, sample.entities).reindex(new.entities).to_numpy()
+        since = new.panel.time - steps[new.panel.entity]
+        if self.treatment in columns:
+            is_on = as_numbers(self.treatment, columns[self.treatment])[new.rows] > 0
+            since = np.where(is_on == (since >= 0), since, np.where(is_on, np.inf, np.nan))
+        return new, since
 
     def cells(self) -> tuple[Array, sparse.csr_array]:
         """The horizons to show, and by row a dummy for each and one for being treated."""
         _, horizon = self.rows
-        is_shown = horizon >= (-np.inf if self.window is None else self.window[0])
+        first = -np.inf if self.window is None else min(self.window[0], -self.anticipation)
+        is_shown = horizon >= first
         horizons = np.unique(horizon[is_shown]).astype(np.int64)
         places = np.where(is_shown, np.searchsorted(horizons, horizon), -1)
         dummies = [indicators(places, len(horizons)), 1.0 * (horizon >= 0)[:, None]]

@@ -14,8 +14,7 @@ from panelgroups._typing import Array
 from panelgroups.core.assignment import Assignment, Entities
 from panelgroups.core.coefficients import Coefficients, Layout
 from panelgroups.core.fit import Fit
-from panelgroups.core.formula_problem import FormulaProblem
-from panelgroups.core.options import read_covariance
+from panelgroups.core.formula_problem import NO_WILD_BOOTSTRAP, FormulaProblem
 from panelgroups.core.problem import Replica, Replicator, Solution
 from panelgroups.core.search import Scored, Search, search_counts
 from panelgroups.data.dynamics import initial_condition_advice, lacks_initial_condition
@@ -32,9 +31,8 @@ from panelgroups.estimators.latent_classes.setup import ClassSetup
 from panelgroups.exceptions import BiasWarning, Notes, SelectionWarning, Unsupported
 from panelgroups.grouping.mixture.newton import maximise
 from panelgroups.grouping.mixture.shares import Mixture
-from panelgroups.inference.bootstrap import Bootstrap
-from panelgroups.inference.covariance.kinds import ENOUGH_CLUSTERS, Covariance
-from panelgroups.inference.resampling import Schedule
+from panelgroups.inference.covariance.kinds import Covariance
+from panelgroups.inference.covariance.small_sample import ENOUGH_CLUSTERS, small_sample_of_mixture
 
 _MAX_GROUPS = 10  # of the open search; real counts seldom stop asking for one more
 _DECIDED = 0.03  # of BIC per entity; the roughest rule errs by less
@@ -73,17 +71,6 @@ class ClassProblem(FormulaProblem):
             name: value for name, value in (self.cov_kwds or {}).items() if name == "clusters"
         }
         return self.setup.clusters({"cov_type": "cluster", "cov_kwds": keywords})
-
-    @property
-    def bootstrap(self) -> tuple[Bootstrap, Schedule] | None:
-        if self.cov_type != "bootstrap":
-            return None
-        keywords = {
-            name: value for name, value in (self.cov_kwds or {}).items() if name != "clusters"
-        }
-        return cast(Bootstrap, read_covariance("bootstrap", keywords)), Schedule(
-            self.rng, self.n_jobs, self.progress
-        )
 
     def replicator(self, solution: Solution, reclassify: bool) -> Replicator:
         design = self.setup.design_for(solution.details.variant)
@@ -191,7 +178,12 @@ class ClassProblem(FormulaProblem):
             return Covariance(solution.workings, "from the observed information")
         notes += _few_clusters(self.clusters, solution.assignment.labels)
         by = (self.cov_kwds or {}).get("clusters", "entity")
-        return Covariance(solution.workings, f"clustered by {by}")
+        assignment = solution.assignment
+        groups = cast(Layout, solution.layout).groups
+        by_group = small_sample_of_mixture(assignment.labels, self.clusters, assignment.n_groups)
+        factors, df = (part[groups] for part in by_group)
+        cov = solution.workings * np.outer(factors, factors)
+        return Covariance(cov, f"clustered by {by}", df=df if np.isfinite(df).any() else None)
 
     def _continuum_bic(self, rival_bic: float) -> float | None:
         has_terms = any(sample.names.grouped for sample in self.setup.samples)
@@ -330,4 +322,4 @@ class _Redrawn:
         return posterior.responsibilities.argmax(axis=0), layout, values
 
     def with_signs(self, signs: Array, seed: int) -> Replica | None:
-        raise Unsupported("The wild bootstrap needs a regression. Use the method 'pairs'.")
+        raise Unsupported(NO_WILD_BOOTSTRAP)

@@ -333,6 +333,7 @@ class _Trial:
             findings={name: self._findings[name] for name in self._names},
             remedies={name: self._remedies[name] for name in self._names if name in self._remedies},
             unresolved=[],
+            is_of_spread=True,
             gap=None
             if self._fit.classifies or results is None
             else _GivenGap.of(self._fit, fit_of(results)),

@@ -22,9 +22,11 @@ from panelgroups.core.views import (
     Draw,
     Forecaster,
     GroupPaths,
+    Homogeneity,
     Means,
     MembershipEvidence,
     NewDensities,
+    OwnSlopes,
     Paths,
     Probabilities,
     Rivals,
@@ -45,11 +47,15 @@ from panelgroups.estimators.latent_classes.diagnostics import ClassExamination
 from panelgroups.estimators.latent_classes.equation import CONDITIONAL, entity_means
 from panelgroups.estimators.latent_classes.estimates import ClassFit, solver_covariance
 from panelgroups.estimators.latent_classes.means import ClassMeans, SpreadMeans
+from panelgroups.estimators.latent_classes.own_steps import own_steps, spread_scores
 from panelgroups.estimators.latent_classes.problem import ClassProblem
 from panelgroups.estimators.latent_classes.rivals import CLASS_RIVALS, try_class_rivals
 from panelgroups.estimators.latent_classes.search import likelihood_ratio
 from panelgroups.exceptions import PanelGroupsWarning, Unsupported, warn
+from panelgroups.grouping.mixture.em import Posterior
+from panelgroups.grouping.mixture.newton import Outcomes
 from panelgroups.grouping.mixture.outcomes import Series
+from panelgroups.grouping.mixture.shares import Mixture
 from panelgroups.inference.combinations import delta_method
 from panelgroups.inference.membership import MembershipRule, MembershipTests, likeliest_sets
 
@@ -68,6 +74,8 @@ class ClassViews(
     Checks,
     NewDensities,
     MembershipEvidence,
+    OwnSlopes,
+    Homogeneity,
 ):
     problem: ClassProblem
     rivals = CLASS_RIVALS
@@ -127,6 +135,32 @@ class ClassViews(
         dropped = dropped[~dropped.index.isin(entities) & ~dropped.index.duplicated()]
         return Entities.unnested(entities, dropped, len(frame)), found.T
 
+    def _maximum(self) -> tuple[Mixture[Outcomes], Posterior]:
+        found = self.found
+        mixture = self.design.mixture
+        if not self.fit.classifies:
+            mixture = mixture.given(self.fit.assignment.labels, len(found.coefs))
+        return mixture, mixture.e_step(self.design.parameters(found.coefs, found.shares))
+
+    def own_slopes(self) -> pd.DataFrame:
+        design = self.design
+        size = design.n_own
+        mixture, posterior = self._maximum()
+        moves = own_steps(mixture.components, posterior) @ design.to_user[:size, :size].T
+        centers = self.found.coefs[self.fit.assignment.labels, :size]
+        return pd.DataFrame(centers + moves, self.fit.entities.labels, list(design.names[:size]))
+
+    def homogeneity(self) -> list[tuple[float, int]]:
+        if self.found.spread is not None:
+            raise Unsupported(
+                "With a spread, the model itself says that a group's members differ. Read "
+                "spread, or "
+                "test refit(spread=False)."
+            )
+        sizes = self.fit.assignment.sizes
+        statistics = np.where(sizes > 1, spread_scores(*self._maximum()), np.nan)
+        return list(zip(statistics.tolist(), sizes.tolist()))
+
     def try_rivals(self, request: Request, names: list[str]) -> Trial:
         return try_class_rivals(self.fit, request, names)
 
@@ -162,11 +196,7 @@ class ClassViews(
         conditioning = np.linalg.cond(to_user / np.linalg.norm(to_user, axis=1, keepdims=True))
         if conditioning < _ILL_CONDITIONED and not np.isnan(found.cov).any():
             return np.linalg.solve(to_user, np.linalg.solve(to_user, found.cov).T)
-        mixture = design.mixture
-        if not self.fit.classifies:
-            mixture = mixture.given(self.fit.assignment.labels, len(found.coefs))
-        posterior = mixture.e_step(design.parameters(found.coefs, found.shares))
-        cov = solver_covariance(mixture, posterior, self.problem.clusters)[0]
+        cov = solver_covariance(*self._maximum(), self.problem.clusters)[0]
         return cov[: len(to_user), : len(to_user)]
 
     @property
@@ -299,7 +329,7 @@ class ClassViews(
         }
 
     def predict(
-        self, data: Any, which: str, outcome: str | None = None, group: int | None = None
+        self, data: Any, which: str, group: int | None, outcome: str | None = None
     ) -> pd.Series:
         at = self._outcome(outcome)
         source = self.setup.sources[at]

@@ -10,7 +10,7 @@ from scipy import linalg
 from panelgroups._checks import listing
 from panelgroups._typing import Array
 from panelgroups.core.assignment import Assignment
-from panelgroups.core.coefficients import Coefficients
+from panelgroups.core.coefficients import COMMON, Coefficients
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.parameters import Parameters
 from panelgroups.data.panel.sample import Names
@@ -28,15 +28,12 @@ from panelgroups.grouping.mixture.inference import (
 from panelgroups.grouping.mixture.reparametrisation import MixtureFit, maximum_of
 from panelgroups.grouping.mixture.search import MixtureClassifier
 from panelgroups.grouping.mixture.shares import logit_information
-from panelgroups.inference.covariance.kinds import (
-    ENOUGH_CLUSTERS,
-    FEW_CLUSTERS,
-    Clustered,
-    Covariance,
-    Sandwich,
-    Unadjusted,
-)
+from panelgroups.inference.covariance.kinds import Clustered, Covariance, Sandwich, Unadjusted
 from panelgroups.inference.covariance.scores import count_clusters
+from panelgroups.inference.covariance.small_sample import (
+    FEW_CLUSTERS,
+    small_sample_of_mixture,
+)
 from panelgroups.losses.base import Loss
 from panelgroups.losses.values import GroupFit
 from panelgroups.numerics.sandwich import masked, sandwich
@@ -164,9 +161,15 @@ class MixtureRefit(Refit):
             shift = jackknife_shift(information.coordinates, information.maximum)
             influence[:, : slopes.size] += shift * ~self.missed[: slopes.size]
         matrix = sandwich(influence, clusters)
-        df = np.full(len(model), np.inf)
         warnings = []
         members = np.where(panel.active, grouped.labels, -1)
+        coarser = min(clusters, key=lambda codes: len(np.unique(codes)))
+        groups = np.full(len(model), COMMON)
+        groups[slopes] = np.arange(len(slopes))[:, None]
+        factors, df = (
+            part[groups] for part in small_sample_of_mixture(members, coarser, len(slopes))
+        )
+        matrix *= np.outer(factors, factors)
         for group, count in enumerate(count_clusters(panel, members, self.options.clusters)):
             at = slopes[group]
             if count == 1 and (members == group).sum() > 1:
@@ -180,8 +183,6 @@ class MixtureRefit(Refit):
                     f"Group {group + 1} has only {count} cluster(s), too few for a sandwich "
                     "alone. The model's own variance is added to it."
                 )
-            elif count < ENOUGH_CLUSTERS:
-                df[at] = count - 1
         assert isinstance(kind, Clustered)
         text = f"clustered by {kind.by or 'entity'}"
         if self.plan.classifies and grouped.n_groups > 1:

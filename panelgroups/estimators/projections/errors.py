@@ -1,12 +1,15 @@
 """The covariance of local projections' responses, and its degrees of freedom."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from panelgroups._typing import Array
+from panelgroups.data.lags import runs
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.estimators.projections.regressions import Influences
+from panelgroups.inference.covariance.small_sample import small_sample
 from panelgroups.losses.dependence import smooth, weights_for
 from panelgroups.numerics.linalg import sum_by
 from panelgroups.numerics.sandwich import few_clusters, sandwich
@@ -21,28 +24,41 @@ class ProjectionErrors:
     period_df: Array  # and by period
 
 
-def projection_errors(
-    panel: Panel, influences: Influences, kind: str, bandwidth: int | None
-) -> ProjectionErrors:
-    """The clustered covariance and Driscoll and Kraay's have no small-sample factor.
+def clustered_errors(
+    influences: Influences, clusters: Sequence[Array], n_clusters: Array, df_factors: Array
+) -> tuple[Array, Array]:
+    """The covariance of any regression, and its degrees of freedom; arrays are by response."""
+    scores = influences.scores.reshape(len(influences.scores), -1)
+    design = influences.weights.reshape(scores.shape) ** 2
+    coarser = min(clusters, key=np.max)
+    totals, design = (sum_by(part, coarser, int(coarser.max()) + 1) for part in (scores, design))
+    factors, df = small_sample(totals, design, n_clusters)
+    factors = factors * np.sqrt(df_factors)
+    return sandwich(scores, clusters) * np.outer(factors, factors), df
 
-    The second has Bartlett's kernel with, by default, the fourth root of each horizon's periods as
-    its lags. "two-way" adds the two, less what both count (Thompson, 2011). No variance then falls
-    below either's, nor below that of the periods' sums alone, each corrected for leverage. A shock
+
+def projection_errors(
+    panel: Panel, influences: Influences, kind: str, bandwidth: int | None, clusters: Array | None
+) -> ProjectionErrors:
+    """Driscoll and Kraay's covariance, or the "two-way" one. ``clusters`` are codes by entity.
+
+    The first has Bartlett's kernel with, by default, the fourth root of each horizon's periods as
+    its lags. The second adds the clustered one, less what both count (Thompson, 2011). No variance
+    then falls below either's, nor below that of the periods' sums alone, each corrected for
+    leverage. A shock
     that entities share is one short time series, for which Almuzara and Sancibrian (2024) advise
     that last one, and in which kernels understate the variance (Herbst and Johannsen, 2024).
     """
     scores = influences.scores.reshape(panel.n_rows, -1)
     design = influences.weights.reshape(panel.n_rows, -1) ** 2
-    by_entity = np.add.reduceat(scores, panel.starts[:-1])
+    codes = panel.entity if clusters is None else clusters[panel.entity]
+    by_entity = sum_by(scores, codes, int(codes.max()) + 1)
     by_period = sum_by(scores, panel.period, len(panel.periods))
-    entity_factors, entity_df = few_clusters(by_entity, np.add.reduceat(design, panel.starts[:-1]))
+    entity_factors, entity_df = few_clusters(by_entity, sum_by(design, codes, len(by_entity)))
     period_factors, period_df = few_clusters(
         by_period, sum_by(design, panel.period, len(panel.periods))
     )
     clustered = sandwich(by_entity)
-    if kind == "cluster":
-        return ProjectionErrors(clustered, entity_df, period_df)
     lags = (np.count_nonzero(by_period, axis=0) ** 0.25 + 1e-9).astype(int)
     if bandwidth is not None:
         lags[:] = bandwidth
@@ -57,7 +73,12 @@ def projection_errors(
     shared = _with_variances(by_depth[lags.max()], variances)
     if kind == "driscoll-kraay":
         return ProjectionErrors(shared, entity_df, period_df)
-    both = clustered + shared - long_run(scores, panel.time, panel.starts, lags.max())
+    time, starts = panel.time, panel.starts
+    if clusters is not None:
+        cells, place = np.unique(codes * len(by_period) + panel.period, return_inverse=True)
+        scores = sum_by(scores, place, len(cells))
+        time, starts = panel.periods[cells % len(by_period)], runs(cells // len(by_period))
+    both = clustered + shared - long_run(scores, time, starts, lags.max())
     rivals = [
         both.diagonal(),
         clustered.diagonal() * np.nan_to_num(entity_factors) ** 2,

@@ -1,6 +1,7 @@
 """Each group's responses, their errors, and what is doubtful about them."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,19 @@ import pandas as pd
 from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.core.problem import Solution
-from panelgroups.estimators.by_mixture import Grouped, GroupedByMixture, Placement, response_layout
-from panelgroups.estimators.projections.errors import ProjectionErrors, projection_errors
+from panelgroups.estimators.by_mixture.copies import Copies
+from panelgroups.estimators.by_mixture.problem import (
+    Grouped,
+    GroupedByMixture,
+    Placement,
+    response_layout,
+)
+from panelgroups.estimators.projections.errors import (
+    ProjectionErrors,
+    clustered_errors,
+    projection_errors,
+)
+from panelgroups.estimators.projections.regressions import Influences, Projections
 from panelgroups.estimators.projections.setup import ProjectionSetup
 from panelgroups.exceptions import (
     BiasWarning,
@@ -19,15 +31,18 @@ from panelgroups.exceptions import (
     warn,
 )
 from panelgroups.grouping.mixture.grouping import Asked
-from panelgroups.inference.covariance.kinds import FEW_CLUSTERS, Covariance, check_period_bandwidth
+from panelgroups.grouping.mixture.own_data import OwnData
+from panelgroups.inference.covariance.kinds import Covariance, check_period_bandwidth
+from panelgroups.inference.covariance.scores import count_clusters
+from panelgroups.inference.covariance.small_sample import FEW_CLUSTERS
 from panelgroups.inference.instruments import WEAK
 from panelgroups.numerics.sandwich import masked
 from panelgroups.report.table import name_list
 
 _SHORT = 30  # periods; with fewer, the bias is seldom small beside the errors
 _ERRORS = {
-    "two-way": "by entity and by period, with any estimated bias added",
-    "cluster": "clustered by entity",
+    "two-way": "by {} and by period, with any estimated bias added",
+    "cluster": "clustered by {}",
     "driscoll-kraay": "Driscoll and Kraay's",
 }
 _TOO_FEW_DF = 3.0  # under this, the tests' size depends on the errors being alike and normal
@@ -35,10 +50,22 @@ _MOSTLY_COMMON = 0.5  # of the shock's variation that lies in its period means
 _WHOLLY_COMMON = 0.9
 
 
+class _Workings(NamedTuple):
+    copies: Copies
+    projections: Projections  # of those
+    responses: Array
+    influences: Influences
+
+
 @dataclass(frozen=True, kw_only=True)
 class ProjectionProblem(GroupedByMixture):
     setup_type = ProjectionSetup
-    cov_types = tuple(_ERRORS)
+    cov_types = ("two-way", "cluster", "driscoll-kraay", "bootstrap")
+    cov_keywords = {
+        "two-way": ["bandwidth", "clusters"],
+        "cluster": ["clusters"],
+        "driscoll-kraay": ["bandwidth"],
+    }
 
     setup: ProjectionSetup
     bias_correction: str | None = None
@@ -54,10 +81,13 @@ class ProjectionProblem(GroupedByMixture):
 
     def check(self) -> None:
         _checks.one_of("bias_correction", self.bias_correction, (None, "jackknife"))
-        takes = [] if self.cov_type == "cluster" else ["bandwidth"]
-        _checks.known_keys(f"cov_type={self.cov_type!r}", self.cov_kwds or {}, takes)
+        super().check()
         if self._bandwidth is not None:
             check_period_bandwidth(self._bandwidth, len(self.setup.sample.periods))
+
+    def own_data(self, details: Any = None) -> tuple[OwnData, Array]:
+        projections = self.setup.projections
+        return projections.own_data(projections.has_own), projections.has_own
 
     def grouped(self, asked: Asked) -> Grouped:
         return Grouped(*self.setup.projections.grouping(asked))
@@ -68,11 +98,11 @@ class ProjectionProblem(GroupedByMixture):
         labels = np.full(len(has_group), -1 if grouping.labels.any() else 0)
         labels[has_group] = grouping.labels
         is_corrected = self.bias_correction is not None
-        responses, influences = self.setup.projections.responses(labels, is_corrected)
-        errors = projection_errors(
-            self.setup.sample.panel, influences, self.cov_type, self._bandwidth
-        )
+        copies = grouped.copies(labels)
+        projections = self.setup.projections.of_copies(copies)
+        responses, influences = projections.responses(copies.labels, is_corrected)
         self._note_bias(notes)
+        self._note_common_shock(notes)
         self._note_instruments(notes, labels)
         if not has_group.all():
             notes.append(
@@ -85,25 +115,58 @@ class ProjectionProblem(GroupedByMixture):
             layout=response_layout(len(responses), range(responses.shape[1])),
             params=responses.ravel(),
             details=Placement(**grouped.placement),
-            workings=(labels, responses, errors),
+            workings=_Workings(copies, projections, responses, influences),
         )
 
     def covariance(self, solution: Solution, notes: Notes) -> Covariance:
-        labels, responses, errors = solution.workings
+        copies, projections, responses, influences = solution.workings
+        panel = self.setup.sample.panel
         kind = self.cov_type
-        cov = errors.cov
+        by_copy = np.add.reduceat(influences.scores, projections.panel.starts[:-1])
+        widening = copies.widening(by_copy.reshape(len(by_copy), -1))
+        influences = influences.of_entities(copies, panel)
+        counts = count_clusters(panel, solution.assignment.labels, self.row_clusters)
+        sizes = np.repeat(counts, responses.shape[1])
+        if kind == "cluster":
+            clusters = self.row_clusters or [panel.entity]
+            cov, df = clustered_errors(
+                influences, clusters, sizes, self._df_factors(solution.workings)
+            )
+            is_doubtful = (df < _TOO_FEW_DF) & (sizes >= FEW_CLUSTERS)
+            self._note_few_events(notes, np.zeros(len(df), bool), is_doubtful)
+        else:
+            errors = projection_errors(
+                panel, influences, kind, self._bandwidth, self.entity_clusters
+            )
+            cov, df = errors.cov, _degrees_of_freedom(errors, kind, sizes)
+            is_known = ~np.isnan(solution.params)
+            self._note_few_events(
+                notes,
+                is_known & self._in_few_periods(errors),
+                is_known & (errors.entity_df < _TOO_FEW_DF) & (sizes >= FEW_CLUSTERS),
+            )
+        cov = cov * np.outer(widening, widening)
         if self.bias_correction is None and kind == "two-way":
-            bias = self.setup.projections.bias(labels, responses).ravel()
+            bias = projections.bias(copies.labels, responses).ravel()
             cov = cov + np.outer(bias, bias)
-        sizes = np.repeat(solution.assignment.sizes, responses.shape[1])
         unknown = np.isnan(solution.params) | ((sizes == 1) & (kind == "cluster"))
         if unknown.any():
             notes.warn(
-                "Some responses have no standard error: their group has too few rows or entities."
+                "Some responses have no standard error: their group has too few rows or clusters."
             )
-        self._note_few_events(notes, kind, errors, ~unknown, sizes)
-        df = _degrees_of_freedom(errors, kind, sizes)
-        return Covariance(masked(cov, unknown), _ERRORS[kind], df=df)
+        description = _ERRORS[kind].format(self.clustered_by) + copies.allowance
+        return Covariance(masked(cov, unknown), description, df=df)
+
+    def _df_factors(self, workings: _Workings) -> Array:
+        """By response."""
+        copies, projections, responses, _ = workings
+        rows = copies.rows(self.setup.sample.panel)
+        clusters = [codes[rows] for codes in self.row_clusters]
+        everything = np.ones(len(rows), bool)
+        fits = (
+            projections.fitted(everything, at, copies.labels) for at in range(responses.shape[1])
+        )
+        return np.column_stack([fit.df_factors(clusters) for fit in fits]).ravel()
 
     def _note_bias(self, notes: Notes) -> None:
         length = self.setup.sample.panel.mean_length
@@ -135,42 +198,43 @@ class ProjectionProblem(GroupedByMixture):
                 IdentificationWarning,
             )
 
-    def _note_few_events(
-        self, notes: Notes, kind: str, errors: ProjectionErrors, is_known: Array, sizes: Array
-    ) -> None:
-        """Both arrays are by response; ``sizes`` are those of their groups."""
-        sample = self.setup.sample
-        projections = self.setup.projections
-        share = projections.common_share
-        n_periods = len(sample.periods) - np.arange(len(sizes)) % (self.setup.horizons + 1)
+    def _in_few_periods(self, errors: ProjectionErrors) -> Array:
+        """Marks the responses that a few periods carry."""
+        horizons = np.arange(len(errors.period_df)) % (self.setup.horizons + 1)
+        n_periods = len(self.setup.sample.periods) - horizons
         # A short panel of shocks that are each entity's own loses nothing by having few periods.
-        is_concentrated = (errors.period_df < (n_periods - 1) / 2) | (share > _MOSTLY_COMMON)
-        in_few_periods = is_concentrated & (errors.period_df < _TOO_FEW_DF) & (kind != "cluster")
-        in_few_entities = (errors.entity_df < _TOO_FEW_DF) & (sizes >= FEW_CLUSTERS)
-        if (is_known & (in_few_periods | in_few_entities)).any():
-            advice = ""
-            if not in_few_entities.any():
-                advice = " If nothing else did, and only then, cov_type='cluster' is valid."
-            notes.warn(
-                "The shock comes in so few periods, or to so few entities, that it cannot be told "
-                f"from whatever else hit them together. The errors are unreliable.{advice}",
-                FewClustersWarning,
-            )
-        if kind == "cluster" and share > _MOSTLY_COMMON:
+        is_concentrated = errors.period_df < (n_periods - 1) / 2
+        is_common = self.setup.projections.common_share > _MOSTLY_COMMON
+        return (is_concentrated | is_common) & (errors.period_df < _TOO_FEW_DF)
+
+    def _note_few_events(self, notes: Notes, in_few_periods: Array, in_few_entities: Array) -> None:
+        if not (in_few_periods | in_few_entities).any():
+            return
+        advice = ""
+        if not in_few_entities.any():
+            advice = " If nothing else did, and only then, cov_type='cluster' is valid."
+        notes.warn(
+            "The shock comes in so few periods, or to so few entities, that it cannot be told "
+            f"from whatever else hit them together. The errors are unreliable.{advice}",
+            FewClustersWarning,
+        )
+
+    def _note_common_shock(self, notes: Notes) -> None:
+        if self.cov_type not in ("cluster", "bootstrap") or self.setup.time in self.cluster_names:
+            return
+        share = self.setup.projections.common_share
+        if share > _MOSTLY_COMMON:
             notes.append(
                 "The entities share the shock, or most of it, so errors clustered by entity are "
                 "too small if they share anything else. Use the default cov_type."
             )
-        if kind == "cluster" and share > _WHOLLY_COMMON:
+        if share > _WHOLLY_COMMON:
             warn(notes[-1], FewClustersWarning)
 
 
 def _degrees_of_freedom(errors: ProjectionErrors, kind: str, sizes: Array) -> Array:
     """By response, from the clusters that bear on it. ``sizes`` are those of their groups."""
-    by_entity = np.where(sizes > 1, np.minimum(errors.entity_df, sizes - 1), np.inf)
-    options = {
-        "cluster": by_entity,
-        "driscoll-kraay": errors.period_df,
-        "two-way": np.minimum(by_entity, errors.period_df),
-    }
-    return np.maximum(options[kind], 1.0)
+    df = errors.period_df
+    if kind == "two-way":
+        df = np.minimum(df, np.where(sizes > 1, np.minimum(errors.entity_df, sizes - 1), np.inf))
+    return np.maximum(df, 1.0)

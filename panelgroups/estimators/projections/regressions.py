@@ -1,15 +1,19 @@
 """Local projections (Jorda, 2005): one regression for each horizon, on one partition."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.arrays import Panel, indicators
 from panelgroups.data.panel.effects import Within
+from panelgroups.estimators.by_mixture.copies import Copies
 from panelgroups.exceptions import PanelDataError
-from panelgroups.grouping.mixture.grouping import Asked, Grouping, group_estimates
+from panelgroups.grouping.mixture.grouping import Asked, Grouping
+from panelgroups.grouping.mixture.own_data import OwnData
 from panelgroups.inference.bias import early_rows
 from panelgroups.inference.covariance.from_rows import RowScores
 from panelgroups.inference.instruments import instrument_tests
@@ -87,6 +91,16 @@ class HorizonFit:
             found[list(self.place_of)] = params[list(self.place_of.values())]
         return found
 
+    def df_factors(self, clusters: Sequence[Array]) -> Array:
+        """By group, the factor of least squares on a variance with those clusters of all rows."""
+        found = np.ones(self.n_groups)
+        for piece in () if self.scores is None else self.scores.pieces():
+            groups = [k for k, place in self.place_of.items() if place in piece.columns]
+            found[groups] = cast(RowScores, self.scores).factor(
+                piece, [codes[self.rows] for codes in clusters]
+            )
+        return found
+
     def influences(self) -> Array:
         """(2, groups, all rows): the two parts of ``Influences``."""
         found = np.zeros((2, self.n_groups, len(self.rows)))
@@ -107,6 +121,18 @@ class Influences:
     scores: Array  # each row's share of the responses' error
     weights: Array  # that share for an error of one
 
+    def of_entities(self, copies: Copies, panel: Panel) -> "Influences":
+        """On the panel's rows, from those of its copies."""
+        if copies.chances is None:
+            return self
+        roots = np.sqrt(np.repeat(copies.chances, panel.lengths[copies.entity]))
+        adding = indicators(copies.rows(panel), panel.n_rows).T
+        shape = (panel.n_rows, *self.scores.shape[1:])
+        parts = (self.scores, self.weights * roots[:, None, None])
+        return Influences(
+            *((adding @ part.reshape(len(part), -1)).reshape(shape) for part in parts)
+        )
+
 
 @dataclass(frozen=True)
 class Projections:
@@ -117,6 +143,13 @@ class Projections:
     @cached_property
     def losses(self) -> list[LinearLoss]:
         return [linear_loss(self.panel.replace(y=y).keep(~np.isnan(y))) for y in self.outcomes.T]
+
+    def of_copies(self, copies: Copies) -> "Projections":
+        if copies.chances is None:
+            return self
+        return Projections(
+            copies.of(self.panel), self.outcomes[copies.rows(self.panel)], self.shock
+        )
 
     def _present(self, rows: Array) -> Array:
         return np.flatnonzero(np.logical_or.reduceat(rows, self.panel.starts[:-1]))
@@ -144,7 +177,7 @@ class Projections:
         return float((between / (shock @ shock) - by_chance) / max(1 - by_chance, 1e-9))
 
     @cached_property
-    def _own_fits(self) -> OwnResponses:
+    def own_fits(self) -> OwnResponses:
         panel = self.panel
         responses = np.full((panel.n_entities, len(self.losses)), np.nan)
         spreads = responses.copy()
@@ -164,12 +197,17 @@ class Projections:
             residuals[rows, horizon] = loss.fit_residuals(fit) * loss.panel.per_row(factors)
         return OwnResponses(responses, spreads, residuals)
 
+    @property
+    def has_own(self) -> Array:
+        """Marks the entities whose rows determine a response."""
+        return np.asarray(~np.isnan(self.own_fits.responses).all(axis=1))
+
     def grouping(self, asked: Asked) -> tuple[Grouping, Array]:
         """Of the entities that have a group, and a mark on those.
 
         One group, or given ones, need no regression for each entity.
         """
-        has_own = np.asarray(~np.isnan(self._own_fits.responses).all(axis=1))
+        has_own = self.has_own
         if asked.known is not None:
             has_group = asked.known >= 0
             labels = asked.known[has_group]
@@ -183,22 +221,22 @@ class Projections:
                 "controls, or n_groups=1."
             )
         else:
-            grouping = self._grouping(asked, has_own)
+            grouping = self.own_data(has_own).grouping(asked)
             if grouping.labels.any():
                 return grouping, has_own
             return grouping.widened(has_own[self.is_shocked]), self.is_shocked
         if has_own[has_group].sum() < 2:
             return Grouping.certain(np.argsort(size_ranking(labels))[labels]), has_group
-        return self._grouping(asked.among(has_group), has_group), has_group
+        return self.own_data(has_group).grouping(asked.among(has_group)), has_group
 
-    def _grouping(self, asked: Asked, members: Array) -> Grouping:
-        """By the marked entities' own responses.
+    def own_data(self, members: Array) -> OwnData:
+        """The marked entities' own responses.
 
         Entity ``i``'s have the covariance ``s_i^2 D_i R_i D_i``: ``R_i`` is that of its
         residuals across horizons, shrunk towards the pooled one, and ``D_i^2`` the shock's entry of
         each horizon's ``(X_i'X_i)^-1``.
         """
-        own = self._own_fits
+        own = self.own_fits
         scales, dfs, covariance = (part[members] for part in self._noise(own.residuals))
         responses = own.responses[members]
         is_known = ~np.isnan(responses)
@@ -211,7 +249,7 @@ class Projections:
         variances += ~is_known[:, :, None] * np.eye(size)
         whiten = np.linalg.inv(np.linalg.cholesky(variances))
         roots = whiten @ (is_known[:, :, None] * _shapes(size))
-        return group_estimates(roots, apply(whiten, deviations), dfs, asked)
+        return OwnData.of_estimates(roots, apply(whiten, deviations), dfs)
 
     def _noise(self, residuals: Array) -> tuple[Array, Array, Array]:
         """Each entity's variance with its degrees of freedom, and its horizons' covariance."""
@@ -222,7 +260,7 @@ class Projections:
         squares, counts = (
             np.add.reduceat(part.sum(axis=1), panel.starts[:-1]) for part in (standard, seen)
         )
-        df = np.maximum(panel.lengths - 1 - panel.x.shape[1], 0)
+        df = np.maximum(panel.lengths - 1 - panel.x.shape[1] - panel.own.shape[1], 0)
         squares = squares / np.maximum(counts, 1) * df
         errors = shrunk_variances(OwnFits(squares, df, squares, np.ones(len(df))), True)
         residuals = residuals / np.sqrt(panel.per_row(errors.variances))[:, None]
@@ -238,7 +276,7 @@ class Projections:
         limit = np.maximum(df, 3) if panel.instruments is None else _INSTRUMENTED_DF
         return errors.variances, np.minimum(errors.variance_dfs, limit), covariance
 
-    def _fitted(self, kept: Array, horizon: int, labels: Array) -> HorizonFit:
+    def fitted(self, kept: Array, horizon: int, labels: Array) -> HorizonFit:
         """On the marked rows. Entities labelled -1 share coefficients of their own."""
         rows = kept & ~np.isnan(self.outcomes[:, horizon])
         if not rows.any():
@@ -263,11 +301,11 @@ class Projections:
         by_row = np.empty((2, *found.shape, self.panel.n_rows))  # rows last, to be filled in runs
         everything = np.ones(self.panel.n_rows, bool)
         for at in range(len(self.losses)):
-            whole = self._fitted(everything, at, labels)
+            whole = self.fitted(everything, at, labels)
             found[:, at] = whole.responses
             by_row[:, :, at] = whole.influences()
             if corrects:
-                first, second = (self._fitted(half, at, labels) for half in self._halves(at))
+                first, second = (self.fitted(half, at, labels) for half in self._halves(at))
                 halves = (first.responses + second.responses) / 2
                 is_open = ~np.isnan(halves)
                 found[is_open, at] = (2 * found[:, at] - halves)[is_open]
@@ -278,7 +316,7 @@ class Projections:
     def bias(self, labels: Array, responses: Array) -> Array:
         """The mean of the halves' estimates less the whole's; zero where a half has none."""
         halves = [
-            [self._fitted(half, at, labels).responses for half in self._halves(at)]
+            [self.fitted(half, at, labels).responses for half in self._halves(at)]
             for at in range(len(self.losses))
         ]
         return np.nan_to_num(np.mean(halves, axis=1).T - responses)

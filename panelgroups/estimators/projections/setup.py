@@ -28,6 +28,7 @@ class ProjectionSetup(FormulaSetup):
     lags: int = 1
     cumulative: bool = False
     time_effects: bool = False
+    trend: bool = False
 
     def shock_term(self) -> Term:
         """However its factors are ordered, spaced or quoted. A level, as in ``C(a)[T.b]``, has its
@@ -88,15 +89,15 @@ class ProjectionSetup(FormulaSetup):
         screening.check_identified(linear_loss(projections.panel), self.sample.names)
 
     @cached_property
-    def _source(self) -> Source:
-        return self.source(time_effects=self.time_effects)
+    def reader(self) -> Source:
+        return self.source(time_effects=self.time_effects, trend=self.trend)
 
     def read(self) -> Sample:
-        return self._source.read()
+        return self.reader.read()
 
     @cached_property
     def projections(self) -> Projections:
-        source = self._source
+        source = self.reader
         sample = self.sample
         shock = self._shock_column(source, sample)
         keys = read_keys(Columns(self.frame), source.spec, source.encoder.axis)

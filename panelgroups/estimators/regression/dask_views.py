@@ -13,6 +13,7 @@ from panelgroups.estimators.distributed.least_squares import MomentLeastSquares,
 from panelgroups.estimators.distributed.source import DaskSource
 from panelgroups.estimators.regression.determinacy import NullDirection
 from panelgroups.estimators.regression.views import RegressionViews
+from panelgroups.exceptions import Unsupported
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit
 from panelgroups.numerics.linalg import apply
@@ -83,8 +84,10 @@ class DaskViews(RegressionViews):
         shift = replace(self.null_move, labels=np.arange(len(centers)), centers=centers)
         return NullDirection(shift, self.own_terms(shift, False), np.zeros(0))
 
-    def predict(self, data: Any, which: str) -> "pd.Series | dd.Series":
-        return self.fittedvalues if data is None else super().predict(data, which)
+    def predict(self, data: Any, which: str, group: int | None) -> "pd.Series | dd.Series":
+        if group is not None:
+            raise Unsupported("group= needs the rows in memory. Call .compute() on the data.")
+        return self.fittedvalues if data is None else super().predict(data, which, None)
 
 
 def row_errors(grouped: GroupFit, loss: LeastSquares, labels: Array) -> Array:

@@ -1,5 +1,6 @@
 """Labels that the user supplies."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 
 from panelgroups._checks import listing
 from panelgroups._typing import Array
-from panelgroups.core.assignment import Entities
+from panelgroups.core.assignment import Entities, names_of
 from panelgroups.core.options import FitOptions
 from panelgroups.data.frame.labels import encode
 from panelgroups.data.panel.sample import Sample
@@ -26,8 +27,10 @@ def with_known(sample: Sample, groups: Any) -> Sample:
     return replace(sample, panel=panel.with_unclassifiable(panel.unclassifiable & ~labelled))
 
 
-def known_labels(groups: Any, sample: Sample, options: FitOptions, classifier: Classifier) -> Array:
-    """A code per unit."""
+def known_labels(
+    groups: Any, sample: Sample, options: FitOptions, classifier: Classifier
+) -> tuple[Array, tuple[Hashable, ...]]:
+    """A code per unit, and the label of each code."""
     if options.penalty is not None or not classifier.is_default:
         raise ValueError(
             "groups= skips the classification, so penalty and the classifier's other options "
@@ -37,7 +40,8 @@ def known_labels(groups: Any, sample: Sample, options: FitOptions, classifier: C
         raise ValueError("reclassify=True is not supported with groups=: the groups are known.")
     classified = sample.classified
     given = Entities.of(sample).by_entity("groups", groups)[classified]
-    codes = encode("groups", pd.Series(given.to_numpy())).codes
+    coded = encode("groups", pd.Series(given.to_numpy()))
+    codes = coded.codes
     unit = sample.panel.unit[classified]
     if (codes < 0).any():
         raise PanelDataError(
@@ -54,4 +58,4 @@ def known_labels(groups: Any, sample: Sample, options: FitOptions, classifier: C
         )
     if options.n_groups not in (None, (labels.max() + 1,)):
         raise ValueError(f"groups has {labels.max() + 1} groups, which n_groups contradicts.")
-    return sample.panel.placed(labels)
+    return sample.panel.placed(labels), names_of(coded.labels)

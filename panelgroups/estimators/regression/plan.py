@@ -1,10 +1,12 @@
 """Everything that a fit needs, settled before any work is done."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from panelgroups._typing import Array
 from panelgroups.core.options import FitOptions, FitRequest, Quantiles, Settings
@@ -132,8 +134,10 @@ class Setup:
             options = replace(
                 options, covariance=Clustered((nests,), str(self.method.spec.classify_by))
             )
-        known = None if groups is None else known_labels(groups, sample, options, classifier)
-        return Plan(self, sample, classifier, options, known)
+        if groups is None:
+            return Plan(self, sample, classifier, options)
+        known, names = known_labels(groups, sample, options, classifier)
+        return Plan(self, sample, classifier, options, known, names)
 
     def __getstate__(self) -> dict[str, object]:
         return {item.name: getattr(self, item.name) for item in fields(self)}
@@ -145,7 +149,18 @@ class Plan:
     sample: Sample
     classifier: Classifier | None  # None in a stored fit whose groups were given
     options: FitOptions
-    known: Array | None = None  # the user's labels
+    known: Array | None = None  # the user's groups
+    group_names: tuple[Hashable, ...] | None = None  # and the labels of those codes
+
+    @property
+    def given_labels(self) -> pd.Series | None:
+        """By entity. An old file has only the groups' numbers."""
+        if self.known is None:
+            return None
+        names = np.array(self.group_names or range(1, self.known.max() + 2), object)
+        sample = self.sample
+        labels = pd.Series(names[self.known[sample.panel.unit]], sample.entities)
+        return labels[sample.classified].infer_objects()
 
     @property
     def classifies(self) -> bool:

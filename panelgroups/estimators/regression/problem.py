@@ -4,6 +4,8 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
+import pandas as pd
+
 from panelgroups._checks import listing
 from panelgroups.core.assignment import Entities
 from panelgroups.core.coefficients import Coefficients
@@ -54,6 +56,10 @@ class Regression(Problem):
     @property
     def classifies(self) -> bool:
         return self.plan.classifies
+
+    @property
+    def given_labels(self) -> pd.Series | None:
+        return self.plan.given_labels
 
     @property
     def covariance_name(self) -> str:

@@ -85,10 +85,7 @@ def _fit_arguments(plan: Plan) -> dict[str, Any]:
     asked["penalty"] = _one_or_list(options.penalty)
     asked["cov_type"] = options.covariance.name
     asked["cov_kwds"] = _covariance_keywords(plan) or None
-    if plan.known is not None:
-        sample = plan.sample
-        labels = pd.Series(plan.known[sample.panel.unit] + 1, sample.entities)
-        asked["groups"] = labels[sample.classified]
+    asked["groups"] = plan.given_labels
     return asked
 
 

@@ -75,6 +75,7 @@ from panelgroups.losses.likelihood import Likelihood
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.noise.model import estimate_noise
 from panelgroups.losses.noise.unit_estimates import unit_estimates
+from panelgroups.losses.smooth import SmoothLoss
 from panelgroups.losses.values import GroupFit
 
 
@@ -221,25 +222,50 @@ class RegressionViews(
         grouped = self.estimate.grouped
         return int((better_labels(loss, grouped) != grouped.labels).sum())
 
-    def predict(self, data: Any, which: str) -> pd.Series:
-        if data is None and which == "mean":
-            return self.fittedvalues.copy()
+    def _in_group(self, group: int) -> tuple[GroupFit, Array]:
+        """The fit with every unit in one group, and its predictor once their terms are refitted."""
+        loss = self.loss
         grouped = self.estimate.grouped
+        grouped = replace(grouped, labels=np.full(len(grouped.labels), group), index=None)
+        if isinstance(loss, SmoothLoss):
+            known = grouped.predictor(loss.panel, grouped.labels)
+            return grouped, loss.profile(known, grouped.scale).index
+        if not isinstance(loss, LinearLoss):
+            raise Unsupported(
+                "group= is not supported with factors or quantiles, whose entities' terms have no "
+                "fit apart from the groups'. Use refit(groups=)."
+            )
+        return grouped, loss.index(grouped)
+
+    def predict(self, data: Any, which: str, group: int | None) -> pd.Series:
+        if data is None and which == "mean" and group is None:
+            return self.fittedvalues.copy()
+        if group is None:
+            grouped, fitted = self.estimate.grouped, self.index
+        else:
+            grouped, fitted = self._in_group(group)
         new = self.sample if data is None else self.source.read_new(data, predicting=True)
         if data is None:
             rows = prediction.NewRows(
                 new, new.panel, np.arange(new.panel.n_entities), new.panel.unit
             )
+            undetermined = np.zeros(len(fitted), bool)
+            if self.finite is not None and which == "linear":
+                undetermined = ~self.finite
             return rows.predictions(
-                self.index,
-                np.zeros(self.fit.entities.nobs, bool) if self.finite is None else ~self.finite,
+                self.response(fitted) if which == "mean" else fitted, undetermined
             )
         rows = prediction.NewRows.of(self.sample, grouped, new)
-        index = rows.index(grouped, self.entity_terms)
+        own = (
+            self.entity_terms
+            if group is None
+            else prediction.entity_terms(self.sample, grouped, fitted)
+        )
+        index = rows.index(grouped, own)
         undetermined = rows.undetermined(self.null_direction)
         if self.finite is not None:  # an infinite predictor still has a mean, which is its limit
             infinite = rows.undetermined(
-                find_null_direction(self.sample.panel, grouped, self.finite)
+                find_null_direction(self.sample.panel, self.estimate.grouped, self.finite)
             )
             at_limit = np.abs(self.response(index + 1) - self.response(index)) < TOLERANCE
             undetermined |= infinite & ~at_limit if which == "mean" else infinite

@@ -1,21 +1,23 @@
 """The rivals of a grouping: how each is tested, and the arguments that allow for it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from panelgroups._checks import plain
 from panelgroups._typing import Array
 from panelgroups.core.rivals import LEVEL, Evidence, RivalTest
 from panelgroups.data.dynamics import holds_past_outcome
-from panelgroups.data.formula.terms import variables_in, written
+from panelgroups.data.formula.terms import Spec, Terms, variables_in, written
 from panelgroups.data.frame.columns import Columns
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
+from panelgroups.data.panel.sample import Names, Sample
 from panelgroups.estimators.regression.plan import Setup
 from panelgroups.estimators.rivals.evidence import (
     Regression,
@@ -66,35 +68,33 @@ class Regressor:
     is_past_outcome: bool
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Bench:
     """One specification, with its fit at the groups that are being challenged."""
 
-    setup: Setup
-    grouped: GroupFit
+    sample: Sample
+    spec: Spec
+    frame: pd.DataFrame
+    panel: Panel  # the least-squares problem at that fit, on the sample's rows
+    labels: Array
     codes: Mapping[str, str]  # of the user's own numeric terms, by column
     seed: int
-
-    @cached_property
-    def panel(self) -> Panel:
-        """The least-squares problem at that fit: for a likelihood, its last Newton step."""
-        loss = self.setup.loss
-        panel = self.setup.sample.panel.without_noise()
-        if isinstance(loss, SmoothLoss):
-            panel = loss.linear_at(self.grouped).panel
-        return panel.with_factors(self.grouped.factors, self.grouped.labels)
+    is_dynamic: bool
+    is_linear: bool = True
+    n_factors: int = 0
+    options: Collection[str] = ()  # of the model, that can serve as remedies
 
     @cached_property
     def values(self) -> Array:
         """(rows, columns): the grouped and common columns, as the user wrote them."""
-        panel = self.setup.sample.user_panel
+        panel = self.sample.user_panel
         return np.hstack([panel.x, panel.common])
 
     @cached_property
     def regressors(self) -> list[Regressor]:
-        sample = self.setup.sample
-        outcome = variables_in(self.setup.method.spec.terms.outcome[0][0])
-        is_past = holds_past_outcome(sample.user_panel) if self.setup.is_dynamic else None
+        sample = self.sample
+        outcome = variables_in(self.spec.terms.outcome[0][0])
+        is_past = holds_past_outcome(sample.user_panel) if self.is_dynamic else None
         found = []
         for at, name in enumerate((*sample.names.grouped, *sample.names.common)):
             if name in self.codes:
@@ -108,19 +108,18 @@ class Bench:
 
     @cached_property
     def regression(self) -> Regression:
-        is_linear = not isinstance(self.setup.loss, SmoothLoss)
-        regression = Regression(with_free_slopes(self.panel, self.grouped.labels, is_linear))
-        return regression.evenly_weighted() if is_linear else regression
+        regression = Regression(with_free_slopes(self.panel, self.labels, self.is_linear))
+        return regression.evenly_weighted() if self.is_linear else regression
 
     @cached_property
     def pooled(self) -> Regression:
         """With one set of slopes for all, and the weights of ``regression``."""
-        labels = np.zeros_like(self.grouped.labels)
+        labels = np.zeros_like(self.labels)
         panel = with_free_slopes(self.panel, labels, by_entity=False)
         return Regression(panel.replace(variances=self.regression.panel.variances))
 
     def test(self, rival: str) -> Finding:
-        spec = self.setup.method.spec
+        spec = self.spec
         if spec.terms.instruments:
             return Finding(note="With instruments, the entities' own regressions are too vague.")
         if spec.time is None and rival != "curvature":
@@ -130,9 +129,42 @@ class Bench:
         finding = RIVALS[rival](self)
         evidence = finding.evidence
         floor = _MIN_DYNAMIC_SHARE / self.panel.lengths.mean() ** 2
-        if evidence is None or not self.setup.is_dynamic or evidence.share >= floor:
+        if evidence is None or not self.is_dynamic or evidence.share >= floor:
             return finding
         return replace(finding, overruled=_WITHIN_BIAS if evidence.pvalue < LEVEL else "")
+
+    def allows(self, **options: Any) -> bool:
+        return set(options) <= set(self.options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegressionBench(Bench):
+    setup: Setup
+    grouped: GroupFit
+
+    @classmethod
+    def of(
+        cls, setup: Setup, grouped: GroupFit, codes: Mapping[str, str], seed: int
+    ) -> "RegressionBench":
+        """For a likelihood, the least-squares problem is its last Newton step."""
+        loss = setup.loss
+        panel = setup.sample.panel.without_noise()
+        if isinstance(loss, SmoothLoss):
+            panel = loss.linear_at(grouped).panel
+        return cls(
+            sample=setup.sample,
+            spec=setup.method.spec,
+            frame=setup.reader.source.frame,
+            panel=panel.with_factors(grouped.factors, grouped.labels),
+            labels=grouped.labels,
+            codes=codes,
+            seed=seed,
+            is_dynamic=setup.is_dynamic,
+            is_linear=not isinstance(loss, SmoothLoss),
+            n_factors=setup.method.n_factors,
+            setup=setup,
+            grouped=grouped,
+        )
 
     def allows(self, **options: Any) -> bool:
         method = self.setup.method
@@ -143,11 +175,9 @@ class Bench:
         return True
 
 
-def numeric_codes(setup: Setup) -> dict[str, str]:
+def numeric_codes(terms: Terms, names: Names, frame: pd.DataFrame) -> dict[str, str]:
     """The terms that are one numeric column each, as code, by the name of that column."""
-    terms = setup.method.spec.terms
-    names = setup.sample.names
-    columns = Columns(setup.reader.source.frame)
+    columns = Columns(frame)
     return {
         ":".join(term): " * ".join(written(((code,),), columns) for code in term)
         for term in (*terms.grouped, *terms.common)
@@ -226,7 +256,7 @@ def _curvature(bench: Bench) -> Finding:
 
 def _break(bench: Bench) -> Finding:
     panel = bench.panel
-    sample = bench.setup.sample
+    sample = bench.sample
     columns = bench.values[:, [item.at for item in bench.exogenous]]
     dates, n_open = likely_dates(bench.regression, columns)
     findings = []
@@ -267,17 +297,16 @@ def _dynamics(bench: Bench) -> Finding:
     if first.is_significant or (first.evidence is not None and not _has_lags(bench)):
         return first
     second = _lags(bench, 2)
-    is_linear = not isinstance(bench.setup.loss, SmoothLoss)
-    if second.is_significant and is_linear and not bench.setup.is_dynamic and _fades(bench):
-        outcome = bench.setup.method.spec.terms.outcome
-        code = written(outcome, Columns(bench.setup.reader.source.frame))
+    if second.is_significant and bench.is_linear and not bench.is_dynamic and _fades(bench):
+        outcome = bench.spec.terms.outcome
+        code = written(outcome, Columns(bench.frame))
         return replace(second, terms=(f"L({code})",))
     return second if second.evidence is not None or first.evidence is None else first
 
 
 def _has_lags(bench: Bench) -> bool:
-    common = bench.setup.sample.names.common
-    return any(f"L({item.code})" in common for item in bench.exogenous)
+    names = bench.sample.names
+    return any(f"L({item.code})" in (*names.grouped, *names.common) for item in bench.exogenous)
 
 
 def _fades(bench: Bench) -> bool:
@@ -296,10 +325,10 @@ def _fades(bench: Bench) -> bool:
 
 
 def _trends(bench: Bench) -> Finding:
-    if bench.setup.method.spec.trend:
+    if bench.spec.trend:
         return Finding(note="The model already has them.")
     evidence = own_term_evidence(
-        bench.regression, bench.panel.time - bench.panel.time.mean(), not bench.setup.is_dynamic
+        bench.regression, bench.panel.time - bench.panel.time.mean(), not bench.is_dynamic
     )
     if evidence is None:
         return Finding(note="The entities' own terms leave no room for a trend.")
@@ -324,9 +353,7 @@ def _period_mean_evidence(bench: Bench) -> Evidence | None:
     shares = np.sum(means**2, axis=0) / np.maximum(np.sum(columns**2, axis=0), 1e-300)
     if shares.max() < _COMMON_SHARE + 2 / panel.n_entities:
         return None
-    return own_term_evidence(
-        bench.regression, means[:, shares.argmax()], not bench.setup.is_dynamic
-    )
+    return own_term_evidence(bench.regression, means[:, shares.argmax()], not bench.is_dynamic)
 
 
 def _period_means(panel: Panel, columns: Array) -> Array:
@@ -339,7 +366,7 @@ def _shocks(bench: Bench) -> Finding:
     """The remedy is the first of period means, factors and time effects that is open to the
     model.
     """
-    spec = bench.setup.method.spec
+    spec = bench.spec
     evidence = shock_evidence(bench.regression.steady_in_time(), bench.seed)
     if evidence is None:
         return Finding(note="There are too few entities or periods to show common shocks.")
@@ -349,7 +376,7 @@ def _shocks(bench: Bench) -> Finding:
             evidence = through_regressors
     remedies: list[dict[str, Any]] = []
     if spec.n_factors:
-        remedies.append({"n_factors": bench.setup.method.n_factors + 1})
+        remedies.append({"n_factors": bench.n_factors + 1})
     elif spec.cce:
         remedies.append({"cce": False, "n_factors": "auto"})
     else:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from panelgroups.core.rivals import Trial
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.estimators.regression.fit import RegressionFit
 from panelgroups.estimators.regression.plan import Setup, setup_of
-from panelgroups.estimators.rivals.bench import Bench, Finding, numeric_codes
+from panelgroups.estimators.rivals.bench import Bench, Finding, RegressionBench, numeric_codes
 from panelgroups.exceptions import PanelDataError, muted
 from panelgroups.losses.fits import compact
 from panelgroups.losses.least_squares import LeastSquares
@@ -22,31 +23,46 @@ _MAX_ROUNDS = 7
 # A factor always explains at least as much as the trends that it can imitate.
 _SIMPLER = 0.7  # of the shocks' share, at which trends are preferred to them
 
-_VISIBLE = 3.0  # of a unit's standard errors; every classifier finds groups that are so far apart
-_KEPT_PRECISION = 0.75  # of the distance at which the original groups were found
+VISIBLE = 3.0  # of a unit's standard errors; every classifier finds groups that are so far apart
+KEPT_PRECISION = 0.75  # of the distance at which the original groups were found
 
 
 @dataclass(frozen=True, kw_only=True)
 class BenchTrial(Trial):
-    last: Bench  # with the rivals allowed for
+    last: Any  # the bench with the rivals allowed for
 
 
 def try_rivals(fit: RegressionFit, request: Request, names: Sequence[str]) -> Trial:
-    """Allow for the rival that explains most, test again, and so on until none is left."""
     setup = fit.plan.setup
     labels = pd.Series(fit.estimate.grouped.labels, fit.sample.units)
-    codes = numeric_codes(setup)
+    codes = numeric_codes(setup.method.spec.terms, setup.sample.names, setup.reader.source.frame)
 
-    def bench_of(setup: Setup) -> Bench:
+    def bench_of(setup: Setup) -> RegressionBench:
         known = labels.reindex(setup.sample.units, fill_value=0).to_numpy()
         grouped = setup.method.with_factors(setup.loss.fit_groups(compact(known)))
-        return Bench(setup, grouped, codes, fit.plan.options.rng)
+        return RegressionBench.of(setup, grouped, codes, fit.plan.options.rng)
 
     def bench_for(request: Request) -> Bench:
         with muted():
             return bench_of(setup_of(request.model()))
 
-    first = bench = bench_of(setup)
+    first = bench_of(setup)
+    trial = allowed_in_turn(first, request, names, bench_for, "common")
+    if (gap := Gap.widest(first)) is None:
+        return trial
+    findings = cast(dict[str, Finding], trial.findings)
+    return replace(trial, gap=_GapOnTrial(gap, first, trial.last, findings))
+
+
+def allowed_in_turn(
+    first: Bench,
+    request: Request,
+    names: Sequence[str],
+    bench_for: Callable[[Request], Bench],
+    takes_terms_as: str,
+) -> BenchTrial:
+    """Allow for the rival that explains most, test again, and so on until none is left."""
+    bench = first
     found: dict[str, Finding] = {}
     remedies: dict[str, list[str]] = {}
     failed: dict[str, str] = {}
@@ -59,7 +75,9 @@ def try_rivals(fit: RegressionFit, request: Request, names: Sequence[str]) -> Tr
             break
         name = _strongest(usable)
         try:
-            finding, request, bench = _first_that_fits(request, usable[name], bench_for)
+            finding, request, bench = _first_that_fits(
+                request, usable[name], bench_for, takes_terms_as
+            )
         except PanelDataError as error:
             failed[name] = f"It cannot be allowed for: {error}"
             continue
@@ -71,26 +89,24 @@ def try_rivals(fit: RegressionFit, request: Request, names: Sequence[str]) -> Tr
         note = failed.get(name) or findings[name].note or "Some of it is left."
         found[name] = replace(found.get(name, findings[name]), note=note)
     findings |= found
-    gap = Gap.widest(first)
     return BenchTrial(
         request=request,
         is_changed=bench is not first,
         findings=findings,
         remedies=remedies,
         unresolved=unresolved,
-        gap=None if gap is None else _GapOnTrial(gap, first, bench, findings),
         last=bench,
     )
 
 
 def _first_that_fits(
-    request: Request, finding: Finding, bench_for: Callable[[Request], Bench]
+    request: Request, finding: Finding, bench_for: Callable[[Request], Bench], takes_terms_as: str
 ) -> tuple[Finding, Request, Bench]:
     """The finding with the first of its remedies that the data allow, and the model with that."""
     errors = []
     for options in (finding.options, *finding.fallbacks):
         tried = replace(finding, options=options)
-        wider = _allowing(request, tried)
+        wider = allowing(request, tried, takes_terms_as)
         try:
             return tried, wider, bench_for(wider)
         except PanelDataError as error:
@@ -105,11 +121,12 @@ def _strongest(findings: dict[str, Finding]) -> str:
     return max(shares, key=lambda name: shares[name])
 
 
-def _allowing(request: Request, finding: Finding) -> Request:
+def allowing(request: Request, finding: Finding, takes_terms_as: str) -> Request:
+    """``takes_terms_as`` names the argument to which the rival's terms are added."""
     changes = dict(finding.options)
     if finding.terms:
-        held = request.model_arguments.get("common")
-        changes["common"] = " + ".join([held, *finding.terms] if held else finding.terms)
+        held = request.model_arguments.get(takes_terms_as)
+        changes[takes_terms_as] = " + ".join([held, *finding.terms] if held else finding.terms)
     return replace(request, model_arguments={**request.model_arguments, **changes})
 
 
@@ -122,7 +139,7 @@ class Gap:
     term: str
 
     @classmethod
-    def widest(cls, bench: Bench) -> "Gap | None":
+    def widest(cls, bench: RegressionBench) -> "Gap | None":
         """In standard errors; None without two groups' slopes."""
         names = bench.setup.sample.names.grouped
         count = bench.grouped.n_groups
@@ -148,7 +165,7 @@ class Gap:
             float(np.linalg.norm(scores @ contrast)), 1e-300
         )
 
-    def at(self, bench: Bench, finding: Finding | None = None) -> tuple[float, float]:
+    def at(self, bench: RegressionBench, finding: Finding | None = None) -> tuple[float, float]:
         """The gap and its standard error at the bench's groups, with a rival's columns added."""
         panel = bench.panel
         labels = bench.grouped.labels
@@ -166,7 +183,9 @@ class Gap:
 
 
 class _GapOnTrial:
-    def __init__(self, gap: Gap, first: Bench, last: Bench, findings: dict[str, Finding]) -> None:
+    def __init__(
+        self, gap: Gap, first: RegressionBench, last: RegressionBench, findings: dict[str, Finding]
+    ) -> None:
         self._gap = gap
         self._first = first
         self._last = last
@@ -181,11 +200,11 @@ class _GapOnTrial:
         return self._gap.at(self._first, alone)[0] if alone.widened else np.nan
 
     def would_be_seen(self) -> bool:
-        needed = min(_VISIBLE, _KEPT_PRECISION * visibility(self._first, self._first, self._gap))
+        needed = min(VISIBLE, KEPT_PRECISION * visibility(self._first, self._first, self._gap))
         return visibility(self._first, self._last, self._gap) > needed
 
 
-def _user_column(bench: Bench, at: int) -> Array:
+def _user_column(bench: RegressionBench, at: int) -> Array:
     sample = bench.setup.sample
     size = len(sample.names.grouped)
     return np.eye(size)[at] if sample.basis is None else sample.basis.parameter_map(1, 0)[0][at]
@@ -197,7 +216,7 @@ def _at_groups(panel: Panel, labels: Array) -> tuple[Array, Array]:
     return grouped.params(panel.x.shape[1]), loss.unit_scores(grouped)
 
 
-def visibility(first: Bench, last: Bench, gap: Gap) -> float:
+def visibility(first: RegressionBench, last: RegressionBench, gap: Gap) -> float:
     """How many of a typical unit's errors under ``last`` the groups of ``first`` are apart."""
     before, after = (bench.setup.sample for bench in (first, last))
     if before.names.grouped != after.names.grouped:

@@ -77,6 +77,20 @@ class MomentScores:
         parts = (sums[kept & (labels == k)] @ part for k, part in enumerate(loadings))
         return np.sum([sandwich(part) for part in parts], axis=0)
 
+    def by_cluster(self) -> tuple[Array, Array]:
+        """Entity by parameter: the sums of the scores, and each entity's part of the design."""
+        loadings = self.scaled(clustered=True)
+        grams = self.loss.grams
+        sums = apply(grams, self.loss.fit_contrasts(self.grouped))
+        totals, design = np.zeros((2, len(grams), loadings.shape[2]))
+        for k, part in enumerate(loadings):
+            members = np.flatnonzero(self.grouped.labels == k)
+            columns = np.flatnonzero(part.any(axis=0))
+            part = part[:, columns]
+            totals[np.ix_(members, columns)] = sums[members] @ part
+            design[np.ix_(members, columns)] = np.sum(grams[members] @ part * part, axis=1)
+        return totals, design
+
 
 def row_directions(loadings: Array, loss: LeastSquares, labels: Array) -> Array:
     """Row by parameter: what a row adds to the estimates' error for each unit of its residual."""

@@ -36,7 +36,7 @@ class RowScores:
     def _size(self) -> int:
         return len(self.grouped.reported(self.loss.panel.x.shape[1]))
 
-    def _factor(self, piece: Influence, codes: Sequence[Array] | None = None) -> float:
+    def factor(self, piece: Influence, codes: Sequence[Array] | None = None) -> float:
         """``codes`` are those of the clusters, where errors are clustered."""
         panel = self.loss.panel
         nested = codes is not None and piece.n_time_terms == 0
@@ -50,7 +50,7 @@ class RowScores:
         return factor if piece.debiased or np.isnan(factor) else 1.0
 
     def _scores(self, piece: Influence, codes: Sequence[Array] | None = None) -> Array:
-        root = np.sqrt(self._factor(piece, codes))
+        root = np.sqrt(self.factor(piece, codes))
         scores = piece.directions * (piece.residuals * root)[:, None]
         return (
             scores
@@ -76,7 +76,7 @@ class RowScores:
         def block(piece: Influence) -> Array:
             if piece.model_based is not None:
                 return piece.model_based
-            variance = np.mean(piece.residuals**2) * self._factor(piece)
+            variance = np.mean(piece.residuals**2) * self.factor(piece)
             return piece.directions.T @ piece.directions * variance
 
         return self.assembled(block)
@@ -104,11 +104,14 @@ class RowScores:
         return np.sum([sign * sandwich(total) for sign, total in zip(signs, totals)], axis=0)
 
     def by_cluster(self, codes: Array | None) -> tuple[Array, Array]:
+        if codes is None and self.shift is None and moments_suffice(self.loss, self.grouped):
+            return MomentScores.of(self.loss, self.grouped).by_cluster()
         codes = self.loss.panel.entity if codes is None else codes
-        totals = self._totals([codes], [codes], np.zeros(0))[0]
-        design = np.zeros(totals.shape)
+        totals, design = np.zeros((2, int(codes.max()) + 1, self._size))
         for piece in self.pieces():
-            design[:, piece.columns] += sum_by(piece.directions**2, codes[piece.rows], len(design))
+            own = codes[piece.rows]
+            totals[:, piece.columns] += sum_by(self._scores(piece, [codes]), own, len(totals))
+            design[:, piece.columns] += sum_by(piece.directions**2, own, len(design))
         return totals, design
 
     def by_period(self) -> Array:

@@ -16,13 +16,15 @@ from panelgroups.exceptions import FewClustersWarning, PanelDataError, warn
 from panelgroups.inference.bootstrap import Draws
 from panelgroups.inference.covariance.from_rows import RowScores
 from panelgroups.inference.covariance.scores import Scores, Window, count_clusters
+from panelgroups.inference.covariance.small_sample import (
+    ENOUGH_CLUSTERS,
+    FEW_CLUSTERS,
+    small_sample,
+)
 from panelgroups.inference.long_run import Residuals
 from panelgroups.losses.dependence import lag_window, smooth, weights_for
 from panelgroups.losses.values import Influence
-from panelgroups.numerics.sandwich import few_clusters
 
-FEW_CLUSTERS = 5  # with fewer, a variance is so uncertain that the user is warned
-ENOUGH_CLUSTERS = 10  # from here on, plain clustered 95% intervals cover at least 90%
 _FAR_BEYOND = 10  # times the periods: such a bandwidth leaves under a tenth of the variance
 
 
@@ -79,27 +81,20 @@ class Clustered:
         layout = Parameters.of(panel, len(counts))
         sizes = np.bincount(labels[panel.unit], panel.active[panel.unit])
         slopes, common = layout.split(np.arange(layout.size))
-        # The jackknife's errors have no convention to match, so theirs are always corrected.
-        enough = (
-            np.inf
-            if isinstance(scores, RowScores) and scores.shift is not None
-            else ENOUGH_CLUSTERS
-        )
-        few = [k for k, count in enumerate(counts) if count < enough and k not in alone]
-        columns = np.append(
-            slopes[few], common[: len(common) * (len(few) > 0 and sum(counts) < enough)]
-        ).astype(int)
-        df = np.full(layout.size, np.inf)
+        coarser = min(self.codes, key=lambda code: len(np.unique(code)), default=None)
+        totals, design = scores.by_cluster(coarser)
+        n_clusters = np.empty(layout.size)
+        n_clusters[slopes] = np.array(counts)[:, None]
+        n_clusters[common] = np.count_nonzero(design[:, common], axis=0)
+        if isinstance(scores, RowScores) and scores.shift is not None:
+            n_clusters[:] = 0  # the jackknife has no convention to match, so it is always corrected
+        factors, df = small_sample(totals, design, n_clusters)
+        factors[slopes[alone]] = 1.0
+        df[slopes[alone]] = np.inf
+        matrix = matrix * np.outer(factors, factors)
         notes = list[str]()
         warnings = list[str]()
-        if len(columns):
-            coarser = min(self.codes, key=lambda code: len(np.unique(code)), default=None)
-            factors = np.ones(layout.size)
-            factors[columns], df[columns] = few_clusters(
-                *(part[:, columns] for part in scores.by_cluster(coarser))
-            )
-            matrix = matrix * np.outer(factors, factors)
-        for k in (k for k in few if counts[k] < ENOUGH_CLUSTERS):
+        for k in (k for k, count in enumerate(counts) if count < ENOUGH_CLUSTERS and count != 1):
             message = (
                 f"Group {k + 1} has only {counts[k]} clusters, so its errors are corrected for "
                 "leverage and its tests use the t distribution."
@@ -119,7 +114,7 @@ class Clustered:
             f"clustered by {self.by or 'entity'}",
             tuple(notes),
             tuple(warnings),
-            df if len(columns) else None,
+            df if np.isfinite(df).any() else None,
         )
 
 

@@ -1,12 +1,11 @@
-"""What the models share whose groups come from a mixture of the entities' own estimates."""
+"""From the mixture's groups to a model's estimates."""
 
 from abc import abstractmethod
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from panelgroups._typing import Array
 from panelgroups.core.assignment import Assignment
@@ -15,15 +14,15 @@ from panelgroups.core.fit import Fit
 from panelgroups.core.formula_problem import FormulaProblem
 from panelgroups.core.problem import Solution
 from panelgroups.core.search import Scored, Search
-from panelgroups.core.views import Densities, MembershipEvidence, Probabilities, Views
+from panelgroups.estimators.by_mixture.copies import Copies
 from panelgroups.exceptions import BiasWarning, Notes
 from panelgroups.grouping.mixture.grouping import Asked, Grouping
-from panelgroups.grouping.mixture.shares import posterior_at_best_shares
-from panelgroups.inference.membership import MembershipRule, MembershipTests
+from panelgroups.grouping.mixture.own_data import OwnData
 from panelgroups.report.table import name_list
 
-_FEW_MISPLACED = 0.03  # of the entities; with more, the bias is seldom small beside the errors
-NORMAL_FROM = 30  # entities behind an estimate, from which its test is normal
+# Shares of the entities that are expected to be misplaced.
+_NEGLIGIBLE = 0.01  # this moves an estimate by under a hundredth of one entity's error
+_CLOSE = 0.1  # beyond it the estimates are far from normal
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +46,17 @@ class Grouped(NamedTuple):
         return Assignment(labels)
 
     @property
+    def is_weighted(self) -> bool:
+        """Whether entities must count by their probabilities, and not by their labels."""
+        return self.grouping.misplaced > _NEGLIGIBLE and self.grouping.is_coherent
+
+    def copies(self, labels: Array) -> Copies:
+        """``labels`` are by entity, and hold for those that have no group."""
+        if not self.is_weighted:
+            return Copies(np.arange(len(labels)), labels)
+        return Copies.weighted(self.grouping, self.has_group, labels)
+
+    @property
     def placement(self) -> dict[str, Array]:
         """The fields of a ``Placement``."""
         grouping = self.grouping
@@ -59,11 +69,16 @@ class Grouped(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class GroupedByMixture(FormulaProblem):
-    """A subclass gives ``grouped``, ``estimate`` and ``covariance``."""
+    """A subclass gives the abstract methods below, and ``covariance``."""
 
-    takes_groups_as_known: ClassVar[bool] = True
     tie = 1e-6  # the mixture's maxima are known no better
-    cov_types: ClassVar[Collection[str]] = ("cluster",)
+
+    @abstractmethod
+    def own_data(self, details: Any = None) -> tuple[OwnData, Array]:
+        """What the mixture reads, and a mark on the entities that it holds.
+
+        Without a fit's ``details`` it owes nothing to any groups.
+        """
 
     @abstractmethod
     def grouped(self, asked: Asked) -> Grouped: ...
@@ -94,14 +109,7 @@ class GroupedByMixture(FormulaProblem):
                 f"{len(outliers)} outlying entities are too few to be a group. They took no part "
                 f"in the search, but count in the estimates ({name_list(outliers)})."
             )
-        misplaced = float(np.mean(1 - grouping.probabilities.max(axis=1)))
-        if self.takes_groups_as_known and misplaced > _FEW_MISPLACED:
-            notes.warn(
-                f"The estimates take the groups as known, but about {misplaced:.0%} of the "
-                "entities are expected to be misplaced. That pushes the groups apart, and their "
-                "intervals may cover far less than they claim.",
-                BiasWarning,
-            )
+        _note_misplacement(grouping, notes)
         if grouping.has_spread:
             notes.append("The entities also differ by degrees, around the path of their group.")
         return solution
@@ -115,49 +123,22 @@ class GroupedByMixture(FormulaProblem):
         ]
 
 
-class PlacementViews(Views, Densities, MembershipEvidence):
-    def log_densities(self) -> Array | None:
-        return self.fit.details.log_densities if self.fit.classifies else None
-
-    def membership_tests(
-        self, rule: MembershipRule, method: str | None, units: Array
-    ) -> tuple[MembershipTests, str, list[str]]:
-        """One-sided t tests towards each other group, with Bonferroni's correction."""
-        placement: Placement = self.fit.details
-        labels = self.fit.assignment.labels
-        members = np.cumsum(labels >= 0)[units] - 1
-        ratios = placement.t_ratios[members]
-        dfs = placement.ratio_dfs[members, None]
-        n_tests = max(self.fit.assignment.n_groups - 1, 1)
-        if rule.simultaneous:
-            n_tests *= len(units)
-        pvalues = np.minimum(n_tests * stats.t.sf(ratios, dfs), 1.0)
-        pvalues[np.arange(len(units)), labels[units]] = 1.0
-        tests = MembershipTests(
-            table=pvalues > rule.alpha,
-            pvalues=pvalues,
-            statistics=ratios,
-            critical_values=np.broadcast_to(stats.t.isf(rule.alpha / n_tests, dfs), ratios.shape),
-            bandwidth=0.0,
-            n_simultaneous=n_tests,
+def _note_misplacement(grouping: Grouping, notes: Notes) -> None:
+    share = f"About {grouping.misplaced:.0%} of the entities are expected to be misplaced"
+    if grouping.misplaced > _NEGLIGIBLE and not grouping.is_coherent:
+        notes.warn(
+            f"{share}, and the mixture does not find these groups again. The estimates take them "
+            "as known, so their intervals may cover far less than they claim.",
+            BiasWarning,
         )
-        return tests, "wald", []
+    elif grouping.misplaced > _CLOSE:
+        notes.append(
+            f"{share}. The estimates and errors allow for that, but with groups so close the "
+            "intervals may still cover less than they claim."
+        )
 
 
 def response_layout(n_groups: int, horizons: Iterable[int], *others: str) -> Layout:
     """For each group a coefficient ``h[3]`` at every horizon, and then its other terms."""
     terms = [*(("h", int(horizon)) for horizon in horizons), *((term, None) for term in others)]
     return Layout(Coefficient(group, *term) for group in range(n_groups) for term in terms)
-
-
-class ResponseViews(PlacementViews, Probabilities):
-    """For a model whose labels are the mixture's own."""
-
-    def probabilities(self) -> Array:
-        """From the stored densities, at the shares that fit them best."""
-        assignment = self.fit.assignment
-        has_group = assignment.labels >= 0
-        found = np.eye(assignment.n_groups)[assignment.labels]
-        if (log_densities := self.log_densities()) is not None:
-            found[has_group] = posterior_at_best_shares(log_densities)
-        return found

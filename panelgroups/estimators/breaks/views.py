@@ -1,0 +1,155 @@
+"""What the tools need of grouped breaks."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelgroups._typing import Array
+from panelgroups.core.coefficients import COMMON, Coefficient
+from panelgroups.core.fit import refitted
+from panelgroups.core.views import Baselines, Forecaster, Rule
+from panelgroups.data.dynamics import has_lagged_outcome
+from panelgroups.data.future import Future
+from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.panel.sample import Sample
+from panelgroups.data.source import Source
+from panelgroups.estimators.breaks.partition import every_date
+from panelgroups.estimators.breaks.problem import BreakSetup
+from panelgroups.estimators.by_mixture.equations import Equation
+from panelgroups.estimators.by_mixture.views import PlacementViews
+from panelgroups.estimators.forecasting.beliefs import Beliefs, Membership, covariance_root
+from panelgroups.estimators.forecasting.fits import beliefs_of, forecast_table, refuse_built_lags
+from panelgroups.estimators.rivals.bench import IN_WORDS, Bench, numeric_codes
+from panelgroups.losses.fits import own_estimates
+from panelgroups.losses.least_squares import LeastSquares
+
+
+@dataclass(frozen=True, kw_only=True)
+class _WithEarlierRegimes(Beliefs):
+    """``slopes`` are those of the last regime, which is taken to go on."""
+
+    steps: Array  # at which any group breaks
+    by_regime: Array  # (groups, regimes, slopes)
+
+    def index(self, panel: Panel) -> Array:
+        changes = self.by_regime - self.slopes[:, None]
+        regime = np.searchsorted(self.steps, panel.time, "right")
+        return super().index(panel) + np.einsum("grj,rj->gr", changes[:, regime], panel.x)
+
+
+class BreakViews(PlacementViews, Baselines):
+    rivals = {name: words for name, words in IN_WORDS.items() if name != "break"}
+    takes_terms_as = "common"
+
+    def in_force(self, item: Coefficient) -> int:
+        periods = self.fit.details.periods
+        date = periods.get_indexer([item.place])[0]
+        earlier = [
+            at
+            for at, other in enumerate(self.coefficients.layout)
+            if other[:2] == item[:2] and periods.get_loc(other.place) <= date
+        ]
+        return max(earlier, default=-1)
+
+    @cached_property
+    def _columns(self) -> list[Coefficient]:
+        """The first group's slopes, were it to break whenever any group does."""
+        details = self.fit.details
+        terms = dict.fromkeys(item.term for item in self.coefficients.layout if item.group == 0)
+        firsts = details.periods[[0, *every_date(details.dates)]]
+        return [Coefficient(0, term, first) for first in firsts for term in terms]
+
+    @cached_property
+    def _positions(self) -> Array:
+        """Among the parameters: group by those columns."""
+        groups = range(self.fit.assignment.n_groups)
+        return np.array(
+            [[self.in_force(item._replace(group=k)) for item in self._columns] for k in groups]
+        )
+
+    @property
+    def centers(self) -> pd.DataFrame:
+        labels = [item.label for item in self._columns]
+        return pd.DataFrame(self.coefficients.params[self._positions], self.fit.group_index, labels)
+
+    @property
+    def _steps(self) -> Array:
+        return self.problem.setup.sample.panel.periods[every_date(self.fit.details.dates)]
+
+    def _by_regime(self, sample: Sample) -> Sample:
+        """With those columns. The last regime goes on beyond the fitted periods."""
+        panel = sample.panel
+        regime = np.searchsorted(self._steps, panel.time, "right")
+        x = np.hstack([panel.x * (regime == at)[:, None] for at in range(len(self._steps) + 1)])
+        return replace(sample, panel=panel.replace(x=x))
+
+    @cached_property
+    def _equation(self) -> Equation:
+        found = self.coefficients
+        return Equation(
+            self._by_regime(self.problem.setup.sample),
+            np.maximum(self.fit.assignment.labels, 0),
+            found.params[self._positions],
+            found.params[found.layout.groups == COMMON],
+        )
+
+    def own_slopes(self) -> pd.DataFrame:
+        equation = self._equation
+        slopes = own_estimates(LeastSquares(equation.sample.panel), equation.grouped)
+        frame = pd.DataFrame(slopes, self.fit.entities.labels, self.centers.columns)
+        return frame[self.fit.assignment.labels >= 0]
+
+    def predict(self, data: Any, which: str, group: int | None) -> pd.Series:
+        setup = self.problem.setup
+        new = setup.sample if data is None else setup.reader.read_new(data, predicting=True)
+        return new.aligned(self._equation.at(self._by_regime(new), group))
+
+    def forecast_source(self) -> Source:
+        return self.problem.setup.reader
+
+    def forecasts(self, future: Future, alpha: float, rule: Rule) -> pd.DataFrame:
+        setup = self.problem.setup
+        sample = setup.sample
+        refuse_built_lags(sample, future)
+        found = self.coefficients
+        grouped = self._equation.grouped
+        size = sample.panel.x.shape[1]
+        at = np.append(self._positions[:, -size:], np.flatnonzero(found.layout.groups == COMMON))
+        root = covariance_root(np.nan_to_num(found.cov[np.ix_(at, at)]))
+        known = pd.DataFrame(self.probabilities(), sample.entities)[self.fit.assignment.labels >= 0]
+        membership = Membership(shares=known.mean().to_numpy(), known=known)
+        last = replace(
+            grouped, centers=grouped.centers[:, -size:], identified=np.ones(len(at), bool)
+        )
+        beliefs = _WithEarlierRegimes(
+            **vars(beliefs_of(sample, setup.reader.spec, last, root, membership)),
+            steps=self._steps,
+            by_regime=grouped.centers.reshape(grouped.n_groups, -1, size),
+        )
+        return forecast_table(beliefs, future, 1.0, alpha, rule)
+
+    def baselines(self) -> dict[str, Forecaster | None]:
+        one = partial(refitted, self.fit, None, groups=None, n_groups=1, cov_type="cluster")
+        return {
+            "pooled": one(n_breaks=0).view(Forecaster),
+            "common breaks": one(n_breaks=None).view(Forecaster),
+        }
+
+    def bench(self, setup: BreakSetup) -> Bench:
+        """With slopes that may change whenever a group's do."""
+        sample = setup.sample
+        spec = setup.reader.spec
+        return Bench(
+            sample=sample,
+            spec=spec,
+            frame=setup.frame,
+            panel=self._by_regime(sample).panel,
+            labels=self.labels_of(sample),
+            codes=numeric_codes(self.problem.setup.terms()[0], sample.names, setup.frame),
+            seed=self.problem.rng,
+            is_dynamic=has_lagged_outcome(spec.terms, sample.panel),
+            options=("time_effects", "trend", "cce"),
+        )

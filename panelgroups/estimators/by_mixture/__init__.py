@@ -1,0 +1,1 @@
+"""What the models share whose groups come from a mixture of the entities' own estimates."""

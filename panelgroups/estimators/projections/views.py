@@ -1,0 +1,65 @@
+"""What the tools need of local projections."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from panelgroups import _checks
+from panelgroups.data.dynamics import has_lagged_outcome
+from panelgroups.data.formula.terms import parse
+from panelgroups.estimators.by_mixture.equations import Equation
+from panelgroups.estimators.by_mixture.views import PlacementViews
+from panelgroups.estimators.projections.regressions import linear_loss
+from panelgroups.estimators.projections.setup import ProjectionSetup
+from panelgroups.estimators.rivals.bench import IN_WORDS, Bench, numeric_codes
+
+
+class ProjectionViews(PlacementViews):
+    rivals = IN_WORDS
+
+    def own_slopes(self) -> pd.DataFrame:
+        labels = [item.label for item in self.coefficients.layout if item.group == 0]
+        responses = self.problem.setup.projections.own_fits.responses
+        return pd.DataFrame(responses, self.fit.entities.labels, labels)[
+            self.fit.assignment.labels >= 0
+        ]
+
+    def predict(self, data: Any, which: str, group: int | None, horizon: int = 0) -> pd.Series:
+        """With the reported response, and the controls' coefficients at the groups."""
+        setup: ProjectionSetup = self.problem.setup
+        _checks.one_of("horizon", horizon, range(setup.horizons + 1))
+        ahead = setup.projections.outcomes[:, horizon]
+        sample = setup.sample
+        sample = replace(sample, panel=sample.panel.replace(y=ahead)).keep(
+            ~np.isnan(ahead), "it has no outcome so far ahead"
+        )
+        n_groups = self.fit.assignment.n_groups
+        # Beside several groups, the entities without one share coefficients of their own.
+        labels = self.fit.groups.reindex(
+            sample.entities, fill_value=1 if n_groups == 1 else n_groups + 1
+        )
+        present, codes = np.unique(labels.to_numpy() - 1, return_inverse=True)
+        slopes = np.full((max(n_groups, present.max() + 1), sample.panel.x.shape[1]), np.nan)
+        slopes[present] = linear_loss(sample.panel).fit_groups(codes).centers
+        responses = self.coefficients.params.reshape(n_groups, -1)
+        slopes[:n_groups, setup.projections.shock] = responses[:, horizon]
+        new = setup.sample if data is None else setup.reader.read_new(data, predicting=True)
+        return new.aligned(Equation(sample, present[codes], slopes, np.zeros(0)).at(new, group))
+
+    def bench(self, setup: ProjectionSetup) -> Bench:
+        """Of the regression at horizon zero."""
+        sample = setup.sample
+        spec = setup.reader.spec
+        return Bench(
+            sample=sample,
+            spec=spec,
+            frame=setup.frame,
+            panel=sample.panel,
+            labels=self.labels_of(sample),
+            codes=numeric_codes(parse(self.problem.setup.formula), sample.names, setup.frame),
+            seed=self.problem.rng,
+            is_dynamic=has_lagged_outcome(spec.terms, sample.panel),
+            options=("time_effects", "trend"),
+        )
