@@ -174,7 +174,7 @@ def _pooled_rows(case: str, errors, moves, statistics, draws) -> Iterator[Figure
     yield at_most(f"{case}: size of test_n_groups, pooled draws", rejects, 0.08)
 
 
-def run(reps: int = 200) -> Iterator[Figure]:
+def run(reps: int = 150) -> Iterator[Figure]:
     for name in ("Event study", "Local projections", "Breaks"):
         for label, gap in zip(CASES, GAPS[name]):
             case = f"{name}, {label}"

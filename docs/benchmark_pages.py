@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from panelgroups.report.drawing import COLOURS
+from panelgroups.report.canvas import COLOURS
 
 # What is measured, then the file, and the start of the case and of the figure in it.
 HEADLINES = [

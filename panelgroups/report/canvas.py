@@ -33,10 +33,10 @@ class Canvas:
         """For a figure whose series are not the groups."""
         return replace(self, titles={k: str(title) for k, title in enumerate(titles, 1)})
 
-    def label(self, series: Any) -> Any:
+    def label(self, series: Any) -> object:
         return self._chosen("labels", self.labels).get(series, self.titles.get(series))
 
-    def colour(self, series: Any, default: str | None = None) -> Any:
+    def colour(self, series: Any, default: str | None = None) -> object:
         """Grey for a missing series."""
         if pd.isna(series):
             return self._chosen("colors", self.colors).get(1, GREY) if self._is_single else GREY

@@ -107,6 +107,7 @@ def test_entities_without_a_regressor_have_no_group_of_breaks():
 @pytest.mark.filterwarnings("ignore:Some slopes have no standard error")
 @pytest.mark.parametrize("n_entities", [1, 3])
 @pytest.mark.parametrize("period", [0, 30, 79])
+@pytest.mark.filterwarnings("ignore::panelgroups.FewClustersWarning")
 def test_an_outlier_is_no_break_and_a_break_is_still_found(n_entities, period):
     x, noise = np.random.default_rng(0).normal(size=(2, n_entities, 80))
     x[0, period] = 3.0

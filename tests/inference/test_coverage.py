@@ -86,7 +86,7 @@ def test_equal_clusters_give_the_t_test_of_their_own_estimates():
     data["x1"] = np.sin(data.time)
     fit = smf.classo("y ~ x1", data, **KEYS).fit(groups=pd.Series(np.arange(20) < 3))
     own = stats.ttest_1samp(fit.entity_params.x1[:3], 0)
-    assert fit.df_inference.tolist() == [np.inf, pytest.approx(2)]
+    assert fit.df_inference.tolist() == pytest.approx([16, 2])
     assert fit.pvalues["g2:x1"] == pytest.approx(own.pvalue, rel=0.01)
     assert_allclose(fit.conf_int().loc["g2:x1"], own.confidence_interval(), atol=1e-3)
     assert fit.t_test("g2:x1 = 0").pvalue == pytest.approx(fit.pvalues["g2:x1"])

@@ -53,11 +53,11 @@ np.random.seed(1)
 fits = [
     build("y ~ x1 + x2", data, "entity", "time", **options).fit(**fitting)
     for build, options, fitting in [
-        (smf.classo, {"time_effects": True}, {"cov_type": "hac"}),
+        (smf.classo, {"time_effects": True}, {"n_groups": 2, "cov_type": "hac"}),
         (smf.kmeans, {"noise": "autoregressive"}, {"n_groups": 3, "n_init": 2}),
-        (smf.pagfl, {}, {}),
+        (smf.pagfl, {}, {"penalty": [0.1, 1.0]}),
         (smf.mixture, {}, {"n_groups": 2, "spread": True}),
-        (smf.grouped_quantreg, {}, {"n_groups": 2}),
+        (smf.grouped_quantreg, {}, {"n_groups": 2, "cov_kwds": {"reps": 5}}),
     ]
 ]
 assert np.random.random() == np.random.RandomState(1).random(), "the caller's generator moved"

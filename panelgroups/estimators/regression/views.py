@@ -240,12 +240,10 @@ class RegressionViews(
     def predict(self, data: Any, which: str, group: int | None) -> pd.Series:
         if data is None and which == "mean" and group is None:
             return self.fittedvalues.copy()
-        if group is None:
-            grouped, fitted = self.estimate.grouped, self.index
-        else:
-            grouped, fitted = self._in_group(group)
+        grouped, fitted = (self.estimate.grouped, None) if group is None else self._in_group(group)
         new = self.sample if data is None else self.source.read_new(data, predicting=True)
         if data is None:
+            fitted = self.index if fitted is None else fitted
             rows = prediction.NewRows(
                 new, new.panel, np.arange(new.panel.n_entities), new.panel.unit
             )
@@ -258,7 +256,7 @@ class RegressionViews(
         rows = prediction.NewRows.of(self.sample, grouped, new)
         own = (
             self.entity_terms
-            if group is None
+            if fitted is None
             else prediction.entity_terms(self.sample, grouped, fitted)
         )
         index = rows.index(grouped, own)
