@@ -47,7 +47,8 @@ FEATURES = {
     "traits": "membership=",
     "bootstrap": "the bootstrap",
     "wild": "the wild bootstrap",
-    "by rows": "cov_type 'robust', 'hac' or 'driscoll-kraay'",
+    "by rows": "cov_type 'robust' or 'hac'",
+    "driscoll-kraay": "cov_type='driscoll-kraay'",
     "refine": "refine",
     "long-run": "cov_type='long-run'",
     "stationary": "a model other than coint",
@@ -131,7 +132,8 @@ LIMITS = (
         "mixture",
         ("analytical", "wild", "by rows", "refine"),
         "Its scores belong to whole entities, none of which is assigned to a group. It has "
-        "cov_type 'cluster' and 'unadjusted', the pairs bootstrap and the jackknife.",
+        "cov_type 'cluster', 'driscoll-kraay' and 'unadjusted', the pairs bootstrap and the "
+        "jackknife.",
     ),
     Limit(
         "noise",

@@ -25,3 +25,4 @@ class Derived:
     cov: Array
     df: Array
     draws: Array | None
+    margins: "Derived | None" = None  # of a logit, on its probabilities

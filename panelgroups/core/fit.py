@@ -85,7 +85,7 @@ class Fit:
         given = self.problem.given_labels
         if given is None:
             return None
-        names = given.reindex(self.groups.index).groupby(self.groups).first()
+        names = self.entities.by_entity("groups", given).groupby(self.groups).first()
         if names.tolist() == names.index.tolist():
             return None
         return tuple(names)

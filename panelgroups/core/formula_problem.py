@@ -4,7 +4,7 @@ Nothing here reads the data until it is asked to, so loading a file runs no form
 """
 
 from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar, cast
 
@@ -15,137 +15,27 @@ from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.core.assignment import Assignment, Entities, names_of
 from panelgroups.core.fit import Fit
+from panelgroups.core.formula_setup import FormulaSetup
 from panelgroups.core.options import read_cov_type, read_covariance, read_seed
 from panelgroups.core.problem import Problem, Replica, Replicator, Solution
 from panelgroups.core.registry import ModelSpec, model_class
 from panelgroups.core.request import Request, not_default
 from panelgroups.core.search import TIE, Scored, Search, search_counts
-from panelgroups.data.formula.scope import Scope
-from panelgroups.data.formula.terms import Spec, Terms, parse
-from panelgroups.data.frame.columns import Columns, as_frame
-from panelgroups.data.frame.keys import default_keys, name_levels
-from panelgroups.data.frame.labels import by_label, encode_jointly
-from panelgroups.data.panel.arrays import ranges
-from panelgroups.data.panel.sample import Sample
-from panelgroups.data.source import Source
-from panelgroups.exceptions import DataRemoved, Notes, PanelDataError, Unsupported, muted
+from panelgroups.data.frame.columns import Columns
+from panelgroups.data.frame.labels import by_label
+from panelgroups.exceptions import Notes, PanelDataError, Unsupported, muted
 from panelgroups.inference.bootstrap import Bootstrap
-from panelgroups.inference.covariance.kinds import Covariance
+from panelgroups.inference.covariance.kinds import (
+    Clustered,
+    Covariance,
+    Sandwich,
+    check_period_bandwidth,
+)
 from panelgroups.inference.resampling import Schedule
 from panelgroups.numerics.sandwich import sandwich
-from panelgroups.report.table import label_text
 
-AnySetup = TypeVar("AnySetup", bound="FormulaSetup")
 AnyProblem = TypeVar("AnyProblem", bound="FormulaProblem")
 NO_WILD_BOOTSTRAP = "The wild bootstrap needs a plain regression. Use the method 'pairs'."
-_DRAWN = "_drawn"  # the column that names the entities of a drawn or a joined frame
-
-
-@dataclass(frozen=True, kw_only=True)
-class FormulaSetup:
-    """The arguments of ``from_formula`` and the data. A model with more has a subclass."""
-
-    formula: Any
-    entity: Any = None
-    time: Hashable = None
-    stored_frame: pd.DataFrame | None = None
-    scope: Scope = field(default_factory=Scope)
-
-    def terms(self) -> list[Terms]:
-        """Of everything that the model evaluates."""
-        return [parse(self.formula)]
-
-    def columns(self) -> list[Hashable]:
-        """Those that it reads by name, besides the keys."""
-        return []
-
-    def check_size(self, columns: Columns) -> None:
-        """Refuse a request that is beyond the data, before any work in proportion to it."""
-
-    def read(self) -> Sample:
-        return self.source().read()
-
-    def check(self) -> None:
-        """Raise for whatever is wrong with the arguments or the data."""
-        _ = self.sample
-
-    def on(self: AnySetup, data: Any, names: Mapping[str, Any]) -> AnySetup:
-        """With a frame, which is checked. ``names`` is the caller's namespace."""
-        frame = name_levels(as_frame(data))
-        entity, time = default_keys(frame, self.entity, self.time)
-        keyed = replace(self, entity=entity[0] if len(entity) == 1 else list(entity), time=time)
-        keyed.check_size(Columns(frame))
-        scopes = [Scope.of(names, terms, Columns(frame)) for terms in keyed.terms()]
-        values = {name: value for scope in scopes for name, value in scope.values.items()}
-        setup = replace(keyed, stored_frame=frame, scope=Scope(values, scopes[0].trusted))
-        setup.check()
-        return setup
-
-    @cached_property
-    def sample(self) -> Sample:
-        return self.read()
-
-    @property
-    def frame(self) -> pd.DataFrame:
-        if self.stored_frame is None:
-            raise DataRemoved()
-        return self.stored_frame
-
-    @property
-    def keys(self) -> tuple[Hashable, ...]:
-        """The columns that name the entities."""
-        return tuple(self.entity) if isinstance(self.entity, list) else (self.entity,)
-
-    def source(self, terms: Terms | None = None, **options: Any) -> Source:
-        """By default of the first terms. ``options`` are those of ``Spec``."""
-        spec = Spec(terms or self.terms()[0], self.keys, self.time, **options)
-        return Source(spec, self.frame, self.scope)
-
-    def used_columns(self) -> list[Hashable]:
-        """All that the model reads."""
-        columns = Columns(self.frame)
-        read = [name for terms in self.terms() for name in terms.names_among(columns)]
-        return [
-            name for name in (*self.keys, self.time, *self.columns(), *read) if name is not None
-        ]
-
-    def require_time(self) -> None:
-        if self.time is None:
-            raise ValueError("This model needs to know the periods. Pass time=.")
-
-    def take(self: AnySetup, entities: pd.Index) -> AnySetup:
-        """With the rows of the listed entities, which are numbered from zero."""
-        coded = encode_jointly({name: Columns(self.frame)[name] for name in self.keys})
-        by_entity = np.argsort(coded.codes, kind="stable")
-        codes = coded.labels.get_indexer(entities)
-        first = np.searchsorted(coded.codes[by_entity], codes)
-        stop = np.searchsorted(coded.codes[by_entity], codes, "right")
-        frame = self.frame.iloc[by_entity[ranges(first, stop)]]
-        numbers = np.repeat(np.arange(len(entities)), stop - first)
-        return replace(self, entity=_DRAWN, stored_frame=frame.assign(**{_DRAWN: numbers}))
-
-    def joined(self: AnySetup, data: Any) -> tuple[AnySetup, pd.Series, pd.Series]:
-        """With the entities of another frame beside its own, whatever their labels.
-
-        The two series give the labels that its own entities, and the others, have there.
-        """
-        parts = []
-        renamings = []
-        for frame, prefix in ((self.frame, "fitted "), (name_levels(as_frame(data)), "")):
-            columns = Columns(frame)
-            part = pd.DataFrame(
-                {name: columns.require(name, "data") for name in self.used_columns()}
-            )
-            coded = encode_jointly({name: columns[name] for name in self.keys})
-            names = np.array([prefix + label_text(label) for label in coded.labels], object)
-            part[_DRAWN] = np.append(names, np.nan)[coded.codes]
-            parts.append(part)
-            renamings.append(pd.Series(names, coded.labels))
-        setup = replace(self, entity=_DRAWN, stored_frame=pd.concat(parts, ignore_index=True))
-        return setup, renamings[0], renamings[1]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {item.name: getattr(self, item.name) for item in fields(self)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,7 +49,10 @@ class FormulaProblem(Problem):
     warns_at_edge = False
     tie: ClassVar[float] = TIE
     cov_types: ClassVar[Collection[str]] = ("cluster", "bootstrap")
-    cov_keywords: ClassVar[Mapping[str, Collection[str]]] = {"cluster": ["clusters"]}
+    cov_keywords: ClassVar[Mapping[str, Collection[str]]] = {
+        "cluster": ["clusters"],
+        "driscoll-kraay": ["kernel", "bandwidth"],
+    }
 
     setup: Any
     n_groups: Any = None
@@ -194,7 +87,7 @@ class FormulaProblem(Problem):
         )
         groups = names = None
         if not self.classifies:
-            groups, names = _read_groups(self.groups, entities, counts, is_silent)
+            groups, names = _read_groups(self._given_by_unit(), entities, counts, is_silent)
         problem = replace(
             self,
             n_groups=counts,
@@ -207,12 +100,36 @@ class FormulaProblem(Problem):
         problem.check()
         return problem
 
+    def _given_by_unit(self) -> pd.Series | Mapping[Any, Hashable]:
+        """Nests may get their labels through their entities."""
+        entities = self.entities
+        if not entities.are_nested:
+            return self.groups
+        given = entities.by_entity("groups", self.groups).groupby(entities.unit_of)
+        if (is_split := given.nunique() > 1).any():
+            raise PanelDataError(
+                f"groups splits {_checks.listing(entities.units[is_split])}, but classify_by "
+                "allows "
+                "one label per nest. Give its entities the same label."
+            )
+        return given.first().set_axis(entities.units)
+
     def check(self) -> None:
         """Raise for whatever else is wrong with the arguments."""
         if self.bootstrap is None:
             takes = self.cov_keywords[self.cov_type]
             _checks.known_keys(f"cov_type={self.cov_type!r}", self.cov_kwds or {}, takes)
         _ = self.row_clusters
+        if (bandwidth := (self.cov_kwds or {}).get("bandwidth")) is not None:
+            n_periods = len(self.setup.sample.periods)
+            check_period_bandwidth(_checks.non_negative("bandwidth", bandwidth), n_periods)
+
+    @property
+    def sandwich_kind(self) -> Sandwich:
+        """What ``cov_type`` asks for; in place of the bootstrap, its clusters."""
+        if self.cov_type in ("cluster", "bootstrap"):
+            return Clustered(tuple(self.row_clusters), self.clustered_by)
+        return cast(Sandwich, read_covariance(self.cov_type, dict(self.cov_kwds or {})))
 
     @property
     def cluster_names(self) -> list[Hashable]:
@@ -242,13 +159,13 @@ class FormulaProblem(Problem):
 
     @property
     def entity_clusters(self) -> Array | None:
-        """A code for each entity, for whatever needs clusters of whole ones."""
+        """A code for each entity or nest, for whatever needs clusters of whole ones."""
         if not self.row_clusters:
             return None
         panel = self.setup.sample.panel
         codes, *others = self.row_clusters
-        first = codes[panel.starts[:-1]]
-        if others or (first[panel.entity] != codes).any():
+        first = codes[panel.unit_starts[:-1]]
+        if others or (panel.per_row(first) != codes).any():
             raise PanelDataError(
                 f"cov_type={self.cov_type!r} needs one kind of cluster, each of whole "
                 "entities. Use a column that is constant within them."
@@ -375,7 +292,7 @@ class _Resampled:
     @cached_property
     def order(self) -> Array:
         panel = self.problem.setup.sample.panel
-        totals = np.add.reduceat(np.column_stack([panel.y, panel.x]), panel.starts[:-1])
+        totals = np.add.reduceat(np.column_stack([panel.y, panel.x]), panel.unit_starts[:-1])
         return np.lexsort([*totals.T, panel.outcome_variation()])
 
     def on_units(self, units: Array, seed: int) -> Replica | None:
@@ -385,7 +302,7 @@ class _Resampled:
         labels = pd.Series(before + 1)
         problem = replace(
             self.problem,
-            setup=self.problem.setup.take(self.problem.entities.labels[units]),
+            setup=self.problem.setup.take(self.problem.entities.units[units]),
             groups=None if self.reclassify else labels[labels > 0],
             group_names=None,
             rng=seed,
@@ -393,14 +310,14 @@ class _Resampled:
         )
         try:
             with muted():
-                start = Assignment(before[problem.entities.labels])
+                start = Assignment(before[problem.entities.units])
                 found = problem.resolve(replace(self.solution, assignment=start))
         except PanelDataError:
             return None
         if not found.converged or found.layout is None:
             return None
         drawn = np.full(len(units), -1)
-        drawn[problem.entities.labels] = found.assignment.labels
+        drawn[problem.entities.units] = found.assignment.labels
         return drawn, found.layout, found.params
 
     def with_signs(self, signs: Array, seed: int) -> Replica | None:

@@ -109,8 +109,8 @@ class FitOptions:
             "bootstrap": isinstance(covariance, Bootstrap),
             "wild": isinstance(covariance, Bootstrap) and covariance.method == "wild",
             "long-run": isinstance(covariance, LongRun),
-            "by rows": isinstance(covariance, (Robust, HAC, DriscollKraay))
-            and f"cov_type={covariance.name!r}",
+            "by rows": isinstance(covariance, (Robust, HAC)) and f"cov_type={covariance.name!r}",
+            "driscoll-kraay": isinstance(covariance, DriscollKraay),
             "refine": self.refine,
         }
 

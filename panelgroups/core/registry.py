@@ -16,7 +16,15 @@ OPTIONS = (
     *("curves", "n_factors", "n_group_factors", "cce", "noise", "traits", "own units", "raw units"),
 )
 FIT_OPTIONS = (
-    *("refine", "bias_correction", "analytical", "clusters", "by rows", "long-run"),
+    *(
+        "refine",
+        "bias_correction",
+        "analytical",
+        "clusters",
+        "by rows",
+        "driscoll-kraay",
+        "long-run",
+    ),
     *("bootstrap", "wild"),
 )
 OPTIONAL = (*OPTIONS, *FIT_OPTIONS)

@@ -97,6 +97,19 @@ class OwnSlopes(View):
         """Unit with a group by term."""
 
 
+class EntityEffects(View):
+    lacking = "It estimates no effect for each entity."
+
+    @abstractmethod
+    def entity_effects(self) -> pd.Series: ...
+
+
+class Ranked(View):
+    """The groups have an order of their own."""
+
+    lacking = "Its groups are numbered by size, and have no order."
+
+
 class Homogeneity(View):
     lacking = "It has no test that a group's members are alike."
     request = "homogeneity"

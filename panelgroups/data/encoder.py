@@ -93,7 +93,9 @@ class Encoder:
         ``cce``.
         """
         encoder = copy(self)
-        encoder.spec = replace(self.spec, cce=False, transform="within", classify_by=None)
+        encoder.spec = replace(
+            self.spec, cce=False, cce_lags=0, transform="within", classify_by=None
+        )
         encoder.encoder_state = replace(self.encoder_state, left_out=None)
         encoder._takes_new_periods = True
         return encoder
@@ -228,7 +230,7 @@ class Encoder:
             lag_ranks=None if regressors.instruments is None else self._lag_ranks(),
         )
         self.used = self.used or list(columns.used)
-        return Sample(
+        sample = Sample(
             panel=panel,
             names=names,
             entities=keys.entity.labels[entity],
@@ -240,6 +242,11 @@ class Encoder:
             n_incomplete=n_incomplete,
             level=None if before is None else y[before],
         )
+        if not spec.cce_lags:
+            return sample
+        has_means = np.asarray(~np.isnan(own).any(axis=1))
+        sample = sample.keep(has_means, "it has no row after the lags of the period means")
+        return replace(sample, n_incomplete=n_incomplete + int(np.sum(~has_means)))
 
     def _missing(
         self,
@@ -335,12 +342,15 @@ class Encoder:
         return Regressors(x, common, own, excluded, left_out_columns)
 
     def _averages(self, outcome: Array, regressors: Regressors, time: Array) -> Array:
-        """By row, the fitted sample's means in that period."""
+        """By row, the fitted sample's means in that period and any before it; NaN for none."""
         if self._period_means is None:
             slopes = regressors.x[:, int(self.spec.has_intercept) :]
             columns = np.column_stack([outcome, slopes, regressors.common])
             self._period_means = pd.DataFrame(columns).groupby(time).mean()
-        return self._period_means.loc[time].to_numpy()
+        if self.spec.cce_lags >= len(self._period_means):
+            raise PanelDataError(f"cce_lags={self.spec.cce_lags} leaves no period. Use fewer lags.")
+        lags = range(self.spec.cce_lags + 1)
+        return np.hstack([self._period_means.reindex(time - lag).to_numpy() for lag in lags])
 
     def _refuse_stray_lags(self) -> None:
         design = self.instruments
@@ -375,7 +385,11 @@ class Encoder:
             common,
             own
             + (("trend",) if self.spec.trend else ())
-            + tuple(f"mean({name})" for name in averaged),
+            + tuple(
+                f"mean({name})" + (f"[-{lag}]" if lag else "")
+                for lag in range(self.spec.cce_lags + 1)
+                for name in averaged
+            ),
             instruments,
             self.outcome_levels,
             (*self.grouped.curves.values(), *self.common.curves.values()),

@@ -209,6 +209,7 @@ _bind(
     own_coefs="own_slopes",
 )
 _bind(schema.DESCRIPTION, Description)
+_bind(schema.MARGINS, Derived)
 _bind(schema.DERIVED, Derived)
 _bind(
     schema.NODES,

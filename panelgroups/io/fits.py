@@ -9,7 +9,8 @@ import numpy as np
 from panelgroups import _checks
 from panelgroups.core.coefficients import COMMON, Layout
 from panelgroups.core.fit import Fit
-from panelgroups.core.formula_problem import FormulaProblem, FormulaSetup
+from panelgroups.core.formula_problem import FormulaProblem
+from panelgroups.core.formula_setup import FormulaSetup
 from panelgroups.core.registry import ModelSpec, model_class
 from panelgroups.data.formula.scope import Scope
 from panelgroups.exceptions import StorageError

@@ -56,6 +56,7 @@ SPECIFICATION = record(
     noise=NOISE_KIND,
     n_group_factors=int,
     cce=bool,
+    cce_lags=Later(int),
 )
 VARIANCE_PRIOR = record(df=float, scale=float)
 WHITENING_SHIFT = record(before=VECTOR, after=VECTOR, pvalue=float)
@@ -364,15 +365,17 @@ _PEERS: dict[str, Shape] = {
 DESCRIPTION = record(
     title=str, outcome=str, nobs=int, df_resid=int, notes=TEXTS, group_names=GROUP_NAMES
 )
-DERIVED = record(
-    description=DESCRIPTION,
-    names=TEXTS,
-    n_grouped=int,
-    params=VECTOR,
-    cov=MATRIX,
-    df=VECTOR,
-    draws=Maybe(MATRIX),
-)
+_DERIVED: dict[str, Shape] = {
+    "description": DESCRIPTION,
+    "names": TEXTS,
+    "n_grouped": int,
+    "params": VECTOR,
+    "cov": MATRIX,
+    "df": VECTOR,
+    "draws": Maybe(MATRIX),
+}
+MARGINS = record(**_DERIVED)
+DERIVED = record(**_DERIVED, margins=Later(Maybe(MARGINS)))
 
 # Any model that is no regression. Its "arguments", "asked" and "details" are stored as dicts, whose
 # fields ``OWN_FIELDS`` names.
@@ -427,6 +430,7 @@ _GROUPS: dict[str, Shape] = {
 }
 _ERRORS: dict[str, Shape] = {"cov_type": str, "cov_kwds": Maybe(dict)}
 _LATER_ERRORS = {name: Later(shape) for name, shape in _ERRORS.items()}
+_EFFECTS: dict[str, Shape] = dict.fromkeys(("trend", "absorb", "weights", "missing"), Later(object))
 _PLACEMENT: dict[str, Shape] = {"log_densities": MATRIX, "t_ratios": MATRIX, "ratio_dfs": VECTOR}
 PLACEMENT = record(**_PLACEMENT)
 EVENT_PLACEMENT = record(**_PLACEMENT, strength=float)
@@ -466,7 +470,10 @@ OWN_FIELDS = {
             treatment=Hashable,
             window=object,
             anticipation=Later(int),
-            trend=Later(object),
+            family=Later(str),
+            exposure=Later(Hashable),
+            classify_by=Later(Hashable),
+            **_EFFECTS,
         ),
         record(**_GROUPS, **_LATER_ERRORS),
         EVENT_PLACEMENT,
@@ -474,26 +481,40 @@ OWN_FIELDS = {
     "local_projections": OwnFields(
         record(
             **_KEYS,
-            shock=str,
-            horizons=int,
+            shock=object,
+            state=Later(Maybe(str)),
+            horizons=object,
             lags=int,
             cumulative=object,
             time_effects=object,
-            trend=Later(object),
+            **_EFFECTS,
         ),
         record(**_GROUPS, **_ERRORS, bias_correction=(None, "jackknife")),
         PLACEMENT,
     ),
     "breaks": OwnFields(
         record(
-            **_KEYS, common=Maybe(str), time_effects=object, trend=Later(object), cce=Later(object)
+            **_KEYS,
+            common=Maybe(str),
+            time_effects=object,
+            **_EFFECTS,
+            level=Later(object),
+            cce=Later(object),
+            cce_lags=Later(int),
         ),
-        record(**_GROUPS, **_LATER_ERRORS, n_breaks=(None, int, list)),
+        record(**_GROUPS, **_LATER_ERRORS, n_breaks=(None, int, list), trim=Later(object)),
         BREAK_DATES,
     ),
     "clubs": OwnFields(
-        record(**_KEYS, smooth=object),
-        record(trim=object, ranking=object, sieve=str, threshold=object),
+        record(**_KEYS, smooth=object, missing=Later(str)),
+        record(
+            trim=object,
+            ranking=object,
+            sieve=str,
+            threshold=object,
+            groups=Later(Maybe(pd.Series)),
+            group_names=GROUP_NAMES,
+        ),
         CLUBS,
     ),
     "latent classes": OwnFields(
@@ -511,6 +532,7 @@ OWN_FIELDS = {
             lower=object,
             upper=object,
             missing=str,
+            absorb=Later(object),
             random=Later(Maybe(str)),
         ),
         record(

@@ -41,7 +41,7 @@ class AdditiveOptions(ModelOptions):
 _OF_ONE_PARTITION = (
     *("select", "explain", "entity_params", "test_homogeneity", "test_equal_groups", "long_run"),
     *("group_model", "challenge", "diagnose", "forecast", "plot_forecast", "cross_validate"),
-    "plot_entities",
+    *("plot_entities", "entity_effects"),
 )
 _SPEC = RegressionSpec(
     name="additive",
@@ -52,7 +52,15 @@ _SPEC = RegressionSpec(
         (
             *("difference", "time_effects", "absorb", "common", "individual", "trend"),
             *("classify_by", "weights", "curves", "cce", "own units", "raw units", "refine"),
-            *("bias_correction", "analytical", "clusters", "by rows", "bootstrap", "wild"),
+            *(
+                "bias_correction",
+                "analytical",
+                "clusters",
+                "by rows",
+                "driscoll-kraay",
+                "bootstrap",
+                "wild",
+            ),
         )
     ),
     lacks=dict.fromkeys(
@@ -114,6 +122,7 @@ class AdditiveCLasso(GroupedModel):
         absorb: str | Sequence[Hashable] | None = None,
         n_factors: int | str = 0,
         cce: bool = False,
+        cce_lags: int = 0,
         trend: bool = False,
         weights: Hashable = None,
         classify_by: Hashable = None,
@@ -140,6 +149,7 @@ class AdditiveCLasso(GroupedModel):
             absorb=absorb,
             n_factors=n_factors,
             cce=cce,
+            cce_lags=cce_lags,
             trend=trend,
             weights=weights,
             classify_by=classify_by,

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeVar
 from statsmodels.base.model import Model
 
 from panelgroups._typing import Array
-from panelgroups.core.formula_problem import FormulaSetup
+from panelgroups.core.formula_setup import FormulaSetup
 from panelgroups.core.options import Groups, Seed
 from panelgroups.core.registry import ModelSpec, add_model
 from panelgroups.core.run import run

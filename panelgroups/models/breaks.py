@@ -8,7 +8,9 @@ from panelgroups.core.options import Groups, Seed
 from panelgroups.core.registry import ModelSpec
 from panelgroups.core.views import CrossErrors, Dynamics, GroupModels, Paths, SerialErrors
 from panelgroups.data.formula.scope import callers_names
-from panelgroups.estimators.breaks.problem import BreakProblem, BreakSetup
+from panelgroups.data.frame.columns import rows_in_subset
+from panelgroups.estimators.breaks.problem import BreakProblem
+from panelgroups.estimators.breaks.setup import BreakSetup
 from panelgroups.estimators.breaks.views import BreakViews
 from panelgroups.models.base import FormulaModel, register
 from panelgroups.results.breaks import BreakResults
@@ -19,7 +21,19 @@ _SPEC = ModelSpec(
     problem=BreakProblem,
     results=BreakResults,
     views=BreakViews,
-    supports=frozenset(("time_effects", "common", "trend", "cce", "clusters", "bootstrap")),
+    supports=frozenset(
+        (
+            "time_effects",
+            "common",
+            "trend",
+            "cce",
+            "absorb",
+            "weights",
+            "clusters",
+            "driscoll-kraay",
+            "bootstrap",
+        )
+    ),
     lacks={
         Dynamics: "No regime is known to last. Use combine() on one regime's coefficients.",
         Paths: "Its paths are those of slopes. See plot_breaks() and predict(group=).",
@@ -47,8 +61,14 @@ class GroupedBreaks(FormulaModel):
         *,
         common: str | None = None,
         time_effects: bool = False,
+        level: bool = False,
         trend: bool = False,
         cce: bool = False,
+        cce_lags: int = 0,
+        absorb: str | Sequence[Hashable] | None = None,
+        weights: Hashable = None,
+        missing: str = "drop",
+        subset: Any = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> "GroupedBreaks":
         """Groups that each have their own number and dates of breaks in their slopes.
@@ -70,11 +90,25 @@ class GroupedBreaks(FormulaModel):
             Terms with one coefficient for all entities and periods.
         time_effects : bool, default False
             Period effects common to all groups.
+        level : bool, default False
+            The level breaks too: the term ``Level`` is a regime's shift from the first. With the
+            time among the terms, that gives breaks in a trend.
         trend : bool, default False
             A linear trend for each entity.
         cce : bool, default False
             Each entity's own coefficients on the period means of the outcome and regressors, which
             remove common shocks (Pesaran, 2006).
+        cce_lags : int, default 0
+            Lags of those means, which a lagged outcome calls for: about the cube root of the
+            periods (Chudik and Pesaran, 2015). The first periods are lost.
+        absorb : str or list of str, optional
+            Categorical columns whose effects are removed. ``"a:b"`` stands for their combinations.
+        weights : str, optional
+            Column of observation weights. Rows of weight zero are dropped.
+        missing : {"drop", "raise"}, default "drop"
+            What to do about incomplete rows.
+        subset : array_like, optional
+            The rows to use, as in statsmodels: a condition, or labels of the index.
         eval_env : int or dict, default 0
             How many frames above the caller to look for names, or the names themselves.
 
@@ -96,10 +130,15 @@ class GroupedBreaks(FormulaModel):
             time=time,
             common=common,
             time_effects=time_effects,
+            level=level,
             trend=trend,
+            absorb=absorb,
+            weights=weights,
+            missing=missing,
             cce=cce,
+            cce_lags=cce_lags,
         )
-        return cls(setup.on(data, callers_names(eval_env, wrappers=1)))
+        return cls(setup.on(rows_in_subset(data, subset), callers_names(eval_env, wrappers=1)))
 
     @suggesting
     def fit(
@@ -107,6 +146,7 @@ class GroupedBreaks(FormulaModel):
         n_groups: int | Sequence[int] | None = None,
         *,
         n_breaks: int | Sequence[int] | None = None,
+        trim: float | None = None,
         groups: Groups = None,
         cov_type: str = "cluster",
         cov_kwds: Mapping[str, Any] | None = None,
@@ -127,12 +167,15 @@ class GroupedBreaks(FormulaModel):
             For every group, or for each in order of size. By default a break is kept if it gains
             ``(p + 1) ln n`` times the clustered noise that bears on it, even without its two most
             favourable rows.
+        trim : float or int, optional
+            The shortest regime, as a share of the periods or their number; by default two periods.
         groups : Series or mapping, optional
             Known labels by entity.
-        cov_type : {"cluster", "bootstrap"}, default "cluster"
+        cov_type : {"cluster", "driscoll-kraay", "bootstrap"}, default "cluster"
             The bootstrap draws entities, or any clusters, and finds the groups and dates again.
         cov_kwds : dict, optional
-            ``clusters``, one column or two; and ``reps`` and ``reclassify`` for the bootstrap.
+            ``clusters``, one column or two; ``kernel`` and ``bandwidth`` for sums by period; and
+            ``reps`` and ``reclassify`` for the bootstrap.
         rng : int or numpy.random.Generator, default 0
             The source of all randomness.
         n_jobs : int, default 1
@@ -155,6 +198,7 @@ class GroupedBreaks(FormulaModel):
         return self._fit(
             n_groups=n_groups,
             n_breaks=n_breaks,
+            trim=trim,
             groups=groups,
             cov_type=cov_type,
             cov_kwds=cov_kwds,

@@ -4,9 +4,11 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 from panelgroups._checks import suggesting
+from panelgroups.core.options import Groups
 from panelgroups.core.registry import ModelSpec
 from panelgroups.core.views import Candidates, Estimates, View
 from panelgroups.data.formula.scope import callers_names
+from panelgroups.data.frame.columns import rows_in_subset
 from panelgroups.estimators.clubs.problem import ClubProblem, ClubViews
 from panelgroups.estimators.clubs.setup import ClubSetup
 from panelgroups.models.base import FormulaModel, register
@@ -40,6 +42,8 @@ class ConvergenceClubs(FormulaModel):
         time: Hashable = None,
         smooth: float | None = None,
         *,
+        missing: str = "raise",
+        subset: Any = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> "ConvergenceClubs":
         r"""Phillips and Sul's (2007, 2009) clubs of entities whose series converge to each other.
@@ -60,6 +64,10 @@ class ConvergenceClubs(FormulaModel):
             That of the periods.
         smooth : float, optional
             Take the Hodrick-Prescott trend with this weight first; 400 is usual for years.
+        missing : {"raise", "drop"}, default "raise"
+            "drop" leaves out the entities that lack some periods.
+        subset : array_like, optional
+            The rows to use, as in statsmodels: a condition, or labels of the index.
         eval_env : int or dict, default 0
             How many frames above the caller to look for names, or the names themselves.
 
@@ -77,13 +85,14 @@ class ConvergenceClubs(FormulaModel):
         >>> list(results.log_t)
         ['slope', 'bse', 't']
         """
-        setup = ClubSetup(formula=formula, entity=entity, time=time, smooth=smooth)
-        return cls(setup.on(data, callers_names(eval_env, wrappers=1)))
+        setup = ClubSetup(formula=formula, entity=entity, time=time, smooth=smooth, missing=missing)
+        return cls(setup.on(rows_in_subset(data, subset), callers_names(eval_env, wrappers=1)))
 
     @suggesting
     def fit(
         self,
         *,
+        groups: Groups = None,
         trim: float = 1 / 3,
         ranking: str | float = "last",
         sieve: str = "adaptive",
@@ -93,6 +102,9 @@ class ConvergenceClubs(FormulaModel):
 
         Parameters
         ----------
+        groups : Series or mapping, optional
+            Sets to test in place of a search, numbered in the order of their labels. An entity may
+            be in none.
         trim : float, default 1/3
             The share of the periods that the test drops from the start.
         ranking : "last" or float, default "last"
@@ -118,4 +130,6 @@ class ConvergenceClubs(FormulaModel):
         >>> list(results.log_t)
         ['slope', 'bse', 't']
         """
-        return self._fit(trim=trim, ranking=ranking, sieve=sieve, threshold=threshold)
+        return self._fit(
+            groups=groups, trim=trim, ranking=ranking, sieve=sieve, threshold=threshold
+        )

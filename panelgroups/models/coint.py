@@ -38,7 +38,7 @@ _SPEC = RegressionSpec(
         (
             *("no entity effects", "time_effects", "common", "individual", "trend"),
             *("classify_by", "curves", "n_factors", "noise", "raw units", "refine", "clusters"),
-            *("by rows", "long-run", "bootstrap"),
+            *("by rows", "driscoll-kraay", "long-run", "bootstrap"),
         )
     ),
     lacks={Rivals: NO_RIVALS, Forecaster: _NO_DYNAMICS, Baselines: _NO_DYNAMICS},
@@ -103,6 +103,7 @@ class CointegratedCLasso(GroupedModel):
         absorb: str | Sequence[Hashable] | None = None,
         n_factors: int | str | None = None,
         cce: bool = False,
+        cce_lags: int = 0,
         trend: bool = False,
         weights: Hashable = None,
         classify_by: Hashable = None,
@@ -128,6 +129,7 @@ class CointegratedCLasso(GroupedModel):
             absorb=absorb,
             n_factors=n_factors,
             cce=cce,
+            cce_lags=cce_lags,
             trend=trend,
             weights=weights,
             classify_by=classify_by,

@@ -54,6 +54,9 @@ n_factors : int, "auto" or "paper", default 0
 cce : bool, default False
     Give each entity its own coefficients on the period means of the outcome and the
     regressors, which stand in for common shocks (Pesaran, 2006).
+cce_lags : int, default 0
+    Lags of those means, which a lagged outcome calls for: about the cube root of the
+    periods (Chudik and Pesaran, 2015). The first periods are lost.
 trend : bool, default False
     An entity-specific linear trend.
 weights : str, optional

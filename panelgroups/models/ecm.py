@@ -10,7 +10,7 @@ from scipy import special
 from panelgroups import _checks
 from panelgroups._checks import suggesting
 from panelgroups.core.options import FitRequest, Groups, Seed, read_seed
-from panelgroups.core.views import Baselines, Rivals
+from panelgroups.core.views import Baselines, EntityEffects, Rivals
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.frame.columns import rows_in_subset
@@ -39,11 +39,15 @@ _SPEC = RegressionSpec(
     supports=frozenset(
         (
             *("no entity effects", "individual", "trend", "curves", "n_factors", "refine"),
-            *("clusters", "by rows", "bootstrap"),
+            *("clusters", "by rows", "driscoll-kraay", "bootstrap"),
         )
     ),
     views=SystemViews,
-    lacks={Rivals: NO_RIVALS, Baselines: "It scores one outcome, and ecm has several."},
+    lacks={
+        Rivals: NO_RIVALS,
+        Baselines: "It scores one outcome, and ecm has several.",
+        EntityEffects: "Each equation of the system has an intercept of its own.",
+    },
 )
 
 
@@ -104,6 +108,7 @@ class GroupedECM(GroupedModel):
         absorb: str | Sequence[Hashable] | None = None,
         n_factors: int | str = 0,
         cce: bool = False,
+        cce_lags: int = 0,
         trend: bool = False,
         weights: Hashable = None,
         classify_by: Hashable = None,
@@ -129,6 +134,7 @@ class GroupedECM(GroupedModel):
             absorb=absorb,
             n_factors=n_factors,
             cce=cce,
+            cce_lags=cce_lags,
             trend=trend,
             weights=weights,
             classify_by=classify_by,

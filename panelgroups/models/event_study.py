@@ -16,6 +16,7 @@ from panelgroups.core.views import (
     SerialErrors,
 )
 from panelgroups.data.formula.scope import callers_names
+from panelgroups.data.frame.columns import rows_in_subset
 from panelgroups.estimators.event_study.problem import EventProblem
 from panelgroups.estimators.event_study.setup import EventSetup
 from panelgroups.estimators.event_study.views import EventViews
@@ -28,7 +29,18 @@ _SPEC = ModelSpec(
     problem=EventProblem,
     results=EventStudyResults,
     views=EventViews,
-    supports=frozenset(("trend", "clusters", "bootstrap")),
+    supports=frozenset(
+        (
+            "family",
+            "classify_by",
+            "trend",
+            "absorb",
+            "weights",
+            "clusters",
+            "driscoll-kraay",
+            "bootstrap",
+        )
+    ),
     lacks={
         Forecaster: (
             "It measures effects in periods that have controls, and the future has none. See "
@@ -61,16 +73,23 @@ class EventStudy(FormulaModel):
         *,
         adoption: Hashable = None,
         treatment: Hashable = None,
-        window: tuple[int, int] | None = None,
+        window: tuple[int | None, int | None] | None = None,
         anticipation: int = 0,
         trend: bool = False,
+        family: str = "gaussian",
+        exposure: Hashable = None,
+        classify_by: Hashable = None,
+        absorb: str | Sequence[Hashable] | None = None,
+        weights: Hashable = None,
+        missing: str = "drop",
+        subset: Any = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> "EventStudy":
         """An event study with staggered adoption, whose treated entities fall into groups.
 
         Effects of entities, periods and controls come from untreated rows only (Gardner, 2022;
         Borusyak, Jaravel and Spiess, 2024). A treated row's effect is what they leave. Groups
-        differ in the level or the growth of their effects, beside a common path of any shape.
+        differ in the level, the growth or the shape of their effects.
 
         Parameters
         ----------
@@ -91,11 +110,28 @@ class EventStudy(FormulaModel):
             missing just before its first treated one has no known date, and is left out.
         window : (int, int), optional
             The first and last periods from adoption to show. Later treated rows are left out.
+            None leaves an end open.
         anticipation : int, default 0
             So many periods before adoption may already be affected. They get responses, and count
             neither as untreated nor in the average effect.
         trend : bool, default False
             A linear trend for each entity, from its untreated rows.
+        family : {"gaussian", "poisson"}, default "gaussian"
+            With "poisson" the untreated rows get a Poisson regression, and an effect is the log of
+            the total outcome over its prediction.
+        exposure : str, optional
+            For counts, a column whose logarithm is added to the predictor.
+        classify_by : str, optional
+            Column that nests the entities, as states do counties. Each nest gets one label, from
+            its mean path, and errors are by default clustered by it.
+        absorb : str or list of str, optional
+            Categorical columns whose effects are removed. ``"a:b"`` stands for their combinations.
+        weights : str, optional
+            Column of observation weights. Rows of weight zero are dropped.
+        missing : {"drop", "raise"}, default "drop"
+            What to do about incomplete rows.
+        subset : array_like, optional
+            The rows to use, as in statsmodels: a condition, or labels of the index.
         eval_env : int or dict, default 0
             How many frames above the caller to look for names, or the names themselves.
 
@@ -124,8 +160,14 @@ class EventStudy(FormulaModel):
             window=window,
             anticipation=anticipation,
             trend=trend,
+            family=family,
+            exposure=exposure,
+            classify_by=classify_by,
+            absorb=absorb,
+            weights=weights,
+            missing=missing,
         )
-        return cls(setup.on(data, callers_names(eval_env, wrappers=1)))
+        return cls(setup.on(rows_in_subset(data, subset), callers_names(eval_env, wrappers=1)))
 
     @suggesting
     def fit(
@@ -150,10 +192,11 @@ class EventStudy(FormulaModel):
             By default the mixture's BIC chooses, under a model of the errors.
         groups : Series or mapping, optional
             Known labels by entity.
-        cov_type : {"cluster", "bootstrap"}, default "cluster"
+        cov_type : {"cluster", "driscoll-kraay", "bootstrap"}, default "cluster"
             The bootstrap draws entities, or any clusters, and finds the groups again.
         cov_kwds : dict, optional
-            ``clusters``, one column or two; and ``reps`` and ``reclassify`` for the bootstrap.
+            ``clusters``, one column or two; ``kernel`` and ``bandwidth`` for sums by period; and
+            ``reps`` and ``reclassify`` for the bootstrap.
         rng : int or numpy.random.Generator, default 0
             The source of all randomness.
         n_jobs : int, default 1

@@ -7,6 +7,7 @@ from panelgroups import _checks
 from panelgroups._checks import suggesting
 from panelgroups.core.options import Groups, Seed
 from panelgroups.core.registry import ModelSpec
+from panelgroups.core.views import EntityEffects
 from panelgroups.estimators.latent_classes.problem import ClassProblem
 from panelgroups.estimators.latent_classes.views import ClassViews
 from panelgroups.models.base import FormulaModel, register
@@ -19,11 +20,17 @@ _SPEC = ModelSpec(
     problem=ClassProblem,
     results=LatentClassResults,
     views=ClassViews,
+    lacks={
+        EntityEffects: (
+            "Its entity effects are conditioned on or integrated out. See shrunken_params."
+        )
+    },
     supports=frozenset(
         (
             "family",
             "no entity effects",
             "time_effects",
+            "absorb",
             "common",
             "weights",
             "traits",

@@ -16,6 +16,7 @@ from panelgroups.core.views import (
     SerialErrors,
 )
 from panelgroups.data.formula.scope import callers_names
+from panelgroups.data.frame.columns import rows_in_subset
 from panelgroups.estimators.projections.problem import ProjectionProblem
 from panelgroups.estimators.projections.setup import ProjectionSetup
 from panelgroups.estimators.projections.views import ProjectionViews
@@ -29,7 +30,17 @@ _SPEC = ModelSpec(
     results=LocalProjectionResults,
     views=ProjectionViews,
     supports=frozenset(
-        ("instruments", "time_effects", "trend", "bias_correction", "clusters", "bootstrap")
+        (
+            "instruments",
+            "time_effects",
+            "trend",
+            "bias_correction",
+            "absorb",
+            "weights",
+            "clusters",
+            "driscoll-kraay",
+            "bootstrap",
+        )
     ),
     lacks={
         Forecaster: "Each horizon has a regression of its own. See predict(horizon=).",
@@ -58,12 +69,17 @@ class LocalProjections(FormulaModel):
         entity: Hashable | Sequence[Hashable] = None,
         time: Hashable = None,
         *,
-        shock: str,
-        horizons: int = 8,
+        shock: str | Sequence[str],
+        horizons: int | tuple[int, int] = 8,
         lags: int = 1,
-        cumulative: bool = False,
+        state: str | None = None,
+        cumulative: bool | str = False,
         time_effects: bool = False,
         trend: bool = False,
+        absorb: str | Sequence[Hashable] | None = None,
+        weights: Hashable = None,
+        missing: str = "drop",
+        subset: Any = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> "LocalProjections":
         """Responses to a shock by local projections, with one grouping for all horizons.
@@ -81,18 +97,31 @@ class LocalProjections(FormulaModel):
             The column or index level of the entities. A two-level index supplies this and ``time``.
         time : str, optional
             That of the periods.
-        shock : str
+        shock : str or list of str
             The term whose coefficients are the responses; or, if it has several columns, one.
-        horizons : int, default 8
-            The last horizon; the first is zero.
+            Several shocks are in one regression.
+        horizons : int or (int, int), default 8
+            The last horizon; or the first, before the shock, and the last.
         lags : int, default 1
             Of the outcome and of the shock, as further controls.
-        cumulative : bool, default False
-            Take the outcome less its value in the period before the shock.
+        state : str, optional
+            A term between 0 and 1, such as ``"L(recession)"``; it is not lagged for you. Every
+            coefficient then has a value in state 0 and one in state 1 (Ramey and Zubairy, 2018).
+        cumulative : bool or "sum", default False
+            True takes the outcome less its value in the period before the shock. "sum" adds up an
+            outcome that is already a change.
         time_effects : bool, default False
             Period effects common to all groups. They absorb a shock that is common too.
         trend : bool, default False
             A linear trend for each entity.
+        absorb : str or list of str, optional
+            Categorical columns whose effects are removed. ``"a:b"`` stands for their combinations.
+        weights : str, optional
+            Column of observation weights. Rows of weight zero are dropped.
+        missing : {"drop", "raise"}, default "drop"
+            What to do about incomplete rows.
+        subset : array_like, optional
+            The rows to use, as in statsmodels: a condition, or labels of the index.
         eval_env : int or dict, default 0
             How many frames above the caller to look for names, or the names themselves.
 
@@ -120,11 +149,15 @@ class LocalProjections(FormulaModel):
             shock=shock,
             horizons=horizons,
             lags=lags,
+            state=state,
             cumulative=cumulative,
             time_effects=time_effects,
             trend=trend,
+            absorb=absorb,
+            weights=weights,
+            missing=missing,
         )
-        return cls(setup.on(data, callers_names(eval_env, wrappers=1)))
+        return cls(setup.on(rows_in_subset(data, subset), callers_names(eval_env, wrappers=1)))
 
     @suggesting
     def fit(

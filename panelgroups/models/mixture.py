@@ -39,7 +39,7 @@ _SPEC = RegressionSpec(
         (
             *("dask", "difference", "no entity effects", "time_effects", "time paths"),
             *("absorb", "common", "individual", "trend", "classify_by", "weights", "curves"),
-            *("n_factors", "cce", "noise", "traits", "own units", "raw units"),
+            *("driscoll-kraay", "n_factors", "cce", "noise", "traits", "own units", "raw units"),
             *("bias_correction", "clusters", "bootstrap"),
         )
     ),
@@ -106,6 +106,7 @@ class GroupedMixture(GroupedModel):
         absorb: str | Sequence[Hashable] | None = None,
         n_factors: int | str = 0,
         cce: bool = False,
+        cce_lags: int = 0,
         trend: bool = False,
         weights: Hashable = None,
         classify_by: Hashable = None,
@@ -150,9 +151,8 @@ class GroupedMixture(GroupedModel):
         if family != "gaussian" or (zeros, random) != (None, None) or not isinstance(formula, str):
             unused = {
                 "individual": individual is not None,
-                "absorb": absorb is not None,
                 "n_factors": bool(n_factors),
-                "cce": cce,
+                "cce": cce or bool(cce_lags),
                 "trend": trend,
                 "classify_by": classify_by is not None,
                 "transform": transform not in (None, "within"),
@@ -175,6 +175,7 @@ class GroupedMixture(GroupedModel):
                 common=common,
                 entity_effects=entity_effects,
                 time_effects=time_effects,
+                absorb=absorb,
                 weights=weights,
                 offset=offset,
                 exposure=exposure,
@@ -192,6 +193,7 @@ class GroupedMixture(GroupedModel):
             absorb=absorb,
             n_factors=n_factors,
             cce=cce,
+            cce_lags=cce_lags,
             trend=trend,
             weights=weights,
             classify_by=classify_by,
@@ -254,8 +256,8 @@ class GroupedMixture(GroupedModel):
         ic : {"bic", "icl", "paper"}, default "bic"
             BIC charges :math:`\\ln N` for a parameter. ICL adds twice the entropy of the
             probabilities, and so prefers groups that are far apart.
-        cov_type : {"cluster", "unadjusted", "bootstrap"}, default "cluster"
-            All three allow for uncertain membership.
+        cov_type : {"cluster", "driscoll-kraay", "unadjusted", "bootstrap"}, default "cluster"
+            All allow for uncertain membership.
         bias_correction : {"jackknife"}, optional
             For dynamic models.
 

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import cast
 
-from panelgroups.data.formula.terms import Spec, Terms, default_transform
+from panelgroups.data.formula.terms import Spec, Terms, absorbed_names, default_transform
 from panelgroups.exceptions import PanelDataError
 
 
@@ -19,6 +19,7 @@ class ModelOptions:
     absorb: str | Sequence[Hashable] | None = None
     n_factors: int | str = 0
     cce: bool = False
+    cce_lags: int = 0
     trend: bool = False
     weights: Hashable = None
     classify_by: Hashable = None
@@ -40,19 +41,17 @@ class ModelOptions:
                 f"The model has {len(terms.endogenous)} endogenous term(s) and "
                 f"{len(terms.instruments)} instrument(s). Write [x ~ z1 + z2]."
             )
-        absorb = self.absorb
-        if isinstance(absorb, str):
-            absorb = [name.strip() for name in absorb.split(" + ")]
         return Spec(
             terms,
             entity=cast(tuple[Hashable, ...], self.entity),
-            absorb=() if absorb is None else tuple(absorb),
+            absorb=absorbed_names(self.absorb),
             transform=self.transform or default_transform(terms, self.entity_effects),
             time=self.time,
             entity_effects=self.entity_effects,
             time_effects=self.time_effects,
             n_factors=self.n_factors,
             cce=self.cce,
+            cce_lags=self.cce_lags,
             trend=self.trend,
             weights=self.weights,
             classify_by=self.classify_by,

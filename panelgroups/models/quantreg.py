@@ -31,7 +31,15 @@ _SPEC = RegressionSpec(
         (
             *("no entity effects", "time_effects", "time paths", "absorb", "common"),
             *("individual", "trend", "classify_by", "weights", "curves", "own units"),
-            *("raw units", "refine", "bias_correction", "clusters", "by rows", "bootstrap"),
+            *(
+                "raw units",
+                "refine",
+                "bias_correction",
+                "clusters",
+                "by rows",
+                "driscoll-kraay",
+                "bootstrap",
+            ),
         )
     ),
     lacks={Rivals: NO_RIVALS, Forecaster: _NO_DISTRIBUTION, Baselines: _NO_DISTRIBUTION},

@@ -62,3 +62,9 @@ def masked(cov: Array, unknown: Array) -> Array:
     cov[unknown] = np.nan
     cov[:, unknown] = np.nan
     return cov
+
+
+def with_variances(matrix: Array, variances: Array) -> Array:
+    """With the same correlations."""
+    factors = np.sqrt(variances / np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf))
+    return matrix * np.outer(factors, factors)

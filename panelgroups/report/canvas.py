@@ -2,13 +2,16 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.typing import ColorType
 
 # A value for each series in order, or for some by number or by name.
 BySeries: TypeAlias = Sequence[Any] | Mapping[Hashable, Any] | pd.Series | None
@@ -36,7 +39,7 @@ class Canvas:
     def label(self, series: Any) -> object:
         return self._chosen("labels", self.labels).get(series, self.titles.get(series))
 
-    def colour(self, series: Any, default: str | None = None) -> object:
+    def colour(self, series: Any, default: str | None = None) -> "ColorType":
         """Grey for a missing series."""
         if pd.isna(series):
             return self._chosen("colors", self.colors).get(1, GREY) if self._is_single else GREY

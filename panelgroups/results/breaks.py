@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
-from panelgroups.core.coefficients import COMMON, Coefficient
+from panelgroups.core.coefficients import COMMON, Coefficient, Layout
 from panelgroups.core.fit import Fit
+from panelgroups.core.options import Seed, read_seed
 from panelgroups.estimators.breaks.problem import BreakDates
+from panelgroups.estimators.breaks.sup_tests import LEVELS
 from panelgroups.report import drawing
 from panelgroups.report.canvas import BySeries, Canvas
 from panelgroups.report.table import label_text
@@ -44,9 +46,7 @@ class BreakResults(OwnMixtureResults):
     def __init__(self, fit: Fit, warns: bool = True) -> None:
         super().__init__(fit)
         self._breaks: BreakDates = fit.details
-        self._terms = list(
-            dict.fromkeys(item.term for item in self._coefficients.layout[: self._n_grouped])
-        )
+        self._terms = self._views.terms
         periods = self._breaks.periods
         self.break_dates = {
             k: periods[list(dates)].tolist() for k, dates in enumerate(self._breaks.dates, 1)
@@ -68,8 +68,63 @@ class BreakResults(OwnMixtureResults):
         return pd.MultiIndex.from_tuples(pairs, names=["group", "from"])
 
     def _by_group(self, values: Any) -> pd.DataFrame:
-        grid = values.to_numpy()[: self._n_grouped].reshape(len(self._regimes), -1)
-        return pd.DataFrame(grid, self._regimes, self._terms)
+        """The level of a first regime is zero."""
+        wanted = Layout(
+            Coefficient(k - 1, term, first) for k, first in self._regimes for term in self._terms
+        )
+        grid = np.append(values.to_numpy(), 0.0)[wanted.positions_in(self._coefficients.layout)]
+        return pd.DataFrame(grid.reshape(len(self._regimes), -1), self._regimes, self._terms)
+
+    def test_breaks(
+        self, max_breaks: int = 3, trim: float = 0.15, reps: int = 999, *, rng: Seed = 0
+    ) -> pd.DataFrame:
+        r"""Bai and Perron's (1998) sup-F tests, in each group.
+
+        With :math:`k` further breaks in :math:`q` coefficients, at the dates that fit best,
+        :math:`F = (SSR_0 - SSR_k) / (k q) \big/ (SSR_k / \nu)`, as in xtbreak (Ditzen, Karavias and
+        Westerlund, 2025). P-values and critical values come from flipping the signs of each
+        entity's or cluster's residuals, and so allow for any dependence within one. They take the
+        groups as known.
+
+        Parameters
+        ----------
+        max_breaks : int, default 3
+        trim : float or int, default 0.15
+            The shortest regime, as a share of the periods or their number.
+        reps : int, default 999
+        rng : int or numpy.random.Generator, default 0
+
+        Returns
+        -------
+        DataFrame
+            By group and test: ``statistic``, ``pvalue``, the critical values and the ``dates``.
+            "0 against up to 3" is the double maximum, and "1 against 2" holds the first break.
+        """
+        most = _checks.integer("max_breaks", max_breaks, 1)
+        by_group = self._views.sup_tests(
+            most, trim, _checks.repetitions("reps", reps, 1), read_seed(rng)
+        )
+        rows = [
+            (
+                k,
+                test.name,
+                test.statistic,
+                test.pvalue,
+                *test.critical_values,
+                self._breaks.periods[test.dates].tolist(),
+            )
+            for k, tests in enumerate(by_group, 1)
+            for test in tests
+        ]
+        names = [
+            "group",
+            "test",
+            "statistic",
+            "pvalue",
+            *(f"{level:.0%}" for level in LEVELS),
+            "dates",
+        ]
+        return pd.DataFrame(rows, columns=names).set_index(["group", "test"])
 
     @property
     def _centers(self) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from panelgroups.estimators.clubs.problem import Clubs
 from panelgroups.report import drawing
 from panelgroups.report.canvas import BySeries, Canvas
 from panelgroups.report.columns import Column
-from panelgroups.report.table import Number, Report, Row, Table
+from panelgroups.report.table import Number, Report, Row, Table, label_text
 from panelgroups.results.panel import PanelResults, brief_list
 from panelgroups.tools.summary import members_table
 
@@ -102,7 +102,10 @@ class ClubResults(PanelResults):
 
     def tidy(self) -> pd.DataFrame:
         """``log_t``, with its index as the column ``club``."""
-        return self.log_t.reset_index()
+        frame = self.log_t.reset_index()
+        if self._given_names is None:
+            return frame
+        return frame.assign(group_name=["all", *self._given_names])
 
     def summary(self, title: str | None = None, digits: int = 4) -> Report:  # type: ignore[override]
         """Each club's test, whether it converges in levels or only in growth rates, and its
@@ -119,7 +122,8 @@ class ClubResults(PanelResults):
         return f"{kind} in {self._fit.outcome}"
 
     def _facts(self) -> dict[str, str]:
-        return {"Groups:": f"{self.n_groups}, found by the log-t search"}
+        how = "found by the log-t search" if self._fit.classifies else "labels given"
+        return {"Groups:": f"{self.n_groups}, {how}"}
 
     def _columns(self) -> list[Column]:
         return [
@@ -132,16 +136,28 @@ class ClubResults(PanelResults):
         rows: list[Row] = []
         for size, (club, slope, error, ratio) in zip(sizes, self.log_t.itertuples()):
             figures = [Number(value, digits) for value in (slope, error, ratio)]
-            rows.append([str(club), Number(size, 0), *figures, _reading(slope, ratio)])
+            name = club if club == "all" else label_text(self.group_names[club])
+            rows.append([name, Number(size, 0), *figures, _reading(slope, ratio)])
         return Table(["Club", "Entities", "Slope", "Error", "t", "Converges"], rows)
 
     def _members(self) -> Table:
         table = members_table(self.groups, brief_list, self._titles)
         if not len(self.divergent):
             return table
-        return replace(table, body=[*table.body, ["Divergent:", brief_list(self.divergent)]])
+        return replace(
+            table,
+            body=[
+                *table.body,
+                [
+                    "Divergent:" if self._fit.classifies else "In no set:",
+                    brief_list(self.divergent),
+                ],
+            ],
+        )
 
     def _remarks(self) -> list[str]:
+        if not self._fit.classifies:
+            return []
         return [
             "The search finds clubs in most panels that have none: see stability() and placebo()."
         ]

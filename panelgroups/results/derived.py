@@ -10,7 +10,7 @@ from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.core.derived import Derived, Description
 from panelgroups.data.long_run import LongRunEquation
-from panelgroups.exceptions import IdentificationWarning, warn
+from panelgroups.exceptions import IdentificationWarning, Unsupported, warn
 from panelgroups.inference.combinations import Combination
 from panelgroups.io.archive import Contents
 from panelgroups.numerics.sandwich import masked
@@ -181,6 +181,15 @@ class DerivedResults(Combinable, kind="derived"):
             Column(self._titles[k], {term: self._cell(f"g{k}:{term}") for term in terms})
             for k, terms in self.tidy().groupby("group")["term"]
         ]
+
+    def get_margeff(self) -> "DerivedResults":
+        """After ``explain``: each trait's average effect on the probability of each group.
+
+        A dummy counts as continuous, as it does by default in statsmodels.
+        """
+        if self._found.margins is None:
+            raise Unsupported("Only the results of explain have marginal effects.")
+        return DerivedResults(self._found.margins)
 
     def summary(self, title: str | None = None, stars: bool = True, digits: int = 4) -> Report:
         """The estimates; see :meth:`GroupedResults.summary`."""

@@ -167,6 +167,15 @@ class PanelResults(Forecasts, Storable, kind="fit"):
         """Each entity's (or nest's) own estimate; NaN where its data do not determine it."""
         return self._attribute(placement.entity_params)
 
+    @property
+    def entity_effects(self) -> pd.Series:
+        """Each entity's intercept under its group's coefficients, such as a portfolio's alpha.
+
+        With time effects it is that of the first period. With absorbed effects, only differences
+        between entities that share their levels have a meaning.
+        """
+        return self._attribute(equations.entity_effects)
+
     def classify(self, data: Any) -> pd.Series:
         """Place new entities in the group whose coefficients fit them best.
 
@@ -201,7 +210,7 @@ class PanelResults(Forecasts, Storable, kind="fit"):
         rule = read_rule(alpha, "mvt", "qs", None, 0.01, False, None, simultaneous)
         return membership.conf_set_membership(self._fit, rule)
 
-    def explain(self, traits: str, data: Any = None) -> DerivedResults:
+    def explain(self, traits: str, data: Any = None, *, ordered: bool = False) -> DerivedResults:
         r"""A multinomial logit of the groups on entities' traits, with group 1 as its base.
 
         Regressing estimated labels on a trait shrinks its coefficient towards zero. This maximises
@@ -215,12 +224,15 @@ class PanelResults(Forecasts, Storable, kind="fit"):
             Terms that are constant within an entity, such as ``"z1 + z2"``.
         data : DataFrame, optional
             Where to find them, with the entity's column; by default the fitted frame.
+        ordered : bool, default False
+            For clubs, the ordered logit. A positive coefficient leads to a club further down.
 
         Returns
         -------
         DerivedResults
+            With ``get_margeff()``, for the effects on the groups' probabilities.
         """
-        return DerivedResults(explain(self._fit, traits, data, callers_names(0)))
+        return DerivedResults(explain(self._fit, traits, data, callers_names(0), ordered))
 
     # Selection
 

@@ -1,7 +1,8 @@
 """Results of the models that group entities by their responses over time."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
+from itertools import product
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -16,8 +17,12 @@ from panelgroups.core.fit import Fit
 from panelgroups.grouping.mixture.own_estimates import symmetric_root
 from panelgroups.report import drawing
 from panelgroups.report.canvas import BySeries, Canvas
+from panelgroups.report.table import Table
 from panelgroups.results.by_mixture import OwnMixtureResults
+from panelgroups.results.derived import DerivedResults
+from panelgroups.results.panel import brief_list
 from panelgroups.tools import equations
+from panelgroups.tools.summary import members_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,15 +39,26 @@ class Responses(OwnMixtureResults):
 
     @cached_property
     def _horizons(self) -> Array:
-        return np.array([item.place for item in self._of_group(1) if item.place is not None])
+        return pd.unique(
+            np.array([item.place for item in self._of_group(1) if item.place is not None])
+        )
+
+    @property
+    def _impulses(self) -> dict[str, list[Any]]:
+        """What a group's paths differ in, where it has several."""
+        return {}
 
     def _by_horizon(self, values: pd.Series) -> pd.DataFrame:
-        horizons = pd.Index(self._horizons, name="horizon")
-        return self._by_group(values).T[: len(horizons)].set_axis(horizons)
+        index = pd.Index(self._horizons, name="horizon")
+        if self._impulses:
+            levels = {**self._impulses, "horizon": index}
+            codes = np.indices([len(level) for level in levels.values()]).reshape(len(levels), -1)
+            index = pd.MultiIndex(list(levels.values()), codes, names=list(levels))
+        return self._by_group(values).T[: len(index)].set_axis(index)
 
     @property
     def responses(self) -> pd.DataFrame:
-        """Horizon by group."""
+        """Horizon by group. Several shocks, or states, are further levels of the index."""
         return self._by_horizon(self.params)
 
     @property
@@ -63,12 +79,15 @@ class Responses(OwnMixtureResults):
         Returns
         -------
         DataFrame
-            Columns ``group``, ``at``, ``estimate``, ``lower`` and ``upper``.
+            Columns ``group``, ``at``, ``estimate``, ``lower`` and ``upper``; and any ``shock``
+            and ``state``, each of whose paths has a band of its own.
         """
         alpha = _checks.probability("alpha", alpha)
         frames = []
-        for group in self._group_index:
-            at = (group - 1) * len(self._of_group(1)) + np.arange(len(self._horizons))
+        impulses = list(product(*self._impulses.values()))
+        for group, (place, impulse) in product(self._group_index, enumerate(impulses)):
+            first = (group - 1) * len(self._of_group(1)) + place * len(self._horizons)
+            at = first + np.arange(len(self._horizons))
             estimates = self.params.to_numpy()[at]
             errors = self.bse.to_numpy()[at]
             tail = alpha / 2
@@ -80,7 +99,8 @@ class Responses(OwnMixtureResults):
                 "lower": estimates - margins,
                 "upper": estimates + margins,
             }
-            frames.append(pd.DataFrame({"group": group, "at": self._horizons, **columns}))
+            keys = {"group": group, **dict(zip(self._impulses, impulse))}
+            frames.append(pd.DataFrame({**keys, "at": self._horizons, **columns}))
         return pd.concat(frames, ignore_index=True)
 
     def _largest_ratio(self, places: Array, level: float) -> float:
@@ -111,6 +131,15 @@ class Responses(OwnMixtureResults):
         bands = self.bands(alpha, simultaneous)
         df = self._by_horizon(self.df_inference).to_numpy().ravel("F")
         canvas = Canvas(ax, labels, colors, self._titles)
+        if self._impulses:
+            paths = [
+                _impulse_text(self._impulses, each) for each in product(*self._impulses.values())
+            ]
+            groups = (
+                [f"{title}, " for title in self._titles.values()] if self.n_groups > 1 else [""]
+            )
+            canvas = canvas.of_series([group + path for group in groups for path in paths])
+            bands["group"] = 1 + np.arange(len(bands)) // len(self._horizons)
         return drawing.responses(bands, df >= _PLOTTED_DF, self._across, self._fit.outcome, canvas)
 
 
@@ -166,11 +195,69 @@ class LocalProjectionResults(Responses):
         rows = _checks.new_rows(data, exog)
         return equations.predict(self._fit, rows, which, group, horizon=horizon)
 
+    def test_equal_states(
+        self, group: Hashable = None, horizons: int | Sequence[int] | None = None
+    ) -> ContrastResults:
+        r"""Test that the responses are the same in both states.
+
+        With :math:`q` restrictions and :math:`\nu` degrees of freedom, the Wald statistic times
+        :math:`(\nu - q + 1) / (\nu q)` is F, as Hotelling's is.
+
+        Parameters
+        ----------
+        group : int or label, optional
+            By default all the groups, jointly.
+        horizons : int or sequence of int, optional
+            By default all from zero.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        if "state" not in self._impulses:
+            raise ValueError("The responses do not depend on a state. Pass state= to the model.")
+        known = self._horizons.tolist()
+        chosen = (
+            [h for h in known if h >= 0]
+            if horizons is None
+            else _checks.as_list("horizons", horizons)
+        )
+        for horizon in chosen:
+            _checks.one_of("horizons", horizon, known)
+        groups = slice(None) if group is None else [self._fit.group_number(group)]
+        grid = np.eye(len(self.params)).reshape(self.n_groups, -1, 2, len(known), len(self.params))
+        rows = np.diff(grid[groups], axis=2)[:, :, 0, np.isin(known, chosen)].reshape(
+            -1, len(self.params)
+        )
+        df = self._min_df(rows)
+        test = self.wald_test(rows)
+        if np.isinf(df):
+            return test
+        if (left := df - len(rows) + 1) < 1:
+            raise ValueError(
+                f"{len(rows)} restrictions are too many for {df:.1f} degrees of freedom. Name "
+                "one group or fewer horizons."
+            )
+        return ContrastResults(F=float(test.statistic) * left / df, df_num=len(rows), df_denom=left)
+
+    @property
+    def _impulses(self) -> dict[str, list[Any]]:
+        setup = self._views.problem.setup
+        shocks = {"shock": setup.shocks} if len(setup.shocks) > 1 else {}
+        return shocks | ({} if setup.state is None else {"state": [0, 1]})
+
     def _title(self) -> str:
-        return f"Responses of {self._fit.outcome} to {self._views.problem.setup.shock}"
+        return f"Responses of {self._fit.outcome} to {', '.join(self._views.problem.setup.shocks)}"
 
     def _row_name(self, item: Coefficient) -> str:
-        return f"{_periods(item.place)} later" if item.place else "On impact"
+        when = "On impact"
+        if item.place:
+            when = f"{_periods(item.place)} {'later' if cast(int, item.place) > 0 else 'earlier'}"
+        if not self._impulses:
+            return when
+        place = self._views.problem.setup.impulses.index(item.term)
+        impulse = list(product(*self._impulses.values()))[place]
+        return f"{_impulse_text(self._impulses, impulse)}: {when.lower()}"
 
 
 class EventStudyResults(Responses):
@@ -205,7 +292,7 @@ class EventStudyResults(Responses):
 
     def __init__(self, fit: Fit, warns: bool = True) -> None:
         super().__init__(fit)
-        self.controls = fit.entities.labels[fit.assignment.labels < 0]
+        self.controls = fit.entities.labels[fit.assignment.labels[fit.entities.unit_of] < 0]
         self.average_effects = self.group_params["average"]
         self.average_effects_bse = self.group_bse["average"]
 
@@ -219,8 +306,31 @@ class EventStudyResults(Responses):
             return "At adoption"
         return f"{_periods(item.place)} {'after' if cast(int, item.place) > 0 else 'before'}"
 
-    def _facts(self) -> dict[str, str]:
-        return {"Controls:": f"{len(self.controls)} entities that are never treated"}
+    def _facts(self) -> dict[str, Any]:
+        return {
+            "Controls:": f"{len(self.controls)} entities that are never treated",
+            "Classified by:": self._views.problem.setup.classify_by,
+        }
+
+    def _members(self) -> Table:
+        return members_table(self._fit.unit_groups, brief_list, self._titles)
+
+    def effects(self, by: str = "cohort") -> DerivedResults:
+        """Each group's average effect by the date of adoption, or by calendar period.
+
+        After a bootstrap their errors are clustered.
+
+        Parameters
+        ----------
+        by : {"cohort", "period"}, default "cohort"
+
+        Returns
+        -------
+        DerivedResults
+            Labelled as ``"g1:cohort[2005]"``, for the cells in which a group has treated rows.
+        """
+        _checks.one_of("by", by, ("cohort", "period"))
+        return DerivedResults(self._views.effects_by(by))
 
     def test_pretrends(self, n_leads: int = 3) -> ContrastResults:
         """Test that the outcome does not move in the last periods before adoption.
@@ -242,3 +352,9 @@ class EventStudyResults(Responses):
 
 def _periods(horizon: Any) -> str:
     return "1 period" if abs(horizon) == 1 else f"{abs(horizon)} periods"
+
+
+def _impulse_text(levels: Iterable[str], values: Iterable[Any]) -> str:
+    return ", ".join(
+        f"state {value}" if level == "state" else value for level, value in zip(levels, values)
+    )

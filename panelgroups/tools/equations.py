@@ -7,7 +7,7 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups.core.fit import Fit
-from panelgroups.core.views import Dynamics, GroupModel, GroupModels, Means
+from panelgroups.core.views import Dynamics, EntityEffects, GroupModel, GroupModels, Means
 from panelgroups.data.long_run import LongRunEquation
 from panelgroups.tools.needs import needs
 
@@ -18,6 +18,11 @@ def predict(fit: Fit, data: Any, which: str, group: Hashable, **options: Any) ->
     _checks.one_of("which", which, ("mean", "linear"))
     number = None if group is None else fit.group_number(group)
     return fit.view(Means).predict(data, which, number, **options)
+
+
+@needs(EntityEffects)
+def entity_effects(fit: Fit) -> pd.Series:
+    return fit.view(EntityEffects).entity_effects().rename("effect")
 
 
 @needs(Dynamics)

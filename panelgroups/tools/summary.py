@@ -108,7 +108,7 @@ def key_notes(fit: Fit) -> list[str]:
     if fit.given_names is None:
         return []
     keys = ", ".join(f"g{k} is {title}" for k, title in fit.titles.items())
-    return [f"Keys and notes number the groups by size: {keys}."]
+    return [f"Keys and notes number the groups: {keys}."]
 
 
 def membership_report(fits: dict[str, Fit], title: str, notes: list[str]) -> Report:

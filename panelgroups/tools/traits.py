@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -9,11 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from panelgroups import _checks
 from panelgroups._checks import listing
 from panelgroups._typing import Array
 from panelgroups.core.derived import Derived, Description
 from panelgroups.core.fit import Fit
-from panelgroups.core.views import Densities, Labels
+from panelgroups.core.views import Densities, Labels, Ranked
 from panelgroups.data.formula.scope import Scope
 from panelgroups.data.formula.terms import Spec, parse
 from panelgroups.data.frame.columns import Columns, as_frame
@@ -28,6 +30,7 @@ from panelgroups.numerics.linalg import qr_triangle
 from panelgroups.numerics.sandwich import masked, sandwich
 from panelgroups.tools.needs import needs
 from panelgroups.tools.summary import key_notes
+from panelgroups.tools.trait_effects import marginal_effects, multinomial_slopes, ordered_logit
 
 _ENTITIES_PER_TERM = 100  # of a flexible logit; more terms would fit noise
 _NEWTON_STEPS = 25
@@ -35,18 +38,26 @@ _SEPARATED = 1e-4  # information about a coefficient of standardised traits
 
 
 @needs(Labels)
-def explain(fit: Fit, traits: str, data: Any, names: Mapping[str, Any]) -> Derived:
+def explain(fit: Fit, traits: str, data: Any, names: Mapping[str, Any], ordered: bool) -> Derived:
     """A nest has the traits of its first entity. ``names`` is the caller's namespace."""
+    _checks.flag("ordered", ordered)
+    if ordered:
+        fit.require("explain(ordered=True)", [Ranked])
     entities = fit.entities
     groups = fit.unit_groups
     first = np.searchsorted(entities.unit_of, np.flatnonzero(fit.assignment.labels >= 0))
     values = read_traits(traits, *fit.keyed_frame(data), names)
     log_densities = fit.view(Densities).log_densities() if fit.has(Densities) else None
     held = None if log_densities is None else fit.view(Densities).conditioned_on()
-    found = explained_groups(groups.set_axis(entities.labels[first]), log_densities, values, held)
-    notes = (*found.description.notes, *key_notes(fit))
-    about = replace(found.description, notes=notes, group_names=fit.given_names)
-    return replace(found, description=about)
+    groups = groups.set_axis(entities.labels[first])
+    found = explained_groups(groups, log_densities, values, held, ordered)
+
+    def named(estimates: Derived) -> Derived:
+        notes = (*estimates.description.notes, *key_notes(fit))
+        about = replace(estimates.description, notes=notes, group_names=fit.given_names)
+        return replace(estimates, description=about)
+
+    return replace(named(found), margins=found.margins and named(found.margins))
 
 
 def read_traits(
@@ -78,7 +89,11 @@ class _Held:
 
 
 def explained_groups(
-    groups: pd.Series, log_densities: Array | None, traits: pd.DataFrame, held: Array | None = None
+    groups: pd.Series,
+    log_densities: Array | None,
+    traits: pd.DataFrame,
+    held: Array | None,
+    ordered: bool,
 ) -> Derived:
     """Maximise ``sum_i ln sum_g share_g(z_i) f_ig`` over the logit, with the densities ``f`` held.
 
@@ -107,6 +122,9 @@ def explained_groups(
             f"Among the entities with a group, the traits {listing(traits.columns)} are collinear. "
             "Remove one."
         )
+    if ordered:
+        return ordered_logit(groups[has_traits].to_numpy(), count, values, list(traits), notes)
+    plain = columns
     basis = np.linalg.inv(qr_triangle(columns)) * np.sqrt(len(columns))
     columns = columns @ basis
     if held is None:
@@ -141,7 +159,10 @@ def explained_groups(
         len(columns) - len(params),
         tuple(notes),
     )
-    return Derived(about, names, len(names), params, cov, np.full(len(names), np.inf), None)
+    margins = marginal_effects(partial(multinomial_slopes, plain), params, cov, list(traits), about)
+    return Derived(
+        about, names, len(names), params, cov, np.full(len(names), np.inf), None, margins
+    )
 
 
 def _maximum(log_densities: Array, columns: Array) -> tuple[Posterior, Array, Array]:

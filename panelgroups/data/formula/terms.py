@@ -12,6 +12,7 @@ import patsy
 
 from panelgroups import _checks
 from panelgroups.data.formula.operators import check_operators
+from panelgroups.data.frame.columns import Columns
 from panelgroups.exceptions import PanelDataError
 
 # A term is the product of its factors, each a piece of Python code or a column name.
@@ -88,6 +89,7 @@ class Spec:
     noise: str | None = None
     n_group_factors: int = 0
     cce: bool = False
+    cce_lags: int = 0
 
     def __post_init__(self) -> None:
         _checks.flag("entity_effects", self.entity_effects)
@@ -104,6 +106,8 @@ class Spec:
             _checks.integer("n_factors, unless 'auto' or 'paper',", self.n_factors)
         _checks.integer("n_group_factors", self.n_group_factors)
         _checks.flag("cce", self.cce)
+        if _checks.integer("cce_lags", self.cce_lags) and not self.cce:
+            raise ValueError("cce_lags are lags of the period means, so they need cce=True.")
         for name in ("n_factors", "n_group_factors", "cce"):
             if getattr(self, name) and self.time is None:
                 raise ValueError(f"{name} needs to know the periods. Pass time=.")
@@ -329,3 +333,14 @@ def written(terms: tuple[Term, ...], columns: Container[Any]) -> str:
         return f"`{code}`" if code in columns and not code.isidentifier() else code
 
     return " + ".join(":".join(map(factor, term)) for term in terms)
+
+
+def absorbed_names(absorb: Any) -> tuple[Hashable, ...]:
+    """From ``absorb=``: a name, several, or a text such as ``"a + b:c"``."""
+    if isinstance(absorb, str):
+        return tuple(name.strip() for name in absorb.split(" + "))
+    return () if absorb is None else tuple(absorb)
+
+
+def absorbed_parts(absorb: Any, columns: Columns) -> list[Hashable]:
+    return [part for name in absorbed_names(absorb) for part in columns.parts(name)]

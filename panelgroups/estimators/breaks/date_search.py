@@ -47,8 +47,9 @@ class DateSearch:
     dates. Its ``x`` is zero in the rows of entities outside the group, which inform those alone.
     """
 
-    def __init__(self, panel: Panel, is_member: Array) -> None:
-        """``is_member`` marks the group's entities."""
+    def __init__(self, panel: Panel, is_member: Array, shortest: int) -> None:
+        """``is_member`` marks the group's entities. A regime has at least ``shortest`` periods."""
+        self.shortest = shortest
         self.panel = panel
         self._is_member = is_member
         self._rows = panel.per_row(is_member)
@@ -59,6 +60,7 @@ class DateSearch:
         by_period = sparse.csr_array(
             (panel.x.ravel(), places, np.arange(n_rows + 1) * size), (n_rows, n_periods * size)
         )
+        self._by_period = by_period
         gram, sides = self._rest.normal_equations(by_period)
         gram = _from_each_period(_from_each_period(gram.reshape((n_periods, size) * 2), 0), 2)
         self._gram = gram.reshape(n_periods * size, -1)
@@ -66,45 +68,107 @@ class DateSearch:
         # Above the rounding in those sums, so that a regime may leave a slope undetermined.
         self._ridge = 1e-11 * np.abs(self._gram.diagonal()[:size])
         self._ridge += 1e-13 * np.sum(panel.x**2, axis=0) + 1e-300
-        self._open = np.unique(panel.period[self._rows])[1:]
+        self._seen = np.unique(panel.period[self._rows])
+        self._open = self._seen[1:]
+        self.most_breaks = max(len(self._seen) // shortest - 1, 0)
+
+    def _places(self, dates: Array) -> Array:
+        """(sets, dates times slopes): their columns among the moments."""
+        size = self.panel.x.shape[1]
+        return (dates[:, :, None] * size + np.arange(size)).reshape(len(dates), -1)
+
+    def are_apart(self, sets: Array) -> Array:
+        """Marks the sets of dates whose regimes are all long enough."""
+        ranks = np.searchsorted(self._seen, np.sort(sets, axis=1))
+        lengths = np.diff(ranks, axis=1, prepend=0, append=len(self._seen))
+        return np.asarray((lengths >= self.shortest).all(axis=1))
+
+    def residuals(self, dates: list[int]) -> Array:
+        """Without any weights."""
+        columns = self._rest.net(regime_columns(self.panel, dates))
+        return self._rest.within.unweigh(residuals_on(self._rest.residuals, columns))
+
+    def sides(self, outcomes: Array) -> Array:
+        """(periods times slopes, outcomes): the moments of other outcomes, from each period on."""
+        net = self._rest.within.weigh([self._rest.net(outcomes)])
+        sums = (self._by_period.T @ net).reshape(len(self.panel.periods), -1, net.shape[1])
+        return _from_each_period(sums, 0).reshape(-1, net.shape[1])
+
+    def gains(self, held: list[int], sets: Array, sides: Array) -> Array:
+        """(sets, outcomes): what further dates take from each one's sum of squares."""
+        size = self.panel.x.shape[1]
+        base = self._places(np.array([[0, *held]]))[0]
+        own = self._gram[np.ix_(base, base)] + np.diag(self._ridge[base % size])
+        through = np.linalg.solve(own, self._gram[base]).T
+        gram = self._gram - through @ self._gram[base]
+        at = self._places(sets)
+        parts = (sides - through @ sides[base])[at]
+        grams = gram[at[:, :, None], at[:, None]] + np.diag(self._ridge[at[0] % size])
+        return np.sum(np.linalg.inv(grams) @ parts * parts, axis=1)
+
+    def residual_df(self, n_breaks: int) -> int:
+        panel = self.panel
+        n_effects = 0 if panel.dummies is None else panel.dummies.shape[1] - 1
+        n_coefs = (n_breaks + 1) * panel.x.shape[1] + np.sum(panel.common.any(axis=0)) + n_effects
+        return int(max(panel.n_rows - self._rest.within.ranks.sum() - n_coefs, 1))
+
+    def dates_to_test(self, count: int, most_sets: int) -> Array:
+        """Every set of dates or, if those are too many, all on a coarser grid."""
+        step = 1
+        while comb(len(self._open[::step]), count) > most_sets:
+            step += 1
+        sets = np.array(list(combinations(self._open[::step], count)), np.int64).reshape(-1, count)
+        return sets[self.are_apart(sets)]
 
     def squares(self, dates: Array) -> Array:
         """For each row of ``dates``, the residual sum of squares."""
         size = self.panel.x.shape[1]
         firsts = np.column_stack([np.zeros(len(dates), np.int64), dates])
-        at = (firsts[:, :, None] * size + np.arange(size)).reshape(len(dates), -1)
+        at = self._places(firsts)
         grams = self._gram[at[:, :, None], at[:, None]] + np.diag(self._ridge[at[0] % size])
         sides = self._sides[at]
         coefs = np.linalg.solve(grams, sides[:, :, None])[:, :, 0]
         return self._rest.residuals @ self._rest.residuals - np.sum(coefs * sides, axis=1)
 
-    def _others(self, held: list[int]) -> Array:
+    def with_one_more(self, held: list[int]) -> Array:
         """The sets of dates with one more than ``held``, in their last column."""
         free = np.setdiff1d(self._open, held)
-        return np.column_stack([np.tile(np.array(held, np.int64), (len(free), 1)), free])
+        sets = np.column_stack([np.tile(np.array(held, np.int64), (len(free), 1)), free])
+        return sets[self.are_apart(sets)]
+
+    def _room(self, count: int) -> int:
+        """The places for that many dates, once each regime has its least length."""
+        return len(self._seen) - (count + 1) * self.shortest + count
 
     def _every_set(self, count: int) -> Iterator[Array]:
-        sets = combinations(self._open.tolist(), count)
+        sets = combinations(range(self._room(count)), count)
         size = max(_BATCH_VALUES // ((count + 1) * self.panel.x.shape[1]) ** 2, 1)
         while batch := list(islice(sets, size)):
-            yield np.array(batch)
+            yield self._seen[
+                np.array(batch) + self.shortest + np.arange(count) * (self.shortest - 1)
+            ]
 
     def _least(self, sets: Array) -> list[int]:
         return sets[self.squares(sets).argmin()].tolist()
 
     def best(self, count: int, most_sets: int = _ALL_SETS) -> list[int]:
         """Among all sets if they are few. Otherwise dates are added, and each is moved in turn."""
-        if count > len(self._open):
-            raise PanelDataError(f"There are too few periods for n_breaks={count}. Ask for fewer.")
+        if count > self.most_breaks:
+            raise PanelDataError(
+                f"There are too few periods for n_breaks={count}. Ask for fewer, or trim less."
+            )
         if count > _MAX_GIVEN_BREAKS:
             raise ValueError(f"n_breaks can be at most {_MAX_GIVEN_BREAKS}, not {count}.")
         if not count:
             return []
-        if comb(len(self._open), count) <= most_sets:
+        if comb(self._room(count), count) <= most_sets:
             return self._least(np.array([self._least(sets) for sets in self._every_set(count)]))
-        dates = self._least(self._others(self.best(count - 1, most_sets)))
+        sets = self.with_one_more(self.best(count - 1, most_sets))
+        if not len(sets):  # no regime is long enough to split
+            sets = self._seen[None, np.arange(1, count + 1) * len(self._seen) // (count + 1)]
+        dates = self._least(sets)
         for _ in range(3 * count):
-            dates = self._least(self._others(dates[1:]))
+            dates = self._least(self.with_one_more(dates[1:]))
         return sorted(dates)
 
     def _step(self, dates: list[int], date: int) -> tuple[Array, Array]:
@@ -163,9 +227,10 @@ class DateSearch:
     def chosen(self) -> list[int]:
         """The best dates for the largest count at which every break pays."""
         found: list[int] = []
-        for count in range(1, min(_MAX_BREAKS, len(self._open)) + 1):
+        for count in range(1, min(_MAX_BREAKS, self.most_breaks) + 1):
             trial = self.best(count, _QUICK_SETS)
-            if all(self._pays(trial, date) for date in self._weakest_first(trial)):
+            weakest = self._weakest_first(trial)
+            if all(self._pays(trial, date) for date in weakest) and self._beats(trial, found):
                 found = trial
             elif count > len(found) + 1:  # a regime that ends where it began takes two breaks
                 break
@@ -174,13 +239,20 @@ class DateSearch:
             return exact
         return found
 
+    def _beats(self, dates: list[int], fewer: list[int]) -> bool:
+        """Two breaks on either side of a true one each pay beside the other, and add nothing."""
+        if set(fewer) <= set(dates):
+            return True
+        before, after = (self.squares(np.array([each], np.int64))[0] for each in (fewer, dates))
+        return before - after > self.price * min(self.noise(dates, date) for date in dates)
+
     def _weakest_first(self, dates: list[int]) -> list[int]:
         without = np.array([np.delete(dates, at) for at in range(len(dates))], np.int64)
         return [dates[at] for at in np.argsort(self.squares(without))]
 
     def confidence_set(self, dates: list[int], date: int) -> Array:
         """The dates that a 95% likelihood-ratio test does not reject, with the others held."""
-        sets = self._others([other for other in dates if other != date])
+        sets = self.with_one_more([other for other in dates if other != date])
         squares = self.squares(sets)
         is_kept = squares - squares.min() <= _LIKELIHOOD_RATIO * self.noise(dates, date)
         return sets[is_kept | (sets[:, -1] == date), -1]
@@ -197,7 +269,9 @@ class DateSearch:
         own = residuals_on(x, np.column_stack([np.ones(len(x)), time]))
         if not len(self._open) or (np.sum(own**2, axis=0) >= np.sum(x**2, axis=0) / 2).all():
             return False
-        wide = DateSearch(panel.replace(x=np.column_stack([panel.x, self._rows])), self._is_member)
+        wide = DateSearch(
+            panel.replace(x=np.column_stack([panel.x, self._rows])), self._is_member, self.shortest
+        )
         theirs = wide.chosen()
         if not theirs:
             return False

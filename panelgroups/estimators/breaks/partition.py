@@ -57,15 +57,17 @@ def _columns_of(
     return [regime_columns(panel, dates[k]) * panel.per_row(labels == k)[:, None] for k in groups]
 
 
-def _search(panel: Panel, labels: Array, dates: list[list[int]], group: int) -> DateSearch:
+def search_of(
+    panel: Panel, labels: Array, dates: list[list[int]], group: int, shortest: int
+) -> DateSearch:
     """For one group's dates. The others' are held, and their slopes are not."""
     is_member = labels == group
     rows = panel.per_row(is_member)
     if not panel.has_shared_terms:
-        return DateSearch(panel.keep(rows), np.ones(is_member.sum(), bool))
+        return DateSearch(panel.keep(rows), np.ones(is_member.sum(), bool), shortest)
     others = _columns_of(panel, labels, dates, [k for k in range(len(dates)) if k != group])
     joint = panel.replace(x=panel.x * rows[:, None], common=np.hstack([panel.common, *others]))
-    return DateSearch(joint, is_member)
+    return DateSearch(joint, is_member, shortest)
 
 
 def _net_of_period_means(panel: Panel) -> Panel:
@@ -76,7 +78,11 @@ def _net_of_period_means(panel: Panel) -> Panel:
 
 
 def at_labels(
-    panel: Panel, labels: Array, n_breaks: Sequence[int | None], start: list[list[int]]
+    panel: Panel,
+    labels: Array,
+    n_breaks: Sequence[int | None],
+    start: list[list[int]],
+    shortest: int,
 ) -> Breaks:
     """Each group's dates in turn, from ``start``, until none moves. A count of None is chosen."""
     count = len(start)
@@ -88,7 +94,7 @@ def at_labels(
         before = list(dates)
         searches = []
         for group, wanted in enumerate(n_breaks):
-            search = _search(panel, labels, dates, group)
+            search = search_of(panel, labels, dates, group, shortest)
             dates[group] = search.chosen() if wanted is None else search.best(wanted)
             searches.append(search)
         if not are_linked or dates == before:
@@ -132,7 +138,7 @@ def _reassigned(found: Breaks, within: Within, counts: list[int | None]) -> Brea
         if is_settled or len(np.unique(labels)) < len(counts):
             return found
         seen.append(labels)
-        found = at_labels(found.panel, labels, counts, found.dates)
+        found = at_labels(found.panel, labels, counts, found.dates, found.searches[0].shortest)
     return replace(found, converged=False)
 
 
@@ -147,8 +153,8 @@ def every_date(dates: Sequence[Sequence[int]]) -> list[int]:
     return sorted({date for own in dates for date in own})
 
 
-def _pooled(panel: Panel) -> Breaks:
-    return at_labels(panel, np.zeros(panel.n_entities, np.int64), [None], [[]])
+def _pooled(panel: Panel, shortest: int) -> Breaks:
+    return at_labels(panel, np.zeros(panel.n_entities, np.int64), [None], [[]], shortest)
 
 
 def _own_data(panel: Panel, pooled: Breaks, cuts: list[int]) -> OwnData:
@@ -162,10 +168,10 @@ def _own_data(panel: Panel, pooled: Breaks, cuts: list[int]) -> OwnData:
     return OwnData.of_rows(own)
 
 
-def own_data(panel: Panel, dates: list[int] | None) -> OwnData:
+def own_data(panel: Panel, dates: list[int] | None, shortest: int) -> OwnData:
     """Own slopes between some dates or, for None or too many of them, between the pooled breaks."""
     if dates is None or 2 * (len(dates) + 1) * panel.x.shape[1] > panel.lengths.mean():
-        pooled = _pooled(panel)
+        pooled = _pooled(panel, shortest)
         return _own_data(panel, pooled, _own_regimes(pooled))
     pooled = Breaks(panel, np.zeros(panel.n_entities, np.int64), [dates], [], True)
     return _own_data(panel, pooled, dates)
@@ -176,26 +182,26 @@ def _mixture_around(found: Breaks, is_outlier: Array) -> Grouping:
     labels = np.where(is_outlier, -1, found.labels)
     if len(np.unique(labels[labels >= 0])) < len(found.dates):
         labels = found.labels
-    return own_data(found.panel, every_date(found.dates)).around(labels)
+    return own_data(found.panel, every_date(found.dates), found.searches[0].shortest).around(labels)
 
 
 def regrouped_breaks(
-    panel: Panel, labels: Array, dates: list[list[int]], reclassifies: bool
+    panel: Panel, labels: Array, dates: list[list[int]], reclassifies: bool, shortest: int
 ) -> tuple[Breaks, Grouping]:
     """From the groups and dates of a similar panel, with as many breaks. -1 is no label."""
     panel = panel.replace(x=panel.x * panel.per_row(labels >= 0)[:, None])
     counts: list[int | None] = [len(own) for own in dates]
-    found = at_labels(panel, np.maximum(labels, 0), counts, dates)
+    found = at_labels(panel, np.maximum(labels, 0), counts, dates, shortest)
     if not reclassifies or len(dates) == 1:
         return found, Grouping.certain(found.labels)
-    modelled = own_data(panel, every_date(dates)).loss.panel
+    modelled = own_data(panel, every_date(dates), shortest).loss.panel
     found = _reassigned(found, Within(modelled), counts)
     mixture = _mixture_around(found, np.zeros(len(labels), bool))
     return found, Grouping.certain(found.labels).placed_by(mixture)
 
 
 def grouped_breaks(
-    panel: Panel, asked: Asked, n_breaks: Callable[[int], list[int | None]]
+    panel: Panel, asked: Asked, n_breaks: Callable[[int], list[int | None]], shortest: int
 ) -> tuple[Breaks, Grouping, Array]:
     """The fit, the grouping of the entities that have a group, and a mark on those.
 
@@ -204,7 +210,7 @@ def grouped_breaks(
     """
     if asked.known is not None:  # an entity that was left without a label bears on no slope
         panel = panel.replace(x=panel.x * panel.per_row(asked.known >= 0)[:, None])
-    pooled = _pooled(panel)
+    pooled = _pooled(panel, shortest)
     own = _own_data(panel, pooled, _own_regimes(pooled))
     known = None if asked.known is None else np.maximum(asked.known, 0)
     grouping = own.grouping(replace(asked, known=known))
@@ -212,7 +218,7 @@ def grouped_breaks(
     counts = n_breaks(n_groups)
     found = pooled
     if counts != [None]:
-        found = at_labels(panel, grouping.labels, counts, pooled.dates * n_groups)
+        found = at_labels(panel, grouping.labels, counts, pooled.dates * n_groups, shortest)
     if asked.known is None and n_groups > 1:
         found = _reassigned(found, Within(own.loss.panel), counts)
     has_group = _informed(replace(found, panel=panel)) if asked.known is None else asked.known >= 0
@@ -221,7 +227,7 @@ def grouped_breaks(
     order = size_ranking(found.labels[has_group])
     if (np.diff(order) < 0).any():
         start = [found.dates[group] for group in order]
-        ordered = at_labels(panel, np.argsort(order)[found.labels], counts, start)
+        ordered = at_labels(panel, np.argsort(order)[found.labels], counts, start, shortest)
         found = replace(ordered, converged=ordered.converged and found.converged)
     by_group = {
         name: getattr(grouping, name)[:, order]

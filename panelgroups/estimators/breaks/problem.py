@@ -1,7 +1,6 @@
 """Each group's slopes by regime, their errors, and what is doubtful about them."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,9 @@ from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.core.coefficients import COMMON, Coefficient, Layout
 from panelgroups.core.fit import Fit
-from panelgroups.core.formula_problem import FormulaProblem, FormulaSetup
+from panelgroups.core.formula_problem import FormulaProblem
 from panelgroups.core.problem import Solution
 from panelgroups.data.dynamics import has_lagged_outcome
-from panelgroups.data.formula.terms import Terms, parse
-from panelgroups.data.panel.sample import Sample
-from panelgroups.data.source import Source
 from panelgroups.estimators.breaks.date_search import regime_columns
 from panelgroups.estimators.breaks.partition import (
     Breaks,
@@ -27,45 +23,30 @@ from panelgroups.estimators.breaks.partition import (
     regrouped_breaks,
 )
 from panelgroups.estimators.breaks.regimes import Regimes
+from panelgroups.estimators.breaks.setup import LEVEL, BreakSetup
 from panelgroups.estimators.by_mixture.problem import Grouped, GroupedByMixture, Placement
-from panelgroups.estimators.regression import screening
-from panelgroups.exceptions import BiasWarning, Notes, PanelDataError, Unsupported
+from panelgroups.exceptions import (
+    BiasWarning,
+    FewClustersWarning,
+    Notes,
+    PanelDataError,
+)
 from panelgroups.grouping.mixture.grouping import Asked
 from panelgroups.grouping.mixture.own_data import OwnData
-from panelgroups.inference.covariance.kinds import Clustered, Covariance
+from panelgroups.inference.covariance.kinds import Covariance
 from panelgroups.inference.covariance.small_sample import FEW_CLUSTERS
-from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.numerics.sandwich import masked
 from panelgroups.report.table import name_list
 
+_SHORTEST = 2  # periods; a regime of one cannot be told from that period's shock
+_LONG_REGIME = 10  # periods; in fewer, the sums by period understate a variance by over a fifth
 
-@dataclass(frozen=True, kw_only=True)
-class BreakSetup(FormulaSetup):
-    common: str | None = None
-    time_effects: bool = False
-    trend: bool = False
-    cce: bool = False
 
-    def terms(self) -> list[Terms]:
-        return [parse(self.formula, self.common)]
-
-    def check(self) -> None:
-        self.require_time()
-        _checks.flag("time_effects", self.time_effects)
-        (terms,) = self.terms()
-        if terms.instruments:
-            raise Unsupported("breaks is not supported with instruments.")
-        if not terms.grouped:
-            raise PanelDataError("No slope can break. Put a regressor in the formula.")
-        screening.check_identified(LeastSquares(self.sample.panel), self.sample.names)
-
-    @cached_property
-    def reader(self) -> Source:
-        return self.source(time_effects=self.time_effects, trend=self.trend, cce=self.cce)
-
-    def read(self) -> Sample:
-        sample = self.reader.read()
-        return sample.drop(sample.panel.lengths < 2, screening.TOO_SHORT)
+def shortest_regime(trim: float, n_periods: int) -> int:
+    """From a share of the periods or, from one on, their number."""
+    if _checks.non_negative("trim", trim) < 1:
+        return max(int(np.ceil(trim * n_periods - 1e-9)), 1)
+    return _checks.integer("trim", trim)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,10 +69,20 @@ class BreakProblem(GroupedByMixture):
 
     setup: BreakSetup
     n_breaks: int | list[int] | None = None
+    trim: float | None = None
+
+    @property
+    def shortest(self) -> int:
+        """The periods of the shortest regime. The default gives way to a given number of breaks."""
+        n_periods = len(self.setup.sample.periods)
+        if self.trim is not None:
+            return shortest_regime(self.trim, n_periods)
+        return int(np.clip(n_periods // (np.max(self.n_breaks or 1) + 1), 1, _SHORTEST))
 
     @property
     def grouped_entities(self) -> tuple[pd.Index, Array]:
-        return self.entities.labels, has_fixed_regressors(self.setup.sample.panel)
+        is_fixed = has_fixed_regressors(self.setup.sample.panel)
+        return self.entities.labels, is_fixed & (not self.setup.level)
 
     def checked(self) -> "BreakProblem":
         """A number of breaks for each group says how many groups there are."""
@@ -119,17 +110,22 @@ class BreakProblem(GroupedByMixture):
         has_own = ~has_fixed_regressors(
             sample.panel.replace(x=regime_columns(sample.panel, dates or []))
         )
-        return own_data(sample.panel, dates).of_units(has_own), has_own
+        has_own |= self.setup.level
+        return own_data(sample.panel, dates, self.shortest).of_units(has_own), has_own
 
     def resolve(self, start: Solution) -> Solution:
         """With as many breaks in each group. Its regimes keep their names as the dates move."""
         sample = self.setup.sample
         labels = start.assignment.labels
         found, grouping = regrouped_breaks(
-            sample.panel, labels, start.details.among(sample.periods), self.classifies
+            sample.panel,
+            labels,
+            start.details.among(sample.periods),
+            self.classifies,
+            self.shortest,
         )
         grouped = Grouped(grouping.of_units(labels >= 0), labels >= 0, found)
-        params = _regimes(grouped).params
+        params = _regimes(grouped, self.setup.level).params
         if len(params) != len(start.params):
             raise PanelDataError("A term has no variation in this sample.")
         return replace(
@@ -138,19 +134,22 @@ class BreakProblem(GroupedByMixture):
 
     def grouped(self, asked: Asked) -> Grouped:
         panel = self.setup.sample.panel
-        found, grouping, has_group = grouped_breaks(panel, asked, self._breaks_by_group)
+        found, grouping, has_group = grouped_breaks(
+            panel, asked, self._breaks_by_group, self.shortest
+        )
         return Grouped(grouping, has_group, found)
 
     def estimate(self, grouped: Grouped, notes: Notes) -> Solution:
         sample = self.setup.sample
         found: Breaks = grouped.workings
         self._note_doubts(found, grouped.has_group, notes)
-        regimes = _regimes(grouped)
+        regimes = _regimes(grouped, self.setup.level)
         slopes = [
             Coefficient(group, term, sample.periods[first])
             for group, dates in enumerate(found.dates)
             for first in (0, *dates)
             for term in sample.names.grouped
+            if first or not (self.setup.level and term == LEVEL)
         ]
         details = BreakDates(
             **grouped.placement,
@@ -172,7 +171,15 @@ class BreakProblem(GroupedByMixture):
 
     def covariance(self, solution: Solution, notes: Notes) -> Covariance:
         regimes: Regimes = solution.workings
-        found = regimes.covariance(Clustered(tuple(self.row_clusters), self.clustered_by))
+        found = regimes.covariance(self.sandwich_kind)
+        n_periods = len(self.setup.sample.periods)
+        shortest = min(np.diff([0, *dates, n_periods]).min() for dates in regimes.dates)
+        if self.cov_type == "driscoll-kraay" and shortest < _LONG_REGIME:
+            notes.warn(
+                f"A regime has only {shortest} periods, too few for Driscoll and Kraay's "
+                "errors, which are then too small. Trim more, or use cov_type='cluster'.",
+                FewClustersWarning,
+            )
         unknown = np.isnan(solution.params) | np.isnan(found.matrix.diagonal())
         if unknown.any():
             notes.warn("Some slopes have no standard error: their regime does not determine them.")
@@ -194,11 +201,12 @@ class BreakProblem(GroupedByMixture):
                 "regimes.",
                 BiasWarning,
             )
-        if any(each.lacks_level_shift(dates) for each, dates in zip(found.searches, found.dates)):
+        searches = () if self.setup.level else zip(found.searches, found.dates)
+        if any(search.lacks_level_shift(dates) for search, dates in searches):
             notes.warn(
                 "The level seems to shift apart from the slopes, and only slopes can break. The "
                 "dates and slopes then depend on where the regressors are zero, as with a trend or "
-                "a logarithm. Fit changes, as in D(y) ~ D(x), or one group with time_effects=True."
+                "a logarithm. Pass level=True, or fit changes, as in D(y) ~ D(x)."
             )
         if not has_group.all():
             notes.append(
@@ -216,7 +224,7 @@ class BreakProblem(GroupedByMixture):
         return super().check_stored(fit) + conditions
 
 
-def _regimes(grouped: Grouped) -> Regimes:
+def _regimes(grouped: Grouped, has_level: bool) -> Regimes:
     found: Breaks = grouped.workings
     panel = found.panel.with_unclassifiable(~grouped.has_group)
-    return Regimes(panel, found.dates, grouped.copies(found.labels))
+    return Regimes(panel, found.dates, grouped.copies(found.labels), has_level)

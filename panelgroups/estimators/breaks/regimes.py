@@ -22,6 +22,7 @@ class Regimes:
     panel: Panel
     dates: list[list[int]]
     copies: Copies
+    has_level: bool  # as the last column, whose first regime the entity effects hold
 
     @property
     def _widths(self) -> Array:
@@ -34,6 +35,8 @@ class Regimes:
         for group, (dates, width) in enumerate(zip(self.dates, self._widths)):
             rows = panel.per_row(self.copies.labels == group)
             x[rows, :width] = regime_columns(panel, dates)[rows]
+        if self.has_level:
+            x[:, self.panel.x.shape[1] - 1] = 0.0
         return LeastSquares(panel.replace(x=x))
 
     @cached_property
@@ -43,6 +46,8 @@ class Regimes:
     @property
     def _is_reported(self) -> Array:
         is_used = np.arange(self._widths.max()) < self._widths[:, None]
+        if self.has_level:
+            is_used[:, self.panel.x.shape[1] - 1] = False
         return np.append(is_used, np.ones(self.panel.common.shape[1], bool))
 
     @property

@@ -16,8 +16,10 @@ from panelgroups.data.future import Future
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
-from panelgroups.estimators.breaks.partition import every_date
-from panelgroups.estimators.breaks.problem import BreakSetup
+from panelgroups.estimators.breaks.partition import every_date, search_of
+from panelgroups.estimators.breaks.problem import shortest_regime
+from panelgroups.estimators.breaks.setup import LEVEL, BreakSetup
+from panelgroups.estimators.breaks.sup_tests import SupTest, sup_tests
 from panelgroups.estimators.by_mixture.equations import Equation
 from panelgroups.estimators.by_mixture.views import PlacementViews
 from panelgroups.estimators.forecasting.beliefs import Beliefs, Membership, covariance_root
@@ -33,11 +35,13 @@ class _WithEarlierRegimes(Beliefs):
 
     steps: Array  # at which any group breaks
     by_regime: Array  # (groups, regimes, slopes)
+    levels_by_regime: Array  # (groups, regimes)
 
     def index(self, panel: Panel) -> Array:
         changes = self.by_regime - self.slopes[:, None]
         regime = np.searchsorted(self.steps, panel.time, "right")
-        return super().index(panel) + np.einsum("grj,rj->gr", changes[:, regime], panel.x)
+        moves = np.einsum("grj,rj->gr", changes[:, regime], panel.x)
+        return super().index(panel) + moves + self.levels_by_regime[:, regime]
 
 
 class BreakViews(PlacementViews, Baselines):
@@ -54,11 +58,24 @@ class BreakViews(PlacementViews, Baselines):
         ]
         return max(earlier, default=-1)
 
+    @property
+    def terms(self) -> list[str]:
+        """Those that can break."""
+        found = dict.fromkeys(
+            item.term for item in self.coefficients.layout if item.group != COMMON
+        )
+        return list(found | ({LEVEL: None} if self.problem.setup.level else {}))
+
+    @property
+    def _params(self) -> Array:
+        """With a last zero, for the level of a first regime."""
+        return np.append(self.coefficients.params, 0.0)
+
     @cached_property
     def _columns(self) -> list[Coefficient]:
         """The first group's slopes, were it to break whenever any group does."""
         details = self.fit.details
-        terms = dict.fromkeys(item.term for item in self.coefficients.layout if item.group == 0)
+        terms = self.terms
         firsts = details.periods[[0, *every_date(details.dates)]]
         return [Coefficient(0, term, first) for first in firsts for term in terms]
 
@@ -73,7 +90,7 @@ class BreakViews(PlacementViews, Baselines):
     @property
     def centers(self) -> pd.DataFrame:
         labels = [item.label for item in self._columns]
-        return pd.DataFrame(self.coefficients.params[self._positions], self.fit.group_index, labels)
+        return pd.DataFrame(self._params[self._positions], self.fit.group_index, labels)
 
     @property
     def _steps(self) -> Array:
@@ -84,28 +101,33 @@ class BreakViews(PlacementViews, Baselines):
         panel = sample.panel
         regime = np.searchsorted(self._steps, panel.time, "right")
         x = np.hstack([panel.x * (regime == at)[:, None] for at in range(len(self._steps) + 1)])
+        if self.problem.setup.level:
+            x[:, panel.x.shape[1] - 1] = 0.0
         return replace(sample, panel=panel.replace(x=x))
 
-    @cached_property
-    def _equation(self) -> Equation:
+    def equation(self) -> Equation:
         found = self.coefficients
         return Equation(
             self._by_regime(self.problem.setup.sample),
             np.maximum(self.fit.assignment.labels, 0),
-            found.params[self._positions],
+            self._params[self._positions],
             found.params[found.layout.groups == COMMON],
         )
 
     def own_slopes(self) -> pd.DataFrame:
-        equation = self._equation
+        equation = self.equation()
         slopes = own_estimates(LeastSquares(equation.sample.panel), equation.grouped)
         frame = pd.DataFrame(slopes, self.fit.entities.labels, self.centers.columns)
-        return frame[self.fit.assignment.labels >= 0]
+        return frame.loc[self.fit.assignment.labels >= 0, (self._positions >= 0).any(axis=0)]
 
     def predict(self, data: Any, which: str, group: int | None) -> pd.Series:
         setup = self.problem.setup
-        new = setup.sample if data is None else setup.reader.read_new(data, predicting=True)
-        return new.aligned(self._equation.at(self._by_regime(new), group))
+        new = (
+            setup.sample
+            if data is None
+            else setup.with_level(setup.reader.read_new(data, predicting=True))
+        )
+        return new.aligned(self.equation().at(self._by_regime(new), group))
 
     def forecast_source(self) -> Source:
         return self.problem.setup.reader
@@ -115,21 +137,41 @@ class BreakViews(PlacementViews, Baselines):
         sample = setup.sample
         refuse_built_lags(sample, future)
         found = self.coefficients
-        grouped = self._equation.grouped
-        size = sample.panel.x.shape[1]
-        at = np.append(self._positions[:, -size:], np.flatnonzero(found.layout.groups == COMMON))
+        grouped = self.equation().grouped
+        size = sample.panel.x.shape[1] - setup.level
+        shape = (grouped.n_groups, len(self._steps) + 1, -1)
+        slopes, levels = np.split(grouped.centers.reshape(shape), [size], axis=2)
+        sample = replace(sample, panel=sample.panel.replace(x=sample.panel.x[:, :size]))
+        last_slopes = self._positions.reshape(shape)[:, -1, :size]
+        at = np.append(last_slopes, np.flatnonzero(found.layout.groups == COMMON))
         root = covariance_root(np.nan_to_num(found.cov[np.ix_(at, at)]))
         known = pd.DataFrame(self.probabilities(), sample.entities)[self.fit.assignment.labels >= 0]
         membership = Membership(shares=known.mean().to_numpy(), known=known)
-        last = replace(
-            grouped, centers=grouped.centers[:, -size:], identified=np.ones(len(at), bool)
-        )
+        last = replace(grouped, centers=slopes[:, -1], identified=np.ones(len(at), bool))
         beliefs = _WithEarlierRegimes(
             **vars(beliefs_of(sample, setup.reader.spec, last, root, membership)),
             steps=self._steps,
-            by_regime=grouped.centers.reshape(grouped.n_groups, -1, size),
+            by_regime=slopes,
+            levels_by_regime=levels.sum(axis=2),
         )
         return forecast_table(beliefs, future, 1.0, alpha, rule)
+
+    def sup_tests(self, most: int, trim: float, reps: int, seed: int) -> list[list[SupTest]]:
+        """By group, with the others' dates held."""
+        problem = self.problem
+        panel = problem.setup.sample.panel
+        labels = self.fit.assignment.labels
+        dates = [list(own) for own in self.fit.details.dates]
+        shortest = shortest_regime(trim, len(panel.periods))
+        clusters = panel.entity
+        if len(problem.cluster_names) == 1:
+            clusters = problem.row_clusters[0]
+        found = []
+        for group in range(len(dates)):
+            search = search_of(panel, labels, dates, group, shortest)
+            own = clusters if panel.has_shared_terms else clusters[panel.per_row(labels == group)]
+            found.append(sup_tests(search, own, most, reps, seed))
+        return found
 
     def baselines(self) -> dict[str, Forecaster | None]:
         one = partial(refitted, self.fit, None, groups=None, n_groups=1, cov_type="cluster")
@@ -151,5 +193,5 @@ class BreakViews(PlacementViews, Baselines):
             codes=numeric_codes(self.problem.setup.terms()[0], sample.names, setup.frame),
             seed=self.problem.rng,
             is_dynamic=has_lagged_outcome(spec.terms, sample.panel),
-            options=("time_effects", "trend", "cce"),
+            options=("trend",) if setup.level else ("time_effects", "trend", "cce"),
         )

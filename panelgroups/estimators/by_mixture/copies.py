@@ -32,6 +32,12 @@ class Copies:
         own = np.where(has_group[entity], group, labels[entity])
         return cls(entity, own, chances[entity, group], grouping, has_group)
 
+    @classmethod
+    def at_chances(cls, chances: Array) -> "Copies":
+        """From (units, groups), which are taken as known."""
+        entity, group = np.nonzero(chances > _LEAST_CHANCE)
+        return cls(entity, group, chances[entity, group])
+
     def rows(self, panel: Panel) -> Array:
         """For each row of the copies, the panel's."""
         return ranges(panel.starts[self.entity], panel.starts[self.entity + 1])

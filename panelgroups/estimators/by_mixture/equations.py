@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from panelgroups._typing import Array
 from panelgroups.data.panel.effects import SharedEffects, Within
 from panelgroups.data.panel.sample import Sample
-from panelgroups.estimators.regression.prediction import NewRows
+from panelgroups.estimators.regression.prediction import NewRows, entity_intercepts
 from panelgroups.exceptions import PanelDataError
 from panelgroups.losses.values import GroupFit
 
@@ -41,6 +42,11 @@ class Equation:
         shared = SharedEffects(panel.dummies, within)
         errors = within.remove(panel.y - fit.predictor(panel, self.labels))[:, 0]
         return replace(fit, effects=shared.solve(shared.weighted.T @ errors))
+
+    def entity_effects(self) -> pd.Series:
+        panel = self.sample.panel
+        own = Within(panel).coefficients(panel.y - self.grouped.predictor(panel, self.labels))
+        return entity_intercepts(self.sample, self.grouped, own)
 
     def at(self, new: Sample, group: int | None) -> Array:
         """By row, with each entity in its own group or all in one; NaN if an effect is unknown."""

@@ -1,9 +1,9 @@
 """From the mixture's groups to a model's estimates."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from panelgroups.core.formula_problem import FormulaProblem
 from panelgroups.core.problem import Solution
 from panelgroups.core.search import Scored, Search
 from panelgroups.estimators.by_mixture.copies import Copies
+from panelgroups.estimators.regression.fit import effects_text
 from panelgroups.exceptions import BiasWarning, Notes
 from panelgroups.grouping.mixture.grouping import Asked, Grouping
 from panelgroups.grouping.mixture.own_data import OwnData
@@ -71,6 +72,7 @@ class Grouped(NamedTuple):
 class GroupedByMixture(FormulaProblem):
     """A subclass gives the abstract methods below, and ``covariance``."""
 
+    cov_types: ClassVar[Collection[str]] = ("cluster", "driscoll-kraay", "bootstrap")
     tie = 1e-6  # the mixture's maxima are known no better
 
     @abstractmethod
@@ -86,6 +88,12 @@ class GroupedByMixture(FormulaProblem):
     @abstractmethod
     def estimate(self, grouped: Grouped, notes: Notes) -> Solution: ...
 
+    def note_preliminaries(self, notes: Notes) -> None:
+        spec = self.setup.reader.spec
+        notes.append(f"Effects: {effects_text(spec, self.setup.sample.names)}.")
+        if spec.weights is not None:
+            notes.append(f"Weights: {spec.weights}.")
+
     def search(self) -> Search[Scored]:
         """Only the chosen candidate comes with its groups."""
         grouped = self.grouped(Asked(self.n_groups, self.known, self.rng))
@@ -99,12 +107,15 @@ class GroupedByMixture(FormulaProblem):
             candidates.append(item)
         return Search(tuple(candidates), self.ic, self.counts, tie=self.tie)
 
+    def grouped_at(self, candidate: Scored) -> Grouped:
+        return candidate.solution or self.grouped(Asked(candidate.n_groups, None, self.rng))
+
     def solve(self, candidate: Scored, notes: Notes) -> Solution:
-        grouped = candidate.solution or self.grouped(Asked(candidate.n_groups, None, self.rng))
+        grouped = self.grouped_at(candidate)
         solution = self.estimate(grouped, notes)
         grouping = grouped.grouping
         if grouping.is_outlier.any():
-            outliers = self.entities.labels[grouped.has_group][grouping.is_outlier]
+            outliers = self.entities.units[grouped.has_group][grouping.is_outlier]
             notes.append(
                 f"{len(outliers)} outlying entities are too few to be a group. They took no part "
                 f"in the search, but count in the estimates ({name_list(outliers)})."
@@ -138,7 +149,10 @@ def _note_misplacement(grouping: Grouping, notes: Notes) -> None:
         )
 
 
-def response_layout(n_groups: int, horizons: Iterable[int], *others: str) -> Layout:
-    """For each group a coefficient ``h[3]`` at every horizon, and then its other terms."""
-    terms = [*(("h", int(horizon)) for horizon in horizons), *((term, None) for term in others)]
+def response_layout(
+    n_groups: int, horizons: Iterable[int], impulses: Iterable[str] = ("h",), *others: str
+) -> Layout:
+    """By group: each impulse's coefficient ``h[3]`` at every horizon, then the other terms."""
+    paths = [(impulse, int(horizon)) for impulse in impulses for horizon in horizons]
+    terms = [*paths, *((term, None) for term in others)]
     return Layout(Coefficient(group, *term) for group in range(n_groups) for term in terms)

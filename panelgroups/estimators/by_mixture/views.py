@@ -18,6 +18,7 @@ from panelgroups.core.views import (
     Checks,
     Densities,
     Draw,
+    EntityEffects,
     Homogeneity,
     Means,
     MembershipEvidence,
@@ -30,6 +31,7 @@ from panelgroups.core.views import (
 )
 from panelgroups.data.panel.sample import Sample
 from panelgroups.estimators.by_mixture.diagnostics import ResponseExamination
+from panelgroups.estimators.by_mixture.equations import Equation
 from panelgroups.estimators.by_mixture.gaps import GapBetweenFits
 from panelgroups.estimators.by_mixture.problem import Placement
 from panelgroups.estimators.mixture.null_draws import redrawn
@@ -53,6 +55,7 @@ class PlacementViews(
     Homogeneity,
     Simulator,
     Means,
+    EntityEffects,
     Rivals,
     Checks,
 ):
@@ -72,6 +75,13 @@ class PlacementViews(
     def coefficients(self) -> Coefficients:
         return cast(Coefficients, self.fit.coefficients)
 
+    @abstractmethod
+    def equation(self) -> Equation:
+        """The one whose entity effects are reported."""
+
+    def entity_effects(self) -> pd.Series:
+        return self.equation().entity_effects()
+
     def labels_of(self, sample: Sample) -> Array:
         """For its entities, with those that have no group in the first and none left empty."""
         return compact(self.fit.groups.reindex(sample.entities, fill_value=1).to_numpy() - 1)
@@ -89,8 +99,8 @@ class PlacementViews(
         setup, fitted, new = self.problem.setup.joined(data)
         with muted():
             own, has_own = replace(self.problem, setup=setup).own_data(self.fit.details)
-        entities = setup.sample.entities[has_own]
-        groups = self.fit.groups
+        entities = setup.sample.units[has_own]
+        groups = self.fit.unit_groups
         labels = groups.set_axis(fitted[groups.index]).reindex(entities, fill_value=0) - 1
         probabilities = own.around(labels.to_numpy(), self.fit.classifies).probabilities
         places = entities.get_indexer(new)

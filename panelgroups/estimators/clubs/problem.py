@@ -14,7 +14,7 @@ from panelgroups.core.formula_problem import FormulaProblem
 from panelgroups.core.problem import Solution
 from panelgroups.core.run import run
 from panelgroups.core.search import Scored, Search
-from panelgroups.core.views import Draw, Placebos, Views
+from panelgroups.core.views import Draw, Placebos, Ranked, Views
 from panelgroups.estimators.clubs.log_t import (
     LogT,
     Rules,
@@ -24,7 +24,7 @@ from panelgroups.estimators.clubs.log_t import (
     smoothed,
 )
 from panelgroups.estimators.clubs.setup import ClubSetup
-from panelgroups.exceptions import IdentificationWarning, Notes, warn
+from panelgroups.exceptions import IdentificationWarning, Notes, PanelDataError, Unsupported, warn
 from panelgroups.inference.resampling import Schedule, seeded_draws
 
 _UNITS = (
@@ -66,8 +66,30 @@ class ClubProblem(FormulaProblem):
             share = _checks.probability("ranking, unless 'last',", self.ranking)
         return Rules(self.trim, share, float(self.threshold), self.sieve == "adaptive")
 
+    @property
+    def grouped_entities(self) -> tuple[pd.Index, Array]:
+        """A given set need not hold everyone."""
+        return self.entities.labels, np.ones(len(self.entities.labels), bool)
+
+    def check(self) -> None:
+        if (known := self.known) is None:
+            return
+        if self.rules != Rules(self.trim):
+            raise ValueError(
+                "groups= skips the search, so ranking, sieve and threshold cannot be "
+                "combined with it. Leave them out."
+            )
+        if (is_lone := np.bincount(known[known >= 0]) < 2).any():
+            names = np.array(self.group_names, object)[is_lone]
+            raise PanelDataError(
+                f"One entity cannot converge, and is all that {_checks.listing(names)} has. "
+                "Leave its label out."
+            )
+
     def search(self) -> Search[Scored]:
-        labels = find_clubs(self.setup.values, self.rules)
+        labels = self.known
+        if labels is None:
+            labels = find_clubs(self.setup.values, self.rules)
         for message in self.setup.doubts:
             warn(message, IdentificationWarning)
         return self.only(labels, is_merged=False)
@@ -102,10 +124,18 @@ class ClubProblem(FormulaProblem):
         ]
 
 
-class ClubViews(Views, Placebos):
+class ClubViews(Views, Placebos, Ranked):
     problem: ClubProblem
 
+    def _require_search(self, tool: str) -> None:
+        if not self.fit.classifies:
+            raise Unsupported(
+                f"{tool} belongs to the search for clubs, and these sets were given. Fit "
+                "without groups=."
+            )
+
     def merged(self) -> Fit:
+        self._require_search("merge")
         problem = self.problem
         labels = merged(problem.setup.values, self.fit.assignment.labels, problem.trim)
         return run(self.fit.name, self.fit.model, problem, problem.only(labels, is_merged=True))
@@ -118,6 +148,7 @@ class ClubViews(Views, Placebos):
 
     def stability(self, seed: int) -> dict[str, Array]:
         """By choice and entity: the mean share of its clubmates that it keeps."""
+        self._require_search("stability")
         labels = self.fit.assignment.labels
         raw = self.problem.setup.raw
         smooth = self.problem.setup.smooth
@@ -147,6 +178,7 @@ class ClubViews(Views, Placebos):
 
     def placebo(self) -> tuple[str, float, Draw]:
         """Independent random walks, with the entities' starts, drifts and variances."""
+        self._require_search("placebo")
         setup = self.problem.setup
         raw = setup.raw[np.lexsort(setup.raw.T)]
         steps = np.diff(raw)

@@ -7,8 +7,9 @@ import numpy as np
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.core.formula_problem import FormulaSetup
+from panelgroups.core.formula_setup import FormulaSetup
 from panelgroups.data.formula.terms import Terms, parse
+from panelgroups.data.panel.sample import Sample
 from panelgroups.estimators.clubs.log_t import smoothed
 from panelgroups.exceptions import PanelDataError
 
@@ -23,6 +24,14 @@ _PINCHED = 0.25  # of that at both ends
 @dataclass(frozen=True, kw_only=True)
 class ClubSetup(FormulaSetup):
     smooth: float | None = None
+    missing: str = "raise"
+
+    def read(self) -> Sample:
+        _checks.one_of("missing", self.missing, ("drop", "raise"))
+        sample = super().read()
+        if self.missing == "raise":
+            return sample
+        return sample.drop(sample.panel.lengths < len(sample.periods), "it lacks some periods")
 
     def terms(self) -> list[Terms]:
         if not isinstance(self.formula, str) or "~" in self.formula:
@@ -42,7 +51,7 @@ class ClubSetup(FormulaSetup):
             raise PanelDataError(
                 f"{_checks.listing(sample.entities[short])} lack {name!r} in some periods, through "
                 "gaps, late entry or early exit. Interpolate short gaps, keep the periods that all "
-                "share, or leave those entities out."
+                "share, or leave those entities out with missing='drop'."
             )
         if (skips := np.diff(panel.periods) > 1).any():
             raise PanelDataError(

@@ -7,9 +7,10 @@ from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel, indicators
 from panelgroups.data.panel.effects import cross
 from panelgroups.exceptions import PanelDataError
+from panelgroups.inference.covariance.from_rows import RowScores
 from panelgroups.losses.fits import single_group
 from panelgroups.losses.least_squares import LeastSquares
-from panelgroups.numerics.linalg import invert
+from panelgroups.numerics.linalg import invert, sum_by
 from panelgroups.numerics.sandwich import sandwich
 
 _BATCH_VALUES = 2**22  # of rows times estimates, that are held at once
@@ -22,36 +23,60 @@ class Imputation:
     estimate is a mean of ``errors`` with weights that add up to one: a column of (rows, m).
     """
 
+    is_linear = True
+
     def __init__(self, panel: Panel, is_affected: Array) -> None:
         self.panel = panel
         self.is_untreated = ~is_affected
         self._fitting = self.is_untreated * (1.0 if panel.weights is None else panel.weights)
         self._own = _own_basis(panel, self._fitting)
         spreads = panel.x.std(axis=0)
-        self._spreads = np.where(spreads > 0, spreads, 1.0)
-        controls = (panel.x - panel.x.mean(axis=0)) / self._spreads
+        spreads = np.where(spreads > 0, spreads, 1.0)
+        controls = (panel.x - panel.x.mean(axis=0)) / spreads
         self._columns = sparse.hstack([controls, panel.dummies], format="csr")
         before = sparse.diags_array(self._fitting) @ self._columns
         self._loadings = (self._own.T @ before).tocsr()
         gram = (self._columns.T @ before).toarray()
-        self.inverse = invert(gram - cross(self._loadings, self._loadings), gram.diagonal())
+        self._gram = gram - cross(self._loadings, self._loadings)
+        self.inverse = invert(self._gram, gram.diagonal())
+        self.is_absorbed = self._gram.diagonal() <= 1e-9 * gram.diagonal()  # by the entities' terms
         y = panel.y - self._own @ (self._own.T @ (self._fitting * panel.y))
-        self._coefs = self.inverse.matrix @ (before.T @ y)
-        self.errors = y - self._net_columns(self._coefs)
+        coefs = self.inverse.matrix @ (before.T @ y)
+        self.control_coefs = coefs[: len(spreads)] / spreads
+        self.errors = y - self._net_columns(coefs)
 
     def _net_columns(self, coefs: Array) -> Array:
         """The shared columns, less what the entities' terms fit of them, times ``coefs``."""
         return self._columns @ coefs - self._own @ (self._loadings @ coefs)
 
     @property
-    def control_coefs(self) -> Array:
-        return self._coefs[: len(self._spreads)] / self._spreads
+    def is_determined(self) -> Array:
+        """Marks the rows whose prediction no change moves that the untreated rows cannot see."""
+        arbitrary = np.cos(np.arange(len(self._gram)) ** 2)
+        unseen = arbitrary - self.inverse.matrix @ (self._gram @ arbitrary)
+        return self.is_untreated | (np.abs(self._net_columns(unseen)) < 1e-6)
+
+    @property
+    def index(self) -> Array:
+        """By row: the untreated outcome, on the scale on which effects add up."""
+        return self.panel.y - self.errors
+
+    def effects(self, mean_errors: Array) -> Array:
+        return mean_errors
+
+    def mean(self, index: Array) -> Array:
+        return index
+
+    def deviations(self, horizon: Array) -> Panel:
+        """The rows in which the entities' own effects are sought."""
+        return self.panel.replace(y=self.errors)
 
     @property
     def variance(self) -> float:
-        """Of the untreated rows' errors."""
+        """Of the untreated rows' errors; for counts, over their means."""
         residual_df = self.is_untreated.sum() - self._own.shape[1] - self.inverse.rank
-        return float(np.sum(self.errors[self.is_untreated] ** 2) / max(residual_df, 1))
+        precisions = self.is_untreated if self.is_linear else self._fitting
+        return float(precisions @ self.errors**2 / max(residual_df, 1))
 
     def direct_influence(self, weights: sparse.csr_array, clusters: Array) -> Array:
         """(clusters, m): the sums of their rows' deviations from each estimate."""
@@ -92,6 +117,8 @@ class Imputation:
     def design(self, weights: sparse.csr_array, clusters: Array) -> Array:
         """(clusters, m): the sum of squares of their rows' weights in each mean."""
         adding = _adding(clusters)
+        if not self.is_linear:  # the weights are the rows' precisions
+            adding = adding @ sparse.diags_array(1 / np.asarray(self.panel.weights))
         by_column = weights.tocsc()
         size = max(_BATCH_VALUES // self.panel.n_rows, 1)
         parts = []
@@ -138,7 +165,9 @@ def comparable_rows(panel: Panel, is_treated: Array) -> Array:
     return np.isin(panel.time, panel.time[~is_treated])
 
 
-def pretrend_test(panel: Panel, horizon: Array, n_leads: int) -> tuple[float, int, int]:
+def pretrend_test(
+    panel: Panel, horizon: Array, n_leads: int, clusters: Array
+) -> tuple[float, int, int]:
     """An F statistic and its degrees of freedom, for dummies of the last periods before adoption.
 
     They are added to the regression on untreated rows (Borusyak, Jaravel and Spiess, 2024).
@@ -149,8 +178,9 @@ def pretrend_test(panel: Panel, horizon: Array, n_leads: int) -> tuple[float, in
     loss = LeastSquares(panel.replace(x=leads, common=panel.x).keep(~(horizon >= 0)))
     fit = single_group(loss)
     params = fit.params(n_leads)[:n_leads]
-    scores = loss.unit_scores(fit)[:, :n_leads]
-    df = int(np.sum(np.add.reduceat(leads.any(axis=1), panel.starts[:-1]) > 0)) - n_leads
+    own = clusters[~(horizon >= 0)]
+    scores = sum_by(RowScores(loss, fit).by_row()[:, :n_leads], own, int(own.max()) + 1)
+    df = len(np.unique(clusters[leads.any(axis=1)])) - n_leads
     if np.isnan(params).any() or df < 1:
         raise PanelDataError(f"The untreated rows do not determine {n_leads} lead(s). Test fewer.")
     wald = params @ invert(sandwich(scores)).matrix @ params

@@ -12,27 +12,52 @@ from scipy import sparse
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.core.formula_problem import FormulaSetup
 from panelgroups.data.frame.columns import Columns, as_frame, as_numbers
 from panelgroups.data.frame.keys import Keys, name_levels, read_keys
 from panelgroups.data.frame.time import TimeAxis
-from panelgroups.data.panel.arrays import indicators
-from panelgroups.data.panel.sample import Sample
-from panelgroups.data.source import Source
+from panelgroups.data.panel.arrays import Panel, indicators
+from panelgroups.data.panel.sample import Names, Sample
+from panelgroups.estimators.by_mixture.setup import EffectsSetup
 from panelgroups.estimators.event_study.imputation import Imputation, comparable_rows, has_treatment
+from panelgroups.estimators.event_study.poisson import PoissonImputation
 from panelgroups.exceptions import IdentificationWarning, PanelDataError, Unsupported, warn
 
 
 @dataclass(frozen=True, kw_only=True)
-class EventSetup(FormulaSetup):
+class EventSetup(EffectsSetup):
     adoption: Hashable = None
     treatment: Hashable = None
     window: Any = None
     anticipation: int = 0
-    trend: bool = False
+    family: str = "gaussian"
+    exposure: Hashable = None
+    classify_by: Hashable = None
 
     def columns(self) -> list[Hashable]:
-        return [self.adoption, self.treatment]
+        return [*super().columns(), self.adoption, self.treatment, self.exposure, self.classify_by]
+
+    def own_options(self) -> dict[str, Any]:
+        return {
+            "time_effects": True,
+            "family": self.family,
+            "exposure": self.exposure,
+            "classify_by": self.classify_by,
+        }
+
+    @property
+    def unit_keys(self) -> tuple[Hashable, ...]:
+        return self.keys if self.classify_by is None else (self.classify_by,)
+
+    def with_units(self, frame: pd.DataFrame, column: Hashable) -> "EventSetup":
+        if self.classify_by is None:
+            return super().with_units(frame, column)
+        return replace(self, entity=[column, *self.keys], classify_by=column, stored_frame=frame)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """Of the window."""
+        first, last = (None, None) if self.window is None else self.window
+        return -np.inf if first is None else first, np.inf if last is None else last
 
     def read(self) -> Sample:
         return self.rows[0]
@@ -47,25 +72,70 @@ class EventSetup(FormulaSetup):
             raise Unsupported("event_study is not supported with instruments.")
         if self.window is not None and not _is_window(self.window):
             raise ValueError(
-                f"window must be two periods around zero, such as (-4, 6), not {self.window!r}."
+                "window must be two periods around zero, such as (-4, 6) or (-4, None), not "
+                f"{self.window!r}."
             )
         _checks.integer("anticipation", self.anticipation)
-        self._refuse_absorbed()
+        _checks.one_of("family", self.family, ("gaussian", "poisson"))
+        if self.family == "poisson" and self.trend:
+            raise Unsupported(
+                "trend is not supported with family='poisson', in which a few counts cannot "
+                "tell one. Use absorb=."
+            )
+        if self.family != "poisson" and self.exposure is not None:
+            raise Unsupported("exposure is supported only with family='poisson'.")
+        sample, horizon = self.rows
+        if self.family == "poisson" and (sample.panel.y < 0).any():
+            raise PanelDataError(
+                f"With family='poisson', {sample.names.outcome!r} cannot be negative. Use "
+                "another family."
+            )
+        self._refuse_absorbed(self.imputation, sample.names)
+        if self.classify_by is not None and len(split := self.split_by_date(sample.panel.unit)):
+            raise PanelDataError(
+                f"The entities of {_checks.listing(sample.units[split])} adopt at different "
+                "dates, but classify_by needs one date for each nest. Use finer nests."
+            )
 
-    def _refuse_absorbed(self) -> None:
-        sample = self.sample
-        inverse = self.imputation.inverse
-        size = len(sample.names.grouped)
-        if not inverse.identified[:size].all():
-            name = sample.names.grouped[int(np.argmin(inverse.identified))]
+    def split_by_date(self, nests: Array) -> Array:
+        """Those of some nests, coded by entity, whose entities do not all adopt together."""
+        sample, horizon = self.rows
+        dates = pd.Series((sample.panel.time - horizon)[sample.panel.starts[:-1]])
+        return np.flatnonzero(dates.groupby(nests).nunique() > 1)
+
+    def _refuse_absorbed(self, imputation: Imputation, names: Names) -> None:
+        """Dummies may repeat each other and the effects, as those of regions by years do."""
+        panel = imputation.panel
+        inverse = imputation.inverse
+        size = len(names.grouped)
+        is_level = np.array(["[" in name for name in names.grouped], bool)
+        may_repeat = is_level | (_is_dummy(panel.x) & ~imputation.is_absorbed[:size])
+        if (is_lost := ~inverse.identified[:size] & ~may_repeat).any():
+            name = names.grouped[int(np.argmax(is_lost))]
             raise PanelDataError(
                 f"In the untreated rows, the effects absorb the control {name!r}. Remove it."
             )
-        if inverse.rank < size + len(np.unique(sample.panel.time)) - 1 - sample.panel.own.shape[1]:
+        n_effects = len(np.unique(panel.time)) - 1 - panel.own.shape[1]
+        if self.absorb is None and inverse.rank < np.sum(~may_repeat) + n_effects:
             raise PanelDataError(
                 "The untreated rows fall into sets of periods that no entity links. Fit each set "
                 "alone."
             )
+
+    def _determined(self, sample: Sample, kept: Array, is_affected: Array) -> Array:
+        """Marks the kept rows that need no level of a category which the untreated rows lack."""
+        imputation = Imputation(sample.panel.keep(kept), is_affected[kept])
+        self._refuse_absorbed(imputation, sample.names)
+        found = kept.copy()
+        found[kept] = imputation.is_determined
+        if n_lost := int(np.sum(kept & ~found)):
+            warn(
+                f"{n_lost} treated row(s) have no untreated row at their levels of the "
+                "controls or of absorb=, so nothing shows what would have happened. They are "
+                "left out.",
+                IdentificationWarning,
+            )
+        return found
 
     def _switches(self, keys: Keys, sample: Sample) -> tuple[Array, Array]:
         """By entity, the step of its first treated row or NaN; and whether a gap precedes that."""
@@ -116,10 +186,6 @@ class EventSetup(FormulaSetup):
             axis = cast(TimeAxis, keys.axis)
             steps[~is_never] = axis.first_from(self.adoption, pd.Index(distinct))[codes]
         return steps
-
-    @cached_property
-    def reader(self) -> Source:
-        return self.source(time_effects=True, trend=self.trend)
 
     def is_affected(self, horizon: Array) -> Array:
         """Marks the rows that are treated, or that anticipate it."""
@@ -174,8 +240,9 @@ class EventSetup(FormulaSetup):
                 "would have happened. Those periods are left out.",
                 IdentificationWarning,
             )
-        if self.window is not None:
-            kept &= ~(horizon > self.window[1])
+        kept &= ~(horizon > self.ends[1])
+        if self.absorb is not None or _is_dummy(panel.x).any():
+            kept = self._determined(sample, kept, self.is_affected(horizon))
         is_measured = has_treatment(panel, kept & (horizon >= 0))[panel.entity]
         kept &= is_measured | ~self.is_affected(horizon)
         sample = replace(sample, panel=panel.keep(kept), rows=sample.rows[kept])
@@ -191,7 +258,12 @@ class EventSetup(FormulaSetup):
 
     @cached_property
     def imputation(self) -> Imputation:
-        return Imputation(self.rows[0].panel, self.is_affected(self.rows[1]))
+        return self.imputed(self.rows[0].panel, self.is_affected(self.rows[1]))
+
+    def imputed(self, panel: Panel, is_affected: Array) -> Imputation:
+        if self.family == "poisson":
+            return PoissonImputation.of(panel, is_affected)
+        return Imputation(panel, is_affected)
 
     def horizons_of(self, data: Any, new: Sample) -> tuple[Sample, Array]:
         """A sample of another frame, in this one's steps, and each row's periods since adoption.
@@ -219,8 +291,7 @@ class EventSetup(FormulaSetup):
     def cells(self) -> tuple[Array, sparse.csr_array]:
         """The horizons to show, and by row a dummy for each and one for being treated."""
         _, horizon = self.rows
-        first = -np.inf if self.window is None else min(self.window[0], -self.anticipation)
-        is_shown = horizon >= first
+        is_shown = horizon >= min(self.ends[0], -self.anticipation)
         horizons = np.unique(horizon[is_shown]).astype(np.int64)
         places = np.where(is_shown, np.searchsorted(horizons, horizon), -1)
         dummies = [indicators(places, len(horizons)), 1.0 * (horizon >= 0)[:, None]]
@@ -235,6 +306,11 @@ def _counted_in_waves(sample: Sample, steps: Array) -> tuple[Sample, Array]:
     return replace(sample, panel=counted), waves
 
 
+def _is_dummy(columns: Array) -> Array:
+    return np.asarray(((columns == 0) | (columns == 1)).all(axis=0))
+
+
 def _is_window(window: Any) -> bool:
-    is_pair = np.shape(window) == (2,) and all(isinstance(end, Real) for end in window)
-    return is_pair and bool(window[0] <= 0 <= window[1])
+    if np.shape(window) != (2,) or not all(end is None or isinstance(end, Real) for end in window):
+        return False
+    return bool((window[0] or 0) <= 0 <= (window[1] or 0))

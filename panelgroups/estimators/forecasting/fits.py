@@ -25,6 +25,8 @@ def beliefs_of(
     sample: Sample, spec: Spec, grouped: GroupFit, cov_root: Array, membership: Membership
 ) -> Beliefs:
     """``sample`` and ``grouped`` are in the user's columns."""
+    if spec.cce_lags or spec.absorb:
+        raise Unsupported("Forecasting is not supported with cce_lags or absorb. Fit without.")
     panel = sample.panel
     size = panel.x.shape[1]
     if np.isnan(grouped.params(size)).any():

@@ -10,9 +10,9 @@ import pandas as pd
 
 from panelgroups import _checks
 from panelgroups._typing import Array
-from panelgroups.core.formula_problem import FormulaSetup
+from panelgroups.core.formula_setup import FormulaSetup
 from panelgroups.data.dynamics import has_lagged_outcome
-from panelgroups.data.formula.terms import Terms, parse, side
+from panelgroups.data.formula.terms import Terms, absorbed_names, absorbed_parts, parse, side
 from panelgroups.data.frame.columns import Columns
 from panelgroups.data.panel.sample import Sample, check_traits
 from panelgroups.data.source import Source
@@ -35,6 +35,7 @@ class ClassSetup(FormulaSetup):
     common: str | None = None
     entity_effects: bool = True
     time_effects: bool | str = False
+    absorb: Any = None
     weights: Hashable = None
     offset: Hashable = None
     exposure: Hashable = None
@@ -74,7 +75,8 @@ class ClassSetup(FormulaSetup):
         ]
 
     def columns(self) -> list[Hashable]:
-        return [self.weights, self.offset, self.exposure]
+        absorbed = absorbed_parts(self.absorb, Columns(self.frame))
+        return [self.weights, self.offset, self.exposure, *absorbed]
 
     def check(self) -> None:
         for name, needs in (
@@ -110,6 +112,7 @@ class ClassSetup(FormulaSetup):
                 family=family,
                 entity_effects=self.entity_effects,
                 time_effects=self.time_effects,
+                absorb=absorbed_names(self.absorb),
                 weights=self.weights,
                 offset=self.offset,
                 exposure=self.exposure if family in _COUNTS else None,

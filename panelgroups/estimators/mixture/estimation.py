@@ -14,10 +14,11 @@ from panelgroups.core.coefficients import COMMON, Coefficients
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.parameters import Parameters
 from panelgroups.data.panel.sample import Names
+from panelgroups.estimators.by_mixture.copies import Copies
 from panelgroups.estimators.regression.fit import Estimate
 from panelgroups.estimators.regression.plan import Plan
 from panelgroups.estimators.regression.refit import Refit, Replicate, corrected_params, size_order
-from panelgroups.exceptions import Notes, PanelDataError
+from panelgroups.exceptions import Notes, PanelDataError, Unsupported
 from panelgroups.grouping.criteria import Classification
 from panelgroups.grouping.mixture.inference import (
     Information,
@@ -28,15 +29,23 @@ from panelgroups.grouping.mixture.inference import (
 from panelgroups.grouping.mixture.reparametrisation import MixtureFit, maximum_of
 from panelgroups.grouping.mixture.search import MixtureClassifier
 from panelgroups.grouping.mixture.shares import logit_information
-from panelgroups.inference.covariance.kinds import Clustered, Covariance, Sandwich, Unadjusted
+from panelgroups.inference.covariance.from_rows import RowScores
+from panelgroups.inference.covariance.kinds import (
+    Clustered,
+    Covariance,
+    DriscollKraay,
+    Sandwich,
+    Unadjusted,
+)
 from panelgroups.inference.covariance.scores import count_clusters
 from panelgroups.inference.covariance.small_sample import (
     FEW_CLUSTERS,
     small_sample_of_mixture,
 )
 from panelgroups.losses.base import Loss
+from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.values import GroupFit
-from panelgroups.numerics.sandwich import masked, sandwich
+from panelgroups.numerics.sandwich import masked, sandwich, with_variances
 
 _SEPARATED = 1e-6  # of the logit's information at equal shares; only separation leaves less
 
@@ -142,10 +151,38 @@ class MixtureRefit(Refit):
         return by_unit or [np.arange(panel.n_units)]
 
     def sandwich(self, kind: Sandwich, grouped: GroupFit) -> Covariance:
-        covariance = self._sandwich(kind, grouped)
+        if isinstance(kind, DriscollKraay):
+            covariance = self._across_entities(kind, grouped)
+        else:
+            covariance = self._sandwich(kind, grouped)
         unknown = self.information.is_undetermined(self.information.to_reported[0])
         masked(covariance.matrix, unknown)
         return covariance
+
+    def _across_entities(self, kind: DriscollKraay, grouped: GroupFit) -> Covariance:
+        """That of the regression in which units count by their probabilities.
+
+        It widens by as much as the mixture's clustered errors exceed that regression's. No sum by
+        period sees a spread, so with one the clustered variance is added.
+        """
+        loss = self.plan.loss
+        if not len(loss.panel.y):
+            raise Unsupported(
+                "On a Dask frame the mixture has no sums by period. Use cov_type='cluster'."
+            )
+        copies = Copies.at_chances(self.information.maximum.responsibilities.T)
+        weighted = LeastSquares(copies.of(loss.panel))
+        fit = weighted.fit_groups(copies.labels)
+        found = kind.estimate(RowScores(weighted, fit), weighted.panel, copies.labels)
+        clustered = self._sandwich(Clustered(), grouped).matrix
+        if self.fit.spread is not None:
+            return replace(found, matrix=found.matrix + clustered)
+        is_certain = grouped.n_groups == 1 or not self.plan.classifies
+        if is_certain and self.options.bias_correction is None:
+            return found
+        held = sandwich(weighted.unit_scores(fit), [copies.entity]).diagonal()
+        ratios = np.fmax(clustered.diagonal() / np.maximum(held, 1e-300), 1.0)
+        return replace(found, matrix=with_variances(found.matrix, found.matrix.diagonal() * ratios))
 
     def _sandwich(self, kind: Sandwich, grouped: GroupFit) -> Covariance:
         panel = self.sample.panel

@@ -12,7 +12,7 @@ from panelgroups.estimators.projections.regressions import Influences
 from panelgroups.inference.covariance.small_sample import small_sample
 from panelgroups.losses.dependence import smooth, weights_for
 from panelgroups.numerics.linalg import sum_by
-from panelgroups.numerics.sandwich import few_clusters, sandwich
+from panelgroups.numerics.sandwich import few_clusters, sandwich, with_variances
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def projection_errors(
     ends = np.array([0, len(by_period)])
     by_depth = {depth: long_run(by_period, panel.periods, ends, depth) for depth in np.unique(lags)}
     variances = np.array([by_depth[depth][at, at] for at, depth in enumerate(lags)])
-    shared = _with_variances(by_depth[lags.max()], variances)
+    shared = with_variances(by_depth[lags.max()], variances)
     if kind == "driscoll-kraay":
         return ProjectionErrors(shared, entity_df, period_df)
     time, starts = panel.time, panel.starts
@@ -84,10 +84,5 @@ def projection_errors(
         clustered.diagonal() * np.nan_to_num(entity_factors) ** 2,
         np.maximum(variances, np.sum(by_period**2, axis=0)) * np.nan_to_num(period_factors) ** 2,
     ]
-    cov = _with_variances(clustered + shared, np.max(rivals, axis=0))
+    cov = with_variances(clustered + shared, np.max(rivals, axis=0))
     return ProjectionErrors(cov, entity_df, period_df)
-
-
-def _with_variances(matrix: Array, variances: Array) -> Array:
-    factors = np.sqrt(variances / np.where(matrix.diagonal() > 0, matrix.diagonal(), np.inf))
-    return matrix * np.outer(factors, factors)

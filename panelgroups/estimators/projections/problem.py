@@ -32,7 +32,7 @@ from panelgroups.exceptions import (
 )
 from panelgroups.grouping.mixture.grouping import Asked
 from panelgroups.grouping.mixture.own_data import OwnData
-from panelgroups.inference.covariance.kinds import Covariance, check_period_bandwidth
+from panelgroups.inference.covariance.kinds import Covariance
 from panelgroups.inference.covariance.scores import count_clusters
 from panelgroups.inference.covariance.small_sample import FEW_CLUSTERS
 from panelgroups.inference.instruments import WEAK
@@ -82,8 +82,7 @@ class ProjectionProblem(GroupedByMixture):
     def check(self) -> None:
         _checks.one_of("bias_correction", self.bias_correction, (None, "jackknife"))
         super().check()
-        if self._bandwidth is not None:
-            check_period_bandwidth(self._bandwidth, len(self.setup.sample.periods))
+        _ = self._bandwidth
 
     def own_data(self, details: Any = None) -> tuple[OwnData, Array]:
         projections = self.setup.projections
@@ -101,6 +100,7 @@ class ProjectionProblem(GroupedByMixture):
         copies = grouped.copies(labels)
         projections = self.setup.projections.of_copies(copies)
         responses, influences = projections.responses(copies.labels, is_corrected)
+        self._note_design(notes)
         self._note_bias(notes)
         self._note_common_shock(notes)
         self._note_instruments(notes, labels)
@@ -112,7 +112,7 @@ class ProjectionProblem(GroupedByMixture):
         return Solution(
             assignment=grouped.assignment,
             converged=grouping.converged,
-            layout=response_layout(len(responses), range(responses.shape[1])),
+            layout=response_layout(len(responses), projections.horizons, self.setup.impulses),
             params=responses.ravel(),
             details=Placement(**grouped.placement),
             workings=_Workings(copies, projections, responses, influences),
@@ -164,15 +164,42 @@ class ProjectionProblem(GroupedByMixture):
         clusters = [codes[rows] for codes in self.row_clusters]
         everything = np.ones(len(rows), bool)
         fits = (
-            projections.fitted(everything, at, copies.labels) for at in range(responses.shape[1])
+            projections.fitted(everything, at, copies.labels)
+            for at in range(len(projections.horizons))
         )
-        return np.column_stack([fit.df_factors(clusters) for fit in fits]).ravel()
+        by_horizon = np.column_stack([fit.df_factors(clusters) for fit in fits])
+        return np.tile(by_horizon, len(projections.shocks)).ravel()
+
+    def _note_design(self, notes: Notes) -> None:
+        setup = self.setup
+        projections = setup.projections
+        horizons = projections.horizons
+        if setup.cumulative == "sum":
+            notes.append(
+                f"The response is the sum of {self.outcome} from the shock to the horizon."
+            )
+        elif setup.cumulative:
+            notes.append(
+                f"The response is the change in {self.outcome} from the period before the shock."
+            )
+        if setup.state is not None:
+            notes.append(
+                f"State 1 is where {setup.state_column} is one, and state 0 where it is zero. "
+                "Every coefficient differs between them."
+            )
+        if given := sorted(set(range(setup.ends[0], 0)) - set(horizons)):
+            notes.append(
+                f"At horizon {_checks.listing(given)} the response is zero by construction, "
+                "and is left out."
+            )
+        counts = ", ".join(str(count) for count in np.sum(~np.isnan(projections.outcomes), axis=0))
+        notes.append(f"Rows at horizons {horizons[0]} to {horizons[-1]}: {counts}.")
 
     def _note_bias(self, notes: Notes) -> None:
         length = self.setup.sample.panel.mean_length
         if self.bias_correction is not None:
             notes.append("The bias is corrected by the half-panel jackknife.")
-        elif length < _SHORT and self.setup.horizons + self.setup.lags:
+        elif length < _SHORT and (self.setup.ends != (0, 0) or self.setup.lags):
             notes.warn(
                 f"With {length:.0f} periods, entity effects bias the responses. Pass "
                 "bias_correction='jackknife'.",
@@ -200,7 +227,7 @@ class ProjectionProblem(GroupedByMixture):
 
     def _in_few_periods(self, errors: ProjectionErrors) -> Array:
         """Marks the responses that a few periods carry."""
-        horizons = np.arange(len(errors.period_df)) % (self.setup.horizons + 1)
+        horizons = np.abs(np.resize(self.setup.projections.horizons, len(errors.period_df)))
         n_periods = len(self.setup.sample.periods) - horizons
         # A short panel of shocks that are each entity's own loses nothing by having few periods.
         is_concentrated = errors.period_df < (n_periods - 1) / 2

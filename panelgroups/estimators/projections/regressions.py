@@ -1,7 +1,7 @@
 """Local projections (Jorda, 2005): one regression for each horizon, on one partition."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import cast
 
@@ -23,7 +23,7 @@ from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.linear import LinearLoss
 from panelgroups.losses.noise.standard_estimates import standard_estimates
 from panelgroups.losses.noise.variances import OwnFits, shrunk_variances
-from panelgroups.numerics.linalg import apply, block_grams, invert, size_ranking
+from panelgroups.numerics.linalg import apply, block_grams, invert, size_ranking, sum_by
 
 _DEGREE = 2  # groups are sought in the impact, and in a polynomial of this degree after it
 _PRIOR_ROWS = 5  # for each horizon: the weight of the pooled covariance in an entity's own
@@ -31,18 +31,19 @@ _INSTRUMENTED_DF = 5.0  # an entity's own instrumental estimate has heavy tails
 # Of a control's length, left beside the others: under the first it is collinear with them.
 _ROUNDING = 1e-11
 _WELL_APART = 1e-3
+_SHORT_OF_ONE = 1 - 1e-6  # keeps a matrix of correlations invertible
 
 
 def linear_loss(panel: Panel) -> LinearLoss:
     return LeastSquares(panel) if panel.instruments is None else GMM(panel)
 
 
-def conditioned(panel: Panel, shock: int) -> Panel:
+def conditioned(panel: Panel, shocks: Array) -> Panel:
     """With each control net of those before it, where little else is left of it.
 
     No response changes, but powers of calendar years no longer look collinear.
     """
-    is_control = np.arange(panel.x.shape[1]) != shock
+    is_control = ~np.isin(np.arange(panel.x.shape[1]), shocks)
     if panel.endogenous is not None:
         is_control &= ~panel.endogenous
     controls = panel.x[:, is_control] - panel.x[:, is_control].mean(axis=0)
@@ -69,8 +70,9 @@ def _shapes(n_horizons: int) -> Array:
 class OwnResponses:
     """From each entity's own regressions."""
 
-    responses: Array  # (entities, horizons), NaN where its rows do not determine one
+    responses: Array  # (entities, shocks, horizons), NaN where its rows do not determine one
     spreads: Array  # their standard errors, were the errors' variance one
+    correlations: Array  # (entities, shocks, shocks): of their errors at horizon zero
     residuals: Array  # (rows, horizons), scaled up for the degrees of freedom; else zero
 
 
@@ -80,15 +82,18 @@ class HorizonFit:
 
     n_groups: int
     rows: Array  # marks them
-    place_of: dict[int, int] = field(default_factory=dict)  # a group's response in the parameters
+    shocks: Array  # their columns
+    place_of: dict[int, int] = field(default_factory=dict)  # of a group's first parameter
     scores: RowScores | None = None
 
     @property
     def responses(self) -> Array:
-        found = np.full(self.n_groups, np.nan)
+        """(groups, shocks)."""
+        found = np.full((self.n_groups, len(self.shocks)), np.nan)
         if self.scores is not None:
             params = self.scores.grouped.params(self.scores.loss.panel.x.shape[1])
-            found[list(self.place_of)] = params[list(self.place_of.values())]
+            for group, place in self.place_of.items():
+                found[group] = params[place + self.shocks]
         return found
 
     def df_factors(self, clusters: Sequence[Array]) -> Array:
@@ -102,21 +107,21 @@ class HorizonFit:
         return found
 
     def influences(self) -> Array:
-        """(2, groups, all rows): the two parts of ``Influences``."""
-        found = np.zeros((2, self.n_groups, len(self.rows)))
+        """(2, groups, shocks, all rows): the two parts of ``Influences``."""
+        found = np.zeros((2, self.n_groups, len(self.shocks), len(self.rows)))
         positions = np.flatnonzero(self.rows)
         for piece in () if self.scores is None else self.scores.pieces():
             rows = positions[piece.rows]
             for group, place in self.place_of.items():
-                for column in np.flatnonzero(piece.columns == place):
-                    found[0, group, rows] = piece.directions[:, column] * piece.residuals
-                    found[1, group, rows] = piece.directions[:, column]
+                for shock, column in np.argwhere((place + self.shocks)[:, None] == piece.columns):
+                    found[0, group, shock, rows] = piece.directions[:, column] * piece.residuals
+                    found[1, group, shock, rows] = piece.directions[:, column]
         return found
 
 
 @dataclass(frozen=True)
 class Influences:
-    """Each (rows, groups, horizons)."""
+    """Each (rows, groups, shocks times horizons)."""
 
     scores: Array  # each row's share of the responses' error
     weights: Array  # that share for an error of one
@@ -138,7 +143,13 @@ class Influences:
 class Projections:
     panel: Panel  # at horizon zero
     outcomes: Array  # (rows, horizons), NaN where there is none
-    shock: int  # among the grouped columns
+    horizons: Array
+    shocks: Array  # among the grouped columns
+
+    @property
+    def _impact(self) -> int:
+        """The position of horizon zero."""
+        return int(np.searchsorted(self.horizons, 0))
 
     @cached_property
     def losses(self) -> list[LinearLoss]:
@@ -147,8 +158,8 @@ class Projections:
     def of_copies(self, copies: Copies) -> "Projections":
         if copies.chances is None:
             return self
-        return Projections(
-            copies.of(self.panel), self.outcomes[copies.rows(self.panel)], self.shock
+        return replace(
+            self, panel=copies.of(self.panel), outcomes=self.outcomes[copies.rows(self.panel)]
         )
 
     def _present(self, rows: Array) -> Array:
@@ -157,9 +168,11 @@ class Projections:
     @cached_property
     def is_shocked(self) -> Array:
         """Marks the entities whose shock varies. The others have no response."""
-        shock = self.panel.x[:, self.shock]
+        shock = self.panel.x[:, self.shocks]
         first = self.panel.starts[:-1]
-        return np.maximum.reduceat(shock, first) > np.minimum.reduceat(shock, first)
+        return np.asarray(
+            (np.maximum.reduceat(shock, first) > np.minimum.reduceat(shock, first)).any(axis=1)
+        )
 
     @property
     def common_share(self) -> float:
@@ -170,17 +183,20 @@ class Projections:
         panel = self.panel
         if panel.time_effects or panel.n_entities < 2:
             return 0.0
-        shock = Within(panel).remove(panel.x[:, self.shock])[:, 0]
-        totals = np.bincount(panel.period, shock)
-        between = np.sum(totals**2 / np.maximum(np.bincount(panel.period), 1))
+        shocks = Within(panel.replace(weights=None)).remove(panel.x[:, self.shocks])
+        counts = np.maximum(np.bincount(panel.period), 1)
+        between = np.sum(sum_by(shocks, panel.period, len(counts)) ** 2 / counts[:, None], axis=0)
+        share = np.max(between / np.sum(shocks**2, axis=0))
         by_chance = len(panel.periods) / panel.n_rows
-        return float((between / (shock @ shock) - by_chance) / max(1 - by_chance, 1e-9))
+        return float((share - by_chance) / max(1 - by_chance, 1e-9))
 
     @cached_property
     def own_fits(self) -> OwnResponses:
         panel = self.panel
-        responses = np.full((panel.n_entities, len(self.losses)), np.nan)
+        responses = np.full((panel.n_entities, len(self.shocks), len(self.losses)), np.nan)
         spreads = responses.copy()
+        identity = np.eye(len(self.shocks))
+        correlations = np.tile(identity, (panel.n_entities, 1, 1))
         residuals = np.zeros(self.outcomes.shape)
         for horizon, loss in enumerate(self.losses):
             rows = ~np.isnan(self.outcomes[:, horizon])
@@ -188,19 +204,25 @@ class Projections:
             inverse = invert(loss.hessians)
             estimates = standard_estimates(loss)
             residual_df = loss.panel.lengths - loss.ranks - estimates.ranks
-            is_usable = inverse.identified[:, self.shock] & (residual_df > 0)
-            slopes = estimates.own.centers[:, self.shock]
-            responses[present, horizon] = np.where(is_usable, slopes, np.nan)
-            spreads[present, horizon] = np.sqrt(inverse.matrix[:, self.shock, self.shock])
+            is_usable = inverse.identified[:, self.shocks] & (residual_df > 0)[:, None]
+            slopes = estimates.own.centers[:, self.shocks]
+            responses[present, :, horizon] = np.where(is_usable, slopes, np.nan)
+            block = inverse.matrix[:, self.shocks[:, None], self.shocks]
+            roots = np.sqrt(np.einsum("ijj->ij", block))
+            spreads[present, :, horizon] = roots
+            if horizon == self._impact:
+                roots = np.where(is_usable, roots, np.inf)
+                scaled = block / roots[:, :, None] / roots[:, None]
+                correlations[present] = identity + _SHORT_OF_ONE * (1 - identity) * scaled
             fit = single_group(loss) if loss.own_fits_are_wild else estimates.own
             factors = np.sqrt(loss.panel.lengths / np.maximum(residual_df, 1)) * (residual_df > 0)
             residuals[rows, horizon] = loss.fit_residuals(fit) * loss.panel.per_row(factors)
-        return OwnResponses(responses, spreads, residuals)
+        return OwnResponses(responses, spreads, correlations, residuals)
 
     @property
     def has_own(self) -> Array:
         """Marks the entities whose rows determine a response."""
-        return np.asarray(~np.isnan(self.own_fits.responses).all(axis=1))
+        return np.asarray(~np.isnan(self.own_fits.responses[:, :, self._impact :]).all(axis=(1, 2)))
 
     def grouping(self, asked: Asked) -> tuple[Grouping, Array]:
         """Of the entities that have a group, and a mark on those.
@@ -230,25 +252,33 @@ class Projections:
         return self.own_data(has_group).grouping(asked.among(has_group)), has_group
 
     def own_data(self, members: Array) -> OwnData:
-        """The marked entities' own responses.
+        """The marked entities' own responses, from horizon zero on.
 
         Entity ``i``'s have the covariance ``s_i^2 D_i R_i D_i``: ``R_i`` is that of its
         residuals across horizons, shrunk towards the pooled one, and ``D_i^2`` the shock's entry of
         each horizon's ``(X_i'X_i)^-1``.
         """
         own = self.own_fits
-        scales, dfs, covariance = (part[members] for part in self._noise(own.residuals))
-        responses = own.responses[members]
+        scales, dfs, covariance = (
+            part[members] for part in self._noise(own.residuals[:, self._impact :])
+        )
+        shapes = np.kron(np.eye(len(self.shocks)), _shapes(covariance.shape[1]))
+        responses, spreads = (
+            part[members, :, self._impact :].reshape(len(scales), -1)
+            for part in (own.responses, own.spreads)
+        )
+        covariance = np.einsum("iab,igh->iagbh", own.correlations[members], covariance)
+        covariance = covariance.reshape(len(scales), len(shapes), len(shapes))
         is_known = ~np.isnan(responses)
         size = responses.shape[1]
         typical = np.zeros(size)
         typical[is_known.any(axis=0)] = np.nanmedian(responses[:, is_known.any(axis=0)], axis=0)
         deviations = np.where(is_known, responses - typical, 0.0)
-        errors = np.where(is_known, own.spreads[members] * np.sqrt(scales)[:, None], 0.0)
+        errors = np.where(is_known, spreads * np.sqrt(scales)[:, None], 0.0)
         variances = errors[:, :, None] * covariance * errors[:, None]
         variances += ~is_known[:, :, None] * np.eye(size)
         whiten = np.linalg.inv(np.linalg.cholesky(variances))
-        roots = whiten @ (is_known[:, :, None] * _shapes(size))
+        roots = whiten @ (is_known[:, :, None] * shapes)
         return OwnData.of_estimates(roots, apply(whiten, deviations), dfs)
 
     def _noise(self, residuals: Array) -> tuple[Array, Array, Array]:
@@ -280,38 +310,40 @@ class Projections:
         """On the marked rows. Entities labelled -1 share coefficients of their own."""
         rows = kept & ~np.isnan(self.outcomes[:, horizon])
         if not rows.any():
-            return HorizonFit(labels.max() + 1, rows)
+            return HorizonFit(labels.max() + 1, rows, self.shocks)
         loss = self.losses[horizon]
         if not kept.all():
             loss = linear_loss(self.panel.replace(y=self.outcomes[:, horizon]).keep(rows))
         groups, compact = np.unique(labels[self._present(rows)], return_inverse=True)
-        places = np.arange(len(groups)) * self.panel.x.shape[1] + self.shock
+        places = np.arange(len(groups)) * self.panel.x.shape[1]
         place_of = {group: place for group, place in zip(groups, places) if group >= 0}
         return HorizonFit(
-            labels.max() + 1, rows, place_of, RowScores(loss, loss.fit_groups(compact))
+            labels.max() + 1, rows, self.shocks, place_of, RowScores(loss, loss.fit_groups(compact))
         )
 
     def responses(self, labels: Array, corrects: bool) -> tuple[Array, Influences]:
-        """(groups, horizons), and each row's influence on them.
+        """(groups, shocks times horizons), and each row's influence on them.
 
         The half-panel jackknife ``corrects`` them to twice the whole's less the halves' mean (Mei,
         Sheng and Shi, 2023). That is noisier, so the scores are combined in the same way.
         """
-        found = np.empty((labels.max() + 1, len(self.losses)))
+        found = np.empty((labels.max() + 1, len(self.shocks), len(self.losses)))
         by_row = np.empty((2, *found.shape, self.panel.n_rows))  # rows last, to be filled in runs
         everything = np.ones(self.panel.n_rows, bool)
         for at in range(len(self.losses)):
             whole = self.fitted(everything, at, labels)
-            found[:, at] = whole.responses
-            by_row[:, :, at] = whole.influences()
+            found[:, :, at] = whole.responses
+            by_row[:, :, :, at] = whole.influences()
             if corrects:
                 first, second = (self.fitted(half, at, labels) for half in self._halves(at))
                 halves = (first.responses + second.responses) / 2
                 is_open = ~np.isnan(halves)
-                found[is_open, at] = (2 * found[:, at] - halves)[is_open]
-                corrected = 2 * by_row[:, :, at] - (first.influences() + second.influences()) / 2
+                found[is_open, at] = (2 * found[:, :, at] - halves)[is_open]
+                corrected = 2 * by_row[:, :, :, at] - (first.influences() + second.influences()) / 2
                 by_row[:, is_open, at] = corrected[:, is_open]
-        return found, Influences(*np.ascontiguousarray(np.moveaxis(by_row, 3, 1)))
+        by_row = by_row.reshape(2, len(found), -1, self.panel.n_rows)
+        influences = Influences(*np.ascontiguousarray(np.moveaxis(by_row, 3, 1)))
+        return found.reshape(len(found), -1), influences
 
     def bias(self, labels: Array, responses: Array) -> Array:
         """The mean of the halves' estimates less the whole's; zero where a half has none."""
@@ -319,7 +351,8 @@ class Projections:
             [self.fitted(half, at, labels).responses for half in self._halves(at)]
             for at in range(len(self.losses))
         ]
-        return np.nan_to_num(np.mean(halves, axis=1).T - responses)
+        means = np.moveaxis(np.mean(halves, axis=1), 0, 2)
+        return np.nan_to_num(means.reshape(responses.shape) - responses)
 
     def _halves(self, horizon: int) -> tuple[Array, Array]:
         """Marks on the early and on the late rows."""
@@ -329,8 +362,8 @@ class Projections:
 
     def first_stages(self, labels: Array) -> list[float]:
         """By group, the least first-stage F of an endogenous regressor at horizon zero."""
-        panel = self.losses[0].panel
-        members = labels[self._present(~np.isnan(self.outcomes[:, 0]))]
+        panel = self.losses[self._impact].panel
+        members = labels[self._present(~np.isnan(self.outcomes[:, self._impact]))]
         return [
             instrument_tests(panel.keep(panel.per_row(members == group)), None).f_stats.min()
             for group in range(labels.max() + 1)

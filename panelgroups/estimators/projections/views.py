@@ -22,15 +22,25 @@ class ProjectionViews(PlacementViews):
     def own_slopes(self) -> pd.DataFrame:
         labels = [item.label for item in self.coefficients.layout if item.group == 0]
         responses = self.problem.setup.projections.own_fits.responses
+        responses = responses.reshape(len(responses), -1)
         return pd.DataFrame(responses, self.fit.entities.labels, labels)[
             self.fit.assignment.labels >= 0
         ]
 
     def predict(self, data: Any, which: str, group: int | None, horizon: int = 0) -> pd.Series:
-        """With the reported response, and the controls' coefficients at the groups."""
         setup: ProjectionSetup = self.problem.setup
-        _checks.one_of("horizon", horizon, range(setup.horizons + 1))
-        ahead = setup.projections.outcomes[:, horizon]
+        new = setup.sample
+        if data is not None:
+            new = setup.by_state(setup.reader.read_new(data, predicting=True))
+        return new.aligned(self.equation(horizon).at(new, group))
+
+    def equation(self, horizon: int = 0) -> Equation:
+        """With the reported responses, and the controls' coefficients at the groups."""
+        setup: ProjectionSetup = self.problem.setup
+        projections = setup.projections
+        horizons = projections.horizons.tolist()
+        _checks.one_of("horizon", horizon, horizons)
+        ahead = projections.outcomes[:, horizons.index(horizon)]
         sample = setup.sample
         sample = replace(sample, panel=sample.panel.replace(y=ahead)).keep(
             ~np.isnan(ahead), "it has no outcome so far ahead"
@@ -43,20 +53,19 @@ class ProjectionViews(PlacementViews):
         present, codes = np.unique(labels.to_numpy() - 1, return_inverse=True)
         slopes = np.full((max(n_groups, present.max() + 1), sample.panel.x.shape[1]), np.nan)
         slopes[present] = linear_loss(sample.panel).fit_groups(codes).centers
-        responses = self.coefficients.params.reshape(n_groups, -1)
-        slopes[:n_groups, setup.projections.shock] = responses[:, horizon]
-        new = setup.sample if data is None else setup.reader.read_new(data, predicting=True)
-        return new.aligned(Equation(sample, present[codes], slopes, np.zeros(0)).at(new, group))
+        responses = self.coefficients.params.reshape(n_groups, -1, len(horizons))
+        slopes[:n_groups, projections.shocks] = responses[:, :, horizons.index(horizon)]
+        return Equation(sample, present[codes], slopes, np.zeros(0))
 
     def bench(self, setup: ProjectionSetup) -> Bench:
         """Of the regression at horizon zero."""
-        sample = setup.sample
+        sample = setup.stateless
         spec = setup.reader.spec
         return Bench(
             sample=sample,
             spec=spec,
             frame=setup.frame,
-            panel=sample.panel,
+            panel=setup.sample.panel,
             labels=self.labels_of(sample),
             codes=numeric_codes(parse(self.problem.setup.formula), sample.names, setup.frame),
             seed=self.problem.rng,

@@ -107,6 +107,7 @@ def effects_text(spec: Spec, names: Names) -> str:
     effects += {False: [], True: ["time"], "group": ["time by group"]}[spec.time_effects]
     own = [n for n in names.own if not (spec.cce and n.startswith("mean("))]
     if spec.cce:
-        own.append("period means (CCE)")
+        lags = f" and {spec.cce_lags} lag(s)" if spec.cce_lags else ""
+        own.append(f"period means{lags} (CCE)")
     effects += [*map(str, spec.absorb), *(f"{name} by entity" for name in own)]
     return as_written(", ".join(effects) or "none")

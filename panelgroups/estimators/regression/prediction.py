@@ -23,6 +23,19 @@ def entity_terms(sample: Sample, grouped: GroupFit, index: Array) -> Array:
     return Within(panel).coefficients(index - grouped.predictor(panel, grouped.labels))
 
 
+def entity_intercepts(sample: Sample, grouped: GroupFit, own: Array) -> pd.Series:
+    """From ``entity_terms``, with the first period's effect, so that the others start from zero."""
+    panel = sample.panel
+    intercepts = own[:, 0].copy()
+    if panel.time_effects == "group":
+        intercepts += grouped.centers[grouped.labels[panel.unit], panel.x.shape[1]]
+    elif panel.time_effects:
+        intercepts += grouped.effects[panel.period.min()]
+    if sample.spreads is not None:
+        intercepts *= sample.spreads[:, 0]
+    return pd.Series(intercepts, sample.entities).sort_index()
+
+
 def positions(fitted: Sample, new: Sample) -> Array:
     """Where each entity of ``new`` is in the fit; -1 if it was dropped."""
     position = fitted.entities.get_indexer(new.entities)

@@ -21,6 +21,7 @@ from panelgroups.core.views import (
     CrossErrors,
     Densities,
     Dynamics,
+    EntityEffects,
     Forecaster,
     GroupModel,
     GroupModels,
@@ -60,7 +61,14 @@ from panelgroups.estimators.regression.membership import membership_tests
 from panelgroups.estimators.rivals.bench import IN_WORDS
 from panelgroups.estimators.rivals.diagnostics import Diagnostics
 from panelgroups.estimators.rivals.trial import try_rivals
-from panelgroups.exceptions import BiasWarning, DataRemoved, Unsupported, muted, warn
+from panelgroups.exceptions import (
+    BiasWarning,
+    DataRemoved,
+    Unsupported,
+    UnsupportedAttribute,
+    muted,
+    warn,
+)
 from panelgroups.grouping.mixture.em import Parameters
 from panelgroups.grouping.mixture.own_estimates import OwnEstimates
 from panelgroups.grouping.mixture.shares import Mixture
@@ -88,6 +96,7 @@ class RegressionViews(
     HeldOut,
     MembershipEvidence,
     Means,
+    EntityEffects,
     SerialErrors,
     CrossErrors,
     Dynamics,
@@ -211,6 +220,18 @@ class RegressionViews(
     def own_coefs(self) -> Array:
         """(units, slopes), in the panel's columns."""
         return own_estimates(self.loss, self.estimate.grouped)
+
+    def entity_effects(self) -> pd.Series:
+        if not self.sample.panel.entity_effects or self.record.plan.setup.reader.is_distributed:
+            raise UnsupportedAttribute(
+                "entity_effects needs entity effects that were not differenced away, and the "
+                "rows in memory."
+            )
+        sample, grouped = self.in_user_columns
+        index = self.index + (sample.panel.y - self.sample.panel.y)  # the outcome may be centred
+        return prediction.entity_intercepts(
+            sample, grouped, prediction.entity_terms(sample, grouped, index)
+        )
 
     def own_slopes(self) -> pd.DataFrame:
         return self.by_unit(self.own_coefs)

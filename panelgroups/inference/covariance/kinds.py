@@ -139,7 +139,11 @@ class DriscollKraay(Window):
     name = "driscoll-kraay"
 
     def estimate(self, scores: Scores, panel: Panel, labels: Array) -> Covariance:
-        count = len(totals := scores.by_period())
+        return self.of_totals(scores.by_period())
+
+    def of_totals(self, totals: Array) -> Covariance:
+        """From the scores' sums, period by parameter."""
+        count = len(totals)
         rule = np.floor(4 * (count / 100) ** (2 / 9))
         bandwidth = float(rule if self.bandwidth is None else self.bandwidth)
         weights = weights_for(self.kernel, bandwidth, count)
