@@ -35,3 +35,17 @@ print(stability.mean().round(2))
 # finding several is no evidence that anything draws countries together. And as the choices vary, a
 # country keeps about three quarters of its clubmates: the clubs are a ranking cut into pieces, with
 # soft edges.
+#
+# Who is in which
+# ---------------
+# No continent converges as a whole. An ordered logit relates the clubs to life expectancy in 1952.
+
+continents = results.refit(groups=data.groupby("country")["continent"].first())
+print(continents.tidy().round(2))
+data["life"] = data.groupby("country")["lifeExp"].transform("first")
+logit = results.explain("life", data, ordered=True)
+print(logit.summary())
+print(logit.get_margeff().summary())
+
+# %%
+# A year more of life goes with a chance of the top club that is two points higher.

@@ -72,8 +72,14 @@ def test_responses():
     assert breaks.params["g1:D(cost)[64]"] < 2 * breaks.params["g1:D(cost)[79]"] < 0
     assert len(found["plain"].break_dates[1]) == 4
     assert breaks.break_dates == {1: [79]}
-    assert breaks.break_sets.loc[0, ["lower", "upper"]].tolist() == [71, 92]
-    assert 0 < breaks.ic_table["bic"][1] - breaks.ic_table["bic"][0] < 3
+    assert breaks.break_sets.loc[0, ["lower", "upper"]].tolist() == [71, 85]
+    tests = breaks.test_breaks(2).loc[1, "pvalue"]
+    assert tests["0 against 1"] < 0.01 and tests["1 against 2"] > 0.1
+    assert found["by_people"].break_dates == {1: []}
+    county, *others = (fit.pvalues["g1:average"] for fit in found["fits"].values())
+    assert county < 0.01 and min(others) > 0.05
+    assert all(fit.n_groups == 1 for fit in found["fits"].values())
+    assert found["slack"].test_equal_states().pvalue > 0.1
 
 
 def test_clubs():
@@ -83,6 +89,8 @@ def test_clubs():
     assert results.n_groups == 3 and results.log_t.at["all", "t"] < -1.65
     assert results.log_t["slope"].max() < 2 and np.median(found["placebo"].n_groups) == 5
     assert found["stability"]["overall"].mean() == pytest.approx(0.75, abs=0.05)
+    assert (found["continents"].log_t["t"] < -1.65).all()
+    assert round(found["logit"].get_margeff().params["g1:life"], 2) == 0.02
 
 
 def test_cigarettes():

@@ -201,7 +201,8 @@ class LocalProjectionResults(Responses):
         r"""Test that the responses are the same in both states.
 
         With :math:`q` restrictions and :math:`\nu` degrees of freedom, the Wald statistic times
-        :math:`(\nu - q + 1) / (\nu q)` is F, as Hotelling's is.
+        :math:`(\nu - q + 1) / (\nu q)` is F, as Hotelling's is. Where that leaves fewer than
+        :math:`q` degrees of freedom, it is the clearest single test with Bonferroni's p-value.
 
         Parameters
         ----------
@@ -230,15 +231,14 @@ class LocalProjectionResults(Responses):
             -1, len(self.params)
         )
         df = self._min_df(rows)
-        test = self.wald_test(rows)
         if np.isinf(df):
-            return test
-        if (left := df - len(rows) + 1) < 1:
-            raise ValueError(
-                f"{len(rows)} restrictions are too many for {df:.1f} degrees of freedom. Name "
-                "one group or fewer horizons."
-            )
-        return ContrastResults(F=float(test.statistic) * left / df, df_num=len(rows), df_denom=left)
+            return self.wald_test(rows)
+        if (left := df - len(rows) + 1) >= len(rows):
+            ratio = float(self.wald_test(rows).statistic) * left / df
+            return ContrastResults(F=ratio, df_num=len(rows), df_denom=left)
+        clearest = min((self.wald_test(row[None]) for row in rows), key=lambda test: test.pvalue)
+        clearest.pvalue = min(len(rows) * float(clearest.pvalue), 1.0)
+        return clearest
 
     @property
     def _impulses(self) -> dict[str, list[Any]]:

@@ -28,6 +28,7 @@ from panelgroups.exceptions import (
     FewClustersWarning,
     IdentificationWarning,
     Notes,
+    SelectionWarning,
     warn,
 )
 from panelgroups.grouping.mixture.grouping import Asked
@@ -102,6 +103,8 @@ class ProjectionProblem(GroupedByMixture):
         responses, influences = projections.responses(copies.labels, is_corrected)
         self._note_design(notes)
         self._note_bias(notes)
+        if self.classifies and grouping.labels.any():
+            self._note_short_series(notes)
         self._note_common_shock(notes)
         self._note_instruments(notes, labels)
         if not has_group.all():
@@ -194,6 +197,18 @@ class ProjectionProblem(GroupedByMixture):
             )
         counts = ", ".join(str(count) for count in np.sum(~np.isnan(projections.outcomes), axis=0))
         notes.append(f"Rows at horizons {horizons[0]} to {horizons[-1]}: {counts}.")
+
+    def _note_short_series(self, notes: Notes) -> None:
+        panel = self.setup.projections.losses[-1].panel
+        n_rows = np.median(panel.lengths)
+        n_terms = 1 + panel.x.shape[1] + panel.own.shape[1]
+        if n_rows < 2 * n_terms:
+            notes.warn(
+                f"At the last horizon an entity has about {n_rows:.0f} rows for {n_terms} "
+                "coefficients. Groups from such regressions may be noise. Use fewer lags or "
+                "horizons, or n_groups=1.",
+                SelectionWarning,
+            )
 
     def _note_bias(self, notes: Notes) -> None:
         length = self.setup.sample.panel.mean_length
