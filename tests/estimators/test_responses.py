@@ -145,7 +145,7 @@ def test_a_common_shock_gives_groups():
 @pytest.mark.parametrize("count", [1, 2])
 def test_break_dates_equal_brute_force(count):
     data = broken([(4, 1.6)], 1, (8, 9)).sample(frac=0.9, random_state=0)
-    fit = smf.breaks("y ~ x", data, **KEYS).fit(1, n_breaks=count)
+    fit = smf.breaks("y ~ x", data, **KEYS).fit(1, n_breaks=count, trim=1)
     indexed = data.set_index(["entity", "time"]).sort_index()
 
     def ols(dates):

@@ -36,14 +36,14 @@ def test_dates_are_least_squares_with_all_effects_estimated_jointly(time_effects
     model = smf.breaks("y ~ x", data, **KEYS, common="w", time_effects=time_effects)
     sets = combinations(range(2, 10), count)
     best = min(sets, key=lambda dates: squares(data, 0, [dates], time_effects))
-    assert model.fit(1, n_breaks=count).break_dates == {1: list(best)}
+    assert model.fit(1, n_breaks=count, trim=1).break_dates == {1: list(best)}
 
 
 @pytest.mark.filterwarnings("ignore:The level seems to shift")
 def test_no_group_can_move_its_date_to_advantage():
     data = weak_breaks([(3, 1.5), (6, 0.5)], 0)
     model = smf.breaks("y ~ x", data, **KEYS, common="w", time_effects=True)
-    fit = model.fit(groups={k: k % 2 for k in range(10)}, n_breaks=1)
+    fit = model.fit(groups={k: k % 2 for k in range(10)}, n_breaks=1, trim=1)
     labels = data.entity.map(fit.groups) - 1
     first, second = fit.break_dates.values()
     moves = [pair for date in range(2, 10) for pair in (([date], second), (first, [date]))]

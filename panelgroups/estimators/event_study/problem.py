@@ -24,6 +24,7 @@ from panelgroups.grouping.mixture.own_data import OwnData
 from panelgroups.inference.covariance.kinds import Covariance
 from panelgroups.numerics.memory import require_memory
 
+_FEW_TO_GROUP = 15  # treated units; among nine, one panel in seven shows groups that are not there
 _COPIES = 3  # of the covariance, that a fit holds at once
 
 
@@ -97,6 +98,11 @@ class EventProblem(GroupedByMixture):
         )
         if self.setup.family == "poisson":
             notes.append("An effect is the log of the total outcome over its Poisson prediction.")
+        if self.classifies and n_groups > 1 and len(grouping.labels) < _FEW_TO_GROUP:
+            notes.append(
+                f"With only {len(grouping.labels)} to group, chance alone often gives groups. "
+                "See placebo()."
+            )
         if grouped.workings:
             notes.append(
                 "The entities seemed to fall into groups, but none is found among the "
