@@ -1,6 +1,7 @@
 """Intervals and sets of the models beyond the regression, where the groups are estimated."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -11,8 +12,10 @@ import panelgroups.formula.api as smf
 from benchmarks.common import KEYS, Figure, at_least, at_most, covering, replicate, shown
 from benchmarks.responses import frame, shocked
 from panelgroups.core.fit import fit_of
+from panelgroups.exceptions import PanelDataError
 
 # The gap between two groups. When they are close, about a fifth of the entities are misplaced.
+_POOLED = 3  # bootstrap draws for each panel
 CASES = ("one group", "distant groups", "close groups")
 GAPS = {
     "Event study": (0.0, 3.0, 0.85),
@@ -84,14 +87,19 @@ def _sets(fit, true: pd.Series) -> list[float]:
 
 
 def response_draw(name: str, gap: float, seed: int) -> list[float]:
-    """With one draw from each bootstrap, which is enough to pool over the panels."""
+    """With a few draws from each bootstrap, which are enough to pool over the panels."""
     model, base = design(name, gap, seed)
     fit = model.fit(2 if gap else 1)
     names = _main_names(fit)
     figures, true = _judged(fit, names, [base, base + gap])
-    drawn = model.fit(fit.n_groups, cov_type="bootstrap", cov_kwds={"reps": 3}, rng=seed)
     which = seed % fit.n_groups
-    term = drawn.params[_main_names(drawn)].sort_values().index[which]
+    term = fit.params[names].sort_values().index[which]
+    moves = np.full(_POOLED, np.nan)
+    with suppress(PanelDataError):  # too many of so few draws failed
+        drawn = model.fit(fit.n_groups, cov_type="bootstrap", cov_kwds={"reps": _POOLED}, rng=seed)
+        again = drawn.params[_main_names(drawn)].sort_values().index[which]
+        found = drawn.bootstrap_params[again] - drawn.params[again]
+        moves[: len(found)] = found
     statistic, draw = fit_of(fit).views.likelihood_ratio(fit.n_groups + 1)
     halves = (fit.groups.index.to_series() // 2) % 2  # unrelated to the true groups
     challenge = fit.challenge()
@@ -104,10 +112,10 @@ def response_draw(name: str, gap: float, seed: int) -> list[float]:
         .pvalue
         < 0.05,
         bool(challenge.rivals),
-        drawn.params[term] - base - gap * which,
-        drawn.bootstrap_params[term].iloc[0] - drawn.params[term],
+        fit.params[term] - base - gap * which,
         statistic,
-        draw(np.random.default_rng(seed)),
+        *moves,
+        *(draw(np.random.default_rng([seed, 1, k])) for k in range(_POOLED)),
     ]
 
 
@@ -165,16 +173,18 @@ def _shared_rows(case: str, what: str, found: np.ndarray, has_groups: bool) -> I
     yield at_most(f"{case}: size of test_homogeneity", found[7], 0.08)
 
 
-def _pooled_rows(case: str, errors, moves, statistics, draws) -> Iterator[Figure]:
-    """One bootstrap draw for each panel (Giacomini, Politis and White, 2013)."""
-    low, high = np.quantile(moves, [0.025, 0.975])
+def _pooled_rows(case: str, errors, statistics, *drawn) -> Iterator[Figure]:
+    """From a few bootstrap draws for each panel (Giacomini, Politis and White, 2013)."""
+    moves, draws = np.split(np.array(drawn), 2)
+    yield shown(f"{case}: share of bootstrap draws lost", np.isnan(moves).mean(axis=0))
+    low, high = np.nanquantile(moves, [0.025, 0.975])
     covers = (errors + low < 0) & (errors + high > 0)
     yield covering(f"{case}: bootstrap coverage, pooled draws", covers, high - low, 0.92)
     rejects = statistics > np.quantile(draws, 0.95)
     yield at_most(f"{case}: size of test_n_groups, pooled draws", rejects, 0.08)
 
 
-def run(reps: int = 150) -> Iterator[Figure]:
+def run(reps: int = 100) -> Iterator[Figure]:
     for name in ("Event study", "Local projections", "Breaks"):
         for label, gap in zip(CASES, GAPS[name]):
             case = f"{name}, {label}"

@@ -90,7 +90,8 @@ def _note_failures(n_failed: int, reps: int, notes: Notes) -> None:
     if reps - n_failed < 2:
         raise PanelDataError(
             f"{n_failed} of {reps} bootstrap draws failed, because a group came out "
-            "empty or undetermined. Use fewer groups, or cov_kwds={'method': 'wild'}."
+            "empty or undetermined. Use fewer groups or, in a regression, "
+            "cov_kwds={'method': 'wild'}."
         )
     message = (
         f"{n_failed} of {reps} bootstrap draws failed (a group was empty or "
