@@ -125,7 +125,7 @@ class PlacementViews(
         statistic, null = gain_of_last_group(mixture, classifier, seed, n_groups, has_spread)
 
         def draw(generator: np.random.Generator) -> float:
-            drawn = redrawn(mixture, null, generator)
+            drawn = redrawn(mixture, null, generator, own.df_share)
             return gain_of_last_group(drawn, classifier, 0, n_groups, has_spread)[0]
 
         return statistic, draw

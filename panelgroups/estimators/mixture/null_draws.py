@@ -29,8 +29,13 @@ def _shares(null: Posterior, order: Array) -> Array:
     return np.broadcast_to(null.shares, null.responsibilities.shape)[:, order]
 
 
-def redrawn(problem: OwnMixture, null: Posterior, generator: np.random.Generator) -> OwnMixture:
-    """With own estimates drawn from a fit; ``problem`` has nothing shared."""
+def redrawn(
+    problem: OwnMixture, null: Posterior, generator: np.random.Generator, df_share: float = 1.0
+) -> OwnMixture:
+    """With own estimates drawn from a fit; ``problem`` has nothing shared.
+
+    Their tails have that share of the likelihood's degrees of freedom.
+    """
     order = _data_order(problem)
     own = problem.components.take(order)
     params = null.params
@@ -44,7 +49,7 @@ def redrawn(problem: OwnMixture, null: Posterior, generator: np.random.Generator
             own.roots,
             generator.normal(size=(len(coefs), len(params.root))) @ (own.axes @ params.root).T,
         )
-    dfs = np.minimum(own.variance_dfs, 1e9)
+    dfs = np.minimum(df_share * own.variance_dfs, 1e9)
     errors *= np.sqrt(params.variance * dfs / generator.chisquare(dfs))[:, None]
     residuals = own.residuals
     if residuals is not None:

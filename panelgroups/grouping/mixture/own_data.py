@@ -26,6 +26,9 @@ from panelgroups.numerics.linalg import size_ranking
 # all, or under twenty and a fiftieth. One wild row is enough to set a unit far from the others.
 _TOO_FEW = ((3, 0.2), (20, 0.02))
 _TRIMMINGS = 4
+# Given degrees of freedom count the error in an estimate's scale, but not that in the shape of its
+# covariance, which makes the tails heavier. With all of them, a 5% test rejects 13% to 19%.
+_DF_SHARE = 0.5
 _SETTLED = 1e-9  # gain in log-likelihood per round and unit
 
 
@@ -70,6 +73,15 @@ class OwnData:
         )
         noise = NoiseModel(None, VariancePrior(np.inf, 1.0), None)
         return cls(_WithKnownVariances(noise, dfs=dfs), _of_full_rank(panel))
+
+    @property
+    def has_known_variances(self) -> bool:
+        return isinstance(self.classifier, _WithKnownVariances)
+
+    @property
+    def df_share(self) -> float:
+        """Of the likelihood's degrees of freedom, that draws under the null should have."""
+        return _DF_SHARE if self.has_known_variances else 1.0
 
     def of_units(self, is_kept: Array) -> "OwnData":
         if is_kept.all():
@@ -143,7 +155,7 @@ class OwnData:
 
     def homogeneity(self, labels: Array) -> list[tuple[float, float, int]]:
         """See ``fisher_tests``."""
-        if not isinstance(self.classifier, _WithKnownVariances):
+        if not self.has_known_variances:
             return fisher_tests(self.loss, labels)
         own = self.classifier.coordinates(self.loss).problem.components
         return tests_of_estimates(own.roots, own.scores, own.ranks, own.variance_dfs, labels)

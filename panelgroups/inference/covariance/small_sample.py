@@ -8,7 +8,7 @@ from panelgroups.numerics.sandwich import few_clusters
 
 FEW_CLUSTERS = 5  # with fewer, a variance is so uncertain that the user is warned
 ENOUGH_CLUSTERS = 10  # from here on, t intervals without a correction for leverage cover 93%
-NORMAL_FROM = 30  # clusters, from which normal ones do
+NORMAL_FROM = 30  # clusters, from which normal ones cover 92%
 
 
 def small_sample(totals: Array, design: Array, n_clusters: Array) -> tuple[Array, Array]:
