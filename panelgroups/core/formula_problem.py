@@ -109,8 +109,7 @@ class FormulaProblem(Problem):
         if (is_split := given.nunique() > 1).any():
             raise PanelDataError(
                 f"groups splits {_checks.listing(entities.units[is_split])}, but classify_by "
-                "allows "
-                "one label per nest. Give its entities the same label."
+                "allows one label per nest. Give its entities the same label."
             )
         return given.first().set_axis(entities.units)
 

@@ -13,7 +13,7 @@ from panelgroups._typing import Array
 from panelgroups.data.encoder import Encoder, EncoderState
 from panelgroups.data.formula.design import Design
 from panelgroups.data.formula.scope import Scope
-from panelgroups.data.formula.terms import SHIFTS, Spec, functions_in, variables_in
+from panelgroups.data.formula.terms import SHIFTS, Spec, absorbed_parts, functions_in, variables_in
 from panelgroups.data.frame.columns import Columns, as_frame
 from panelgroups.data.frame.keys import name_levels, read_keys
 from panelgroups.data.frame.labels import encode, encode_jointly
@@ -39,7 +39,7 @@ class Source:
         """The names that may stand for columns that the model reads."""
         spec = self.spec
         keys = (spec.time, spec.weights, spec.classify_by, spec.offset, spec.exposure)
-        absorbed = (part for name in spec.absorb for part in Columns(self.frame).parts(name))
+        absorbed = absorbed_parts(spec.absorb, Columns(self.frame))
         names = [*spec.entity, *absorbed, *(name for name in keys if name is not None)]
         return list(dict.fromkeys([*names, *spec.terms.names_among(Columns(self.frame))]))
 

@@ -11,7 +11,6 @@ from panelgroups._typing import Array
 from panelgroups.core.coefficients import COMMON, Coefficient
 from panelgroups.core.fit import refitted
 from panelgroups.core.views import Baselines, Forecaster, Rule
-from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.future import Future
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Sample
@@ -24,7 +23,7 @@ from panelgroups.estimators.by_mixture.equations import Equation
 from panelgroups.estimators.by_mixture.views import PlacementViews
 from panelgroups.estimators.forecasting.beliefs import Beliefs, Membership, covariance_root
 from panelgroups.estimators.forecasting.fits import beliefs_of, forecast_table, refuse_built_lags
-from panelgroups.estimators.rivals.bench import IN_WORDS, Bench, numeric_codes
+from panelgroups.estimators.rivals.bench import IN_WORDS, Bench
 from panelgroups.losses.fits import own_estimates
 from panelgroups.losses.least_squares import LeastSquares
 
@@ -138,7 +137,9 @@ class BreakViews(PlacementViews, Baselines):
         refuse_built_lags(sample, future)
         found = self.coefficients
         grouped = self.equation().grouped
-        size = sample.panel.x.shape[1] - setup.level
+        size = sample.panel.x.shape[1]
+        if setup.level:
+            size -= 1
         shape = (grouped.n_groups, len(self._steps) + 1, -1)
         slopes, levels = np.split(grouped.centers.reshape(shape), [size], axis=2)
         sample = replace(sample, panel=sample.panel.replace(x=sample.panel.x[:, :size]))
@@ -183,15 +184,10 @@ class BreakViews(PlacementViews, Baselines):
     def bench(self, setup: BreakSetup) -> Bench:
         """With slopes that may change whenever a group's do."""
         sample = setup.sample
-        spec = setup.reader.spec
-        return Bench(
-            sample=sample,
-            spec=spec,
-            frame=setup.frame,
-            panel=self._by_regime(sample).panel,
-            labels=self.labels_of(sample),
-            codes=numeric_codes(self.problem.setup.terms()[0], sample.names, setup.frame),
-            seed=self.problem.rng,
-            is_dynamic=has_lagged_outcome(spec.terms, sample.panel),
-            options=("trend",) if setup.level else ("time_effects", "trend", "cce"),
+        return self._bench_of(
+            setup,
+            sample,
+            self._by_regime(sample).panel,
+            self.problem.setup.terms()[0],
+            ("trend",) if setup.level else ("time_effects", "trend", "cce"),
         )

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from panelgroups.core.coefficients import COMMON, Coefficient, Coefficients
+from panelgroups.core.coefficients import Coefficient, Coefficients
 from panelgroups.core.fit import Fit, fit_of
 from panelgroups.core.request import Request
 from panelgroups.core.rivals import Trial
@@ -37,7 +37,7 @@ class GapBetweenFits:
             ((second, first), item)
             for first, second in combinations(range(fit.assignment.n_groups), 2)
             for item in layout
-            if item.group in (first, second) and item.group != COMMON
+            if item.group in (first, second)
         ]
         if not choices:
             return None

@@ -29,13 +29,16 @@ from panelgroups.core.views import (
     Simulator,
     Views,
 )
+from panelgroups.data.dynamics import has_lagged_outcome
+from panelgroups.data.formula.terms import Terms
+from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Sample
 from panelgroups.estimators.by_mixture.diagnostics import ResponseExamination
 from panelgroups.estimators.by_mixture.equations import Equation
 from panelgroups.estimators.by_mixture.gaps import GapBetweenFits
 from panelgroups.estimators.by_mixture.problem import Placement
 from panelgroups.estimators.mixture.null_draws import redrawn
-from panelgroups.estimators.rivals.bench import Bench
+from panelgroups.estimators.rivals.bench import Bench, numeric_codes
 from panelgroups.estimators.rivals.trial import allowed_in_turn
 from panelgroups.exceptions import muted
 from panelgroups.grouping.mixture.grouping import Asked
@@ -66,6 +69,23 @@ class PlacementViews(
     @abstractmethod
     def bench(self, setup: Any) -> Bench:
         """For the model's setup, with or without some rivals allowed for."""
+
+    def _bench_of(
+        self, setup: Any, sample: Sample, panel: Panel, terms: Terms, options: tuple[str, ...]
+    ) -> Bench:
+        """``panel`` has the columns that are fitted, and ``terms`` are the user's own."""
+        spec = setup.reader.spec
+        return Bench(
+            sample=sample,
+            spec=spec,
+            frame=setup.frame,
+            panel=panel,
+            labels=self.labels_of(sample),
+            codes=numeric_codes(terms, sample.names, setup.frame),
+            seed=self.problem.rng,
+            is_dynamic=has_lagged_outcome(spec.terms, sample.panel),
+            options=options,
+        )
 
     def in_force(self, item: Coefficient) -> int:
         """The position of the coefficient that holds for a group, term and place; -1 for none."""

@@ -154,8 +154,7 @@ class ClassViews(
         if self.found.spread is not None:
             raise Unsupported(
                 "With a spread, the model itself says that a group's members differ. Read "
-                "spread, or "
-                "test refit(spread=False)."
+                "spread, or test refit(spread=False)."
             )
         sizes = self.fit.assignment.sizes
         statistics = np.where(sizes > 1, spread_scores(*self._maximum()), np.nan)

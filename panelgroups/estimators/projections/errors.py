@@ -45,9 +45,9 @@ def projection_errors(
     The first has Bartlett's kernel with, by default, the fourth root of each horizon's periods as
     its lags. The second adds the clustered one, less what both count (Thompson, 2011). No variance
     then falls below either's, nor below that of the periods' sums alone, each corrected for
-    leverage. A shock
-    that entities share is one short time series, for which Almuzara and Sancibrian (2024) advise
-    that last one, and in which kernels understate the variance (Herbst and Johannsen, 2024).
+    leverage. A shock that entities share is one short time series, for which Almuzara and
+    Sancibrian (2024) advise that last one, and in which kernels understate the variance (Herbst
+    and Johannsen, 2024).
     """
     scores = influences.scores.reshape(panel.n_rows, -1)
     design = influences.weights.reshape(panel.n_rows, -1) ** 2

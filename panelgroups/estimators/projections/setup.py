@@ -154,7 +154,8 @@ class ProjectionSetup(EffectsSetup):
         if self.state is None:
             return sample
         state = sample.panel.own[:, :1]
-        if len(sample.names.own) != 1 + self.trend or ((state < 0) | (state > 1)).any():
+        n_own = 2 if self.trend else 1
+        if len(sample.names.own) != n_own or ((state < 0) | (state > 1)).any():
             raise PanelDataError(
                 f"state={self.state!r} must be one column between 0 and 1. Write a condition, "
                 "as in 'I(L(u) > 6.5)'."

@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
-from panelgroups.data.dynamics import has_lagged_outcome
 from panelgroups.data.formula.terms import parse
 from panelgroups.estimators.by_mixture.equations import Equation
 from panelgroups.estimators.by_mixture.views import PlacementViews
 from panelgroups.estimators.projections.regressions import linear_loss
 from panelgroups.estimators.projections.setup import ProjectionSetup
-from panelgroups.estimators.rivals.bench import IN_WORDS, Bench, numeric_codes
+from panelgroups.estimators.rivals.bench import IN_WORDS, Bench
 
 
 class ProjectionViews(PlacementViews):
@@ -59,16 +58,6 @@ class ProjectionViews(PlacementViews):
 
     def bench(self, setup: ProjectionSetup) -> Bench:
         """Of the regression at horizon zero."""
-        sample = setup.stateless
-        spec = setup.reader.spec
-        return Bench(
-            sample=sample,
-            spec=spec,
-            frame=setup.frame,
-            panel=setup.sample.panel,
-            labels=self.labels_of(sample),
-            codes=numeric_codes(parse(self.problem.setup.formula), sample.names, setup.frame),
-            seed=self.problem.rng,
-            is_dynamic=has_lagged_outcome(spec.terms, sample.panel),
-            options=("time_effects", "trend"),
-        )
+        terms = parse(self.problem.setup.formula)
+        options = ("time_effects", "trend")
+        return self._bench_of(setup, setup.stateless, setup.sample.panel, terms, options)
