@@ -12,7 +12,15 @@ from pathlib import Path
 from benchmarks.common import Figure
 
 HERE = Path(__file__).parent
-HELPERS = {"__main__", "common", "baselines", "real_panels", "literature", "snapshot"}
+HELPERS = {
+    "__main__",
+    "common",
+    "baselines",
+    "real_panels",
+    "literature",
+    "snapshot",
+    "trajectory_cases",
+}
 
 
 def write(name: str, figures: list[Figure]) -> None:

@@ -31,7 +31,7 @@ SLOPES = {"logit": 1.5, "poisson": 0.6, "probit": 1.0}
 _FLEXMIX = """
 suppressMessages(library(flexmix)); d <- read.csv("{path}"); set.seed(1)
 cat(system.time(stepFlexmix({formula} | id, data = d, k = {k}, nrep = 10, verbose = FALSE,
-    model = FLXMRglm(family = "{family}")))[["elapsed"]])
+    model = {model}))[["elapsed"]])
 """
 
 
@@ -97,10 +97,10 @@ def trait_draw(build, seed: int) -> list[float]:
     ]
 
 
-def flexmix_seconds(data: pd.DataFrame, formula: str, family: str, count: int) -> float:
+def flexmix_seconds(data: pd.DataFrame, formula: str, model: str, count: int) -> float:
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "data.csv")
-        code = _FLEXMIX.format(path=path, formula=formula, k=count, family=family)
+        code = _FLEXMIX.format(path=path, formula=formula, k=count, model=model)
         return float(
             subprocess.run(["Rscript", "-e", code], capture_output=True, check=True).stdout
         )
@@ -142,7 +142,7 @@ def timings() -> Iterator[Figure]:
             ours = seconds(lambda model=model, count=count: model().fit(count))
             yield at_least(
                 f"{name}, {count} groups: times faster than flexmix",
-                flexmix_seconds(data, theirs, their_family, count) / ours,
+                flexmix_seconds(data, theirs, f'FLXMRglm(family = "{their_family}")', count) / ours,
                 20,
             )
     small, large = (

@@ -120,6 +120,7 @@ def example(name):
 ARGUMENTS = {
     "classify": lambda data: {"data": data},
     "explain": lambda data: {"traits": "trait", "data": with_trait(data)},
+    "distal": lambda data: {"formula": "trait", "data": with_trait(data)},
     "group_model": lambda data: {"k": 1},
     "test_n_groups": lambda data: {"reps": 2},
     "placebo": lambda data: {"reps": 2},

@@ -193,3 +193,17 @@ def test_the_default_finds_one_group_in_two_published_applications(read_data):
     assert smf.classo(savings, read_data("savings.csv"), **keys).fit().n_groups == 1
     growth = ("log_gdp ~ democracy + L(log_gdp)", read_data("democracy_growth.csv"))
     assert smf.classo(*growth, **keys, time_effects=True).fit().n_groups == 1
+
+
+def test_checklist():
+    found = run("checklist")
+    bic, table, results = found["bic"], found["search"].ic_table, found["results"]
+    assert (found["wages"]["count"] == 545).all() and (found["wages"]["skew"] < 0).all()
+    assert (bic.diff().iloc[1:3] < -100).all() and bic.diff().iloc[3] > 0
+    best = table.loc[table.groupby("n_groups")["bic"].idxmin()].set_index("n_groups")
+    assert best["bic"].is_monotonic_decreasing
+    assert best["entropy"].idxmin() == best["smallest_share"].idxmin() == 4
+    assert results.group_params.idxmax().tolist() == [1, 3, 2]
+    assert (results.adequacy()[["mean_probability", "odds_correct"]] > [0.7, 5]).all(axis=None)
+    assert found["traits"].tvalues["g3:educ"] > 1.96
+    assert found["later"].test_equal_groups().pvalue > 0.1

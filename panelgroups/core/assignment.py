@@ -23,6 +23,7 @@ class Entities:
     unit_of: Array  # (entities,)
     dropped: pd.Series  # why each absent entity was left out
     nobs: int
+    weights: Array | None = None  # of the units, where they were sampled with unequal chances
 
     @classmethod
     def of(cls, sample: Sample) -> "Entities":

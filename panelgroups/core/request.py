@@ -19,7 +19,9 @@ _OUTDATES = {
     "groups": ("n_groups", "penalty", "refine"),
     "cov_type": ("cov_kwds",),
     "ic": ("ic_penalty",),
-    "family": ("lower", "upper", "exposure"),
+    "family": ("lower", "upper", "exposure", "trials"),
+    "n_groups": ("group_terms",),
+    "group_terms": ("n_groups",),
     "method": ("leads", "lags", "penalty", "n_init"),
 }
 
@@ -63,7 +65,7 @@ class Request:
         namespace = self.namespace
         if isinstance(namespace, Untrusted):
             namespace = Untrusted({"np": np, **namespace})
-        elif {"formula", "common", "individual", "membership"} & set(changes):
+        elif {"formula", "common", "individual", "membership", "dropout"} & set(changes):
             namespace = ChainMap(dict(namespace), names)  # type: ignore[arg-type]
         return replace(
             self,

@@ -80,6 +80,20 @@ class Densities(View):
         """(units with a group, columns): whatever of their outcomes the densities are given."""
         return None
 
+    def group_scores(self) -> Array | None:
+        """(groups, units with a group, parameters): the derivatives of the log densities and log
+        shares in what was estimated. None where only the shares' error is known.
+        """
+        return None
+
+
+class ShareErrors(View):
+    lacking = "It has no standard errors for the groups' shares."
+
+    @abstractmethod
+    def shares(self) -> tuple[Array, Array]:
+        """Each group's share of the population, and its variance."""
+
 
 class NewDensities(View):
     lacking = "It cannot tell how well a group fits a new entity."
@@ -142,7 +156,7 @@ class Means(View):
     lacking = "It gives no mean of the outcome."
 
     @abstractmethod
-    def predict(self, data: Any, which: str, group: int | None) -> pd.Series:
+    def predict(self, data: Any, which: str, group: int | None) -> pd.Series | pd.DataFrame:
         """On the rows of ``data`` or, for None, of the fitted frame; with all in any ``group``."""
 
 
@@ -156,6 +170,8 @@ class GroupPaths:
     frame: pd.DataFrame
     rows: Array  # the positions in it
     y: Array
+    entities: pd.Index
+    entity: Array  # of each row
     weights: Array  # (groups, rows)
     means: Callable[[Array], Array]  # from parameters to (groups, rows)
     params: Array
@@ -166,8 +182,8 @@ class Paths(View):
     lacking = "It gives no mean of the outcome in each group."
 
     @abstractmethod
-    def paths(self, outcome: str | None) -> GroupPaths:
-        """By default of the first outcome."""
+    def paths(self, outcome: str | None) -> list[GroupPaths]:
+        """By default of the first outcome. One without a mean has a path for each category."""
 
 
 class Simulator(View):
@@ -244,6 +260,10 @@ class Forecaster(View):
 
     @abstractmethod
     def forecasts(self, future: Future, alpha: float, rule: Rule) -> pd.DataFrame: ...
+
+    def category_columns(self) -> Mapping[float, str]:
+        """By each value of an outcome with categories, the forecasts' column for its chance."""
+        return {}
 
 
 class Baselines(Forecaster):

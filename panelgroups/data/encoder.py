@@ -417,8 +417,12 @@ class Encoder:
         code = self._outcome_code
         y = values[code]
         if isinstance(y, Categories):
-            binary = self.spec.family in ("probit", "logit")
-            y = self._binary(code, y) if binary else as_numbers(code, y.values)
+            if self.spec.family in ("probit", "logit"):
+                y = self._binary(code, y)
+            elif self.spec.family in ("ordinal", "categorical"):
+                y = self._ranks(code, y)
+            else:
+                y = as_numbers(code, y.values)
         if isinstance(y, Varying):
             raise PanelDataError("vary() belongs on the right of the formula.")
         if y.size != len(y):
@@ -437,6 +441,22 @@ class Encoder:
             )
         self.outcome_levels = levels
         return np.where(y.values.isna(), np.nan, y.values.astype(str) == levels[1])
+
+    def _ranks(self, code: str, y: Categories) -> Array:
+        """Of the levels, from one, in declared or else sorted order; NaN for a new level."""
+        if not self.outcome_levels:
+            values = y.values.astype("category")
+            levels = values.cat.categories if y.levels is None else pd.Index(y.levels)
+            has_order = y.levels is not None or values.cat.ordered or levels.dtype.kind in "iuf"
+            if self.spec.family == "ordinal" and not has_order and values.nunique() > 2:
+                raise PanelDataError(
+                    f"The levels {listing(levels)} of {code!r} have no order. Make it an ordered "
+                    f"pd.Categorical, write C({code}, levels=[...]), or use family='categorical'."
+                )
+            self.outcome_levels = tuple(map(str, levels))
+        codes, seen = pd.factorize(y.values)
+        ranks = pd.Index(self.outcome_levels).get_indexer([str(level) for level in seen]) + 1
+        return np.append(np.where(ranks > 0, ranks, np.nan), np.nan)[codes]
 
     def _offset(self, columns: Columns, keys: Keys) -> Array | None:
         parts = []

@@ -121,6 +121,7 @@ def _check(fit: Fit) -> None:
     assignment = fit.assignment
     labels = assignment.labels
     require(len(entities.unit_of) == len(entities.labels))
+    require(entities.weights is None or len(entities.weights) == len(entities.units))
     require(entities.unit_of >= 0, entities.unit_of < len(entities.units))
     require(len(labels) == len(entities.units if assignment.rows is None else assignment.rows))
     require(labels >= -1, labels < len(labels))

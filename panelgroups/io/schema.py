@@ -243,6 +243,7 @@ MIXTURE_FIT = record(
     variance=Later(float),
     n_starts=Later(int),
     n_best_starts=Later(int),
+    smallest_share=Later(float),
 )
 CANDIDATE = record(
     n_groups=int,
@@ -380,7 +381,14 @@ DERIVED = record(**_DERIVED, margins=Later(Maybe(MARGINS)))
 # Any model that is no regression. Its "arguments", "asked" and "details" are stored as dicts, whose
 # fields ``OWN_FIELDS`` names.
 
-ENTITIES = record(labels=pd.Index, units=pd.Index, unit_of=CODES, dropped=pd.Series, nobs=int)
+ENTITIES = record(
+    labels=pd.Index,
+    units=pd.Index,
+    unit_of=CODES,
+    dropped=pd.Series,
+    nobs=int,
+    weights=Later(Maybe(VECTOR)),
+)
 LABELS = record(labels=CODES, probabilities=Maybe(MATRIX), rows=Maybe(pd.Index))
 COEFFICIENT = record(group=int, term=str, place=Hashable)  # the group of a common one is -1
 LABELLED_COEFFICIENTS = record(
@@ -439,10 +447,22 @@ BREAK_DATES = record(
 )
 CLUBS = record(periods=pd.Index, tests=MATRIX, paths=MATRIX, is_merged=bool)
 VARIANT = record(
-    random=Maybe(TEXTS), is_skewed=bool, fineness=Several(int), shares_follow_totals=bool
+    random=Maybe(TEXTS),
+    is_skewed=bool,
+    fineness=Several(int),
+    shares_follow_totals=bool,
+    has_own_errors=Later(bool),
+    has_own_scale=Later(bool),
+    lacking=Later(Several(TEXTS)),
 )
 SPREAD_FIT = record(
-    terms=TEXTS, axes=MATRIX, root=MATRIX, skew=float, shrunken=MATRIX, errors=MATRIX
+    terms=TEXTS,
+    axes=MATRIX,
+    root=MATRIX,
+    skew=float,
+    shrunken=MATRIX,
+    errors=MATRIX,
+    scales=Later(Maybe(VECTOR)),
 )
 CLASS_FIT = record(
     coefs=MATRIX,
@@ -459,6 +479,7 @@ CLASS_FIT = record(
     variant=Later(VARIANT),
     spread=Later(Maybe(SPREAD_FIT)),
     continuum_bic=Later(Maybe(float)),
+    terms=Later(Maybe(TEXTS)),
 )
 PLAIN_FIELDS = OwnFields(record(**_KEYS), record(**_GROUPS, **_ERRORS))
 # An argument of the type ``object`` is stored as it was given, and checked when it is used.
@@ -534,6 +555,10 @@ OWN_FIELDS = {
             missing=str,
             absorb=Later(object),
             random=Later(Maybe(str)),
+            trials=Later((None, int, str)),
+            sampling_weights=Later(Hashable),
+            dropout=Later(Maybe(str)),
+            survival=Later((None, list, tuple)),
         ),
         record(
             **_GROUPS,
@@ -543,6 +568,8 @@ OWN_FIELDS = {
             ic=("bic", "icl"),
             spread=Later(("auto", True, False)),
             random=Later(Maybe(str)),
+            group_terms=Later((None, list)),
+            variance=Later(str),
         ),
         CLASS_FIT,
     ),

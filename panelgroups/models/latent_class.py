@@ -52,6 +52,8 @@ class LatentClassModel(FormulaModel):
         *,
         spread: bool | str = "auto",
         random: str | None = None,
+        group_terms: Sequence[str] | None = None,
+        variance: str = "common",
         n_init: int = 6,
         max_iter: int = 1000,
         groups: Groups = None,
@@ -78,6 +80,13 @@ class LatentClassModel(FormulaModel):
         random : str, optional
             The terms that vary, as in ``"1 + t"`` or ``"0 + x"``; by default all the groups'
             terms. It implies ``spread=True``. Beyond three, the integral is simulated.
+        group_terms : list of str, optional
+            Each group's terms, out of the formula's, as in ``["1", "t", "t + I(t**2)"]``. The list
+            sets the number of groups and their order.
+        variance : {"common", "group", "error", "spread"}, default "common"
+            "group" gives each group its own error variance and its own multiple of any spread.
+            "error" and "spread" free only one of them. Maxima at which a variance has collapsed
+            are passed over.
         n_init : int, default 6
             Random starts for each number of groups, besides those along the entities' scores.
         max_iter : int, default 1000
@@ -115,6 +124,8 @@ class LatentClassModel(FormulaModel):
             n_groups=n_groups,
             spread=spread,
             random=random,
+            group_terms=group_terms,
+            variance=variance,
             n_init=_checks.repetitions("n_init", n_init, 1),
             max_iter=_checks.integer("max_iter", max_iter, 1),
             groups=groups,

@@ -30,6 +30,10 @@ class MixtureOptions(ModelOptions):
     noise: str | None = "auto"
 
 
+_PRECISIONS = (
+    "weights, which are a Gaussian outcome's precisions, are not supported with {}. For a "
+    "survey's weights, pass sampling_weights=."
+)
 _SPEC = RegressionSpec(
     name="mixture",
     title="Grouped mixture",
@@ -109,9 +113,13 @@ class GroupedMixture(GroupedModel):
         cce_lags: int = 0,
         trend: bool = False,
         weights: Hashable = None,
+        sampling_weights: Hashable = None,
         classify_by: Hashable = None,
         family: str | Sequence[str] = "gaussian",
         zeros: str | None = None,
+        trials: str | int | None = None,
+        dropout: str | None = None,
+        survival: Sequence[Hashable] | None = None,
         offset: Hashable = None,
         exposure: Hashable = None,
         lower: float | None = None,
@@ -135,9 +143,23 @@ class GroupedMixture(GroupedModel):
             A patsy formula whose terms have group-specific coefficients. A list gives several
             outcomes, which share one grouping and are independent within a group.
         family : str or list of str, default "gaussian"
-            Or "logit", "probit", "poisson", "tobit", "negbin" or "zip"; one for all the formulas or
+            Or "logit", "probit", "binomial", "ordinal" (an ordered probit), "categorical" (a
+            multinomial logit), "poisson", "negbin", "zip" or "tobit"; one for all the formulas or
             one for each. These give a :class:`LatentClassModel`, which takes ``membership``,
-            ``common``, the effects, ``weights``, offsets and censoring points.
+            ``common``, the effects, weights, offsets and censoring points. So do ``random``,
+            ``sampling_weights``, ``dropout`` and ``survival``.
+        weights : str, optional
+            For a Gaussian outcome, each row's precision. In a :class:`LatentClassModel` it weights
+            the log-likelihood, as sampling weights do.
+        sampling_weights : str, optional
+            How many of the population an entity stands for; constant within it, or given once.
+        trials : str or int, optional
+            With "binomial", the column with each row's number of trials, or one number for all.
+        dropout : str, optional
+            The terms of each group's logit for leaving for good after a row before the last period.
+        survival : tuple of str, optional
+            The columns of each entity's time, of a mark on an event, and of any time of late
+            entry. Each group has a Weibull distribution.
         zeros : str, optional
             With "zip", the terms of the log odds of a sure zero, besides a constant.
         noise : {"auto", "heteroskedastic", "autoregressive", None}, default "auto"
@@ -148,7 +170,12 @@ class GroupedMixture(GroupedModel):
         -------
         GroupedMixture
         """
-        if family != "gaussian" or (zeros, random) != (None, None) or not isinstance(formula, str):
+        of_rows = (zeros, random, trials, dropout, survival, sampling_weights)
+        is_plain = family == "gaussian" and isinstance(formula, str)
+        if is_plain and weights is not None and (dropout, survival) != (None, None):
+            raise Unsupported(_PRECISIONS.format("dropout or survival"))
+        needs_rows = family != "gaussian" or any(argument is not None for argument in of_rows)
+        if needs_rows or not isinstance(formula, str):
             unused = {
                 "individual": individual is not None,
                 "n_factors": bool(n_factors),
@@ -161,8 +188,9 @@ class GroupedMixture(GroupedModel):
             }
             for name in filter(unused.get, unused):
                 raise Unsupported(
-                    f"{name} is not supported in a mixture with a family, random= or several "
-                    "outcomes. It belongs to the entities' own least-squares regressions."
+                    f"{name} is not supported in a mixture with a family, random=, sampling "
+                    "weights, events or several outcomes. It belongs to the entities' own "
+                    "least-squares regressions."
                 )
             setup = ClassSetup(
                 formula=formula,
@@ -170,6 +198,10 @@ class GroupedMixture(GroupedModel):
                 time=time,
                 family=family,
                 zeros=zeros,
+                trials=trials,
+                dropout=dropout,
+                survival=survival,
+                sampling_weights=sampling_weights,
                 membership=membership,
                 random=random,
                 common=common,
@@ -223,6 +255,8 @@ class GroupedMixture(GroupedModel):
         *,
         spread: bool | str = "auto",
         random: str | None = None,
+        group_terms: Sequence[str] | None = None,
+        variance: str = "common",
         n_init: int = 3,
         max_iter: int = 1000,
         groups: Groups = None,
@@ -249,6 +283,10 @@ class GroupedMixture(GroupedModel):
         random : str, optional
             The terms that vary, as in ``"1 + t"``. The spread is then normal and the errors have
             one variance, so one group is the linear mixed model. It gives ``LatentClassResults``.
+        group_terms : list of str, optional
+        variance : {"common", "group", "error", "spread"}, default "common"
+            Each group's own terms and variances; see :meth:`LatentClassModel.fit`. These too give
+            ``LatentClassResults``.
         n_init : int, default 3
             Random starts for each number of groups, besides those that split a group in two.
         max_iter : int, default 1000
@@ -267,16 +305,22 @@ class GroupedMixture(GroupedModel):
         """
         if penalty is not None:
             raise ValueError("The mixture has no penalty. Leave it out, or use classo or pagfl.")
-        if random is not None:
+        has_own_parts = group_terms is not None or variance != "common"
+        if has_own_parts and self._setup.method.spec.weights is not None:
+            raise Unsupported(_PRECISIONS.format("group_terms or variance"))
+        if random is not None or has_own_parts:
             if (ic_penalty, refine, bias_correction) != (None, False, None):
                 raise Unsupported(
-                    "random= is not supported with ic_penalty, refine or bias_correction."
+                    "random=, group_terms= and variance= are not supported with ic_penalty, refine "
+                    "or bias_correction."
                 )
             model = as_latent_classes(model_request(self._setup)).model()
             return model.fit(
                 n_groups,
                 spread=spread,
                 random=random,
+                group_terms=group_terms,
+                variance=variance,
                 n_init=2 * n_init,
                 max_iter=max_iter,
                 groups=groups,
@@ -284,6 +328,7 @@ class GroupedMixture(GroupedModel):
                 cov_type=cov_type,
                 cov_kwds=cov_kwds,
                 rng=rng,
+                n_jobs=n_jobs,
                 progress=progress,
             )
         assert self._setup.method.noise is not None

@@ -29,18 +29,51 @@ def _text(label: Any) -> str:
     return as_written(label_text(label)).replace("$", r"\$")
 
 
-def _axes(ax: Any, height: float = 4.2) -> Any:
-    if ax is not None:
-        return ax
+def _subplots(*shape: int, **options: Any) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError(
             'Plots need matplotlib. Install the extra: pip install "panelgroups[plot]".'
         ) from None
-    ax = pyplot.subplots(figsize=(6.8, height), layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
+    axes = pyplot.subplots(*shape, layout="constrained", squeeze=False, **options)[1].ravel()
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def _axes(ax: Any, height: float = 4.2) -> Any:
+    return _subplots(figsize=(6.8, height))[0] if ax is None else ax
+
+
+def panels(count: int, ax: Any) -> list[Any]:
+    """That many axes on one scale: the caller's, or those of a new figure."""
+    if ax is not None:
+        given = list(np.ravel(ax))
+        if len(given) < count:
+            raise ValueError(f"This plot has {count} panels. Pass as many axes in ax, or none.")
+        return given[:count]
+    if count == 1:
+        return [_axes(None)]
+    n_columns = 2 if count == 4 else min(count, 3)
+    n_rows = -(-count // n_columns)
+    axes = _subplots(n_rows, n_columns, figsize=(1.4 + 2.8 * n_columns, 2.9 * n_rows), sharey=True)
+    for unused in axes[count:]:
+        unused.remove()
+    return list(axes[:count])
+
+
+def with_one_legend(axes: Sequence[Any]) -> "Figure":
+    """The longest of the panels' legends serves for all."""
+    figure = axes[0].figure
+    if len(axes) > 1:
+        entries = max(
+            (ax.get_legend_handles_labels() for ax in axes), key=lambda pair: len(pair[0])
+        )
+        for ax in axes:
+            ax.get_legend().remove()
+        figure.legend(*entries, frameon=False, loc="outside right upper")
+    return figure
 
 
 def _finish(ax: Any, across: Any, up: Any) -> "Figure":
@@ -249,11 +282,20 @@ def before_and_after(
     return _finish(ax, "", f"Own coefficient of {term}")
 
 
-def paths(frame: pd.DataFrame, across: Any, up: Any, canvas: Canvas) -> "Figure":
-    """A line for each group through ``estimate``, with any band and any ``observed`` points."""
+def paths(
+    frame: pd.DataFrame, across: Any, up: Any, canvas: Canvas, own: pd.DataFrame | None = None
+) -> "Figure":
+    """A line for each group through ``estimate``, with any band and any ``observed`` points.
+
+    ``own`` has entities' rows, to draw faintly behind.
+    """
     ax = _axes(canvas.ax)
     labels = pd.Index(frame["at"].drop_duplicates())
+    if own is not None:
+        labels = labels.union(own["at"].unique())
     places = np.asarray(_positions(ax, labels))
+    if own is not None:
+        _own_lines(ax, own.assign(at=places[labels.get_indexer(own["at"])]), canvas)
     for group, part in frame.groupby("group"):
         at = places[labels.get_indexer(part["at"])]
         ax.plot(at, part["estimate"], color=canvas.colour(group), label=_label(canvas, group))
@@ -264,6 +306,15 @@ def paths(frame: pd.DataFrame, across: Any, up: Any, canvas: Canvas) -> "Figure"
         if "observed" in part:
             ax.plot(at, part["observed"], markersize=3.5, **_marks(canvas, group))
     return _finish(ax, across, up)
+
+
+def _own_lines(ax: Any, own: pd.DataFrame, canvas: Canvas) -> None:
+    faint = float(np.clip(3 / np.sqrt(own["entity"].nunique()), 0.02, 0.8))
+    for group, part in own.sort_values(["entity", "at"]).groupby("group"):
+        ends = np.flatnonzero(np.diff(part["entity"])) + 1  # one artist for all members
+        across = np.insert(part["at"].to_numpy(), ends, part["at"].to_numpy()[ends])
+        up = np.insert(part["observed"].to_numpy(), ends, np.nan)
+        ax.plot(across, up, color=canvas.colour(group), linewidth=0.5, alpha=faint)
 
 
 def responses(

@@ -5,6 +5,7 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
+from statsmodels.stats.contrast import ContrastResults
 
 from panelgroups import _checks
 from panelgroups._typing import Array
@@ -177,10 +178,22 @@ class DerivedResults(Combinable, kind="derived"):
     def _columns(self) -> list[Column]:
         if not self._n_grouped:
             return super()._columns()
+        common = {name: self._cell(name) for name in self.params.index[self._n_grouped :]}
         return [
-            Column(self._titles[k], {term: self._cell(f"g{k}:{term}") for term in terms})
+            Column(self._titles[k], {term: self._cell(f"g{k}:{term}") for term in terms} | common)
             for k, terms in self.tidy().groupby("group")["term"]
         ]
+
+    def test_equal_groups(self) -> ContrastResults:
+        """The Wald test that these estimates, such as distal means, are the same in all groups."""
+        table = self.tidy()[: self._n_grouped].reset_index()
+        at = table.pivot(index="group", columns="term", values="index").dropna(axis=1)
+        if len(at) < 2 or at.empty or at.index[0] != 1:
+            raise ValueError(
+                "This test needs an estimate in each of several groups. See wald_test."
+            )
+        rows = np.diff(np.eye(len(self.params))[at.to_numpy(np.int64)], axis=0)
+        return self.wald_test(rows.reshape(-1, len(self.params)))
 
     def get_margeff(self) -> "DerivedResults":
         """After ``explain``: each trait's average effect on the probability of each group.

@@ -14,6 +14,7 @@ from panelgroups.core.derived import Derived, Description
 from panelgroups.core.fit import Fit
 from panelgroups.estimators.latent_classes.estimates import ClassFit
 from panelgroups.grouping.mixture.spread import Spread
+from panelgroups.report import drawing
 from panelgroups.report.canvas import BySeries, Canvas
 from panelgroups.report.columns import Column
 from panelgroups.report.table import Cell, Number
@@ -35,7 +36,10 @@ class LatentClassResults(SpreadResults):
     params : Series
         Labelled ``"g1:x"``, or ``"g1:y:x"`` with several outcomes, and ``"g1:zeros:x"`` for the log
         odds of a sure zero. Common terms follow, and any ``sigma``, ``alpha`` (the negative
-        binomial's dispersion) and ``sigma_u`` (the deviation of random intercepts).
+        binomial's dispersion) and ``sigma_u`` (the deviation of random intercepts). An ordinal
+        outcome has cut points such as ``"cut 2/3"``, the first of which is zero, and a categorical
+        one ``"g1:b:x"`` for the log odds of ``b``. Events have ``"g1:dropout:x"``,
+        ``"g1:survival:rate"`` and ``"g1:survival:shape"``.
     groups, group_sizes : Series
         Each entity's likeliest group, and how many have each.
     group_probabilities : DataFrame
@@ -49,7 +53,8 @@ class LatentClassResults(SpreadResults):
     n_starts, n_best_starts : int
         How many starts were tried, and how many of them reached this maximum.
     ic_table : DataFrame
-        A row for each number of groups.
+        A row for each number of groups, with ``llf``, ``aic``, ``bic``, ``icl``, ``entropy``,
+        ``smallest_share``, and how many starts reached the maximum.
 
     Examples
     --------
@@ -65,7 +70,7 @@ class LatentClassResults(SpreadResults):
         super().__init__(fit)
         self._found: ClassFit = fit.details
         self.group_shares = pd.Series(
-            self._found.shares.mean(axis=0), self._group_index, name="share"
+            np.average(self._found.shares, 0, fit.entities.weights), self._group_index, name="share"
         )
         self.bic = self._found.bic
         self.n_starts = self._found.n_starts
@@ -78,7 +83,8 @@ class LatentClassResults(SpreadResults):
     def spread(self) -> pd.DataFrame:
         """The covariance of the coefficients around their group's; zero for those that are fixed.
 
-        With a normal entity effect it also has that, as ``Intercept``.
+        With a normal entity effect it also has that, as ``Intercept``. Where the groups' spreads
+        differ it is the first group's; see ``spread_scales``.
         """
         found = self._found.spread
         terms = list(self.group_params)
@@ -88,19 +94,30 @@ class LatentClassResults(SpreadResults):
         cov = pd.DataFrame(found.covariance, found.terms, found.terms)
         return cov.reindex(index=terms, columns=terms, fill_value=0.0)
 
+    @property
+    def spread_scales(self) -> pd.Series:
+        """Each group's deviations over the first group's; one unless ``variance`` frees them."""
+        found = self._found.spread
+        scales = 1.0 if found is None or found.scales is None else found.scales
+        return pd.Series(scales, self._group_index, name="scale", copy=True)
+
+    def _of_entities(self, values: Array) -> pd.DataFrame:
+        """From a column for each of a group's own coefficients, reported or not."""
+        terms = self._found.terms or list(self.group_params)
+        return pd.DataFrame(values, self.groups.index, terms, copy=True)[list(self.group_params)]
+
     @cached_property
     def shrunken_params(self) -> pd.DataFrame:
         """Each entity's expected coefficients, given its data."""
         if self._found.spread is None:
-            return self.group_probabilities @ self.group_params
-        return pd.DataFrame(
-            self._found.spread.shrunken, self.groups.index, list(self.group_params), copy=True
-        )
+            return self.group_probabilities @ self.group_params.fillna(0)
+        return self._of_entities(self._found.spread.shrunken)
 
     def _shrunken_errors(self) -> Array:
         if self._found.spread is not None:
-            return self._found.spread.errors
-        squares = self.group_probabilities @ (self.group_params**2 + self.group_bse**2)
+            return self._of_entities(self._found.spread.errors).to_numpy()
+        squares = (self.group_params**2 + self.group_bse**2).mask(self.group_params.isna(), 0)
+        squares = self.group_probabilities @ squares
         return np.sqrt(np.maximum(squares - self.shrunken_params**2, 0)).to_numpy()
 
     def _deviations_of(self, term: str) -> tuple[Array, Array, float]:
@@ -114,12 +131,15 @@ class LatentClassResults(SpreadResults):
         deviation = max(float(np.linalg.norm(along @ found.root[:, 1:])), least)
         return points, special.softmax(-(grid**2) / 2), deviation
 
-    def _spread_facts(self) -> dict[str, Cell]:
+    def _spread_facts(self, group: int) -> dict[str, Cell]:
         if self._found.spread is None:
             return {}
         terms = self._found.spread.terms
         deviations = np.sqrt(pd.Series(np.diag(self.spread), self.spread.index))
-        facts: dict[str, Cell] = {f"Spread of {term}": Number(deviations[term]) for term in terms}
+        facts: dict[str, Cell] = {
+            f"Spread of {term}": Number(deviations[term] * self.spread_scales[group])
+            for term in terms
+        }
         if len(terms) == 2 and deviations[list(terms)].all():
             facts["Their correlation"] = Number(
                 self.spread.at[terms] / deviations[list(terms)].prod(), 3
@@ -203,7 +223,7 @@ class LatentClassResults(SpreadResults):
         return (
             super()._group_facts(group)
             | (facts if self.n_groups > 1 or not self._found.spread else {})
-            | self._spread_facts()
+            | self._spread_facts(group)
         )
 
     def _facts(self) -> dict[str, Any]:
@@ -212,6 +232,7 @@ class LatentClassResults(SpreadResults):
             "Structure:": self.structure if rival is not None or self._found.spread else None,
             "Spread:": self._describe_spread(),
             "Effects:": self._views.setup.effects,
+            "Weights:": self._views.setup.weights_in_words,
             "BIC:": f"{self.bic:.2f}, with log-likelihood {self.llf:.2f}",
         }
         if rival is not None:
@@ -229,7 +250,7 @@ class LatentClassResults(SpreadResults):
         outcome: str | None = None,
         group: Hashable = None,
         exog: Any = None,
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Each group's prediction, averaged with the entity's probabilities.
 
         A new entity has the groups' shares at its traits. An entity's effect is integrated out,
@@ -241,7 +262,7 @@ class LatentClassResults(SpreadResults):
             By default the fitted rows.
         which : {"mean", "linear"}, default "mean"
         outcome : str, optional
-            By default the first.
+            By default the first. ``"y=a"`` asks for the chance of one category.
         group : int or label, optional
             Predict as if every entity were in this group.
         exog : DataFrame, optional
@@ -249,22 +270,27 @@ class LatentClassResults(SpreadResults):
 
         Returns
         -------
-        Series
-            With entity effects, NaN for entities that were not in the fitted data.
+        Series or DataFrame
+            With entity effects, NaN for entities that were not in the fitted data. A binomial has
+            the chance of a success, and an outcome with categories a column of chances for each.
         """
         rows = _checks.new_rows(data, exog)
         return equations.predict(self._fit, rows, which, group, outcome=outcome)
 
     @property
-    def fittedvalues(self) -> pd.Series:
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
         """:meth:`predict` on the fitted rows."""
         return self.predict()
 
     @property
-    def resid(self) -> pd.Series:
-        """The first outcome less ``fittedvalues``."""
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """The first outcome less ``fittedvalues``; with categories, a mark less each chance."""
         sample = self._views.setup.whole_samples[0]
-        return sample.aligned(sample.panel.y) - self.predict().to_numpy()
+        equation = self._views.design.equations[0]
+        observed = sample.aligned(equation.observed(sample.panel)).to_numpy()
+        if equation.categories:
+            observed = observed[:, None] == equation.scores
+        return observed - self.fittedvalues
 
     def get_margeff(self, outcome: str | None = None) -> DerivedResults:
         """Average partial effects of the numeric variables on the outcome's mean, by group.
@@ -314,7 +340,9 @@ class LatentClassResults(SpreadResults):
         Returns
         -------
         DataFrame
-            Columns ``group``, ``at``, ``observed``, ``estimate``, ``lower`` and ``upper``.
+            Columns ``group``, ``at``, ``observed``, ``estimate``, ``lower`` and ``upper``. An
+            ordinal outcome has the mean of its values, or of its ranks from one, and ``"y=a"`` the
+            chance of one category. A categorical one has all its chances, named in ``outcome``.
         """
         return classes.trajectories(self._fit, by, outcome, alpha)
 
@@ -325,9 +353,58 @@ class LatentClassResults(SpreadResults):
         alpha: float = 0.05,
         ax: Any = None,
         *,
+        entities: Any = False,
+        n_groups: Any = None,
         labels: BySeries = None,
         colors: BySeries = None,
     ) -> "Figure":
-        """Plot :meth:`trajectories`: fitted paths with bands, over the observed means."""
+        """Plot :meth:`trajectories`: fitted paths with bands, over the observed means.
+
+        Parameters
+        ----------
+        by, outcome, alpha
+            As in :meth:`trajectories`.
+        ax : matplotlib.axes.Axes, or one for each panel, optional
+        entities : bool or list, default False
+            Draw the own paths of all entities, or of some, in the colour of their likeliest group.
+        n_groups : "all" or sequence of int, optional
+            A panel for each of these counts of ``ic_table``.
+        labels, colors : sequence or dict, optional
+            For each group in order, or for some by number or name.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         canvas = Canvas(ax, labels, colors, self._titles)
-        return classes.plot_trajectories(self._fit, by, outcome, alpha, canvas)
+        return classes.plot_trajectories(self._fit, by, outcome, alpha, canvas, entities, n_groups)
+
+    def survival_curves(self, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        r"""With ``survival``, each group's chance :math:`\exp(-(a T)^b)` of no event by a time.
+
+        Parameters
+        ----------
+        at : float or sequence of float, optional
+            By default 41 times, from zero to the longest.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            The columns of :meth:`trajectories`. ``observed`` is Kaplan and Meier's estimate, in
+            which entities count by their probabilities.
+        """
+        return self._views.survival_curves(at, alpha)
+
+    def plot_survival(
+        self,
+        alpha: float = 0.05,
+        ax: Any = None,
+        *,
+        labels: BySeries = None,
+        colors: BySeries = None,
+    ) -> "Figure":
+        """Plot :meth:`survival_curves` with their bands, over the observed ones."""
+        curves = self.survival_curves(alpha=alpha)
+        canvas = Canvas(ax, labels, colors, self._titles)
+        return drawing.paths(curves, self._views.setup.survival[0], "Chance of no event", canvas)

@@ -186,7 +186,11 @@ class MixtureResults(GroupedResults, SpreadResults):
         return [replace(self._logit_table(stars, digits), title=_LOGIT)]
 
     def _extra_facts(self) -> dict[str, Any]:
-        return {"BIC:": f"{self.bic:.2f}, with log-likelihood {self._mixture.fit.llf:.2f}"}
+        name = self._spec.weights
+        return {
+            "Weights:": None if name is None else f"{name}, as the rows' precisions",
+            "BIC:": f"{self.bic:.2f}, with log-likelihood {self._mixture.fit.llf:.2f}",
+        }
 
     def _extra_rows(self) -> list[Row]:
         rows: list[Row] = [["Share", *(Number(share, 3) for share in self.group_shares)]]
@@ -224,4 +228,12 @@ class MixtureResults(GroupedResults, SpreadResults):
         table.insert(3, "llf", [fit.llf for fit in fits])
         table.insert(4, "bic", [fit.bic for fit in fits])
         table["shape"] = [cast(MixtureFit, fit).shape or "" for fit in fits]
+        n_units = len(self.nest_groups)
+        deviance = -2 * table["llf"]
+        table["aic"] = deviance + 2 * (table["bic"] - deviance) / np.log(n_units)
+        filled = table["n_groups"] - table["n_empty"]
+        most = 2 * n_units * np.log(filled.where(filled > 1))
+        table["entropy"] = 1 - (table["icl"] - table["bic"]) / most
+        for name in ("smallest_share", "n_best_starts", "n_starts"):
+            table[name] = [getattr(fit, name) for fit in fits]
         return table

@@ -14,6 +14,7 @@ from panelgroups.core.options import Seed, read_seed
 from panelgroups.core.views import GroupModel
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.exceptions import UnsupportedAttribute
+from panelgroups.grouping.mixture.shares import relative_entropy
 from panelgroups.inference.outcomes import ResidualTest
 from panelgroups.inference.resampling import Schedule
 from panelgroups.io.archive import Contents
@@ -33,8 +34,9 @@ from panelgroups.tools import (
     specification,
 )
 from panelgroups.tools.challenge import Challenge, challenge
-from panelgroups.tools.classes import mean_probabilities, relative_entropy
+from panelgroups.tools.classes import mean_probabilities
 from panelgroups.tools.diagnosis import Diagnosis, diagnose
+from panelgroups.tools.distal import distal
 from panelgroups.tools.membership import MembershipSet, read_rule
 from panelgroups.tools.needs import TOOLS, refusal
 from panelgroups.tools.simulated import LikelihoodRatioTest, Placebo
@@ -155,12 +157,33 @@ class PanelResults(Forecasts, Storable, kind="fit"):
     @property
     def entropy(self) -> float:
         r"""How sharp the groups are, from 0 to 1: :math:`1 + \sum p \ln p / (N \ln K)`."""
-        return relative_entropy(self.group_probabilities)
+        return relative_entropy(
+            self.group_probabilities.to_numpy(), classes.member_weights(self._fit)
+        )
 
     @property
     def mean_probabilities(self) -> pd.Series:
         """For each group, the mean probability of the entities whose likeliest it is."""
-        return mean_probabilities(self.group_probabilities)
+        return mean_probabilities(self.group_probabilities, classes.member_weights(self._fit))
+
+    def adequacy(self, alpha: float = 0.05) -> pd.DataFrame:
+        r"""Nagin's (2005, section 5.5) checks of how well a mixture sorts the entities.
+
+        With :math:`\pi` a group's share and :math:`p` its members' mean probability, the odds of
+        correct classification are :math:`p (1 - \pi) / ((1 - p) \pi)`. The custom is to ask for
+        :math:`p > 0.7` and odds above 5. Groups that only cut up a continuum can pass.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            By group: its ``share`` with the limits ``lower`` and ``upper``, the share of the
+            entities ``assigned`` to it, their ``mean_probability``, and ``odds_correct``.
+        """
+        return classes.adequacy(self._fit, alpha)
 
     @cached_property
     def entity_params(self) -> pd.DataFrame:
@@ -233,6 +256,31 @@ class PanelResults(Forecasts, Storable, kind="fit"):
             With ``get_margeff()``, for the effects on the groups' probabilities.
         """
         return DerivedResults(explain(self._fit, traits, data, callers_names(0), ordered))
+
+    def distal(self, formula: str, data: Any = None) -> DerivedResults:
+        r"""Each group's mean of a later outcome, corrected for misclassification.
+
+        Means by label are pulled together by the entities that are misplaced. With :math:`D_{gc}`
+        the chance that a member of group :math:`g` gets the label :math:`c`, this counts entity
+        :math:`i` in group :math:`g` with the weight :math:`(D^{-1})_{c_i g}` (Bolck, Croon and
+        Hagenaars, 2004). It assumes no distribution, and the groups stay as they are. It does
+        assume that within a group the outcome is unrelated to the path.
+
+        Parameters
+        ----------
+        formula : str
+            A number or one of two levels, which is constant within an entity or given once.
+            ``"z ~ w"`` adds controls, with one coefficient each.
+        data : DataFrame, optional
+            Where to find them, with the entity's column; by default the fitted frame.
+
+        Returns
+        -------
+        DerivedResults
+            With ``"g1:mean"`` and so on, at the controls' averages. ``test_equal_groups()`` tests
+            that the means are equal.
+        """
+        return DerivedResults(distal(self._fit, formula, data, callers_names(0)))
 
     # Selection
 
@@ -332,12 +380,14 @@ class PanelResults(Forecasts, Storable, kind="fit"):
         alpha: float = 0.05,
         ax: Any = None,
         *,
+        entities: Any = False,
+        n_groups: Any = None,
         labels: BySeries = None,
         colors: BySeries = None,
     ) -> "Figure":
-        """Plot :meth:`trajectories`: fitted paths with bands, over the observed means."""
+        """Plot :meth:`trajectories`; see :meth:`LatentClassResults.plot_trajectories`."""
         canvas = Canvas(ax, labels, colors, self._titles)
-        return classes.plot_trajectories(self._fit, by, None, alpha, canvas)
+        return classes.plot_trajectories(self._fit, by, None, alpha, canvas, entities, n_groups)
 
     # Tests
 

@@ -31,6 +31,11 @@ class SpreadResults(CoefficientResults):
     shrunken_params: Any
     group_shares: Any
 
+    @property
+    def spread_scales(self) -> pd.Series:
+        """Each group's deviations over the first group's: here they are alike."""
+        return pd.Series(1.0, self._group_index, name="scale")
+
     def _shrunken_errors(self) -> Array:
         raise NotImplementedError
 
@@ -91,8 +96,9 @@ class SpreadResults(CoefficientResults):
         term = varying[0] if term is None else term
         _checks.one_of("term", term, varying)
         points, masses, deviation = self._deviations_of(term)
-        centres = self.group_params[term]
-        reach = 3.5 * np.sqrt(self.spread.at[term, term])
+        centres = self.group_params[term].fillna(0)
+        scales = self.spread_scales
+        reach = 3.5 * scales.max() * np.sqrt(self.spread.at[term, term])
         grid = np.linspace(
             min(centres.min() - reach, own[term].min()),
             max(centres.max() + reach, own[term].max()),
@@ -100,7 +106,7 @@ class SpreadResults(CoefficientResults):
         )
         densities = {
             k: self.group_shares[k]
-            * stats.norm.pdf(grid[:, None], centre + points, deviation)
+            * stats.norm.pdf(grid[:, None], centre + scales[k] * points, scales[k] * deviation)
             @ masses
             for k, centre in centres.items()
         }

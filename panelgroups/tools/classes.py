@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,16 @@ from scipy import special, stats
 from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.core.fit import Fit
-from panelgroups.core.views import GroupPaths, Paths
+from panelgroups.core.views import GroupPaths, Paths, Probabilities, ShareErrors
 from panelgroups.data.frame.columns import Columns
-from panelgroups.exceptions import PanelDataError
+from panelgroups.exceptions import PanelDataError, PanelGroupsWarning, muted
 from panelgroups.inference.combinations import delta_method
 from panelgroups.numerics.linalg import sum_by
 from panelgroups.report import drawing
 from panelgroups.report.canvas import Canvas
 from panelgroups.report.columns import Column
 from panelgroups.tools.needs import needs
+from panelgroups.tools.selection import select
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,34 +28,114 @@ if TYPE_CHECKING:
 _MAX_POINTS = 40  # of a trajectory; more distinct values are put into bins
 
 
-def relative_entropy(probabilities: pd.DataFrame) -> float:
-    """``1 - sum p ln(1 / p) / (N ln K)``: one for certain labels, and NaN for one group."""
-    count, size = probabilities.shape
-    return (
-        float(1 - special.entr(probabilities.to_numpy()).sum() / (count * np.log(size)))
-        if size > 1
-        else np.nan
-    )
+def member_weights(fit: Fit) -> Array | None:
+    """The sampling weights that go with the fit's labels, for those that have a group."""
+    weights = fit.entities.weights
+    assignment = fit.assignment
+    if weights is None:
+        return None
+    if assignment.rows is not None:
+        weights = weights[fit.entities.labels.get_indexer(assignment.rows.droplevel(-1))]
+    return weights[assignment.labels >= 0]
 
 
-def mean_probabilities(probabilities: pd.DataFrame) -> pd.Series:
-    found = probabilities.max(axis=1).groupby(probabilities.idxmax(axis=1)).mean()
+def mean_probabilities(probabilities: pd.DataFrame, weights: Array | None) -> pd.Series:
+    counts = pd.Series(1.0 if weights is None else weights, probabilities.index)
+    likeliest = probabilities.idxmax(axis=1)
+    found = (counts * probabilities.max(axis=1)).groupby(likeliest).sum() / counts.groupby(
+        likeliest
+    ).sum()
     return found.reindex(probabilities.columns).rename("mean_probability")
+
+
+@needs(ShareErrors)
+def adequacy(fit: Fit, alpha: float) -> pd.DataFrame:
+    """The interval of a share is made in log odds, so that it stays in range."""
+    shares, variances = fit.view(ShareErrors).shares()
+    margin = stats.norm.isf(_checks.probability("alpha", alpha) / 2) * np.sqrt(variances)
+    is_member = fit.assignment.labels >= 0
+    weights = member_weights(fit)
+    chances = pd.DataFrame(
+        fit.view(Probabilities).probabilities()[is_member], columns=fit.group_index
+    )
+    certainty = mean_probabilities(chances, weights)
+    assigned = np.bincount(fit.assignment.labels[is_member], weights, len(shares))
+    with np.errstate(all="ignore"):  # one group, or certain labels
+        margin = np.where(margin == 0, 0.0, margin / (shares * (1 - shares)))
+        log_odds = special.logit(np.minimum(shares, 1.0))
+        odds = np.exp(special.logit(certainty) - log_odds)
+    return pd.DataFrame(
+        {
+            "share": shares,
+            "lower": special.expit(log_odds - margin),
+            "upper": special.expit(log_odds + margin),
+            "assigned": assigned / assigned.sum(),
+            "mean_probability": certainty,
+            "odds_correct": odds,
+        },
+        fit.group_index,
+    )
 
 
 @needs(Paths)
 def trajectories(fit: Fit, by: Hashable, outcome: str | None, alpha: float) -> pd.DataFrame:
-    return _trajectory_frame(fit.view(Paths).paths(outcome), by, alpha)
+    every = fit.view(Paths).paths(outcome)
+    frames = [_trajectory_frame(paths, by, alpha) for paths in every]
+    if len(frames) == 1:
+        return frames[0]
+    named = (frame.assign(outcome=paths.outcome) for frame, paths in zip(frames, every))
+    return pd.concat(named, ignore_index=True)
 
 
 @needs(Paths)
 def plot_trajectories(
-    fit: Fit, by: Hashable, outcome: str | None, alpha: float, canvas: Canvas
+    fit: Fit,
+    by: Hashable,
+    outcome: str | None,
+    alpha: float,
+    canvas: Canvas,
+    entities: Any = False,
+    n_groups: Any = None,
 ) -> "Figure":
-    paths = fit.view(Paths).paths(outcome)
-    return drawing.paths(
-        _trajectory_frame(paths, by, alpha), by or paths.time, paths.outcome, canvas
+    """A panel for each of the counts and, where the outcome has no mean, for each category."""
+    fits = [fit]
+    if n_groups is not None:
+        counts = (
+            fit.search.counts_tried if n_groups == "all" else _checks.as_list("n_groups", n_groups)
+        )
+        with muted(PanelGroupsWarning):  # those of fits that were not chosen
+            fits = [fit if k == fit.chosen.n_groups else select(fit, k, None) for k in counts]
+    shown = [(each, paths) for each in fits for paths in each.view(Paths).paths(outcome)]
+    axes = drawing.panels(len(shown), canvas.ax)
+    for ax, (each, paths) in zip(axes, shown):
+        panel = replace(canvas, ax=ax, titles=each.titles)
+        frame = _trajectory_frame(paths, by, alpha)
+        drawing.paths(
+            frame, by or paths.time, paths.outcome, panel, _own_paths(paths, by, entities)
+        )
+        if n_groups is not None:
+            ax.set_title(f"K = {each.assignment.n_groups}, BIC {each.chosen.figures['bic']:.0f}")
+    return drawing.with_one_legend(axes)
+
+
+def _own_paths(paths: GroupPaths, by: Hashable, entities: Any) -> pd.DataFrame | None:
+    """The rows of all entities or of the listed ones, each with its likeliest group."""
+    if entities is None or entities is False:
+        return None
+    frame = pd.DataFrame(
+        {
+            "entity": paths.entity,
+            "group": paths.weights.argmax(axis=0) + 1,
+            "at": _along(paths.frame, by or paths.time, paths.rows),
+            "observed": paths.y,
+        }
     )
+    if entities is True:
+        return frame
+    wanted = _checks.as_list("entities", entities)
+    if absent := [label for label in wanted if label not in paths.entities]:
+        raise ValueError(f"entities: the fit has no entity {_checks.listing(absent)}.")
+    return frame[paths.entities.isin(wanted)[paths.entity]]
 
 
 def _trajectory_frame(paths: GroupPaths, by: Hashable, alpha: float) -> pd.DataFrame:

@@ -55,6 +55,8 @@ def plot_forecast(
     table = _checked_forecasts(fit, future, alpha, shocks)
     if table.index.nlevels > len(future.spec.entity) + 1:
         raise Unsupported("plot_forecast draws one outcome, and a system has several.")
+    if "mean" not in table:
+        raise Unsupported("Categories without an order have no mean to draw. See forecast().")
     known = table.index.droplevel(-1).unique()
     shown = list(known[:_SHOWN]) if entities is None else _checks.as_list("entities", entities)
     if absent := [entity for entity in shown if entity not in known]:
@@ -136,7 +138,12 @@ class _HeldOut(NamedTuple):
 
     def scored(self, model: Forecaster) -> pd.DataFrame:
         table = model.forecasts(self.future, self.alpha, "autoregressive")
-        return table.join(self.actual, how="inner").dropna()
+        table = table.join(self.actual, how="inner").dropna()
+        if columns := model.category_columns():
+            table = table[table["actual"].isin(columns)]
+            at = table.columns.get_indexer(table["actual"].map(columns))
+            table["chance"] = table.to_numpy()[np.arange(len(table)), at]
+        return table
 
     @classmethod
     def of(cls, split: Split, trained: Forecaster, whole: Source, alpha: float) -> "_HeldOut":
@@ -144,6 +151,18 @@ class _HeldOut(NamedTuple):
         history = None if roles.history is None else whole.frame[roles.history]
         future = Future(trained.forecast_source(), whole.frame[roles.future], None, False, history)
         return cls(future, future.outcomes_in(whole.frame, roles.scored).rename("actual"), alpha)
+
+
+def _losses(family: str, frame: pd.DataFrame) -> Array:
+    if "chance" in frame:  # of the category that came about
+        return -2 * np.log(frame["chance"].to_numpy() + 1e-300)
+    return losses(family, frame["actual"].to_numpy(), frame["mean"].to_numpy())
+
+
+def _coverage(frame: pd.DataFrame) -> float:
+    if "lower" not in frame:
+        return np.nan
+    return frame["actual"].between(frame["lower"], frame["upper"]).mean()
 
 
 class CrossValidation(Report):
@@ -176,13 +195,13 @@ class CrossValidation(Report):
             raise PanelDataError("No held-out row can be forecast by every model. Drop one.")
         frames = {name: frame.loc[shared] for name, frame in frames.items()}
         self.forecasts = pd.concat(frames, names=["model"])
-        lost = {
-            name: losses(spec.family, frame["actual"].to_numpy(), frame["mean"].to_numpy())
-            for name, frame in frames.items()
-        }
+        lost = {name: _losses(spec.family, frame) for name, frame in frames.items()}
+        has_categories = "chance" in frames["pooled"]
         entities = pd.factorize(shared.droplevel(-1))[0]
         origins = pd.factorize(shared.get_level_values(-1), sort=True)[0]
-        measure, power = ("deviance", 1.0) if spec.family in WITH_DEVIANCE else ("rmse", 0.5)
+        measure, power = (
+            ("deviance", 1.0) if has_categories or spec.family in WITH_DEVIANCE else ("rmse", 0.5)
+        )
 
         def test(gains: Array) -> float:
             if splits[0].shares_periods:
@@ -195,7 +214,7 @@ class CrossValidation(Report):
             found[name] = {
                 measure: lost[name].mean() ** power,
                 "ratio": (lost[name].mean() / lost["pooled"].mean()) ** power,
-                "coverage": frame["actual"].between(frame["lower"], frame["upper"]).mean(),
+                "coverage": _coverage(frame),
                 "pvalue": np.nan if name == "pooled" else test(gains),
             }
         self.table = pd.DataFrame(found).T.reindex(names)
@@ -206,8 +225,8 @@ class CrossValidation(Report):
             "The columns are taken as known at the origin: regressors have their held-out values, "
             "and one that was built from later data flatters every model.",
         ]
-        if spec.family in ("logit", "probit"):  # an interval of a choice nearly always has both
-            shown = shown.drop(columns="coverage")
+        if spec.family in ("logit", "probit", "categorical"):  # a choice has no useful interval
+            shown = shown.drop(columns="coverage", errors="ignore")
             if "continuum" in found:
                 self.table = self.table.drop(columns="coverage")
         else:

@@ -30,7 +30,11 @@ _HEADINGS = {
     "icl": "ICL",
     "llf": "Log-likelihood",
     "n_best_starts": "Starts",
+    "aic": "AIC",
+    "smallest_share": "Least share",
+    "n_starts": "Of",
 }
+_BESIDE_THE_SUMMARY = ("aic", "smallest_share", "n_starts")  # for which it has no room
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -145,16 +149,18 @@ def dropped_table(dropped: pd.Series, what: str = "entities") -> Table:
 
 @needs(Candidates)
 def criterion_table(fit: Fit) -> Table:
-    return criteria_table(fit, min_rows=1)
+    return criteria_table(fit, is_whole=True)
 
 
-def criteria_table(fit: Fit, min_rows: int = 2) -> Table:
+def criteria_table(fit: Fit, is_whole: bool = False) -> Table:
     """The best candidate for each of the counts that are nearest to the chosen one."""
     search = fit.search
     chosen = fit.chosen
     # The paper's criterion is not on the scale of a likelihood.
     has_likelihood = "bic" in chosen.figures
     names = [name for name in chosen.figures if not (name == "paper" and has_likelihood)]
+    if not is_whole:
+        names = [name for name in names if name not in _BESIDE_THE_SUMMARY]
     nearest = sorted(search.counts_tried, key=lambda count: abs(count - chosen.n_groups))
     rows = []
     for count in sorted(nearest[:_MAX_CRITERION_ROWS]):
@@ -168,7 +174,9 @@ def criteria_table(fit: Fit, min_rows: int = 2) -> Table:
         cells = [_cell(item.figures[name], 2 if has_likelihood else 4) for name in names]
         rows.append([str(count), *cells, ", ".join(remarks)])
     header = ["K", *(_HEADINGS.get(name, name.capitalize()) for name in names), ""]
-    return Table(header, rows if len(rows) >= min_rows else [], title="Best candidate for each K")
+    return Table(
+        header, rows if is_whole or len(rows) > 1 else [], title="Best candidate for each K"
+    )
 
 
 def _cell(figure: Any, digits: int) -> Cell:

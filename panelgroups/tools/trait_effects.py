@@ -18,12 +18,12 @@ from panelgroups.inference.combinations import delta_method
 _SEPARATED = 30.0  # an error, for standardised traits, that only separation gives
 
 
-def multinomial_slopes(columns: Array, params: Array) -> Array:
+def multinomial_slopes(columns: Array, weights: Array | None, params: Array) -> Array:
     """(groups, traits): the mean of ``p_g (b_g - sum_h p_h b_h)``. ``columns`` start with ones."""
     coefs = np.vstack([np.zeros(columns.shape[1]), params.reshape(-1, columns.shape[1])])
     chances = special.softmax(columns @ coefs.T, axis=1)
     gaps = coefs - (chances @ coefs)[:, None]
-    return np.mean(chances[:, :, None] * gaps, axis=0)[:, 1:]
+    return np.average(chances[:, :, None] * gaps, 0, weights)[:, 1:]
 
 
 def _ordered_slopes(values: Array, params: Array) -> Array:

@@ -25,9 +25,10 @@ from panelgroups.data.source import Source
 from panelgroups.exceptions import IdentificationWarning, PanelDataError, warn
 from panelgroups.grouping.mixture import em
 from panelgroups.grouping.mixture.em import Parameters, Posterior
-from panelgroups.grouping.mixture.shares import Mixture, Shares, logit_information
+from panelgroups.grouping.mixture.shares import Mixture, Shares
 from panelgroups.numerics.linalg import qr_triangle
 from panelgroups.numerics.sandwich import masked, sandwich
+from panelgroups.tools.classes import member_weights
 from panelgroups.tools.needs import needs
 from panelgroups.tools.summary import key_notes
 from panelgroups.tools.trait_effects import marginal_effects, multinomial_slopes, ordered_logit
@@ -50,7 +51,7 @@ def explain(fit: Fit, traits: str, data: Any, names: Mapping[str, Any], ordered:
     log_densities = fit.view(Densities).log_densities() if fit.has(Densities) else None
     held = None if log_densities is None else fit.view(Densities).conditioned_on()
     groups = groups.set_axis(entities.labels[first])
-    found = explained_groups(groups, log_densities, values, held, ordered)
+    found = explained_groups(groups, log_densities, values, held, ordered, member_weights(fit))
 
     def named(estimates: Derived) -> Derived:
         notes = (*estimates.description.notes, *key_notes(fit))
@@ -61,16 +62,20 @@ def explain(fit: Fit, traits: str, data: Any, names: Mapping[str, Any], ordered:
 
 
 def read_traits(
-    traits: str, data: Any, entity: tuple[Hashable, ...], names: Mapping[str, Any]
+    traits: str,
+    data: Any,
+    entity: tuple[Hashable, ...],
+    names: Mapping[str, Any],
+    tool: str = "explain",
 ) -> pd.DataFrame:
     """Entity by trait. An entity without a value in any row is left out."""
     frame = name_levels(as_frame(data)).copy(deep=False)
     frame["_nothing"] = 0.0
     terms = parse("_nothing ~ 1", membership=traits)
     if not terms.membership:
-        raise ValueError('explain needs some traits, as in "z1 + z2".')
+        raise ValueError(f'{tool} needs some traits, as in "z1 + z2".')
     sample = Source(Spec(terms, entity), frame, Scope.of(names, terms, Columns(frame))).read()
-    check_traits(sample)
+    check_traits(sample, tool)
     values = np.asarray(sample.panel.traits)[sample.panel.starts[:-1]]
     return pd.DataFrame(values, sample.entities, list(sample.names.traits))
 
@@ -94,6 +99,7 @@ def explained_groups(
     traits: pd.DataFrame,
     held: Array | None,
     ordered: bool,
+    weights: Array | None = None,
 ) -> Derived:
     """Maximise ``sum_i ln sum_g share_g(z_i) f_ig`` over the logit, with the densities ``f`` held.
 
@@ -127,11 +133,16 @@ def explained_groups(
     plain = columns
     basis = np.linalg.inv(qr_triangle(columns)) * np.sqrt(len(columns))
     columns = columns @ basis
+    latent = Shares(columns)
+    if weights is not None:
+        weights = weights[has_traits] / weights[has_traits].mean()
+        latent = Shares(columns, None, weights)
+        notes.append("Entities count by their sampling weights.")
     if held is None:
-        logits, scores, information = _logit(log_densities[has_traits], columns)
+        logits, scores, information = _logit(log_densities[has_traits], latent)
     else:
         logits, scores, information = _marginal_logit(
-            log_densities[has_traits], columns, held[has_traits]
+            log_densities[has_traits], latent, held[has_traits]
         )
     sizes, axes = np.linalg.eigh(information)
     is_flat = sizes < _SEPARATED
@@ -159,41 +170,45 @@ def explained_groups(
         len(columns) - len(params),
         tuple(notes),
     )
-    margins = marginal_effects(partial(multinomial_slopes, plain), params, cov, list(traits), about)
+    margins = marginal_effects(
+        partial(multinomial_slopes, plain, weights), params, cov, list(traits), about
+    )
     return Derived(
         about, names, len(names), params, cov, np.full(len(names), np.inf), None, margins
     )
 
 
-def _maximum(log_densities: Array, columns: Array) -> tuple[Posterior, Array, Array]:
+def _maximum(log_densities: Array, latent: Shares) -> tuple[Posterior, Array, Array]:
     """Of the likelihood over the logit; with the entities' scores and the information."""
     count = log_densities.shape[1]
+    columns = latent.columns(len(log_densities))
     nothing = np.zeros((0, 0))
     mixture = Mixture(
-        _Held(em.Densities(np.ascontiguousarray(log_densities.T), 0.0, nothing)), Shares(columns)
+        _Held(em.Densities(np.ascontiguousarray(log_densities.T), 0.0, nothing)), latent
     )
     start = Parameters(
         np.zeros((count, 0)), np.zeros((count, columns.shape[1])), nothing, np.zeros(0)
     )
     maximum, _ = mixture.run_em(mixture.e_step(start), 1e-11, 500)
     scores = mixture.latent.scores(maximum)[:, 1:].reshape(len(columns), -1)
-    missing = logit_information(maximum.responsibilities, columns)
-    return maximum, scores, logit_information(maximum.shares, columns) - missing
+    missing = latent.information(maximum.responsibilities)
+    return maximum, scores, latent.information(maximum.shares) - missing
 
 
-def _logit(log_densities: Array, columns: Array) -> tuple[Array, Array, Array]:
-    maximum, scores, information = _maximum(log_densities, columns)
+def _logit(log_densities: Array, latent: Shares) -> tuple[Array, Array, Array]:
+    maximum, scores, information = _maximum(log_densities, latent)
     return maximum.params.logits, scores, information
 
 
 def _marginal_logit(
-    log_densities: Array, columns: Array, held: Array
+    log_densities: Array, latent: Shares, held: Array
 ) -> tuple[Array, Array, Array]:
     """For densities that are given a part of the outcomes, which says something of the group too.
 
     The first step has a flexible logit in the traits and that part. The second fits the traits'
     logit to its posterior probabilities, and its scores carry the first step's error.
     """
+    columns = latent.columns(len(held))
     wide = np.hstack([columns, held / np.maximum(held.std(axis=0), 1e-300)])
     for degree in (3, 2):
         products = list(combinations_with_replacement(range(wide.shape[1]), degree))
@@ -201,8 +216,8 @@ def _marginal_logit(
             wide = np.column_stack([wide[:, list(at)].prod(axis=1) for at in products])
             break
     wide = linalg.orth(wide, 1e-9) * np.sqrt(len(wide))
-    first, first_scores, first_information = _maximum(log_densities, wide)
-    latent = Shares(columns)
+    flexible = replace(latent, traits=wide)
+    first, first_scores, first_information = _maximum(log_densities, flexible)
     posterior = replace(
         first, params=replace(first.params, logits=np.zeros((len(first.shares), columns.shape[1])))
     )
@@ -212,7 +227,7 @@ def _marginal_logit(
             posterior, params=replace(posterior.params, logits=latent.m_step(posterior))
         )
     to_columns = np.kron(np.eye(len(first.shares) - 1), wide.T @ columns / len(wide))
-    passed_on = logit_information(first.responsibilities, wide) @ to_columns
+    passed_on = flexible.information(first.responsibilities) @ to_columns
     scores = latent.scores(posterior)[:, 1:].reshape(len(columns), -1)
     scores += first_scores @ np.linalg.pinv(first_information, 1e-8, hermitian=True) @ passed_on
-    return posterior.params.logits, scores, logit_information(posterior.shares, columns)
+    return posterior.params.logits, scores, latent.information(posterior.shares)

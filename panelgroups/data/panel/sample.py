@@ -138,7 +138,7 @@ class Sample:
         return on_rows(values, self.rows, self.index)
 
 
-def check_traits(sample: Sample) -> None:
+def check_traits(sample: Sample, argument: str = "membership=") -> None:
     """A trait belongs to a whole unit, and the logit for the shares must tell the traits apart."""
     panel = sample.panel
     names = list(sample.names.traits)
@@ -149,7 +149,7 @@ def check_traits(sample: Sample) -> None:
     for row, column in np.argwhere(moving)[:1]:
         unit = plain(sample.units[panel.unit[panel.entity[row]]])
         raise PanelDataError(
-            f"The trait {names[column]!r} varies within {unit!r}, but membership= needs one value "
+            f"The trait {names[column]!r} varies within {unit!r}, but {argument} needs one value "
             "for each entity or nest. Use its mean or its first value."
         )
     centred = by_unit[panel.active] - by_unit[panel.active][0]
@@ -157,5 +157,5 @@ def check_traits(sample: Sample) -> None:
     for column in np.flatnonzero(~invert(centred.T @ centred).identified)[-1:]:
         raise PanelDataError(
             f"The trait {names[column]!r} is the same for all entities, or collinear with other "
-            "traits. Leave it out of membership=."
+            f"traits. Leave it out of {argument}."
         )

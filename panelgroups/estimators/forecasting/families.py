@@ -49,6 +49,7 @@ class FamilyForecast:
     own: Array
     membership: Membership
     deviation: float | None = None  # of a random intercept around zero, if the fit has one
+    trials: Array | None = None  # by row, of a binomial
 
     def require_one_step(self) -> None:
         if self.future.is_dynamic and self.future.rank.max() > 0:
@@ -66,14 +67,20 @@ class FamilyForecast:
     @property
     def _row_weights(self) -> Array:
         panel = self.future.sample.panel
-        return np.ones(panel.n_rows) if panel.weights is None else panel.weights
+        weights = np.ones(panel.n_rows) if panel.weights is None else panel.weights
+        return weights if self.trials is None else weights * self.trials
+
+    @property
+    def _y(self) -> Array:
+        y = self.future.sample.panel.y
+        return y if self.trials is None else y / np.maximum(self.trials, 1)
 
     def _intercepts(self) -> Effects:
         sample = self.future.sample
         past = np.flatnonzero(np.isfinite(sample.panel.y))
         histories = Histories(
             self.family,
-            sample.panel.y[past],
+            self._y[past],
             self.index[:, past],
             self.second[:, past],
             self._row_weights[past],
@@ -97,7 +104,7 @@ class FamilyForecast:
         future = self.future
         panel = self.future.sample.panel
         past = np.isfinite(panel.y)
-        y = panel.y[past]
+        y = self._y[past]
         own = self.own[past]
         entity = panel.entity[past]
         adding = indicators(entity, panel.n_entities).T.tocsr()
@@ -142,6 +149,9 @@ class FamilyForecast:
         if self.name in ("logit", "probit"):
             return np.where(value >= 1, 1.0, 1 - self.family.mean(index, second))
         count = np.floor(value)
+        if self.trials is not None:
+            trials = self.trials[self.future.rows].astype(np.int64)
+            return special.bdtr(np.minimum(count, trials), trials, special.expit(index))
         if self.name == "negbin":
             return special.betainc(np.exp(-second), count + 1, special.expit(-index - second))
         sure_zero = special.expit(second) if self.name == "zip" else 0.0
@@ -177,6 +187,8 @@ class FamilyForecast:
         index = self.index[:, rows] + points
         second = self.second[:, rows]
         mean = np.sum(nodes * weights[:, entity] * self.family.mean(index, second), (0, 1))
+        if self.trials is not None:
+            mean *= self.trials[rows]
 
         def quantile(level: float) -> Array:
             def is_enough(value: Array) -> Array:

@@ -17,7 +17,7 @@ from panelgroups.estimators.forecasting.linear import LinearForecast
 from panelgroups.estimators.forecasting.shocks import Shocks
 from panelgroups.estimators.regression.time_effects import time_paths
 from panelgroups.exceptions import PanelDataError, Unsupported
-from panelgroups.grouping.mixture.rows import row_family
+from panelgroups.grouping.mixture.families import row_family
 from panelgroups.losses.values import GroupFit
 
 

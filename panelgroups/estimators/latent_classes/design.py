@@ -1,8 +1,10 @@
 """From the samples of one or more outcomes to the likelihood of their latent classes."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,18 +16,22 @@ from panelgroups.estimators.latent_classes.equation import (
     offset_of,
     whitening,
 )
+from panelgroups.estimators.latent_classes.events import Survival
 from panelgroups.grouping.mixture.em import Parameters
 from panelgroups.grouping.mixture.newton import Outcomes
 from panelgroups.grouping.mixture.outcomes import (
     ConditionalLogit,
     ConditionalPoisson,
     Independent,
-    Series,
+    Outcome,
 )
+from panelgroups.grouping.mixture.restrictions import Restrictions
+from panelgroups.grouping.mixture.series import Series, stacked
 from panelgroups.grouping.mixture.shares import Mixture, Shares
 from panelgroups.grouping.mixture.spread import Integrated, RandomIntercept
 from panelgroups.inference.instruments import residuals_on
 
+_HIDDEN = re.compile(r"_\d+")  # the name of a coefficient that is not reported
 _FIRST_DEVIATION = 0.5  # of the predictor along each axis of a spread, where a search starts
 
 
@@ -39,6 +45,9 @@ class Variant:
     # A conditional logit needs that if the groups differ in level too, since the total then tells
     # which group an entity is in.
     shares_follow_totals: bool = False
+    has_own_errors: bool = False  # whether each group has its own error variance
+    has_own_scale: bool = False  # and its own multiple of any spread
+    lacking: tuple[tuple[str, ...], ...] = ()  # by group, the coefficients that are zero
 
 
 @dataclass(frozen=True)
@@ -47,21 +56,34 @@ class Design:
 
     equations: tuple[Equation, ...]
     variant: Variant = Variant()
+    n_events: int = 0  # the last equations are of leaving or dying, and have no spread
+
+    @property
+    def outcomes(self) -> tuple[Equation, ...]:
+        return self.equations[: len(self.equations) - self.n_events]
+
+    def as_variant(self, **changes: Any) -> "Design":
+        """For changes that leave the equations as they are."""
+        return replace(self, variant=replace(self.variant, **changes))
+
+    @property
+    def scale_at(self) -> int | None:
+        """The place of the log of a group's multiple of the spread: the last of its own."""
+        if self.variant.random is None or not self.variant.has_own_scale:
+            return None
+        return sum(len(equation.own_names) for equation in self.equations)
 
     @cached_property
     def _random(self) -> tuple[Array, bool]:
         """(the equations' coefficients, axes), and whether the first axis is a level."""
         blocks = []
         levels = []
-        for equation, at in zip(self.equations, self.places):
-            prefix = f"{equation.names.outcome}:" if len(self.equations) > 1 else ""
-            terms = [
-                name
-                for name in equation.names.grouped
-                if prefix + name in (self.variant.random or ())
-            ]
+        size = self.n_own + sum(len(equation.shared_names) for equation in self.equations)
+        for equation, at in zip(self.outcomes, self.places):
+            random = self.variant.random or ()
+            terms = [name for name in equation.slope_columns if equation.prefix + name in random]
             axes, has_level = equation.random_axes(terms)
-            block = np.zeros((sum(map(len, self.places)), axes.shape[1]))
+            block = np.zeros((size, axes.shape[1]))
             block[at] = axes
             blocks.append(block)
             levels += [has_level] * axes.shape[1]
@@ -86,48 +108,61 @@ class Design:
 
     def for_means(self, by_equation: Sequence[Series] | None = None) -> Integrated:
         """With a rule that is fine enough for the entities' means, and not too large to keep."""
-        outcome = self.integrated(by_equation or [item.outcome.series for item in self.equations])
+        outcome = self.integrated(by_equation or [item.outcome.series for item in self.outcomes])
         return replace(outcome, fineness={1: (3,), 2: (2, 1), 3: (1, 0, 0)}.get(outcome.n_axes, ()))
 
     def integrated(self, by_equation: Sequence[Series]) -> Integrated:
         """All the outcomes under the spread, from each one's series of the same entities."""
-
-        def widened(columns: Array | None, at: Array, count: int) -> Array:
-            wide = np.zeros((count, len(self.names)))
-            if columns is not None:
-                wide[:, at] = columns
-            return wide
-
-        pairs = list(zip(by_equation, self.places))
-        has_second = any(each.second is not None for each in by_equation)
-        stacked = Series(
-            np.concatenate([each.y for each in by_equation]),
-            np.vstack([widened(each.first, at, len(each.y)) for each, at in pairs]),
-            np.vstack([widened(each.second, at, len(each.y)) for each, at in pairs])
-            if has_second
-            else None,
-            np.concatenate([each.offset for each in by_equation]),
-            np.concatenate([each.weights for each in by_equation]),
-            np.sum([each.starts for each in by_equation], axis=0),
-            np.repeat(np.arange(len(pairs)), [len(each.y) for each in by_equation]),
-        )
-        order = np.argsort(np.concatenate([each.entity for each in by_equation]), kind="stable")
+        size = len(self.names)
         parts = tuple(
-            (Independent if item.kind is RandomIntercept else item.kind, item.family)
-            for item in self.equations
+            (
+                Independent if item.kind is RandomIntercept else item.kind,
+                item.family.among(at, size),
+            )
+            for item, at in zip(self.outcomes, self.places)
         )
         return Integrated(
-            stacked.rows(order, stacked.starts),
+            stacked([series.widened(at, size) for series, at in zip(by_equation, self.places)]),
             parts[0][1],
             self.axes,
             parts,
             self.variant.is_skewed,
             self.variant.fineness,
+            scale_at=self.scale_at,
         )
 
     @cached_property
     def n_own(self) -> int:
+        if self.scale_at is not None:
+            return self.scale_at + 1
         return sum(len(equation.own_names) for equation in self.equations)
+
+    @cached_property
+    def slope_places(self) -> Array:
+        """Of the own coefficients of the outcomes' terms, without their variances."""
+        pairs = zip(self.outcomes, self.places)
+        found = np.concatenate([at[: len(item.own_names)] for item, at in pairs])
+        return np.setdiff1d(found, self.in_logs)
+
+    @cached_property
+    def in_logs(self) -> Array:
+        return np.concatenate([at[item.in_logs] for item, at in zip(self.equations, self.places)])
+
+    def is_reported(self, n_groups: int) -> Array:
+        """(groups, coefficients)."""
+        is_named = [not _HIDDEN.fullmatch(name) for name in self.names]
+        lacking = self.variant.lacking or [()] * n_groups
+        return np.array([~np.isin(self.names, names) & is_named for names in lacking])
+
+    @cached_property
+    def restrictions(self) -> Restrictions:
+        zero = tuple(self.to_user[np.isin(self.names, names)] for names in self.variant.lacking)
+        floors = {
+            int(places[at]): floor
+            for equation, places in zip(self.equations, self.places)
+            for at, floor in equation.floors.items()
+        }
+        return Restrictions(zero, self.scale_at, floors)
 
     @cached_property
     def places(self) -> tuple[Array, ...]:
@@ -145,11 +180,10 @@ class Design:
     @cached_property
     def names(self) -> list[str]:
         """With several outcomes, each name starts with its outcome."""
-        names = {}
+        names = {} if self.scale_at is None else {self.scale_at: "_0"}
         for equation, places in zip(self.equations, self.places):
-            prefix = f"{equation.names.outcome}:" if len(self.equations) > 1 else ""
             for at, name in zip(places, [*equation.own_names, *equation.shared_names]):
-                names[at] = name if name.startswith("_") and name[1:].isdigit() else prefix + name
+                names[at] = name if _HIDDEN.fullmatch(name) else equation.prefix + name
         return [
             *(names[at] for at in range(len(names))),
             *(f"_{at}" for at in range(self.n_spread)),
@@ -167,13 +201,25 @@ class Design:
         if values[0] is None:
             return None
         found = np.zeros((self.equations[0].n_entities, *values[0].shape[1:]))
-        for equation, by_row in zip(self.equations, values):
+        for equation, by_row in zip(self.outcomes, values):
             found[equation.position] = np.asarray(by_row)[equation.panel.starts[:-1]]
         return found
 
     @cached_property
     def traits(self) -> Array | None:
-        return self._by_entity([equation.panel.traits for equation in self.equations])
+        return self._by_entity([equation.panel.traits for equation in self.outcomes])
+
+    @cached_property
+    def weights(self) -> Array | None:
+        """Of the entities in the likelihood, with a mean of one."""
+        panels = [equation.panel for equation in self.outcomes]
+        weights = self._by_entity(
+            [
+                None if p.weights is None else entity_means(p, p.weights[:, None])[:, 0]
+                for p in panels
+            ]
+        )
+        return None if weights is None else weights / weights.mean()
 
     @cached_property
     def _auxiliary(self) -> list[Array]:
@@ -222,6 +268,13 @@ class Design:
             to_named[:size, :size], ((0, 0), (0, columns.shape[1] - size))
         )
 
+    def user_coefs(self, coefs: Array) -> Array:
+        """(groups, coefficients) from the solver's, with exact zeros for those that are lacking."""
+        found = coefs @ self.to_user.T
+        for own, names in zip(found, self.variant.lacking):
+            own[np.isin(self.names, names)] = 0.0
+        return found
+
     def from_user(self, coefs: Array) -> Array:
         """Rows of coefficients in the solver's coordinates."""
         return np.linalg.solve(self.to_user, coefs.T).T
@@ -245,23 +298,25 @@ class Design:
     def logits_to_user(self) -> Array:
         return np.ones((1, 1)) if self._share_columns is None else self._share_columns[1]
 
+    def likelihood_of(self, parts: Sequence[Outcome], is_fine: bool = False) -> Outcomes:
+        """From the outcomes of all equations or the first few; ``is_fine`` is as ``for_means``."""
+        places = self.places[: len(parts)]
+        if not self.n_spread:
+            return Outcomes(tuple(parts), places, self.restrictions)
+        count = len(self.outcomes)
+        by_equation = [part.series for part in parts[:count]]
+        whole = self.for_means(by_equation) if is_fine else self.integrated(by_equation)
+        everywhere = np.arange(len(self.names))
+        return Outcomes((whole, *parts[count:]), (everywhere, *places[count:]), self.restrictions)
+
     @cached_property
     def mixture(self) -> Mixture[Outcomes]:
-        panels = [equation.panel for equation in self.equations]
-        weights = self._by_entity(
-            [
-                None if p.weights is None else entity_means(p, p.weights[:, None])[:, 0]
-                for p in panels
-            ]
-        )
-        outcomes = Outcomes(tuple(equation.outcome for equation in self.equations), self.places)
-        if self.n_spread:
-            whole = self.integrated([part.series for part in outcomes.parts])
-            outcomes = Outcomes((whole,), (np.arange(len(self.names)),))
         traits = None if self._share_columns is None else self._share_columns[0]
-        return Mixture(
-            outcomes, Shares(traits, None, None if weights is None else weights / weights.mean())
-        )
+        shares = Shares(traits, None, self.weights)
+        entry = None
+        if isinstance(last := self.equations[-1], Survival) and last.at_entry is not None:
+            entry = Mixture(Outcomes((last.at_entry,), self.places[-1:]), shares)
+        return Mixture(self.likelihood_of([item.outcome for item in self.equations]), shares, entry)
 
     def start(self) -> Parameters:
         coefs = np.zeros(len(self.names))

@@ -3,25 +3,38 @@
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
+import pandas as pd
+from scipy import special
 
+from panelgroups._checks import listing, plain
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Names
 from panelgroups.exceptions import PanelDataError
+from panelgroups.grouping.mixture.categories import CategoryFamily, Multinomial, Ordinal
 from panelgroups.grouping.mixture.outcomes import (
+    Choices,
     ConditionalLogit,
     ConditionalPoisson,
+    GaussianSeries,
     Independent,
     Outcome,
-    Series,
 )
-from panelgroups.grouping.mixture.rows import Normal, RowFamily, ZeroInflated
+from panelgroups.grouping.mixture.rows import Binomial, Normal, RowFamily, Weibull, ZeroInflated
+from panelgroups.grouping.mixture.series import Series
 from panelgroups.grouping.mixture.spread import RandomIntercept
 from panelgroups.numerics.linalg import qr_triangle
+from panelgroups.report.table import label_text
 
 CONDITIONAL = {"logit": ConditionalLogit, "poisson": ConditionalPoisson}
+# Of the outcome's own. A group whose outcome is constant would otherwise have an infinite
+# likelihood.
+_LEAST_DEVIATION = 1e-4
+_MOST_CATEGORIES = 60  # an outcome with more values is a measurement, and no choice
+_ROWS_PER_GRAM = 2  # columns for each row of an entity, up to which its Gram matrix is quicker
 _COLLINEAR = 1e-8  # of a column's length
 
 
@@ -46,23 +59,86 @@ def independent_columns(columns: Array, lengths: Array) -> Array:
 class Equation:
     """One outcome. Its coefficients are those of ``own_names``, then those of ``shared_names``.
 
-    The panel's ``own`` columns are those of the equation for sure zeros. A name that starts with an
-    underscore is not reported.
+    The panel's ``own`` columns are those of the equation for sure zeros, or a binomial's trials. A
+    name that starts with an underscore is not reported.
     """
 
     panel: Panel
     names: Names
     family_name: str
-    family: RowFamily
+    plain_family: RowFamily  # before it knows the categories
     position: Array  # of the panel's entities among all
     n_entities: int
     has_spread: bool = False  # which takes in any random intercept
+    prefix: str = ""  # of its names, where there are several equations
+    has_own_second: bool = False  # whether each group has its own scale or shape
+    trials: int = 1  # of a binomial that has no column for them
+
+    @cached_property
+    def scores(self) -> Array:
+        """The values that the outcome takes; none unless they are categories."""
+        if not isinstance(self.plain_family, CategoryFamily):
+            return np.zeros(0)
+        return np.unique(self.panel.y)
+
+    @cached_property
+    def categories(self) -> list[str]:
+        """Their names. Text is coded by its rank."""
+        if levels := self.names.outcome_levels:
+            return [levels[int(rank) - 1] for rank in self.scores]
+        return [label_text(float(score)) for score in self.scores]
+
+    @cached_property
+    def family(self) -> RowFamily:
+        family = self.plain_family
+        if not isinstance(family, CategoryFamily):
+            return family
+        roles = np.zeros(len(self.own_names) + len(self.shared_names), np.int64)
+        if isinstance(family, Multinomial):
+            roles[self._predictor_places] = np.arange(1, len(self.scores))[:, None]
+        else:
+            roles[self._second_places] = np.arange(1, len(self.scores) - 1)
+        return replace(family, n_categories=len(self.scores), roles=roles)
+
+    def trials_of(self, panel: Panel) -> Array | None:
+        if not isinstance(self.plain_family, Binomial):
+            return None
+        return panel.own[:, 0] if panel.own.size else np.full(panel.n_rows, float(self.trials))
+
+    def observed(self, panel: Panel) -> Array:
+        """The outcome on the scale of its mean: for a binomial, the share of successes."""
+        trials = self.trials_of(panel)
+        return panel.y if trials is None else panel.y / np.maximum(trials, 1)
+
+    def check_outcome(self, panel: Panel, entities: pd.Index) -> None:
+        if (trials := self.trials_of(panel)) is not None:
+            is_whole = (panel.y == panel.y.round()) & (trials == trials.round())
+            is_valid = is_whole & (panel.y >= 0) & (panel.y <= trials) & (trials > 0)
+            domain = "a whole number from zero to its trials, which are a whole number too"
+        elif len(self.scores):
+            is_valid = np.isin(panel.y, self.scores)
+            domain = f"one of {listing(self.categories)}"
+        else:
+            is_valid = self.plain_family.base.admits(panel.y)
+            domain = self.plain_family.base.domain
+        if not is_valid.all():
+            entity = plain(entities[panel.entity[np.argmin(is_valid)]])
+            raise PanelDataError(
+                f"With family={self.family_name!r}, {self.names.outcome!r} must be {domain}, but "
+                f"is {panel.y[~is_valid][0]:g} for entity {entity!r}. Recode it."
+            )
 
     @property
     def kind(self) -> type[Outcome]:
+        if isinstance(self.plain_family, Multinomial):
+            return Choices
         if not self.panel.entity_effects:
             return Independent
         return CONDITIONAL.get(self.family_name, RandomIntercept)
+
+    @property
+    def is_conditional(self) -> bool:
+        return self.kind in CONDITIONAL.values()
 
     @property
     def has_sigma_u(self) -> bool:
@@ -76,24 +152,26 @@ class Equation:
     @property
     def constant_place(self) -> int:
         """And among the coefficients."""
-        return int(self._places[0][self._constant])
+        return int(self._predictor_places[0, self._constant])
 
-    def random_axes(self, terms: Collection[str]) -> tuple[Array, bool]:
-        """(coefficients, axes): moves of the solver's coefficients that vary these terms and any
-        random intercept, with orthonormal columns. Also whether the first of them is the level.
+    def random_axes(self, names: Collection[str]) -> tuple[Array, bool]:
+        """(coefficients, axes): moves of the solver's coefficients that vary the named ones and
+        any random intercept, with orthonormal columns. Also whether the first is the level.
         """
-        varying = [at for at, name in enumerate(self.names.grouped) if name in terms]
-        has_level = "Intercept" in terms and self.names.grouped[:1] == ("Intercept",)
-        if self.kind is RandomIntercept:
-            varying.insert(0, self._constant)
-            has_level = True
-        if not varying:
-            return np.zeros((len(self.to_user), 0)), False
-        moves = np.linalg.inv(self.to_user)[:, self._places[0][varying]]
-        return moves @ (self._unit * whitening(self._columns[0][:, varying])), has_level
+        blocks = [np.zeros((len(self.to_user), 0))]
+        for places in self._predictor_places:
+            slopes = places[: len(self.names.grouped)]
+            varying = [column for column, at in enumerate(slopes) if self.own_names[at] in names]
+            if self.kind is RandomIntercept:
+                varying.insert(0, self._constant)
+            if varying:
+                moves = np.linalg.inv(self.to_user)[:, places[varying]]
+                blocks.append(moves @ (self._unit * whitening(self._columns[0][:, varying])))
+        has_intercept = "Intercept" in names and self.own_names[:1] == ["Intercept"]
+        return np.hstack(blocks), has_intercept or self.kind is RandomIntercept
 
     def zero_columns(self, panel: Panel) -> Array:
-        if not isinstance(self.family, ZeroInflated):
+        if not isinstance(self.plain_family, ZeroInflated):
             return panel.x[:, :0]
         return np.column_stack([np.ones(panel.n_rows), panel.own])
 
@@ -110,7 +188,7 @@ class Equation:
         With entity effects the regressors are net of those means. Random intercepts then have a
         mean that is linear in them (Mundlak, 1978).
         """
-        if self.kind is Independent:
+        if not self.panel.entity_effects:
             return raw
         if self.kind is not RandomIntercept:
             return raw - means
@@ -148,32 +226,82 @@ class Equation:
             )
         return columns[:, mask], mask
 
+    @property
+    def _predictors(self) -> list[str]:
+        """What each one's names start with. Only a multinomial logit has several."""
+        if isinstance(self.plain_family, Multinomial):
+            return [f"{category}:" for category in self.categories[1:]]
+        return [""]
+
+    @property
+    def _second_names(self) -> list[str]:
+        """Of the coefficients behind the second index."""
+        family = self.plain_family
+        if isinstance(family, ZeroInflated):
+            return [f"zeros:{name}" for name in ("Intercept", *self.names.own)]
+        if isinstance(family, Ordinal):
+            return [f"cut {low}/{high}" for low, high in pairwise(self.categories[1:])]
+        return [family.second_name] if family.second_name else []
+
+    @property
+    def _is_second_own(self) -> bool:
+        return self.has_own_second or isinstance(self.plain_family, ZeroInflated)
+
+    @cached_property
+    def slope_columns(self) -> dict[str, str]:
+        """By the name of each of a group's slopes, its column of the formula."""
+        return {start + name: name for start in self._predictors for name in self.names.grouped}
+
     @cached_property
     def own_names(self) -> list[str]:
-        zeros = ["Intercept", *self.names.own] if isinstance(self.family, ZeroInflated) else []
-        return [*self.names.grouped, *(f"zeros:{name}" for name in zeros)]
+        return [*self.slope_columns, *(self._second_names if self._is_second_own else [])]
 
     @cached_property
     def shared_names(self) -> list[str]:
         n_hidden = self._columns[0].shape[1] - len(self.names.grouped) - len(self.names.common)
-        names = [*self.names.common, *(f"_{at}" for at in range(n_hidden))]
-        if self.family.second_name:
-            names.append(self.family.second_name)
+        names = []
+        for start in self._predictors:
+            names += [start + name for name in self.names.common]
+            names += [f"_{at}" for at in range(n_hidden)]
+        if not self._is_second_own:
+            names += self._second_names
         return [*names, "sigma_u"] if self.has_sigma_u else names
 
+    @property
+    def in_logs(self) -> Array:
+        """The places of the coefficients that are reported as their exponentials."""
+        if isinstance(self.plain_family, Weibull):
+            return np.arange(len(self.own_names))
+        return self._second_places if self.plain_family.second_name else self._second_places[:0]
+
+    @property
+    def floors(self) -> dict[int, float]:
+        """By place, the least log of a deviation that belongs to one group."""
+        if not (self.has_own_second and isinstance(self.plain_family, Normal)):
+            return {}
+        return {int(self._second_places[0]): float(np.log(_LEAST_DEVIATION * self._unit))}
+
     @cached_property
-    def _places(self) -> tuple[Array, Array]:
-        """Of the predictor's coefficients, and of those of the second index."""
+    def _predictor_places(self) -> Array:
+        """(predictors, columns): where their coefficients are."""
+        count = len(self._predictors)
         n_slopes = len(self.names.grouped)
-        n_own = len(self.own_names)
-        end = n_own + self._columns[0].shape[1] - n_slopes
-        second = np.array([end]) if self.family.second_name else np.arange(n_slopes, n_own)
-        return np.append(np.arange(n_slopes), np.arange(n_own, end)), second
+        n_shared = self._columns[0].shape[1] - n_slopes
+        own = np.arange(count * n_slopes).reshape(count, n_slopes)
+        shared = len(self.own_names) + np.arange(count * n_shared).reshape(count, n_shared)
+        return np.hstack([own, shared])
+
+    @cached_property
+    def _second_places(self) -> Array:
+        first = len(self.slope_columns)
+        if not self._is_second_own:
+            first = self._predictor_places.size
+        return first + np.arange(len(self._second_names))
 
     @cached_property
     def _unit(self) -> float:
         """In which the predictor is measured."""
-        return float(self.panel.y.std() or 1.0) if isinstance(self.family, Normal) else 1.0
+        return float(self.panel.y.std() or 1.0) if isinstance(self.plain_family, Normal) else 1.0
 
     @cached_property
     def to_user(self) -> Array:
@@ -181,8 +309,9 @@ class Equation:
         own.
         """
         matrix = np.eye(len(self.own_names) + len(self.shared_names))
-        first, second = self._places
-        matrix[np.ix_(first, first)] = self._unit * whitening(self._columns[0])
+        second = self._second_places
+        for first in self._predictor_places:
+            matrix[np.ix_(first, first)] = self._unit * whitening(self._columns[0])
         zeros = self.zero_columns(self.panel)
         if zeros.size:
             if not (mask := independent_columns(zeros, np.linalg.norm(zeros, axis=0))).all():
@@ -199,11 +328,6 @@ class Equation:
 
     def outcome_on(self, panel: Panel, position: Array, n_entities: int) -> Outcome:
         """Of other entities, which have these positions among that many."""
-        if not (is_valid := self.family.base.admits(panel.y)).all():
-            raise PanelDataError(
-                f"{self.names.outcome!r} must be {self.family.base.domain}, but is "
-                f"{panel.y[~is_valid][0]:g} in the new data. Recode it."
-            )
         raw = self.raw_columns(panel)
         columns = self._centred(raw, entity_means(panel, raw))[:, self._columns[1]]
         return self._outcome(panel, columns, position, n_entities)
@@ -212,7 +336,7 @@ class Equation:
         lengths = np.zeros(n_entities, np.int64)
         lengths[position] = panel.lengths
         offset = offset_of(panel)
-        if self.kind in CONDITIONAL.values():
+        if self.is_conditional:
             offset = offset - entity_means(panel, offset[:, None])[:, 0]
         weights = np.ones(panel.n_rows)
         if panel.weights is not None:
@@ -227,6 +351,9 @@ class Equation:
             weights=weights,
             starts=np.append(0, np.cumsum(lengths)),
         )
+        is_narrow = series.first.shape[1] <= _ROWS_PER_GRAM * panel.n_rows / n_entities
+        if self.family_name == "gaussian" and self.kind is Independent and is_narrow:
+            return GaussianSeries(series, self.family)
         return self.kind(series, self.family)
 
     @cached_property
@@ -252,34 +379,61 @@ class Equation:
         return self._series(panel, columns[:, self._columns[1]])
 
     def _series(self, panel: Panel, columns: Array) -> Series:
-        first, second = self._places
-        second_columns = None
-        if self.family.second_name:
-            second_columns = np.ones((panel.n_rows, 1)) @ self.to_user[second]
-        elif len(second):
-            second_columns = self.zero_columns(panel) @ self.to_user[second]
+        to_second = self.to_user[self._second_places]
+        second = None
+        if self.plain_family.second_name:
+            second = np.ones((panel.n_rows, 1)) @ to_second
+        elif isinstance(self.plain_family, ZeroInflated):
+            second = self.zero_columns(panel) @ to_second
+        y = self.observed(panel)
+        if len(self.scores):
+            y = np.minimum(np.searchsorted(self.scores, y), len(self.scores) - 1.0)
         return Series(
-            panel.y,
-            columns @ self.to_user[first],
-            second_columns,
+            y,
+            columns @ self.to_user[self._predictor_places].sum(axis=0),
+            second,
             offset_of(panel),
             np.ones(panel.n_rows),
             panel.starts,
+            trials=self.trials_of(panel),
         )
+
+    def _check_categories(self) -> None:
+        outcome = self.names.outcome
+        if not 2 <= len(self.scores) <= _MOST_CATEGORIES:
+            raise PanelDataError(
+                f"family={self.family_name!r} needs 2 to {_MOST_CATEGORIES} categories, but "
+                f"{outcome!r} has {len(self.scores)}. Recode it, or use another family."
+            )
+        with_ones = np.column_stack([self._columns[0], np.ones(self.panel.n_rows)])
+        lacks_level = independent_columns(with_ones, np.linalg.norm(with_ones, axis=0))[-1]
+        if isinstance(self.plain_family, Ordinal) and lacks_level:
+            raise PanelDataError(
+                f"The first cut point of {outcome!r} is zero, so its formula needs the intercept."
+            )
 
     def start(self) -> Array:
         """Coefficients at which the predictor is about constant."""
+        if isinstance(self.plain_family, CategoryFamily):
+            self._check_categories()
+        family = self.family
         series = self.outcome.series
-        y = self.panel.y
-        level = self.family.base.start(np.full(1, y.mean()), np.full(1, y.mean()))[0]
-        target = (
-            y - series.offset
-            if isinstance(self.family, Normal)
-            else level - np.full(len(y), series.offset.mean())
-        )
+        y = series.y
+        second: Array | float = 0.0
+        if isinstance(family, Normal):
+            target = y - series.offset
+            second = np.log(self._unit)
+        elif isinstance(family, Ordinal):
+            cuts = special.ndtri(np.cumsum(np.bincount(y.astype(np.int64)))[:-1] / len(y))
+            target = np.full(len(y), -cuts[0] - series.offset.mean())
+            second = cuts[1:] - cuts[0]
+        elif isinstance(family, Multinomial):
+            target = np.zeros(len(y))
+        else:
+            level = family.base.start(np.full(1, y.mean()), np.full(1, y.mean()))[0]
+            target = np.full(len(y), level - series.offset.mean())
         coefs = series.first.T @ target / len(y) / self._unit**2
-        if isinstance(self.family, Normal):
-            coefs[self._places[1]] = np.log(self._unit)
+        coefs[self._second_places] = second
         if self.has_sigma_u:
             coefs[-1] = self._unit / 2
         return coefs

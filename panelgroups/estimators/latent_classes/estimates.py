@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 from scipy import linalg, special
 
 from panelgroups._checks import listing
 from panelgroups._typing import Array
+from panelgroups.core.coefficients import Layout
 from panelgroups.estimators.latent_classes.design import Design, Variant
 from panelgroups.estimators.latent_classes.equation import Equation
 from panelgroups.estimators.latent_classes.search import Maximum
@@ -35,6 +37,7 @@ class SpreadFit:
     skew: float
     shrunken: Array  # (entities, the groups' terms): their means given the data
     errors: Array  # and their deviations
+    scales: Array | None = None  # each group's multiple of ``b``, where they differ; the first is 1
 
     @property
     def covariance(self) -> Array:
@@ -59,16 +62,18 @@ class ClassFit:
     variant: Variant = Variant()
     spread: SpreadFit | None = None
     continuum_bic: float | None = None  # of one group with a spread, where that was tried
+    terms: tuple[str, ...] | None = None  # the names of a group's own ``coefs``
 
 
-def n_parameters(posterior: Posterior) -> int:
+def n_parameters(design: Design, posterior: Posterior) -> int:
     params = posterior.params
-    return params.centers.size + len(params.shared) + params.logits[1:].size
+    n_held = len(design.restrictions.rows(params))
+    return params.centers.size + len(params.shared) + params.logits[1:].size - n_held
 
 
-def bic_of(posterior: Posterior) -> float:
+def bic_of(design: Design, posterior: Posterior) -> float:
     return float(
-        n_parameters(posterior) * np.log(posterior.responsibilities.shape[1])
+        n_parameters(design, posterior) * np.log(posterior.responsibilities.shape[1])
         - 2 * posterior.log_likelihood
     )
 
@@ -99,24 +104,33 @@ def solver_covariance(
         else mixture.components
     )
     slopes = Slopes(replace(mixture, components=exact), posterior)
-    sizes, axes = np.linalg.eigh(slopes.observed)
-    is_flat = sizes < _DRAINED
-    cov = axes[:, ~is_flat] / sizes[~is_flat] @ axes[:, ~is_flat].T
+    cov, flat_axes = inverse_information(slopes.observed, slopes.free)
     if clusters is not None:
         robust = sandwich(slopes.scores @ cov, [clusters])
         cov = robust if len(posterior.params.centers) == 1 else _no_smaller(robust, cov)
-    return cov, axes[:, is_flat]
+    return cov, flat_axes
+
+
+def inverse_information(observed: Array, free: Array | None) -> tuple[Array, Array]:
+    """Within the span of ``free``, and without the flat directions, which are returned too."""
+    if free is None:
+        free = np.eye(len(observed))
+    sizes, axes = np.linalg.eigh(free.T @ observed @ free)
+    axes = free @ axes
+    is_flat = sizes < _DRAINED
+    return axes[:, ~is_flat] / sizes[~is_flat] @ axes[:, ~is_flat].T, axes[:, is_flat]
 
 
 def class_fit(
     design: Design, mixture: Mixture[Outcomes], found: Maximum, clusters: Array | None
 ) -> ClassFit:
     """Whatever depends on a flat direction, or lies on its boundary, has NaN for its variance."""
-    mixture, posterior = by_size(mixture, found.posterior)
+    posterior = found.posterior
+    if not design.variant.lacking:  # those groups keep the order of their terms
+        mixture, posterior = by_size(mixture, posterior)
     params = posterior.params
     cov, flat_axes = solver_covariance(mixture, posterior, clusters)
     count = len(params.centers)
-    matrix = design.to_user
     to_user = linalg.block_diag(
         design.to_user_flat(count), np.kron(np.eye(count - 1), design.logits_to_user)
     )
@@ -127,22 +141,43 @@ def class_fit(
     masked(cov, unknown)
     n_coefs = params.centers.size + len(params.shared)
     chances = posterior.responsibilities
-    coefs = np.hstack([params.centers, np.tile(params.shared, (count, 1))])
+    coefs = mixture.components.all_coefs(params)
     return ClassFit(
-        coefs=coefs @ matrix.T,
+        coefs=design.user_coefs(coefs),
         cov=cov[:n_coefs, :n_coefs],
         logits=(params.logits[1:] - params.logits[0]) @ design.logits_to_user.T,
         logit_cov=cov[n_coefs:, n_coefs:],
         probabilities=chances.T,
         shares=np.broadcast_to(posterior.shares, chances.shape).T.copy(),
         llf=posterior.log_likelihood,
-        bic=bic_of(posterior),
+        bic=bic_of(design, posterior),
+        terms=tuple(design.names[: design.n_own]),
         traits=design.equations[0].names.traits,
         n_starts=found.n_starts,
         n_best_starts=found.n_best,
         variant=design.variant,
         spread=_spread_fit(design, coefs, chances, cov.diagonal()) if design.n_spread else None,
     )
+
+
+def reported(design: Design, coefs: Array, cov: Array) -> tuple[Layout, Array, Array]:
+    """The named coefficients and their covariance, with scales as such and not in logs."""
+    size = design.n_own
+    values = coefs.copy()
+    slopes = np.ones(coefs.shape)
+    values[:, design.in_logs] = slopes[:, design.in_logs] = np.exp(coefs[:, design.in_logs])
+    for equation, places in zip(design.equations, design.places):
+        if equation.has_sigma_u:
+            slopes[:, places[-1]] = np.copysign(1.0, coefs[:, places[-1]])
+            values[:, places[-1]] = np.abs(coefs[:, places[-1]])
+
+    def flat(by_group: Array) -> Array:
+        return np.append(by_group[:, :size], by_group[0, size:])
+
+    shown = flat(design.is_reported(len(coefs)))
+    every = Layout.rectangular(len(coefs), design.names[:size], design.names[size:])
+    cov = cov * np.outer(flat(slopes), flat(slopes))
+    return Layout(compress(every, shown)), flat(values)[shown], cov[np.ix_(shown, shown)]
 
 
 def _spread_fit(design: Design, coefs: Array, chances: Array, variances: Array) -> SpreadFit:
@@ -157,10 +192,14 @@ def _spread_fit(design: Design, coefs: Array, chances: Array, variances: Array) 
     means = np.einsum("kgi,kgit->git", masses, moves)
     within = np.einsum("kgi,kgit->git", masses, (moves - means) ** 2)
     # The error of the group's coefficient counts as far as the entity is shrunk to it.
-    prior = np.einsum("ta,ab,tb->t", axes, spread.covariance, axes)
+    covariances = np.array([outcome.spread(own).covariance for own in coefs])
+    prior = np.einsum("ta,gab,tb->gt", axes, covariances, axes)[:, None]
     shrinkage = np.where(prior > 0, np.minimum(within / np.maximum(prior, 1e-300), 1), 1.0)
     within += shrinkage**2 * variances[: len(coefs) * design.n_own].reshape(len(coefs), 1, -1)
-    means += (coefs @ design.to_user.T)[:, None, : design.n_own]
+    means += design.user_coefs(coefs)[:, None, : design.n_own]
+    in_logs = design.in_logs[design.in_logs < design.n_own]
+    means[:, :, in_logs] = np.exp(means[:, :, in_logs])
+    within[:, :, in_logs] *= means[:, :, in_logs] ** 2
     shrunken = np.einsum("gi,git->it", chances, means)
     errors = np.sqrt(np.einsum("gi,git->it", chances, within + (means - shrunken) ** 2))
     terms = [name for name, is_random in zip(design.names, varies) if is_random]
@@ -168,12 +207,14 @@ def _spread_fit(design: Design, coefs: Array, chances: Array, variances: Array) 
     first = 0  # a random intercept is the first of its equation's axes
     for equation, at in zip(design.equations, design.places):
         if equation.kind is RandomIntercept:
-            prefix = f"{equation.names.outcome}:" if len(design.equations) > 1 else ""
-            terms.insert(first, f"{prefix}Intercept")
+            terms.insert(first, f"{equation.prefix}Intercept")
             level = equation.to_user[equation.constant_place] @ design.axes[at]
             axes = np.insert(axes, first, level, axis=0)
         first += int(design.axes[at].any(axis=0).sum())
-    return SpreadFit(tuple(terms), axes, spread.root, spread.skew, shrunken, errors)
+    scales = None
+    if design.scale_at is not None:
+        scales = np.exp(coefs[:, design.scale_at] - coefs[0, design.scale_at])
+    return SpreadFit(tuple(terms), axes, spread.root, spread.skew, shrunken, errors, scales)
 
 
 def _collapsed(design: Design, mixture: Mixture[Outcomes], posterior: Posterior) -> Iterator[int]:
@@ -209,11 +250,8 @@ def _no_smaller(robust: Array, model_based: Array) -> Array:
 def fit_warnings(design: Design, fit: ClassFit) -> Iterator[str]:
     """Boundaries, separation, lack of identification and overdispersion."""
     count = len(fit.coefs)
-    own = [f"g{k + 1}:{name}" for k in range(count) for name in design.names[: design.n_own]]
-    names = np.array([*own, *design.names[design.n_own :]])
-    lost = [
-        name for name in names[np.isnan(fit.cov.diagonal())].tolist() if not name.startswith("_")
-    ]
+    layout, _, cov = reported(design, fit.coefs, fit.cov)
+    lost = np.array(layout.names, object)[np.isnan(cov.diagonal())].tolist()
     at_zero = [name for name in lost if name.rpartition(":")[2] == "sigma_u"]
     if at_zero:
         yield (
@@ -234,7 +272,7 @@ def fit_warnings(design: Design, fit: ClassFit) -> Iterator[str]:
     ):
         yield f"Group {group + 1} is no entity's likeliest. Use fewer groups."
     coefs = design.from_user(fit.coefs)
-    for equation, at in zip(design.equations, design.places):
+    for equation, at in zip(design.outcomes, design.places):
         yield from _equation_warnings(equation, coefs[:, at], fit)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from panelgroups._typing import Array
 from panelgroups.estimators.latent_classes.design import Design
-from panelgroups.estimators.latent_classes.estimates import bic_of
+from panelgroups.estimators.latent_classes.estimates import bic_of, n_parameters
 from panelgroups.estimators.latent_classes.search import Maximum, with_responsibilities
 from panelgroups.grouping.mixture import quadrature
 from panelgroups.grouping.mixture.em import Parameters, Posterior
@@ -36,7 +36,11 @@ class Fitted:
 
     @property
     def bic(self) -> float:
-        return bic_of(self.posterior)
+        return bic_of(self.design, self.posterior)
+
+    @property
+    def n_parameters(self) -> int:
+        return n_parameters(self.design, self.posterior)
 
     @property
     def mixture(self) -> Mixture[Outcomes]:
@@ -60,7 +64,7 @@ class Fitted:
 
     def as_variant(self, **changes: Any) -> "Fitted":
         """The nearest maximum of a likelihood with a few parameters more or fewer, at the end."""
-        design = Design(self.design.equations, replace(self.design.variant, **changes))
+        design = self.design.as_variant(**changes)
         params = self.posterior.params
         n_shared = len(design.names) - design.n_own
         start = replace(
@@ -89,7 +93,7 @@ class Fitted:
             while fineness := quadrature.finer_rules(
                 design.variant.fineness or roughest, most_nodes
             )[axis]:
-                finer = Design(design.equations, replace(design.variant, fineness=fineness))
+                finer = design.as_variant(fineness=fineness)
                 again = self._mixture(finer).e_step(posterior.params)
                 if abs(again.log_likelihood - posterior.log_likelihood) < allowed:
                     break

@@ -18,9 +18,8 @@ from panelgroups.grouping.mixture.outcomes import (
     ConditionalLogit,
     ConditionalPoisson,
     EffectNodes,
-    Independent,
-    Series,
 )
+from panelgroups.grouping.mixture.series import Series
 from panelgroups.grouping.mixture.spread import RandomIntercept, spread_of
 
 
@@ -143,7 +142,7 @@ class ClassMeans:
                 found[:, (self._series.totals(self.whole.y[None])[0] == 0)[entity]] = np.nan
         else:
             found = effects.mean_outcome(self.equation.family, index, second, entity)
-        if self.equation.kind is not Independent:
+        if self.whole.entity_effects:
             found[:, entity < 0] = np.nan
         return found
 
@@ -153,7 +152,7 @@ class SpreadMeans(ClassMeans):
     """With the coefficients' spread integrated out too."""
 
     axes: Array  # (d, axes)
-    spread: Array  # its parameters
+    spread: Array  # by group, its parameters and then the log of the group's scale
     # The posterior of the spread's ``b``: (nodes, groups, entities, axes), and the nodes' masses.
     posterior: Callable[[], tuple[Array, Array]]
 
@@ -167,9 +166,12 @@ class SpreadMeans(ClassMeans):
     def _population(self, series: Series, coefs: Array) -> Array:
         width, n_axes = self.axes.shape
         index, second = series.indices(coefs[:, :width])
-        effects = spread_of(coefs[0, width:], n_axes).along(series.first @ self.axes)
+        effects = spread_of(coefs[0, width:-1], n_axes).along(series.first @ self.axes)
+        scales = np.exp(coefs[:, -1:])
         mean = self.equation.family.mean
-        return sum((mass * mean(index + values, second) for mass, values in effects), 0 * index)
+        return sum(
+            (mass * mean(index + scales * values, second) for mass, values in effects), 0 * index
+        )
 
     def predicted(self, panel: Panel, entity: Array, which: str) -> Array:
         """A new entity has the population's mean."""
@@ -184,6 +186,6 @@ class SpreadMeans(ClassMeans):
         if len(new := np.flatnonzero(entity < 0)):
             found[:, new] = index[:, new]
             if which == "mean":
-                coefs = np.hstack([self.coefs, np.tile(self.spread, (len(index), 1))])
+                coefs = np.hstack([self.coefs, self.spread])
                 found[:, new] = self._population(series.rows(new, series.starts[:0]), coefs)
         return found

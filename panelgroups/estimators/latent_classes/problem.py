@@ -1,12 +1,10 @@
 """A latent class model as a problem: its maxima by count, and the estimates at one."""
 
-import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from panelgroups import _checks
@@ -21,16 +19,17 @@ from panelgroups.data.dynamics import initial_condition_advice, lacks_initial_co
 from panelgroups.estimators.latent_classes.design import Design, Variant
 from panelgroups.estimators.latent_classes.estimates import (
     ClassFit,
-    bic_of,
     class_fit,
     fit_warnings,
+    reported,
 )
 from panelgroups.estimators.latent_classes.maxima import Fitted, from_probabilities
-from panelgroups.estimators.latent_classes.search import Path
+from panelgroups.estimators.latent_classes.search import Maximum, Path
 from panelgroups.estimators.latent_classes.setup import ClassSetup
 from panelgroups.exceptions import BiasWarning, Notes, SelectionWarning, Unsupported
-from panelgroups.grouping.mixture.newton import maximise
-from panelgroups.grouping.mixture.shares import Mixture
+from panelgroups.grouping.mixture.newton import maximise, of_units
+from panelgroups.grouping.mixture.shares import relative_entropy
+from panelgroups.grouping.mixture.spread import RandomIntercept
 from panelgroups.inference.covariance.kinds import Covariance
 from panelgroups.inference.covariance.small_sample import ENOUGH_CLUSTERS, small_sample_of_mixture
 
@@ -49,28 +48,32 @@ class ClassProblem(FormulaProblem):
     max_iter: int = 1000
     spread: bool | str = "auto"
     random: str | None = None
+    group_terms: Any = None
+    variance: str = "common"
 
     @cached_property
     def entities(self) -> Entities:
-        setup = self.setup
-        dropped = pd.concat([sample.dropped for sample in setup.samples])
-        dropped = dropped[~dropped.index.isin(setup.entities) & ~dropped.index.duplicated()]
-        rows = np.unique(np.concatenate([sample.rows for sample in setup.samples]))
-        return Entities.unnested(setup.entities, dropped, len(rows))
+        return replace(self.setup.counted(self.setup.samples), weights=self.setup.design.weights)
 
     @property
     def outcome(self) -> str:
-        equations = self.setup.design.equations
-        return ", ".join(f"{item.names.outcome} ({item.family_name})" for item in equations)
+        return self.setup.outcome_names
 
     @cached_property
     def clusters(self) -> Array | None:
-        if self.cov_type != "bootstrap":
-            return self.setup.clusters({"cov_type": self.cov_type, "cov_kwds": self.cov_kwds})
-        keywords = {
-            name: value for name, value in (self.cov_kwds or {}).items() if name == "clusters"
-        }
-        return self.setup.clusters({"cov_type": "cluster", "cov_kwds": keywords})
+        return self.setup.clusters(self.cov_type, self.cov_kwds or {})
+
+    def checked(self) -> "ClassProblem":
+        if self.group_terms is None:
+            return super().checked()
+        if isinstance(self.group_terms, str) or not len(self.group_terms):
+            raise ValueError("group_terms is a list with each group's terms, as in ['1', 't'].")
+        count = len(self.group_terms)
+        if self.counts not in (None, (count,)):
+            raise ValueError(f"group_terms has {count} groups, which n_groups contradicts.")
+        return FormulaProblem.checked(
+            replace(self, n_groups=count, group_terms=list(self.group_terms))
+        )
 
     def replicator(self, solution: Solution, reclassify: bool) -> Replicator:
         design = self.setup.design_for(solution.details.variant)
@@ -88,7 +91,14 @@ class ClassProblem(FormulaProblem):
         _checks.one_of("spread", self.spread, ("auto", True, False))
         if self.spread is False and self.random is not None:
             raise ValueError("random= names the terms of a spread, so it needs spread=True.")
-        _ = self.clusters, self.variant, self.bootstrap
+        _checks.one_of("variance", self.variance, ("common", "group", "error", "spread"))
+        variant = self.variant
+        if self.variance != "common" and not (variant.has_own_errors or variant.has_own_scale):
+            raise Unsupported(
+                f"variance={self.variance!r} has nothing to set apart here. Only the Gaussian and "
+                "tobit families have an error variance, and a spread needs spread=True or random=."
+            )
+        _ = self.clusters, self.bootstrap
 
     @property
     def _random(self) -> str | None:
@@ -96,10 +106,23 @@ class ClassProblem(FormulaProblem):
 
     @cached_property
     def variant(self) -> Variant:
-        """Naming the terms that vary asks for a spread."""
+        """Naming the terms that vary asks for a spread. By default, those that all groups have."""
+        setup = self.setup
+        lacking = () if self.group_terms is None else setup.lacking(self.group_terms)
+        random = None
         if self.spread is True or (self.spread == "auto" and self._random is not None):
-            return Variant(self.setup.random_terms(self._random))
-        return Variant()
+            random = setup.random_terms(self._random)
+            if self._random is None:
+                random = tuple(name for name in random if not any(name in own for own in lacking))
+                if not random and all(item.kind is not RandomIntercept for item in setup.equations):
+                    raise ValueError("No term is in every group. Name those that vary in random=.")
+        has_errors = bool({"gaussian", "tobit"} & set(setup.families))
+        return Variant(
+            random,
+            has_own_errors=has_errors and self.variance in ("group", "error"),
+            has_own_scale=random is not None and self.variance in ("group", "spread"),
+            lacking=lacking,
+        )
 
     def path(self, variant: Variant) -> Path:
         design = self.setup.design_for(variant)
@@ -118,10 +141,17 @@ class ClassProblem(FormulaProblem):
         is_searched = self.classifies and len(self.counts or ()) != 1
         if is_searched and variant.random is not None and design.can_be_skewed:
             design = self.setup.design_for(replace(variant, is_skewed=True))
-        path = self.path(design.variant)
+        path = self.path(replace(design.variant, lacking=()))
+
+        def maximum(count: int) -> Maximum:
+            if not variant.lacking:
+                return path.maximum(count)
+            return path.restricted(
+                design.mixture, list(map(variant.lacking.index, variant.lacking))
+            )
 
         def fit_count(count: int) -> list[Scored]:
-            found = [Fitted(design, path.maximum(count)).comparable()]
+            found = [Fitted(design, maximum(count)).comparable()]
             if design.variant.is_skewed:
                 found.insert(0, found[0].as_variant(is_skewed=False))
             return [_scored(each.with_level_shares()) for each in found]
@@ -162,8 +192,14 @@ class ClassProblem(FormulaProblem):
             and self.classifies
         ):
             found = replace(found, continuum_bic=self._continuum_bic(found.bic))
+        if design.restrictions.collapsed(fitted.posterior).any():
+            notes.warn(
+                "From every start, a group's error variance collapsed onto a few entities or a "
+                "constant outcome, where the likelihood has no maximum. Use fewer groups, "
+                "variance='common', or family='tobit' for a floor."
+            )
         self._note_doubts(design, found, notes)
-        layout, params, cov = _reported(design, found.coefs, found.cov)
+        layout, params, cov = reported(design, found.coefs, found.cov)
         return Solution(
             assignment=Assignment(found.probabilities.argmax(axis=1), found.probabilities),
             converged=maximum.converged,
@@ -183,7 +219,10 @@ class ClassProblem(FormulaProblem):
         by_group = small_sample_of_mixture(assignment.labels, self.clusters, assignment.n_groups)
         factors, df = (part[groups] for part in by_group)
         cov = solution.workings * np.outer(factors, factors)
-        return Covariance(cov, f"clustered by {by}", df=df if np.isfinite(df).any() else None)
+        text = f"clustered by {by}"
+        if self.setup.design.weights is not None:
+            text += ", for the sampling weights"
+        return Covariance(cov, text, df=df if np.isfinite(df).any() else None)
 
     def _continuum_bic(self, rival_bic: float) -> float | None:
         has_terms = any(sample.names.grouped for sample in self.setup.samples)
@@ -228,11 +267,14 @@ class ClassProblem(FormulaProblem):
         found: ClassFit = fit.details
         n_groups, width = found.coefs.shape
         n_own = np.sum(cast(Coefficients, fit.coefficients).layout.groups == 0)
+        if found.terms is not None:
+            n_own = len(found.terms)
         conditions = [(found.spread is None) == (found.variant.random is None)]
         if (spread := found.spread) is not None:
             conditions += [
                 spread.shrunken.shape == spread.errors.shape == (len(fit.assignment.labels), n_own),
                 spread.root.shape == spread.axes.shape == (len(spread.terms),) * 2,
+                spread.scales is None or len(spread.scales) == n_groups,
             ]
         return [
             *conditions,
@@ -248,42 +290,25 @@ class ClassProblem(FormulaProblem):
 
 
 def _scored(found: Fitted) -> Scored:
+    """A candidate whose variance has collapsed has no criterion."""
     posterior = found.posterior
-    bic = bic_of(posterior)
+    design = found.design
+    chances = posterior.responsibilities.T
+    bic = np.inf if design.restrictions.collapsed(posterior).any() else found.bic
+    shares = np.broadcast_to(posterior.shares.T, chances.shape)
     figures: dict[str, Any] = {
         "llf": posterior.log_likelihood,
+        "aic": 2 * (found.n_parameters - posterior.log_likelihood),
         "bic": bic,
-        "icl": bic + 2 * float(special.entr(posterior.responsibilities).sum()),
+        "icl": bic + 2 * float(special.entr(chances).sum()),
+        "entropy": relative_entropy(chances, design.weights),
+        "smallest_share": float(np.average(shares, 0, design.weights).min()),
         "n_best_starts": found.maximum.n_best,
+        "n_starts": found.maximum.n_starts,
     }
-    variant = found.design.variant
-    if variant.random is not None:
-        figures = {"spread": True, "skewed": variant.is_skewed, **figures}
+    if design.variant.random is not None:
+        figures = {"spread": True, "skewed": design.variant.is_skewed, **figures}
     return Scored(len(posterior.params.centers), figures, found)
-
-
-def _reported(design: Design, coefs: Array, cov: Array) -> tuple[Layout, Array, Array]:
-    """The named coefficients and their covariance, with scales as such and not in logs."""
-    size = design.n_own
-    shared = np.array(design.names[size:], object)
-    is_named = np.array([not re.fullmatch(r"_\d+", name) for name in shared], bool)
-    values = coefs[0, size:].copy()
-    slopes = np.ones(len(shared))
-    for equation, places in zip(design.equations, design.places):
-        for name, at in zip(equation.shared_names, places[len(equation.own_names) :] - size):
-            if name == equation.family.second_name:
-                values[at] = slopes[at] = np.exp(values[at])
-            elif name == "sigma_u":
-                slopes[at] = np.copysign(1.0, values[at])
-                values[at] = abs(values[at])
-    n_grouped = len(coefs) * size
-    shown = np.append(np.ones(n_grouped, bool), is_named)
-    slopes = np.append(np.ones(n_grouped), slopes)
-    return (
-        Layout.rectangular(len(coefs), design.names[:size], list(shared[is_named])),
-        np.append(coefs[:, :size], values)[shown],
-        (cov * np.outer(slopes, slopes))[np.ix_(shown, shown)],
-    )
 
 
 def _few_clusters(clusters: Array, labels: Array) -> list[str]:
@@ -308,7 +333,7 @@ class _Redrawn:
     def on_units(self, units: Array, seed: int) -> Replica | None:
         design = self.design
         found: ClassFit = self.solution.details
-        mixture = Mixture(design.mixture.components.take(units), design.mixture.latent.take(units))
+        mixture = of_units(design.mixture, units)
         if not self.reclassify:
             mixture = mixture.given(self.solution.assignment.labels[units], len(found.coefs))
         posterior, converged = maximise(
@@ -316,9 +341,8 @@ class _Redrawn:
         )
         if not converged:
             return None
-        params = posterior.params
-        coefs = np.hstack([params.centers, np.tile(params.shared, (len(params.centers), 1))])
-        layout, values, _ = _reported(design, coefs @ design.to_user.T, found.cov)
+        coefs = design.user_coefs(mixture.components.all_coefs(posterior.params))
+        layout, values, _ = reported(design, coefs, found.cov)
         return posterior.responsibilities.argmax(axis=0), layout, values
 
     def with_signs(self, signs: Array, seed: int) -> Replica | None:

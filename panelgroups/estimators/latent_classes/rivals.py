@@ -20,8 +20,9 @@ from panelgroups.data.dynamics import has_lagged_outcome, lacks_initial_conditio
 from panelgroups.data.formula.terms import written
 from panelgroups.data.frame.columns import Columns
 from panelgroups.estimators.latent_classes.design import Variant
-from panelgroups.estimators.latent_classes.estimates import n_parameters, solver_covariance
+from panelgroups.estimators.latent_classes.estimates import solver_covariance
 from panelgroups.estimators.latent_classes.maxima import Fitted, from_probabilities
+from panelgroups.estimators.latent_classes.outcome_setup import COUNTS, OutcomeSetup
 from panelgroups.estimators.latent_classes.problem import ClassProblem
 from panelgroups.estimators.latent_classes.setup import ClassSetup
 from panelgroups.exceptions import PanelDataError, Unsupported, muted
@@ -46,13 +47,15 @@ _MOST_PERIODS = 30  # that get an effect each
 _FEWEST_PERIODS = 10  # for a break, which period effects would not show as well
 _ROUNDS = 3
 _GLARING = 0.03  # of the deviance; groups that a spread has to stand in for leave less
-_COUNTS = ("poisson", "negbin", "zip")
 
 
 def as_latent_classes(request: Request, **model_arguments: Any) -> Request:
     """A Gaussian mixture's request, for the model that has the rows' likelihood."""
     if unknown := sorted(set(request.model_arguments) - CLASS_ARGUMENTS):
-        raise Unsupported(f"random= is not supported with {_checks.listing(unknown)}.")
+        raise Unsupported(
+            "random=, group_terms= and variance= are not supported with "
+            f"{_checks.listing(unknown)}."
+        )
     arguments = {name: value for name, value in request.model_arguments.items() if name != "noise"}
     arguments["formula"] = [arguments["formula"]]
     asked = {name: value for name, value in request.fit_arguments.items() if name in _CLASS_OPTIONS}
@@ -119,7 +122,8 @@ class _Bench:
             statistic = 2 * (
                 wider.found.posterior.log_likelihood - self.found.posterior.log_likelihood
             )
-            df = n_parameters(wider.found.posterior) - n_parameters(self.found.posterior)
+            statistic /= self._design_effect
+            df = wider.found.n_parameters - self.found.n_parameters
         else:
             statistic, df = wider.wald(remedy.new_term)
         if df < 1:
@@ -129,6 +133,12 @@ class _Bench:
         n_rows = sum(sample.panel.n_rows for sample in wider.setup.samples)
         evidence = Evidence(statistic, float(pvalue), float(-np.expm1((df - statistic) / n_rows)))
         return evidence, statistic - df * np.log(len(wider.setup.entities))
+
+    @property
+    def _design_effect(self) -> float:
+        """Kish's: by about so much unequal weights inflate a likelihood ratio."""
+        weights = self.found.design.weights
+        return 1.0 if weights is None else float(np.mean(weights**2))
 
     def wald(self, term: str) -> tuple[float, int]:
         """That the common coefficients on a term are zero."""
@@ -140,9 +150,8 @@ class _Bench:
         ]
         shared = slice(params.centers.size, params.centers.size + len(params.shared))
         values = rows @ params.shared
-        return float(values @ np.linalg.pinv(rows @ cov[shared, shared] @ rows.T) @ values), len(
-            values
-        )
+        statistic = values @ np.linalg.pinv(rows @ cov[shared, shared] @ rows.T) @ values
+        return float(statistic) / self._design_effect, len(values)
 
     # Each of these lists the ways to allow for a rival, or raises why there is none.
 
@@ -169,14 +178,12 @@ class _Bench:
         setup.require_time()
         lags = []
         firsts = []
-        for terms, family, sample in zip(setup.terms(), setup.families, setup.samples):
-            outcome = written(terms.outcome, setup.frame)
-            scaled = "np.log1p({})" if family in _COUNTS else "{}"
+        for at, (terms, sample) in enumerate(zip(setup.outcome_terms(), setup.samples)):
             is_dynamic = has_lagged_outcome(terms, sample.panel)
             if not is_dynamic:
-                lags.append(scaled.format(f"L({_as_code(outcome)})"))
+                lags.append(past_outcome(setup, at, "L"))
             if not is_dynamic or lacks_initial_condition(terms, sample.panel):
-                firsts.append(scaled.format(f"first({_as_code(outcome)})"))
+                firsts.append(past_outcome(setup, at, "first"))
         if not firsts:
             raise Unsupported("The model has the lagged outcome and its initial condition.")
         whole = self._with("common", *lags, *firsts) | self._with("membership", *firsts)
@@ -207,7 +214,9 @@ class _Bench:
         ]
 
     def curvature(self) -> list[_Remedy]:
-        codes = {"".join(code.split()) for terms in self.setup.terms() for code in terms.codes}
+        codes = {
+            "".join(code.split()) for terms in self.setup.outcome_terms() for code in terms.codes
+        }
         squares = [f"I({code}**2)" for code in self._regressors()]
         if not (squares := [square for square in squares if square not in codes]):
             raise Unsupported("No regressor lacks its square.")
@@ -224,7 +233,7 @@ class _Bench:
         time = self.setup.time
         if Columns(self.setup.frame)[time].dtype.kind not in "iuf":
             raise Unsupported("The periods are no numbers.")
-        if any(time in terms.names for terms in self.setup.terms()):
+        if any(time in terms.names for terms in self.setup.outcome_terms()):
             raise Unsupported("The model has one.")
         return self._with_terms([written(((str(time),),), self.setup.frame)])
 
@@ -245,6 +254,18 @@ class _Bench:
 def _as_code(factor: str) -> str:
     """Backticks do not work inside a call."""
     return f"Q({factor[1:-1]!r})" if factor.startswith("`") else factor
+
+
+def past_outcome(setup: OutcomeSetup, at: int, function: str) -> str:
+    """An outcome's lag or first value, as a term on a scale that suits its family."""
+    outcome = _as_code(written(setup.outcome_terms()[at].outcome, setup.frame))
+    family = setup.families[at]
+    if family == "binomial" and isinstance(setup.trials, str):
+        outcome += f" / {_as_code(written(((setup.trials,),), setup.frame))}"
+    past = f"{function}({outcome})"
+    if family in COUNTS:
+        return f"np.log1p({past})"
+    return f"C({past})" if family in ("ordinal", "categorical") else past
 
 
 _REMEDIES = {
@@ -285,6 +306,8 @@ def _test(bench: _Bench, rival: str) -> _Finding:
 
 def try_class_rivals(fit: Fit, request: Request, names: Sequence[str]) -> Trial:
     """Search with a spread, allow for each rival that is found, and search again."""
+    asked = {name: value for name, value in request.fit_arguments.items() if name != "group_terms"}
+    request = replace(request, fit_arguments=asked)  # they would fix the number of groups
     with muted():
         return _Trial(fit, request, names).run()
 

@@ -1,20 +1,21 @@
 """The maximum for each number of latent classes, from many starts."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import combinations, pairwise, permutations, product
 from typing import cast
 
 import numpy as np
 
 from panelgroups._typing import Array
 from panelgroups.grouping.mixture.em import Parameters, Posterior
-from panelgroups.grouping.mixture.newton import Outcomes, maximise
+from panelgroups.grouping.mixture.newton import Outcomes, maximise, of_units
 from panelgroups.grouping.mixture.outcomes import Independent
 from panelgroups.grouping.mixture.quadrature import SKETCHY
 from panelgroups.grouping.mixture.rows import ZeroInflated
 from panelgroups.grouping.mixture.shares import Mixture, drawn_labels
-from panelgroups.grouping.mixture.spread import Integrated
+from panelgroups.grouping.mixture.spread import Integrated, spread_of
 
 _SKETCH = 2000  # entities on which the starts are run
 _SKETCH_OF_INTEGRALS = 800  # where each costs ten times as much
@@ -29,6 +30,9 @@ _HOPE = 10  # further bursts like the last
 _TRIAL_STEPS = 2
 _FINALISTS = 3
 _RESHAPINGS = 4
+_SEEDS = 3  # maxima without restrictions from which those with them are sought
+_SHUFFLES = 5040  # orders of the groups that are looked at: all those of seven
+_MOST_ORDERS = 120  # and that become starts: all those of five
 _HALF_GAP = 0.85  # deviations; two such halves leave a quarter of the variance to the spread
 _SOFTNESS = 0.02  # of an entity's weight that a start leaves in the other groups
 
@@ -56,6 +60,7 @@ class Path:
         tolerance = _ROUGH if is_integrated else _EXACT
         pooled, converged = maximise(mixture, start, tolerance, max(max_iter, 100))
         self._found = [Maximum(pooled, converged, 1, 1)]
+        self._runners_up: list[Posterior] = []  # the distinct maxima of the latest count
         # An order that depends on the data alone, so that labels cannot change a start.
         scores = mixture.components.derivatives(pooled.params, pooled.responsibilities)[0][0]
         keys = [(scores**2).sum(axis=1).round(6), pooled.densities.log_prob[0].round(6)]
@@ -66,12 +71,12 @@ class Path:
         self.order = np.lexsort([*_fingerprints(mixture.components), *keys])
         size = min(len(self.order), _SKETCH_OF_INTEGRALS if is_integrated else _SKETCH)
         spaced = ((np.arange(size) + 0.5) * len(self.order) / size).astype(int)
-        sketch = _of_units(mixture, self.order[spaced])
+        sketch = of_units(mixture, self.order[spaced])
         self._sketch = _with_rough_rule(sketch, pooled.params)
 
     def drawn(self, null: Parameters, generator: np.random.Generator) -> Mixture[Outcomes]:
         """The same design, with groups and outcomes drawn from a fit."""
-        mixture = _of_units(self._mixture, self.order)
+        mixture = of_units(self._mixture, self.order)
         shares = np.exp(mixture.latent.log_shares(null.logits))
         labels = drawn_labels(np.broadcast_to(shares, (len(shares), len(self.order))), generator)
         parts = tuple(
@@ -97,13 +102,41 @@ class Path:
         tried = self._run(starts, _START_STEPS)
         for _ in range(_RESHAPINGS):
             before = tried[0].log_likelihood
-            tried = sorted([*tried, *self._run(self._reshaped(tried[0]), _START_STEPS)], key=_worse)
+            tried = self._ranked([*tried, *self._run(self._reshaped(tried[0]), _START_STEPS)])
             if tried[0].log_likelihood < before + _SAME_MAXIMUM:
                 break
-        n_best = sum(
-            found.log_likelihood > tried[0].log_likelihood - _SAME_MAXIMUM for found in tried
+        self._runners_up = _distinct(tried)
+        return Maximum(*self._on_all(tried[0].params), len(tried) + n_abandoned, _n_best(tried))
+
+    def restricted(self, mixture: Mixture[Outcomes], kinds: Sequence[int]) -> Maximum:
+        """For groups with terms of their own. Those that have the same are of one kind.
+
+        The terms are dealt in every way to the groups of the leading maxima without restrictions.
+        """
+        best = self.maximum(len(kinds)).posterior
+        restrictions = mixture.components.restrictions
+        sketch = replace(
+            self._sketch, components=replace(self._sketch.components, restrictions=restrictions)
         )
-        return Maximum(*self._on_all(tried[0].params), len(tried) + n_abandoned, n_best)
+        orders = _dealt(kinds, np.random.default_rng([self._seed, 0]))
+        seeds = self._runners_up[:_SEEDS] or [sketch.e_step(best.params)]
+        if len(kinds) > 1:  # and to groups that have not yet settled on terms they may not keep
+            fresh = list(self._starts(self.maximum(len(kinds) - 1).posterior.params))
+            n_fresh = min(self._n_init // 2, _MOST_ORDERS // len(orders))
+            seeds += [sketch.e_step(params) for params in fresh[len(fresh) - n_fresh :]]
+        starts = [_in_order(sketch, found, order) for found in seeds for order in orders]
+        n_finalists = max(_FINALISTS, self._n_init)
+        leaders = self._run(starts, _TRIAL_STEPS, sketch)[:n_finalists]
+        tried = self._run([found.params for found in leaders], _START_STEPS, sketch)
+        n_abandoned = len(starts) - len(tried)
+        for _ in range(_RESHAPINGS if len(kinds) > 3 else 0):  # with fewer, that has been tried
+            before = tried[0]
+            swapped = [_in_order(sketch, before, order) for order in _swaps(kinds)]
+            tried = self._ranked([*tried, *self._run(swapped, _START_STEPS, sketch)])
+            if tried[0].log_likelihood < before.log_likelihood + _SAME_MAXIMUM:
+                break
+        posterior, converged = maximise(mixture, tried[0].params, self._rough, _START_STEPS)
+        return Maximum(posterior, converged, len(tried) + n_abandoned, _n_best(tried))
 
     def _on_all(self, start: Parameters) -> tuple[Posterior, bool]:
         """From the sketch's maximum. An integral's slow climb stops once BIC is out of reach."""
@@ -122,11 +155,18 @@ class Path:
                 break
         return posterior, converged
 
-    def _run(self, starts: Iterable[Parameters], steps: int) -> list[Posterior]:
-        """The best first."""
+    def _run(
+        self, starts: Iterable[Parameters], steps: int, sketch: Mixture[Outcomes] | None = None
+    ) -> list[Posterior]:
         steps = min(steps, self._max_iter)
+        sketch = sketch or self._sketch
+        return self._ranked([maximise(sketch, start, self._rough, steps)[0] for start in starts])
+
+    def _ranked(self, maxima: list[Posterior]) -> list[Posterior]:
+        """The best first, and last those at which a variance has collapsed."""
+        collapsed = self._sketch.components.restrictions.collapsed
         return sorted(
-            (maximise(self._sketch, start, self._rough, steps)[0] for start in starts), key=_worse
+            maxima, key=lambda found: (collapsed(found).any(), -round(found.log_likelihood, 6))
         )
 
     def _reshaped(self, best: Posterior) -> Iterator[Parameters]:
@@ -197,7 +237,7 @@ class Path:
         """
         params = posterior.params
         outcome = cast(Integrated, self._sketch.components.parts[0])
-        root = outcome.spread(params.shared).root
+        root = spread_of(params.shared[-outcome.n_spread :], outcome.n_axes).root
         directions = list(root)  # those of u along which each axis of b grows
         if len(root) == 2 and len(params.centers) == 1:
             units = [row / (np.linalg.norm(row) + 1e-12) for row in root]
@@ -271,10 +311,6 @@ def _with_rough_rule(mixture: Mixture[Outcomes], params: Parameters) -> Mixture[
     return under(fineness)
 
 
-def _of_units(mixture: Mixture[Outcomes], units: Array) -> Mixture[Outcomes]:
-    return Mixture(mixture.components.take(units), mixture.latent.take(units))
-
-
 def _fingerprints(outcomes: Outcomes) -> list[Array]:
     """By outcome and entity, a number that tells apart series which fit equally well."""
     found = []
@@ -286,5 +322,41 @@ def _fingerprints(outcomes: Outcomes) -> list[Array]:
     return found
 
 
-def _worse(found: Posterior) -> float:
-    return -round(found.log_likelihood, 6)
+def _n_best(ranked: Sequence[Posterior]) -> int:
+    heights = np.array([found.log_likelihood for found in ranked])
+    return int(np.sum(np.abs(heights - heights[0]) < _SAME_MAXIMUM))
+
+
+def _distinct(ranked: Sequence[Posterior]) -> list[Posterior]:
+    later = [
+        found
+        for before, found in pairwise(ranked)
+        if abs(before.log_likelihood - found.log_likelihood) > _SAME_MAXIMUM
+    ]
+    return [ranked[0], *later]
+
+
+def _dealt(kinds: Sequence[int], generator: np.random.Generator) -> list[Array]:
+    """Orders of the groups that give them other kinds: all of those, or many."""
+    count = len(kinds)
+    if math.factorial(count) <= _SHUFFLES:
+        orders = np.array(list(permutations(range(count))))
+    else:
+        orders = generator.permuted(np.tile(np.arange(count), (_SHUFFLES, 1)), axis=1)
+    first = np.unique(np.array(kinds)[np.argsort(orders, axis=1)], axis=0, return_index=True)[1]
+    return list(orders[np.sort(first)[:_MOST_ORDERS]])
+
+
+def _swaps(kinds: Sequence[int]) -> Iterator[Array]:
+    """Orders in which two groups of different kinds change places."""
+    for first, second in combinations(range(len(kinds)), 2):
+        if kinds[first] != kinds[second]:
+            order = np.arange(len(kinds))
+            order[[first, second]] = second, first
+            yield order
+
+
+def _in_order(mixture: Mixture[Outcomes], found: Posterior, order: Array) -> Parameters:
+    """A start in which the members of group ``order[k]`` have the terms of group ``k``."""
+    params = mixture.components.restrictions.imposed(found.params.of_groups(order))
+    return with_responsibilities(mixture, params, found.responsibilities[order], 1)

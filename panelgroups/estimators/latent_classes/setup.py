@@ -1,100 +1,76 @@
-"""The data of a latent class model: a sample for each outcome."""
+"""The data of a latent class model: its outcomes, and any events."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
-from panelgroups._typing import Array
-from panelgroups.core.formula_setup import FormulaSetup
 from panelgroups.data.dynamics import has_lagged_outcome
-from panelgroups.data.formula.terms import Terms, absorbed_names, absorbed_parts, parse, side
+from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.frame.columns import Columns
-from panelgroups.data.panel.sample import Sample, check_traits
+from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
 from panelgroups.estimators.latent_classes.design import Design, Variant
 from panelgroups.estimators.latent_classes.equation import CONDITIONAL, Equation
+from panelgroups.estimators.latent_classes.events import (
+    dropout_equation,
+    dropout_terms,
+    survival_equation,
+    with_departures,
+)
+from panelgroups.estimators.latent_classes.outcome_setup import OutcomeSetup
 from panelgroups.exceptions import PanelDataError, Unsupported
-from panelgroups.grouping.mixture.rows import FAMILIES, row_family
+from panelgroups.grouping.mixture.families import row_family
+from panelgroups.grouping.mixture.outcomes import Outcome
+from panelgroups.grouping.mixture.rows import Normal
 from panelgroups.grouping.mixture.spread import RandomIntercept
 from panelgroups.losses.smooth import uninformative
 
-_COUNTS = ["poisson", "negbin", "zip"]
-
 
 @dataclass(frozen=True, kw_only=True)
-class ClassSetup(FormulaSetup):
-    family: Any = "gaussian"
-    zeros: str | None = None
+class ClassSetup(OutcomeSetup):
     membership: str | None = None
     random: str | None = None
-    common: str | None = None
     entity_effects: bool = True
-    time_effects: bool | str = False
-    absorb: Any = None
     weights: Hashable = None
-    offset: Hashable = None
-    exposure: Hashable = None
-    lower: float | None = None
-    upper: float | None = None
-    missing: str = "drop"
+    dropout: str | None = None
+    survival: Any = None
 
-    @property
-    def formulas(self) -> list[str]:
-        return _checks.as_list("formula", self.formula)
-
-    @property
-    def families(self) -> list[str]:
-        given = _checks.as_list("family", self.family)
-        if len(given) not in (1, len(self.formulas)):
-            raise ValueError(
-                f"There are {len(self.formulas)} formulas and {len(given)} families. Give one, or "
-                "one for each."
-            )
-        if "huber" in given:
-            raise Unsupported(
-                "mixture is not supported with family='huber', which is no likelihood. Use classo "
-                "or kmeans."
-            )
-        for name in given:
-            _checks.one_of("family", name, FAMILIES)
-        return given if len(given) > 1 else given * len(self.formulas)
+    def _parsed(self, formula: str) -> Terms:
+        return parse(formula, self.common, None, self.membership)
 
     def terms(self) -> list[Terms]:
-        """The terms for sure zeros travel as individual ones."""
-        return [
-            replace(
-                parse(formula, self.common, None, self.membership),
-                individual=side(self.zeros if family == "zip" else None),
-            )
-            for formula, family in zip(self.formulas, self.families)
-        ]
+        if self.dropout is None:
+            return self.outcome_terms()
+        return [*self.outcome_terms(), replace(dropout_terms(self.dropout), outcome=())]
 
     def columns(self) -> list[Hashable]:
-        absorbed = absorbed_parts(self.absorb, Columns(self.frame))
-        return [self.weights, self.offset, self.exposure, *absorbed]
+        return [self.weights, *super().columns(), *(self.survival or ())]
+
+    def _spec_options(self) -> dict[str, Any]:
+        return {"entity_effects": self.entity_effects, "weights": self.weights}
 
     def check(self) -> None:
-        for name, needs in (
-            ("zeros", ["zip"]),
-            ("lower", ["tobit"]),
-            ("upper", ["tobit"]),
-            ("exposure", _COUNTS),
-        ):
-            if getattr(self, name) is not None and not set(needs) & set(self.families):
-                raise Unsupported(f"{name} is supported only with family {_checks.listing(needs)}.")
-        if any(terms.instruments for terms in self.terms()):
-            raise Unsupported("mixture is not supported with instruments. Use classo or kmeans.")
-        if self.time_effects == "group":
+        super().check()
+        if self.weights is not None and self.sampling_weights is not None:
             raise Unsupported(
-                "time_effects='group' is not supported with a family. Put C(time) in the formula."
+                "weights is not supported with sampling_weights. Keep sampling_weights for a "
+                "survey's design."
             )
-        if len({terms.outcome for terms in self.terms()}) < len(self.formulas):
-            raise PanelDataError("Two formulas have the same outcome. Leave one out.")
+        if "categorical" in self.families and self.entity_effects:
+            raise Unsupported(
+                "family='categorical' is not supported with entity effects. Pass "
+                "entity_effects=False and, for intercepts that vary between entities, random='1'."
+            )
+        is_pair = isinstance(self.survival, (list, tuple)) and len(self.survival) in (2, 3)
+        if self.survival is not None and not is_pair:
+            raise ValueError(
+                "survival names the columns of the time and of the event, and any of late entry, "
+                "as in ('followed', 'died')."
+            )
         if not self.design.n_own:
             raise PanelDataError(
                 "Nothing differs between groups. Put a regressor in the formula, or pass "
@@ -103,45 +79,6 @@ class ClassSetup(FormulaSetup):
         self.design.start()
         if self.random is not None:
             self.random_terms(self.random)
-
-    @cached_property
-    def sources(self) -> list[Source]:
-        return [
-            self.source(
-                terms,
-                family=family,
-                entity_effects=self.entity_effects,
-                time_effects=self.time_effects,
-                absorb=absorbed_names(self.absorb),
-                weights=self.weights,
-                offset=self.offset,
-                exposure=self.exposure if family in _COUNTS else None,
-                lower=self.lower,
-                upper=self.upper,
-                missing=self.missing,
-            )
-            for terms, family in zip(self.terms(), self.families)
-        ]
-
-    @cached_property
-    def whole_samples(self) -> list[Sample]:
-        """By outcome, with the entities that a conditional likelihood drops."""
-        samples = []
-        for source in self.sources:
-            sample = source.read()
-            spec = source.spec
-            check_traits(sample)
-            panel = sample.panel
-            family = row_family(spec.family, spec.lower, spec.upper).base
-            if not (is_valid := family.admits(panel.y)).all():
-                entity = _checks.plain(sample.entities[panel.entity[np.argmin(is_valid)]])
-                raise PanelDataError(
-                    f"With family={spec.family!r}, {sample.names.outcome!r} must be "
-                    f"{family.domain}, but is {panel.y[~is_valid][0]:g} for entity {entity!r}. "
-                    "Recode it."
-                )
-            samples.append(sample)
-        return samples
 
     @cached_property
     def samples(self) -> list[Sample]:
@@ -159,92 +96,98 @@ class ClassSetup(FormulaSetup):
         return samples
 
     @cached_property
-    def entities(self) -> pd.Index:
-        return reduce(pd.Index.union, (sample.entities for sample in self.samples))
+    def _last_step(self) -> int:
+        return max(int(sample.panel.time.max()) for sample in self.samples)
+
+    @cached_property
+    def _dropout_source(self) -> Source:
+        self.require_time()
+        source = self.source(dropout_terms(str(self.dropout)), family="logit", entity_effects=False)
+        return replace(source, frame=with_departures(self.frame, self.samples, self._last_step))
+
+    @cached_property
+    def events(self) -> tuple[Equation, ...]:
+        found = []
+        if self.dropout is not None:
+            found.append(dropout_equation(self._dropout_source.read(), self.entities))
+        if self.survival is not None:
+            found.append(survival_equation(self.frame, self.keys, self.survival, self.entities))
+            if not found[-1].panel.y.any():
+                raise PanelDataError(f"{self.survival[1]!r} marks no event. Leave survival= out.")
+        return tuple(found)
+
+    def new_events(
+        self, frame: pd.DataFrame, samples: Sequence[Sample], entities: pd.Index
+    ) -> list[Outcome]:
+        """Of other entities. Their survival counts only if the frame has its columns."""
+        found = []
+        if self.dropout is not None:
+            marked = with_departures(frame, samples, self._last_step)
+            sample = self._dropout_source.read_new(marked, predicting=False)
+            position = entities.get_indexer(sample.entities)
+            found.append(self.events[0].outcome_on(sample.panel, position, len(entities)))
+        if self.survival is not None and all(name in Columns(frame) for name in self.survival):
+            found.append(survival_equation(frame, self.keys, self.survival, entities).outcome)
+        return found
 
     @cached_property
     def design(self) -> Design:
-        equations = []
-        for sample, source in zip(self.samples, self.sources):
-            spec = source.spec
-            position = self.entities.get_indexer(sample.entities)
-            if (np.diff(position) < 0).any():
-                raise PanelDataError("The entities' labels cannot be sorted. Use numbers or text.")
-            family = row_family(spec.family, spec.lower, spec.upper)
-            equations.append(
-                Equation(
-                    sample.panel, sample.names, spec.family, family, position, len(self.entities)
-                )
-            )
-        return Design(tuple(equations))
+        return Design((*self.equations, *self.events), n_events=len(self.events))
 
     @cached_property
-    def _spread_equations(self) -> tuple[Equation, ...]:
-        return tuple(
-            replace(item, has_spread=True) if item.kind is RandomIntercept else item
-            for item in self.design.equations
-        )
+    def _varied_equations(self) -> dict[tuple[bool, bool], tuple[Equation, ...]]:
+        """By whether they have a spread and their own errors; each keeps what it has worked out."""
+        return {}
 
     def design_for(self, variant: Variant) -> Design:
         if variant == Variant():
             return self.design
-        return Design(
-            self.design.equations if variant.random is None else self._spread_equations, variant
-        )
+        key = variant.random is not None, variant.has_own_errors
+        if key not in self._varied_equations:
+            self._varied_equations[key] = tuple(_varied(item, *key) for item in self.equations)
+        return Design((*self._varied_equations[key], *self.events), variant, len(self.events))
 
-    def random_terms(self, random: str | None) -> tuple[str, ...]:
-        """The groups' coefficients that a formula such as ``"1 + t"`` names; by default all.
+    @cached_property
+    def _slope_terms(self) -> dict[str, frozenset[str]]:
+        """By the name of each of a group's slopes, the factors of its term; none for a level."""
+        found = {}
+        for source, equation in zip(self.sources, self.equations):
+            design = source.encoder.grouped
+            terms = dict(zip(design.names, design.sources))
+            for name, column in equation.slope_columns.items():
+                found[equation.prefix + name] = frozenset(terms.get(column, ()))
+        return found
+
+    def slopes_in(self, text: Any, argument: str) -> tuple[str, ...]:
+        """The groups' coefficients that a formula such as ``"1 + t"`` names.
 
         As in any formula, the intercept is there unless it says ``0 +``.
         """
-        wanted = None if random is None else parse(f"_ ~ {random}")
-        found = []
-        unknown = set() if wanted is None else set(map(frozenset, wanted.grouped))
-        for source, sample in zip(self.sources, self.samples):
-            design = source.encoder.grouped
-            terms = {name: frozenset(term) for name, term in zip(design.names, design.sources)}
-            prefix = f"{sample.names.outcome}:" if len(self.samples) > 1 else ""
-            for name in sample.names.grouped:
-                term = terms.get(name, frozenset())
-                unknown.discard(term)
-                if (
-                    wanted is None
-                    or term in map(frozenset, wanted.grouped)
-                    or (name == "Intercept" and wanted.intercept)
-                ):
-                    found.append(prefix + name)
-        if unknown:
+        if not isinstance(text, str):
+            raise TypeError(f"{argument} takes terms as text, such as '1 + t', not {text!r}.")
+        parsed = parse(f"_ ~ {text}")
+        wanted = set(map(frozenset, parsed.grouped))
+        if unknown := wanted - set(self._slope_terms.values()):
             raise ValueError(
-                f"random= has {_checks.listing(sorted(map(':'.join, map(sorted, unknown))))}, "
-                "but only the groups' own terms can vary. Put it in the formula."
+                f"{argument}= has {_checks.listing(sorted(map(':'.join, map(sorted, unknown))))}, "
+                "but takes only the groups' own terms. Put it in the formula."
             )
-        if not found and all(item.kind is not RandomIntercept for item in self.design.equations):
+        if parsed.intercept:
+            wanted.add(frozenset())
+        return tuple(name for name, term in self._slope_terms.items() if term in wanted)
+
+    def lacking(self, group_terms: Sequence[str]) -> tuple[tuple[str, ...], ...]:
+        """By group, the slopes that its terms leave out."""
+        named = [self.slopes_in(text, "group_terms") for text in group_terms]
+        return tuple(tuple(name for name in self._slope_terms if name not in own) for own in named)
+
+    def random_terms(self, random: str | None) -> tuple[str, ...]:
+        """By default all the groups' slopes."""
+        found = tuple(self._slope_terms) if random is None else self.slopes_in(random, "random")
+        if not found and all(item.kind is not RandomIntercept for item in self.equations):
             raise ValueError(
                 f"random={random!r} leaves nothing to vary: the level is conditioned out "
                 "already. Name a term of the formula."
-            )
-        return tuple(found)
-
-    def clusters(self, asked: Mapping[str, Any]) -> Array | None:
-        """A code for each entity, or None for unadjusted errors. ``asked`` is of ``fit``."""
-        cov_type = asked["cov_type"]
-        keywords = asked["cov_kwds"] or {}
-        _checks.known_keys(
-            f"cov_type={cov_type!r}", keywords, ["clusters"] if cov_type == "cluster" else []
-        )
-        if "clusters" not in keywords:
-            return np.arange(len(self.entities)) if cov_type == "cluster" else None
-        labels = Columns(self.frame).require(keywords["clusters"], "clusters")
-        rows = np.concatenate([sample.rows for sample in self.samples])
-        entity = np.concatenate(
-            [item.position[item.panel.entity] for item in self.design.equations]
-        )
-        codes = pd.factorize(labels.iloc[rows])[0]
-        found = np.zeros(len(self.entities), np.int64)
-        found[entity] = codes
-        if (found[entity] != codes).any() or codes.min() < 0 or codes.max() < 1:
-            raise PanelDataError(
-                "There must be several clusters, each of whole entities. Use another column."
             )
         return found
 
@@ -267,3 +210,18 @@ class ClassSetup(FormulaSetup):
                 for family in self.families
             ]
         return "; ".join([*dict.fromkeys(kinds), *(["time"] if self.time_effects else [])])
+
+    @property
+    def weights_in_words(self) -> str | None:
+        if self.weights is not None:
+            return f"{self.weights}, as sampling weights, and not precisions"
+        return super().weights_in_words
+
+
+def _varied(equation: Equation, has_spread: bool, has_own_errors: bool) -> Equation:
+    changes: dict[str, Any] = {}
+    if has_spread and equation.kind is RandomIntercept:
+        changes["has_spread"] = True
+    if has_own_errors and isinstance(equation.plain_family, Normal):
+        changes["has_own_second"] = True
+    return replace(equation, **changes) if changes else equation

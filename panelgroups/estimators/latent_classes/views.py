@@ -1,12 +1,13 @@
 """What the tools need of a latent class model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from panelgroups import _checks
 from panelgroups._typing import Array
@@ -31,34 +32,49 @@ from panelgroups.core.views import (
     Probabilities,
     Rivals,
     Rule,
+    ShareErrors,
     Simulator,
     Views,
 )
 from panelgroups.data.formula.expressions import Changes
 from panelgroups.data.frame.columns import Columns, as_frame, holds_numbers
+from panelgroups.data.frame.keys import name_levels
 from panelgroups.data.future import Future
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
 from panelgroups.estimators.forecasting.beliefs import Membership
 from panelgroups.estimators.forecasting.families import FamilyForecast
 from panelgroups.estimators.forecasting.fits import refuse_built_lags
-from panelgroups.estimators.latent_classes.design import Design, Variant
+from panelgroups.estimators.latent_classes.category_means import (
+    CategoryMeans,
+    Target,
+    category_columns,
+    category_table,
+    prediction_table,
+    targets_of,
+)
+from panelgroups.estimators.latent_classes.design import Design
 from panelgroups.estimators.latent_classes.diagnostics import ClassExamination
-from panelgroups.estimators.latent_classes.equation import CONDITIONAL, entity_means
+from panelgroups.estimators.latent_classes.equation import CONDITIONAL, entity_means, offset_of
 from panelgroups.estimators.latent_classes.estimates import ClassFit, solver_covariance
+from panelgroups.estimators.latent_classes.events import Survival, kaplan_meier
 from panelgroups.estimators.latent_classes.means import ClassMeans, SpreadMeans
-from panelgroups.estimators.latent_classes.own_steps import own_steps, spread_scores
+from panelgroups.estimators.latent_classes.own_steps import group_scores, own_steps, spread_scores
 from panelgroups.estimators.latent_classes.problem import ClassProblem
 from panelgroups.estimators.latent_classes.rivals import CLASS_RIVALS, try_class_rivals
 from panelgroups.estimators.latent_classes.search import likelihood_ratio
 from panelgroups.exceptions import PanelGroupsWarning, Unsupported, warn
 from panelgroups.grouping.mixture.em import Posterior
 from panelgroups.grouping.mixture.newton import Outcomes
-from panelgroups.grouping.mixture.outcomes import Series
-from panelgroups.grouping.mixture.shares import Mixture
+from panelgroups.grouping.mixture.outcomes import Outcome
+from panelgroups.grouping.mixture.rows import MAX_INDEX
+from panelgroups.grouping.mixture.series import Series
+from panelgroups.grouping.mixture.shares import Mixture, share_variances
+from panelgroups.grouping.mixture.spread import Integrated
 from panelgroups.inference.combinations import delta_method
 from panelgroups.inference.membership import MembershipRule, MembershipTests, likeliest_sets
 
+_CURVE_POINTS = 41
 _ILL_CONDITIONED = 1e4  # of the map to the user's coefficients; a covariance has lost eight digits
 
 
@@ -76,6 +92,7 @@ class ClassViews(
     MembershipEvidence,
     OwnSlopes,
     Homogeneity,
+    ShareErrors,
 ):
     problem: ClassProblem
     rivals = CLASS_RIVALS
@@ -112,28 +129,21 @@ class ClassViews(
 
     def new_log_densities(self, data: Any) -> tuple[Entities, Array]:
         """With the log shares, so that a small group needs more evidence."""
-        frame = as_frame(data)
-        samples = [source.read_new(frame, predicting=False) for source in self.setup.sources]
-        entities = reduce(pd.Index.union, (sample.entities for sample in samples))
-        outcomes = [
+        frame = name_levels(as_frame(data))
+        samples = self.setup.new_samples(frame)
+        counted = self.setup.counted(samples)
+        entities = counted.labels
+        parts = [
             equation.outcome_on(sample.panel, entities.get_indexer(sample.entities), len(entities))
-            for equation, sample in zip(self.design.equations, samples)
+            for equation, sample in zip(self.design.outcomes, samples)
         ]
-        coefs = self._solver_coefs
-        if self.design.n_spread:
-            found = self.design.for_means([each.series for each in outcomes]).log_prob(coefs)
-        else:
-            found = np.sum(
-                [each.log_prob(coefs[:, at]) for each, at in zip(outcomes, self.design.places)],
-                axis=0,
-            )
+        parts += self.setup.new_events(frame, samples, entities)
+        params = self.design.parameters(self.found.coefs, self.found.shares)
+        found = self.design.likelihood_of(parts, is_fine=True).log_prob(params).log_prob
         is_silent = np.ptp(found, axis=0) < 1e-9
         traits = self.setup.sources[0].encoder.traits_of(frame, entities)
-        shares = self._membership.given(traits).shares.reshape(len(coefs), -1)
-        found = np.where(is_silent, 0.0, found + np.log(shares + 1e-300))
-        dropped = pd.concat([sample.dropped for sample in samples])
-        dropped = dropped[~dropped.index.isin(entities) & ~dropped.index.duplicated()]
-        return Entities.unnested(entities, dropped, len(frame)), found.T
+        shares = self._membership.given(traits).shares.reshape(len(found), -1)
+        return counted, np.where(is_silent, 0.0, found + np.log(shares + 1e-300)).T
 
     def _maximum(self) -> tuple[Mixture[Outcomes], Posterior]:
         found = self.found
@@ -144,11 +154,50 @@ class ClassViews(
 
     def own_slopes(self) -> pd.DataFrame:
         design = self.design
-        size = design.n_own
+        at = design.slope_places
         mixture, posterior = self._maximum()
-        moves = own_steps(mixture.components, posterior) @ design.to_user[:size, :size].T
-        centers = self.found.coefs[self.fit.assignment.labels, :size]
-        return pd.DataFrame(centers + moves, self.fit.entities.labels, list(design.names[:size]))
+        moves = own_steps(mixture.components, posterior, at) @ design.to_user[np.ix_(at, at)].T
+        centers = self.found.coefs[:, at][self.fit.assignment.labels]
+        return pd.DataFrame(
+            centers + moves, self.fit.entities.labels, [design.names[j] for j in at]
+        )
+
+    def shares(self) -> tuple[Array, Array]:
+        found = self.found
+        weights = self.fit.entities.weights
+        columns = np.ones((len(found.shares), 1))
+        if found.traits:
+            columns = np.column_stack([columns, np.asarray(self.design.traits)])
+        variances = share_variances(found.shares, columns, found.logit_cov, weights)
+        return np.average(found.shares, 0, weights), variances
+
+    def group_scores(self) -> Array:
+        return group_scores(*self._maximum())
+
+    def survival_curves(self, at: Any, alpha: float) -> pd.DataFrame:
+        design = self.design
+        if not isinstance(equation := design.equations[-1], Survival):
+            raise Unsupported("The model has no time to an event. Pass survival=.")
+        times = np.linspace(0, np.exp(offset_of(equation.panel).max()), _CURVE_POINTS)
+        if at is not None:
+            times = np.array([_checks.non_negative("at", t) for t in _checks.as_list("at", at)])
+
+        def log_hazards(flat: Array) -> Array:
+            rate, shape = self._coefs(flat, len(design.equations) - 1)[:, :2].T[:, :, None]
+            return (np.exp(shape) * (rate + np.log(times + 1e-300))).ravel()
+
+        fitted, cov = delta_method(log_hazards, self._flat, self._solver_cov)
+        margin = stats.norm.isf(_checks.probability("alpha", alpha) / 2) * np.sqrt(cov.diagonal())
+        weights = self.found.probabilities.T * (1.0 if design.weights is None else design.weights)
+        curves = np.exp(-np.exp(np.minimum([fitted, fitted + margin, fitted - margin], MAX_INDEX)))
+        return pd.DataFrame(
+            {
+                "group": np.repeat(self.fit.group_index, len(times)),
+                "at": np.tile(times, len(weights)),
+                "observed": kaplan_meier(equation, weights, times).ravel(),
+                **dict(zip(("estimate", "lower", "upper"), curves)),
+            }
+        )
 
     def homogeneity(self) -> list[tuple[float, int]]:
         if self.found.spread is not None:
@@ -157,7 +206,9 @@ class ClassViews(
                 "spread, or test refit(spread=False)."
             )
         sizes = self.fit.assignment.sizes
-        statistics = np.where(sizes > 1, spread_scores(*self._maximum()), np.nan)
+        statistics = np.where(
+            sizes > 1, spread_scores(*self._maximum(), self.design.slope_places), np.nan
+        )
         return list(zip(statistics.tolist(), sizes.tolist()))
 
     def try_rivals(self, request: Request, names: list[str]) -> Trial:
@@ -171,11 +222,8 @@ class ClassViews(
             return None
         return np.log(self.found.probabilities + 1e-300) - np.log(self.found.shares + 1e-300)
 
-    def _outcome(self, outcome: str | None) -> int:
-        names = [equation.names.outcome for equation in self.design.equations]
-        if outcome is not None:
-            _checks.one_of("outcome", outcome, names)
-        return 0 if outcome is None else names.index(outcome)
+    def targets(self, outcome: str | None) -> list[Target]:
+        return targets_of(self.design.outcomes, outcome)
 
     @cached_property
     def _solver_coefs(self) -> Array:
@@ -204,15 +252,17 @@ class ClassViews(
         return np.append(self._solver_coefs[:, :size], self._solver_coefs[0, size:])
 
     def _coefs(self, flat: Array, at: int) -> Array:
-        """Group by coefficient of one outcome's equation, and then the spread's parameters."""
+        """Group by coefficient of one outcome's equation, then the spread's parameters and its log
+        scale.
+        """
         design = self.design
         own, shared = np.split(flat, [len(self.found.coefs) * design.n_own])
         every = np.hstack(
             [own.reshape(-1, design.n_own), np.tile(shared, (len(self.found.coefs), 1))]
         )
-        return np.hstack(
-            [every[:, design.places[at]], every[:, every.shape[1] - design.n_spread :]]
-        )
+        scale = np.zeros(len(every)) if design.scale_at is None else every[:, design.scale_at]
+        spread = every[:, every.shape[1] - design.n_spread :]
+        return np.column_stack([every[:, design.places[at]], spread, scale])
 
     @property
     def _membership(self) -> Membership:
@@ -220,10 +270,13 @@ class ClassViews(
         if self.found.traits:
             logits = np.vstack([np.zeros(1 + len(self.found.traits)), self.found.logits])
         return Membership(
-            shares=self.found.shares.mean(axis=0), known=self._probabilities, logits=logits
+            shares=np.average(self.found.shares, 0, self.fit.entities.weights),
+            known=self._probabilities,
+            logits=logits,
         )
 
-    def _class_means(self, at: int) -> ClassMeans:
+    def _class_means(self, target: Target) -> ClassMeans:
+        at = target.at
         whole = self.setup.whole_samples[at]
         traits = whole.panel.traits
         membership = self._membership.given(
@@ -235,24 +288,52 @@ class ClassViews(
         coefs, spread = np.hsplit(self._coefs(self._flat, at), [len(design.places[at])])
         shares = np.broadcast_to(membership.shares.reshape(len(coefs), -1), known.shape)
         parts = (equation, whole.panel, coefs, known, shares)
-        if not design.n_spread:
-            return ClassMeans(*parts)
-        axes = design.axes[design.places[at]]
         fitted = self.setup.entities.get_indexer(whole.entities)
-        if equation.kind in CONDITIONAL.values():
-            effects, masses = self._posterior
-            moves = np.einsum("kgi,kgia->gia", masses, effects) @ axes.T
-            return ClassMeans(*parts, moves[:, fitted] * (fitted >= 0)[:, None])
 
         def posterior() -> tuple[Array, Array]:
-            effects, masses = self._posterior
+            effects, masses = self._nodes(at, None)[0]
             return effects[:, :, fitted], masses[:, :, fitted]
 
-        return SpreadMeans(*parts, axes=axes, spread=spread[0], posterior=posterior)
+        axes = self._axes(at)
+        if equation.categories:
+            values = target.values(equation)
+            return CategoryMeans(
+                *parts, values=values, axes=axes, spread=spread, posterior=posterior
+            )
+        if not design.n_spread:
+            return ClassMeans(*parts)
+        if equation.is_conditional:
+            effects, masses = self._nodes(at, None)[0]
+            moves = np.einsum("kgi,kgia->gia", masses, effects) @ axes.T
+            return ClassMeans(*parts, moves[:, fitted] * (fitted >= 0)[:, None])
+        return SpreadMeans(*parts, axes=axes, spread=spread, posterior=posterior)
 
-    @property
-    def _posterior(self) -> tuple[Array, Array]:
-        return self.design.for_means().nodes(self._solver_coefs)
+    def _axes(self, at: int) -> Array:
+        """(an equation's coefficients, axes) along which its entities differ within a group."""
+        design = self.design
+        equation = design.equations[at]
+        if design.n_spread:
+            return design.axes[design.places[at]]
+        varying = [equation.constant_place] if equation.has_sigma_u else []
+        return np.linalg.inv(equation.to_user)[:, varying]
+
+    def _nodes(self, at: int, history: Series | None) -> tuple[tuple[Array, Array], Array]:
+        """The posterior along ``_axes`` as in ``Integrated.nodes``, and the log evidence.
+
+        ``history`` has other rows of a single outcome, in place of the fitted ones.
+        """
+        design = self.design
+        coefs = self._solver_coefs
+        if design.n_spread:
+            outcome: Outcome = design.for_means(None if history is None else [history])
+        else:
+            outcome = design.equations[at].outcome
+            outcome = outcome if history is None else replace(outcome, series=history)
+            coefs = coefs[:, design.places[at]]
+        evidence = outcome.log_prob(coefs)
+        if isinstance(outcome, Integrated):
+            return outcome.nodes(coefs), evidence
+        return (np.zeros((1, *evidence.shape, 0)), np.ones((1, *evidence.shape))), evidence
 
     def _entity_of_rows(self, at: int, sample: Sample) -> Array:
         """Among those of the outcome's whole sample; -1 for others."""
@@ -272,10 +353,10 @@ class ClassViews(
         equation = self.design.equations[0]
         panel = future.sample.panel
         refuse_built_lags(self.setup.samples[0], future)
-        means = self._class_means(0)
+        means = self._class_means(self.targets(None)[0])
         series = means.series_on(panel, self._entity_of_rows(0, future.sample))
         index, second = np.broadcast_arrays(*series.indices(means.coefs))
-        if equation.kind in CONDITIONAL.values():  # their effects include the entities' means
+        if equation.is_conditional:  # their effects include the entities' means
             index = index + means.levels(panel, self._entity_of_rows(0, future.sample))
         forecast = FamilyForecast(
             future,
@@ -286,21 +367,24 @@ class ClassViews(
             np.ones((panel.n_rows, int(panel.entity_effects))),
             self._membership.of(future),
             abs(means.coefs[0, -1]) if equation.has_sigma_u else None,
+            series.trials,
         )
-        if isinstance(means, SpreadMeans):
-            return self._spread_forecasts(forecast, series, alpha)
+        if isinstance(means, (SpreadMeans, CategoryMeans)):
+            return self._posterior_forecasts(forecast, means, series, alpha)
         doubt: Array | float = 0.0
         if (spread := self.found.spread) is not None:  # of the entities' own slopes
             errors = pd.DataFrame(spread.errors, self.fit.entities.labels).reindex(
                 future.sample.entities
             )
-            errors = errors.fillna(pd.Series(spread.errors.max(axis=0))).to_numpy()
+            errors = errors.fillna(pd.Series(spread.errors.max(axis=0))).to_numpy()[
+                :, : panel.x.shape[1]
+            ]
             within = panel.x - entity_means(panel, panel.x)
             doubt = np.sum((within * errors[panel.entity]) ** 2, axis=1)[future.rows]
         return forecast.table(forecast.effects(), alpha, shared=doubt)
 
-    def _spread_forecasts(
-        self, forecast: FamilyForecast, series: Series, alpha: float
+    def _posterior_forecasts(
+        self, forecast: FamilyForecast, means: ClassMeans, series: Series, alpha: float
     ) -> pd.DataFrame:
         """From the posterior of each entity's coefficients, given its history."""
         forecast.require_one_step()
@@ -309,17 +393,26 @@ class ClassViews(
         past = np.flatnonzero(np.isfinite(panel.y))
         if panel.weights is not None:
             series = replace(series, weights=panel.weights)
-        history = self.design.for_means([series.rows(past, np.searchsorted(past, panel.starts))])
-        evidence = history.log_prob(self._solver_coefs)
-        effects, masses = history.nodes(self._solver_coefs)
+        (effects, masses), evidence = self._nodes(
+            0, series.rows(past, np.searchsorted(past, panel.starts))
+        )
         entity = panel.entity[future.rows]
-        columns = series.first[future.rows] @ self.design.axes[self.design.places[0]]
-        points = np.einsum("kgra,ra->kgr", effects[:, :, entity], columns)
         weights = forecast.membership.weights(future.sample.entities, evidence)
+        if isinstance(means, CategoryMeans):
+            by_group = means.given(
+                series.rows(future.rows, panel.starts[:0]), entity, (effects, masses)
+            )
+            chances = np.einsum("gr,grj->rj", weights[0][:, entity], by_group)
+            return category_table(future, means.equation, chances, alpha)
+        columns = series.first[future.rows] @ self._axes(0)
+        points = np.einsum("kgra,ra->kgr", effects[:, :, entity], columns)
         return forecast.table_at(points, masses[:, :, entity], *weights, alpha)
 
+    def category_columns(self) -> Mapping[float, str]:
+        return category_columns(self.design.equations[0])
+
     def baselines(self) -> dict[str, Forecaster | None]:
-        one = partial(refitted, self.fit, None, groups=None, n_groups=1)
+        one = partial(refitted, self.fit, None, groups=None, n_groups=1, variance="common")
         if self.setup.families == ["gaussian"]:  # in a list, it stays with this model
             one = partial(one, formula=self.setup.formulas)
         return {
@@ -327,10 +420,9 @@ class ClassViews(
             "continuum": one(spread=True).view(Forecaster),
         }
 
-    def predict(
-        self, data: Any, which: str, group: int | None, outcome: str | None = None
-    ) -> pd.Series:
-        at = self._outcome(outcome)
+    def predict(self, data: Any, which: str, group: int | None, outcome: str | None = None) -> Any:
+        targets = self.targets(outcome)
+        at = targets[0].at
         source = self.setup.sources[at]
         sample = self.setup.whole_samples[at]
         if data is not None:
@@ -342,20 +434,24 @@ class ClassViews(
         if group is not None:
             chances = np.eye(len(chances))[:, [group] * len(sample.entities)]
         entity = self._entity_of_rows(at, sample)
-        means = self._class_means(at).predicted(sample.panel, entity, which)
-        return sample.aligned(np.sum(chances[:, sample.panel.entity] * means, axis=0))
+        means = self._class_means(targets[0]).predicted(sample.panel, entity, which)
+        predicted = np.einsum("gr,gr...->r...", chances[:, sample.panel.entity], means)
+        return prediction_table(self.design.equations[at], sample, predicted, which, targets)
 
     def partial_effects(self, outcome: str | None) -> tuple[str, list[str], Array, Array]:
         """The outcome, the variables, and each group's average effects with their covariance."""
-        at = self._outcome(outcome)
+        targets = self.targets(outcome)
+        at = targets[0].at
         sample = self.setup.whole_samples[at]
-        means = self._class_means(at)
-        weights = means.row_weights
         moved = nudged_samples(self.setup.sources[at], sample)
-        pairs = [
-            (means.in_population(up.panel), means.in_population(down.panel), step)
-            for up, down, step in moved.values()
-        ]
+        names = []
+        pairs = []
+        for target in targets:
+            means = self._class_means(target)
+            for name, (up, down, step) in moved.items():
+                names.append(f"{target.name}:{name}" if len(targets) > 1 else name)
+                pairs.append((means.in_population(up.panel), means.in_population(down.panel), step))
+        weights = means.row_weights
 
         def effects(flat: Array) -> Array:
             coefs = self._coefs(flat, at)
@@ -365,32 +461,39 @@ class ClassViews(
             ]
             return np.transpose(averages).ravel()
 
-        return (
-            sample.names.outcome,
-            list(moved),
-            *delta_method(effects, self._flat, self._solver_cov),
-        )
+        title = targets[0].name if len(targets) == 1 else sample.names.outcome
+        return title, names, *delta_method(effects, self._flat, self._solver_cov)
 
-    def paths(self, outcome: str | None) -> GroupPaths:
-        at = self._outcome(outcome)
-        sample = self.setup.whole_samples[at]
-        means = self._class_means(at)
+    def paths(self, outcome: str | None) -> list[GroupPaths]:
+        return [self._paths_of(target) for target in self.targets(outcome)]
+
+    def _paths_of(self, target: Target) -> GroupPaths:
+        sample = self.setup.whole_samples[target.at]
+        equation = self.design.equations[target.at]
+        means = self._class_means(target)
         by_row = means.in_population(sample.panel)
         return GroupPaths(
-            outcome=sample.names.outcome,
-            family=self.design.equations[at].family_name,
+            outcome=target.name,
+            family=target.family(equation),
             time=self.setup.time,
             frame=self.setup.frame,
             rows=sample.rows,
-            y=sample.panel.y,
+            y=target.observed(equation, sample.panel),
+            entities=sample.entities,
+            entity=sample.panel.entity,
             weights=means.row_weights,
-            means=lambda flat: by_row(self._coefs(flat, at)),
+            means=lambda flat: by_row(self._coefs(flat, target.at)),
             params=self._flat,
             cov=self._solver_cov,
         )
 
     def likelihood_ratio(self, n_groups: int) -> tuple[float, Draw]:
-        variant = Variant(self.found.variant.random, self.found.variant.is_skewed)
+        if self.design.n_events:
+            raise Unsupported(
+                "test_n_groups is not supported with dropout or survival: the model does not say "
+                "when those who left would have been seen or censored. Compare bic."
+            )
+        variant = replace(self.found.variant, fineness=(), shares_follow_totals=False, lacking=())
         start = self.setup.design_for(variant).start()
         if self.setup.has_lags_beside_effects:
             warn(HELD_LAGS, PanelGroupsWarning)
@@ -414,6 +517,8 @@ def nudged_samples(source: Source, sample: Sample) -> dict[str, tuple[Sample, Sa
     terms = source.spec.terms
     columns = Columns(source.frame)
     right = replace(terms, outcome=(), membership=())
+    if source.spec.family == "binomial":  # its trials are no regressor
+        right = replace(right, individual=())
     vary = source.encoder.varier(source.frame, sample.rows)
     found = {}
     for name in filter(lambda name: holds_numbers(columns[name]), right.names_among(columns)):

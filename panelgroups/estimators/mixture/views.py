@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from panelgroups._typing import Array
 from panelgroups.core.request import Request
@@ -18,9 +19,11 @@ from panelgroups.core.views import (
     GroupPaths,
     Paths,
     Probabilities,
+    ShareErrors,
     Simulator,
 )
 from panelgroups.data.dynamics import OutcomeLags, initial_condition_advice, lacks_initial_condition
+from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.sample import Sample
 from panelgroups.estimators.forecasting.beliefs import Beliefs, Membership, covariance_root
@@ -38,24 +41,45 @@ from panelgroups.estimators.regression.dask_views import DaskViews
 from panelgroups.estimators.regression.problem import Regression
 from panelgroups.estimators.regression.views import RegressionViews
 from panelgroups.estimators.rivals.bench import IN_WORDS
-from panelgroups.exceptions import BiasWarning, Notes, PanelGroupsWarning, Unsupported, warn
+from panelgroups.exceptions import (
+    BiasWarning,
+    DataRemoved,
+    Notes,
+    PanelGroupsWarning,
+    Unsupported,
+    warn,
+)
+from panelgroups.grouping.mixture.em import Posterior
 from panelgroups.grouping.mixture.inference import new_probabilities, shrunken_covariance
-from panelgroups.grouping.mixture.own_estimates import holding
+from panelgroups.grouping.mixture.own_estimates import OwnMixture, holding
 from panelgroups.grouping.mixture.search import MixtureClassifier, gain_of_last_group
+from panelgroups.grouping.mixture.shares import share_variances
 from panelgroups.inference.wald_sets import OwnEvidence
 from panelgroups.losses.base import Loss
 from panelgroups.losses.linear import LinearLoss
 
 
-class MixtureViews(RegressionViews, Probabilities, Paths, Simulator):
+class MixtureViews(RegressionViews, Probabilities, Paths, Simulator, ShareErrors):
     @property
     def mixture(self) -> MixtureEstimate:
         return cast(MixtureEstimate, self.estimate.details)
 
-    def densities_under(self, loss: Loss) -> Array:
+    def mixture_under(self, loss: Loss) -> tuple[OwnMixture, Posterior]:
         coordinates = cast(MixtureClassifier, self.record.plan.classifier).coordinates(loss)
-        posterior = coordinates.problem.e_step(coordinates.from_data(self.mixture.fit))
-        return posterior.densities.log_prob
+        problem = coordinates.problem
+        return problem, problem.e_step(coordinates.from_data(self.mixture.fit))
+
+    def shares(self) -> tuple[Array, Array]:
+        found = self.mixture
+        panel = self.sample.panel
+        columns = np.ones((1, 1))
+        if self.sample.names.traits:
+            if not len(panel.y):
+                raise DataRemoved()
+            traits = np.asarray(panel.traits)[panel.unit_starts[:-1]][panel.active]
+            columns = np.column_stack([np.ones(len(traits)), traits])
+        shares = special.softmax(columns @ found.fit.logits.T, axis=1)
+        return found.shares, share_variances(shares, columns, found.logit_cov, None)
 
     def own_evidence(self, loss: Loss) -> OwnEvidence:
         assert isinstance(loss, LinearLoss)
@@ -68,7 +92,7 @@ class MixtureViews(RegressionViews, Probabilities, Paths, Simulator):
         covs = self.estimate.cov[slopes[:, :, None], slopes[:, None]]
         return OwnEvidence.around(loss, grouped, found.spread, covs)
 
-    def paths(self, outcome: str | None) -> GroupPaths:
+    def paths(self, outcome: str | None) -> list[GroupPaths]:
         sample = self.sample
         grouped = self.estimate.grouped
         frame = self.source.frame
@@ -98,18 +122,21 @@ class MixtureViews(RegressionViews, Probabilities, Paths, Simulator):
         if panel.weights is not None:
             weights = weights * panel.weights
         params = np.append(grouped.centers[:, :size], grouped.common)
-        return GroupPaths(
+        paths = GroupPaths(
             outcome=sample.names.outcome,
             family="gaussian",
             time=self.spec.time,
             frame=frame,
             rows=sample.rows,
             y=sample.as_outcome(panel.y),
+            entities=sample.entities,
+            entity=panel.entity,
             weights=weights,
             means=means,
             params=params,
             cov=self.estimate.cov,
         )
+        return [paths]
 
     def likelihood_ratio(self, n_groups: int) -> tuple[float, Draw]:
         classifier = cast(MixtureClassifier, self.record.plan.classifier)
@@ -233,3 +260,15 @@ class RegressionMixture(Regression):
         panel = self.plan.sample.user_panel
         if not spec.entity_effects and len(panel.y) and lacks_initial_condition(spec.terms, panel):
             notes.warn(initial_condition_advice(spec.terms), BiasWarning)
+        if panel.weights is not None and _is_constant_within(panel, panel.weights):
+            notes.warn(
+                f"{spec.weights!r} is constant within entities, but weights= is each row's "
+                "precision here: it says how noisy an entity is, and not how many it stands for. "
+                "For a survey's weights, pass sampling_weights=."
+            )
+
+
+def _is_constant_within(panel: Panel, weights: Array) -> bool:
+    """And not between them."""
+    first = np.repeat(weights[panel.starts[:-1]], panel.lengths)
+    return bool(np.allclose(weights, first) and not np.allclose(weights, weights[:1]))

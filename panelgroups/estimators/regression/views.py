@@ -69,8 +69,9 @@ from panelgroups.exceptions import (
     muted,
     warn,
 )
-from panelgroups.grouping.mixture.em import Parameters
-from panelgroups.grouping.mixture.own_estimates import OwnEstimates
+from panelgroups.grouping.mixture.em import Parameters, Posterior
+from panelgroups.grouping.mixture.inference import scores_by_group
+from panelgroups.grouping.mixture.own_estimates import OwnEstimates, OwnMixture
 from panelgroups.grouping.mixture.shares import Mixture
 from panelgroups.inference.membership import MembershipRule, MembershipTests
 from panelgroups.inference.outcomes import ResidualTest
@@ -290,14 +291,24 @@ class RegressionViews(
             undetermined |= infinite & ~at_limit if which == "mean" else infinite
         return rows.predictions(self.response(index) if which == "mean" else index, undetermined)
 
-    def log_densities(self) -> Array | None:
+    @cached_property
+    def _as_mixture(self) -> tuple[OwnMixture, Posterior] | None:
         if not self.fit.classifies or self.estimate.grouped.n_groups == 1:
             return None
-        densities = self.densities_under(self.record.plan.sorting.loss)
-        return None if densities is None else densities.T[self.sample.panel.active]
+        return self.mixture_under(self.record.plan.sorting.loss)
 
-    def densities_under(self, loss: Loss) -> Array | None:
-        """(groups, units): those of the mixture that EM reaches from the groups' centres."""
+    def log_densities(self) -> Array | None:
+        if self._as_mixture is None:
+            return None
+        return self._as_mixture[1].densities.log_prob.T[self.sample.panel.active]
+
+    def group_scores(self) -> Array | None:
+        if self._as_mixture is None:
+            return None
+        return scores_by_group(*self._as_mixture)[:, self.sample.panel.active]
+
+    def mixture_under(self, loss: Loss) -> tuple[OwnMixture, Posterior] | None:
+        """The maximum that EM reaches from the groups' centres."""
         grouped = self.estimate.grouped
         if isinstance(loss, HasLinearFit):
             loss = loss.linear_at(grouped)
@@ -317,7 +328,7 @@ class RegressionViews(
             np.zeros((0, 0)),
             np.zeros(0),
         )
-        return mixture.run_em(mixture.e_step(start), 1e-8, 500)[0].densities.log_prob
+        return mixture, mixture.run_em(mixture.e_step(start), 1e-8, 500)[0]
 
     def new_log_densities(self, data: Any) -> tuple[Entities, Array]:
         new = self.record.plan.setup.method.transform(self.source.read_new(data, predicting=False))

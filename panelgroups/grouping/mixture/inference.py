@@ -10,6 +10,7 @@ from panelgroups._typing import Array
 from panelgroups.grouping.mixture.em import Parameters, Posterior
 from panelgroups.grouping.mixture.own_estimates import OwnMixture
 from panelgroups.grouping.mixture.reparametrisation import MixtureFit, Reparametrisation
+from panelgroups.grouping.mixture.shares import Mixture
 from panelgroups.inference.bias import early_rows
 from panelgroups.losses.base import Loss
 from panelgroups.losses.least_squares import LeastSquares
@@ -57,6 +58,22 @@ def unit_scores(problem: OwnMixture, posterior: Posterior, left_out: Array | Non
         components.variance_scores(posterior),
     ]
     return np.hstack(parts)
+
+
+def scores_by_group(problem: OwnMixture, posterior: Posterior) -> Array:
+    """(groups, units, parameters): a unit's scores for the centres, shares and spread, were it
+    known to be in a group. What all groups share is estimated far better, and left out.
+    """
+    components = replace(problem.components, shared=None, residuals=None)
+    found = []
+    for group in np.eye(len(posterior.responsibilities)):
+        certain = np.broadcast_to(group[:, None], posterior.responsibilities.shape)
+        found.append(
+            unit_scores(
+                Mixture(components, problem.latent), replace(posterior, responsibilities=certain)
+            )
+        )
+    return np.array(found)
 
 
 def _differences(function: Callable[[Parameters], Array], params: Parameters, free: Array) -> Array:

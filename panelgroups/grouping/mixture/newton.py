@@ -15,6 +15,7 @@ from scipy.linalg import lapack
 from panelgroups._typing import Array
 from panelgroups.grouping.mixture.em import Densities, Parameters, Posterior
 from panelgroups.grouping.mixture.outcomes import Outcome
+from panelgroups.grouping.mixture.restrictions import Restrictions
 from panelgroups.grouping.mixture.shares import Mixture
 from panelgroups.grouping.mixture.spread import Integrated
 
@@ -29,10 +30,15 @@ class Outcomes:
 
     parts: tuple[Outcome, ...]
     places: tuple[Array, ...]
+    restrictions: Restrictions = Restrictions()
+
+    def all_coefs(self, params: Parameters) -> Array:
+        """(groups, own + shared)."""
+        shared = np.broadcast_to(params.shared, (len(params.centers), len(params.shared)))
+        return self.restrictions.floored(np.hstack([params.centers, shared]))
 
     def coefs(self, params: Parameters) -> list[Array]:
-        shared = np.broadcast_to(params.shared, (len(params.centers), len(params.shared)))
-        every = np.hstack([params.centers, shared])
+        every = self.all_coefs(params)
         return [every[:, at] for at in self.places]
 
     def log_prob(self, params: Parameters) -> Densities:
@@ -44,13 +50,21 @@ class Outcomes:
 
     def derivatives(self, params: Parameters, weights: Array) -> tuple[Array, Array]:
         """As ``Outcome.derivatives``, over a group's own coefficients and all shared ones."""
-        if len(self.parts) == 1:
-            return self.parts[0].derivatives(self.coefs(params)[0], weights)
         size = params.centers.shape[1] + len(params.shared)
-        scores = np.zeros((*weights.shape, size))
-        information = np.zeros((len(weights), size, size))
-        for part, coefs, at in zip(self.parts, self.coefs(params), self.places):
-            scores[:, :, at], information[:, at[:, None], at] = part.derivatives(coefs, weights)
+        if len(self.parts) == 1 and len(self.places[0]) == size:
+            scores, information = self.parts[0].derivatives(self.coefs(params)[0], weights)
+        else:
+            scores = np.zeros((*weights.shape, size))
+            information = np.zeros((len(weights), size, size))
+            for part, coefs, at in zip(self.parts, self.coefs(params), self.places):
+                own_scores, own_information = part.derivatives(coefs, weights)
+                scores[:, :, at] += own_scores
+                information[:, at[:, None], at] += own_information
+        for place, floor in self.restrictions.floors.items():
+            is_held = params.centers[:, place] <= floor
+            scores[is_held, :, place] = 0.0
+            information[is_held, place] = 0.0
+            information[is_held, :, place] = 0.0
         return scores, information
 
     def m_step(self, posterior: Posterior) -> Parameters:
@@ -71,14 +85,14 @@ class Outcomes:
 
     def take(self, entities: Array) -> "Outcomes":
         parts = tuple(replace(part, series=part.series.take(entities)) for part in self.parts)
-        return Outcomes(parts, self.places)
+        return replace(self, parts=parts)
 
     def changed(self, **fields: Any) -> "Outcomes":
         """With other fields in the parts that are integrated."""
         parts = (
             replace(part, **fields) if isinstance(part, Integrated) else part for part in self.parts
         )
-        return Outcomes(tuple(parts), self.places)
+        return replace(self, parts=tuple(parts))
 
     @property
     def has_spread(self) -> bool:
@@ -125,7 +139,12 @@ class Slopes:
                 blocks * np.tile(weighted @ traits, count - 1) - weighted @ expected
             )
         self.scores = scores * self.weights[:, None]
+        if mixture.entry is not None:
+            at_entry = Slopes(mixture.entry, mixture.entry.e_step(params))
+            self.scores -= at_entry.scores
+            self.complete -= at_entry.observed
         self.gradient = self.scores.sum(axis=0)
+        self.free = mixture.components.restrictions.free(params, total - first_logit)
 
     @cached_property
     def observed(self) -> Array:
@@ -134,18 +153,7 @@ class Slopes:
     def step(self, blend: float) -> Array | None:
         """None where the blend is not positive definite. EM's own is made so."""
         matrix = self.complete - blend * self.missing
-        if not np.isfinite(matrix).all():
-            return None
-        ridge = _RIDGE * np.abs(matrix.diagonal()).mean() + 1e-300
-        factor, failed = lapack.dpotrf(matrix + ridge * np.eye(len(matrix)))
-        if not failed:
-            step = lapack.dpotrs(factor, self.gradient)[0]
-        elif blend:
-            return None
-        else:
-            sizes, axes = np.linalg.eigh(matrix)
-            step = axes @ (self.gradient @ axes / (np.abs(sizes) + 1e4 * ridge))
-        return step / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
+        return newton_step(matrix, self.gradient, self.free, must_climb=not blend)
 
     def moved(self, step: Array) -> Parameters:
         params = self.params
@@ -160,11 +168,40 @@ class Slopes:
         )
 
 
+def newton_step(
+    matrix: Array, gradient: Array, free: Array | None, must_climb: bool
+) -> Array | None:
+    """Within the span of ``free``. None for an indefinite matrix, unless it ``must_climb``."""
+    if not np.isfinite(matrix).all():
+        return None
+    if free is not None:
+        matrix = free.T @ matrix @ free
+        gradient = gradient @ free
+    ridge = _RIDGE * np.abs(matrix.diagonal()).mean() + 1e-300
+    factor, failed = lapack.dpotrf(matrix + ridge * np.eye(len(matrix)))
+    if not failed:
+        step = lapack.dpotrs(factor, gradient)[0]
+    elif must_climb:
+        sizes, axes = np.linalg.eigh(matrix)
+        step = axes @ (gradient @ axes / (np.abs(sizes) + 1e4 * ridge))
+    else:
+        return None
+    if free is not None:
+        step = free @ step
+    return step / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
+
+
+def of_units(mixture: Mixture[Outcomes], units: Array) -> Mixture[Outcomes]:
+    """For the listed units, each of which may be in any group."""
+    entry = None if mixture.entry is None else of_units(mixture.entry, units)
+    return Mixture(mixture.components.take(units), mixture.latent.take(units), entry)
+
+
 def maximise(
     mixture: Mixture[Outcomes], params: Parameters, tolerance: float, max_steps: int
 ) -> tuple[Posterior, bool]:
     """Also says whether a step has gained less than ``tolerance``."""
-    posterior = mixture.e_step(params)
+    posterior = mixture.e_step(mixture.components.restrictions.imposed(params))
     for _ in range(max_steps):
         better, blend = _step(mixture, posterior, tolerance)
         gain = better.log_likelihood - posterior.log_likelihood

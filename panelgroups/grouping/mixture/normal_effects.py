@@ -11,8 +11,9 @@ import numpy as np
 from scipy import special
 
 from panelgroups._typing import Array
-from panelgroups.grouping.mixture.outcomes import EffectNodes, Series
+from panelgroups.grouping.mixture.outcomes import EffectNodes
 from panelgroups.grouping.mixture.rows import Normal, RowFamily
+from panelgroups.grouping.mixture.series import Series
 from panelgroups.grouping.mixture.spread import RandomIntercept
 
 _ADAPTATIONS = 12  # of the quadrature's points

@@ -12,71 +12,12 @@ import numpy as np
 from scipy import sparse, special
 
 from panelgroups._typing import Array
-from panelgroups.data.panel.arrays import ranges
 from panelgroups.grouping.mixture.rows import RowFamily, RowTerms
+from panelgroups.grouping.mixture.series import Series
 from panelgroups.numerics.jit import kernel
 
 _PRIOR_NODES = 21  # of plain quadrature; a mean then has three digits up to a deviation of three
 _NEVER = -40.0  # an effect at which a mean is zero but for rounding
-
-
-@dataclass(frozen=True)
-class Series:
-    """Rows sorted by entity. An entity may have none."""
-
-    y: Array
-    first: Array  # (rows, d): the columns of the predictor
-    second: Array | None  # (rows, d): those of the second index
-    offset: Array
-    weights: Array  # of the rows within their entity
-    starts: Array
-    part: Array | None = None  # where several outcomes are stacked, that of each row
-
-    @cached_property
-    def entity(self) -> Array:
-        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
-
-    @cached_property
-    def adding(self) -> sparse.csr_array:
-        """Entity by row: it sums an entity's weighted rows."""
-        shape = (len(self.starts) - 1, len(self.y))
-        return sparse.csr_array((self.weights, np.arange(len(self.y)), self.starts), shape)
-
-    def totals(self, values: Array) -> Array:
-        """(groups, entities), from (groups, rows)."""
-        return (self.adding @ values.T).T
-
-    def indices(self, coefs: Array) -> tuple[Array, Array]:
-        """Each (groups, rows)."""
-        first = coefs @ self.first.T + self.offset
-        return first, np.zeros((len(coefs), 1)) if self.second is None else coefs @ self.second.T
-
-    def rows(self, rows: Array, starts: Array) -> "Series":
-        second = None if self.second is None else self.second[rows]
-        part = None if self.part is None else self.part[rows]
-        return Series(
-            self.y[rows],
-            self.first[rows],
-            second,
-            self.offset[rows],
-            self.weights[rows],
-            starts,
-            part,
-        )
-
-    def distinct_rows(self, *others: Array) -> tuple[Array, Array]:
-        """A row of each kind, and each row's kind. ``others`` are further columns that count."""
-        second = [] if self.second is None else [self.second]
-        table = np.column_stack([self.y, self.offset, self.first, *second, *others])
-        key = table @ np.sqrt(np.arange(2, table.shape[1] + 2))
-        _, first, kind = np.unique(key.round(11), return_index=True, return_inverse=True)
-        if np.allclose(table[first][kind], table, rtol=0, atol=1e-10):
-            return first, kind
-        return np.arange(len(key)), np.arange(len(key))
-
-    def take(self, entities: Array) -> "Series":
-        starts = np.append(0, np.cumsum(np.diff(self.starts)[entities]))
-        return self.rows(ranges(self.starts[entities], self.starts[entities + 1]), starts)
 
 
 @dataclass(frozen=True)
@@ -130,12 +71,7 @@ class Outcome(ABC):
 
     def draw(self, coefs: Array, labels: Array, generator: np.random.Generator) -> Array:
         """A new outcome, with the entities in these groups."""
-        return self.family.draw(*self._own_indices(coefs, labels), generator)
-
-    def _own_indices(self, coefs: Array, labels: Array) -> tuple[Array, Array]:
-        first, second = np.broadcast_arrays(*self.series.indices(coefs))
-        at = labels[self.series.entity], np.arange(len(self.series.y))
-        return first[at], second[at]
+        return self.family.drawn(self.series, coefs[labels[self.series.entity]], generator)
 
 
 def _sums(
@@ -160,10 +96,17 @@ def _sums(
 class Independent(Outcome):
     """Rows are independent given the group. Equal rows, as in trajectories, are worked out once."""
 
+    def _rows(self) -> Series:
+        return self.family.arranged(self.series)
+
+    @cached_property
+    def _constants(self) -> Array:
+        return self.series.adding @ self.family.constants(self.series)
+
     @cached_property
     def _cells(self) -> tuple[Series, sparse.csr_array, sparse.csr_array]:
         """The distinct rows, and how often each entity has each; also transposed."""
-        series = self.series
+        series = self._rows()
         first, cell = series.distinct_rows()
         shape = (len(series.starts) - 1, len(first))
         counts = sparse.csr_array((series.weights, (series.entity, cell)), shape)
@@ -174,13 +117,89 @@ class Independent(Outcome):
         return self.family.terms(cells.y, *cells.indices(coefs))
 
     def log_prob(self, coefs: Array) -> Array:
-        return (self._cells[1] @ self._terms(coefs).value.T).T
+        return (self._cells[1] @ self._terms(coefs).value.T).T + self._constants
 
     def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
         cells, counts, transposed = self._cells
         return _sums(
             self._terms(coefs), cells.first, cells.second, counts, (transposed @ weights.T).T
         )
+
+
+class GaussianSeries(Independent):
+    """Independent normal rows with one variance in a group, from each entity's Gram matrix."""
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array, Array]:
+        """The pooled coefficients, and by entity its rows' weight and ``[X e]' W [X e]``.
+
+        ``e`` are the pooled residuals: the outcome itself may be too far from zero to square.
+        """
+        series = self.series
+        y = series.y - series.offset
+        origin = np.linalg.lstsq(series.first, y, rcond=None)[0]
+        columns = np.column_stack([series.first, y - series.first @ origin])
+        grams = np.stack([series.adding @ (columns * own[:, None]) for own in columns.T], axis=1)
+        return origin, series.adding @ np.ones(len(y)), grams
+
+    def _products(self, coefs: Array) -> tuple[Array, Array, Array]:
+        """By group and entity ``X'r`` and ``r'r``, over the variance; and the log deviations."""
+        origin, _, grams = self._moments
+        contrasts = np.column_stack([origin - coefs, np.ones(len(coefs))])
+        logs = np.clip(coefs @ np.asarray(self.series.second)[0], -200, 200)
+        products = (contrasts @ grams.reshape(-1, grams.shape[2]).T).reshape(
+            len(coefs), len(grams), -1
+        )
+        products *= np.exp(-2 * logs)[:, None, None]
+        return products[:, :, :-1], (products @ contrasts[:, :, None])[:, :, 0], logs
+
+    def log_prob(self, coefs: Array) -> Array:
+        _, squares, logs = self._products(coefs)
+        return -squares / 2 - np.outer(logs + np.log(2 * np.pi) / 2, self._moments[1])
+
+    def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
+        _, sizes, grams = self._moments
+        slopes, squares, logs = self._products(coefs)
+        to_log = np.asarray(self.series.second)[0]
+        totals = np.tensordot(weights, grams, 1)[:, :-1, :-1] * np.exp(-2 * logs)[:, None, None]
+        mixed = 2 * (weights[:, None] @ slopes)[:, 0, :, None] * to_log
+        in_log = 2 * np.sum(weights * squares, axis=1)[:, None, None] * np.outer(to_log, to_log)
+        information = totals + mixed + np.swapaxes(mixed, 1, 2) + in_log
+        return slopes + (squares - sizes)[:, :, None] * to_log, information
+
+
+class Choices(Independent):
+    """Independent rows of a multinomial logit."""
+
+    def _rows(self) -> Series:
+        return self.series
+
+    @cached_property
+    def _columns(self) -> tuple[Array, Array]:
+        """(distinct rows, categories, d), and (distinct rows, d) of the chosen category."""
+        cells = self._cells[0]
+        wide = self.family.arranged(cells)
+        return wide.first.reshape(len(cells.y), -1, wide.first.shape[1]), wide.first[wide.y == 1]
+
+    def log_prob(self, coefs: Array) -> Array:
+        columns, chosen = self._columns
+        by_cell = chosen @ coefs.T - np.logaddexp.reduce(columns @ coefs.T, axis=1)
+        return (self._cells[1] @ by_cell).T
+
+    def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
+        """The chosen columns less their mean over the categories, and their covariance."""
+        columns, chosen = self._columns
+        _, counts, transposed = self._cells
+        flat = columns.reshape(-1, columns.shape[2])
+        scores = []
+        information = []
+        for own, cell_weights in zip(coefs, (transposed @ weights.T).T):
+            chances = special.softmax(columns @ own, axis=1)
+            means = np.einsum("rj,rjd->rd", chances, columns)
+            scores.append(counts @ (chosen - means))
+            squares = (flat.T * (chances * cell_weights[:, None]).ravel()) @ flat
+            information.append(squares - (means.T * cell_weights) @ means)
+        return np.array(scores), np.array(information)
 
 
 class _Conditional(Outcome):
@@ -288,7 +307,8 @@ class ConditionalLogit(_Conditional):
         """Independent rows, drawn again until each entity's total is its own."""
         series = self.series
         effects = self.effects(coefs)[labels, np.arange(len(labels))]
-        chances = special.expit(self._own_indices(coefs, labels)[0] + effects[series.entity])
+        index = series.row_indices(coefs[labels[series.entity]])[0]
+        chances = special.expit(index + effects[series.entity])
         y = np.zeros(len(chances))
         is_open = np.ones(len(labels), bool)
         while is_open.any():

@@ -20,7 +20,8 @@ from panelgroups.grouping.mixture.rows import MAX_INDEX
 from panelgroups.numerics.jit import heavy_kernel, inlined, leaf_kernel
 
 # What a row is. The last two are given the total of their run of rows.
-LOGIT, PROBIT, POISSON, NEGBIN, ZIP, NORMAL, BELOW, ABOVE, GIVEN_COUNT, GIVEN_ONES = range(10)
+LOGIT, PROBIT, INTERVAL, POISSON, NEGBIN, ZIP, NORMAL, BELOW, ABOVE = range(9)
+GIVEN_COUNT, GIVEN_ONES = 9, 10
 # The rows of a work array: slopes in the two indices, and minus the second derivatives.
 _FIRST, _FIRST_FIRST, _SECOND, _FIRST_SECOND, _SECOND_SECOND = range(5)
 
@@ -90,6 +91,27 @@ def _tail(z: float) -> tuple[float, float, float]:
     return 0.0, chance, math.exp(-z * z / 2) / (2.5066282746310002 * chance)
 
 
+@leaf_kernel
+def _interval(upper: float, width: float) -> tuple[float, float, float, float, float, float, float]:
+    """As ``_row``, for the density ``Phi(upper) - Phi(upper - width)``."""
+    lower = upper - width
+    log, nearer, _ = _tail(min(upper, -lower))
+    far_log, farther, _ = _tail(min(lower, -upper))
+    factor = nearer - (farther if far_log == log else farther * math.exp(far_log - log))
+    at_upper = math.exp(-upper * upper / 2 - log) / (2.5066282746310002 * factor)
+    at_lower = math.exp(-lower * lower / 2 - log) / (2.5066282746310002 * factor)
+    slope = at_upper - at_lower
+    return (
+        log if factor > 0 else -math.inf,
+        factor,
+        slope,
+        upper * at_upper - lower * at_lower + slope**2,
+        at_lower,
+        at_lower * (lower + slope),
+        at_lower * (at_lower - lower),
+    )
+
+
 @inlined
 def _row(
     kind: int, y: float, index: float, second: float, scale: float
@@ -107,6 +129,8 @@ def _row(
         sign = 2 * y - 1
         log, factor, ratio = _tail(sign * index)
         return log, factor, sign * ratio, ratio * (ratio + sign * index), 0.0, 0.0, 0.0
+    if kind == INTERVAL:
+        return _interval(index, second)
     if kind >= NORMAL:
         z = (y - index) / scale
         if kind == NORMAL:

@@ -45,6 +45,7 @@ class MixtureFit:
     variance: float = 1.0  # of the errors, over that of the own regressions
     n_starts: int = 1
     n_best_starts: int = 1  # of them reached this maximum
+    smallest_share: float = np.nan
 
     def of_groups(self, groups: Array) -> "MixtureFit":
         return replace(self, centers=self.centers[groups], logits=self.logits[groups])

@@ -3,13 +3,15 @@
 The second index is the log of a scale or of a dispersion, or the log odds of a sure zero.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from scipy import special
 
 from panelgroups._typing import Array
-from panelgroups.losses.families import Family, Logit, Poisson, Probit, Tobit, tobit_for
+from panelgroups.grouping.mixture.series import Series
+from panelgroups.losses.families import Family, Poisson, Probit, Tobit
 
 MAX_INDEX = 60.0  # keeps a mean finite on the way to a maximum
 MIN_LOG_DISPERSION = -14.0  # below it the negative binomial is the Poisson but for rounding
@@ -33,6 +35,22 @@ class RowFamily:
 
     base: Family
     second_name = ""  # of the one parameter behind the second index, if it is one
+
+    def arranged(self, series: Series) -> Series:
+        """The rows in the form that ``terms`` and the kernels take."""
+        return series
+
+    def constants(self, series: Series) -> Array:
+        """By row, the part of the log density that ``terms`` leaves out."""
+        return np.zeros(len(series.y))
+
+    def among(self, places: Array, size: int) -> "RowFamily":
+        """For a series in which its coefficients have these places among that many."""
+        return self
+
+    def drawn(self, series: Series, coefs: Array, generator: np.random.Generator) -> Array:
+        """A new outcome, from (rows, d) coefficients."""
+        return self.draw(*series.row_indices(coefs), generator)
 
     def terms(self, y: Array, index: Array, second: Array) -> RowTerms:
         found = self.base.derivatives(y, index, 1.0)
@@ -78,7 +96,7 @@ class Normal(RowFamily):
         )
 
     def mean(self, index: Array, second: Array) -> Array:
-        return self.base.mean(index, float(np.exp(second.flat[0])))
+        return self.base.mean(index, cast(float, np.exp(second)))  # it broadcasts
 
     def draw(self, index: Array, second: Array, generator: np.random.Generator) -> Array:
         latent = index + np.exp(second) * generator.normal(size=len(index))
@@ -160,12 +178,55 @@ class ZeroInflated(RowFamily):
         )
 
 
-FAMILIES = ("gaussian", "logit", "probit", "poisson", "tobit", "negbin", "zip")
+@dataclass(frozen=True)
+class Binomial(RowFamily):
+    """A logit for each of a row's trials. The outcome is the share of successes."""
+
+    def arranged(self, series: Series) -> Series:
+        if series.trials is None:
+            return series
+        return replace(series, weights=series.weights * series.trials, trials=None)
+
+    def constants(self, series: Series) -> Array:
+        """The log of the binomial coefficient."""
+        if series.trials is None:
+            return super().constants(series)
+        successes = series.y * series.trials
+        failures = series.trials - successes
+        return -np.log1p(series.trials) - special.betaln(successes + 1, failures + 1)
+
+    def terms(self, y: Array, index: Array, second: Array) -> RowTerms:
+        chance = special.expit(index)
+        value = y * index - np.logaddexp(0, index)
+        return RowTerms(value, y - chance, chance * special.expit(-index))
+
+    def drawn(self, series: Series, coefs: Array, generator: np.random.Generator) -> Array:
+        trials = np.asarray(series.trials).astype(np.int64)
+        return generator.binomial(trials, special.expit(series.row_indices(coefs)[0])) / trials
 
 
-def row_family(name: str, lower: float | None, upper: float | None) -> RowFamily:
-    if name in ("gaussian", "tobit"):
-        return Normal(Tobit(-np.inf, np.inf) if name == "gaussian" else tobit_for(lower, upper))
-    if name in ("logit", "probit"):
-        return RowFamily(Logit() if name == "logit" else Probit())
-    return {"poisson": RowFamily, "negbin": NegativeBinomial, "zip": ZeroInflated}[name](Poisson())
+@dataclass(frozen=True)
+class Weibull(RowFamily):
+    """A time ``T`` with the cumulative hazard ``(a T)^b``; the outcome marks an event.
+
+    The predictor is ``ln a`` with the offset ``ln T``, and the second index is ``ln b``.
+    """
+
+    second_name = "shape"
+
+    def constants(self, series: Series) -> Array:
+        return -series.y * series.offset
+
+    def terms(self, y: Array, index: Array, second: Array) -> RowTerms:
+        shape = np.exp(second)
+        log_hazard = shape * index
+        hazard = np.exp(np.minimum(log_hazard, MAX_INDEX))
+        surprise = y - hazard
+        return RowTerms(
+            y * (second + log_hazard) - hazard,
+            shape * surprise,
+            shape**2 * hazard,
+            y + log_hazard * surprise,
+            shape * (hazard * log_hazard - surprise),
+            log_hazard * (hazard * log_hazard - surprise),
+        )

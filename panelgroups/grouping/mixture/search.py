@@ -85,6 +85,9 @@ class MixtureClassifier(Classifier):
         fit = coordinates.to_data(
             posterior.params, posterior.log_likelihood, self.noise.log_gain, self.noise.n_terms
         )
+        shares = np.broadcast_to(posterior.shares, posterior.responsibilities.shape)
+        smallest = shares[:, coordinates.loss.panel.active].mean(axis=1).min()
+        fit = replace(fit, smallest_share=float(smallest))
         if coordinates.known is None:
             charge = _small_groups_charge(posterior, labels, coordinates.loss.panel.active)
             fit = replace(fit, bic=fit.bic + charge)

@@ -50,14 +50,17 @@ class Shares:
     def m_step(self, posterior: Posterior) -> Array:
         """The mean probabilities, or with traits a damped Newton step of the multinomial logit."""
         wanted = posterior.responsibilities
+        if self.weights is not None:
+            wanted = wanted * self.weights
         if self.traits is None:
             return np.log(wanted.sum(axis=1, keepdims=True) / wanted.shape[1] + 1e-300)
         logits = posterior.params.logits
         if len(logits) == 1:
             return logits
-        slope = (wanted - posterior.shares)[1:] @ self.traits
+        expected = posterior.shares if self.weights is None else posterior.shares * self.weights
+        slope = (wanted - expected)[1:] @ self.traits
         step = np.zeros(logits.shape)
-        information = ridged(logit_information(posterior.shares, self.traits))
+        information = ridged(self.information(posterior.shares))
         step[1:] = np.linalg.solve(information, slope.ravel()).reshape(slope.shape)
         before = np.vdot(wanted, self.log_shares(logits))
         for _ in range(40):
@@ -66,15 +69,33 @@ class Shares:
             step /= 2
         return logits
 
+    def information(self, chances: Array) -> Array:
+        """Of the logit, at (groups, units) chances."""
+        columns = self.columns(chances.shape[1])
+        if self.weights is not None:
+            columns = columns * np.sqrt(self.weights)[:, None]
+        return logit_information(chances, columns)
+
     def scores(self, posterior: Posterior) -> Array:
-        """``(p_ig - share_ig) z_i``."""
+        """``w_i (p_ig - share_ig) z_i``."""
         gaps = (posterior.responsibilities - posterior.shares).T
+        if self.weights is not None:
+            gaps = gaps * self.weights[:, None]
         return gaps[:, :, None] * self.columns(len(gaps))[:, None, :]
 
 
 @dataclass(frozen=True)
 class Mixture(LatentModel[Kind]):
     latent: Shares = Shares()
+    # The chance that each unit lived to enter the data, by which its likelihood is divided.
+    entry: "Mixture[Kind] | None" = None
+
+    def e_step(self, params: Parameters) -> Posterior:
+        posterior = super().e_step(params)
+        if self.entry is None:
+            return posterior
+        at_entry = self.entry.e_step(params).log_likelihood
+        return replace(posterior, log_likelihood=posterior.log_likelihood - at_entry)
 
     def given(self, labels: Array, n_groups: int) -> "Mixture[Kind]":
         """With each unit held in its group."""
@@ -111,3 +132,25 @@ def posterior_at_best_shares(log_densities: Array) -> Array:
             break
         shares = chances.mean(axis=0)
     return chances
+
+
+def relative_entropy(probabilities: Array, weights: Array | None) -> float:
+    """``1 - mean sum p ln(1 / p) / ln K``, of (units, groups): one for certain labels."""
+    count = probabilities.shape[1]
+    if count == 1:
+        return np.nan
+    return float(
+        1 - np.average(special.entr(probabilities).sum(axis=1), 0, weights) / np.log(count)
+    )
+
+
+def share_variances(
+    shares: Array, columns: Array, logit_cov: Array, weights: Array | None
+) -> Array:
+    """Of the means of (units, groups) shares, through the logit and through the traits' draw."""
+    weights = np.ones(len(shares)) if weights is None else weights
+    weights = weights / weights.sum()
+    by_logit = shares[:, :, None] * (np.eye(shares.shape[1]) - shares[:, None, :])[:, :, 1:]
+    slopes = np.einsum("i,igh,it->ght", weights, by_logit, columns).reshape(shares.shape[1], -1)
+    of_traits = weights**2 @ (shares - weights @ shares) ** 2
+    return np.einsum("ga,ab,gb->g", slopes, logit_cov, slopes) + of_traits

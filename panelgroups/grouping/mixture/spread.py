@@ -11,13 +11,14 @@ from scipy import special
 from panelgroups._typing import Array
 from panelgroups.data.lags import runs
 from panelgroups.grouping.mixture import quadrature
+from panelgroups.grouping.mixture.categories import BETWEEN, Multinomial, Ordinal
 from panelgroups.grouping.mixture.outcomes import (
+    Choices,
     ConditionalLogit,
     ConditionalPoisson,
     EffectNodes,
     Independent,
     Outcome,
-    Series,
 )
 from panelgroups.grouping.mixture.rows import (
     MIN_LOG_DISPERSION,
@@ -26,6 +27,7 @@ from panelgroups.grouping.mixture.rows import (
     RowFamily,
     ZeroInflated,
 )
+from panelgroups.grouping.mixture.series import Series, stacked
 from panelgroups.losses.families import Logit, Poisson, Probit
 
 MOST_SKEW = 2.0  # a lognormal level with more is a few outliers, which no rule integrates
@@ -105,6 +107,7 @@ class Integrated(Outcome):
     is_skewed: bool = False
     fineness: tuple[int, ...] = ()  # of the rule along each axis; by default the roughest
     is_exact: bool = False  # whether a conditional logit's information is, at some cost
+    scale_at: int | None = None  # the coefficient whose exponential multiplies a group's root
 
     @property
     def n_axes(self) -> int:
@@ -116,9 +119,16 @@ class Integrated(Outcome):
         places = np.transpose(np.tril_indices(self.n_axes))
         return np.vstack([places, [0, -1]]) if self.is_skewed else np.ascontiguousarray(places)
 
+    @property
+    def n_spread(self) -> int:
+        return len(self._places)
+
     def spread(self, coefs: Array) -> Spread:
         """From one group's coefficients."""
-        return spread_of(coefs[-len(self._places) :], self.n_axes)
+        spread = spread_of(coefs[-self.n_spread :], self.n_axes)
+        if self.scale_at is None:
+            return spread
+        return replace(spread, root=spread.root * np.exp(coefs[self.scale_at]))
 
     @property
     def _rule(self) -> tuple[Array, Array]:
@@ -135,31 +145,38 @@ class Integrated(Outcome):
             yield kind, family, np.flatnonzero(is_own)
 
     @cached_property
-    def _distinct(self) -> tuple[Series, Array]:
+    def _kinds_of_entity(self) -> tuple[Series, Array]:
         """The series of the distinct entities, and which of them each entity is."""
-        series = self.series
-        part = np.zeros(len(series.y)) if series.part is None else series.part
-        first, kind = series.distinct_rows(series.weights, part)
-        keys = np.random.default_rng(0).integers(2**63, size=len(first), dtype=np.uint64)
-        sums = np.append(np.uint64(0), np.cumsum(keys[kind]))  # they wrap around, as a hash does
-        _, entities, which = np.unique(
-            np.diff(sums[series.starts]), return_index=True, return_inverse=True
-        )
-        return series.take(entities), which
+        entities, which = self.series.distinct_entities()
+        return self.series.take(entities), which
+
+    def _parts_of(self, series: Series) -> Iterator[tuple[type[Outcome], RowFamily, Series]]:
+        for kind, family, rows in self._each_part(series):
+            yield kind, family, series.rows(rows, np.searchsorted(rows, series.starts))
+
+    @cached_property
+    def _distinct(self) -> tuple[Series, Array]:
+        """The same, with the rows as the kernels take them."""
+        series, which = self._kinds_of_entity
+        return stacked([family.arranged(own) for _, family, own in self._parts_of(series)]), which
 
     @cached_property
     def _layout(self) -> tuple[Array, ...]:
         """By row its random columns and its kind; the runs of one outcome, and each entity's."""
         series = self._distinct[0]
         kinds = np.zeros(len(series.y), np.int64)
+        choice_starts = [np.zeros(0, np.int64)]
         for kind, family, rows in self._each_part(series):
             kinds[rows] = _row_kinds(kind, family, series.y[rows])
+            if isinstance(family, Multinomial):
+                choice_starts.append(rows[:: family.n_categories])
         part = 0 if series.part is None else series.part
         starts = (
             runs(series.entity * (len(self.parts) + 1) + part)
             if len(kinds)
             else np.zeros(1, np.int64)
         )
+        starts = np.union1d(starts, np.concatenate(choice_starts))
         columns = np.ascontiguousarray(self._columns(series))
         return columns, kinds, starts, np.searchsorted(starts, series.starts)
 
@@ -181,6 +198,8 @@ class Integrated(Outcome):
             if kind is ConditionalPoisson:
                 totals = np.bincount(series.entity[rows], series.y[rows], len(constants))
                 constants += special.gammaln(totals + 1)
+        for _, family, own in self._parts_of(self._kinds_of_entity[0]):
+            constants += own.adding @ family.constants(own)
         return constants
 
     def _gamma_terms(self, second: Array) -> Array:
@@ -239,19 +258,21 @@ class Integrated(Outcome):
     def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
         which = self._distinct[1]
         found = [
-            self._derivatives(each, np.bincount(which, own))
-            for each, own in zip(self._integrals(coefs), weights)
+            self._derivatives(each, np.bincount(which, own), at)
+            for each, own, at in zip(self._integrals(coefs), weights, coefs)
         ]
         scores, information = map(np.array, zip(*found))
         if self.is_exact and (self._layout[1] == quadrature.GIVEN_ONES).any():
             information = np.array([self._differenced(*each) for each in zip(coefs, weights)])
         return scores[:, which], information
 
-    def _derivatives(self, integral: _Integral, weights: Array) -> tuple[Array, Array]:
+    def _derivatives(
+        self, integral: _Integral, weights: Array, coefs: Array
+    ) -> tuple[Array, Array]:
         """Of one group: (distinct entities, d) and (d, d)."""
         series = self._distinct[0]
         n_rows, size = series.first.shape
-        width = size - len(self._places)
+        width = size - self.n_spread
         first = np.ascontiguousarray(series.first[:, :width])
         second = (
             np.zeros((0, width))
@@ -261,7 +282,7 @@ class Integrated(Outcome):
         scores = np.zeros((len(weights), size))
         lower = np.zeros((size, size))
         bends = np.zeros((3, n_rows))
-        crossed = np.zeros((2, n_rows, len(self._places)))
+        crossed = np.zeros((2, n_rows, self.n_spread))
         quadrature.differentiate(
             integral.rows,
             self._space(),
@@ -285,6 +306,26 @@ class Integrated(Outcome):
         information[:width, :width] += own
         information[:width, width:] += cross
         information[width:, :width] += cross.T
+        if self.scale_at is None:
+            return scores, information
+        return self._through_scale(scores, information, weights, coefs)
+
+    def _through_scale(
+        self, scores: Array, information: Array, weights: Array, coefs: Array
+    ) -> tuple[Array, Array]:
+        """From derivatives in a group's own root ``exp(s) r`` to those in ``s`` and ``r``."""
+        scale_at = self.scale_at
+        root_at = len(coefs) - self.n_spread + np.flatnonzero(self._places[:, 1] >= 0)
+        scale = np.exp(coefs[scale_at])
+        jacobian = np.eye(len(coefs))
+        jacobian[root_at, root_at] = scale
+        jacobian[root_at, scale_at] = scale * coefs[root_at]
+        scores = scores @ jacobian
+        gradient = weights @ scores
+        information = jacobian.T @ information @ jacobian
+        information[scale_at, scale_at] -= gradient[scale_at]
+        information[scale_at, root_at] -= gradient[root_at]
+        information[root_at, scale_at] -= gradient[root_at]
         return scores, information
 
     def _differenced(self, coefs: Array, weights: Array) -> Array:
@@ -292,7 +333,7 @@ class Integrated(Outcome):
         weights = np.bincount(self._distinct[1], weights)
 
         def gradient(at: Array) -> Array:
-            return weights @ self._derivatives(self._integral(at), weights)[0]
+            return weights @ self._derivatives(self._integral(at), weights, at)[0]
 
         moves = _NUDGE * np.eye(len(coefs))
         slopes = np.array([gradient(coefs - move) - gradient(coefs + move) for move in moves])
@@ -314,13 +355,20 @@ class Integrated(Outcome):
 
     def draw(self, coefs: Array, labels: Array, generator: np.random.Generator) -> Array:
         series = self.series
-        effects = self.spread(coefs[0]).at(generator.normal(size=(len(labels), self.n_axes)))
-        moves = np.sum(self._columns(series) * effects[series.entity], axis=1)
-        moved = replace(series, offset=series.offset + moves)
-        y = np.zeros(len(moves))
+        standard = generator.normal(size=(len(labels), self.n_axes))
+        effects = np.zeros(standard.shape)
+        for group, own in enumerate(coefs):
+            effects[labels == group] = self.spread(own).at(standard[labels == group])
+        y = np.zeros(len(series.y))
         for kind, family, rows in self._each_part(series):
-            own = moved.rows(rows, np.searchsorted(rows, series.starts))
-            y[rows] = kind(own, family).draw(coefs, labels, generator)
+            part = series.rows(rows, np.searchsorted(rows, series.starts))
+            if issubclass(kind, Independent) and self.axes is not None:
+                by_entity = coefs[labels] + effects @ self.axes.T
+                y[rows] = family.drawn(part, by_entity[part.entity], generator)
+                continue
+            moves = np.sum(self._columns(part) * effects[part.entity], axis=1)
+            moved = replace(part, offset=part.offset + moves)
+            y[rows] = kind(moved, family).draw(coefs, labels, generator)
         return y
 
 
@@ -359,7 +407,10 @@ def _row_kinds(kind: type[Outcome], family: RowFamily, y: Array) -> Array | int:
             family.base.bound(y).astype(int) + 1,
             [quadrature.BELOW, quadrature.NORMAL, quadrature.ABOVE],
         )
+    if isinstance(family, Ordinal):
+        return np.where(y == BETWEEN, quadrature.INTERVAL, quadrature.PROBIT)
     kinds: dict[type, int] = {
+        Choices: quadrature.GIVEN_COUNT,
         ConditionalPoisson: quadrature.GIVEN_COUNT,
         ConditionalLogit: quadrature.GIVEN_ONES,
         NegativeBinomial: quadrature.NEGBIN,

@@ -1,0 +1,128 @@
+"""An outcome's rows, with the columns of its indices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from panelgroups._typing import Array
+from panelgroups.data.panel.arrays import ranges
+
+
+@dataclass(frozen=True)
+class Series:
+    """Rows sorted by entity. An entity may have none."""
+
+    y: Array
+    first: Array  # (rows, d): the columns of the predictor
+    second: Array | None  # (rows, d): those of the second index
+    offset: Array
+    weights: Array  # of the rows within their entity
+    starts: Array
+    part: Array | None = None  # where several outcomes are stacked, that of each row
+    trials: Array | None = None  # where ``y`` is a share of successes
+
+    @cached_property
+    def entity(self) -> Array:
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+
+    @cached_property
+    def adding(self) -> sparse.csr_array:
+        """Entity by row: it sums an entity's weighted rows."""
+        shape = (len(self.starts) - 1, len(self.y))
+        return sparse.csr_array((self.weights, np.arange(len(self.y)), self.starts), shape)
+
+    def totals(self, values: Array) -> Array:
+        """(groups, entities), from (groups, rows)."""
+        return (self.adding @ values.T).T
+
+    def indices(self, coefs: Array) -> tuple[Array, Array]:
+        """Each (groups, rows)."""
+        first = coefs @ self.first.T + self.offset
+        return first, np.zeros((len(coefs), 1)) if self.second is None else coefs @ self.second.T
+
+    def row_indices(self, coefs: Array) -> tuple[Array, Array]:
+        """Each (rows,), where every row has coefficients of its own."""
+        first = np.sum(coefs * self.first, axis=1) + self.offset
+        if self.second is None:
+            return first, np.zeros(len(first))
+        return first, np.sum(coefs * self.second, axis=1)
+
+    def rows(self, rows: Array, starts: Array) -> "Series":
+        second = None if self.second is None else self.second[rows]
+        part = None if self.part is None else self.part[rows]
+        return Series(
+            self.y[rows],
+            self.first[rows],
+            second,
+            self.offset[rows],
+            self.weights[rows],
+            starts,
+            part,
+            None if self.trials is None else self.trials[rows],
+        )
+
+    def distinct_rows(self, *others: Array) -> tuple[Array, Array]:
+        """A row of each kind, and each row's kind. ``others`` are further columns that count."""
+        second = [] if self.second is None else [self.second]
+        table = np.column_stack([self.y, self.offset, self.first, *second, *others])
+        key = table @ np.sqrt(np.arange(2, table.shape[1] + 2))
+        _, first, kind = np.unique(key.round(11), return_index=True, return_inverse=True)
+        if np.allclose(table[first][kind], table, rtol=0, atol=1e-10):
+            return first, kind
+        return np.arange(len(key)), np.arange(len(key))
+
+    def distinct_entities(self) -> tuple[Array, Array]:
+        """An entity of each kind, and each one's kind. The order of its rows does not count."""
+        others = [column for column in (self.part, self.trials) if column is not None]
+        first, kind = self.distinct_rows(self.weights, *others)
+        keys = np.random.default_rng(0).integers(2**63, size=len(first), dtype=np.uint64)
+        sums = np.append(np.uint64(0), np.cumsum(keys[kind]))  # they wrap around, as a hash does
+        _, entities, which = np.unique(
+            np.diff(sums[self.starts]), return_index=True, return_inverse=True
+        )
+        return entities, which
+
+    def widened(self, places: Array, size: int) -> "Series":
+        """With its columns at these places among that many."""
+
+        def wide(columns: Array) -> Array:
+            found = np.zeros((len(columns), size))
+            found[:, places] = columns
+            return found
+
+        second = None if self.second is None else wide(self.second)
+        return replace(self, first=wide(self.first), second=second)
+
+    def take(self, entities: Array) -> "Series":
+        starts = np.append(0, np.cumsum(np.diff(self.starts)[entities]))
+        return self.rows(ranges(self.starts[entities], self.starts[entities + 1]), starts)
+
+
+def stacked(parts: Sequence[Series]) -> Series:
+    """Several outcomes of the same entities, with the same columns, as one series."""
+    if len(parts) == 1:
+        return parts[0]
+    second = trials = None
+    if any(each.second is not None for each in parts):
+        second = np.vstack(
+            [0 * each.first if each.second is None else each.second for each in parts]
+        )
+    if any(each.trials is not None for each in parts):
+        trials = np.concatenate(
+            [np.ones(len(each.y)) if each.trials is None else each.trials for each in parts]
+        )
+    joined = Series(
+        np.concatenate([each.y for each in parts]),
+        np.vstack([each.first for each in parts]),
+        second,
+        np.concatenate([each.offset for each in parts]),
+        np.concatenate([each.weights for each in parts]),
+        np.sum([each.starts for each in parts], axis=0),
+        np.repeat(np.arange(len(parts)), [len(each.y) for each in parts]),
+        trials,
+    )
+    order = np.argsort(np.concatenate([each.entity for each in parts]), kind="stable")
+    return joined.rows(order, joined.starts)
