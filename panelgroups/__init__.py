@@ -26,6 +26,7 @@ from panelgroups.models.group_interaction import GroupInteraction
 from panelgroups.models.kmeans import GroupedKMeans
 from panelgroups.models.latent_class import LatentClassModel
 from panelgroups.models.local_projections import LocalProjections
+from panelgroups.models.markov import MarkovModel
 from panelgroups.models.mixture import GroupedMixture
 from panelgroups.models.network import NetworkInteraction
 from panelgroups.models.pagfl import PAGFL
@@ -43,6 +44,7 @@ from panelgroups.results.grouped import GroupedResults
 from panelgroups.results.instrumental import GroupedGMMResults
 from panelgroups.results.latent_class import LatentClassResults
 from panelgroups.results.likelihood import GroupedLikelihoodResults, PartialEffects
+from panelgroups.results.markov import MarkovResults
 from panelgroups.results.mean_group import MeanGroupResults
 from panelgroups.results.mixture import MixtureResults
 from panelgroups.results.network import GroupInteractionResults, NetworkResults
@@ -93,6 +95,8 @@ __all__ = [
     "LikelihoodRatioTest",
     "LocalProjectionResults",
     "LocalProjections",
+    "MarkovModel",
+    "MarkovResults",
     "MeanGroupResults",
     "MembershipSet",
     "MixtureResults",

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -35,3 +36,10 @@ def ragged(truth):
     data["region"] = data["entity"] % 9
     data["y"] += 0.7 * data["w"] + np.sin(data["time"]) + (data["sector"] == "b")
     return data
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if (pyplot := sys.modules.get("matplotlib.pyplot")) is not None:
+        pyplot.close("all")

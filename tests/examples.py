@@ -9,6 +9,7 @@ import pandas as pd
 import panelgroups.formula.api as smf
 from benchmarks.classes import short_panel
 from benchmarks.responses import broken, shocked, staggered, walks
+from benchmarks.states import moving
 from panelgroups import simulate
 from panelgroups.exceptions import muted
 from tests.helpers import KEYS
@@ -91,6 +92,14 @@ BUILDERS = {
     "quantiles": lambda: _panel(smf.grouped_quantreg, _slopes(), q=[0.25, 0.75], **_HAC),
     "additive": lambda: _panel(smf.additive, simulate.zhou_additive(1, 12, 30), **_HAC),
     "latent classes": _latent_classes,
+    "markov": lambda: _fitted(
+        smf.markov,
+        "y ~ x",
+        moving(2, 0, 60).assign(size=lambda d: d["entity"] % 2),
+        {"transitions": "size"},
+        n_groups=[1, 2],
+        n_init=1,
+    ),
     "event_study": lambda: _fitted(
         smf.event_study, "y ~ 1", staggered([0, 1.5], 0, (80, 20)), {"adoption": "first"}
     ),

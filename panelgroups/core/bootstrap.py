@@ -12,6 +12,8 @@ from panelgroups._typing import Array
 from panelgroups.core.assignment import Assignment, relabelled
 from panelgroups.core.coefficients import Layout
 from panelgroups.core.problem import Problem, Replica, Replicator, Solution
+from panelgroups.data.lags import runs
+from panelgroups.data.panel.arrays import ranges
 from panelgroups.exceptions import (
     BootstrapWarning,
     FewClustersWarning,
@@ -33,12 +35,16 @@ def bootstrap_covariance(
 ) -> Covariance:
     """The covariance of the draws' estimates, once their groups are matched to the solution's."""
     assignment = solution.assignment
-    if assignment.rows is not None or solution.layout is None:
-        raise Unsupported("The bootstrap needs coefficients, and one group for each entity.")
+    if solution.layout is None:
+        raise Unsupported("The bootstrap needs coefficients.")
+    starts = np.arange(len(assignment.labels) + 1)
+    if assignment.rows is not None:
+        starts = runs(problem.entities.labels.get_indexer(assignment.rows.droplevel(-1)))
     reclassify = problem.classifies if kind.reclassify is None else kind.reclassify
     draw = _Draw(
         problem.replicator(solution, reclassify),
         assignment,
+        starts,
         solution.layout,
         solution.params,
         kind.method,
@@ -107,6 +113,7 @@ def _note_failures(n_failed: int, reps: int, notes: Notes) -> None:
 class _Draw:
     replicator: Replicator
     assignment: Assignment
+    starts: Array  # of each unit's labels, of which it has several if they are by row
     layout: Layout
     params: Array
     method: str
@@ -119,7 +126,8 @@ class _Draw:
         if replica is None or replica[0].max() + 1 != n_groups:
             return None
         labels, layout, params = replica
-        before = self.assignment.labels[units].astype(np.int64)
+        labelled = ranges(self.starts[units], self.starts[units + 1])
+        before = self.assignment.labels[labelled].astype(np.int64)
         is_placed = (before >= 0) & (labels >= 0)
         overlap = np.bincount((before * n_groups + labels)[is_placed], minlength=n_groups**2)
         match = linear_sum_assignment(overlap.reshape(n_groups, n_groups), maximize=True)[1]
@@ -129,7 +137,7 @@ class _Draw:
         if (np.isnan(params) & ~np.isnan(self.params) & is_needed).any():
             return None
         was_placed = np.zeros((len(self.assignment.labels), n_groups), bool)
-        was_placed[units[is_placed], relabelled(labels, match)[is_placed]] = True
+        was_placed[labelled[is_placed], relabelled(labels, match)[is_placed]] = True
         return params, np.packbits(was_placed)
 
     def _replicate(self, generator: np.random.Generator) -> tuple[Array, Replica | None]:

@@ -65,7 +65,15 @@ class Request:
         namespace = self.namespace
         if isinstance(namespace, Untrusted):
             namespace = Untrusted({"np": np, **namespace})
-        elif {"formula", "common", "individual", "membership", "dropout"} & set(changes):
+        elif {
+            "formula",
+            "common",
+            "individual",
+            "membership",
+            "dropout",
+            "initial",
+            "transitions",
+        } & set(changes):
             namespace = ChainMap(dict(namespace), names)  # type: ignore[arg-type]
         return replace(
             self,

@@ -18,6 +18,7 @@ from panelgroups.models.event_study import EventStudy
 from panelgroups.models.group_interaction import GroupInteraction
 from panelgroups.models.kmeans import GroupedKMeans
 from panelgroups.models.local_projections import LocalProjections
+from panelgroups.models.markov import MarkovModel
 from panelgroups.models.mixture import GroupedMixture
 from panelgroups.models.network import NetworkInteraction
 from panelgroups.models.pagfl import PAGFL
@@ -36,11 +37,12 @@ group_interaction = GroupInteraction.from_formula
 event_study = EventStudy.from_formula
 local_projections = LocalProjections.from_formula
 breaks = GroupedBreaks.from_formula
+markov = MarkovModel.from_formula
 clubs = ConvergenceClubs.from_formula
 
 _OURS = ["classo", "pagfl", "kmeans", "coint", "ecm", "grouped_quantreg", "additive"]
 _OURS += ["mixture", "network", "group_interaction"]
-_OURS += ["event_study", "local_projections", "breaks", "clubs"]
+_OURS += ["event_study", "local_projections", "breaks", "markov", "clubs"]
 
 
 def __getattr__(name: str) -> Callable[..., Model] | list[str]:

@@ -31,6 +31,7 @@ from panelgroups.estimators.error_correction import ReducedRank
 from panelgroups.estimators.event_study.problem import EventPlacement
 from panelgroups.estimators.latent_classes.design import Variant
 from panelgroups.estimators.latent_classes.estimates import ClassFit, SpreadFit
+from panelgroups.estimators.markov.problem import StateFit
 from panelgroups.estimators.mixture.estimation import MixtureEstimate
 from panelgroups.estimators.mixture.method import MixtureMethod
 from panelgroups.estimators.network.design import PeerEstimate, PeerStatistics
@@ -231,6 +232,7 @@ _bind(schema.EVENT_PLACEMENT, EventPlacement)
 _bind(schema.BREAK_DATES, BreakDates)
 _bind(schema.VARIANT, Variant)
 _bind(schema.SPREAD_FIT, SpreadFit)
+_bind(schema.STATE_FIT, StateFit)
 _bind(schema.CLUBS, Clubs)
 _bind(schema.CLASS_FIT, ClassFit, cov="coefs_cov")
 _bind(schema.LINKS, Links, code="class_codes")

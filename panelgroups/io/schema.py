@@ -481,6 +481,22 @@ CLASS_FIT = record(
     continuum_bic=Later(Maybe(float)),
     terms=Later(Maybe(TEXTS)),
 )
+STATE_FIT = record(
+    coefs=MATRIX,
+    logits=VECTOR,
+    chain_params=VECTOR,
+    chain_cov=MATRIX,
+    initial_terms=TEXTS,
+    transition_terms=TEXTS,
+    path=CODES,
+    categories=TEXTS,
+    category_chances=MATRIX,
+    llf=float,
+    n_parameters=int,
+    bic=float,
+    n_starts=int,
+    n_best_starts=int,
+)
 PLAIN_FIELDS = OwnFields(record(**_KEYS), record(**_GROUPS, **_ERRORS))
 # An argument of the type ``object`` is stored as it was given, and checked when it is used.
 OWN_FIELDS = {
@@ -537,6 +553,27 @@ OWN_FIELDS = {
             group_names=GROUP_NAMES,
         ),
         CLUBS,
+    ),
+    "markov": OwnFields(
+        record(
+            **_KEYS,
+            family=(str, list, tuple),
+            **dict.fromkeys(("common", "initial", "transitions", "zeros"), Maybe(str)),
+            **dict.fromkeys(("sampling_weights", "offset", "exposure"), Hashable),
+            **dict.fromkeys(("time_effects", "absorb", "lower", "upper"), object),
+            trials=(None, int, str),
+            missing=str,
+        ),
+        record(
+            n_groups=(None, int, list),
+            rng=int,
+            **_ERRORS,
+            variance=("group", "common"),
+            n_init=int,
+            max_iter=int,
+            ic=("bic", "aic"),
+        ),
+        STATE_FIT,
     ),
     "latent classes": OwnFields(
         record(

@@ -41,7 +41,7 @@ class AdditiveOptions(ModelOptions):
 _OF_ONE_PARTITION = (
     *("select", "explain", "entity_params", "test_homogeneity", "test_equal_groups", "long_run"),
     *("group_model", "challenge", "diagnose", "forecast", "plot_forecast", "cross_validate"),
-    *("plot_entities", "entity_effects"),
+    *("plot_entities", "entity_effects", "distal"),
 )
 _SPEC = RegressionSpec(
     name="additive",

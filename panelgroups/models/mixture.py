@@ -284,9 +284,10 @@ class GroupedMixture(GroupedModel):
             The terms that vary, as in ``"1 + t"``. The spread is then normal and the errors have
             one variance, so one group is the linear mixed model. It gives ``LatentClassResults``.
         group_terms : list of str, optional
+            Each group's terms, out of the formula's; see :meth:`LatentClassModel.fit`.
         variance : {"common", "group", "error", "spread"}, default "common"
-            Each group's own terms and variances; see :meth:`LatentClassModel.fit`. These too give
-            ``LatentClassResults``.
+            "group" gives each group its own error variance and its own multiple of any spread.
+            This and ``group_terms`` give ``LatentClassResults`` too.
         n_init : int, default 3
             Random starts for each number of groups, besides those that split a group in two.
         max_iter : int, default 1000

@@ -1,4 +1,4 @@
-"""Figures from plain frames. matplotlib is optional, so it is imported when first needed."""
+"""Figures from plain frames."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,132 +7,46 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from panelgroups.report.axes import (
+    axes_or_new,
+    axis_places,
+    finished,
+    legend_label,
+    marker_of,
+    name_entities,
+    plain_text,
+)
 from panelgroups.report.canvas import GREY, Canvas
-from panelgroups.report.table import as_written, label_text
+from panelgroups.report.table import label_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MARKERS = "os^Dv"
 _DASHES = ("-", "--", "-.", ":")
 _MAX_NAMED = 60
 _TINT = 0.35
 
 
-def _marks(canvas: Canvas, group: Any) -> dict[str, Any]:
-    marker = "o" if pd.isna(group) else _MARKERS[(int(group) - 1) % len(_MARKERS)]
-    return {"color": canvas.colour(group), "marker": marker, "linestyle": "none"}
-
-
-def _text(label: Any) -> str:
-    """Between dollar signs matplotlib would read mathematics."""
-    return as_written(label_text(label)).replace("$", r"\$")
-
-
-def _subplots(*shape: int, **options: Any) -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise ImportError(
-            'Plots need matplotlib. Install the extra: pip install "panelgroups[plot]".'
-        ) from None
-    axes = pyplot.subplots(*shape, layout="constrained", squeeze=False, **options)[1].ravel()
-    for ax in axes:
-        ax.spines[["top", "right"]].set_visible(False)
-    return axes
-
-
-def _axes(ax: Any, height: float = 4.2) -> Any:
-    return _subplots(figsize=(6.8, height))[0] if ax is None else ax
-
-
-def panels(count: int, ax: Any) -> list[Any]:
-    """That many axes on one scale: the caller's, or those of a new figure."""
-    if ax is not None:
-        given = list(np.ravel(ax))
-        if len(given) < count:
-            raise ValueError(f"This plot has {count} panels. Pass as many axes in ax, or none.")
-        return given[:count]
-    if count == 1:
-        return [_axes(None)]
-    n_columns = 2 if count == 4 else min(count, 3)
-    n_rows = -(-count // n_columns)
-    axes = _subplots(n_rows, n_columns, figsize=(1.4 + 2.8 * n_columns, 2.9 * n_rows), sharey=True)
-    for unused in axes[count:]:
-        unused.remove()
-    return list(axes[:count])
-
-
-def with_one_legend(axes: Sequence[Any]) -> "Figure":
-    """The longest of the panels' legends serves for all."""
-    figure = axes[0].figure
-    if len(axes) > 1:
-        entries = max(
-            (ax.get_legend_handles_labels() for ax in axes), key=lambda pair: len(pair[0])
-        )
-        for ax in axes:
-            ax.get_legend().remove()
-        figure.legend(*entries, frameon=False, loc="outside right upper")
-    return figure
-
-
-def _finish(ax: Any, across: Any, up: Any) -> "Figure":
-    ax.set(xlabel=_text(across), ylabel=_text(up))
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    return ax.figure
-
-
-def _positions(ax: Any, labels: pd.Index) -> Any:
-    """Where to draw periods or values along the horizontal axis."""
-    if isinstance(labels, pd.PeriodIndex):
-        return labels.to_timestamp()
-    if labels.dtype.kind in "iu":
-        ax.xaxis.get_major_locator().set_params(integer=True)
-    if labels.dtype.kind in "iufM":
-        return labels
-    ticks = range(0, len(labels), -(-len(labels) // 6))
-    ax.set_xticks(ticks, [_text(labels[at]) for at in ticks])
-    return np.arange(len(labels))
-
-
-def _label(canvas: Canvas, series: Any) -> str:
-    """matplotlib leaves a label out of the legend if it starts with an underscore."""
-    text = _text(canvas.label(series))
-    return f" {text}" if text.startswith("_") else text
-
-
-def _name_entities(
-    ax: Any, canvas: Canvas, entities: pd.Index, across: Any, up: Any, **look: Any
-) -> None:
-    """Beside their points, of which ``across`` and ``up`` have one for each."""
-    for at in canvas.named(entities):
-        point = (np.asarray(across)[at], np.asarray(up)[at])
-        ax.annotate(
-            _text(entities[at]), point, (3, 2), textcoords="offset points", fontsize=7, **look
-        )
-
-
 def criterion(table: pd.DataFrame, names: dict[str, str], canvas: Canvas) -> "Figure":
     """``names`` gives the legend of each criterion's column; the first one chose."""
-    ax = _axes(canvas.ax)
+    ax = axes_or_new(canvas.ax)
     canvas = canvas.of_series(list(names.values())[:2])
     for number, column, dash, shade in zip(canvas.titles, names, _DASHES, ("black", "#888888")):
         least = table.groupby("n_groups")[column].min()
-        look = {"color": canvas.colour(number, shade), "label": _label(canvas, number)}
+        look = {"color": canvas.colour(number, shade), "label": legend_label(canvas, number)}
         ax.plot(least.index, least, dash, marker=".", **look)
     chosen = table[table["selected"]]
     ring = {"markersize": 12, "fillstyle": "none", "color": "black", "label": "Chosen"}
     ax.plot(chosen["n_groups"], chosen[next(iter(names))], "o", **ring)
     ax.set_xticks(np.unique(table["n_groups"])[:: -(-table["n_groups"].nunique() // 20)])
-    return _finish(ax, "Number of groups", "Criterion")
+    return finished(ax, "Number of groups", "Criterion")
 
 
 def entities(
     own: pd.DataFrame, groups: pd.Series, centers: pd.DataFrame, canvas: Canvas
 ) -> "Figure":
     """Two terms against each other, or one against its rank."""
-    ax = _axes(canvas.ax)
+    ax = axes_or_new(canvas.ax)
     size = float(np.clip(70 / np.sqrt(len(own)), 1.5, 6))
     up = own.columns[-1]
     across = own.iloc[:, 0] if own.shape[1] == 2 else own[up].rank(method="first")
@@ -142,9 +56,9 @@ def entities(
             "markersize": size,
             "alpha": 0.7,
             "markeredgewidth": 0,
-            "label": _label(canvas, group),
+            "label": legend_label(canvas, group),
         }
-        ax.plot(across[members], own[up][members], **_marks(canvas, group), **look)
+        ax.plot(across[members], own[up][members], **marker_of(canvas, group), **look)
         if own.shape[1] == 2:
             ax.plot(
                 *center,
@@ -156,20 +70,20 @@ def entities(
             )
         else:
             ax.axhline(center[up], color=canvas.colour(group), linewidth=1)
-    _name_entities(ax, canvas, own.index, across, own[up])
+    name_entities(ax, canvas, own.index, across, own[up])
     if own.shape[1] == 1:
         ax.xaxis.get_major_locator().set_params(integer=True)
     ax.plot(
         [], [], "X" if own.shape[1] == 2 else "-", color=GREY, markersize=9, label="Group estimate"
     )
-    return _finish(ax, own.columns[0] if own.shape[1] == 2 else "Entities by rank", up)
+    return finished(ax, own.columns[0] if own.shape[1] == 2 else "Entities by rank", up)
 
 
 def coefficients(
     frame: pd.DataFrame, terms: Sequence[str], alpha: float, canvas: Canvas
 ) -> "Figure":
     frame, count = frame[frame["term"].isin(terms)], frame["group"].nunique()
-    ax = _axes(canvas.ax, float(np.clip(1.4 + 0.22 * len(frame), 2.6, 10)))
+    ax = axes_or_new(canvas.ax, float(np.clip(1.4 + 0.22 * len(frame), 2.6, 10)))
     if not count:
         canvas = canvas.of_series(["Estimate"])
     ax.axvline(0, color="#BBBBBB", linewidth=0.8)
@@ -177,18 +91,18 @@ def coefficients(
         shift = 0 if pd.isna(group) else (group - (count + 1) / 2) * 0.6 / count
         heights = pd.Index(terms).get_indexer(part["term"]) + shift
         ax.hlines(heights, part["lower"], part["upper"], color=canvas.colour(group))
-        label: str | None = "Common" if pd.isna(group) else _label(canvas, group)
+        label: str | None = "Common" if pd.isna(group) else legend_label(canvas, group)
         if not count:
-            label = None if canvas.labels is None else _label(canvas, 1)
-        ax.plot(part["estimate"], heights, markersize=4, label=label, **_marks(canvas, group))
-    ax.set_yticks(range(len(terms)), [_text(term) for term in terms])
+            label = None if canvas.labels is None else legend_label(canvas, 1)
+        ax.plot(part["estimate"], heights, markersize=4, label=label, **marker_of(canvas, group))
+    ax.set_yticks(range(len(terms)), [plain_text(term) for term in terms])
     ax.set_ylim(len(terms) - 0.5, -0.5)
-    return _finish(ax, f"Estimate and {100 * (1 - alpha):g}% interval", "")
+    return finished(ax, f"Estimate and {100 * (1 - alpha):g}% interval", "")
 
 
 def membership(table: pd.DataFrame, groups: pd.Series, alpha: float, canvas: Canvas) -> "Figure":
     named = len(table) <= _MAX_NAMED and canvas.annotate is False
-    ax = _axes(canvas.ax, max(2.6, 1.2 + 0.15 * len(table)) if named else 6)
+    ax = axes_or_new(canvas.ax, max(2.6, 1.2 + 0.15 * len(table)) if named else 6)
     from matplotlib.colors import to_rgb
 
     held = table.to_numpy()
@@ -199,21 +113,21 @@ def membership(table: pd.DataFrame, groups: pd.Series, alpha: float, canvas: Can
         1 - np.array([to_rgb(canvas.colour(k)) for k in table.columns])
     )
     ax.imshow(pixels, aspect="auto", interpolation="nearest")
-    ax.set_xticks(range(table.shape[1]), [_label(canvas, k) for k in table.columns])
+    ax.set_xticks(range(table.shape[1]), [legend_label(canvas, k) for k in table.columns])
     rows = np.arange(len(table)) if named else canvas.named(table.index[order])
     if len(rows):
-        ax.set_yticks(rows, [_text(label) for label in table.index[order][rows]], fontsize=8)
+        ax.set_yticks(rows, [plain_text(label) for label in table.index[order][rows]], fontsize=8)
     for name, shade in (("Estimate", 1.0), ("Not ruled out", _TINT)):
         ax.plot([], [], "s", color=GREY, alpha=shade, markersize=9, markeredgewidth=0, label=name)
     ax.set_title(f"{100 * (1 - alpha):g}% joint confidence set")
-    return _finish(ax, "Group", "" if named else "Entities, by group and doubt")
+    return finished(ax, "Group", "" if named else "Entities, by group and doubt")
 
 
 def path(
     coefs: pd.DataFrame, groups: pd.Series, chosen: float, term: str, canvas: Canvas
 ) -> "Figure":
     """``coefs`` has a row per penalty and a column per entity."""
-    ax = _axes(canvas.ax)
+    ax = axes_or_new(canvas.ax)
     faint = float(np.clip(7 / np.sqrt(coefs.shape[1]), 0.05, 0.9))
     for group in np.unique(groups):
         lines = coefs.to_numpy()[:, (groups == group).to_numpy()]
@@ -227,8 +141,8 @@ def path(
             linewidth=0.7,
             alpha=faint,
         )
-        ax.plot([], [], color=canvas.colour(group), label=_label(canvas, group))
-    _name_entities(ax, canvas, groups.index, [coefs.index[0]] * len(groups), coefs.iloc[0])
+        ax.plot([], [], color=canvas.colour(group), label=legend_label(canvas, group))
+    name_entities(ax, canvas, groups.index, [coefs.index[0]] * len(groups), coefs.iloc[0])
     ax.axvline(chosen, color="black", linestyle=":", label="Chosen")
     if coefs.index.min() > 0:
         ax.set_xscale("log")
@@ -236,50 +150,50 @@ def path(
             ax.xaxis.get_major_locator().set_params(subs=(1, 2, 5))
             ax.xaxis.set_major_formatter("{x:g}")
             ax.tick_params("x", which="minor", labelbottom=False)
-    return _finish(ax, "Penalty", term)
+    return finished(ax, "Penalty", term)
 
 
 def curves(frame: pd.DataFrame, band: str | None, across: str, up: str, canvas: Canvas) -> "Figure":
-    ax = _axes(canvas.ax)
+    ax = axes_or_new(canvas.ax)
     for group, part in frame.groupby("group"):
-        at = _positions(ax, pd.Index(part["at"]))
-        ax.plot(at, part["estimate"], color=canvas.colour(group), label=_label(canvas, group))
+        at = axis_places(ax, pd.Index(part["at"]))
+        ax.plot(at, part["estimate"], color=canvas.colour(group), label=legend_label(canvas, group))
         if band is not None:
             prefix = "uniform_" if band == "uniform" else ""
             limits = (part[prefix + side] for side in ("lower", "upper"))
             ax.fill_between(at, *limits, color=canvas.colour(group), alpha=0.2, linewidth=0)
-    return _finish(ax, across, up)
+    return finished(ax, across, up)
 
 
 def series(frame: pd.DataFrame, by_group: bool, up: str, canvas: Canvas) -> "Figure":
     """A line per column over the periods. By default, colour is kept for groups."""
-    ax = _axes(canvas.ax)
-    at = _positions(ax, frame.index)
+    ax = axes_or_new(canvas.ax)
+    at = axis_places(ax, frame.index)
     if not by_group:
         canvas = canvas.of_series(frame.columns)
     for place, (_, values) in enumerate(frame.items()):
         shade = None if by_group else ("black", "#888888")[place // len(_DASHES) % 2]
         dash = "-" if by_group else _DASHES[place % len(_DASHES)]
         colour = canvas.colour(place + 1, shade)
-        ax.plot(at, values, dash, color=colour, label=_label(canvas, place + 1))
-    return _finish(ax, "Period" if frame.index.name is None else frame.index.name, up)
+        ax.plot(at, values, dash, color=colour, label=legend_label(canvas, place + 1))
+    return finished(ax, "Period" if frame.index.name is None else frame.index.name, up)
 
 
 def before_and_after(
     slopes: pd.DataFrame, groups: pd.Series, term: str, canvas: Canvas
 ) -> "Figure":
     """A line for each entity, from its value in the first column to that in the second."""
-    ax = _axes(canvas.ax)
+    ax = axes_or_new(canvas.ax)
     faint = float(np.clip(5 / np.sqrt(len(slopes)), 0.05, 0.8))
     for group, part in slopes.groupby(groups.reindex(slopes.index)):
         broken = np.column_stack([part, np.full(len(part), np.nan)]).ravel()
         across = np.tile([0, 1, np.nan], len(part))
         ax.plot(across, broken, ".-", color=canvas.colour(group), linewidth=0.6, alpha=faint)
-        ax.plot([], [], color=canvas.colour(group), label=_label(canvas, group))
-    _name_entities(ax, canvas, slopes.index, np.ones(len(slopes)), slopes.iloc[:, 1])
-    ax.set_xticks([0, 1], [_text(name) for name in slopes.columns])
+        ax.plot([], [], color=canvas.colour(group), label=legend_label(canvas, group))
+    name_entities(ax, canvas, slopes.index, np.ones(len(slopes)), slopes.iloc[:, 1])
+    ax.set_xticks([0, 1], [plain_text(name) for name in slopes.columns])
     ax.set_xlim(-0.15, 1.15)
-    return _finish(ax, "", f"Own coefficient of {term}")
+    return finished(ax, "", f"Own coefficient of {term}")
 
 
 def paths(
@@ -289,23 +203,23 @@ def paths(
 
     ``own`` has entities' rows, to draw faintly behind.
     """
-    ax = _axes(canvas.ax)
+    ax = axes_or_new(canvas.ax)
     labels = pd.Index(frame["at"].drop_duplicates())
     if own is not None:
         labels = labels.union(own["at"].unique())
-    places = np.asarray(_positions(ax, labels))
+    places = np.asarray(axis_places(ax, labels))
     if own is not None:
         _own_lines(ax, own.assign(at=places[labels.get_indexer(own["at"])]), canvas)
     for group, part in frame.groupby("group"):
         at = places[labels.get_indexer(part["at"])]
-        ax.plot(at, part["estimate"], color=canvas.colour(group), label=_label(canvas, group))
+        ax.plot(at, part["estimate"], color=canvas.colour(group), label=legend_label(canvas, group))
         if "lower" in part:
             ax.fill_between(
                 at, part["lower"], part["upper"], color=canvas.colour(group), alpha=0.2, linewidth=0
             )
         if "observed" in part:
-            ax.plot(at, part["observed"], markersize=3.5, **_marks(canvas, group))
-    return _finish(ax, across, up)
+            ax.plot(at, part["observed"], markersize=3.5, **marker_of(canvas, group))
+    return finished(ax, across, up)
 
 
 def _own_lines(ax: Any, own: pd.DataFrame, canvas: Canvas) -> None:
@@ -321,7 +235,7 @@ def responses(
     frame: pd.DataFrame, sets_scale: Any, across: str, outcome: str, canvas: Canvas
 ) -> "Figure":
     """The vertical axis spans the estimates, and the bands of the rows that are marked."""
-    ax = _axes(canvas.ax)
+    ax = axes_or_new(canvas.ax)
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.axvline(-1, color=GREY, linewidth=0.8, linestyle=":")
     figure = paths(frame, across, f"Response of {outcome}", replace(canvas, ax=ax))
@@ -337,44 +251,48 @@ def transition_paths(
     means: pd.DataFrame, own: pd.DataFrame | None, clubs: pd.Series, across: Any, canvas: Canvas
 ) -> "Figure":
     """``means`` is period by club, and ``own`` period by entity. Some entities have no club."""
-    ax = _axes(canvas.ax)
-    at = _positions(ax, means.index)
+    ax = axes_or_new(canvas.ax)
+    at = axis_places(ax, means.index)
     if own is not None:
         for (_, path), club in zip(own.items(), clubs.reindex(own.columns)):
             colour = GREY if pd.isna(club) else canvas.colour(club)
             ax.plot(at, path, color=colour, linewidth=0.4, alpha=0.35)
-        _name_entities(ax, canvas, own.columns, [at[-1]] * own.shape[1], own.iloc[-1])
+        name_entities(ax, canvas, own.columns, [at[-1]] * own.shape[1], own.iloc[-1])
     for club, path in means.items():
-        ax.plot(at, path, color=canvas.colour(club), linewidth=2, label=_label(canvas, club))
-    return _finish(ax, across, "Relative to the mean of all")
+        ax.plot(at, path, color=canvas.colour(club), linewidth=2, label=legend_label(canvas, club))
+    return finished(ax, across, "Relative to the mean of all")
 
 
 def forecasts(history: pd.Series, table: pd.DataFrame, entities: list, canvas: Canvas) -> "Figure":
     """Each entity's past as a line, and its forecasts dashed within their band."""
-    ax = _axes(canvas.ax)
+    ax = axes_or_new(canvas.ax)
     canvas = canvas.of_series([label_text(entity) for entity in entities])
     periods = [frame.index.get_level_values(-1) for frame in (history, table)]
     labels = periods[0].append(periods[1]).unique().sort_values()
-    places = np.asarray(_positions(ax, labels))
+    places = np.asarray(axis_places(ax, labels))
     for number, entity in enumerate(entities, 1):
         is_past, is_later = (frame.index.droplevel(-1).isin([entity]) for frame in (history, table))
         past = places[labels.get_indexer(periods[0][is_past])]
-        ax.plot(past, history[is_past], color=canvas.colour(number), label=_label(canvas, number))
+        ax.plot(
+            past, history[is_past], color=canvas.colour(number), label=legend_label(canvas, number)
+        )
         at = places[labels.get_indexer(periods[1][is_later])]
         part = table[is_later]
         ax.plot(at, part["mean"], "--.", color=canvas.colour(number))
         ax.fill_between(at, part["lower"], part["upper"], color=canvas.colour(number), alpha=0.2)
-    return _finish(ax, labels.name, history.name)
+    return finished(ax, labels.name, history.name)
 
 
 def spread(own: pd.Series, densities: pd.DataFrame, term: str, canvas: Canvas) -> "Figure":
     """A histogram of the entities, under each group's density."""
-    ax = _axes(canvas.ax)
+    ax = axes_or_new(canvas.ax)
     if densities.shape[1] == 1:
         canvas = canvas.of_series(["Fitted distribution"])
     bins = np.linspace(densities.index[0], densities.index[-1], 41)
     ax.hist(own.dropna(), bins, density=True, color=GREY, alpha=0.5, label="Entities, shrunken")
     for group, density in densities.items():
-        ax.plot(density.index, density, color=canvas.colour(group), label=_label(canvas, group))
-    _name_entities(ax, canvas, own.index, own, np.zeros(len(own)), rotation=90)
-    return _finish(ax, f"Coefficient of {term}", "Density")
+        ax.plot(
+            density.index, density, color=canvas.colour(group), label=legend_label(canvas, group)
+        )
+    name_entities(ax, canvas, own.index, own, np.zeros(len(own)), rotation=90)
+    return finished(ax, f"Coefficient of {term}", "Density")

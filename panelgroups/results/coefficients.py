@@ -113,7 +113,9 @@ class CoefficientResults(PanelResults, Combinable):
     @property
     def bootstrap_shares(self) -> pd.DataFrame:
         """Entity by group: the share of the draws holding the entity that put it there."""
-        counts = pd.DataFrame(self._draws.counts, self._fit.entities.units, self._group_index)
+        rows = self._fit.assignment.rows
+        index = self._fit.entities.units if rows is None else rows
+        counts = pd.DataFrame(self._draws.counts, index, self._group_index)
         counts = counts[self._fit.assignment.labels >= 0]
         return counts.div(counts.sum(axis=1), axis=0)
 

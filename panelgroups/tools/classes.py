@@ -17,6 +17,7 @@ from panelgroups.exceptions import PanelDataError, PanelGroupsWarning, muted
 from panelgroups.inference.combinations import delta_method
 from panelgroups.numerics.linalg import sum_by
 from panelgroups.report import drawing
+from panelgroups.report.axes import panels, with_one_legend
 from panelgroups.report.canvas import Canvas
 from panelgroups.report.columns import Column
 from panelgroups.tools.needs import needs
@@ -106,7 +107,7 @@ def plot_trajectories(
         with muted(PanelGroupsWarning):  # those of fits that were not chosen
             fits = [fit if k == fit.chosen.n_groups else select(fit, k, None) for k in counts]
     shown = [(each, paths) for each in fits for paths in each.view(Paths).paths(outcome)]
-    axes = drawing.panels(len(shown), canvas.ax)
+    axes = panels(len(shown), canvas.ax)
     for ax, (each, paths) in zip(axes, shown):
         panel = replace(canvas, ax=ax, titles=each.titles)
         frame = _trajectory_frame(paths, by, alpha)
@@ -115,7 +116,7 @@ def plot_trajectories(
         )
         if n_groups is not None:
             ax.set_title(f"K = {each.assignment.n_groups}, BIC {each.chosen.figures['bic']:.0f}")
-    return drawing.with_one_legend(axes)
+    return with_one_legend(axes)
 
 
 def _own_paths(paths: GroupPaths, by: Hashable, entities: Any) -> pd.DataFrame | None:

@@ -78,7 +78,7 @@ def test_n_groups(
     count = max(fit.assignment.n_groups, 2)
     if n_groups is not None:
         count = _checks.integer("n_groups", n_groups, 2)
-    if count > (n_units := len(fit.unit_groups)):
+    if count > (n_units := int(fit.assignment.sizes.sum())):
         raise PanelDataError(f"n_groups={count} exceeds the {n_units} usable entities. Test fewer.")
     statistic, draw = fit.view(Simulator).likelihood_ratio(count)
     draws = np.array(seeded_draws(draw, reps, schedule))

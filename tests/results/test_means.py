@@ -91,6 +91,7 @@ def test_a_new_entitys_traits_move_its_forecast(family):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.filterwarnings("ignore:'weight' is constant")
 def test_trajectories_are_weighted(family):
     weight = np.where(np.arange(100) < 50, 9.0, 1.0)[:, None]
     data = frame(y=np.random.default_rng(0).poisson(weight, (100, 4)), weight=weight)

@@ -88,7 +88,7 @@ class TimeAxis:
         if self.calendar == "yyyyddd":
             days = pd.to_datetime(count, unit="D")
             year = days.year.to_numpy()
-            part = days.dayofyear.to_numpy() - 1
+            part = days.day_of_year.to_numpy() - 1
         else:
             year, part = np.divmod(count, per_year)
         return (year * base + part + 1) / times

@@ -14,7 +14,7 @@ from panelgroups.estimators.latent_classes.design import Design, Variant
 from panelgroups.estimators.latent_classes.equation import Equation
 from panelgroups.estimators.latent_classes.search import Maximum
 from panelgroups.grouping.mixture.em import Posterior
-from panelgroups.grouping.mixture.newton import Outcomes, Slopes
+from panelgroups.grouping.mixture.newton import NewtonTerms, Outcomes, Slopes
 from panelgroups.grouping.mixture.outcomes import Independent
 from panelgroups.grouping.mixture.rows import ZeroInflated
 from panelgroups.grouping.mixture.shares import Mixture
@@ -104,14 +104,27 @@ def solver_covariance(
         else mixture.components
     )
     slopes = Slopes(replace(mixture, components=exact), posterior)
-    cov, flat_axes = inverse_information(slopes.observed, slopes.free)
+    return covariance_from(slopes, clusters, len(posterior.params.centers))
+
+
+def covariance_from(
+    slopes: NewtonTerms, clusters: Array | None, n_groups: int
+) -> tuple[Array, Array]:
+    """As ``solver_covariance``, from the derivatives at the maximum."""
+    cov, flat_axes = _inverse_information(slopes.observed, slopes.free)
     if clusters is not None:
         robust = sandwich(slopes.scores @ cov, [clusters])
-        cov = robust if len(posterior.params.centers) == 1 else _no_smaller(robust, cov)
+        cov = robust if n_groups == 1 and clusters.any() else _no_smaller(robust, cov)
     return cov, flat_axes
 
 
-def inverse_information(observed: Array, free: Array | None) -> tuple[Array, Array]:
+def mapped_covariance(to_user: Array, cov: Array, flat_axes: Array) -> Array:
+    """With NaN for whatever depends on a flat direction."""
+    reach = np.linalg.norm(to_user @ flat_axes, axis=1)
+    return masked(to_user @ cov @ to_user.T, reach > 0.02 * np.linalg.norm(to_user, axis=1))
+
+
+def _inverse_information(observed: Array, free: Array | None) -> tuple[Array, Array]:
     """Within the span of ``free``, and without the flat directions, which are returned too."""
     if free is None:
         free = np.eye(len(observed))
@@ -134,11 +147,9 @@ def class_fit(
     to_user = linalg.block_diag(
         design.to_user_flat(count), np.kron(np.eye(count - 1), design.logits_to_user)
     )
-    cov = to_user @ cov @ to_user.T
-    unknown = np.linalg.norm(to_user @ flat_axes, axis=1) > 0.02 * np.linalg.norm(to_user, axis=1)
+    cov = mapped_covariance(to_user, cov, flat_axes)
     for at in _collapsed(design, mixture, posterior):
-        unknown[params.centers.size + at] = True
-    masked(cov, unknown)
+        masked(cov, np.array([params.centers.size + at]))
     n_coefs = params.centers.size + len(params.shared)
     chances = posterior.responsibilities
     coefs = mixture.components.all_coefs(params)

@@ -13,7 +13,7 @@ from panelgroups.data.formula.terms import Terms, parse
 from panelgroups.data.frame.by_entity import entity_values
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Names, Sample
-from panelgroups.estimators.latent_classes.equation import Equation, offset_of
+from panelgroups.estimators.latent_classes.equation import Equation
 from panelgroups.exceptions import PanelDataError
 from panelgroups.grouping.mixture.families import row_family
 from panelgroups.grouping.mixture.outcomes import Outcome
@@ -62,6 +62,7 @@ class Survival(Equation):
     """It has a row for each entity, with the log of its time as the offset."""
 
     entry: Array  # when each came under observation
+    exit: Array  # and left it
 
     @cached_property
     def at_entry(self) -> Outcome | None:
@@ -101,6 +102,7 @@ def survival_equation(
         prefix="survival:",
         has_own_second=True,
         entry=entry.to_numpy(),
+        exit=times.to_numpy(),
     )
 
 
@@ -126,9 +128,7 @@ def kaplan_meier(equation: Survival, weights: Array, at: Array) -> Array:
 
     It is NaN once less than half an entity's worth of a group is left.
     """
-    exits = np.exp(offset_of(equation.panel))
-    times = np.unique(exits)
-    exit_at = np.searchsorted(times, exits)
+    times, exit_at = np.unique(equation.exit, return_inverse=True)
     entry_at = np.searchsorted(times, equation.entry, "right")
     found = []
     for own in weights:

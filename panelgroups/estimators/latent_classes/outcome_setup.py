@@ -248,3 +248,14 @@ def with_trials(sample: Sample, source: Source) -> Sample:
     if source.spec.family != "binomial" or not panel.own.size:
         return sample
     return sample.keep((panel.own[:, 0] != 0) | (panel.y != 0), "it has no trial")
+
+
+def single_source(setup: OutcomeSetup) -> Source:
+    """That of a model which can be forecast."""
+    source, *others = setup.sources
+    if others or source.spec.time_effects or source.spec.absorb:
+        raise Unsupported(
+            "With a family, forecasts are of one outcome, without time effects. Write the periods "
+            "as a trend."
+        )
+    return source

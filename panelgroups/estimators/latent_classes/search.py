@@ -102,11 +102,14 @@ class Path:
         tried = self._run(starts, _START_STEPS)
         for _ in range(_RESHAPINGS):
             before = tried[0].log_likelihood
-            tried = self._ranked([*tried, *self._run(self._reshaped(tried[0]), _START_STEPS)])
+            tried = ranked(
+                [*tried, *self._run(self._reshaped(tried[0]), _START_STEPS)],
+                self._sketch.components,
+            )
             if tried[0].log_likelihood < before + _SAME_MAXIMUM:
                 break
-        self._runners_up = _distinct(tried)
-        return Maximum(*self._on_all(tried[0].params), len(tried) + n_abandoned, _n_best(tried))
+        self._runners_up = distinct_maxima(tried)
+        return Maximum(*self._on_all(tried[0].params), len(tried) + n_abandoned, n_best(tried))
 
     def restricted(self, mixture: Mixture[Outcomes], kinds: Sequence[int]) -> Maximum:
         """For groups with terms of their own. Those that have the same are of one kind.
@@ -132,11 +135,13 @@ class Path:
         for _ in range(_RESHAPINGS if len(kinds) > 3 else 0):  # with fewer, that has been tried
             before = tried[0]
             swapped = [_in_order(sketch, before, order) for order in _swaps(kinds)]
-            tried = self._ranked([*tried, *self._run(swapped, _START_STEPS, sketch)])
+            tried = ranked(
+                [*tried, *self._run(swapped, _START_STEPS, sketch)], self._sketch.components
+            )
             if tried[0].log_likelihood < before.log_likelihood + _SAME_MAXIMUM:
                 break
         posterior, converged = maximise(mixture, tried[0].params, self._rough, _START_STEPS)
-        return Maximum(posterior, converged, len(tried) + n_abandoned, _n_best(tried))
+        return Maximum(posterior, converged, len(tried) + n_abandoned, n_best(tried))
 
     def _on_all(self, start: Parameters) -> tuple[Posterior, bool]:
         """From the sketch's maximum. An integral's slow climb stops once BIC is out of reach."""
@@ -160,13 +165,9 @@ class Path:
     ) -> list[Posterior]:
         steps = min(steps, self._max_iter)
         sketch = sketch or self._sketch
-        return self._ranked([maximise(sketch, start, self._rough, steps)[0] for start in starts])
-
-    def _ranked(self, maxima: list[Posterior]) -> list[Posterior]:
-        """The best first, and last those at which a variance has collapsed."""
-        collapsed = self._sketch.components.restrictions.collapsed
-        return sorted(
-            maxima, key=lambda found: (collapsed(found).any(), -round(found.log_likelihood, 6))
+        return ranked(
+            [maximise(sketch, start, self._rough, steps)[0] for start in starts],
+            self._sketch.components,
         )
 
     def _reshaped(self, best: Posterior) -> Iterator[Parameters]:
@@ -211,12 +212,7 @@ class Path:
             yield from self._halves_of_the_spread(posterior)
         axes = []
         for group, weights in enumerate(chances):
-            sizes, vectors = np.linalg.eigh(information[group, :size, :size])
-            standard = (
-                scores[group, :, :size]
-                @ vectors
-                / np.sqrt(np.abs(sizes) + 1e-8 * np.abs(sizes).max() + 1e-300)
-            )
+            standard = standardised(scores[group, :, :size], information[group, :size, :size])
             axes.append(standard @ np.linalg.eigh((standard.T * weights) @ standard)[1][:, ::-1])
             for along in axes[-1].T[: 2 if count < 4 and not has_spread else 1]:
                 yield self._split(posterior, group, along > 0)
@@ -272,10 +268,7 @@ def with_responsibilities(
     """After some M-steps at given probabilities, (groups, entities), with their means as the
     shares.
     """
-    for _ in range(steps):
-        params = mixture.components.m_step(
-            replace(mixture.e_step(params), responsibilities=chances)
-        )
+    params = mixture.components.fitted(params, chances, steps)
     logits = np.zeros(params.logits.shape)
     logits[:, 0] = np.log(chances.mean(axis=1) + 1e-12)
     return replace(params, logits=logits)
@@ -322,18 +315,32 @@ def _fingerprints(outcomes: Outcomes) -> list[Array]:
     return found
 
 
-def _n_best(ranked: Sequence[Posterior]) -> int:
-    heights = np.array([found.log_likelihood for found in ranked])
+def standardised(scores: Array, information: Array) -> Array:
+    """(units, p) scores, in coordinates whose information is the identity."""
+    sizes, vectors = np.linalg.eigh(information)
+    return scores @ vectors / np.sqrt(np.abs(sizes) + 1e-8 * np.abs(sizes).max() + 1e-300)
+
+
+def ranked(maxima: Iterable[Posterior], outcomes: Outcomes) -> list[Posterior]:
+    """The best first, and last those at which a variance has collapsed."""
+    collapsed = outcomes.restrictions.collapsed
+    return sorted(
+        maxima, key=lambda found: (collapsed(found).any(), -round(found.log_likelihood, 6))
+    )
+
+
+def n_best(maxima: Sequence[Posterior]) -> int:
+    heights = np.array([found.log_likelihood for found in maxima])
     return int(np.sum(np.abs(heights - heights[0]) < _SAME_MAXIMUM))
 
 
-def _distinct(ranked: Sequence[Posterior]) -> list[Posterior]:
+def distinct_maxima(maxima: Sequence[Posterior]) -> list[Posterior]:
     later = [
         found
-        for before, found in pairwise(ranked)
+        for before, found in pairwise(maxima)
         if abs(before.log_likelihood - found.log_likelihood) > _SAME_MAXIMUM
     ]
-    return [ranked[0], *later]
+    return [maxima[0], *later]
 
 
 def _dealt(kinds: Sequence[int], generator: np.random.Generator) -> list[Array]:

@@ -36,10 +36,10 @@ from panelgroups.core.views import (
     Simulator,
     Views,
 )
-from panelgroups.data.formula.expressions import Changes
-from panelgroups.data.frame.columns import Columns, as_frame, holds_numbers
+from panelgroups.data.frame.columns import as_frame
 from panelgroups.data.frame.keys import name_levels
 from panelgroups.data.future import Future
+from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
 from panelgroups.estimators.forecasting.beliefs import Membership
@@ -55,11 +55,13 @@ from panelgroups.estimators.latent_classes.category_means import (
 )
 from panelgroups.estimators.latent_classes.design import Design
 from panelgroups.estimators.latent_classes.diagnostics import ClassExamination
-from panelgroups.estimators.latent_classes.equation import CONDITIONAL, entity_means, offset_of
+from panelgroups.estimators.latent_classes.equation import CONDITIONAL, entity_means
 from panelgroups.estimators.latent_classes.estimates import ClassFit, solver_covariance
 from panelgroups.estimators.latent_classes.events import Survival, kaplan_meier
 from panelgroups.estimators.latent_classes.means import ClassMeans, SpreadMeans
+from panelgroups.estimators.latent_classes.outcome_setup import single_source
 from panelgroups.estimators.latent_classes.own_steps import group_scores, own_steps, spread_scores
+from panelgroups.estimators.latent_classes.partial_effects import average_effects, nudged_samples
 from panelgroups.estimators.latent_classes.problem import ClassProblem
 from panelgroups.estimators.latent_classes.rivals import CLASS_RIVALS, try_class_rivals
 from panelgroups.estimators.latent_classes.search import likelihood_ratio
@@ -178,7 +180,7 @@ class ClassViews(
         design = self.design
         if not isinstance(equation := design.equations[-1], Survival):
             raise Unsupported("The model has no time to an event. Pass survival=.")
-        times = np.linspace(0, np.exp(offset_of(equation.panel).max()), _CURVE_POINTS)
+        times = np.linspace(0, equation.exit.max(), _CURVE_POINTS)
         if at is not None:
             times = np.array([_checks.non_negative("at", t) for t in _checks.as_list("at", at)])
 
@@ -341,13 +343,7 @@ class ClassViews(
         return entities.get_indexer(sample.entities)[sample.panel.entity]
 
     def forecast_source(self) -> Source:
-        source, *others = self.setup.sources
-        if others or source.spec.time_effects or source.spec.absorb:
-            raise Unsupported(
-                "With a family, the mixture forecasts one outcome, without time effects. Write "
-                "the periods as a trend."
-            )
-        return source
+        return single_source(self.setup)
 
     def forecasts(self, future: Future, alpha: float, rule: Rule) -> pd.DataFrame:
         equation = self.design.equations[0]
@@ -420,7 +416,9 @@ class ClassViews(
             "continuum": one(spread=True).view(Forecaster),
         }
 
-    def predict(self, data: Any, which: str, group: int | None, outcome: str | None = None) -> Any:
+    def predict(
+        self, data: Any, which: str, group: int | None, outcome: str | None = None
+    ) -> pd.Series | pd.DataFrame:
         targets = self.targets(outcome)
         at = targets[0].at
         source = self.setup.sources[at]
@@ -439,30 +437,17 @@ class ClassViews(
         return prediction_table(self.design.equations[at], sample, predicted, which, targets)
 
     def partial_effects(self, outcome: str | None) -> tuple[str, list[str], Array, Array]:
-        """The outcome, the variables, and each group's average effects with their covariance."""
         targets = self.targets(outcome)
         at = targets[0].at
-        sample = self.setup.whole_samples[at]
-        moved = nudged_samples(self.setup.sources[at], sample)
-        names = []
-        pairs = []
-        for target in targets:
-            means = self._class_means(target)
-            for name, (up, down, step) in moved.items():
-                names.append(f"{target.name}:{name}" if len(targets) > 1 else name)
-                pairs.append((means.in_population(up.panel), means.in_population(down.panel), step))
-        weights = means.row_weights
+        moved = nudged_samples(self.setup.sources[at], self.setup.whole_samples[at])
+        by_target = {target: self._class_means(target) for target in targets}
 
-        def effects(flat: Array) -> Array:
-            coefs = self._coefs(flat, at)
-            changes = [(up(coefs) - down(coefs)) / (2 * step) for up, down, step in pairs]
-            averages = [
-                np.sum(weights * change, axis=1) / weights.sum(axis=1) for change in changes
-            ]
-            return np.transpose(averages).ravel()
+        def means(target: Target, panel: Panel) -> Callable[[Array], Array]:
+            by_row = by_target[target].in_population(panel)
+            return lambda flat: by_row(self._coefs(flat, at))
 
-        title = targets[0].name if len(targets) == 1 else sample.names.outcome
-        return title, names, *delta_method(effects, self._flat, self._solver_cov)
+        weights = by_target[targets[0]].row_weights
+        return average_effects(targets, moved, means, weights, self._flat, self._solver_cov)
 
     def paths(self, outcome: str | None) -> list[GroupPaths]:
         return [self._paths_of(target) for target in self.targets(outcome)]
@@ -508,35 +493,3 @@ class ClassViews(
             )
 
         return statistic, draw
-
-
-def nudged_samples(source: Source, sample: Sample) -> dict[str, tuple[Sample, Sample, float]]:
-    """For each numeric variable on the right: the sample with it a step up, a step down, and the
-    step.
-    """
-    terms = source.spec.terms
-    columns = Columns(source.frame)
-    right = replace(terms, outcome=(), membership=())
-    if source.spec.family == "binomial":  # its trials are no regressor
-        right = replace(right, individual=())
-    vary = source.encoder.varier(source.frame, sample.rows)
-    found = {}
-    for name in filter(lambda name: holds_numbers(columns[name]), right.names_among(columns)):
-        step = 1e-4 * float(columns[name].std() or 1.0)
-        sides = []
-        for change in (step, -step):
-            moved = vary(Changes({name: partial(np.add, change)}), False)
-            sides.append(
-                replace(
-                    sample,
-                    panel=sample.panel.replace(x=moved.x, common=moved.common, own=moved.own),
-                )
-            )
-        if any(
-            (getattr(sides[0].panel, part) != getattr(sides[1].panel, part)).any()
-            for part in ("x", "common", "own")
-        ):
-            found[name] = sides[0], sides[1], step
-    if not found:
-        raise ValueError("There is no numeric variable to take a partial effect of.")
-    return found

@@ -93,9 +93,6 @@ class Latent(Protocol):
     def m_step(self, posterior: Posterior) -> Array:
         """Logits that raise the expected complete log-likelihood."""
 
-    def scores(self, posterior: Posterior) -> Array:
-        """(units, groups, columns): each unit's derivatives by the logits."""
-
 
 Kind = TypeVar("Kind", bound=Components)
 

@@ -5,6 +5,8 @@ step solves with ``C - t M``. At ``t = 0`` it is EM with one Newton step for its
 ``t = 1`` Newton's method on the mixture itself (Louis, 1982).
 """
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,7 +15,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from panelgroups._typing import Array
-from panelgroups.grouping.mixture.em import Densities, Parameters, Posterior
+from panelgroups.grouping.mixture.em import Densities, LatentModel, Parameters, Posterior
 from panelgroups.grouping.mixture.outcomes import Outcome
 from panelgroups.grouping.mixture.restrictions import Restrictions
 from panelgroups.grouping.mixture.shares import Mixture
@@ -68,19 +70,34 @@ class Outcomes:
         return scores, information
 
     def m_step(self, posterior: Posterior) -> Parameters:
-        """A Newton step on the expected complete log-likelihood, halved until that rises."""
-        params = posterior.params
-        wanted = posterior.responsibilities
-        slopes = Slopes(
-            Mixture(self), replace(posterior, shares=wanted.mean(axis=1, keepdims=True))
-        )
-        if (step := slopes.step(0.0)) is None:
-            return params
-        before = np.vdot(wanted, posterior.densities.log_prob)
-        for length in 0.5 ** np.arange(30):
-            trial = replace(slopes.moved(length * step), logits=params.logits)
-            if np.vdot(wanted, self.log_prob(trial).log_prob) >= before:
-                return trial
+        return self.fitted_to(posterior.params, posterior.responsibilities, posterior.densities)[0]
+
+    def fitted_to(
+        self, params: Parameters, weights: Array, densities: Densities
+    ) -> tuple[Parameters, Densities]:
+        """A Newton step on the sum of log densities times ``weights``, halved until it rises."""
+        with np.errstate(all="ignore"):
+            scores, by_group = self.derivatives(params, weights)
+        size = params.centers.size + len(params.shared)
+        gradient = np.zeros(size)
+        information = np.zeros((size, size))
+        for group, at in enumerate(group_places(params)):
+            gradient[at] += weights[group] @ scores[group]
+            information[at[:, None], at] += by_group[group]
+        step = newton_step(information, gradient, self.restrictions.free(params, 0), True)
+        before = np.vdot(weights, densities.log_prob)
+        for length in () if step is None else 0.5 ** np.arange(30):
+            trial = with_step(params, length * step)
+            found = self.log_prob(trial)
+            if np.vdot(weights, found.log_prob) >= before:
+                return trial, found
+        return params, densities
+
+    def fitted(self, params: Parameters, weights: Array, steps: int) -> Parameters:
+        """After that many such steps."""
+        densities = self.log_prob(params)
+        for _ in range(steps):
+            params, densities = self.fitted_to(params, weights, densities)
         return params
 
     def take(self, entities: Array) -> "Outcomes":
@@ -99,13 +116,51 @@ class Outcomes:
         return any(isinstance(part, Integrated) and part.axes is not None for part in self.parts)
 
 
-class Slopes:
+def group_places(params: Parameters) -> Array:
+    """(groups, own + shared): the places of each one's coefficients among all the groups'."""
+    own = np.arange(params.centers.size).reshape(params.centers.shape)
+    shared = params.centers.size + np.arange(len(params.shared))
+    return np.hstack([own, np.tile(shared, (len(own), 1))])
+
+
+def with_step(params: Parameters, step: Array) -> Parameters:
+    """With the centres and the shared coefficients moved by the start of ``step``."""
+    size = params.centers.size
+    centers = params.centers + step[:size].reshape(params.centers.shape)
+    return replace(
+        params, centers=centers, shared=params.shared + step[size : size + len(params.shared)]
+    )
+
+
+class NewtonTerms(ABC):
+    """Derivatives of a log-likelihood in its free parameters."""
+
+    scores: Array  # (units, parameters), times the units' weights
+    gradient: Array
+    complete: Array  # the information, were the labels known
+    missing: Array  # what not knowing them takes from it
+    free: Array | None  # see ``Restrictions.free``
+
+    @abstractmethod
+    def moved(self, step: Array) -> Parameters: ...
+
+    @cached_property
+    def observed(self) -> Array:
+        return self.complete - self.missing
+
+    def step(self, blend: float) -> Array | None:
+        """None where the blend is not positive definite. EM's own is made so."""
+        matrix = self.complete - blend * self.missing
+        return newton_step(matrix, self.gradient, self.free, must_climb=not blend)
+
+
+class Slopes(NewtonTerms):
     """Derivatives in the free parameters: centres, shared ones, then later groups' logits."""
 
     def __init__(self, mixture: Mixture[Outcomes], posterior: Posterior) -> None:
         self.params = params = posterior.params
         chances = posterior.responsibilities
-        (count, size) = params.centers.shape
+        count = len(params.centers)
         n_units = chances.shape[1]
         weights = mixture.latent.weights
         self.weights = np.ones(n_units) if weights is None else weights
@@ -116,9 +171,7 @@ class Slopes:
         self.complete, second_moments = np.zeros((2, total, total))
         # Scores up to a term that is the same in every group, and so leaves their variance alone.
         scores = np.zeros((n_units, total))
-        shared = np.arange(params.centers.size, first_logit)
-        for group in range(count):
-            at = np.append(np.arange(group * size, (group + 1) * size), shared)
+        for group, at in enumerate(group_places(params)):
             self.complete[at[:, None], at] += information[group]
             columns = own[group]
             if group:
@@ -146,26 +199,10 @@ class Slopes:
         self.gradient = self.scores.sum(axis=0)
         self.free = mixture.components.restrictions.free(params, total - first_logit)
 
-    @cached_property
-    def observed(self) -> Array:
-        return self.complete - self.missing
-
-    def step(self, blend: float) -> Array | None:
-        """None where the blend is not positive definite. EM's own is made so."""
-        matrix = self.complete - blend * self.missing
-        return newton_step(matrix, self.gradient, self.free, must_climb=not blend)
-
     def moved(self, step: Array) -> Parameters:
-        params = self.params
-        first = params.centers.size
-        second = params.centers.size + len(params.shared)
-        logits = params.logits.copy()
-        if len(step) - second == logits[1:].size:
-            logits[1:] += step[second:].reshape(logits[1:].shape)
-        centers = params.centers + step[:first].reshape(params.centers.shape)
-        return replace(
-            params, centers=centers, shared=params.shared + step[first:second], logits=logits
-        )
+        logits = self.params.logits.copy()
+        logits[1:] += step[len(step) - logits[1:].size :].reshape(logits[1:].shape)
+        return replace(with_step(self.params, step), logits=logits)
 
 
 def newton_step(
@@ -198,12 +235,18 @@ def of_units(mixture: Mixture[Outcomes], units: Array) -> Mixture[Outcomes]:
 
 
 def maximise(
-    mixture: Mixture[Outcomes], params: Parameters, tolerance: float, max_steps: int
+    mixture: LatentModel[Outcomes],
+    params: Parameters,
+    tolerance: float,
+    max_steps: int,
+    terms: Callable[[Any, Any], NewtonTerms] = Slopes,
 ) -> tuple[Posterior, bool]:
     """Also says whether a step has gained less than ``tolerance``."""
     posterior = mixture.e_step(mixture.components.restrictions.imposed(params))
     for _ in range(max_steps):
-        better, blend = _step(mixture, posterior, tolerance)
+        with np.errstate(all="ignore"):
+            slopes = terms(mixture, posterior)
+        better, blend = _step(mixture, posterior, slopes, tolerance)
         gain = better.log_likelihood - posterior.log_likelihood
         posterior = better
         if gain < (tolerance if blend == 1 else tolerance / 20):  # EM's steps are short
@@ -212,10 +255,8 @@ def maximise(
 
 
 def _step(
-    mixture: Mixture[Outcomes], posterior: Posterior, tolerance: float
+    mixture: LatentModel[Outcomes], posterior: Posterior, slopes: NewtonTerms, tolerance: float
 ) -> tuple[Posterior, float]:
-    with np.errstate(all="ignore"):
-        slopes = Slopes(mixture, posterior)
     for blend in _BLENDS if len(posterior.params.centers) > 1 else (0.0,):
         if (step := slopes.step(blend)) is None:
             continue

@@ -82,14 +82,16 @@ def _sums(
     row_weights: Array,
 ) -> tuple[Array, Array]:
     """Scores and information from the rows' terms, whose weights are (groups, rows)."""
-    by_row = terms.first.T[:, :, None] * first[:, None]
-    information = (first.T * (row_weights * terms.first_first)[:, None]) @ first
+    columns = np.ascontiguousarray(first.T)  # numpy is quick only along long axes
+    by_row = terms.first[:, None] * columns
+    information = (columns * (row_weights * terms.first_first)[:, None]) @ first
     if second is not None and terms.second is not None:
-        by_row += terms.second.T[:, :, None] * second[:, None]
-        mixed = (first.T * (row_weights * terms.first_second)[:, None]) @ second
+        others = np.ascontiguousarray(second.T)
+        by_row += terms.second[:, None] * others
+        mixed = (columns * (row_weights * terms.first_second)[:, None]) @ second
         information += mixed + np.swapaxes(mixed, 1, 2)
-        information += (second.T * (row_weights * terms.second_second)[:, None]) @ second
-    scores = (adding @ by_row.reshape(len(first), -1)).reshape(-1, *by_row.shape[1:])
+        information += (others * (row_weights * terms.second_second)[:, None]) @ second
+    scores = (adding @ by_row.reshape(-1, len(first)).T).reshape(-1, *by_row.shape[:2])
     return np.swapaxes(scores, 0, 1), information
 
 
@@ -113,8 +115,15 @@ class Independent(Outcome):
         return series.rows(first, series.starts[:0]), counts, counts.T.tocsr()
 
     def _terms(self, coefs: Array) -> RowTerms:
-        cells = self._cells[0]
-        return self.family.terms(cells.y, *cells.indices(coefs))
+        """The latest are remembered, since derivatives follow densities."""
+        latest = vars(self).get("_latest")
+        if latest is None or not np.array_equal(latest[0], coefs):
+            cells = self._cells[0]
+            latest = vars(self)["_latest"] = (
+                coefs.copy(),
+                self.family.terms(cells.y, *cells.indices(coefs)),
+            )
+        return latest[1]
 
     def log_prob(self, coefs: Array) -> Array:
         return (self._cells[1] @ self._terms(coefs).value.T).T + self._constants

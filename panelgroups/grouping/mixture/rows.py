@@ -75,7 +75,8 @@ class Normal(RowFamily):
 
     def terms(self, y: Array, index: Array, second: Array) -> RowTerms:
         scale = np.exp(np.clip(second, -200, 200))
-        side = self.base.bound(y)
+        is_censored = np.isfinite([self.base.lower, self.base.upper]).any()
+        side = self.base.bound(y) if is_censored else np.zeros(1)
         z = (y - index) / scale
         value = -(z**2 + np.log(2 * np.pi)) / 2 - second
         slope = z

@@ -67,23 +67,12 @@ class Series:
     def distinct_rows(self, *others: Array) -> tuple[Array, Array]:
         """A row of each kind, and each row's kind. ``others`` are further columns that count."""
         second = [] if self.second is None else [self.second]
-        table = np.column_stack([self.y, self.offset, self.first, *second, *others])
-        key = table @ np.sqrt(np.arange(2, table.shape[1] + 2))
-        _, first, kind = np.unique(key.round(11), return_index=True, return_inverse=True)
-        if np.allclose(table[first][kind], table, rtol=0, atol=1e-10):
-            return first, kind
-        return np.arange(len(key)), np.arange(len(key))
+        return distinct_rows(np.column_stack([self.y, self.offset, self.first, *second, *others]))
 
     def distinct_entities(self) -> tuple[Array, Array]:
         """An entity of each kind, and each one's kind. The order of its rows does not count."""
         others = [column for column in (self.part, self.trials) if column is not None]
-        first, kind = self.distinct_rows(self.weights, *others)
-        keys = np.random.default_rng(0).integers(2**63, size=len(first), dtype=np.uint64)
-        sums = np.append(np.uint64(0), np.cumsum(keys[kind]))  # they wrap around, as a hash does
-        _, entities, which = np.unique(
-            np.diff(sums[self.starts]), return_index=True, return_inverse=True
-        )
-        return entities, which
+        return distinct_runs(self.distinct_rows(self.weights, *others)[1], self.starts)
 
     def widened(self, places: Array, size: int) -> "Series":
         """With its columns at these places among that many."""
@@ -126,3 +115,20 @@ def stacked(parts: Sequence[Series]) -> Series:
     )
     order = np.argsort(np.concatenate([each.entity for each in parts]), kind="stable")
     return joined.rows(order, joined.starts)
+
+
+def distinct_runs(codes: Array, starts: Array) -> tuple[Array, Array]:
+    """Of the runs between ``starts``, one with each set of codes; and which of them each run is."""
+    keys = np.random.default_rng(0).integers(2**63, size=codes.max(initial=0) + 1, dtype=np.uint64)
+    sums = np.append(np.uint64(0), np.cumsum(keys[codes]))  # they wrap around, as a hash does
+    _, runs, which = np.unique(np.diff(sums[starts]), return_index=True, return_inverse=True)
+    return runs, which
+
+
+def distinct_rows(table: Array) -> tuple[Array, Array]:
+    """A row of each kind, and each row's kind. Rows that differ by rounding are alike."""
+    key = table @ np.cos(np.arange(table.shape[1]))  # no whole multiples of these cancel
+    _, first, kind = np.unique(key.round(11), return_index=True, return_inverse=True)
+    if np.allclose(table[first][kind], table, rtol=0, atol=1e-10):
+        return first, kind
+    return np.arange(len(key)), np.arange(len(key))

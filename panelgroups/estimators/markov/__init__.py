@@ -1,0 +1,1 @@
+"""Regressions in hidden states, with a Markov chain between them."""
