@@ -1,33 +1,38 @@
 """
-Unemployment regimes: does anyone really move?
-==============================================
+Joining and leaving a union: does anyone really move?
+=====================================================
 
-The 48 contiguous states from 1970 to 1986 (Munnell, 1990). Does a state pass between regimes of low
-and high unemployment, or does its unemployment only change slowly?
+The 545 young men of Vella and Verbeek (1998) say each year, from 1980 to 1987, whether they are in
+a union. Do they pass between hidden states, or does each keep a leaning of his own?
 """
 
 # %%
-# Two regimes
-# -----------
+# Two states
+# ----------
+# In one state a man is hardly ever a member, and in the other he nearly always is. Each year 3% of
+# the first move to the second, and 8% move back.
 
-from linearmodels.datasets import munnell
+from linearmodels.datasets import wage_panel
 
 import panelgroups.formula.api as smf
 
-data = munnell.load()
-results = smf.markov("UNEMP ~ 1", data, "STATE", "YR").fit(2)
+data = wage_panel.load().eval("t = year - 1980")
+results = smf.markov("union ~ t", data, "nr", "year", family="logit").fit(2)
 print(results.summary())
 figure = results.plot_flows()
 
 # %%
-# The likeliest paths
-# -------------------
+# Each man's likeliest path
+# -------------------------
+# Most men never change their state.
 
 figure = results.plot_paths()
 
 # %%
 # The rivals
 # ----------
+# The states beat fixed groups. But a continuum of leanings does better than the states, and so does
+# last year's membership as a regressor. The moves are a description, and no evidence of regimes.
 
 challenge = results.challenge()
 print(challenge)

@@ -207,3 +207,11 @@ def test_checklist():
     assert (results.adequacy()[["mean_probability", "odds_correct"]] > [0.7, 5]).all(axis=None)
     assert found["traits"].tvalues["g3:educ"] > 1.96
     assert found["later"].test_equal_groups().pvalue > 0.1
+
+
+def test_states():
+    found = run("states")
+    results, challenge = found["results"], found["challenge"]
+    assert results.transition_matrix.round(2).to_numpy().tolist() == [[0.97, 0.03], [0.08, 0.92]]
+    assert (results.likeliest_path.groupby(level=0).nunique() == 1).mean() > 0.5
+    assert (challenge.verdict, challenge.rivals) == ("explained", ["continuum", "dynamics"])

@@ -174,6 +174,9 @@ class _Contest:
                 self._findings[beaten] = replace(self._findings[beaten], note=note)
             found.clear()
         elif name != "dynamics":
+            if name not in found:
+                note = "It beats the states only together with the lagged outcome."
+                self._findings[name] = replace(self._findings[name], note=note)
             found[name] = best
         found["dynamics"] = contenders["dynamics"]
         return best
