@@ -30,7 +30,9 @@ from panelgroups.models.markov import MarkovModel
 from panelgroups.models.mixture import GroupedMixture
 from panelgroups.models.network import NetworkInteraction
 from panelgroups.models.pagfl import PAGFL
+from panelgroups.models.pmg import PooledMeanGroup
 from panelgroups.models.quantreg import GroupedQuantReg
+from panelgroups.models.thresholds import GroupedThresholds
 from panelgroups.results.additive import AdditiveResults
 from panelgroups.results.base import load
 from panelgroups.results.breaks import BreakResults
@@ -49,8 +51,10 @@ from panelgroups.results.mean_group import MeanGroupResults
 from panelgroups.results.mixture import MixtureResults
 from panelgroups.results.network import GroupInteractionResults, NetworkResults
 from panelgroups.results.noise import NoiseEstimates
+from panelgroups.results.pmg import PooledMeanGroupResults
 from panelgroups.results.quantile import QuantileProcess, QuantileResults
 from panelgroups.results.responses import EventStudyResults, LocalProjectionResults
+from panelgroups.results.thresholds import ThresholdResults
 from panelgroups.tools.challenge import Challenge
 from panelgroups.tools.diagnosis import Diagnosis
 from panelgroups.tools.forecasts import CrossValidation
@@ -88,6 +92,7 @@ __all__ = [
     "GroupedMixture",
     "GroupedQuantReg",
     "GroupedResults",
+    "GroupedThresholds",
     "HomogeneityTest",
     "IdentificationWarning",
     "LatentClassModel",
@@ -109,11 +114,14 @@ __all__ = [
     "PartialEffects",
     "PersistenceWarning",
     "Placebo",
+    "PooledMeanGroup",
+    "PooledMeanGroupResults",
     "QuantileProcess",
     "QuantileResults",
     "ResidualTest",
     "SelectionWarning",
     "StorageError",
+    "ThresholdResults",
     "UntrustedFormulaError",
     "__version__",
     "compare",

@@ -8,6 +8,7 @@ import pandas as pd
 
 import panelgroups.formula.api as smf
 from benchmarks.classes import short_panel
+from benchmarks.long_runs_and_thresholds import REGIMES, adjusting, switching
 from benchmarks.responses import broken, shocked, staggered, walks
 from benchmarks.states import moving
 from panelgroups import simulate
@@ -110,6 +111,10 @@ BUILDERS = {
         {"shock": "shock", "horizons": 3},
     ),
     "breaks": lambda: _fitted(smf.breaks, "y ~ x", broken([(13, 4), (7, -2)], 0, (50, 20)), {}),
+    "threshold": lambda: _fitted(
+        smf.threshold, "y ~ x", switching(REGIMES[2], 0, (30, 30)), {"by": "q"}
+    ),
+    "pmg": lambda: _fitted(smf.pmg, "y ~ x", adjusting([1.0, 3.0], 0, (20, 40)), {}),
     "clubs": lambda: _fitted(smf.clubs, "y", walks(0, (30, 30)), {"smooth": 400}),
     "network": _network,
     "group_interaction": _group_interaction,

@@ -70,6 +70,8 @@ class Request:
             "common",
             "individual",
             "membership",
+            "by",
+            "short_run",
             "dropout",
             "initial",
             "transitions",

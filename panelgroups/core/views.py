@@ -243,6 +243,14 @@ class Rivals(View):
     def try_rivals(self, request: "Request", names: list[str]) -> Trial: ...
 
 
+class ThresholdRival(View):
+    lacking = "It has no test of a threshold that is common to all."
+
+    @abstractmethod
+    def try_with_threshold(self, request: "Request", names: list[str], variable: str) -> Trial:
+        """As ``try_rivals``, with the rival "threshold" among the names."""
+
+
 class Checks(View):
     lacking = "It has no checks of its own."
 

@@ -116,9 +116,9 @@ class Source:
         names = {*self.spec.entity, *(name for code in codes for name in variables_in(code))}
         return all(ours[n].equals(theirs[n]) for n in names if n in ours and n in theirs)
 
-    def values_of(self, code: str) -> Array:
-        """A numeric piece of the formula, on all the rows of the frame."""
-        columns = Columns(self.frame)
+    def values_of(self, code: str, data: Any = None) -> Array:
+        """A numeric piece of the formula, on all the rows of the frame or of other data."""
+        columns = Columns(self.frame if data is None else name_levels(as_frame(data)))
         encoder = self.encoder
         keys = read_keys(columns, self.spec, encoder.axis)
         return np.asarray(encoder.evaluator.evaluate(code, columns, keys), float)

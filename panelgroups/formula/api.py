@@ -22,7 +22,9 @@ from panelgroups.models.markov import MarkovModel
 from panelgroups.models.mixture import GroupedMixture
 from panelgroups.models.network import NetworkInteraction
 from panelgroups.models.pagfl import PAGFL
+from panelgroups.models.pmg import PooledMeanGroup
 from panelgroups.models.quantreg import GroupedQuantReg
+from panelgroups.models.thresholds import GroupedThresholds
 
 classo = CLasso.from_formula
 pagfl = PAGFL.from_formula
@@ -38,11 +40,13 @@ event_study = EventStudy.from_formula
 local_projections = LocalProjections.from_formula
 breaks = GroupedBreaks.from_formula
 markov = MarkovModel.from_formula
+threshold = GroupedThresholds.from_formula
+pmg = PooledMeanGroup.from_formula
 clubs = ConvergenceClubs.from_formula
 
 _OURS = ["classo", "pagfl", "kmeans", "coint", "ecm", "grouped_quantreg", "additive"]
 _OURS += ["mixture", "network", "group_interaction"]
-_OURS += ["event_study", "local_projections", "breaks", "markov", "clubs"]
+_OURS += ["event_study", "local_projections", "breaks", "pmg", "threshold", "markov", "clubs"]
 
 
 def __getattr__(name: str) -> Callable[..., Model] | list[str]:

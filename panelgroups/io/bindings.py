@@ -37,9 +37,11 @@ from panelgroups.estimators.mixture.method import MixtureMethod
 from panelgroups.estimators.network.design import PeerEstimate, PeerStatistics
 from panelgroups.estimators.network.links import Links
 from panelgroups.estimators.network.nodes import Nodes
+from panelgroups.estimators.pmg.problem import Adjustment
 from panelgroups.estimators.quantile import CheckLoss
 from panelgroups.estimators.regression.fit import CachedStatistics, Estimate
 from panelgroups.estimators.regression.method import Method
+from panelgroups.estimators.thresholds.problem import Thresholds
 from panelgroups.exceptions import StorageError
 from panelgroups.grouping.classifiers.classo import CLassoClassifier
 from panelgroups.grouping.classifiers.fusion import FusionClassifier
@@ -230,6 +232,8 @@ _bind(schema.SCORED_SEARCH, Search)
 _bind(schema.PLACEMENT, Placement)
 _bind(schema.EVENT_PLACEMENT, EventPlacement)
 _bind(schema.BREAK_DATES, BreakDates)
+_bind(schema.THRESHOLDS, Thresholds)
+_bind(schema.ADJUSTMENT, Adjustment)
 _bind(schema.VARIANT, Variant)
 _bind(schema.SPREAD_FIT, SpreadFit)
 _bind(schema.STATE_FIT, StateFit)

@@ -445,6 +445,15 @@ EVENT_PLACEMENT = record(**_PLACEMENT, strength=float)
 BREAK_DATES = record(
     **_PLACEMENT, periods=pd.Index, dates=Several(Several(int)), sets=Several(Several(CODES))
 )
+THRESHOLDS = record(
+    **_PLACEMENT,
+    dates=Several(Several(int)),
+    values=Several(Several(float)),
+    profiles=Several(Several(MATRIX)),
+)
+ADJUSTMENT = record(
+    **_PLACEMENT, terms=TEXTS, coefs=MATRIX, variances=VECTOR, orders=MATRIX, llf=float
+)
 CLUBS = record(periods=pd.Index, tests=MATRIX, paths=MATRIX, is_merged=bool)
 VARIANT = record(
     random=Maybe(TEXTS),
@@ -541,6 +550,28 @@ OWN_FIELDS = {
         ),
         record(**_GROUPS, **_LATER_ERRORS, n_breaks=(None, int, list), trim=Later(object)),
         BREAK_DATES,
+    ),
+    "threshold": OwnFields(
+        record(
+            **_KEYS,
+            by=str,
+            common=Maybe(str),
+            cce_lags=int,
+            **dict.fromkeys(("time_effects", "level", "cce", *_EFFECTS), object),
+        ),
+        record(**_GROUPS, **_ERRORS, n_thresholds=(None, int, list), trim=object),
+        THRESHOLDS,
+    ),
+    "pmg": OwnFields(
+        record(
+            **_KEYS,
+            short_run=Maybe(str),
+            max_lags=int,
+            cce_lags=int,
+            **dict.fromkeys(("lags", "trend", "cce", "missing"), object),
+        ),
+        record(**_GROUPS, **_ERRORS, bias_correction=(None, "jackknife")),
+        ADJUSTMENT,
     ),
     "clubs": OwnFields(
         record(**_KEYS, smooth=object, missing=Later(str)),

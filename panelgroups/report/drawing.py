@@ -296,3 +296,25 @@ def spread(own: pd.Series, densities: pd.DataFrame, term: str, canvas: Canvas) -
         )
     name_entities(ax, canvas, own.index, own, np.zeros(len(own)), rotation=90)
     return finished(ax, f"Coefficient of {term}", "Density")
+
+
+def likelihood_ratios(
+    profiles: list[tuple[int, Any]], critical: float, across: str, canvas: Canvas
+) -> "Figure":
+    """A line for each group and threshold, from rows with the value first and the ratio last."""
+    ax = axes_or_new(canvas.ax)
+    named = set()
+    for group, rows in profiles:
+        label = None if group in named else legend_label(canvas, group)
+        named.add(group)
+        ax.step(
+            rows[:, 0],
+            rows[:, -1],
+            where="post",
+            color=canvas.colour(group),
+            linewidth=1,
+            label=label,
+        )
+    ax.axhline(critical, color="0.4", linestyle="--", linewidth=1)
+    ax.set_ylim(bottom=0)
+    return finished(ax, across, "Likelihood ratio")

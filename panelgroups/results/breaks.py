@@ -6,21 +6,20 @@ import numpy as np
 import pandas as pd
 
 from panelgroups import _checks
-from panelgroups.core.coefficients import COMMON, Coefficient, Layout
+from panelgroups.core.coefficients import COMMON, Coefficient
 from panelgroups.core.fit import Fit
 from panelgroups.core.options import Seed, read_seed
 from panelgroups.estimators.breaks.problem import BreakDates
-from panelgroups.estimators.breaks.sup_tests import LEVELS
 from panelgroups.report import drawing
 from panelgroups.report.canvas import BySeries, Canvas
 from panelgroups.report.table import label_text
-from panelgroups.results.by_mixture import OwnMixtureResults
+from panelgroups.results.regimes import RegimeResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class BreakResults(OwnMixtureResults):
+class BreakResults(RegimeResults):
     """Results of ``smf.breaks``.
 
     Attributes
@@ -43,10 +42,11 @@ class BreakResults(OwnMixtureResults):
     {1: [16]}
     """
 
+    _regime_level = "from"
+
     def __init__(self, fit: Fit, warns: bool = True) -> None:
         super().__init__(fit)
         self._breaks: BreakDates = fit.details
-        self._terms = self._views.terms
         periods = self._breaks.periods
         self.break_dates = {
             k: periods[list(dates)].tolist() for k, dates in enumerate(self._breaks.dates, 1)
@@ -57,23 +57,6 @@ class BreakResults(OwnMixtureResults):
             for date, found in zip(self.break_dates[k], sets)
         ]
         self.break_sets = pd.DataFrame(rows, columns=["group", "date", "lower", "upper", "set"])
-
-    @property
-    def _regimes(self) -> pd.MultiIndex:
-        pairs = [
-            (k, self._breaks.periods[at])
-            for k, dates in enumerate(self._breaks.dates, 1)
-            for at in (0, *dates)
-        ]
-        return pd.MultiIndex.from_tuples(pairs, names=["group", "from"])
-
-    def _by_group(self, values: Any) -> pd.DataFrame:
-        """The level of a first regime is zero."""
-        wanted = Layout(
-            Coefficient(k - 1, term, first) for k, first in self._regimes for term in self._terms
-        )
-        grid = np.append(values.to_numpy(), 0.0)[wanted.positions_in(self._coefficients.layout)]
-        return pd.DataFrame(grid.reshape(len(self._regimes), -1), self._regimes, self._terms)
 
     def test_breaks(
         self, max_breaks: int = 3, trim: float = 0.15, reps: int = 999, *, rng: Seed = 0
@@ -104,31 +87,7 @@ class BreakResults(OwnMixtureResults):
         by_group = self._views.sup_tests(
             most, trim, _checks.repetitions("reps", reps, 1), read_seed(rng)
         )
-        rows = [
-            (
-                k,
-                test.name,
-                test.statistic,
-                test.pvalue,
-                *test.critical_values,
-                self._breaks.periods[test.dates].tolist(),
-            )
-            for k, tests in enumerate(by_group, 1)
-            for test in tests
-        ]
-        names = [
-            "group",
-            "test",
-            "statistic",
-            "pvalue",
-            *(f"{level:.0%}" for level in LEVELS),
-            "dates",
-        ]
-        return pd.DataFrame(rows, columns=names).set_index(["group", "test"])
-
-    @property
-    def _centers(self) -> pd.DataFrame:
-        return self._views.centers
+        return self._tests(by_group, "dates", lambda dates: self._breaks.periods[dates].tolist())
 
     def _title(self) -> str:
         return f"Breaks in the slopes of {self._fit.outcome}"
@@ -183,11 +142,3 @@ class BreakResults(OwnMixtureResults):
             return super()._row_name(item)
         ends = dict.fromkeys(label_text(self._breaks.periods[at]) for at in self._regime(item))
         return f"{item.term}, {' to '.join(ends)}"
-
-    def _row_order(self) -> list[str]:
-        layout = self._coefficients.layout
-        slopes = sorted(
-            layout[: self._n_grouped],
-            key=lambda item: (self._terms.index(item.term), self._regime(item)),
-        )
-        return list(dict.fromkeys(map(self._row_name, [*slopes, *layout[self._n_grouped :]])))

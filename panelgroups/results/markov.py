@@ -173,7 +173,9 @@ class MarkovResults(OutcomeResults):
             self._found.category_chances, self._group_index, list(self._found.categories), copy=True
         )
 
-    def challenge(self, rivals: str | Sequence[str] | None = None) -> "StateChallenge":
+    def challenge(
+        self, rivals: str | Sequence[str] | None = None, *, thresholds: str | None = None
+    ) -> "StateChallenge":
         """Ask whether anyone really moves.
 
         The states are counted again, and compared by BIC with models in which no one moves.
@@ -182,13 +184,15 @@ class MarkovResults(OutcomeResults):
         ----------
         rivals : str or sequence of str, optional
             Some of "fixed groups", "continuum" and "dynamics"; by default all.
+        thresholds : None
+            That rival is for linear models with fixed groups, so this one refuses it.
 
         Returns
         -------
         Challenge
             Its ``table`` has each rival's ``bic`` and ``bic_of_states`` on the same rows.
         """
-        return StateChallenge(self, trial_of(self._fit, rivals))
+        return StateChallenge(self, trial_of(self._fit, rivals, thresholds))
 
     def _wide_path(self) -> pd.DataFrame:
         """Entity by period; NaN where there is no row."""

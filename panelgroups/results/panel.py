@@ -498,7 +498,9 @@ class PanelResults(Forecasts, Storable, kind="fit"):
         """
         return simulated.placebo(self._fit, reps, Schedule(read_seed(rng), n_jobs, progress))
 
-    def challenge(self, rivals: str | Sequence[str] | None = None) -> Challenge:
+    def challenge(
+        self, rivals: str | Sequence[str] | None = None, *, thresholds: str | None = None
+    ) -> Challenge:
         """Test whether the groups are only a model that is wrong in the same way for everyone.
 
         Each rival is tested on the entities' own regressions, or for a likelihood at the fitted
@@ -509,12 +511,15 @@ class PanelResults(Forecasts, Storable, kind="fit"):
         ----------
         rivals : str or sequence of str, optional
             Some of "shocks", "trends", "curvature", "break" and "dynamics"; by default all.
+        thresholds : str, optional
+            For a linear model, a column or a term such as ``"L(debt)"``. It adds the rival
+            "threshold": slopes that change for everyone where that variable passes one value.
 
         Returns
         -------
         Challenge
         """
-        return challenge(self._fit, self, rivals)
+        return challenge(self._fit, self, rivals, thresholds)
 
     def diagnose(self) -> Diagnosis:
         """One table of the questions that a referee will ask, with answers and what to try next.

@@ -11,7 +11,7 @@ import pandas as pd
 from panelgroups import _checks
 from panelgroups.core.fit import Fit, fit_of
 from panelgroups.core.rivals import Trial
-from panelgroups.core.views import Rivals
+from panelgroups.core.views import Rivals, ThresholdRival
 from panelgroups.report import drawing
 from panelgroups.report.canvas import BySeries, Canvas
 from panelgroups.report.table import Number, Report, Row, Table
@@ -113,7 +113,7 @@ class Challenge:
     @property
     def sentence(self) -> str:
         """The verdict in words."""
-        words = self._fit.view(Rivals).rivals
+        words = {**self._fit.view(Rivals).rivals, "threshold": "a common threshold"}
         named = " and ".join(words[name] for name, how in self._trial.remedies.items() if how)
         left = " and ".join(words[name] for name in self._trial.unresolved)
         before = self._original.n_groups
@@ -228,18 +228,25 @@ class Challenge:
 
 
 @needs(Rivals)
-def challenge(fit: Fit, results: Any, rivals: str | Sequence[str] | None) -> Challenge:
+def challenge(
+    fit: Fit, results: Any, rivals: str | Sequence[str] | None, thresholds: str | None = None
+) -> Challenge:
     """``results`` show the fit."""
-    return Challenge(results, trial_of(fit, rivals))
+    return Challenge(results, trial_of(fit, rivals, thresholds))
 
 
-def trial_of(fit: Fit, rivals: str | Sequence[str] | None) -> Trial:
+def trial_of(fit: Fit, rivals: str | Sequence[str] | None, thresholds: str | None = None) -> Trial:
     """A number of groups that was given is opened to the search, or it could never fall."""
     fit.require("challenge", [Rivals])
     view = fit.view(Rivals)
     names = list(
         view.rivals if rivals is None else dict.fromkeys(_checks.as_list("rivals", rivals))
     )
+    if thresholds is not None:
+        fit.require("challenge(thresholds=)", [ThresholdRival])
+        names = [name for name in names if name != "threshold"]
+    elif "threshold" in names:
+        raise ValueError("The rival 'threshold' needs its variable. Pass thresholds=.")
     for name in names:
         _checks.one_of("rivals", name, view.rivals)
     request = fit.request
@@ -248,4 +255,6 @@ def trial_of(fit: Fit, rivals: str | Sequence[str] | None) -> Trial:
         request = replace(
             request, fit_arguments={k: v for k, v in asked.items() if k != "n_groups"}
         )
-    return view.try_rivals(request, names)
+    if thresholds is None:
+        return view.try_rivals(request, names)
+    return fit.view(ThresholdRival).try_with_threshold(request, [*names, "threshold"], thresholds)

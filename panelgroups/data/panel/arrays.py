@@ -25,6 +25,7 @@ PER_ROW = (
     "omitted",
     "clusters",
     "traits",
+    "rank",
 )
 
 
@@ -61,6 +62,7 @@ class Panel:
     omitted: Array | None = None  # columns without a coefficient, because others absorb them
     clusters: Array | None = None  # codes, a column per clustering variable; by default entities
     traits: Array | None = None  # columns that move a mixture's shares, constant within a unit
+    rank: Array | None = None  # among the values of a variable at whose thresholds slopes change
     variances: Array | None = None  # under a noise model: of each entity's innovations
     variance_dfs: Array | None = None  # the degrees of freedom behind each of them
     persistence: Array | None = None  # and the errors' first two partial autocorrelations
@@ -143,6 +145,15 @@ class Panel:
     @property
     def period(self) -> Array:
         return np.searchsorted(self.periods, self.time)
+
+    @property
+    def place(self) -> Array:
+        """Each row's position on the axis that regimes divide: its rank, or else its period."""
+        return self.period if self.rank is None else self.rank
+
+    @property
+    def n_places(self) -> int:
+        return len(self.periods) if self.rank is None else int(self.rank.max()) + 1
 
     def per_row(self, per_unit: Array) -> Array:
         return np.repeat(per_unit, np.diff(self.unit_starts), axis=0)

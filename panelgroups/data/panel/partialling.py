@@ -35,16 +35,22 @@ class Partialling:
         net = self._net_of_effects(columns)
         return net - self._common @ (self._inverse @ (self._common.T @ net))
 
+    def shared_fit(self, wide: SharedEffects) -> tuple[Array, Array]:
+        """``A`` and ``B``, where the shared terms take ``A'B`` from the columns' Gram matrix."""
+        with_common = (wide.weighted.T @ self._common).T
+        if self._effects is None:
+            return with_common, self._inverse @ with_common
+        basis = self.within.basis
+        starts = self.panel.starts
+        with_dummies = (self._effects.weighted.T @ wide.weighted).toarray()
+        with_dummies -= cross(self._effects.moments(basis, starts), wide.moments(basis, starts))
+        explained = self._effects.whiten(with_dummies)
+        return np.vstack([with_common, explained]), np.vstack(
+            [self._inverse @ with_common, explained]
+        )
+
     def normal_equations(self, columns: sparse.csr_array) -> tuple[Array, Array]:
         """``Z'Z`` and ``Z'y`` for ``Z = net(columns)``, which is never formed."""
         wide = SharedEffects(columns, self.within)
-        with_common = wide.weighted.T @ self._common
-        gram = wide.gram - with_common @ self._inverse @ with_common.T
-        if self._effects is not None:
-            basis = self.within.basis
-            starts = self.panel.starts
-            with_dummies = (self._effects.weighted.T @ wide.weighted).toarray()
-            with_dummies -= cross(self._effects.moments(basis, starts), wide.moments(basis, starts))
-            explained = self._effects.whiten(with_dummies)
-            gram -= explained.T @ explained
-        return gram, wide.weighted.T @ self.residuals
+        left, right = self.shared_fit(wide)
+        return wide.gram - left.T @ right, wide.weighted.T @ self.residuals

@@ -1,11 +1,14 @@
 """The least-squares dates of one group's breaks, and how many breaks there are.
 
-A date is the position among the periods of a new regime's first.
+A date is the position among the periods of a new regime's first. ``ThresholdSearch`` puts the
+ranks of another variable in their place.
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import combinations, islice
 from math import comb
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -32,11 +35,11 @@ _LIKELIHOOD_RATIO = 7.35  # the 95% point of that for a date (Bai, 1997; Hansen,
 
 def regime_columns(panel: Panel, dates: list[int]) -> Array:
     """(rows, regimes times slopes)."""
-    regime = np.searchsorted(dates, panel.period, "right")
+    regime = np.searchsorted(dates, panel.place, "right")
     return np.hstack([panel.x * (regime == at)[:, None] for at in range(len(dates) + 1)])
 
 
-def _from_each_period(values: Array, axis: int) -> Array:
+def from_each_place(values: Array, axis: int) -> Array:
     return np.flip(np.cumsum(np.flip(values, axis), axis), axis)
 
 
@@ -47,7 +50,7 @@ class DateSearch:
     dates. Its ``x`` is zero in the rows of entities outside the group, which inform those alone.
     """
 
-    def __init__(self, panel: Panel, is_member: Array, shortest: int) -> None:
+    def __init__(self, panel: Panel, is_member: Array, shortest: Any) -> None:
         """``is_member`` marks the group's entities. A regime has at least ``shortest`` periods."""
         self.shortest = shortest
         self.panel = panel
@@ -55,22 +58,46 @@ class DateSearch:
         self._rows = panel.per_row(is_member)
         self._rest = Partialling(panel)
         n_rows, size = panel.x.shape
-        n_periods = len(panel.periods)
-        places = (panel.period[:, None] * size + np.arange(size)).ravel()
-        by_period = sparse.csr_array(
-            (panel.x.ravel(), places, np.arange(n_rows + 1) * size), (n_rows, n_periods * size)
+        columns = (panel.place[:, None] * size + np.arange(size)).ravel()
+        self._by_place = sparse.csr_array(
+            (panel.x.ravel(), columns, np.arange(n_rows + 1) * size),
+            (n_rows, panel.n_places * size),
         )
-        self._by_period = by_period
-        gram, sides = self._rest.normal_equations(by_period)
-        gram = _from_each_period(_from_each_period(gram.reshape((n_periods, size) * 2), 0), 2)
-        self._gram = gram.reshape(n_periods * size, -1)
-        self._sides = _from_each_period(sides.reshape(n_periods, size), 0).ravel()
+        self._seen = np.unique(panel.place[self._rows])
+        self._sides = self._sides_of_net(self._rest.residuals[:, None])[:, 0]
         # Above the rounding in those sums, so that a regime may leave a slope undetermined.
-        self._ridge = 1e-11 * np.abs(self._gram.diagonal()[:size])
+        self._ridge = 1e-11 * np.abs(self._grams(np.zeros((1, 1), np.int64))[0].diagonal())
         self._ridge += 1e-13 * np.sum(panel.x**2, axis=0) + 1e-300
-        self._seen = np.unique(panel.period[self._rows])
-        self._open = self._seen[1:]
-        self.most_breaks = max(len(self._seen) // shortest - 1, 0)
+
+    @cached_property
+    def _gram(self) -> Array:
+        """(periods times slopes) squared."""
+        gram = self._rest.normal_equations(self._by_place)[0]
+        by_period = gram.reshape((self.panel.n_places, self.panel.x.shape[1]) * 2)
+        return from_each_place(from_each_place(by_period, 0), 2).reshape(gram.shape)
+
+    def _grams(self, firsts: Array) -> Array:
+        """(sets, columns, columns): of the regressors from each of a set's dates on."""
+        at = self._places(firsts)
+        return self._gram[at[:, :, None], at[:, None]]
+
+    def _system(self, dates: Array) -> tuple[Array, Array]:
+        """By set, the Gram matrix of the slopes and their steps, and their columns' positions."""
+        firsts = np.column_stack([np.zeros(len(dates), np.int64), dates])
+        ridge = np.diag(np.tile(self._ridge, firsts.shape[1]))
+        return self._grams(firsts) + ridge, self._places(firsts)
+
+    @property
+    def _open(self) -> Array:
+        """The possible dates."""
+        return self._seen[1:]
+
+    @property
+    def most_breaks(self) -> int:
+        return max(len(self._seen) // self.shortest - 1, 0)
+
+    def has_room(self, count: int) -> bool:
+        return count <= self.most_breaks
 
     def _places(self, dates: Array) -> Array:
         """(sets, dates times slopes): their columns among the moments."""
@@ -90,21 +117,24 @@ class DateSearch:
 
     def sides(self, outcomes: Array) -> Array:
         """(periods times slopes, outcomes): the moments of other outcomes, from each period on."""
-        net = self._rest.within.weigh([self._rest.net(outcomes)])
-        sums = (self._by_period.T @ net).reshape(len(self.panel.periods), -1, net.shape[1])
-        return _from_each_period(sums, 0).reshape(-1, net.shape[1])
+        return self._sides_of_net(self._rest.net(outcomes))
+
+    def _sides_of_net(self, net: Array) -> Array:
+        sums = self._by_place.T @ self._rest.within.weigh([net])
+        return from_each_place(sums.reshape(self.panel.n_places, -1), 0).reshape(sums.shape)
 
     def gains(self, held: list[int], sets: Array, sides: Array) -> Array:
         """(sets, outcomes): what further dates take from each one's sum of squares."""
-        size = self.panel.x.shape[1]
-        base = self._places(np.array([[0, *held]]))[0]
-        own = self._gram[np.ix_(base, base)] + np.diag(self._ridge[base % size])
-        through = np.linalg.solve(own, self._gram[base]).T
-        gram = self._gram - through @ self._gram[base]
-        at = self._places(sets)
-        parts = (sides - through @ sides[base])[at]
-        grams = gram[at[:, :, None], at[:, None]] + np.diag(self._ridge[at[0] % size])
-        return np.sum(np.linalg.inv(grams) @ parts * parts, axis=1)
+        grams, at = self._system(
+            np.hstack([np.tile(np.array(held, np.int64), (len(sets), 1)), sets])
+        )
+        old = (len(held) + 1) * self.panel.x.shape[1]
+        through = grams[:, old:, :old] @ np.linalg.inv(grams[0, :old, :old])
+        parts = sides[at[:, old:]] - np.tensordot(through, sides[at[0, :old]], 1)
+        left = grams[:, old:, old:] - through @ grams[:, :old, old:]
+        return np.einsum(
+            "sjo,sjo->so", np.einsum("sjk,sko->sjo", np.linalg.inv(left), parts), parts
+        )
 
     def residual_df(self, n_breaks: int) -> int:
         panel = self.panel
@@ -122,10 +152,7 @@ class DateSearch:
 
     def squares(self, dates: Array) -> Array:
         """For each row of ``dates``, the residual sum of squares."""
-        size = self.panel.x.shape[1]
-        firsts = np.column_stack([np.zeros(len(dates), np.int64), dates])
-        at = self._places(firsts)
-        grams = self._gram[at[:, :, None], at[:, None]] + np.diag(self._ridge[at[0] % size])
+        grams, at = self._system(dates)
         sides = self._sides[at]
         coefs = np.linalg.solve(grams, sides[:, :, None])[:, :, 0]
         return self._rest.residuals @ self._rest.residuals - np.sum(coefs * sides, axis=1)
@@ -174,7 +201,7 @@ class DateSearch:
     def _step(self, dates: list[int], date: int) -> tuple[Array, Array]:
         """The columns of the fit without one of its breaks, and those that the break adds."""
         others = [other for other in dates if other != date]
-        step = self.panel.x * (self.panel.period >= date)[:, None]
+        step = self.panel.x * (self.panel.place >= date)[:, None]
         return self._rest.net(regime_columns(self.panel, others)), self._rest.net(step)
 
     def _evidence(self, held: Array, step: Array) -> tuple[float, float]:
@@ -227,7 +254,9 @@ class DateSearch:
     def chosen(self) -> list[int]:
         """The best dates for the largest count at which every break pays."""
         found: list[int] = []
-        for count in range(1, min(_MAX_BREAKS, self.most_breaks) + 1):
+        for count in range(1, _MAX_BREAKS + 1):
+            if not self.has_room(count):
+                break
             trial = self.best(count, _QUICK_SETS)
             weakest = self._weakest_first(trial)
             if all(self._pays(trial, date) for date in weakest) and self._beats(trial, found):
@@ -269,7 +298,7 @@ class DateSearch:
         own = residuals_on(x, np.column_stack([np.ones(len(x)), time]))
         if not len(self._open) or (np.sum(own**2, axis=0) >= np.sum(x**2, axis=0) / 2).all():
             return False
-        wide = DateSearch(
+        wide = type(self)(
             panel.replace(x=np.column_stack([panel.x, self._rows])), self._is_member, self.shortest
         )
         theirs = wide.chosen()

@@ -10,6 +10,7 @@ from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
 from panelgroups.estimators.breaks.date_search import DateSearch, regime_columns
+from panelgroups.estimators.breaks.threshold_search import ThresholdSearch
 from panelgroups.grouping.mixture.grouping import Asked, Grouping
 from panelgroups.grouping.mixture.own_data import OwnData
 from panelgroups.losses.fits import single_group
@@ -58,16 +59,17 @@ def _columns_of(
 
 
 def search_of(
-    panel: Panel, labels: Array, dates: list[list[int]], group: int, shortest: int
+    panel: Panel, labels: Array, dates: list[list[int]], group: int, shortest: float
 ) -> DateSearch:
     """For one group's dates. The others' are held, and their slopes are not."""
     is_member = labels == group
     rows = panel.per_row(is_member)
+    kind = DateSearch if panel.rank is None else ThresholdSearch
     if not panel.has_shared_terms:
-        return DateSearch(panel.keep(rows), np.ones(is_member.sum(), bool), shortest)
+        return kind(panel.keep(rows), np.ones(is_member.sum(), bool), shortest)
     others = _columns_of(panel, labels, dates, [k for k in range(len(dates)) if k != group])
     joint = panel.replace(x=panel.x * rows[:, None], common=np.hstack([panel.common, *others]))
-    return DateSearch(joint, is_member, shortest)
+    return kind(joint, is_member, shortest)
 
 
 def _net_of_period_means(panel: Panel) -> Panel:
@@ -82,11 +84,11 @@ def at_labels(
     labels: Array,
     n_breaks: Sequence[int | None],
     start: list[list[int]],
-    shortest: int,
+    shortest: float,
 ) -> Breaks:
     """Each group's dates in turn, from ``start``, until none moves. A count of None is chosen."""
     count = len(start)
-    if count == 1 and panel.time_effects:
+    if count == 1 and panel.time_effects and panel.rank is None:
         panel = _net_of_period_means(panel)
     are_linked = count > 1 and panel.has_shared_terms
     dates = list(start)
@@ -122,7 +124,7 @@ def _own_regimes(pooled: Breaks) -> list[int]:
     if len(cuts) > room:
         cuts = pooled.searches[0].best(max(room, 0))
     if len(cuts) < min(room, 2):
-        edges = [0, *cuts, len(panel.periods)]
+        edges = [0, *cuts, panel.n_places]
         longest = int(np.argmax(np.diff(edges)))
         cuts = sorted({*cuts, (edges[longest] + edges[longest + 1]) // 2})
     return cuts
@@ -153,7 +155,7 @@ def every_date(dates: Sequence[Sequence[int]]) -> list[int]:
     return sorted({date for own in dates for date in own})
 
 
-def _pooled(panel: Panel, shortest: int) -> Breaks:
+def _pooled(panel: Panel, shortest: float) -> Breaks:
     return at_labels(panel, np.zeros(panel.n_entities, np.int64), [None], [[]], shortest)
 
 
@@ -168,7 +170,7 @@ def _own_data(panel: Panel, pooled: Breaks, cuts: list[int]) -> OwnData:
     return OwnData.of_rows(own)
 
 
-def own_data(panel: Panel, dates: list[int] | None, shortest: int) -> OwnData:
+def own_data(panel: Panel, dates: list[int] | None, shortest: float) -> OwnData:
     """Own slopes between some dates or, for None or too many of them, between the pooled breaks."""
     if dates is None or 2 * (len(dates) + 1) * panel.x.shape[1] > panel.lengths.mean():
         pooled = _pooled(panel, shortest)
@@ -186,7 +188,7 @@ def _mixture_around(found: Breaks, is_outlier: Array) -> Grouping:
 
 
 def regrouped_breaks(
-    panel: Panel, labels: Array, dates: list[list[int]], reclassifies: bool, shortest: int
+    panel: Panel, labels: Array, dates: list[list[int]], reclassifies: bool, shortest: float
 ) -> tuple[Breaks, Grouping]:
     """From the groups and dates of a similar panel, with as many breaks. -1 is no label."""
     panel = panel.replace(x=panel.x * panel.per_row(labels >= 0)[:, None])
@@ -201,7 +203,7 @@ def regrouped_breaks(
 
 
 def grouped_breaks(
-    panel: Panel, asked: Asked, n_breaks: Callable[[int], list[int | None]], shortest: int
+    panel: Panel, asked: Asked, n_breaks: Callable[[int], list[int | None]], shortest: float
 ) -> tuple[Breaks, Grouping, Array]:
     """The fit, the grouping of the entities that have a group, and a mark on those.
 

@@ -2,9 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from panelgroups import _checks
 from panelgroups.data.formula.terms import Terms, parse
@@ -19,6 +20,8 @@ LEVEL = "Level"  # the term whose coefficient is a regime's shift from the first
 
 @dataclass(frozen=True, kw_only=True)
 class BreakSetup(EffectsSetup):
+    is_in_time: ClassVar[bool] = True  # whether the regimes are runs of periods
+
     common: str | None = None
     time_effects: bool = False
     level: bool = False
@@ -35,17 +38,17 @@ class BreakSetup(EffectsSetup):
         self.require_time()
         _checks.flag("time_effects", self.time_effects)
         _checks.flag("level", self.level)
-        (terms,) = self.terms()
+        terms = self.terms()[0]
         if terms.instruments:
-            raise Unsupported("breaks is not supported with instruments.")
-        if self.level and (self.time_effects or self.cce):
+            raise Unsupported("Breaks and thresholds are not supported with instruments.")
+        if self.level and self.is_in_time and (self.time_effects or self.cce):
             raise Unsupported(
                 "level is not supported with time_effects or cce, which absorb a shift that "
                 "entities share. Leave one out."
             )
         if not terms.grouped and not self.level:
             raise PanelDataError(
-                "No slope can break. Put a regressor in the formula, or pass level=True."
+                "No slope can change. Put a regressor in the formula, or pass level=True."
             )
         sample = self._as_written
         if self.level and LEVEL in sample.names.grouped:
@@ -62,6 +65,14 @@ class BreakSetup(EffectsSetup):
 
     def read(self) -> Sample:
         return self.with_level(self._as_written)
+
+    def read_new(self, data: Any) -> Sample:
+        return self.with_level(self.reader.read_new(data, predicting=True))
+
+    @property
+    def places(self) -> pd.Index:
+        """What the panel's ``place`` counts."""
+        return self.sample.periods
 
     def with_level(self, sample: Sample) -> Sample:
         """With a last column of ones, if the level can break."""

@@ -38,9 +38,7 @@ def sup_tests(
     most = min(most, search.most_breaks)
     if not most:
         raise PanelDataError("The periods are too few for a break. Trim less.")
-    blocks = _blocks(search.panel, clusters)
-    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (blocks.max() + 1, reps + 1))
-    signs[:, 0] = 1.0  # the data themselves
+    signs, blocks = _signs(search.panel, clusters, reps, seed)
     sides, squares = _drawn_sides(search, [], signs, blocks)
     tests = []
     ratios = []
@@ -52,17 +50,40 @@ def sup_tests(
         ratios.append(found)
         tests.append(_judged(f"0 against {count}", found, dates))
     best = max(tests, key=lambda test: test.statistic)
-    sequential = []
-    for held in (test.dates for test in tests[:-1]):
-        sets = search.with_one_more(held)[:, -1:]
-        if len(sets):
-            found, dates = _largest(search, held, sets, *_drawn_sides(search, held, signs, blocks))
-            sequential.append(_judged(f"{len(held)} against {len(held) + 1}", found, dates))
+    sequential = _one_more(search, [test.dates for test in tests[:-1]], signs, blocks)
     return [
         *tests,
         _judged(f"0 against up to {len(tests)}", np.max(ratios, axis=0), best.dates),
         *sequential,
     ]
+
+
+def sequential_tests(
+    search: DateSearch, clusters: Array, most: int, reps: int, seed: int
+) -> list[SupTest]:
+    """Each count against one more, up to ``most``, with the best places for the fewer held."""
+    held = [search.best(count) for count in range(most) if search.has_room(count + 1)]
+    return _one_more(search, held, *_signs(search.panel, clusters, reps, seed))
+
+
+def _one_more(
+    search: DateSearch, nulls: list[list[int]], signs: Array, blocks: Array
+) -> list[SupTest]:
+    tests = []
+    for held in nulls:
+        sets = search.with_one_more(held)[:, -1:]
+        if len(sets):
+            found, dates = _largest(search, held, sets, *_drawn_sides(search, held, signs, blocks))
+            tests.append(_judged(f"{len(held)} against {len(held) + 1}", found, dates))
+    return tests
+
+
+def _signs(panel: Panel, clusters: Array, reps: int, seed: int) -> tuple[Array, Array]:
+    """(blocks, draws), with the data themselves as the first draw; and each row's block."""
+    blocks = _blocks(panel, clusters)
+    signs = np.random.default_rng(seed).choice([-1.0, 1.0], (blocks.max() + 1, reps + 1))
+    signs[:, 0] = 1.0
+    return signs, blocks
 
 
 def _blocks(panel: Panel, clusters: Array) -> Array:

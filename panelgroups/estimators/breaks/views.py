@@ -1,8 +1,8 @@
 """What the tools need of grouped breaks."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,22 +10,17 @@ import pandas as pd
 from panelgroups._typing import Array
 from panelgroups.core.coefficients import COMMON, Coefficient
 from panelgroups.core.fit import refitted
-from panelgroups.core.views import Baselines, Forecaster, Rule
+from panelgroups.core.views import Forecaster, Rule
 from panelgroups.data.future import Future
 from panelgroups.data.panel.arrays import Panel
-from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
-from panelgroups.estimators.breaks.partition import every_date, search_of
+from panelgroups.estimators.breaks.partition import every_date
 from panelgroups.estimators.breaks.problem import shortest_regime
-from panelgroups.estimators.breaks.setup import LEVEL, BreakSetup
+from panelgroups.estimators.breaks.regime_views import RegimeViews
 from panelgroups.estimators.breaks.sup_tests import SupTest, sup_tests
-from panelgroups.estimators.by_mixture.equations import Equation
-from panelgroups.estimators.by_mixture.views import PlacementViews
-from panelgroups.estimators.forecasting.beliefs import Beliefs, Membership, covariance_root
+from panelgroups.estimators.forecasting.beliefs import Beliefs, covariance_root
 from panelgroups.estimators.forecasting.fits import beliefs_of, forecast_table, refuse_built_lags
-from panelgroups.estimators.rivals.bench import IN_WORDS, Bench
-from panelgroups.losses.fits import own_estimates
-from panelgroups.losses.least_squares import LeastSquares
+from panelgroups.estimators.rivals.bench import IN_WORDS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,9 +38,8 @@ class _WithEarlierRegimes(Beliefs):
         return super().index(panel) + moves + self.levels_by_regime[:, regime]
 
 
-class BreakViews(PlacementViews, Baselines):
+class BreakViews(RegimeViews):
     rivals = {name: words for name, words in IN_WORDS.items() if name != "break"}
-    takes_terms_as = "common"
 
     def in_force(self, item: Coefficient) -> int:
         periods = self.fit.details.periods
@@ -58,75 +52,17 @@ class BreakViews(PlacementViews, Baselines):
         return max(earlier, default=-1)
 
     @property
-    def terms(self) -> list[str]:
-        """Those that can break."""
-        found = dict.fromkeys(
-            item.term for item in self.coefficients.layout if item.group != COMMON
-        )
-        return list(found | ({LEVEL: None} if self.problem.setup.level else {}))
-
-    @property
-    def _params(self) -> Array:
-        """With a last zero, for the level of a first regime."""
-        return np.append(self.coefficients.params, 0.0)
-
-    @cached_property
-    def _columns(self) -> list[Coefficient]:
-        """The first group's slopes, were it to break whenever any group does."""
-        details = self.fit.details
-        terms = self.terms
-        firsts = details.periods[[0, *every_date(details.dates)]]
-        return [Coefficient(0, term, first) for first in firsts for term in terms]
-
-    @cached_property
-    def _positions(self) -> Array:
-        """Among the parameters: group by those columns."""
-        groups = range(self.fit.assignment.n_groups)
-        return np.array(
-            [[self.in_force(item._replace(group=k)) for item in self._columns] for k in groups]
-        )
-
-    @property
-    def centers(self) -> pd.DataFrame:
-        labels = [item.label for item in self._columns]
-        return pd.DataFrame(self._params[self._positions], self.fit.group_index, labels)
-
-    @property
     def _steps(self) -> Array:
         return self.problem.setup.sample.panel.periods[every_date(self.fit.details.dates)]
 
-    def _by_regime(self, sample: Sample) -> Sample:
-        """With those columns. The last regime goes on beyond the fitted periods."""
-        panel = sample.panel
-        regime = np.searchsorted(self._steps, panel.time, "right")
-        x = np.hstack([panel.x * (regime == at)[:, None] for at in range(len(self._steps) + 1)])
-        if self.problem.setup.level:
-            x[:, panel.x.shape[1] - 1] = 0.0
-        return replace(sample, panel=panel.replace(x=x))
+    def _regime_of(self, panel: Panel) -> Array:
+        """The last regime goes on beyond the fitted periods."""
+        return np.searchsorted(self._steps, panel.time, "right")
 
-    def equation(self) -> Equation:
-        found = self.coefficients
-        return Equation(
-            self._by_regime(self.problem.setup.sample),
-            np.maximum(self.fit.assignment.labels, 0),
-            self._params[self._positions],
-            found.params[found.layout.groups == COMMON],
-        )
-
-    def own_slopes(self) -> pd.DataFrame:
-        equation = self.equation()
-        slopes = own_estimates(LeastSquares(equation.sample.panel), equation.grouped)
-        frame = pd.DataFrame(slopes, self.fit.entities.labels, self.centers.columns)
-        return frame.loc[self.fit.assignment.labels >= 0, (self._positions >= 0).any(axis=0)]
-
-    def predict(self, data: Any, which: str, group: int | None) -> pd.Series:
-        setup = self.problem.setup
-        new = (
-            setup.sample
-            if data is None
-            else setup.with_level(setup.reader.read_new(data, predicting=True))
-        )
-        return new.aligned(self.equation().at(self._by_regime(new), group))
+    @property
+    def _regime_names(self) -> Sequence[Hashable]:
+        details = self.fit.details
+        return list(details.periods[[0, *every_date(details.dates)]])
 
     def forecast_source(self) -> Source:
         return self.problem.setup.reader
@@ -146,11 +82,9 @@ class BreakViews(PlacementViews, Baselines):
         last_slopes = self._positions.reshape(shape)[:, -1, :size]
         at = np.append(last_slopes, np.flatnonzero(found.layout.groups == COMMON))
         root = covariance_root(np.nan_to_num(found.cov[np.ix_(at, at)]))
-        known = pd.DataFrame(self.probabilities(), sample.entities)[self.fit.assignment.labels >= 0]
-        membership = Membership(shares=known.mean().to_numpy(), known=known)
         last = replace(grouped, centers=slopes[:, -1], identified=np.ones(len(at), bool))
         beliefs = _WithEarlierRegimes(
-            **vars(beliefs_of(sample, setup.reader.spec, last, root, membership)),
+            **vars(beliefs_of(sample, setup.reader.spec, last, root, self.membership())),
             steps=self._steps,
             by_regime=slopes,
             levels_by_regime=levels.sum(axis=2),
@@ -158,21 +92,9 @@ class BreakViews(PlacementViews, Baselines):
         return forecast_table(beliefs, future, 1.0, alpha, rule)
 
     def sup_tests(self, most: int, trim: float, reps: int, seed: int) -> list[list[SupTest]]:
-        """By group, with the others' dates held."""
-        problem = self.problem
-        panel = problem.setup.sample.panel
-        labels = self.fit.assignment.labels
-        dates = [list(own) for own in self.fit.details.dates]
-        shortest = shortest_regime(trim, len(panel.periods))
-        clusters = panel.entity
-        if len(problem.cluster_names) == 1:
-            clusters = problem.row_clusters[0]
-        found = []
-        for group in range(len(dates)):
-            search = search_of(panel, labels, dates, group, shortest)
-            own = clusters if panel.has_shared_terms else clusters[panel.per_row(labels == group)]
-            found.append(sup_tests(search, own, most, reps, seed))
-        return found
+        """By group."""
+        shortest = shortest_regime(trim, len(self.problem.setup.sample.periods))
+        return [sup_tests(*search, most, reps, seed) for search in self.searches(shortest)]
 
     def baselines(self) -> dict[str, Forecaster | None]:
         one = partial(refitted, self.fit, None, groups=None, n_groups=1, cov_type="cluster")
@@ -180,14 +102,3 @@ class BreakViews(PlacementViews, Baselines):
             "pooled": one(n_breaks=0).view(Forecaster),
             "common breaks": one(n_breaks=None).view(Forecaster),
         }
-
-    def bench(self, setup: BreakSetup) -> Bench:
-        """With slopes that may change whenever a group's do."""
-        sample = setup.sample
-        return self._bench_of(
-            setup,
-            sample,
-            self._by_regime(sample).panel,
-            self.problem.setup.terms()[0],
-            ("trend",) if setup.level else ("time_effects", "trend", "cce"),
-        )

@@ -34,12 +34,16 @@ from panelgroups.core.views import (
     Rivals,
     Rule,
     SerialErrors,
+    ThresholdRival,
     Views,
 )
+from panelgroups.data.formula.scope import Scope, Untrusted
+from panelgroups.data.frame.columns import Columns
 from panelgroups.data.future import Future
 from panelgroups.data.long_run import LongRunEquation
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
+from panelgroups.data.threshold_variable import ThresholdVariable
 from panelgroups.estimators.forecasting.beliefs import Beliefs, Membership, covariance_root
 from panelgroups.estimators.forecasting.fits import beliefs_of, forecast_table, refuse_built_lags
 from panelgroups.estimators.regression import prediction, specification
@@ -103,6 +107,7 @@ class RegressionViews(
     Dynamics,
     GroupModels,
     Rivals,
+    ThresholdRival,
     Checks,
     Baselines,
 ):
@@ -387,6 +392,23 @@ class RegressionViews(
     def try_rivals(self, request: Request, names: list[str]) -> Trial:
         self.record.plan.setup.refuse("challenge")
         return try_rivals(self.record, request, names)
+
+    def try_with_threshold(self, request: Request, names: list[str], variable: str) -> Trial:
+        setup = self.record.plan.setup
+        setup.refuse("challenge")
+        if self.spec.family != "gaussian":
+            raise Unsupported("challenge(thresholds=) needs a linear model. Leave thresholds out.")
+        source = setup.reader.source
+        found = ThresholdVariable.of("thresholds", variable, source.frame)
+        if not isinstance(request.namespace, Untrusted):
+            request = replace(request, namespace={"np": np, **request.namespace})
+        scope = Scope.of(
+            request.namespace,
+            replace(self.spec.terms, membership=found.terms.grouped),
+            Columns(source.frame),
+        )
+        values = found.values(Source(source.spec, source.frame, scope, source.encoder_state))
+        return try_rivals(self.record, request, names, (found, values))
 
     def examination(self, results: Any, challenge: Callable[[], Any]) -> Examination:
         self.record.plan.setup.refuse("diagnose")

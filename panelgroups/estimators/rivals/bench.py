@@ -18,6 +18,8 @@ from panelgroups.data.frame.columns import Columns
 from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.effects import Within
 from panelgroups.data.panel.sample import Names, Sample
+from panelgroups.data.threshold_variable import ThresholdVariable
+from panelgroups.estimators.breaks.threshold_search import ThresholdSearch
 from panelgroups.estimators.regression.plan import Setup
 from panelgroups.estimators.rivals.evidence import (
     Regression,
@@ -33,6 +35,7 @@ from panelgroups.losses.values import GroupFit
 from panelgroups.numerics.linalg import sum_by
 
 _EFFECTIVE_DATES = 20  # the independent tests that a search over all dates amounts to, at 1%
+_THRESHOLD_TRIM = 0.05  # a smaller regime holds too few entities for a test by their scores
 _COMMON_SHARE = 0.05  # of a regressor's variation, below which its period means are mostly noise
 # Own regressions see a rival only in what varies within entities, and the pooled one sees the part
 # that makes false groups too. Groups can fool the pooled test, so it only confirms: it counts at a
@@ -82,6 +85,7 @@ class Bench:
     is_dynamic: bool
     is_linear: bool = True
     n_factors: int = 0
+    threshold: tuple[ThresholdVariable, Array] | None = None  # with its values on the frame's rows
     options: Collection[str] = ()  # of the model, that can serve as remedies
 
     @cached_property
@@ -122,7 +126,7 @@ class Bench:
         spec = self.spec
         if spec.terms.instruments:
             return Finding(note="With instruments, the entities' own regressions are too vague.")
-        if spec.time is None and rival != "curvature":
+        if spec.time is None and rival not in ("curvature", "threshold"):
             return Finding(note="It needs to know the periods. Pass time=.")
         if spec.differenced and rival != "shocks":
             return Finding(note="It is tested in levels. Use transform='within'.")
@@ -277,6 +281,46 @@ def _break(bench: Bench) -> Finding:
     return max(tested, key=lambda finding: finding.evidence.share if finding.evidence else 0.0)
 
 
+def _threshold(bench: Bench) -> Finding:
+    """Own regressions miss a threshold that few entities cross, so the pooled one is asked too.
+
+    Groups that go with the variable can fool that one. It is asked once, and they then survive.
+    """
+    assert bench.threshold is not None
+    variable, values = bench.threshold
+    values = values[bench.sample.rows]
+    rows = ~np.isnan(values)
+    if not rows.any():
+        return Finding(note=f"{variable.code} is missing in every row.")
+    candidates = variable.candidates(values[rows], bench.panel)
+    columns = bench.values[rows][:, [item.at for item in bench.regressors]]
+    if not columns.size:
+        return Finding(note="No regressor can have such a term.")
+
+    def tested(regression: Regression) -> Finding:
+        panel = regression.panel.keep(rows)
+        ranked = panel.replace(x=columns, rank=np.searchsorted(candidates, values[rows]))
+        search = ThresholdSearch(ranked, np.ones(panel.n_units, bool), _THRESHOLD_TRIM)
+        if not search.has_room(1):
+            return Finding(note=f"{variable.code} has too few distinct values for a threshold.")
+        value = candidates[search.best(1)[0] - 1]
+        step = variable.above(value, bench.frame)
+        blocks = [
+            {f"I({item.code} * {step[1:]})": column * (values[rows] > value)}
+            for item, column in zip(bench.regressors, columns.T)
+        ]
+        return _common_terms(
+            Regression(panel), blocks, rows, 2 * min(len(candidates) - 1, _EFFECTIVE_DATES)
+        )
+
+    own = tested(bench.regression)
+    is_held = any(f"{variable.code} > " in name for name in bench.sample.names.common)
+    if own.is_significant or is_held:
+        return own
+    pooled = tested(bench.pooled)
+    return pooled if pooled.is_significant or own.evidence is None else own
+
+
 def _lags(bench: Bench, depth: int) -> Finding:
     rows = bench.panel.surrounded(depth)
     if rows.sum() < 3 * bench.panel.n_entities:
@@ -399,6 +443,7 @@ RIVALS: dict[str, Callable[[Bench], Finding]] = {
     "curvature": _curvature,
     "break": _break,
     "dynamics": _dynamics,
+    "threshold": _threshold,
 }
 
 

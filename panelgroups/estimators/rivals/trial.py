@@ -11,6 +11,7 @@ from panelgroups._typing import Array
 from panelgroups.core.request import Request
 from panelgroups.core.rivals import Trial
 from panelgroups.data.panel.arrays import Panel
+from panelgroups.data.threshold_variable import ThresholdVariable
 from panelgroups.estimators.regression.fit import RegressionFit
 from panelgroups.estimators.regression.plan import Setup, setup_of
 from panelgroups.estimators.rivals.bench import Bench, Finding, RegressionBench, numeric_codes
@@ -32,7 +33,12 @@ class BenchTrial(Trial):
     last: Any  # the bench with the rivals allowed for
 
 
-def try_rivals(fit: RegressionFit, request: Request, names: Sequence[str]) -> Trial:
+def try_rivals(
+    fit: RegressionFit,
+    request: Request,
+    names: Sequence[str],
+    threshold: tuple[ThresholdVariable, Array] | None = None,
+) -> Trial:
     setup = fit.plan.setup
     labels = pd.Series(fit.estimate.grouped.labels, fit.sample.units)
     codes = numeric_codes(setup.method.spec.terms, setup.sample.names, setup.reader.source.frame)
@@ -40,7 +46,9 @@ def try_rivals(fit: RegressionFit, request: Request, names: Sequence[str]) -> Tr
     def bench_of(setup: Setup) -> RegressionBench:
         known = labels.reindex(setup.sample.units, fill_value=0).to_numpy()
         grouped = setup.method.with_factors(setup.loss.fit_groups(compact(known)))
-        return RegressionBench.of(setup, grouped, codes, fit.plan.options.rng)
+        return replace(
+            RegressionBench.of(setup, grouped, codes, fit.plan.options.rng), threshold=threshold
+        )
 
     def bench_for(request: Request) -> Bench:
         with muted():

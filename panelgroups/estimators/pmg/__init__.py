@@ -1,0 +1,1 @@
+"""The pooled mean group, with long-run coefficients that differ between groups."""

@@ -1,0 +1,1 @@
+"""Slopes that change where a variable passes thresholds, which differ between groups."""
