@@ -73,7 +73,8 @@ def test_two_groups_their_tests_and_their_forecasts():
     assert_allclose(sorted(fit.threshold_sets["threshold"]), [-0.5, 0.5], atol=0.2)
     tests = fit.test_thresholds(reps=99)["pvalue"].unstack()
     assert (tests["0 against 1"] == 0.01).all() and (tests["1 against 2"] > 0.01).any()
-    assert_allclose(fit.forecast(last.drop(columns="y"))["mean"], fit.predict(last), atol=0.2)
+    known = fit.refit(groups=fit.groups)
+    assert_allclose(known.forecast(last.drop(columns="y"))["mean"], known.predict(last), atol=0.1)
 
 
 def test_units_and_order_change_nothing():
