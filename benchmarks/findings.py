@@ -17,6 +17,12 @@ PANELS = {
     "Fatalities": ("AER", "state", "I(1e4 * fatal / pop) ~ drinkage"),
     "Crime": ("plm", "county", "np.log(crmrte) ~ np.log(prbarr)"),
     "minimum_wage": (None, "county", "lemp ~ np.log(np.fmax(state_mw, fed_mw))"),
+    "Gasoline": ("plm", "country", "lgaspcar ~ lincomep + lrpmg + lcarpcap"),
+    "Grunfeld": ("plm", "firm", "inv ~ value + capital"),
+    "SumHes": ("plm", "country", "D(sr) ~ D(np.log(gdp))"),
+    "investment": (None, "firm", "inv ~ L(cf)"),
+    "savings": (None, "country", "savings ~ lag_savings + inflation + interest + growth"),
+    "democracy_growth": (None, "country", "D(log_gdp) ~ democracy"),
     "Munnell": (None, "STATE", "D(UNEMP) ~ D(np.log(GSP))"),
 }
 

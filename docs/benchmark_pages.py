@@ -70,6 +70,19 @@ def as_rst(table: pd.DataFrame) -> str:
     return ".. csv-table::\n   :header-rows: 1\n\n" + "".join(f"   {line}\n" for line in lines)
 
 
+def findings(tables: Tables) -> pd.DataFrame:
+    """The regressions' verdicts, and then the latent classes'."""
+    columns = {"Case": "Panel", "Figure": "Rivals found", "Measured": "Verdict"}
+    wide = tables["real_continua"].pivot(index="Case", columns="Figure", values="Measured")
+    before = wide["fit()"].str.split(";").str[0]
+    after = wide["after challenge()"].str.replace(" group(s)", " after")
+    verdicts = (
+        after.str.split("; ").str[1] + "; " + before + " before, " + after.str.split(";").str[0]
+    )
+    classes = pd.DataFrame({"Figure": wide["rivals"], "Measured": verdicts}).reset_index()
+    return pd.concat([tables["findings"], classes])[list(columns)].rename(columns=columns)
+
+
 def plot_speed(tables: Tables, path: Path) -> None:
     figure = Figure((7, 3), layout="constrained")
     ax, ratios = figure.subplots(), [number(find(tables, *row[1:])) for row in RIVALS]
@@ -108,8 +121,9 @@ def write_all(source: Path, target: Path) -> None:
         "headlines": pd.DataFrame(headlines, columns=["Figure", "Measured", "Target"]),
         "misses": misses.assign(Case=where).drop(columns=["Benchmark", "Met"]),
     }
-    columns = {"Case": "Panel and formula", "Figure": "Rivals found", "Measured": "Verdict"}
-    pages["findings"] = tables["findings"][list(columns)].rename(columns=columns)
+    pages["findings"] = findings(tables)
+    continua = tables["real_continua"]
+    pages["real_continua"] = continua[continua["Figure"].str.startswith("loss")].iloc[:, :3]
     for name, table in pages.items():
         (target / f"{name}.txt").write_text(as_rst(table), "utf-8")
     count = (every["Met"] != "").sum()

@@ -23,6 +23,7 @@ author = "The panelgroups developers"
 extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.napoleon",
+    "examples_as_built",
     "sphinx_gallery.gen_gallery",
     "matplotlib.sphinxext.plot_directive",
 ]

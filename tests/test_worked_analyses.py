@@ -1,8 +1,10 @@
 """Whatever the prose of the worked analyses and the README says of their results."""
 
 import csv
+import re
 import runpy
 import sys
+import textwrap
 from pathlib import Path
 
 import matplotlib
@@ -144,7 +146,10 @@ def test_spreadsheet():
 def test_the_readme_shows_the_demos_output(capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["demo.py"])
     found = run("demo")
-    shown = (ROOT / "README.rst").read_text("utf-8").split(".. code-block:: text")[1]
+    readme = (ROOT / "README.rst").read_text("utf-8")
+    first, second = map(textwrap.dedent, re.findall(r":: python\n((?:\n|   .*\n)+)", readme))
+    assert set(first.splitlines()) <= set((ROOT / "examples" / "demo.py").read_text().splitlines())
+    shown = readme.split(".. code-block:: text")[1]
     printed = capsys.readouterr().out.splitlines()
     lines = [line[3:] for line in shown.split("\n\n")[1].splitlines() if line.strip() != "..."]
     assert len(lines) > 5 and not set(lines) - set(printed)
@@ -153,6 +158,8 @@ def test_the_readme_shows_the_demos_output(capsys, monkeypatch):
     assert (income[results.groups == 3] > income.quantile(0.75)).mean() > 0.5
     in_logs = results.refit(data[data["sr"] > 0], formula="D(np.log(sr)) ~ growth")
     assert in_logs.structure == "continuum"
+    exec(second, found)
+    assert found["results"].n_groups > 1
 
 
 def rows(name):
