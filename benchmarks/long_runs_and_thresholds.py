@@ -131,9 +131,9 @@ def run() -> Iterator[Figure]:
             partial(_long_run_draw, truth, design), REPS if is_main else REPS // 2
         )
         what = f"Long run, {name}: finds the count"
-        yield at_least(what, right, 0.9) if is_main else shown(what, right)
+        yield at_least(what, right, 0.9) if is_main else shown(what, right, "reference")
         for label, covers, widths in zip(_ERRORS, rest[::2], rest[1::2]):
-            target = 0.9 if is_main and label == "default" else ""
+            target = 0.9 if is_main and label == "default" else "reference"
             yield covering(f"Long run, {name}: {label} intervals cover", covers, widths, target)
     forecasts, sets, hausman = replicate(_long_run_tools, REPS // 2)
     yield at_least("Long run, two groups: forecasts cover", forecasts, 0.92)
@@ -149,8 +149,12 @@ def run() -> Iterator[Figure]:
     }.items():
         found = replicate(partial(_threshold_draw, truth, design), REPS // 2)
         what = f"Thresholds, {name}: finds the count"
-        yield shown(what, found[0]) if name == "close groups" else at_least(what, found[0], 0.9)
-        yield shown(f"Thresholds, {name}: finds one threshold in each group", found[1])
+        yield (
+            shown(what, found[0], "reference")
+            if name == "close groups"
+            else at_least(what, found[0], 0.9)
+        )
+        yield shown(f"Thresholds, {name}: finds one threshold in each group", found[1], "reference")
         yield covering(f"Thresholds, {name}: their sets cover", *found[2:4], 0.92)
         yield covering(f"Thresholds, {name}: slopes' intervals cover", *found[4:], 0.92)
     for name, design in {

@@ -21,7 +21,7 @@ def _beside_pyxthreg(data) -> float:
     from pyxthreg import ThresholdPanel
 
     def theirs() -> None:
-        with contextlib.redirect_stdout(io.StringIO()):
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
             model = ThresholdPanel(data, "inv", ["cf"], "debt", COMMON, "firm", "year")
             model.fit(1, trim=0.01, bs=300)
 

@@ -22,6 +22,7 @@ from panelgroups.grouping.mixture.outcomes import (
     GaussianSeries,
     Independent,
     Outcome,
+    VariedRows,
 )
 from panelgroups.grouping.mixture.rows import Binomial, Normal, RowFamily, Weibull, ZeroInflated
 from panelgroups.grouping.mixture.series import Series
@@ -35,6 +36,7 @@ CONDITIONAL = {"logit": ConditionalLogit, "poisson": ConditionalPoisson}
 _LEAST_DEVIATION = 1e-4
 _MOST_CATEGORIES = 60  # an outcome with more values is a measurement, and no choice
 _ROWS_PER_GRAM = 2  # columns for each row of an entity, up to which its Gram matrix is quicker
+_MANY_ROWS = 5000  # below which compiling would cost more than it saves
 _COLLINEAR = 1e-8  # of a column's length
 
 
@@ -354,6 +356,8 @@ class Equation:
         is_narrow = series.first.shape[1] <= _ROWS_PER_GRAM * panel.n_rows / n_entities
         if self.family_name == "gaussian" and self.kind is Independent and is_narrow:
             return GaussianSeries(series, self.family)
+        if self.family_name in CONDITIONAL and self.kind is Independent and _is_varied(series):
+            return VariedRows(series, self.family)
         return self.kind(series, self.family)
 
     @cached_property
@@ -437,6 +441,14 @@ class Equation:
         if self.has_sigma_u:
             coefs[-1] = self._unit / 2
         return coefs
+
+
+def _is_varied(series: Series) -> bool:
+    """Whether the rows are many, of equal weight, and at the start mostly unlike each other."""
+    if len(series.y) < _MANY_ROWS or (series.weights != 1).any():
+        return False
+    some = series.rows(np.arange(_MANY_ROWS), series.starts[:0])
+    return len(some.distinct_rows()[0]) > _MANY_ROWS / 4
 
 
 def _lengths(raw: Array) -> Array:

@@ -182,8 +182,8 @@ class OutcomeSetup(FormulaSetup):
         entities = reduce(pd.Index.union, (sample.entities for sample in samples))
         dropped = pd.concat([sample.dropped for sample in samples])
         dropped = dropped[~dropped.index.isin(entities) & ~dropped.index.duplicated()]
-        rows = np.unique(np.concatenate([sample.rows for sample in samples]))
-        return Entities.unnested(entities, dropped, len(rows))
+        counts = np.bincount(np.concatenate([sample.rows for sample in samples]))
+        return Entities.unnested(entities, dropped, int(np.count_nonzero(counts)))
 
     def equation_of(self, sample: Sample, source: Source, entities: pd.Index) -> Equation:
         spec = source.spec

@@ -127,7 +127,12 @@ class ClassProblem(FormulaProblem):
     def path(self, variant: Variant) -> Path:
         design = self.setup.design_for(variant)
         return Path(
-            design.mixture, design.start(), self.n_random_starts(variant), self.max_iter, self.rng
+            design.mixture,
+            design.start(),
+            self.n_random_starts(variant),
+            self.max_iter,
+            self.rng,
+            self.n_groups is None,
         )
 
     def n_random_starts(self, variant: Variant) -> int:

@@ -49,8 +49,16 @@ class Path:
     """Each count of groups starts from the one before, by splitting a group, and at random."""
 
     def __init__(
-        self, mixture: Mixture[Outcomes], start: Parameters, n_init: int, max_iter: int, seed: int
+        self,
+        mixture: Mixture[Outcomes],
+        start: Parameters,
+        n_init: int,
+        max_iter: int,
+        seed: int,
+        is_open: bool = False,
     ) -> None:
+        """If the count ``is_open``, starts that cannot pay half of a group's price are given up."""
+        self._is_open = is_open
         self._mixture = mixture
         self._n_init = n_init
         self._max_iter = max_iter
@@ -71,7 +79,8 @@ class Path:
         self.order = np.lexsort([*_fingerprints(mixture.components), *keys])
         size = min(len(self.order), _SKETCH_OF_INTEGRALS if is_integrated else _SKETCH)
         spaced = ((np.arange(size) + 0.5) * len(self.order) / size).astype(int)
-        sketch = of_units(mixture, self.order[spaced])
+        self._sketched = self.order[spaced]
+        sketch = of_units(mixture, self._sketched)
         self._sketch = _with_rough_rule(sketch, pooled.params)
 
     def drawn(self, null: Parameters, generator: np.random.Generator) -> Mixture[Outcomes]:
@@ -99,7 +108,11 @@ class Path:
             n_finalists = max(_FINALISTS, self._n_init // 2)
             n_abandoned = max(len(starts) - n_finalists, 0)
             starts = [found.params for found in self._run(starts, _TRIAL_STEPS)[:n_finalists]]
-        tried = self._run(starts, _START_STEPS)
+        needed = -np.inf
+        if self._is_open and len(self.order) == len(self._sketched):
+            n_more = fewer.centers.shape[1] + 1
+            needed = sketch.e_step(fewer).log_likelihood + n_more * np.log(len(self.order)) / 4
+        tried = self._run(starts, _START_STEPS, needed=needed)
         for _ in range(_RESHAPINGS):
             before = tried[0].log_likelihood
             tried = ranked(
@@ -161,12 +174,16 @@ class Path:
         return posterior, converged
 
     def _run(
-        self, starts: Iterable[Parameters], steps: int, sketch: Mixture[Outcomes] | None = None
+        self,
+        starts: Iterable[Parameters],
+        steps: int,
+        sketch: Mixture[Outcomes] | None = None,
+        needed: float = -np.inf,
     ) -> list[Posterior]:
         steps = min(steps, self._max_iter)
         sketch = sketch or self._sketch
         return ranked(
-            [maximise(sketch, start, self._rough, steps)[0] for start in starts],
+            [maximise(sketch, start, self._rough, steps, needed=needed)[0] for start in starts],
             self._sketch.components,
         )
 

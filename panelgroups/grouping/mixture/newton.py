@@ -18,11 +18,16 @@ from panelgroups._typing import Array
 from panelgroups.grouping.mixture.em import Densities, LatentModel, Parameters, Posterior
 from panelgroups.grouping.mixture.outcomes import Outcome
 from panelgroups.grouping.mixture.restrictions import Restrictions
+from panelgroups.grouping.mixture.series import distinct, hashed
 from panelgroups.grouping.mixture.shares import Mixture
 from panelgroups.grouping.mixture.spread import Integrated
 
 _BLENDS = (1.0, 0.95, 0.8, 0.5, 0.0)  # values of t, tried in turn
 _RIDGE = 1e-10  # of the mean information; it only stops a coefficient that runs to infinity
+# A climb is hopeless if so many times the gain of its recent steps would not reach what is needed.
+_HOPE = 10
+_RECENT = 2
+_FEW_KINDS = 0.5  # of the units, up to which each kind of unit is worked out once
 _LONGEST_STEP = 8.0  # in any coefficient of standardised columns
 
 
@@ -170,28 +175,28 @@ class Slopes(NewtonTerms):
         total = first_logit + (count - 1) * traits.shape[1]
         self.complete, second_moments = np.zeros((2, total, total))
         # Scores up to a term that is the same in every group, and so leaves their variance alone.
-        scores = np.zeros((n_units, total))
+        scores = np.zeros((total, n_units))  # numpy is quick only along long axes
+        width = traits.shape[1]
         for group, at in enumerate(group_places(params)):
             self.complete[at[:, None], at] += information[group]
-            columns = own[group]
+            rows = own[group].T
             if group:
-                at = np.append(
-                    at, first_logit + (group - 1) * traits.shape[1] + np.arange(traits.shape[1])
-                )
-                columns = np.hstack([columns, traits])
-            weighted = chances[group, :, None] * columns
-            scores[:, at] += weighted
-            second_moments[at[:, None], at] += (weighted.T * self.weights) @ columns
-        self.missing = second_moments - (scores.T * self.weights) @ scores
+                at = np.append(at, first_logit + (group - 1) * width + np.arange(width))
+                rows = np.concatenate([rows, traits.T])
+            weighted = chances[group] * rows
+            scores[at] += weighted
+            second_moments[at[:, None], at] += (weighted * self.weights) @ rows.T
+        self.missing = second_moments - (scores * self.weights) @ scores.T
         if count > 1:
-            expected = (posterior.shares[1:].T[:, :, None] * traits[:, None]).reshape(n_units, -1)
-            scores[:, first_logit:] -= expected
-            weighted = expected.T * self.weights
-            blocks = np.kron(np.eye(count - 1), np.ones((traits.shape[1],) * 2))
-            self.complete[first_logit:, first_logit:] = (
-                blocks * np.tile(weighted @ traits, count - 1) - weighted @ expected
-            )
-        self.scores = scores * self.weights[:, None]
+            expected = (posterior.shares[1:, None] * traits.T).reshape(-1, n_units)
+            scores[first_logit:] -= expected
+            weighted = expected * self.weights
+            of_logits = -weighted @ expected.T
+            for first in range(0, len(expected), width):
+                block = slice(first, first + width)
+                of_logits[block, block] += weighted[block] @ traits
+            self.complete[first_logit:, first_logit:] = of_logits
+        self.scores = (scores * self.weights).T
         if mixture.entry is not None:
             at_entry = Slopes(mixture.entry, mixture.entry.e_step(params))
             self.scores -= at_entry.scores
@@ -234,14 +239,62 @@ def of_units(mixture: Mixture[Outcomes], units: Array) -> Mixture[Outcomes]:
     return Mixture(mixture.components.take(units), mixture.latent.take(units), entry)
 
 
+@dataclass(frozen=True)
+class Kinds:
+    """The same likelihood from one unit of each kind, with the weight of all that are like it."""
+
+    mixture: Mixture[Outcomes]
+    which: Array  # the kind of each unit
+
+    def expanded(self, posterior: Posterior) -> Posterior:
+        def by_unit(values: Array) -> Array:
+            return values.take(self.which, axis=1)
+
+        densities = replace(posterior.densities, log_prob=by_unit(posterior.densities.log_prob))
+        has_traits = self.mixture.latent.traits is not None
+        return replace(
+            posterior,
+            shares=by_unit(posterior.shares) if has_traits else posterior.shares,
+            responsibilities=by_unit(posterior.responsibilities),
+            densities=densities,
+        )
+
+
+def kinds_of(mixture: Mixture[Outcomes]) -> Kinds | None:
+    """None unless series repeat, as discrete ones do. It is remembered with the mixture."""
+    if "_kinds" not in vars(mixture):
+        vars(mixture)["_kinds"] = _find_kinds(mixture)
+    return vars(mixture)["_kinds"]
+
+
+def _find_kinds(mixture: Mixture[Outcomes]) -> Kinds | None:
+    latent = mixture.latent
+    if mixture.entry is not None or latent.allowed is not None:
+        return None
+    traits = [] if latent.traits is None else list(latent.traits.T)
+    units, which = distinct(
+        hashed([*(part.series.keys for part in mixture.components.parts), *traits])
+    )
+    if len(units) > _FEW_KINDS * len(which):
+        return None
+    few = of_units(mixture, units)
+    weights = 1.0 * np.bincount(which, latent.weights)
+    return Kinds(replace(few, latent=replace(few.latent, weights=weights)), which)
+
+
 def maximise(
     mixture: LatentModel[Outcomes],
     params: Parameters,
     tolerance: float,
     max_steps: int,
     terms: Callable[[Any, Any], NewtonTerms] = Slopes,
+    needed: float = -np.inf,
 ) -> tuple[Posterior, bool]:
-    """Also says whether a step has gained less than ``tolerance``."""
+    """Also says whether a step has gained under ``tolerance``, or ``needed`` is out of reach."""
+    if isinstance(mixture, Mixture) and (kinds := kinds_of(mixture)) is not None:
+        posterior, converged = maximise(kinds.mixture, params, tolerance, max_steps, terms, needed)
+        return kinds.expanded(posterior), converged
+    heights: list[float] = []
     posterior = mixture.e_step(mixture.components.restrictions.imposed(params))
     for _ in range(max_steps):
         with np.errstate(all="ignore"):
@@ -250,6 +303,12 @@ def maximise(
         gain = better.log_likelihood - posterior.log_likelihood
         posterior = better
         if gain < (tolerance if blend == 1 else tolerance / 20):  # EM's steps are short
+            return posterior, True
+        heights.append(posterior.log_likelihood)
+        if (
+            len(heights) > _RECENT
+            and heights[-1] + _HOPE * (heights[-1] - heights[-1 - _RECENT]) < needed
+        ):
             return posterior, True
     return posterior, False
 

@@ -12,9 +12,10 @@ import numpy as np
 from scipy import sparse, special
 
 from panelgroups._typing import Array
+from panelgroups.grouping.mixture import canonical
 from panelgroups.grouping.mixture.rows import RowFamily, RowTerms
 from panelgroups.grouping.mixture.series import Series
-from panelgroups.numerics.jit import kernel
+from panelgroups.losses.families import Poisson
 
 _PRIOR_NODES = 21  # of plain quadrature; a mean then has three digits up to a deviation of three
 _NEVER = -40.0  # an effect at which a mean is zero but for rounding
@@ -135,6 +136,62 @@ class Independent(Outcome):
         )
 
 
+class _Canonical(Outcome):
+    """Through compiled passes over rows of equal weight."""
+
+    @property
+    @abstractmethod
+    def _kind(self) -> int: ...
+
+    @cached_property
+    def _arrays(self) -> tuple[Array, Array]:
+        series = self.series
+        return np.ascontiguousarray(series.y, float), np.ascontiguousarray(series.first.T)
+
+    @cached_property
+    def _left_out(self) -> Array:
+        """By entity, the part of its log density that no coefficient moves."""
+        series = self.series
+        if self._kind == canonical.LOGIT:
+            return np.zeros(len(series.starts) - 1)
+        found = -(series.adding @ special.gammaln(series.y + 1))
+        if self._kind == canonical.GIVEN_TOTAL:
+            found += special.gammaln(series.adding @ series.y + 1)
+        return found
+
+    def _passed(self, coefs: Array) -> tuple[Array, Array]:
+        """The log densities and the rows' means. The latest are remembered."""
+        latest = vars(self).get("_latest_pass")
+        if latest is None or not np.array_equal(latest[0], coefs):
+            y, columns = self._arrays
+            means = np.dot(coefs, columns)
+            means += self.series.offset
+            log_prob = canonical.fitted_means(self._kind, y, means, self.series.starts)
+            latest = vars(self)["_latest_pass"] = coefs.copy(), log_prob, means
+        return latest[1:]
+
+    def log_prob(self, coefs: Array) -> Array:
+        return self._passed(coefs)[0] + self._left_out
+
+    def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
+        scores, information = canonical.scores_and_information(
+            self._kind,
+            *self._arrays,
+            self._passed(coefs)[1],
+            self.series.starts,
+            np.ascontiguousarray(weights),
+        )
+        return scores.swapaxes(1, 2), information
+
+
+class VariedRows(_Canonical, Independent):
+    """Independent logit or Poisson rows, most of which are unlike any other."""
+
+    @property
+    def _kind(self) -> int:
+        return canonical.POISSON if isinstance(self.family.base, Poisson) else canonical.LOGIT
+
+
 class GaussianSeries(Independent):
     """Independent normal rows with one variance in a group, from each entity's Gram matrix."""
 
@@ -235,35 +292,19 @@ class _Conditional(Outcome):
         return effects
 
 
-class ConditionalPoisson(_Conditional):
+class ConditionalPoisson(_Canonical, _Conditional):
     """A multinomial with probabilities in proportion to ``exp(index)`` (Hausman, Hall and
     Griliches, 1984).
     """
+
+    @property
+    def _kind(self) -> int:
+        return canonical.GIVEN_TOTAL
 
     def _log_shares(self, coefs: Array) -> Array:
         series = self.series
         index = np.clip(series.indices(coefs)[0], -300, 300)  # its columns are demeaned
         return index - np.log(series.totals(np.exp(index)) + 1e-300)[:, series.entity]
-
-    @cached_property
-    def _constant(self) -> Array:
-        return special.gammaln(self.totals + 1) - self.series.totals(
-            special.gammaln(self.series.y + 1)[None]
-        )
-
-    def log_prob(self, coefs: Array) -> Array:
-        return self.series.totals(self.series.y * self._log_shares(coefs)) + self._constant
-
-    def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
-        series = self.series
-        shares = np.exp(self._log_shares(coefs))
-        terms = RowTerms(shares, shares, shares * self.totals[series.entity])
-        means, information = _sums(
-            terms, series.first, None, series.adding, weights[:, series.entity]
-        )
-        information -= (np.swapaxes(means, 1, 2) * (weights * self.totals)[:, None]) @ means
-        observed = series.adding @ (series.y[:, None] * series.first)
-        return observed - self.totals[:, None] * means, information
 
     def draw(self, coefs: Array, labels: Array, generator: np.random.Generator) -> Array:
         series = self.series
@@ -285,32 +326,52 @@ class ConditionalPoisson(_Conditional):
 class ConditionalLogit(_Conditional):
     """Over all the series with as many ones (Chamberlain, 1980)."""
 
-    def _pass(self, index: Array, columns: Array, weights: Array) -> tuple[Array, Array, Array]:
-        counts = np.rint(self.totals).astype(np.int64)
-        return _subset_moments(
-            np.ascontiguousarray(index),
-            columns,
-            self.series.starts,
-            counts,
-            np.ascontiguousarray(weights),
-        )
-
-    def log_prob(self, coefs: Array) -> Array:
-        series = self.series
-        indices = series.indices(coefs)[0]
-        nothing = np.zeros((len(series.y), 0))
-        volumes = [self._pass(index, nothing, self.totals)[0] for index in indices]
-        return series.totals(series.y * indices) - volumes
-
-    def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
+    @cached_property
+    def _arrays(self) -> tuple[Array, Array, Array]:
+        """The columns; and by entity the ones that it has, and the sum of their columns."""
         series = self.series
         columns = np.ascontiguousarray(series.first)
-        passes = [
-            self._pass(index, columns, own)[1:]
-            for index, own in zip(series.indices(coefs)[0], weights)
+        return (
+            columns,
+            np.rint(self.totals).astype(np.int64),
+            series.adding @ (series.y[:, None] * columns),
+        )
+
+    def _passes(
+        self, coefs: Array, columns: Array, weights: Array
+    ) -> list[tuple[Array, Array, Array]]:
+        series = self.series
+        return [
+            canonical.subset_moments(
+                np.dot(series.first, own) + series.offset,
+                columns,
+                series.starts,
+                self._arrays[1],
+                self._order,
+                np.ascontiguousarray(weight),
+            )
+            for own, weight in zip(coefs, weights)
         ]
-        means, information = map(np.array, zip(*passes))
-        return series.adding @ (series.y[:, None] * columns) - means, information
+
+    @cached_property
+    def _order(self) -> Array:
+        return np.lexsort([self._arrays[1], np.diff(self.series.starts)])
+
+    @cached_property
+    def _of_offsets(self) -> Array:
+        return self.series.adding @ (self.series.y * self.series.offset)
+
+    def log_prob(self, coefs: Array) -> Array:
+        columns, counts, observed = self._arrays
+        passes = self._passes(
+            coefs, np.zeros((len(columns), 0)), np.zeros((len(coefs), len(counts)))
+        )
+        return np.dot(coefs, observed.T) + self._of_offsets - [each[0] for each in passes]
+
+    def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
+        columns, _, observed = self._arrays
+        _, means, information = map(np.array, zip(*self._passes(coefs, columns, weights)))
+        return observed - means, information
 
     def draw(self, coefs: Array, labels: Array, generator: np.random.Generator) -> Array:
         """Independent rows, drawn again until each entity's total is its own."""
@@ -325,51 +386,3 @@ class ConditionalLogit(_Conditional):
             y[rows] = generator.random(rows.sum()) < chances[rows]
             is_open = series.totals(y[None])[0] != self.totals
         return y
-
-
-@kernel
-def _subset_moments(
-    index: Array, columns: Array, starts: Array, counts: Array, weights: Array
-) -> tuple[Array, Array, Array]:
-    """Over each entity's subsets of ``counts`` rows, with odds ``exp(sum of index)``.
-
-    Returns the log of their total, the mean of the columns' sums, and the weighted sum over the
-    entities of those sums' covariances. A subset of the first rows either has the last or lacks it.
-    """
-    size = columns.shape[1]
-    depth = counts.max() + 1
-    volumes = np.zeros(len(counts))
-    means = np.zeros((len(counts), size))
-    information = np.zeros((size, size))
-    gap = np.zeros(size)
-    logs = np.zeros(depth)
-    mean = np.zeros((depth, size))
-    spread = np.zeros((depth, size, size))
-    for entity in range(len(counts)):
-        count = counts[entity]
-        first = starts[entity]
-        length = starts[entity + 1] - starts[entity]
-        for seen in range(length):
-            row = first + seen
-            for ones in range(min(count, seen + 1), max(count - length + seen, 0), -1):
-                with_row = logs[ones - 1] + index[row]
-                if ones > seen:
-                    share = 1.0
-                    logs[ones] = with_row
-                else:
-                    odds = np.exp(-abs(with_row - logs[ones]))
-                    share = (1.0 if with_row > logs[ones] else odds) / (1 + odds)
-                    logs[ones] = max(with_row, logs[ones]) + np.log1p(odds)
-                for j in range(size):
-                    gap[j] = mean[ones - 1, j] + columns[row, j] - mean[ones, j]
-                    mean[ones, j] += share * gap[j]
-                    for k in range(j + 1):
-                        lacking = spread[ones, j, k] + share * gap[j] * gap[k]
-                        spread[ones, j, k] = (1 - share) * lacking + share * spread[ones - 1, j, k]
-        volumes[entity] = logs[count]
-        for j in range(size):
-            means[entity, j] = mean[count, j]
-            for k in range(j + 1):
-                information[j, k] += weights[entity] * spread[count, j, k]
-                information[k, j] = information[j, k]
-    return volumes, means, information

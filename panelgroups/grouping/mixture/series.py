@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import ranges
+
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # odd, so multiplying by it loses no bit
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Series:
 
     def indices(self, coefs: Array) -> tuple[Array, Array]:
         """Each (groups, rows)."""
-        first = coefs @ self.first.T + self.offset
+        first = np.dot(coefs, self.first.T) + self.offset
         return first, np.zeros((len(coefs), 1)) if self.second is None else coefs @ self.second.T
 
     def row_indices(self, coefs: Array) -> tuple[Array, Array]:
@@ -69,10 +72,17 @@ class Series:
         second = [] if self.second is None else [self.second]
         return distinct_rows(np.column_stack([self.y, self.offset, self.first, *second, *others]))
 
-    def distinct_entities(self) -> tuple[Array, Array]:
-        """An entity of each kind, and each one's kind. The order of its rows does not count."""
+    @cached_property
+    def keys(self) -> Array:
+        """By entity, a hash of its rows, whose order does not count."""
+        second = [] if self.second is None else list(self.second.T)
         others = [column for column in (self.part, self.trials) if column is not None]
-        return distinct_runs(self.distinct_rows(self.weights, *others)[1], self.starts)
+        by_row = hashed([self.y, self.offset, self.weights, *self.first.T, *second, *others])
+        return np.diff(np.append(np.uint64(0), np.cumsum(by_row))[self.starts])  # they wrap around
+
+    def distinct_entities(self) -> tuple[Array, Array]:
+        """An entity of each kind, and each one's kind."""
+        return distinct(self.keys)
 
     def widened(self, places: Array, size: int) -> "Series":
         """With its columns at these places among that many."""
@@ -83,7 +93,9 @@ class Series:
             return found
 
         second = None if self.second is None else wide(self.second)
-        return replace(self, first=wide(self.first), second=second)
+        found = replace(self, first=wide(self.first), second=second)
+        vars(found)["keys"] = self.keys  # columns of zeros tell no entities apart
+        return found
 
     def take(self, entities: Array) -> "Series":
         starts = np.append(0, np.cumsum(np.diff(self.starts)[entities]))
@@ -117,6 +129,26 @@ def stacked(parts: Sequence[Series]) -> Series:
     return joined.rows(order, joined.starts)
 
 
+def hashed(columns: Sequence[Array]) -> Array:
+    """By row, 64 bits that depend on every bit of its values."""
+    found = np.full(len(columns[0]), _MIXER)
+    for column in columns:
+        found ^= np.asarray(column, column.dtype if column.dtype == np.uint64 else float).view(
+            np.uint64
+        )
+        found ^= found >> np.uint64(32)
+        found *= _MIXER
+    found ^= found >> np.uint64(29)
+    return found * _MIXER
+
+
+def distinct(keys: Array) -> tuple[Array, Array]:
+    """The first position of each key, and which of those each is."""
+    which = pd.factorize(keys)[0]
+    is_new = which > np.append(-1, np.maximum.accumulate(which)[:-1])
+    return np.flatnonzero(is_new), which
+
+
 def distinct_runs(codes: Array, starts: Array) -> tuple[Array, Array]:
     """Of the runs between ``starts``, one with each set of codes; and which of them each run is."""
     keys = np.random.default_rng(0).integers(2**63, size=codes.max(initial=0) + 1, dtype=np.uint64)
@@ -128,7 +160,7 @@ def distinct_runs(codes: Array, starts: Array) -> tuple[Array, Array]:
 def distinct_rows(table: Array) -> tuple[Array, Array]:
     """A row of each kind, and each row's kind. Rows that differ by rounding are alike."""
     key = table @ np.cos(np.arange(table.shape[1]))  # no whole multiples of these cancel
-    _, first, kind = np.unique(key.round(11), return_index=True, return_inverse=True)
-    if np.allclose(table[first][kind], table, rtol=0, atol=1e-10):
+    first, kind = distinct(key.round(11))
+    if all(np.abs(column[first][kind] - column).max(initial=0) <= 1e-10 for column in table.T):
         return first, kind
     return np.arange(len(key)), np.arange(len(key))
