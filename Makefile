@@ -45,11 +45,10 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 docs: .venv/.dev
-	$(ONE_THREAD) $(BIN)/sphinx-build -q -W -b html docs docs/_build
+	$(ONE_THREAD) $(BIN)/sphinx-build -q -W -b html $(SPHINXFLAGS) docs docs/_build
 
 bench: .venv/.bench
 	$(ONE_THREAD) $(BIN)/python -m benchmarks
 
 bench-speed: .venv/.bench
-	$(ONE_THREAD) $(BIN)/python -m benchmarks peers scale startup default_fits on_dask \
-		$(basename $(notdir $(wildcard benchmarks/*_speed.py)))
+	$(ONE_THREAD) $(BIN)/python -m benchmarks $(basename $(notdir $(wildcard benchmarks/*_speed.py)))

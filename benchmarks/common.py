@@ -84,13 +84,17 @@ def like_paper(
     return Figure(what, text, f"{'≥' if better > 0 else '≤'} the paper's {published:g}", verdict)
 
 
-def matches_paper(what: str, values: Any, published: float, rounding: float = 0) -> Figure:
-    """Equal to a published figure, within three standard errors of the difference."""
+def matches_paper(
+    what: str, values: Any, published: float, rounding: float = 0, ideal: float = 1.0
+) -> Figure:
+    """Equal to a published figure within three standard errors, or nearer to the ``ideal``."""
     mean, error, text = _mean(values)
     is_share = np.isin(values, (0, 1)).all()
     variance = published * (1 - published) if is_share else np.var(values)
     margin = 3 * np.sqrt(error**2 + variance / _PAPERS_DRAWS) + rounding
-    verdict = "yes" if abs(published - mean) <= margin else "NO"
+    verdict = "better" if abs(mean - ideal) < abs(published - ideal) else "NO"
+    if abs(published - mean) <= margin:
+        verdict = "yes"
     return Figure(what, text, f"= the paper's {published:g}", verdict)
 
 

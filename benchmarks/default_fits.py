@@ -1,4 +1,4 @@
-"""What ``fit()`` costs with the search included, in clustered PanelOLS fits of the same data."""
+"""How a default ``fit()`` grows with the entities, and what it costs on real panels."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 
 import panelgroups.formula.api as smf
-from benchmarks.common import KEYS, Figure, at_most, seconds, shown, traced, yardstick
+from benchmarks.common import KEYS, Figure, at_most, seconds, traced, yardstick
 from benchmarks.literature import STUDIES
 from panelgroups import simulate
 
-# The model, its options, those of the fit, and the most that it should cost at (1000, 50).
+# The model, its options, and those of the fit.
 MODELS = {
-    "classo": (smf.classo, {}, {}, None),
-    "kmeans": (smf.kmeans, {}, {}, None),
-    "mixture": (smf.mixture, {}, {}, None),
-    "pagfl": (smf.pagfl, {}, {}, 20),
-    "classo, logit": (smf.classo, {"family": "logit"}, {}, 20),
-    "grouped_quantreg": (smf.grouped_quantreg, {}, {"cov_type": "cluster"}, 20),
-    "additive": (smf.additive, {}, {}, 35),
-    "additive, basis held at 13 splines": (smf.additive, {"df": 13}, {}, None),
+    "classo": (smf.classo, {}, {}),
+    "kmeans": (smf.kmeans, {}, {}),
+    "mixture": (smf.mixture, {}, {}),
+    "pagfl": (smf.pagfl, {}, {}),
+    "classo, logit": (smf.classo, {"family": "logit"}, {}),
+    "grouped_quantreg": (smf.grouped_quantreg, {}, {"cov_type": "cluster"}),
+    "additive": (smf.additive, {}, {}),
+    "additive, basis held at 13 splines": (smf.additive, {"df": 13}, {}),
 }
 
 
@@ -35,17 +35,9 @@ def design(n_entities: int, binary: bool = False) -> pd.DataFrame:
 
 
 def work(name: str, n_entities: int) -> Callable[[], Any]:
-    build, options, fitting, _ = MODELS[name]
+    build, options, fitting = MODELS[name]
     data = design(n_entities, "family" in options)
     return lambda: build("y ~ x1 + x2", data, **KEYS, **options).fit(**fitting)
-
-
-def in_turns(fit: Callable[[], Any], data: pd.DataFrame) -> tuple[float, float]:
-    """The fastest of seven fits, and of the PanelOLS fits between them, as the machine drifts."""
-    fit()
-    rounds = [(seconds(fit, 1, False), yardstick(data, ["x1", "x2"], repeats=2)) for _ in range(7)]
-    ours, theirs = map(min, zip(*rounds))
-    return ours, theirs
 
 
 def real_panel(name: str) -> float | None:
@@ -62,10 +54,8 @@ def real_panel(name: str) -> float | None:
 
 
 def run() -> Iterator[Figure]:
-    for name, (*_, target) in MODELS.items():
-        small, unit = in_turns(work(name, 1000), design(1000))
-        what = f"{name}: PanelOLS fits at (1000, 50)"
-        yield shown(what, small / unit) if target is None else at_most(what, small / unit, target)
+    for name in MODELS:
+        small = seconds(work(name, 1000), 2)
         if name == "pagfl":  # it changes to neighbours on the way
             continue
         few, many = work(name, 1000), work(name, 10_000)

@@ -84,11 +84,12 @@ def run(reps: int = 300) -> Iterator[Figure]:
     correct, bias, covered, width, *widely = replicate(least_squares, reps)
     where = "Chapter 1, design 2 (100, 40), ols"
     yield like_paper(f"{where}: share correct", correct, 0.995, 1, 0.0005)
-    yield matches_paper(f"{where}: bias", bias, 0.021, 0.0005)
+    yield matches_paper(f"{where}: bias", bias, 0.021, 0.0005, ideal=0)
     yield covering(f"{where}: coverage with its own errors", covered, width, "none: it is biased")
     what = f"{where}: coverage with those of dynamic OLS"
     yield replace(
-        matches_paper(what, widely[0], 0.77), measured=covering(what, *widely, "").measured
+        matches_paper(what, widely[0], 0.77, ideal=0.95),
+        measured=covering(what, *widely, "").measured,
     )
     for cell, (share, rmse, coverage) in CELLS:
         correct, _, squares, covered, width = replicate(partial(given_count, *cell), reps)
@@ -103,7 +104,9 @@ def run(reps: int = 300) -> Iterator[Figure]:
         yield (
             figure
             if coverage is None
-            else replace(matches_paper(what, covered, coverage), measured=figure.measured)
+            else replace(
+                matches_paper(what, covered, coverage, ideal=0.95), measured=figure.measured
+            )
         )
     for design in (1, 2, 3):
         right = replicate(partial(factor_counts, design), reps)

@@ -1,10 +1,12 @@
 """Import, compilation and Ctrl-C."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
 import tempfile
+import textwrap
 import time
 from collections.abc import Iterator
 from functools import partial
@@ -78,11 +80,22 @@ def cold(code: str) -> float:
         return whole_process(code, cache)
 
 
+def manual_examples() -> dict[str, tuple[str, float]]:
+    """The first example of each model's page, without its checks."""
+    found = {}
+    for page in sorted((Path(__file__).parents[1] / "docs" / "models").glob("*.rst")):
+        code = re.findall(r":alt: .*\n((?:\n|   .*\n)+)", page.read_text("utf-8"))[0]
+        found[f"The manual's {page.stem}"] = re.sub("(?m)^assert .*", "", textwrap.dedent(code)), 2
+    return found
+
+
 def first_fits() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as full:
-        for name, (code, target) in FIRST_FITS.items():
+        for name, (code, target) in (FIRST_FITS | manual_examples()).items():
             whole_process(code, full, always_compile=True)
-            rounds = [(cold(code), whole_process(code, full)) for _ in range(3)]
+            rounds = [
+                (cold(code), whole_process(code, full)) for _ in range(1 if "manual" in name else 3)
+            ]
             first, later = map(min, zip(*rounds))
             yield shown(f"{name}: seconds, warm", later)
             what = f"{name}: cold over warm"

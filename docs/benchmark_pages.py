@@ -127,7 +127,7 @@ def write_all(source: Path, target: Path) -> None:
     for name, table in pages.items():
         (target / f"{name}.txt").write_text(as_rst(table), "utf-8")
     count = (every["Met"] != "").sum()
-    sentence = f"Of {count} targets, these {len(pages['misses'])} are missed.\n"
+    sentence = f"Of {count} targets, these {len(pages['misses'])} are not reached.\n"
     (target / "count.txt").write_text(sentence, "utf-8")
     plot_speed(tables, target / "speed.png")
     plot_accuracy(tables, target / "accuracy.png")

@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks import __main__ as runner
 from benchmarks import robust
-from benchmarks.common import Figure, at_least, covering, matches_paper, shown
+from benchmarks.common import Figure, at_least, at_most, covering, matches_paper, shown
 
 
 @pytest.mark.parametrize("value, status", [(0.95, 0), (0.85, 1)])
@@ -18,10 +18,30 @@ def test_a_miss_sets_the_exit_status(value, status, monkeypatch):
     assert runner.main() == status
 
 
-def test_matching_a_paper_is_two_sided():
+@pytest.mark.parametrize(
+    "now, then, target, is_timed, expected",
+    [
+        (30, 25, 10, True, False),  # a goal, within noise of its record
+        (40, 25, 10, True, True),
+        (5, 2, 10, True, True),  # a loss, although the target holds
+        (5, 2, 10, False, False),
+        (11, 9, 10, True, False),
+    ],
+)
+def test_only_a_loss_beyond_noise_fails(now, then, target, is_timed, expected):
+    figure, before = (at_most("a: cost", value, target) for value in (now, then))
+    assert runner.is_loss(figure, before, is_timed) is expected
+
+
+def test_a_share_is_judged_by_its_standard_error():
+    before, near, far = (at_least("a: right", np.arange(100) < hits, 0.9) for hits in (91, 88, 70))
+    assert [runner.is_loss(figure, before, False) for figure in (near, far)] == [False, True]
+
+
+def test_a_better_figure_than_a_papers_is_no_miss():
     draws = np.random.default_rng(0).normal(0.9, 0.05, 500)
     verdicts = [matches_paper("a", draws, published).verdict for published in (0.85, 0.9, 0.95)]
-    assert verdicts == ["NO", "yes", "NO"]
+    assert verdicts == ["better", "yes", "NO"]
 
 
 def test_coverage_and_selection_need_a_target_and_coverage_a_size():

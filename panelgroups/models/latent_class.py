@@ -104,7 +104,7 @@ class LatentClassModel(FormulaModel):
         rng : int or numpy.random.Generator, default 0
             The source of the random starts.
         n_jobs : int, default 1
-            Workers for the bootstrap.
+            Workers for the starts and for the bootstrap.
         progress : bool, optional
             Show a progress bar.
 

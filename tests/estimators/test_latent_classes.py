@@ -15,7 +15,10 @@ from statsmodels.discrete.conditional_models import ConditionalLogit, Conditiona
 import panelgroups
 import panelgroups.formula.api as smf
 from benchmarks.classes import short_panel
+from benchmarks.defaults_speed import binary_paths
 from panelgroups import IdentificationWarning, PanelDataError
+from panelgroups.estimators.latent_classes import equation
+from panelgroups.grouping.mixture import canonical, newton
 from tests.helpers import KEYS, grid
 
 PLAIN = {"cov_type": "unadjusted"}
@@ -276,3 +279,50 @@ def test_with_several_groups_the_sandwich_is_never_below_the_likelihoods_errors(
     model = smf.mixture("union ~ lwage", data, "nr", "year", family="logit", entity_effects=False)
     ratios = model.fit(2).bse / model.fit(2, cov_type="unadjusted").bse
     assert ratios.min() > 1 - 1e-9 and ratios.max() > 1.05
+
+
+def _paths(n_entities, family="logit", **options):
+    data = binary_paths(n_entities)
+    return smf.mixture(
+        "y ~ x", data, "entity", "time", family=family, entity_effects=False, **options
+    )
+
+
+def test_working_out_each_kind_of_series_once_changes_nothing(monkeypatch):
+    once = _paths(1500).fit(3)
+    monkeypatch.setattr(newton, "_FEW_KINDS", 0.0)
+    each = _paths(1500).fit(3)
+    np.testing.assert_allclose(once.llf, each.llf)
+    np.testing.assert_allclose(once.tvalues, each.tvalues, rtol=1e-4)
+
+
+def test_n_jobs_changes_no_start():
+    one, two = (_paths(300).fit([2, 3], n_jobs=n_jobs) for n_jobs in (1, 2))
+    assert one.params.equals(two.params) and one.ic_table.equals(two.ic_table)
+
+
+@pytest.mark.filterwarnings("ignore:Within the groups")
+@pytest.mark.parametrize("family", ["logit", "poisson"])
+def test_the_compiled_rows_are_the_plain_ones(family, monkeypatch):
+    data = short_panel(family, 1.5, 0, 700)
+
+    def fit():
+        return smf.mixture(
+            "y ~ x", data, "entity", "time", family=family, entity_effects=False
+        ).fit(2, n_init=1)
+
+    compiled = fit()
+    monkeypatch.setattr(equation, "_MANY_ROWS", np.inf)
+    plain = fit()
+    np.testing.assert_allclose(compiled.llf, plain.llf)
+    np.testing.assert_allclose(compiled.tvalues, plain.tvalues, rtol=1e-5)
+
+
+def test_subsets_with_huge_odds_do_not_overflow():
+    index = np.array([400.0, 399.0, -400.0, 1.0, 0.0, -1.0])
+    counts = np.array([2, 2])
+    volumes = canonical.subset_moments(
+        index, np.zeros((6, 0)), np.array([0, 3, 6]), counts, np.arange(2), np.zeros(2)
+    )[0]
+    pairs = [own.sum() - own for own in index.reshape(2, 3)]
+    np.testing.assert_allclose(volumes, np.logaddexp.reduce(pairs, axis=1))

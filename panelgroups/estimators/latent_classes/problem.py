@@ -133,6 +133,7 @@ class ClassProblem(FormulaProblem):
             self.max_iter,
             self.rng,
             self.n_groups is None,
+            self.n_jobs,
         )
 
     def n_random_starts(self, variant: Variant) -> int:

@@ -16,6 +16,7 @@ from panelgroups.grouping.mixture.quadrature import SKETCHY
 from panelgroups.grouping.mixture.rows import ZeroInflated
 from panelgroups.grouping.mixture.shares import Mixture, drawn_labels
 from panelgroups.grouping.mixture.spread import Integrated, spread_of
+from panelgroups.numerics.parallel import parallel_map
 
 _SKETCH = 2000  # entities on which the starts are run
 _SKETCH_OF_INTEGRALS = 800  # where each costs ten times as much
@@ -56,9 +57,11 @@ class Path:
         max_iter: int,
         seed: int,
         is_open: bool = False,
+        n_jobs: int = 1,
     ) -> None:
         """If the count ``is_open``, starts that cannot pay half of a group's price are given up."""
         self._is_open = is_open
+        self._n_jobs = n_jobs
         self._mixture = mixture
         self._n_init = n_init
         self._max_iter = max_iter
@@ -182,10 +185,11 @@ class Path:
     ) -> list[Posterior]:
         steps = min(steps, self._max_iter)
         sketch = sketch or self._sketch
-        return ranked(
-            [maximise(sketch, start, self._rough, steps, needed=needed)[0] for start in starts],
-            self._sketch.components,
-        )
+
+        def climbed(start: Parameters) -> Posterior:
+            return maximise(sketch, start, self._rough, steps, needed=needed)[0]
+
+        return ranked(parallel_map(climbed, list(starts), self._n_jobs), self._sketch.components)
 
     def _reshaped(self, best: Posterior) -> Iterator[Parameters]:
         """With one group's chance of a sure zero mirrored or flattened, or two groups' border

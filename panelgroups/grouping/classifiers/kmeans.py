@@ -13,7 +13,7 @@ from panelgroups.grouping.classifiers.base import CountedClassifier, as_candidat
 from panelgroups.grouping.criteria import Classification, Criteria
 from panelgroups.losses.base import Loss
 from panelgroups.losses.factors.by_group import GroupFactorModel
-from panelgroups.losses.fits import compact, quick_kmeans
+from panelgroups.losses.fits import compact, quick_kmeans, single_group
 from panelgroups.losses.quantile import Quantile
 from panelgroups.losses.values import GroupFit
 from panelgroups.numerics.solvers.kmeans import kmeans
@@ -129,7 +129,14 @@ class CheckLossKMeans(CountedClassifier):
         ]
 
     def reclassify(self, loss: Loss, chosen: Classification, seed: int) -> GroupFit | None:
-        grouped, rested = replace(self, n_init=min(self.n_init, 2)).solve(
-            loss, chosen.n_groups, seed
-        )
+        """From the estimate's centres; with a search only where those would leave a group empty."""
+        assert isinstance(loss, Quantile)
+        pooled = single_group(loss if loss.panel.has_shared_terms else loss.plain)
+        nearest = loss.unit_losses(replace(pooled, centers=chosen.centers)).argmin(axis=1)
+        labels = loss.panel.placed(nearest)
+        if len(np.unique(labels)) == len(chosen.centers):
+            grouped, _, rested = refine(loss, loss.fit_groups(labels))
+        else:
+            lighter = replace(self, n_init=min(self.n_init, 2))
+            grouped, rested = lighter.solve(loss, chosen.n_groups, seed)
         return grouped if rested else None
