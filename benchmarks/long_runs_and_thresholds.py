@@ -74,7 +74,9 @@ def _long_run_tools(seed: int) -> list[float]:
     one = smf.pmg("y ~ x", adjusting([1.0], seed), **KEYS).fit(1)
     return [
         np.mean((table["lower"] < outcomes) & (outcomes < table["upper"])),
+        np.mean(table["upper"] - table["lower"]),
         sets[np.arange(60), truth].all(),
+        sets.sum(axis=1).mean(),
         one.test_hausman().pvalue < 0.05,
     ]
 
@@ -116,7 +118,7 @@ def _verdict(has_groups: bool, moves: float, seed: int) -> bool:
     return fit.challenge(thresholds="q").verdict == "survives"
 
 
-def run() -> Iterator[Figure]:
+def long_run_intervals() -> Iterator[Figure]:
     cases = {
         "one group": ([1.0], {}),
         "two groups": ([1.0, 2.0], {}),
@@ -135,10 +137,18 @@ def run() -> Iterator[Figure]:
         for label, covers, widths in zip(_ERRORS, rest[::2], rest[1::2]):
             target = 0.9 if is_main and label == "default" else "reference"
             yield covering(f"Long run, {name}: {label} intervals cover", covers, widths, target)
-    forecasts, sets, hausman = replicate(_long_run_tools, REPS // 2)
-    yield at_least("Long run, two groups: forecasts cover", forecasts, 0.92)
-    yield at_least("Long run, two groups: the joint set of labels covers", sets, 0.92)
+
+
+def long_run_tools() -> Iterator[Figure]:
+    forecasts, widths, sets, sizes, hausman = replicate(_long_run_tools, REPS // 2)
+    yield covering("Long run, two groups: forecasts cover", forecasts, widths, 0.92)
+    yield covering(
+        "Long run, two groups: the joint set of labels covers", sets, sizes, 0.92, "size"
+    )
     yield shown("Long run, one group: Hausman's test rejects", hausman, "0.05")
+
+
+def thresholds() -> Iterator[Figure]:
     for name, (truth, design) in {
         "one group": (REGIMES[1], {}),
         "two groups": (REGIMES[2], {}),
@@ -175,3 +185,9 @@ def run() -> Iterator[Figure]:
         yield at_least(
             f"{case}: true groups survive", replicate(partial(_verdict, True, moves), 30), 0.9
         )
+
+
+def run() -> Iterator[Figure]:
+    yield from long_run_intervals()
+    yield from long_run_tools()
+    yield from thresholds()
