@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _MUTED: ContextVar[tuple[type[Warning], ...]] = ContextVar("muted", default=())
+_RAISED: ContextVar[tuple[type[Warning], ...]] = ContextVar("raised", default=())
 
 
 class PanelDataError(ValueError):
@@ -94,8 +95,20 @@ def muted(category: type[Warning] = Warning) -> Iterator[None]:
         _MUTED.reset(token)
 
 
+@contextmanager
+def raised(category: type[Warning]) -> Iterator[None]:
+    """Raise this package's warnings of a category, in this thread only."""
+    token = _RAISED.set((*_RAISED.get(), category))
+    try:
+        yield
+    finally:
+        _RAISED.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, pointing at the first frame outside this package."""
+    if issubclass(category, _RAISED.get()):
+        raise category(message)
     if issubclass(category, _MUTED.get()):
         return
     package = os.path.dirname(__file__) + os.sep

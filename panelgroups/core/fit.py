@@ -119,7 +119,8 @@ class Fit:
 
     @staticmethod
     def _numbered(labels: Array, index: pd.Index) -> pd.Series:
-        return pd.Series(labels + 1, index, name="group", dtype=np.int64)[labels >= 0]
+        groups = pd.Series(np.add(labels, 1, dtype=np.int64), index, name="group", copy=False)
+        return groups[labels >= 0] if (labels < 0).any() else groups
 
 
 def refitted(fit: Fit, data: Any, **changes: Any) -> Fit:

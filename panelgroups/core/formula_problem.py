@@ -36,6 +36,10 @@ from panelgroups.numerics.sandwich import sandwich
 
 AnyProblem = TypeVar("AnyProblem", bound="FormulaProblem")
 NO_WILD_BOOTSTRAP = "The wild bootstrap needs a plain regression. Use the method 'pairs'."
+NEEDS_ROWS = (
+    "This is not supported with a Dask frame, since it needs the rows in memory. Call .compute() "
+    "on a part of the data, and pass that to refit()."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -222,6 +226,8 @@ class FormulaProblem(Problem):
         return kind, Schedule(self.rng, self.n_jobs, self.progress)
 
     def keyed_frame(self, data: Any) -> tuple[Any, tuple[Hashable, ...]]:
+        if data is None and self.setup.is_distributed:
+            raise Unsupported(NEEDS_ROWS)
         return self.setup.frame if data is None else data, self.setup.keys
 
     def request(self, spec: ModelSpec) -> Request:
@@ -234,7 +240,7 @@ class FormulaProblem(Problem):
             not_default(model_class(name).from_formula, self.setup.__getstate__()),
             not_default(model_class(spec.name).fit, asked),
             self.setup.scope.namespace,
-            self.setup.frame,
+            self.setup.data,
         )
 
     def search(self) -> Search[Scored]:
@@ -271,8 +277,8 @@ class FormulaProblem(Problem):
         return []
 
     def finish(self, fit: Fit, solution: Solution, notes: Notes) -> Fit:
-        if left_out := len(self.setup.frame) - fit.entities.nobs:
-            notes.append(f"{left_out} of {len(self.setup.frame)} rows were dropped.")
+        if left_out := self.setup.n_rows - fit.entities.nobs:
+            notes.append(f"{left_out} of {self.setup.n_rows} rows were dropped.")
         return super().finish(fit, solution, notes)
 
     def __getstate__(self) -> dict[str, Any]:

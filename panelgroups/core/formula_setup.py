@@ -53,15 +53,17 @@ class FormulaSetup:
 
     def on(self: AnySetup, data: Any, names: Mapping[str, Any]) -> AnySetup:
         """With a frame, which is checked. ``names`` is the caller's namespace."""
-        frame = name_levels(as_frame(data))
+        setup = self.unchecked_on(name_levels(as_frame(data)), names)
+        setup.check()
+        return setup
+
+    def unchecked_on(self: AnySetup, frame: pd.DataFrame, names: Mapping[str, Any]) -> AnySetup:
         entity, time = default_keys(frame, self.entity, self.time)
         keyed = replace(self, entity=entity[0] if len(entity) == 1 else list(entity), time=time)
         keyed.check_size(Columns(frame))
         scopes = [Scope.of(names, terms, Columns(frame)) for terms in keyed.terms()]
         values = {name: value for scope in scopes for name, value in scope.values.items()}
-        setup = replace(keyed, stored_frame=frame, scope=Scope(values, scopes[0].trusted))
-        setup.check()
-        return setup
+        return replace(keyed, stored_frame=frame, scope=Scope(values, scopes[0].trusted))
 
     @cached_property
     def sample(self) -> Sample:
@@ -72,6 +74,21 @@ class FormulaSetup:
         if self.stored_frame is None:
             raise DataRemoved()
         return self.stored_frame
+
+    @property
+    def data(self) -> object:
+        """The frame to fit again."""
+        return self.frame
+
+    @property
+    def n_rows(self) -> int:
+        """Of that frame."""
+        return len(self.frame)
+
+    @property
+    def is_distributed(self) -> bool:
+        """Whether the rows are with Dask's workers, and ``frame`` is only a sketch of them."""
+        return False
 
     @property
     def keys(self) -> tuple[Hashable, ...]:

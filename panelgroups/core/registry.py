@@ -37,6 +37,7 @@ class ModelSpec:
     name: str  # in files and, unless ``entry`` says otherwise, in ``smf``
     title: str  # in a summary
     problem: Any  # a ``Problem`` class; None for a model without groups
+    dask_problem: Any = None  # a ``FormulaProblem``'s subclass for a Dask frame
     results: type
     views: type[Any] = Views
     # Why it lacks a view, or a tool whose views it has. ``View`` stands for any other view.

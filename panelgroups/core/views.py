@@ -245,6 +245,7 @@ class Rivals(View):
 
 class ThresholdRival(View):
     lacking = "It has no test of a threshold that is common to all."
+    name = "threshold"  # among the rivals
 
     @abstractmethod
     def try_with_threshold(self, request: "Request", names: list[str], variable: str) -> Trial:

@@ -51,7 +51,7 @@ class Source:
         encoder = self._new_encoder()
         sample = encoder.encode(self.frame)
         if self.spec.missing == "raise":
-            self._refuse_missing(encoder, sample)
+            self.refuse_missing(encoder, sample)
         self.__dict__["encoder"] = encoder
         if not self.encoder_state.first_release:
             noise = rounding_noise(encoder, self.frame, sample.rows, single_error)
@@ -151,7 +151,7 @@ class Source:
             raise PanelDataError(f"clusters needs one value for each of the {len(index)} rows.")
         return pd.Series(values).reset_index(drop=True)
 
-    def _refuse_missing(self, encoder: Encoder, sample: Sample) -> None:
+    def refuse_missing(self, encoder: Encoder, sample: Sample) -> None:
         """Rows that only lack a lag or lead are not missing data."""
         columns = Columns(self.frame)
         for name in encoder.used:

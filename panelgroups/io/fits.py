@@ -21,7 +21,7 @@ from panelgroups.io.consistency import check_frame, require
 from panelgroups.io.shapes import Budget, Fields, Shape, check
 from panelgroups.io.trimming import stored_variables, used_frame, used_labels
 
-_OF_THE_DATA = ("stored_frame", "scope", "setup")
+_OF_THE_DATA = ("stored_frame", "scope", "setup", "register")
 _OF_THE_MACHINE = ("n_jobs", "progress")  # they never change a result
 
 
@@ -68,7 +68,7 @@ def _arguments(shape: Fields, holder: Any) -> Contents:
 
 def _stored_data(problem: FormulaProblem) -> Contents | None:
     setup: FormulaSetup = problem.setup
-    if setup.stored_frame is None:
+    if setup.stored_frame is None or setup.is_distributed:
         return None
     terms = setup.terms()
     every = replace(terms[0], common=tuple((code,) for item in terms for code in item.codes))

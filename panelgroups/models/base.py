@@ -54,7 +54,8 @@ class FormulaModel(PanelModel):
         return getattr(self.arguments, name)
 
     def _fit(self, **asked: Any) -> Any:
-        problem = self.spec.problem(setup=self.arguments, **asked).checked()
+        kind = self.spec.dask_problem if self.arguments.is_distributed else self.spec.problem
+        problem = kind(setup=self.arguments, **asked).checked()
         return results_of(run(self.spec.name, self, problem))
 
 

@@ -29,8 +29,8 @@ formula : str
     an entity, and respect gaps in time. ``[x ~ z1 + z2]`` makes ``x`` endogenous.
     ``vary(x, by=u, df=None, degree=3)`` makes its coefficient a spline in ``u``.
 data : DataFrame
-    One row per entity and period, in pandas or polars; for linear models also Dask. It
-    is never changed.
+    One row per entity and period, in pandas, polars, or Dask where the model
+    supports it. It is never changed.
 entity : str or list of str, optional
     The column or index level of the entities. A two-level index supplies this and ``time``.
 time : str, optional

@@ -8,6 +8,7 @@ from panelgroups._checks import suggesting
 from panelgroups.core.options import Groups, Seed
 from panelgroups.core.registry import ModelSpec
 from panelgroups.core.views import EntityEffects
+from panelgroups.estimators.latent_classes.on_dask import DaskClassProblem
 from panelgroups.estimators.latent_classes.problem import ClassProblem
 from panelgroups.estimators.latent_classes.views import ClassViews
 from panelgroups.models.base import FormulaModel, register
@@ -18,6 +19,7 @@ _SPEC = ModelSpec(
     entry="mixture",
     title="Grouped mixture",
     problem=ClassProblem,
+    dask_problem=DaskClassProblem,
     results=LatentClassResults,
     views=ClassViews,
     lacks={
@@ -27,6 +29,7 @@ _SPEC = ModelSpec(
     },
     supports=frozenset(
         (
+            "dask",
             "family",
             "no entity effects",
             "time_effects",

@@ -18,6 +18,7 @@ from panelgroups.core.views import (
 )
 from panelgroups.data.formula.scope import callers_names
 from panelgroups.data.frame.columns import rows_in_subset
+from panelgroups.estimators.markov.on_dask import DaskMarkovProblem
 from panelgroups.estimators.markov.problem import MarkovProblem
 from panelgroups.estimators.markov.setup import MarkovSetup
 from panelgroups.estimators.markov.views import MarkovViews
@@ -29,10 +30,14 @@ _SPEC = ModelSpec(
     name="markov",
     title="Hidden Markov",
     problem=MarkovProblem,
+    dask_problem=DaskMarkovProblem,
     results=MarkovResults,
     views=MarkovViews,
     supports=frozenset(
-        ("family", "no entity effects", "time_effects", "absorb", "common", "clusters", "bootstrap")
+        (
+            *("dask", "family", "no entity effects", "time_effects"),
+            *("absorb", "common", "clusters", "bootstrap"),
+        )
     ),
     lacks={
         View: _BY_ROW,
@@ -90,7 +95,7 @@ class MarkovModel(FormulaModel):
             The outcome, and the terms whose coefficients differ by state. Each state has its own
             intercept. A list gives several outcomes, which are independent within a state.
         data : DataFrame
-            One row per entity and period. It is never changed.
+            One row per entity and period, in pandas, polars or Dask. It is never changed.
         entity : str or list of str, optional
             The column or index level of the entities. A two-level index supplies this and ``time``.
         time : str, optional
@@ -201,7 +206,7 @@ class MarkovModel(FormulaModel):
         rng : int or numpy.random.Generator, default 0
             The source of all randomness.
         n_jobs : int, default 1
-            Workers for the bootstrap.
+            Workers for the starts and for the bootstrap.
         progress : bool, optional
             Show a progress bar.
 

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from panelgroups._typing import Array
 from panelgroups.report.canvas import Canvas
 from panelgroups.report.table import as_written, label_text
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MARKERS = "os^Dv"
@@ -38,7 +40,7 @@ def _subplots(*shape: int, **options: Any) -> Any:
     return axes
 
 
-def axes_or_new(ax: Any, height: float = 4.2) -> Any:
+def axes_or_new(ax: Any, height: float = 4.2) -> "Axes":
     return _subplots(figsize=(6.8, height))[0] if ax is None else ax
 
 
@@ -79,7 +81,7 @@ def finished(ax: Any, across: Any, up: Any) -> "Figure":
     return ax.figure
 
 
-def axis_places(ax: Any, labels: pd.Index) -> Any:
+def axis_places(ax: Any, labels: pd.Index) -> pd.Index | Array:
     """Where to draw periods or values along the horizontal axis."""
     if isinstance(labels, pd.PeriodIndex):
         return labels.to_timestamp()

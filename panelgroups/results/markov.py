@@ -109,7 +109,7 @@ class MarkovResults(OutcomeResults):
 
         ``groups`` takes each period apart, and so can hold a move that the chain rules out.
         """
-        return pd.Series(self._found.path + 1, self.groups.index, name="group")
+        return pd.Series(self._found.path + 1, self.groups.index, name="group", dtype=np.int64)
 
     def _logit_table(self, first: int, keys: list[tuple], names: list[str]) -> pd.DataFrame:
         at = self.n_groups * (self.n_groups + 1) + first + np.arange(len(keys))
@@ -303,9 +303,10 @@ class MarkovResults(OutcomeResults):
         return tables
 
     def _members(self) -> Table:
-        by_entity = self.likeliest_path.groupby(
-            level=list(range(self.groups.index.nlevels - 1)), observed=True
-        )
-        n_moving = int((by_entity.nunique() > 1).sum())
-        text = f"{n_moving} of {by_entity.ngroups} entities, on their likeliest paths"
+        path = self._found.path
+        keys = self.groups.index.codes[:-1]
+        is_same_entity = np.logical_and.reduce([codes[1:] == codes[:-1] for codes in keys])
+        firsts = np.flatnonzero(np.append(True, ~is_same_entity))
+        n_moving = np.sum(np.minimum.reduceat(path, firsts) < np.maximum.reduceat(path, firsts))
+        text = f"{n_moving} of {len(firsts)} entities, on their likeliest paths"
         return Table([], [["Movers:", text]] if self.n_groups > 1 else [], prose=True)

@@ -113,7 +113,7 @@ class Challenge:
     @property
     def sentence(self) -> str:
         """The verdict in words."""
-        words = {**self._fit.view(Rivals).rivals, "threshold": "a common threshold"}
+        words = {**self._fit.view(Rivals).rivals, ThresholdRival.name: "a common threshold"}
         named = " and ".join(words[name] for name, how in self._trial.remedies.items() if how)
         left = " and ".join(words[name] for name in self._trial.unresolved)
         before = self._original.n_groups
@@ -244,8 +244,8 @@ def trial_of(fit: Fit, rivals: str | Sequence[str] | None, thresholds: str | Non
     )
     if thresholds is not None:
         fit.require("challenge(thresholds=)", [ThresholdRival])
-        names = [name for name in names if name != "threshold"]
-    elif "threshold" in names:
+        names = [name for name in names if name != ThresholdRival.name]
+    elif ThresholdRival.name in names:
         raise ValueError("The rival 'threshold' needs its variable. Pass thresholds=.")
     for name in names:
         _checks.one_of("rivals", name, view.rivals)
@@ -257,4 +257,6 @@ def trial_of(fit: Fit, rivals: str | Sequence[str] | None, thresholds: str | Non
         )
     if thresholds is None:
         return view.try_rivals(request, names)
-    return fit.view(ThresholdRival).try_with_threshold(request, [*names, "threshold"], thresholds)
+    return fit.view(ThresholdRival).try_with_threshold(
+        request, [*names, ThresholdRival.name], thresholds
+    )

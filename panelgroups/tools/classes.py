@@ -41,12 +41,14 @@ def member_weights(fit: Fit) -> Array | None:
 
 
 def mean_probabilities(probabilities: pd.DataFrame, weights: Array | None) -> pd.Series:
-    counts = pd.Series(1.0 if weights is None else weights, probabilities.index)
-    likeliest = probabilities.idxmax(axis=1)
-    found = (counts * probabilities.max(axis=1)).groupby(likeliest).sum() / counts.groupby(
-        likeliest
-    ).sum()
-    return found.reindex(probabilities.columns).rename("mean_probability")
+    values = probabilities.to_numpy()
+    likeliest = values.argmax(axis=1)
+    found = pd.Series(np.nan, probabilities.columns, name="mean_probability")
+    for group, own in enumerate(values.T):
+        if (is_member := likeliest == group).any():
+            own_weights = None if weights is None else weights[is_member]
+            found.iloc[group] = np.average(own[is_member], 0, own_weights)
+    return found
 
 
 @needs(ShareErrors)

@@ -24,7 +24,7 @@ def group_probabilities(fit: Fit) -> pd.DataFrame:
     assignment = fit.assignment
     probabilities = fit.view(Probabilities).probabilities()
     if assignment.rows is not None:
-        return pd.DataFrame(probabilities, assignment.rows, fit.group_index)
+        return pd.DataFrame(_read_only(probabilities), assignment.rows, fit.group_index, copy=False)
     frame = pd.DataFrame(probabilities[fit.entities.unit_of], fit.entities.labels, fit.group_index)
     return frame.loc[fit.groups.index]
 
@@ -66,3 +66,10 @@ def plot_entities(
     for term in chosen:
         _checks.one_of("term", term, known)
     return drawing.entities(own[chosen], fit.unit_groups, centers[chosen], canvas)
+
+
+def _read_only(values: Array) -> Array:
+    """A view, for what is too large to copy and must not be edited."""
+    view = values.view()
+    view.flags.writeable = False
+    return view

@@ -1,6 +1,7 @@
 import csv
 import html
 import io
+import re
 import shutil
 import subprocess
 
@@ -91,7 +92,7 @@ def test_every_model_exports(name):
         )
         return
     assert_allclose(fit.tidy()["estimate"], fit.params.to_numpy().T.ravel())
-    assert str(fit.nobs) in str(compare([fit])) or "Group 2" in str(compare([fit]))
+    assert str(fit.nobs) in str(compare([fit])) or re.search("(Group|State) 2", str(compare([fit])))
     one = fit[0.25] if name == "quantiles" else fit
     assert one.params.index[0] in str(summary_col([one]))
 

@@ -27,8 +27,8 @@ def as_frame(data: Any) -> pd.DataFrame:
     """A pandas frame that later edits by the caller do not reach."""
     if is_dask(data):
         raise TypeError(
-            "A Dask frame is only supported as the data of classo, pagfl and kmeans. Call "
-            ".compute()."
+            "A Dask frame is only supported as the data of classo, pagfl, kmeans, mixture and "
+            "markov. Call .compute()."
         )
     if type(data).__module__.startswith("polars"):
         data = data.lazy().collect()

@@ -138,10 +138,10 @@ class Sample:
         return on_rows(values, self.rows, self.index)
 
 
-def check_traits(sample: Sample, argument: str = "membership=") -> None:
-    """A trait belongs to a whole unit, and the logit for the shares must tell the traits apart."""
+def check_constant_traits(sample: Sample, argument: str = "membership=") -> None:
+    """A trait belongs to a whole unit."""
     panel = sample.panel
-    names = list(sample.names.traits)
+    names = sample.names.traits
     if panel.traits is None:
         return
     by_unit = panel.traits[panel.unit_starts[:-1]]
@@ -152,6 +152,16 @@ def check_traits(sample: Sample, argument: str = "membership=") -> None:
             f"The trait {names[column]!r} varies within {unit!r}, but {argument} needs one value "
             "for each entity or nest. Use its mean or its first value."
         )
+
+
+def check_traits(sample: Sample, argument: str = "membership=") -> None:
+    """They must be constant, and the logit for the shares must tell them apart."""
+    check_constant_traits(sample, argument)
+    panel = sample.panel
+    names = sample.names.traits
+    if panel.traits is None:
+        return
+    by_unit = panel.traits[panel.unit_starts[:-1]]
     centred = by_unit[panel.active] - by_unit[panel.active][0]
     centred -= centred.mean(axis=0)
     for column in np.flatnonzero(~invert(centred.T @ centred).identified)[-1:]:

@@ -6,15 +6,24 @@ from functools import partial
 from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from panelgroups._checks import listing
+from panelgroups._typing import Array
+from panelgroups.data.formula.allow_list import ROW_WISE, first_unlisted
+from panelgroups.data.formula.scope import Scope
+from panelgroups.data.formula.terms import Terms
 from panelgroups.data.frame.columns import Columns
 from panelgroups.data.frame.keys import blank_as_missing
+from panelgroups.data.frame.labels import encode_jointly
 from panelgroups.estimators.distributed.running import compute
 from panelgroups.exceptions import PanelDataError
 
 if TYPE_CHECKING:
     import dask.dataframe
+
+NEEDS_TIME = "The rows of a Dask frame have no dependable order. Pass time=."
 
 
 @dataclass(frozen=True)
@@ -22,6 +31,35 @@ class _Survey:
     n_rows: int
     times: pd.Series
     span: tuple[Any, Any] | None  # least and greatest entity, if they can be compared
+
+
+def refuse_terms_across_entities(terms: Terms, columns: Columns, scope: Scope) -> None:
+    for code in (code for code in terms.codes if code not in columns):
+        piece = first_unlisted(code, columns, scope.values, ROW_WISE)
+        if piece is None:
+            continue
+        if piece.isidentifier():
+            columns.require(piece, "formula")
+        raise PanelDataError(
+            f"{piece!r} in the formula is not supported for a Dask frame: it is not a "
+            "column, and may depend on rows in other partitions. Make it a column first."
+        )
+
+
+def sorted_entities(
+    by_piece: list[pd.Index], dropped: pd.Series
+) -> tuple[pd.Index, Array, pd.Series]:
+    """All the pieces' entities, the order that sorts them, and the dropped ones in order."""
+    every = by_piece[0].append(by_piece[1:])
+    keys = every.append(dropped.index).to_frame(index=False)
+    coded = encode_jointly({name: keys[name] for name in keys})  # it also finds near-duplicates
+    if len(coded.labels) < len(keys):
+        raise PanelDataError(
+            f"The entity {listing(every[every.duplicated()])} differs in type between partitions. "
+            "Unify it."
+        )
+    kept, left_out = np.split(coded.codes, [len(every)])
+    return coded.labels[np.sort(kept)], np.argsort(kept), dropped.iloc[np.argsort(left_out)]
 
 
 def only_columns(frame: Any, names: list[Hashable]) -> "dask.dataframe.DataFrame":

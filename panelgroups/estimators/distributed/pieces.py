@@ -52,20 +52,21 @@ class OnWorkers:
                 self._kept += kept
         return self._kept
 
-    def _results(self, function: Callable[..., Any], *by_unit: Array) -> Iterator[Any]:
+    def results(self, function: Callable[..., Any], *by_unit: Array) -> Iterator[Any]:
+        """Of each piece in turn."""
         return in_turns(self._pieces(), self._positions, function, *by_unit)
 
     def total(
         self, function: Callable[..., tuple[Array, ...]], *by_unit: Array
     ) -> tuple[Array, ...]:
-        results = self._results(function, *by_unit)
+        results = self.results(function, *by_unit)
         sums = next(results)
         for more in results:
             sums = tuple(map(np.add, sums, more))
         return sums
 
     def by_unit(self, function: Callable[..., Array], *by_unit: Array) -> Array:
-        rows = np.concatenate(list(self._results(function, *by_unit)))
+        rows = np.concatenate(list(self.results(function, *by_unit)))
         return rows[np.argsort(np.concatenate(self._positions))]
 
     def derived(self, function: Callable[..., Any], *by_unit: Array) -> "Derived":

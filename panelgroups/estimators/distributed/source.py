@@ -10,7 +10,6 @@ import pandas as pd
 from panelgroups._checks import listing
 from panelgroups._typing import Array
 from panelgroups.data.encoder import Encoder
-from panelgroups.data.formula.allow_list import ROW_WISE, first_unlisted
 from panelgroups.data.formula.design import Design
 from panelgroups.data.frame.columns import Columns, as_frame
 from panelgroups.data.frame.keys import name_levels
@@ -21,8 +20,11 @@ from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
 from panelgroups.estimators.distributed.moments import MomentPanel, MomentSample, moments_of
 from panelgroups.estimators.distributed.partitions import (
+    NEEDS_TIME,
     only_columns,
+    refuse_terms_across_entities,
     regroup,
+    sorted_entities,
     with_shared_categories,
 )
 from panelgroups.estimators.distributed.pieces import OnWorkers, in_turns
@@ -56,7 +58,7 @@ class DaskSource(Source):
         spec = self.spec
         columns = Columns(self.frame)
         if spec.time is None:
-            raise ValueError("The rows of a Dask frame have no dependable order. Pass time=.")
+            raise ValueError(NEEDS_TIME)
         for role, names in (
             ("entity", spec.entity),
             ("time", [spec.time]),
@@ -64,19 +66,7 @@ class DaskSource(Source):
         ):
             for name in filter(lambda name: name is not None, names):
                 columns.require(name, role)
-        for code in spec.terms.codes:
-            piece = (
-                None
-                if code in columns
-                else first_unlisted(code, columns, self.scope.values, ROW_WISE)
-            )
-            if piece is not None and piece.isidentifier():
-                columns.require(piece, "formula")
-            if piece is not None:
-                raise PanelDataError(
-                    f"{piece!r} in the formula is not supported for a Dask frame: it is not a "
-                    "column, and may depend on rows in other partitions. Make it a column first."
-                )
+        refuse_terms_across_entities(spec.terms, columns, self.scope)
         kept = only_columns(frame, [name for name in self.used if name in frame.columns])
         with_levels = {spec.time, *spec.terms.names}
         kept = with_shared_categories(kept, [name for name in kept.columns if name in with_levels])
@@ -243,16 +233,7 @@ def _reduce(recipe: DaskSource, piece: pd.DataFrame) -> Sample | tuple[NoRowsLef
 
 def _joined(parts: list[Sample], dropped: pd.Series, steps: pd.Series, n_rows: int) -> Sample:
     first = parts[0]
-    every = parts[0].entities.append([part.entities for part in parts[1:]])
-    keys = every.append(dropped.index).to_frame(index=False)
-    coded = encode_jointly({name: keys[name] for name in keys})  # it also finds near-duplicates
-    if len(coded.labels) < len(keys):
-        raise PanelDataError(
-            f"The entity {listing(every[every.duplicated()])} differs in type between partitions. "
-            "Unify it."
-        )
-    order = np.argsort(coded.codes[: len(every)])
-    entities = coded.labels[np.sort(coded.codes[: len(every)])]
+    entities, order, dropped = sorted_entities([part.entities for part in parts], dropped)
 
     def joined(name: str) -> Array:
         return np.concatenate([getattr(part.panel, name) for part in parts])
@@ -275,7 +256,7 @@ def _joined(parts: list[Sample], dropped: pd.Series, steps: pd.Series, n_rows: i
         periods=pd.Index(labels[periods], name=first.periods.name),
         index=pd.RangeIndex(n_rows),
         rows=first.rows,
-        dropped=dropped.iloc[np.argsort(coded.codes[len(every) :])],
+        dropped=dropped,
         n_incomplete=n_rows - sum(len(part.index) - part.n_incomplete for part in parts),
         spreads=spreads,
         basis=first.basis,

@@ -13,7 +13,6 @@ from panelgroups.estimators.latent_classes.equation import (
     Equation,
     entity_means,
     independent_columns,
-    offset_of,
     whitening,
 )
 from panelgroups.estimators.latent_classes.events import Survival
@@ -29,7 +28,7 @@ from panelgroups.grouping.mixture.restrictions import Restrictions
 from panelgroups.grouping.mixture.series import Series, stacked
 from panelgroups.grouping.mixture.shares import Mixture, Shares
 from panelgroups.grouping.mixture.spread import Integrated, RandomIntercept
-from panelgroups.inference.instruments import residuals_on
+from panelgroups.numerics.linalg import invert
 
 _HIDDEN = re.compile(r"_\d+")  # the name of a coefficient that is not reported
 _FIRST_DEVIATION = 0.5  # of the predictor along each axis of a spread, where a search starts
@@ -107,9 +106,8 @@ class Design:
         return np.pad(self._random[0], ((0, self.n_spread), (0, 0)))
 
     def for_means(self, by_equation: Sequence[Series] | None = None) -> Integrated:
-        """With a rule that is fine enough for the entities' means, and not too large to keep."""
-        outcome = self.integrated(by_equation or [item.outcome.series for item in self.outcomes])
-        return replace(outcome, fineness={1: (3,), 2: (2, 1), 3: (1, 0, 0)}.get(outcome.n_axes, ()))
+        by_equation = by_equation or [item.outcome.series for item in self.outcomes]
+        return with_rule_for_means(self.integrated(by_equation))
 
     def integrated(self, by_equation: Sequence[Series]) -> Integrated:
         """All the outcomes under the spread, from each one's series of the same entities."""
@@ -196,77 +194,47 @@ class Design:
             matrix[np.ix_(at, at)] = equation.to_user
         return matrix
 
-    def _by_entity(self, values: list[Array | None]) -> Array | None:
-        """From the first row of whichever equation has the entity."""
-        if values[0] is None:
-            return None
-        found = np.zeros((self.equations[0].n_entities, *values[0].shape[1:]))
-        for equation, by_row in zip(self.outcomes, values):
-            found[equation.position] = np.asarray(by_row)[equation.panel.starts[:-1]]
-        return found
-
     @cached_property
     def traits(self) -> Array | None:
-        return self._by_entity([equation.panel.traits for equation in self.outcomes])
+        return self._traits_of(self.equations)
+
+    def _traits_of(self, equations: Sequence[Equation]) -> Array | None:
+        outcomes = equations[: len(self.outcomes)]
+        return _by_entity(outcomes, [equation.panel.traits for equation in outcomes])
 
     @cached_property
     def weights(self) -> Array | None:
         """Of the entities in the likelihood, with a mean of one."""
         panels = [equation.panel for equation in self.outcomes]
-        weights = self._by_entity(
-            [
-                None if p.weights is None else entity_means(p, p.weights[:, None])[:, 0]
-                for p in panels
-            ]
-        )
+        by_row = [
+            None if p.weights is None else entity_means(p, p.weights[:, None])[:, 0] for p in panels
+        ]
+        weights = _by_entity(self.outcomes, by_row)
         return None if weights is None else weights / weights.mean()
 
-    @cached_property
-    def _auxiliary(self) -> list[Array]:
-        """Columns that move the shares because a conditional Poisson likelihood leaves them out.
+    def _raw_share_columns(self, equations: Sequence[Equation]) -> Array:
+        """A constant, the traits, and what a conditional likelihood leaves out."""
+        columns = [np.ones(equations[0].n_entities)]
+        if (traits := self._traits_of(equations)) is not None:
+            columns.append(traits)
+        for own, other in zip(self.equations, equations):
+            if own.kind is ConditionalPoisson:
+                columns += _surprises(own, other)
+            if own.kind is ConditionalLogit and self.variant.shares_follow_totals:
+                level, *means = own.conditioned_on_of(other).T
+                columns += [level, level**2, *means, *(level * mean for mean in means)]
+        return np.column_stack(columns)
 
-        A group with a larger slope has larger totals, above all where the regressors are high. With
-        the same shares for all totals, the slopes would be biased. To first order the log odds move
-        with the total's surprise, and with that times the regressors' means.
+    @cached_property
+    def _to_share_columns(self) -> Array | None:
+        """From the raw columns to independent ones, each net of those before; None for a constant
+        alone.
         """
-        columns = []
-        for equation in self.equations:
-            if isinstance(outcome := equation.outcome, ConditionalPoisson):
-                means = np.zeros((equation.n_entities, equation.panel.x.shape[1]))
-                means[equation.position] = entity_means(equation.panel, equation.panel.x)[
-                    equation.panel.starts[:-1]
-                ]
-                means -= means[equation.position].mean(axis=0)
-                expected = np.column_stack([np.ones(len(means)), means, means**2])
-                series = outcome.series
-                exposures = np.log(
-                    series.totals(np.exp(offset_of(equation.panel))[None])[0] + 1e-300
-                )
-                surprise = np.zeros(len(means))
-                surprise[equation.position] = residuals_on(
-                    (np.log(outcome.totals + 0.5) - exposures)[equation.position],
-                    expected[equation.position],
-                )
-                columns += [surprise, *(surprise * means.T)]
-            if equation.kind is ConditionalLogit and self.variant.shares_follow_totals:
-                level, *others = equation.conditioned_on.T
-                columns += [level, level**2, *others, *(level * mean for mean in others)]
-        return columns
-
-    @cached_property
-    def _share_columns(self) -> tuple[Array, Array] | None:
-        """A constant, the traits, and auxiliary columns net of both; and the map to the user's."""
-        if self.traits is None and not self._auxiliary:
+        columns = self._raw_share_columns(self.equations)
+        if columns.shape[1] == 1:
             return None
-        count = self.equations[0].n_entities
-        named = np.column_stack([np.ones(count), *([] if self.traits is None else [self.traits])])
-        columns = np.column_stack([named, *self._auxiliary])
-        columns = columns[:, independent_columns(columns, np.linalg.norm(columns, axis=0) + 1e-6)]
-        to_named = whitening(columns)
-        size = named.shape[1]
-        return columns @ to_named, np.pad(
-            to_named[:size, :size], ((0, 0), (0, columns.shape[1] - size))
-        )
+        mask = independent_columns(columns, np.linalg.norm(columns, axis=0) + 1e-6)
+        return np.eye(len(mask))[:, mask] @ whitening(columns[:, mask])
 
     def user_coefs(self, coefs: Array) -> Array:
         """(groups, coefficients) from the solver's, with exact zeros for those that are lacking."""
@@ -296,7 +264,13 @@ class Design:
 
     @property
     def logits_to_user(self) -> Array:
-        return np.ones((1, 1)) if self._share_columns is None else self._share_columns[1]
+        """(the constant and traits, the solver's logits), which may be more."""
+        if self._to_share_columns is None:
+            return np.ones((1, 1))
+        size = 1 + len(self.equations[0].names.traits)
+        found = self._to_share_columns[:size].copy()
+        found[:, size:] = 0.0
+        return found
 
     def likelihood_of(self, parts: Sequence[Outcome], is_fine: bool = False) -> Outcomes:
         """From the outcomes of all equations or the first few; ``is_fine`` is as ``for_means``."""
@@ -311,12 +285,27 @@ class Design:
 
     @cached_property
     def mixture(self) -> Mixture[Outcomes]:
-        traits = None if self._share_columns is None else self._share_columns[0]
-        shares = Shares(traits, None, self.weights)
+        return self.mixture_on(self.equations, self.weights)
+
+    def outcomes_on(self, equations: Sequence[Equation]) -> list[Outcome]:
+        """In this design's columns, of the rows of other equations."""
+        return [
+            own.outcome
+            if other is own
+            else own.outcome_on(other.panel, other.position, other.n_entities)
+            for own, other in zip(self.equations, equations)
+        ]
+
+    def mixture_on(self, equations: Sequence[Equation], weights: Array | None) -> Mixture[Outcomes]:
+        """The likelihood of the entities of other equations."""
+        columns = None
+        if self._to_share_columns is not None:
+            columns = self._raw_share_columns(equations) @ self._to_share_columns
+        shares = Shares(columns, None, weights)
         entry = None
-        if isinstance(last := self.equations[-1], Survival) and last.at_entry is not None:
+        if isinstance(last := equations[-1], Survival) and last.at_entry is not None:
             entry = Mixture(Outcomes((last.at_entry,), self.places[-1:]), shares)
-        return Mixture(self.likelihood_of([item.outcome for item in self.equations]), shares, entry)
+        return Mixture(self.likelihood_of(self.outcomes_on(equations)), shares, entry)
 
     def start(self) -> Parameters:
         coefs = np.zeros(len(self.names))
@@ -328,3 +317,41 @@ class Design:
             coefs[len(coefs) - self.n_spread :][: len(lower)] = lower
         logits = np.zeros((1, self.logits_to_user.shape[1]))
         return Parameters(coefs[None, : self.n_own], logits, np.zeros((0, 0)), coefs[self.n_own :])
+
+
+def with_rule_for_means(outcome: Integrated) -> Integrated:
+    """One that is fine enough for the entities' means, and not too large to keep."""
+    return replace(outcome, fineness={1: (3,), 2: (2, 1), 3: (1, 0, 0)}.get(outcome.n_axes, ()))
+
+
+def _by_entity(equations: Sequence[Equation], values: list[Array | None]) -> Array | None:
+    """From the first row of whichever equation has the entity."""
+    if values[0] is None:
+        return None
+    found = np.zeros((equations[0].n_entities, *values[0].shape[1:]))
+    for equation, by_row in zip(equations, values):
+        found[equation.position] = np.asarray(by_row)[equation.panel.starts[:-1]]
+    return found
+
+
+def _surprises(own: Equation, other: Equation) -> list[Array]:
+    """Columns that move the shares because a conditional Poisson likelihood leaves them out.
+
+    A group with a larger slope has larger totals, above all where the regressors are high. With
+    the same shares for all totals, the slopes would be biased. To first order the log odds move
+    with the total's surprise, and with that times the regressors' means. What is expected is
+    learnt from ``own``, and the columns are those of ``other``.
+    """
+
+    def expected(conditions: Array) -> Array:
+        return np.column_stack(
+            [np.ones(len(conditions)), conditions[:, 1:], conditions[:, 1:] ** 2]
+        )
+
+    known = own.conditioned_on[own.position]
+    columns = expected(known)
+    coefs = invert(columns.T @ columns).matrix @ (known[:, 0] @ columns)
+    conditions = own.conditioned_on_of(other)
+    surprise = np.zeros(other.n_entities)
+    surprise[other.position] = (conditions[:, 0] - expected(conditions) @ coefs)[other.position]
+    return [surprise, *(surprise * conditions[:, 1:].T)]

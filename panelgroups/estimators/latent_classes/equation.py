@@ -365,17 +365,24 @@ class Equation:
         """(all entities, 1 + terms), centred: the level that the total implies, and the mean
         regressors. A conditional likelihood holds these.
         """
-        panel = self.panel
+        return self.conditioned_on_of(self)
+
+    def conditioned_on_of(self, other: "Equation") -> Array:
+        """The same of the entities of another equation, around this one's centre."""
+        own = self._levels_and_means(self.panel)
+        theirs = own if other is self else self._levels_and_means(other.panel)
+        found = np.zeros((other.n_entities, own.shape[1]))
+        found[other.position] = theirs - own.mean(axis=0)
+        found[:, 1:] *= np.ptp(own[:, 1:], axis=0) > _COLLINEAR * np.abs(self.panel.x).max(axis=0)
+        return found
+
+    def _levels_and_means(self, panel: Panel) -> Array:
         totals = np.add.reduceat(panel.y, panel.starts[:-1]) + 0.5
         room = panel.lengths + 1 - totals
         if self.kind is ConditionalPoisson:
             room = np.add.reduceat(np.exp(offset_of(panel)), panel.starts[:-1])
-        means = entity_means(panel, panel.x)[panel.starts[:-1]]
-        own = np.column_stack([np.log(totals / room), means])
-        found = np.zeros((self.n_entities, own.shape[1]))
-        found[self.position] = own - own.mean(axis=0)
-        found[:, 1:] *= np.ptp(means, axis=0) > _COLLINEAR * np.abs(panel.x).max(axis=0)
-        return found
+        means = np.add.reduceat(panel.x, panel.starts[:-1]) / panel.lengths[:, None]
+        return np.column_stack([np.log(totals / room), means])
 
     def series_on(self, panel: Panel, means: Array) -> Series:
         """Any rows in the solver's columns. ``means`` has, by row, its entity's ``raw_columns``."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import compress
+from typing import cast
 
 import numpy as np
 from scipy import linalg, special
@@ -10,15 +11,15 @@ from scipy import linalg, special
 from panelgroups._checks import listing
 from panelgroups._typing import Array
 from panelgroups.core.coefficients import Layout
-from panelgroups.estimators.latent_classes.design import Design, Variant
+from panelgroups.estimators.latent_classes.design import Design, Variant, with_rule_for_means
 from panelgroups.estimators.latent_classes.equation import Equation
 from panelgroups.estimators.latent_classes.search import Maximum
-from panelgroups.grouping.mixture.em import Posterior
+from panelgroups.grouping.mixture.em import Parameters, Posterior
 from panelgroups.grouping.mixture.newton import NewtonTerms, Outcomes, Slopes
 from panelgroups.grouping.mixture.outcomes import Independent
 from panelgroups.grouping.mixture.rows import ZeroInflated
 from panelgroups.grouping.mixture.shares import Mixture
-from panelgroups.grouping.mixture.spread import RandomIntercept, Spread
+from panelgroups.grouping.mixture.spread import Integrated, RandomIntercept, Spread
 from panelgroups.numerics.sandwich import masked, sandwich
 
 _DRAINED = 1e-3  # information about a coefficient of standardised columns: an error of over 30
@@ -78,16 +79,41 @@ def bic_of(design: Design, posterior: Posterior) -> float:
     )
 
 
-def by_size(
-    mixture: Mixture[Outcomes], posterior: Posterior
-) -> tuple[Mixture[Outcomes], Posterior]:
-    """With the groups in order of the entities whose likeliest they are."""
-    chances = posterior.responsibilities
-    sizes = np.bincount(chances.argmax(axis=0), minlength=len(chances))
-    order = np.lexsort((-chances.sum(axis=1).round(6), -sizes))
-    if mixture.latent.allowed is not None:
-        mixture = mixture.given(mixture.latent.allowed[order].argmax(axis=0), len(order))
-    return mixture, mixture.e_step(posterior.params.of_groups(order))
+def order_of_size(sizes: Array, expected_sizes: Array) -> Array:
+    """By the units whose likeliest each group is, and then by its expected ones."""
+    return np.lexsort((-expected_sizes.round(6), -sizes))
+
+
+@dataclass(frozen=True)
+class ClassRows:
+    """What the estimates at a maximum need of the entities' rows."""
+
+    mixture: Mixture[Outcomes]
+
+    def ordered(self, posterior: Posterior, order: Array) -> tuple["ClassRows", Posterior]:
+        mixture = self.mixture
+        if mixture.latent.allowed is not None:
+            mixture = mixture.given(mixture.latent.allowed[order].argmax(axis=0), len(order))
+        return ClassRows(mixture), mixture.e_step(posterior.params.of_groups(order))
+
+    def log_likelihood(self, params: Parameters) -> float:
+        return self.mixture.e_step(params).log_likelihood
+
+    def covariance(self, posterior: Posterior, clusters: Array | None) -> tuple[Array, Array]:
+        return solver_covariance(self.mixture, posterior, clusters)
+
+    def logits_to_user(self, design: Design) -> Array:
+        return design.logits_to_user
+
+    def shrunken(self, shrinkage: "Shrinkage", chances: Array) -> Array:
+        return shrinkage.of(self.mixture, chances.T)
+
+
+def exact_slopes(mixture: Mixture[Outcomes], posterior: Posterior) -> Slopes:
+    """With the whole information of any spread, where a climb makes do with less."""
+    if mixture.components.has_spread:
+        mixture = replace(mixture, components=mixture.components.changed(is_exact=True))
+    return Slopes(mixture, posterior)
 
 
 def solver_covariance(
@@ -98,12 +124,7 @@ def solver_covariance(
     It is in the solver's coordinates, and leaves out the directions in which the likelihood is
     flat. Those are returned too, as columns.
     """
-    exact = (
-        mixture.components.changed(is_exact=True)
-        if mixture.components.has_spread
-        else mixture.components
-    )
-    slopes = Slopes(replace(mixture, components=exact), posterior)
+    slopes = exact_slopes(mixture, posterior)
     return covariance_from(slopes, clusters, len(posterior.params.centers))
 
 
@@ -134,29 +155,31 @@ def _inverse_information(observed: Array, free: Array | None) -> tuple[Array, Ar
     return axes[:, ~is_flat] / sizes[~is_flat] @ axes[:, ~is_flat].T, axes[:, is_flat]
 
 
-def class_fit(
-    design: Design, mixture: Mixture[Outcomes], found: Maximum, clusters: Array | None
-) -> ClassFit:
+def class_fit(design: Design, rows: ClassRows, found: Maximum, clusters: Array | None) -> ClassFit:
     """Whatever depends on a flat direction, or lies on its boundary, has NaN for its variance."""
     posterior = found.posterior
     if not design.variant.lacking:  # those groups keep the order of their terms
-        mixture, posterior = by_size(mixture, posterior)
+        chances = posterior.responsibilities
+        sizes = np.bincount(chances.argmax(axis=0), minlength=len(chances))
+        rows, posterior = rows.ordered(posterior, order_of_size(sizes, chances.sum(axis=1)))
     params = posterior.params
-    cov, flat_axes = solver_covariance(mixture, posterior, clusters)
+    cov, flat_axes = rows.covariance(posterior, clusters)
     count = len(params.centers)
+    logits_to_user = rows.logits_to_user(design)
     to_user = linalg.block_diag(
-        design.to_user_flat(count), np.kron(np.eye(count - 1), design.logits_to_user)
+        design.to_user_flat(count), np.kron(np.eye(count - 1), logits_to_user)
     )
     cov = mapped_covariance(to_user, cov, flat_axes)
-    for at in _collapsed(design, mixture, posterior):
+    for at in _collapsed(design, rows, posterior):
         masked(cov, np.array([params.centers.size + at]))
     n_coefs = params.centers.size + len(params.shared)
     chances = posterior.responsibilities
-    coefs = mixture.components.all_coefs(params)
+    coefs = rows.mixture.components.all_coefs(params)
+    spread = _spread_fit(design, rows, coefs, chances, cov.diagonal()) if design.n_spread else None
     return ClassFit(
         coefs=design.user_coefs(coefs),
         cov=cov[:n_coefs, :n_coefs],
-        logits=(params.logits[1:] - params.logits[0]) @ design.logits_to_user.T,
+        logits=(params.logits[1:] - params.logits[0]) @ logits_to_user.T,
         logit_cov=cov[n_coefs:, n_coefs:],
         probabilities=chances.T,
         shares=np.broadcast_to(posterior.shares, chances.shape).T.copy(),
@@ -167,7 +190,7 @@ def class_fit(
         n_starts=found.n_starts,
         n_best_starts=found.n_best,
         variant=design.variant,
-        spread=_spread_fit(design, coefs, chances, cov.diagonal()) if design.n_spread else None,
+        spread=spread,
     )
 
 
@@ -191,28 +214,52 @@ def reported(design: Design, coefs: Array, cov: Array) -> tuple[Layout, Array, A
     return Layout(compress(every, shown)), flat(values)[shown], cov[np.ix_(shown, shown)]
 
 
-def _spread_fit(design: Design, coefs: Array, chances: Array, variances: Array) -> SpreadFit:
+@dataclass(frozen=True)
+class Shrinkage:
+    """How an entity's own coefficients follow from its posterior within each group."""
+
+    coefs: Array  # the solver's
+    axes: Array  # (terms, axes), in the user's units
+    centers: Array  # (groups, terms), in those too
+    variances: Array  # of the centres
+    in_logs: Array
+
+    def of(self, mixture: Mixture[Outcomes], chances: Array) -> Array:
+        """(entities, 2, terms): their means and deviations, at (entities, groups) chances."""
+        outcome = with_rule_for_means(cast(Integrated, mixture.components.parts[0]))
+        effects, masses = outcome.nodes(self.coefs)
+        moves = effects @ self.axes.T  # (nodes, groups, entities, terms)
+        means = np.einsum("kgi,kgit->git", masses, moves)
+        within = np.einsum("kgi,kgit->git", masses, (moves - means) ** 2)
+        # The error of the group's coefficient counts as far as the entity is shrunk to it.
+        covariances = np.array([outcome.spread(own).covariance for own in self.coefs])
+        prior = np.einsum("ta,gab,tb->gt", self.axes, covariances, self.axes)[:, None]
+        shrinkage = np.where(prior > 0, np.minimum(within / np.maximum(prior, 1e-300), 1), 1.0)
+        within += shrinkage**2 * self.variances[:, None]
+        means += self.centers[:, None]
+        means[:, :, self.in_logs] = np.exp(means[:, :, self.in_logs])
+        within[:, :, self.in_logs] *= means[:, :, self.in_logs] ** 2
+        shrunken = np.einsum("ig,git->it", chances, means)
+        errors = np.sqrt(np.einsum("ig,git->it", chances, within + (means - shrunken) ** 2))
+        return np.stack([shrunken, errors], axis=1)
+
+
+def _spread_fit(
+    design: Design, rows: ClassRows, coefs: Array, chances: Array, variances: Array
+) -> SpreadFit:
     """``coefs`` are the solver's, and ``variances`` start with those of the groups' own."""
-    outcome = design.for_means()
-    spread = outcome.spread(coefs[0])
+    spread = cast(Integrated, rows.mixture.components.parts[0]).spread(coefs[0])
     axes = (design.to_user @ design.axes)[: design.n_own]
     varies = np.isin(design.names[: design.n_own], design.variant.random or ())
     axes[~varies] = 0.0
-    effects, masses = outcome.nodes(coefs)
-    moves = effects @ axes.T  # (nodes, groups, entities, terms)
-    means = np.einsum("kgi,kgit->git", masses, moves)
-    within = np.einsum("kgi,kgit->git", masses, (moves - means) ** 2)
-    # The error of the group's coefficient counts as far as the entity is shrunk to it.
-    covariances = np.array([outcome.spread(own).covariance for own in coefs])
-    prior = np.einsum("ta,gab,tb->gt", axes, covariances, axes)[:, None]
-    shrinkage = np.where(prior > 0, np.minimum(within / np.maximum(prior, 1e-300), 1), 1.0)
-    within += shrinkage**2 * variances[: len(coefs) * design.n_own].reshape(len(coefs), 1, -1)
-    means += design.user_coefs(coefs)[:, None, : design.n_own]
-    in_logs = design.in_logs[design.in_logs < design.n_own]
-    means[:, :, in_logs] = np.exp(means[:, :, in_logs])
-    within[:, :, in_logs] *= means[:, :, in_logs] ** 2
-    shrunken = np.einsum("gi,git->it", chances, means)
-    errors = np.sqrt(np.einsum("gi,git->it", chances, within + (means - shrunken) ** 2))
+    shrinkage = Shrinkage(
+        coefs,
+        axes,
+        design.user_coefs(coefs)[:, : design.n_own],
+        variances[: len(coefs) * design.n_own].reshape(len(coefs), -1),
+        design.in_logs[design.in_logs < design.n_own],
+    )
+    shrunken, errors = np.swapaxes(rows.shrunken(shrinkage, chances), 0, 1)
     terms = [name for name, is_random in zip(design.names, varies) if is_random]
     axes = axes[varies]
     first = 0  # a random intercept is the first of its equation's axes
@@ -228,7 +275,7 @@ def _spread_fit(design: Design, coefs: Array, chances: Array, variances: Array) 
     return SpreadFit(tuple(terms), axes, spread.root, spread.skew, shrunken, errors, scales)
 
 
-def _collapsed(design: Design, mixture: Mixture[Outcomes], posterior: Posterior) -> Iterator[int]:
+def _collapsed(design: Design, rows: ClassRows, posterior: Posterior) -> Iterator[int]:
     """The positions among the shared coefficients of the ``sigma_u`` that are as good as zero.
 
     Every score vanishes there, so a sandwich would make such an estimate look exact.
@@ -238,8 +285,8 @@ def _collapsed(design: Design, mixture: Mixture[Outcomes], posterior: Posterior)
             at = int(places[-1]) - design.n_own
             shared = posterior.params.shared.copy()
             shared[at] = 0.0
-            without = mixture.e_step(replace(posterior.params, shared=shared))
-            if posterior.log_likelihood - without.log_likelihood < _NO_GAIN:
+            without = rows.log_likelihood(replace(posterior.params, shared=shared))
+            if posterior.log_likelihood - without < _NO_GAIN:
                 yield at
 
 
@@ -258,8 +305,11 @@ def _no_smaller(robust: Array, model_based: Array) -> Array:
     return back * np.maximum(ratios, 1) @ back.T
 
 
-def fit_warnings(design: Design, fit: ClassFit) -> Iterator[str]:
-    """Boundaries, separation, lack of identification and overdispersion."""
+def fit_warnings(design: Design, fit: ClassFit, chances: Array) -> Iterator[str]:
+    """Boundaries, separation, lack of identification and overdispersion.
+
+    ``chances`` are the probabilities of the design's own entities.
+    """
     count = len(fit.coefs)
     layout, _, cov = reported(design, fit.coefs, fit.cov)
     lost = np.array(layout.names, object)[np.isnan(cov.diagonal())].tolist()
@@ -284,15 +334,17 @@ def fit_warnings(design: Design, fit: ClassFit) -> Iterator[str]:
         yield f"Group {group + 1} is no entity's likeliest. Use fewer groups."
     coefs = design.from_user(fit.coefs)
     for equation, at in zip(design.outcomes, design.places):
-        yield from _equation_warnings(equation, coefs[:, at], fit)
+        yield from _equation_warnings(equation, coefs[:, at], chances, fit.spread is not None)
 
 
-def _equation_warnings(equation: Equation, coefs: Array, fit: ClassFit) -> Iterator[str]:
+def _equation_warnings(
+    equation: Equation, coefs: Array, chances: Array, has_spread: bool
+) -> Iterator[str]:
     panel = equation.panel
     outcome = equation.names.outcome
     entity = equation.position[panel.entity]
     first, second = equation.outcome.series.indices(coefs)
-    weights = fit.probabilities[entity].T
+    weights = chances[entity].T
     if isinstance(equation.family, ZeroInflated):
         for group in np.flatnonzero((np.abs(second) > _EXTREME_ODDS).any(axis=1)):
             yield (
@@ -300,7 +352,7 @@ def _equation_warnings(equation: Equation, coefs: Array, fit: ClassFit) -> Itera
                 "chance is zero or one, which is a boundary. Its errors do not hold. Use fewer "
                 "terms in zeros=."
             )
-    if equation.family_name == "poisson" and len(coefs) > 1 and fit.spread is None:
+    if equation.family_name == "poisson" and len(coefs) > 1 and not has_spread:
         means = equation.family.mean(first + equation.outcome.effects(coefs)[:, entity], second)
         df = panel.n_rows - (0 if equation.kind is Independent else panel.n_entities)
         dispersion = np.sum(weights * (panel.y - means) ** 2 / (means + 1e-8)) / max(df, 1)

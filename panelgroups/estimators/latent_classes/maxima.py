@@ -111,13 +111,16 @@ class Fitted:
         found = found.climbed(found.design, found.posterior.params, tolerance, max_iter)
         return replace(found, is_polished=True)
 
-    def with_level_shares(self) -> "Fitted":
-        """The better by BIC of this, and a conditional logit whose shares follow the totals."""
+    def with_rivals_in_shares(self) -> list["Fitted"]:
+        """This, and for a conditional logit one whose shares follow the totals."""
         is_logit = any(item.kind is ConditionalLogit for item in self.design.equations)
         if not is_logit or self.known is not None or len(self.posterior.params.centers) == 1:
-            return self
-        other = self.as_variant(shares_follow_totals=True)
-        return other if other.bic < self.bic else self
+            return [self]
+        return [self, self.as_variant(shares_follow_totals=True)]
+
+    def with_level_shares(self) -> "Fitted":
+        """The better of those by BIC."""
+        return min(self.with_rivals_in_shares(), key=lambda each: each.bic)
 
 
 def from_probabilities(design: Design, chances: Array, known: Array | None = None) -> Fitted:

@@ -1,9 +1,9 @@
 """The outcomes of a model with hidden groups: a sample and an equation for each."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,29 @@ import pandas as pd
 from panelgroups import _checks
 from panelgroups._typing import Array
 from panelgroups.core.assignment import Entities
+from panelgroups.core.capabilities import refuse_unsupported
 from panelgroups.core.formula_setup import FormulaSetup
-from panelgroups.data.formula.terms import Terms, absorbed_names, absorbed_parts, parse, side
+from panelgroups.data.formula.terms import (
+    Terms,
+    absorbed_names,
+    absorbed_parts,
+    functions_in,
+    parse,
+    side,
+)
 from panelgroups.data.frame.by_entity import entity_values
-from panelgroups.data.frame.columns import Columns
-from panelgroups.data.panel.sample import Sample, check_traits
+from panelgroups.data.frame.columns import Columns, is_dask
+from panelgroups.data.frame.keys import name_levels
+from panelgroups.data.panel.sample import Sample, check_constant_traits, check_traits
 from panelgroups.data.source import Source
+from panelgroups.estimators.distributed.partitions import NEEDS_TIME, refuse_terms_across_entities
+from panelgroups.estimators.distributed.pieces import OnWorkers
+from panelgroups.estimators.distributed.register import Census, Register
 from panelgroups.estimators.latent_classes.equation import Equation
 from panelgroups.exceptions import PanelDataError, Unsupported
 from panelgroups.grouping.mixture.families import FAMILIES, row_family
 
+AnySetup = TypeVar("AnySetup", bound="OutcomeSetup")
 COUNTS = ["poisson", "negbin", "zip"]
 
 
@@ -38,6 +51,83 @@ class OutcomeSetup(FormulaSetup):
     lower: float | None = None
     upper: float | None = None
     missing: str = "drop"
+    register: Register | None = None  # of a Dask frame
+
+    def on(self: AnySetup, data: Any, names: Mapping[str, Any]) -> AnySetup:
+        if not is_dask(data):
+            return super().on(data, names)
+        outline = self.unchecked_on(name_levels(data._meta), names)
+        outline.check_for_dask()
+        used = list(dict.fromkeys(outline.used_columns()))
+        register = Register.of(data, used, outline.keys, outline.time)
+        sketch = name_levels(register.sketch(outline.keys, outline._columns_with_levels()))
+        setup = replace(outline, stored_frame=sketch, register=register)
+        setup.check()
+        _ = setup.census
+        return setup
+
+    def check_for_dask(self) -> None:
+        """Raise for what needs more than one entity's rows at a time."""
+        if self.time is None:
+            raise ValueError(NEEDS_TIME)
+        refuse_unsupported({"dask": True, "absorb": self.absorb is not None})
+        columns = Columns(self.frame)
+        for role, names in (("entity", self.keys), ("time", [self.time])):
+            for name in names:
+                columns.require(name, role)
+        for terms in self.terms():
+            refuse_terms_across_entities(terms, columns, self.scope)
+
+    def _columns_with_levels(self) -> list[Hashable]:
+        """Those whose numbers may stand for categories."""
+        codes = [
+            code for terms in self.terms() for code in terms.codes if "C" in functions_in(code)
+        ]
+        for terms, family in zip(self.outcome_terms(), self.families):
+            if family in ("ordinal", "categorical"):
+                codes += terms.outcome[0]
+        named = Terms((tuple(codes),), ()).names_among(Columns(self.frame))
+        return [self.time, *named]
+
+    @property
+    def data(self) -> object:
+        return self.frame if self.register is None else self.register.lazy
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.frame) if self.register is None else self.register.n_rows
+
+    @property
+    def is_distributed(self) -> bool:
+        return self.register is not None
+
+    @cached_property
+    def census(self) -> Census:
+        assert self.register is not None
+        return self.register.census(self, _entities_of_piece)
+
+    def keep(self, make: Callable[..., Any]) -> OnWorkers:
+        """``make(setup, frame, mean weight)`` of each piece of the Dask frame."""
+        assert self.register is not None
+        return self.register.keep(self, self.census, make)
+
+    def piece_samples(self, frame: pd.DataFrame) -> list[Sample]:
+        """As ``samples``, of one piece of the Dask frame."""
+        samples = []
+        for source, sample in zip(self.sources, self.new_samples(frame)):
+            if self.missing == "raise":
+                replace(source, frame=frame).refuse_missing(source.encoder, sample)
+            sample = self._weighted(sample, frame)
+            check_constant_traits(sample)
+            samples.append(self._informative(sample, source))
+        return samples
+
+    def given_weights(self, frame: pd.DataFrame, entities: pd.Index) -> Array | None:
+        """Of some of a frame's entities."""
+        if self.sampling_weights is None:
+            return None
+        given = entity_values(frame, self.keys, self.sampling_weights, "sampling_weights")
+        return given.reindex(entities).to_numpy()
 
     @property
     def formulas(self) -> list[str]:
@@ -135,7 +225,7 @@ class OutcomeSetup(FormulaSetup):
         """By outcome, with the entities that a conditional likelihood drops."""
         samples = []
         for source in self.sources:
-            sample = self._weighted(with_trials(source.read(), source))
+            sample = self._weighted(with_trials(source.read(), source), self.frame)
             check_traits(sample)
             self.equation_of(sample, source, sample.entities).check_outcome(
                 sample.panel, sample.entities
@@ -143,9 +233,13 @@ class OutcomeSetup(FormulaSetup):
             samples.append(sample)
         return samples
 
-    @property
+    @cached_property
     def samples(self) -> list[Sample]:
-        return self.whole_samples
+        return list(map(self._informative, self.whole_samples, self.sources))
+
+    def _informative(self, sample: Sample, source: Source) -> Sample:
+        """Without the entities of which the likelihood says nothing."""
+        return sample
 
     def new_samples(self, frame: pd.DataFrame) -> list[Sample]:
         """Of other entities, with their outcomes."""
@@ -158,11 +252,11 @@ class OutcomeSetup(FormulaSetup):
             samples.append(sample)
         return samples
 
-    def _weighted(self, sample: Sample) -> Sample:
+    def _weighted(self, sample: Sample, frame: pd.DataFrame) -> Sample:
         name = self.sampling_weights
         if name is None:
             return sample
-        given = entity_values(self.frame, self.keys, name, "sampling_weights")
+        given = entity_values(frame, self.keys, name, "sampling_weights")
         if (given < 0).any():
             raise PanelDataError(
                 f"Sampling weights cannot be negative, but {name!r} is for "
@@ -240,6 +334,11 @@ class OutcomeSetup(FormulaSetup):
                 "There must be several clusters, each of whole entities. Use another column."
             )
         return found
+
+
+def _entities_of_piece(setup: OutcomeSetup, frame: pd.DataFrame) -> Entities:
+    entities = setup.counted(setup.piece_samples(frame))
+    return replace(entities, weights=setup.given_weights(frame, entities.labels))
 
 
 def with_trials(sample: Sample, source: Source) -> Sample:

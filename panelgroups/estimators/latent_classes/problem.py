@@ -19,6 +19,7 @@ from panelgroups.data.dynamics import initial_condition_advice, lacks_initial_co
 from panelgroups.estimators.latent_classes.design import Design, Variant
 from panelgroups.estimators.latent_classes.estimates import (
     ClassFit,
+    ClassRows,
     class_fit,
     fit_warnings,
     reported,
@@ -160,7 +161,7 @@ class ClassProblem(FormulaProblem):
             found = [Fitted(design, maximum(count)).comparable()]
             if design.variant.is_skewed:
                 found.insert(0, found[0].as_variant(is_skewed=False))
-            return [_scored(each.with_level_shares()) for each in found]
+            return [self._scored(self._on_all(each)) for each in found]
 
         if self.classifies:
             most = min(_MAX_GROUPS, self.n_classified)
@@ -169,28 +170,50 @@ class ClassProblem(FormulaProblem):
             pooled = Fitted(design, path.maximum(1), self.known)
             start = pooled.posterior.params.of_groups(np.zeros(self.groups.max(), int))
             candidates = [
-                _scored(
+                self._scored(
                     pooled.climbed(design, start, 1e-6 if design.n_spread else 1e-9, self.max_iter)
                 )
             ]
         best = Search(tuple(candidates), self.ic, self.counts).best()
-        candidates[best] = _scored(candidates[best].solution.polished(self.max_iter))
+        candidates[best] = self._scored(self._polished(candidates[best].solution))
         return Search(tuple(candidates), self.ic, self.counts)
+
+    def _on_all(self, found: Fitted) -> Fitted:
+        """A candidate, from a maximum of the setup's own frame."""
+        return found.with_level_shares()
+
+    def _polished(self, found: Fitted) -> Fitted:
+        return found.polished(self.max_iter)
+
+    def _rows(self, found: Fitted) -> ClassRows:
+        return ClassRows(found.mixture)
+
+    def _own_chances(self, found: ClassFit) -> Array:
+        """The probabilities of the entities of the setup's own frame."""
+        return found.probabilities
+
+    def _scored(self, found: Fitted) -> Scored:
+        return _scored(found, self.entities.weights)
 
     def continuum(self, rival_bic: float) -> Fitted:
         """One group with a spread, normal or skewed. It stays rough if it is far from a rival."""
         design = self.setup.design_for(Variant(self.setup.random_terms(None)))
-        found = from_probabilities(design, np.ones((1, self.n_classified)))
+        found = from_probabilities(design, np.ones((1, len(self.setup.entities))))
         if design.can_be_skewed:
             found = min(found, found.as_variant(is_skewed=True), key=lambda each: each.bic)
-        is_close = abs(found.bic - rival_bic) < _DECIDED * self.n_classified
-        return found.comparable() if is_close else found
+        return self._against(found, rival_bic)
+
+    def _against(self, continuum: Fitted, rival_bic: float) -> Fitted:
+        return continuum.comparable() if self._is_close(continuum, rival_bic) else continuum
+
+    def _is_close(self, continuum: Fitted, rival_bic: float) -> bool:
+        return abs(continuum.bic - rival_bic) < _DECIDED * self.n_classified
 
     def solve(self, candidate: Scored, notes: Notes) -> Solution:
-        fitted: Fitted = candidate.solution.polished(self.max_iter)
+        fitted = self._polished(candidate.solution)
         design = fitted.design
         maximum = fitted.maximum
-        found = class_fit(design, fitted.mixture, maximum, self.clusters)
+        found = class_fit(design, self._rows(fitted), maximum, self.clusters)
         if (
             self.spread == "auto"
             and found.spread is None
@@ -235,7 +258,7 @@ class ClassProblem(FormulaProblem):
         return self.continuum(rival_bic).bic if has_terms else None
 
     def _note_doubts(self, design: Design, found: ClassFit, notes: Notes) -> None:
-        for message in fit_warnings(design, found):
+        for message in fit_warnings(design, found, self._own_chances(found)):
             notes.warn(message)
         if found.continuum_bic is not None and found.continuum_bic < found.bic:
             what = (
@@ -295,7 +318,7 @@ class ClassProblem(FormulaProblem):
         ]
 
 
-def _scored(found: Fitted) -> Scored:
+def _scored(found: Fitted, weights: Array | None) -> Scored:
     """A candidate whose variance has collapsed has no criterion."""
     posterior = found.posterior
     design = found.design
@@ -307,8 +330,8 @@ def _scored(found: Fitted) -> Scored:
         "aic": 2 * (found.n_parameters - posterior.log_likelihood),
         "bic": bic,
         "icl": bic + 2 * float(special.entr(chances).sum()),
-        "entropy": relative_entropy(chances, design.weights),
-        "smallest_share": float(np.average(shares, 0, design.weights).min()),
+        "entropy": relative_entropy(chances, weights),
+        "smallest_share": float(np.average(shares, 0, weights).min()),
         "n_best_starts": found.maximum.n_best,
         "n_starts": found.maximum.n_starts,
     }
@@ -318,7 +341,8 @@ def _scored(found: Fitted) -> Scored:
 
 
 def _few_clusters(clusters: Array, labels: Array) -> list[str]:
-    counts = {k + 1: len(np.unique(clusters[labels == k])) for k in np.unique(labels)}
+    present = np.flatnonzero(np.bincount(labels))
+    counts = {k + 1: np.count_nonzero(np.bincount(clusters[labels == k])) for k in present}
     return [
         f"Group {group} has only {count} cluster(s), so its errors are unreliable."
         for group, count in counts.items()

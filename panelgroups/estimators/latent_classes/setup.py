@@ -24,7 +24,6 @@ from panelgroups.estimators.latent_classes.events import (
 from panelgroups.estimators.latent_classes.outcome_setup import OutcomeSetup
 from panelgroups.exceptions import PanelDataError, Unsupported
 from panelgroups.grouping.mixture.families import row_family
-from panelgroups.grouping.mixture.outcomes import Outcome
 from panelgroups.grouping.mixture.rows import Normal
 from panelgroups.grouping.mixture.spread import RandomIntercept
 from panelgroups.losses.smooth import uninformative
@@ -80,20 +79,22 @@ class ClassSetup(OutcomeSetup):
         if self.random is not None:
             self.random_terms(self.random)
 
-    @cached_property
-    def samples(self) -> list[Sample]:
-        samples = []
-        for source, sample in zip(self.sources, self.whole_samples):
-            spec = source.spec
-            panel = sample.panel
-            if spec.entity_effects and spec.family in CONDITIONAL:
-                family = row_family(spec.family, None, None).base
-                says_nothing = uninformative(panel, family) | (panel.lengths < 2)
-                sample = sample.drop(
-                    says_nothing, "given its total, its outcome could not have been otherwise"
-                )
-            samples.append(sample)
-        return samples
+    def check_for_dask(self) -> None:
+        super().check_for_dask()
+        if self.weights is not None:
+            raise Unsupported(
+                "With a family, weights is not supported on a Dask frame. Pass sampling_weights=."
+            )
+
+    def _informative(self, sample: Sample, source: Source) -> Sample:
+        spec = source.spec
+        if not (spec.entity_effects and spec.family in CONDITIONAL):
+            return sample
+        family = row_family(spec.family, None, None).base
+        says_nothing = uninformative(sample.panel, family) | (sample.panel.lengths < 2)
+        return sample.drop(
+            says_nothing, "given its total, its outcome could not have been otherwise"
+        )
 
     @cached_property
     def _last_step(self) -> int:
@@ -116,18 +117,25 @@ class ClassSetup(OutcomeSetup):
                 raise PanelDataError(f"{self.survival[1]!r} marks no event. Leave survival= out.")
         return tuple(found)
 
-    def new_events(
+    def new_equations(
         self, frame: pd.DataFrame, samples: Sequence[Sample], entities: pd.Index
-    ) -> list[Outcome]:
-        """Of other entities. Their survival counts only if the frame has its columns."""
-        found = []
+    ) -> list[Equation]:
+        """The rows of other entities. Their survival counts only if the frame has its columns."""
+        pairs = list(zip(self.equations, samples))
         if self.dropout is not None:
             marked = with_departures(frame, samples, self._last_step)
-            sample = self._dropout_source.read_new(marked, predicting=False)
-            position = entities.get_indexer(sample.entities)
-            found.append(self.events[0].outcome_on(sample.panel, position, len(entities)))
+            pairs.append((self.events[0], self._dropout_source.read_new(marked, predicting=False)))
+        found = [
+            replace(
+                own,
+                panel=sample.panel,
+                position=entities.get_indexer(sample.entities),
+                n_entities=len(entities),
+            )
+            for own, sample in pairs
+        ]
         if self.survival is not None and all(name in Columns(frame) for name in self.survival):
-            found.append(survival_equation(frame, self.keys, self.survival, entities).outcome)
+            found.append(survival_equation(frame, self.keys, self.survival, entities))
         return found
 
     @cached_property

@@ -135,11 +135,7 @@ class ClassViews(
         samples = self.setup.new_samples(frame)
         counted = self.setup.counted(samples)
         entities = counted.labels
-        parts = [
-            equation.outcome_on(sample.panel, entities.get_indexer(sample.entities), len(entities))
-            for equation, sample in zip(self.design.outcomes, samples)
-        ]
-        parts += self.setup.new_events(frame, samples, entities)
+        parts = self.design.outcomes_on(self.setup.new_equations(frame, samples, entities))
         params = self.design.parameters(self.found.coefs, self.found.shares)
         found = self.design.likelihood_of(parts, is_fine=True).log_prob(params).log_prob
         is_silent = np.ptp(found, axis=0) < 1e-9
@@ -245,8 +241,10 @@ class ClassViews(
         conditioning = np.linalg.cond(to_user / np.linalg.norm(to_user, axis=1, keepdims=True))
         if conditioning < _ILL_CONDITIONED and not np.isnan(found.cov).any():
             return np.linalg.solve(to_user, np.linalg.solve(to_user, found.cov).T)
-        cov = solver_covariance(*self._maximum(), self.problem.clusters)[0]
-        return cov[: len(to_user), : len(to_user)]
+        return self._fresh_covariance()[: len(to_user), : len(to_user)]
+
+    def _fresh_covariance(self) -> Array:
+        return solver_covariance(*self._maximum(), self.problem.clusters)[0]
 
     @property
     def _flat(self) -> Array:

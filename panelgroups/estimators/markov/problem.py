@@ -1,7 +1,8 @@
 """A Markov model as a problem: its maxima by count, and the estimates at one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -20,16 +21,22 @@ from panelgroups.estimators.latent_classes.design import Design
 from panelgroups.estimators.latent_classes.estimates import (
     covariance_from,
     mapped_covariance,
+    order_of_size,
     reported,
 )
 from panelgroups.estimators.latent_classes.search import Maximum
 from panelgroups.estimators.markov.search import StatePath
 from panelgroups.estimators.markov.setup import MarkovSetup
+from panelgroups.estimators.markov.sums import (
+    category_totals,
+    chances_and_path,
+    sharpness,
+    state_sizes,
+    total_chances,
+)
 from panelgroups.exceptions import Notes, SelectionWarning, Unsupported
-from panelgroups.grouping.mixture.categories import CategoryFamily
 from panelgroups.grouping.mixture.chain import ChainPosterior, ChainSlopes, HiddenChain
-from panelgroups.grouping.mixture.em import Parameters
-from panelgroups.grouping.mixture.shares import relative_entropy
+from panelgroups.grouping.mixture.em import Parameters, Posterior
 from panelgroups.inference.covariance.kinds import Covariance
 from panelgroups.inference.covariance.small_sample import small_sample_of_mixture
 from panelgroups.numerics.sandwich import masked
@@ -112,21 +119,36 @@ class MarkovProblem(FormulaProblem):
 
     @cached_property
     def path(self) -> StatePath:
-        return StatePath(self.model, self.design.start(), self.n_init, self.max_iter, self.rng)
+        return StatePath(
+            self.model, self.design.start(), self.n_init, self.max_iter, self.rng, self.n_jobs
+        )
 
     def search(self) -> Search[Scored]:
         """The maxima are rough, but for the one that is chosen."""
         most = min(MAX_STATES, self.n_classified)
         found = search_counts(
-            lambda count: [self._scored(self.path.maximum(count))],
+            lambda count: [self._scored(self._on_all(self.path.maximum(count)))],
             self.counts,
             self.ic,
             most,
             self.progress,
         )
         best = Search(tuple(found), self.ic, self.counts).best()
-        found[best] = self._scored(self._polished(self.path.scoured(found[best].solution)))
+        found[best] = self._scored(self._polished(self._scoured(found[best].solution)))
         return Search(tuple(found), self.ic, self.counts)
+
+    def _on_all(self, maximum: Maximum) -> Maximum:
+        """A candidate, from a maximum of the setup's own frame."""
+        return maximum
+
+    def _scoured(self, maximum: Maximum) -> Maximum:
+        return self.path.scoured(maximum)
+
+    def _total(
+        self, function: Callable[..., tuple[Any, ...]], is_condensed: bool = False
+    ) -> tuple[Any, ...]:
+        """Sums over the entities, which ``function`` takes from the likelihood of some of them."""
+        return function(self.path.condensed if is_condensed else self.model)
 
     def _polished(self, maximum: Maximum) -> Maximum:
         posterior, converged = self.path.condensed.climbed(
@@ -143,80 +165,87 @@ class MarkovProblem(FormulaProblem):
 
     def _scored(self, maximum: Maximum) -> Scored:
         """A candidate whose variance has collapsed has no criterion."""
-        posterior = cast(ChainPosterior, maximum.posterior)
-        n_parameters = self._n_parameters(posterior.params)
-        deviance = -2 * posterior.log_likelihood
-        if self.design.restrictions.collapsed(posterior).any():
+        params = maximum.posterior.params
+        count = len(params.centers)
+        n_parameters = self._n_parameters(params)
+        deviance = -2 * maximum.posterior.log_likelihood
+        entropy, sizes = self._total(partial(sharpness, params), is_condensed=True)
+        if self._has_collapsed(maximum.posterior, sizes):
             deviance = np.inf
-        weights = self.path.condensed.latent.cell_weights
         figures = {
-            "llf": posterior.log_likelihood,
+            "llf": maximum.posterior.log_likelihood,
             "aic": deviance + 2 * n_parameters,
             "bic": deviance + self.price * n_parameters,
-            "entropy": relative_entropy(posterior.smoothed, weights),
-            "smallest_share": float(np.average(posterior.smoothed, 0, weights).min()),
+            "entropy": float(1 - entropy / sizes.sum() / np.log(count)) if count > 1 else np.nan,
+            "smallest_share": float(sizes.min() / sizes.sum()),
             "n_best_starts": maximum.n_best,
             "n_starts": maximum.n_starts,
         }
-        return Scored(len(posterior.params.centers), figures, maximum)
+        return Scored(count, figures, maximum)
+
+    def _has_collapsed(self, posterior: Posterior, sizes: Array) -> bool:
+        in_sum = replace(posterior, responsibilities=sizes[:, None])
+        return bool(self.design.restrictions.collapsed(in_sum).any())
+
+    def _placed(self, params: Parameters) -> tuple[Parameters, Assignment, Array]:
+        """With the states in order of size: the parameters, the rows' states, and their paths."""
+        cells, index = self.setup.observed
+        params = self.model.latent.reordered(
+            params, order_of_size(*state_sizes(params, self.model, cells))
+        )
+        chances, path = chances_and_path(params, self.model, cells)
+        return params, Assignment(chances.argmax(axis=1), chances, index), path
+
+    @property
+    def _gaps(self) -> tuple[int, int]:
+        """How many moves lack their covariates, and how many periods lack every outcome."""
+        n_gaps = self.setup.timeline.n_cells - self.entities.nobs
+        return self.setup.own_chain_data.n_filled, n_gaps
 
     def solve(self, candidate: Scored, notes: Notes) -> Solution:
         maximum = self._polished(candidate.solution)
-        model = self.model
-        chain = model.latent
-        cells, index = self.setup.observed
-        chances = model.e_step(maximum.posterior.params).smoothed[cells]
-        sizes = np.bincount(chances.argmax(axis=1), minlength=chances.shape[1])
-        order = np.lexsort((-chances.sum(axis=0).round(6), -sizes))
-        posterior = model.e_step(chain.reordered(maximum.posterior.params, order))
-        chances = posterior.smoothed[cells]
-        layout, values = self.estimates(posterior.params)
+        height = maximum.posterior.log_likelihood
+        params, assignment, path = self._placed(maximum.posterior.params)
+        count = len(params.centers)
+        layout, values = self.estimates(params)
         chain_params = values[[item.place == _PLACE for item in layout]]
-        n_parameters = self._n_parameters(posterior.params)
-        coefs = model.components.all_coefs(posterior.params)
-        categories, category_chances = self._category_chances(coefs, posterior)
+        n_parameters = self._n_parameters(params)
+        coefs = self.model.components.all_coefs(params)
+        categories, category_chances = self._category_chances(params)
         found = StateFit(
             coefs=self.design.user_coefs(coefs),
-            logits=chain_params[len(order) * (len(order) + 1) :],
+            logits=chain_params[count * (count + 1) :],
             chain_params=chain_params,
             chain_cov=np.zeros((0, 0)),
             initial_terms=self.setup.covariates[0].names,
             transition_terms=self.setup.covariates[1].names,
-            path=chain.likeliest_path(posterior)[cells],
+            path=path,
             categories=categories,
             category_chances=category_chances,
-            llf=posterior.log_likelihood,
+            llf=height,
             n_parameters=n_parameters,
-            bic=self.price * n_parameters - 2 * posterior.log_likelihood,
+            bic=self.price * n_parameters - 2 * height,
             n_starts=maximum.n_starts,
             n_best_starts=maximum.n_best,
         )
-        self._note_doubts(found, posterior, notes)
+        self._note_doubts(found, self._scored(maximum).figures["bic"] == np.inf, notes)
         return Solution(
-            assignment=Assignment(chances.argmax(axis=1), chances, index),
+            assignment=assignment,
             converged=maximum.converged,
             layout=layout,
             params=values,
             details=found,
-            workings=posterior,
+            workings=params,
         )
 
-    def _category_chances(
-        self, coefs: Array, posterior: ChainPosterior
-    ) -> tuple[tuple[str, ...], Array]:
+    def _category_chances(self, params: Parameters) -> tuple[tuple[str, ...], Array]:
         """Each state's, averaged over its rows."""
-        names: list[str] = []
-        blocks = [np.zeros((len(coefs), 0))]
-        outcomes = self.model.components
-        for equation, part, at in zip(self.design.equations, outcomes.parts, outcomes.places):
-            if isinstance(family := equation.family, CategoryFamily):
-                weights = posterior.responsibilities[:, part.series.entity] + 1e-300
-                chances = family.chances(part.series, coefs[:, None, at])
-                blocks.append(
-                    np.einsum("kr,krj->kj", weights, chances) / weights.sum(axis=1)[:, None]
-                )
-                names += [f"{equation.names.outcome}={name}" for name in equation.categories]
-        return tuple(names), np.hstack(blocks)
+        equations = self.design.equations
+        names = [f"{item.names.outcome}={name}" for item in equations for name in item.categories]
+        if not names:
+            return (), np.zeros((len(params.centers), 0))
+        totals = self._total(partial(category_totals, params), is_condensed=True)
+        return tuple(names), np.hstack([own / own.sum(axis=1, keepdims=True) for own in totals])
 
     def logits_to_user(self, count: int) -> Array:
         opening, move = (each.to_user for each in self.setup.covariates)
@@ -225,8 +254,9 @@ class MarkovProblem(FormulaProblem):
         )
 
     def _mean_chances(self, free_logits: Array, count: int) -> Array:
-        chain = self.model.latent
-        return np.append(*chain.mean_chances(chain.from_free(free_logits, count)))
+        """By row of logits, the initial shares and then the transition matrix."""
+        (totals,) = self._total(partial(total_chances, free_logits, count))
+        return (totals / totals.sum(axis=2, keepdims=True)).reshape(len(totals), -1)
 
     def estimates(self, params: Parameters) -> tuple[Layout, Array]:
         """The coefficients, and then the chain's parameters, which ``finish`` takes off again."""
@@ -236,20 +266,22 @@ class MarkovProblem(FormulaProblem):
         size = params.centers.size + len(params.shared)
         layout, values, _ = reported(design, coefs, np.zeros((size, size)))
         free = self.model.latent.free_logits(params.logits)
-        of_chain = np.append(self._mean_chances(free, count), self.logits_to_user(count) @ free)
+        of_chain = np.append(
+            self._mean_chances(free[None], count), self.logits_to_user(count) @ free
+        )
         places = [Coefficient(COMMON, str(at), _PLACE) for at in range(len(of_chain))]
         return Layout([*layout, *places]), np.append(values, of_chain)
 
-    def solver_covariance(self, posterior: ChainPosterior) -> tuple[Array, Array]:
-        count = len(posterior.params.centers)
-        return covariance_from(ChainSlopes(self.model, posterior), self.clusters, count)
+    def solver_covariance(self, params: Parameters) -> tuple[Array, Array]:
+        slopes = ChainSlopes(self.model, self.model.e_step(params))
+        return covariance_from(slopes, self.clusters, len(params.centers))
 
     def covariance(self, solution: Solution, notes: Notes) -> Covariance:
         design = self.design
         found: StateFit = solution.details
-        params = solution.workings.params
+        params: Parameters = solution.workings
         count = len(params.centers)
-        cov, flat_axes = self.solver_covariance(solution.workings)
+        cov, flat_axes = self.solver_covariance(params)
         to_user = linalg.block_diag(design.to_user_flat(count), self.logits_to_user(count))
         in_user = mapped_covariance(to_user, cov, flat_axes)
         size = params.centers.size + len(params.shared)
@@ -273,11 +305,13 @@ class MarkovProblem(FormulaProblem):
         """The delta method's, of the initial shares and the transition matrix."""
         count = len(params.centers)
         free = self.model.latent.free_logits(params.logits)
-        slopes = [
-            self._mean_chances(free + step, count) - self._mean_chances(free - step, count)
-            for step in _NUDGE * np.eye(len(free))
-        ]
-        jacobian = np.reshape(slopes, (len(free), count * (count + 1))).T / (2 * _NUDGE)
+        if not len(free):
+            return np.zeros((2, 2))
+        steps = _NUDGE * np.eye(len(free))
+        above, below = np.split(
+            self._mean_chances(np.vstack([free + steps, free - steps]), count), 2
+        )
+        jacobian = (above - below).T / (2 * _NUDGE)
         return jacobian @ logit_cov @ jacobian.T
 
     def replicator(self, solution: Solution, reclassify: bool) -> Replicator:
@@ -317,14 +351,14 @@ class MarkovProblem(FormulaProblem):
             replace(fit, coefficients=coefficients, details=details), solution, notes
         )
 
-    def _note_doubts(self, found: StateFit, posterior: ChainPosterior, notes: Notes) -> None:
+    def _note_doubts(self, found: StateFit, has_collapsed: bool, notes: Notes) -> None:
         count = len(found.coefs)
         if zeros := _on_the_boundary(found):
             notes.append(
                 f"These chances are zero, which is their boundary, and have no error: "
                 f"{'; '.join(zeros)}. The other errors hold them there."
             )
-        if self.design.restrictions.collapsed(posterior).any():
+        if has_collapsed:
             notes.warn(
                 "From every start, a state's variance collapsed onto a few rows or a repeated "
                 "value, where the likelihood has no maximum. Use fewer states, variance='common', "
@@ -336,12 +370,13 @@ class MarkovProblem(FormulaProblem):
                 "continuum. Give n_groups, and call challenge().",
                 SelectionWarning,
             )
-        if n_filled := self.setup.own_chain_data.n_filled:
+        n_filled, n_gaps = self._gaps
+        if n_filled:
             notes.warn(
                 f"The terms of transitions= are missing for {n_filled} move(s). They take those of "
                 "the entity's next move that has them, or else of its last."
             )
-        if n_gaps := self.setup.timeline.n_cells - self.entities.nobs:
+        if n_gaps:
             notes.append(f"The chain steps through {n_gaps} period(s) in which no outcome is seen.")
         if found.n_best_starts == 1 < found.n_starts:
             notes.append(
@@ -387,12 +422,16 @@ class _Reweighted:
     order: Array
     clusters: Array | None
 
+    @cached_property
+    def _estimate(self) -> ChainPosterior:
+        return self.problem.model.e_step(self.solution.workings)
+
     def on_units(self, units: Array, seed: int) -> Replica | None:
         model = self.problem.model
         chain = model.latent
         weights = chain.weights * np.bincount(units, minlength=len(chain.weights))
         drawn = replace(model, latent=replace(chain, weights=weights)).of_entities(np.unique(units))
-        estimate: ChainPosterior = self.solution.workings
+        estimate = self._estimate
         found, converged = drawn.condensed().climbed(estimate.params, 1e-5, 200)
         if not converged:
             return None

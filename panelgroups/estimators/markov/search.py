@@ -15,6 +15,7 @@ from panelgroups.estimators.latent_classes.search import (
 )
 from panelgroups.grouping.mixture.chain import ChainPosterior, HiddenChain
 from panelgroups.grouping.mixture.em import Parameters, Posterior
+from panelgroups.numerics.parallel import parallel_map
 
 _SKETCH = 6000  # cells on which the starts are run
 _FEWEST_ENTITIES = 20  # in that sketch, however long they are
@@ -34,8 +35,15 @@ class StatePath:
     """Each count of states starts from the one before, by splitting a state, and at random."""
 
     def __init__(
-        self, model: HiddenChain, start: Parameters, n_init: int, max_iter: int, seed: int
+        self,
+        model: HiddenChain,
+        start: Parameters,
+        n_init: int,
+        max_iter: int,
+        seed: int,
+        n_jobs: int = 1,
     ) -> None:
+        self._n_jobs = n_jobs
         self.condensed = model.condensed()
         self._n_init = n_init
         self._steps = min(_START_STEPS, max_iter)
@@ -109,10 +117,11 @@ class StatePath:
 
     def _run(self, starts: Sequence[Parameters], steps: int) -> list[Posterior]:
         sketch = self._sketch
-        return ranked(
-            [sketch.climbed(start, _ROUGH, min(steps, self._steps))[0] for start in starts],
-            sketch.components,
-        )
+
+        def climbed(start: Parameters) -> Posterior:
+            return sketch.climbed(start, _ROUGH, min(steps, self._steps))[0]
+
+        return ranked(parallel_map(climbed, starts, self._n_jobs), sketch.components)
 
     def _starts(self, fewer: Parameters) -> Iterator[Parameters]:
         """A state's cells are split by their scores: each cell's own, or its entity's mean.

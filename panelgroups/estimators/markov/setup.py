@@ -101,6 +101,11 @@ class MarkovSetup(OutcomeSetup):
     def timeline(self) -> Timeline:
         return Timeline.of(self.samples, self.entities)
 
+    @property
+    def periods(self) -> pd.Series:
+        """The label of each row's, which covers all those of a Dask frame."""
+        return Columns(self.frame)[self.time]
+
     def keys_of(self, frame: pd.DataFrame) -> Keys:
         source = self.sources[0]
         return read_keys(Columns(frame), source.spec, source.encoder.axis)
@@ -140,12 +145,15 @@ class MarkovSetup(OutcomeSetup):
     @cached_property
     def own_chain_data(self) -> ChainData:
         found = self.chain_data(self.frame, self.timeline)
-        if found.n_filled and self.missing == "raise":
+        self.check_filled(found.n_filled)
+        return found
+
+    def check_filled(self, n_filled: int) -> None:
+        if n_filled and self.missing == "raise":
             raise PanelDataError(
-                f"The terms of transitions= are missing for {found.n_filled} move(s). Fill them "
+                f"The terms of transitions= are missing for {n_filled} move(s). Fill them "
                 "in, or pass missing='drop'."
             )
-        return found
 
     @cached_property
     def covariates(self) -> tuple[Covariates, Covariates]:
@@ -198,6 +206,22 @@ class MarkovSetup(OutcomeSetup):
         return self.hidden_chain(
             design, self.timeline, self.own_rows(design), self.own_chain_data, design.weights
         )
+
+    def chain_of(
+        self,
+        design: Design,
+        frame: pd.DataFrame,
+        samples: Sequence[Sample],
+        timeline: Timeline,
+        weights: Array | None,
+    ) -> tuple[HiddenChain, int]:
+        """Of other entities; and how many of their moves lack covariates."""
+        rows = [
+            (equation.series_on(sample.panel, np.zeros(0)), timeline.cells(sample))
+            for equation, sample in zip(design.equations, samples)
+        ]
+        data = self.chain_data(frame, timeline)
+        return self.hidden_chain(design, timeline, rows, data, weights), data.n_filled
 
     def observed_cells(
         self, samples: Sequence[Sample], timeline: Timeline, frame: pd.DataFrame

@@ -95,7 +95,7 @@ class MarkovViews(
     def _coefs_and_cov(self) -> tuple[Array, Array]:
         """Of each state's own coefficients in turn, and then the shared ones."""
         flat = np.append(self.params.centers, self.params.shared)
-        return flat, self.problem.solver_covariance(self.posterior)[0][: len(flat), : len(flat)]
+        return flat, self.problem.solver_covariance(self.params)[0][: len(flat), : len(flat)]
 
     def log_predictive(self, rows: pd.Index) -> float:
         """The log-likelihood of some rows, each given its entity's past."""

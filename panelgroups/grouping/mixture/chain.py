@@ -140,11 +140,11 @@ class Chain:
         initial = special.softmax(self.opening_columns @ opening.T, axis=1)
         return initial, np.ascontiguousarray(special.softmax(by_move, axis=2))
 
-    def mean_chances(self, logits: Array) -> tuple[Array, Array]:
-        """Over the entities, and over their moves."""
+    def total_chances(self, logits: Array) -> Array:
+        """(1 + from, to): the weighted sums over the entities' starts, and over their moves."""
         initial, matrices = self.chances(logits)
         openings, moves = self._pattern_weights
-        return np.average(initial, 0, openings), np.average(matrices, 0, moves)
+        return np.vstack([openings @ initial, np.tensordot(moves, matrices, 1)])
 
     @cached_property
     def _pattern_weights(self) -> tuple[Array, Array]:

@@ -289,13 +289,18 @@ def maximise(
     max_steps: int,
     terms: Callable[[Any, Any], NewtonTerms] = Slopes,
     needed: float = -np.inf,
+    rounding: float = 0.0,
 ) -> tuple[Posterior, bool]:
-    """Also says whether a step has gained under ``tolerance``, or ``needed`` is out of reach."""
+    """Also says whether a step has gained under ``tolerance``, or ``needed`` is out of reach.
+
+    The tolerance is at least the share ``rounding`` of the log-likelihood.
+    """
     if isinstance(mixture, Mixture) and (kinds := kinds_of(mixture)) is not None:
         posterior, converged = maximise(kinds.mixture, params, tolerance, max_steps, terms, needed)
         return kinds.expanded(posterior), converged
     heights: list[float] = []
     posterior = mixture.e_step(mixture.components.restrictions.imposed(params))
+    tolerance = max(tolerance, rounding * abs(posterior.log_likelihood))
     for _ in range(max_steps):
         with np.errstate(all="ignore"):
             slopes = terms(mixture, posterior)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from panelgroups._typing import Array
@@ -144,9 +143,14 @@ def hashed(columns: Sequence[Array]) -> Array:
 
 def distinct(keys: Array) -> tuple[Array, Array]:
     """The first position of each key, and which of those each is."""
-    which = pd.factorize(keys)[0]
-    is_new = which > np.append(-1, np.maximum.accumulate(which)[:-1])
-    return np.flatnonzero(is_new), which
+    values = np.unique(keys)
+    if len(values) == len(keys):
+        return np.arange(len(keys)), np.arange(len(keys))
+    rank = np.searchsorted(values, keys)
+    first = np.empty(len(values), np.int64)
+    first[rank[::-1]] = np.arange(len(keys))[::-1]  # the last write stays
+    order = np.argsort(first)
+    return first[order], np.argsort(order)[rank]
 
 
 def distinct_runs(codes: Array, starts: Array) -> tuple[Array, Array]:

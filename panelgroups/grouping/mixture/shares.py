@@ -139,9 +139,9 @@ def relative_entropy(probabilities: Array, weights: Array | None) -> float:
     count = probabilities.shape[1]
     if count == 1:
         return np.nan
-    return float(
-        1 - np.average(special.entr(probabilities).sum(axis=1), 0, weights) / np.log(count)
-    )
+    # A group at a time, since a register's probabilities may fill the memory.
+    entropy = sum(np.average(special.entr(own), 0, weights) for own in probabilities.T)
+    return float(1 - entropy / np.log(count))
 
 
 def share_variances(

@@ -31,6 +31,9 @@ def small_sample_of_mixture(members: Array, clusters: Array, n_groups: int) -> t
 
     ``members`` has each unit's group or -1, and ``clusters`` its cluster.
     """
+    sizes = np.bincount(members[members >= 0], minlength=n_groups)
+    if clusters.max() + 1 == len(clusters) and sizes.min() >= NORMAL_FROM:  # many lone units
+        return np.ones(n_groups + 1), np.full(n_groups + 1, np.inf)
     is_member = np.column_stack([members[:, None] == np.arange(n_groups), members >= 0])
     design = sum_by(1.0 * is_member, clusters, int(clusters.max()) + 1)
     counts = np.count_nonzero(design, axis=0)
