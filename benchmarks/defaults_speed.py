@@ -24,12 +24,13 @@ LONG = {
 }
 
 
-def binary_paths(n_entities: int, seed: int = 0) -> pd.DataFrame:
+def paths(family: str, n_entities: int, seed: int = 0) -> pd.DataFrame:
     """Eight periods in three groups: low, rising and high."""
     rng = np.random.default_rng(seed)
-    paths = np.array([[-2.0], [-1.5], [1.5]]) + np.outer([0, 0.5, -0.1], np.arange(8))
-    index = paths[rng.integers(3, size=n_entities)]
-    return frame(y=1.0 * (rng.logistic(index) > 0), x=np.arange(8.0))
+    by_group = np.array([[-2.0], [-1.5], [1.5]]) + np.outer([0, 0.5, -0.1], np.arange(8))
+    index = by_group[rng.integers(3, size=n_entities)]
+    y = rng.logistic(index) > 0 if family == "logit" else rng.poisson(np.exp(index))
+    return frame(y=1.0 * y, x=np.arange(8.0))
 
 
 def cost(build, terms: list[str], data: pd.DataFrame, rounds: int = 3, **options) -> float:
@@ -51,10 +52,15 @@ def cost(build, terms: list[str], data: pd.DataFrame, rounds: int = 3, **options
 def run() -> Iterator[Figure]:
     for family in ("logit", "poisson"):
         data = short_panel(family, 1.0, 0, 2000)
-        for effects, words in ((True, "with"), (False, "without")):
-            found = cost(smf.mixture, ["x"], data, 2, family=family, entity_effects=effects)
-            yield at_most(f"{family} mixture {words} effects, (2000, 8): PanelOLS fits", found, 10)
-    found = cost(smf.mixture, ["x"], binary_paths(200_000), 1, family="logit", entity_effects=False)
+        for words, rows, effects in (
+            ("mixture with effects", data, True),
+            ("mixture that ignores those effects", data, False),
+            ("trajectories", paths(family, 2000), False),
+        ):
+            found = cost(smf.mixture, ["x"], rows, family=family, entity_effects=effects)
+            yield at_most(f"{family} {words}, (2000, 8): PanelOLS fits", found, 10)
+    data = paths("logit", 200_000)
+    found = cost(smf.mixture, ["x"], data, 1, family="logit", entity_effects=False)
     yield at_most("logit trajectories, (200000, 8): PanelOLS fits", found, 2)
     for name, (build, options, target) in LONG.items():
         rounds = 1 if build is smf.grouped_quantreg else 3

@@ -15,10 +15,12 @@ from statsmodels.discrete.conditional_models import ConditionalLogit, Conditiona
 import panelgroups
 import panelgroups.formula.api as smf
 from benchmarks.classes import short_panel
-from benchmarks.defaults_speed import binary_paths
+from benchmarks.defaults_speed import paths
 from panelgroups import IdentificationWarning, PanelDataError
 from panelgroups.estimators.latent_classes import equation
-from panelgroups.grouping.mixture import canonical, newton
+from panelgroups.grouping.mixture import newton
+from panelgroups.grouping.mixture.subsets import Subsets
+from panelgroups.numerics.exponential import exponentiate
 from tests.helpers import KEYS, grid
 
 PLAIN = {"cov_type": "unadjusted"}
@@ -282,7 +284,7 @@ def test_with_several_groups_the_sandwich_is_never_below_the_likelihoods_errors(
 
 
 def _paths(n_entities, family="logit", **options):
-    data = binary_paths(n_entities)
+    data = paths("logit", n_entities)
     return smf.mixture(
         "y ~ x", data, "entity", "time", family=family, entity_effects=False, **options
     )
@@ -318,11 +320,28 @@ def test_the_compiled_rows_are_the_plain_ones(family, monkeypatch):
     np.testing.assert_allclose(compiled.tvalues, plain.tvalues, rtol=1e-5)
 
 
-def test_subsets_with_huge_odds_do_not_overflow():
-    index = np.array([400.0, 399.0, -400.0, 1.0, 0.0, -1.0])
-    counts = np.array([2, 2])
-    volumes = canonical.subset_moments(
-        index, np.zeros((6, 0)), np.array([0, 3, 6]), counts, np.arange(2), np.zeros(2)
-    )[0]
-    pairs = [own.sum() - own for own in index.reshape(2, 3)]
-    np.testing.assert_allclose(volumes, np.logaddexp.reduce(pairs, axis=1))
+@pytest.mark.parametrize("size", [1.0, 400.0])
+def test_subsets_equal_their_enumeration_even_with_huge_odds(size):
+    rng = np.random.default_rng(0)
+    lengths, counts = np.array([4, 0, 3, 4, 4, 5]), np.array([2, 0, 1, 2, 3, 2])
+    starts = np.append(0, np.cumsum(lengths))
+    columns, offset = rng.normal(size=(starts[-1], 2)), size * rng.normal(size=starts[-1])
+    coefs, weights = np.array([0.5, -1.0]), rng.random(6)
+    found = Subsets.of(columns, offset, starts, counts).moments(coefs, weights)
+    information = 0.0
+    for at, count in enumerate(counts):
+        subsets = list(map(list, combinations(range(starts[at], starts[at + 1]), count)))
+        sums = np.array([columns[rows].sum(axis=0) for rows in subsets])
+        logs = sums @ coefs + [offset[rows].sum() for rows in subsets]
+        chances = np.exp(logs - np.logaddexp.reduce(logs))
+        np.testing.assert_allclose(found[0][at], np.logaddexp.reduce(logs))
+        np.testing.assert_allclose(found[1][at], chances @ sums, atol=1e-12)
+        information += weights[at] * np.cov(sums.T, aweights=chances + 1e-300, bias=True)
+    np.testing.assert_allclose(found[2], information, atol=1e-9)
+
+
+def test_the_compiled_exponential_is_numpys():
+    values = np.append(np.linspace(-720, 720, 5001), np.nan)
+    found = values.copy()
+    exponentiate(found, 700.0)
+    np.testing.assert_allclose(found, np.exp(np.clip(values, -700, 700)), rtol=2e-13)

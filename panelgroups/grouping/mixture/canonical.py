@@ -3,53 +3,65 @@
 import numpy as np
 
 from panelgroups._typing import Array
+from panelgroups.numerics.exponential import exponentiate
 from panelgroups.numerics.jit import kernel
 
 LOGIT, POISSON, GIVEN_TOTAL = range(3)
 _LARGEST_INDEX = 300.0  # keeps a trial step's mean finite
-_LARGEST_LOG = 650.0  # of a float, with room to spare
 _FACTORS = 512  # of at most two, that are multiplied before a logarithm is taken
 
 
+def fitted_means(kind: int, indices: Array, starts: Array, totals: Array) -> tuple[Array, Array]:
+    """From (groups, rows) indices: the means, and by entity what they take from ``y'index``."""
+    if kind == LOGIT:
+        means = np.abs(indices)
+        exponentiate(np.negative(means, out=means).ravel(), _LARGEST_INDEX)
+        return means, _logit_sums(indices, means, starts)
+    means = indices  # the caller has no more use for them
+    exponentiate(means.ravel(), _LARGEST_INDEX)
+    sums = _entity_sums(means, starts)
+    if kind == POISSON:
+        return means, sums
+    sums += 1e-300
+    means *= np.repeat(totals / sums, np.diff(starts), axis=1)
+    return means, totals * np.log(sums)
+
+
 @kernel
-def fitted_means(kind: int, y: Array, indices: Array, starts: Array) -> Array:
-    """(groups, entities) log densities, less constants. ``indices`` become the rows' means."""
-    log_prob = np.zeros((len(indices), len(starts) - 1))
-    for group in range(len(indices)):
-        values = indices[group]
+def _entity_sums(values: Array, starts: Array) -> Array:
+    sums = np.empty((len(values), len(starts) - 1))
+    for group in range(len(values)):
+        own = values[group]
         for entity in range(len(starts) - 1):
-            first, stop = starts[entity], starts[entity + 1]
-            value = 0.0
             total = 0.0
-            observed = 0.0
-            product = 1.0
-            for row in range(first, stop):
-                index = values[row]
-                if kind == LOGIT:
-                    odds = np.exp(-abs(index))
-                    value += y[row] * index - max(index, 0.0)
-                    product *= 1 + odds
-                    values[row] = (1.0 if index > 0 else odds) / (1 + odds)
-                    if row % _FACTORS == 0:
-                        value -= np.log(product)
-                        product = 1.0
-                else:
-                    if kind == GIVEN_TOTAL:
-                        index = min(max(index, -_LARGEST_INDEX), _LARGEST_INDEX)
-                    values[row] = np.exp(min(index, _LARGEST_INDEX))
-                    value += y[row] * index
-                    total += values[row]
-                    observed += y[row]
-            if kind == LOGIT:
-                value -= np.log(product)
-            elif kind == POISSON:
-                value -= total
-            elif stop > first:
-                value -= observed * np.log(total)
-                for row in range(first, stop):
-                    values[row] *= observed / total
-            log_prob[group, entity] = value
-    return log_prob
+            for row in range(np.uint64(starts[entity]), np.uint64(starts[entity + 1])):
+                total += own[row]
+            sums[group, entity] = total
+    return sums
+
+
+@kernel
+def _logit_sums(indices: Array, odds: Array, starts: Array) -> Array:
+    """Each entity's sum of ``ln(1 + exp(index))``. ``odds`` are ``exp(-|index|)``, and become the
+    chances.
+    """
+    sums = np.empty((len(indices), len(starts) - 1))
+    for group in range(len(indices)):
+        index = indices[group]
+        own = odds[group]
+        for entity in range(len(starts) - 1):
+            total = 0.0
+            for first in range(starts[entity], starts[entity + 1], _FACTORS):
+                product = 1.0
+                stop = min(first + _FACTORS, starts[entity + 1])
+                for row in range(np.uint64(first), np.uint64(stop)):
+                    total += max(index[row], 0.0)
+                    product *= 1 + own[row]
+                total += np.log(product)
+            sums[group, entity] = total
+        for at in range(len(own)):
+            own[at] = (1.0 if index[at] > 0 else own[at]) / (1 + own[at])
+    return sums
 
 
 @kernel
@@ -68,7 +80,7 @@ def scores_and_information(
         own = means[group]
         for entity in range(n_entities):
             total = 0.0
-            for row in range(starts[entity], starts[entity + 1]):
+            for row in range(np.uint64(starts[entity]), np.uint64(starts[entity + 1])):
                 variance = own[row] * (1 - own[row]) if kind == LOGIT else own[row]
                 bends[row] = weights[group, entity] * variance
                 total += own[row]
@@ -76,7 +88,7 @@ def scores_and_information(
             for j in range(size):
                 expected = 0.0
                 surprise = 0.0
-                for row in range(starts[entity], starts[entity + 1]):
+                for row in range(np.uint64(starts[entity]), np.uint64(starts[entity + 1])):
                     expected += own[row] * columns[j, row]
                     surprise += (y[row] - own[row]) * columns[j, row]
                 fitted[j, entity] = expected
@@ -84,69 +96,10 @@ def scores_and_information(
         for j in range(size):
             for k in range(j + 1):
                 total = 0.0
-                for row in range(len(y)):
-                    total += bends[row] * columns[j, row] * columns[k, row]
+                for at in range(len(y)):
+                    total += bends[at] * columns[j, at] * columns[k, at]
                 if kind == GIVEN_TOTAL:
                     for entity in range(n_entities):
                         total -= scales[entity] * fitted[j, entity] * fitted[k, entity]
                 information[group, j, k] = information[group, k, j] = total
     return scores, information
-
-
-@kernel
-def subset_moments(
-    index: Array, columns: Array, starts: Array, counts: Array, order: Array, weights: Array
-) -> tuple[Array, Array, Array]:
-    """Over each entity's subsets of ``counts`` rows, with odds ``exp(sum of index)``.
-
-    Returns the log of their total, the mean of the columns' sums, and the weighted sum over the
-    entities of those sums' covariances. A subset of the first rows either has the last or lacks it.
-    ``order`` puts entities with the same loops together, which keeps the processor's guesses right.
-    """
-    size = columns.shape[1]
-    depth = counts.max() + 1
-    volumes = np.zeros(len(counts))
-    means = np.zeros((len(counts), size))
-    information = np.zeros((size, size))
-    gap = np.zeros(size)
-    totals = np.zeros(depth)  # in logs, where they could overflow
-    mean = np.zeros((depth, size))
-    spread = np.zeros((depth, size, size))
-    for entity in order:
-        count = counts[entity]
-        first = starts[entity]
-        length = starts[entity + 1] - starts[entity]
-        reach = 0.7 * length  # above the log of the number of subsets
-        for row in range(first, first + length):
-            reach += abs(index[row])
-        is_plain = reach < _LARGEST_LOG
-        totals[0] = 1.0 if is_plain else 0.0
-        for seen in range(length):
-            row = first + seen
-            own = np.exp(index[row]) if is_plain else index[row]
-            for ones in range(min(count, seen + 1), max(count - length + seen, 0), -1):
-                with_row = totals[ones - 1] * own if is_plain else totals[ones - 1] + own
-                share = 1.0
-                if ones > seen:
-                    totals[ones] = with_row
-                elif is_plain:
-                    totals[ones] += with_row
-                    if size:
-                        share = with_row / totals[ones]
-                else:
-                    odds = np.exp(-abs(with_row - totals[ones]))
-                    share = (1.0 if with_row > totals[ones] else odds) / (1 + odds)
-                    totals[ones] = max(with_row, totals[ones]) + np.log1p(odds)
-                for j in range(size):
-                    gap[j] = mean[ones - 1, j] + columns[row, j] - mean[ones, j]
-                    mean[ones, j] += share * gap[j]
-                    for k in range(j + 1):
-                        lacking = spread[ones, j, k] + share * gap[j] * gap[k]
-                        spread[ones, j, k] = (1 - share) * lacking + share * spread[ones - 1, j, k]
-        volumes[entity] = np.log(totals[count]) if is_plain else totals[count]
-        for j in range(size):
-            means[entity, j] = mean[count, j]
-            for k in range(j + 1):
-                information[j, k] += weights[entity] * spread[count, j, k]
-                information[k, j] = information[j, k]
-    return volumes, means, information

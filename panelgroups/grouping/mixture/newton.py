@@ -8,7 +8,7 @@ step solves with ``C - t M``. At ``t = 0`` it is EM with one Newton step for its
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -173,30 +173,37 @@ class Slopes(NewtonTerms):
         own, information = mixture.components.derivatives(params, chances * self.weights)
         first_logit = params.centers.size + len(params.shared)
         total = first_logit + (count - 1) * traits.shape[1]
-        self.complete, second_moments = np.zeros((2, total, total))
-        # Scores up to a term that is the same in every group, and so leaves their variance alone.
-        scores = np.zeros((total, n_units))  # numpy is quick only along long axes
         width = traits.shape[1]
-        for group, at in enumerate(group_places(params)):
-            self.complete[at[:, None], at] += information[group]
-            rows = own[group].T
-            if group:
-                at = np.append(at, first_logit + (group - 1) * width + np.arange(width))
-                rows = np.concatenate([rows, traits.T])
-            weighted = chances[group] * rows
-            scores[at] += weighted
-            second_moments[at[:, None], at] += (weighted * self.weights) @ rows.T
-        self.missing = second_moments - (scores * self.weights) @ scores.T
+        # Scores up to a term that is the same in every group, and so leaves their variance alone.
+        rows = np.empty((count, own.shape[2] + width, n_units))  # numpy is quick along long axes
+        rows[:, :-width] = np.swapaxes(own, 1, 2)
+        rows[:, -width:] = traits.T
+        rows[0, -width:] = 0.0
+        weighted = rows * (chances * self.weights)[:, None]
+        placing = _placing(*params.centers.shape, len(params.shared), width)
+        of_coefs = placing[:, :-width]
+        self.complete = (np.swapaxes(of_coefs, 1, 2) @ information @ of_coefs).sum(axis=0)
+        second_moments = np.swapaxes(placing, 1, 2) @ (weighted @ np.swapaxes(rows, 1, 2)) @ placing
+        n_own = params.centers.shape[1]
+        scores = np.concatenate(
+            [
+                weighted[:, :n_own].reshape(-1, n_units),
+                weighted[:, n_own:-width].sum(axis=0),
+                weighted[1:, -width:].reshape(-1, n_units),
+            ]
+        )
+        unweighted = scores if weights is None else scores / self.weights
+        self.missing = second_moments.sum(axis=0) - scores @ unweighted.T
         if count > 1:
             expected = (posterior.shares[1:, None] * traits.T).reshape(-1, n_units)
-            scores[first_logit:] -= expected
             weighted = expected * self.weights
+            scores[first_logit:] -= weighted
             of_logits = -weighted @ expected.T
             for first in range(0, len(expected), width):
                 block = slice(first, first + width)
                 of_logits[block, block] += weighted[block] @ traits
             self.complete[first_logit:, first_logit:] = of_logits
-        self.scores = (scores * self.weights).T
+        self.scores = scores.T
         if mixture.entry is not None:
             at_entry = Slopes(mixture.entry, mixture.entry.e_step(params))
             self.scores -= at_entry.scores
@@ -208,6 +215,19 @@ class Slopes(NewtonTerms):
         logits = self.params.logits.copy()
         logits[1:] += step[len(step) - logits[1:].size :].reshape(logits[1:].shape)
         return replace(with_step(self.params, step), logits=logits)
+
+
+@lru_cache(maxsize=32)
+def _placing(count: int, n_own: int, n_shared: int, width: int) -> Array:
+    """(groups, own + shared + logits, free parameters): ones where each group's are among all."""
+    first_logit = count * n_own + n_shared
+    found = np.zeros((count, n_own + n_shared + width, first_logit + (count - 1) * width))
+    for group, own in enumerate(found):
+        own[:n_own, group * n_own :][:, :n_own] = np.eye(n_own)
+        own[n_own:-width, count * n_own : first_logit] = np.eye(n_shared)
+        if group:
+            own[-width:, first_logit + (group - 1) * width :][:, :width] = np.eye(width)
+    return found
 
 
 def newton_step(

@@ -15,6 +15,7 @@ from panelgroups._typing import Array
 from panelgroups.grouping.mixture import canonical
 from panelgroups.grouping.mixture.rows import RowFamily, RowTerms
 from panelgroups.grouping.mixture.series import Series
+from panelgroups.grouping.mixture.subsets import Subsets
 from panelgroups.losses.families import Poisson
 
 _PRIOR_NODES = 21  # of plain quadrature; a mean then has three digits up to a deviation of three
@@ -149,29 +150,36 @@ class _Canonical(Outcome):
         return np.ascontiguousarray(series.y, float), np.ascontiguousarray(series.first.T)
 
     @cached_property
-    def _left_out(self) -> Array:
-        """By entity, the part of its log density that no coefficient moves."""
+    def _sufficient(self) -> tuple[Array, Array, Array]:
+        """By entity: its total, ``X'y``, and what no coefficient moves of its log density."""
         series = self.series
-        if self._kind == canonical.LOGIT:
-            return np.zeros(len(series.starts) - 1)
-        found = -(series.adding @ special.gammaln(series.y + 1))
+        totals = series.adding @ series.y
+        constants = series.adding @ (series.y * series.offset)
+        if self._kind != canonical.LOGIT:
+            constants -= series.adding @ special.gammaln(series.y + 1)
         if self._kind == canonical.GIVEN_TOTAL:
-            found += special.gammaln(series.adding @ series.y + 1)
-        return found
+            constants += special.gammaln(totals + 1)
+        return totals, (series.adding @ (series.y[:, None] * series.first)).T.copy(), constants
 
     def _passed(self, coefs: Array) -> tuple[Array, Array]:
         """The log densities and the rows' means. The latest are remembered."""
         latest = vars(self).get("_latest_pass")
         if latest is None or not np.array_equal(latest[0], coefs):
-            y, columns = self._arrays
-            means = np.dot(coefs, columns)
-            means += self.series.offset
-            log_prob = canonical.fitted_means(self._kind, y, means, self.series.starts)
+            totals, products, constants = self._sufficient
+            indices = np.dot(coefs, self._arrays[1])
+            if self._has_offset:
+                indices += self.series.offset
+            means, taken = canonical.fitted_means(self._kind, indices, self.series.starts, totals)
+            log_prob = np.dot(coefs, products) + constants - taken
             latest = vars(self)["_latest_pass"] = coefs.copy(), log_prob, means
         return latest[1:]
 
+    @cached_property
+    def _has_offset(self) -> bool:
+        return bool(self.series.offset.any())
+
     def log_prob(self, coefs: Array) -> Array:
-        return self._passed(coefs)[0] + self._left_out
+        return self._passed(coefs)[0].copy()
 
     def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
         scores, information = canonical.scores_and_information(
@@ -327,51 +335,26 @@ class ConditionalLogit(_Conditional):
     """Over all the series with as many ones (Chamberlain, 1980)."""
 
     @cached_property
-    def _arrays(self) -> tuple[Array, Array, Array]:
-        """The columns; and by entity the ones that it has, and the sum of their columns."""
+    def _subsets(self) -> Subsets:
         series = self.series
-        columns = np.ascontiguousarray(series.first)
-        return (
-            columns,
-            np.rint(self.totals).astype(np.int64),
-            series.adding @ (series.y[:, None] * columns),
-        )
-
-    def _passes(
-        self, coefs: Array, columns: Array, weights: Array
-    ) -> list[tuple[Array, Array, Array]]:
-        series = self.series
-        return [
-            canonical.subset_moments(
-                np.dot(series.first, own) + series.offset,
-                columns,
-                series.starts,
-                self._arrays[1],
-                self._order,
-                np.ascontiguousarray(weight),
-            )
-            for own, weight in zip(coefs, weights)
-        ]
+        counts = np.rint(self.totals).astype(np.int64)
+        return Subsets.of(series.first, series.offset, series.starts, counts)
 
     @cached_property
-    def _order(self) -> Array:
-        return np.lexsort([self._arrays[1], np.diff(self.series.starts)])
-
-    @cached_property
-    def _of_offsets(self) -> Array:
-        return self.series.adding @ (self.series.y * self.series.offset)
+    def _observed(self) -> tuple[Array, Array]:
+        """By entity, the sums of the columns and of the offset over its rows with a one."""
+        series = self.series
+        of_columns = series.adding @ (series.y[:, None] * series.first)
+        return of_columns, series.adding @ (series.y * series.offset)
 
     def log_prob(self, coefs: Array) -> Array:
-        columns, counts, observed = self._arrays
-        passes = self._passes(
-            coefs, np.zeros((len(columns), 0)), np.zeros((len(coefs), len(counts)))
-        )
-        return np.dot(coefs, observed.T) + self._of_offsets - [each[0] for each in passes]
+        of_columns, of_offsets = self._observed
+        volumes = [self._subsets.moments(own, None)[0] for own in coefs]
+        return np.dot(coefs, of_columns.T) + of_offsets - volumes
 
     def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
-        columns, _, observed = self._arrays
-        _, means, information = map(np.array, zip(*self._passes(coefs, columns, weights)))
-        return observed - means, information
+        _, means, information = map(np.array, zip(*map(self._subsets.moments, coefs, weights)))
+        return self._observed[0] - means, information
 
     def draw(self, coefs: Array, labels: Array, generator: np.random.Generator) -> Array:
         """Independent rows, drawn again until each entity's total is its own."""
