@@ -31,6 +31,7 @@ _FAST = {"contract", "reassoc", "arcp", "nsz"}
 # The most array elements with which one interpreted call stays within about half a second.
 _SMALL_FOR_ONE_PASS = 20_000
 _SMALL_FOR_A_SEARCH = 1000
+_SMALL_FOR_A_STAND_IN = 300_000
 _PATIENCE_PER_LINE = 0.015  # seconds; compiling a line takes about three times as long
 
 
@@ -80,7 +81,8 @@ class Kernel:
 
     def _is_worth_compiling(self, args: tuple[Any, ...]) -> bool:
         patience = _PATIENCE_PER_LINE * _count_lines(self.py_func)
-        return _count_elements(args) >= self.small or self.seconds_interpreted > patience
+        small = self.small if self.stand_in is None else _SMALL_FOR_A_STAND_IN
+        return _count_elements(args) >= small or self.seconds_interpreted > patience
 
     def _interpret(self, args: tuple[Any, ...]) -> object:
         start = time.perf_counter()

@@ -173,12 +173,31 @@ def _grams_down_columns(values: Array, starts: Array) -> Array:
     return grams
 
 
+@stands_in_for(_grams_along_rows)
 @stands_in_for(_grams_down_columns)
 def _grams_in_numpy(values: Array, starts: Array) -> Array:
-    grams = np.zeros((len(starts) - 1, values.shape[1], values.shape[1]))
-    rows = values[starts[0] : starts[-1]]
-    np.add.at(grams, run_of_row(starts), rows[:, :, None] * rows[:, None, :])
+    width = values.shape[1]
+    grams = np.empty((len(starts) - 1, width, width))
+    for column in range(width):
+        grams[:, column] = run_sums(values * values[:, column, None], starts)
     return grams
+
+
+def run_sums(values: Array, starts: Array) -> Array:
+    """Of the rows in each run, which may have none."""
+    sums = np.zeros((len(starts) - 1, *values.shape[1:]))
+    is_filled = np.diff(starts) > 0
+    sums[is_filled] = np.add.reduceat(values[: starts[-1]], starts[:-1][is_filled])
+    return sums
+
+
+def rows_by_position(starts: Array) -> Iterator[Array]:
+    """The second row of every run that has one, then the third, and so on."""
+    lengths = np.diff(starts)
+    firsts = starts[:-1][np.argsort(-lengths, kind="stable")]
+    n_reaching = len(lengths) - np.cumsum(np.bincount(lengths))
+    for position in range(1, lengths.max(initial=0)):
+        yield firsts[: n_reaching[position]] + position
 
 
 def run_of_row(starts: Array) -> Array:

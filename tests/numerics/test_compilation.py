@@ -5,6 +5,7 @@ import os
 import pickle
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 from numpy.testing import assert_allclose
@@ -99,6 +100,38 @@ def test_stand_ins_equal_their_kernels():
             result = function(*copies)
             found.append(np.append(copies[0], [] if result is None else result))
         assert_allclose(*found, atol=1e-12)
+
+
+def test_stand_ins_equal_their_kernels_within_fits(monkeypatch):
+    compiled = Kernel.__call__
+    checked = set()
+
+    def arrays(value):
+        if isinstance(value, (tuple, list)):
+            return [found for part in value for found in arrays(part)]
+        return [value] if isinstance(value, np.ndarray) else []
+
+    def both(kernel, *arguments):
+        copies = copy.deepcopy(arguments)
+        result = compiled(kernel, *arguments)
+        if kernel.stand_in is not None:
+            checked.add(kernel.__name__)
+            others = arrays([kernel.stand_in(*copies), copies])
+            for ours, theirs in zip(others, arrays([result, arguments]), strict=True):
+                assert_allclose(ours, theirs, rtol=1e-7, atol=1e-7, err_msg=kernel.__name__)
+        return result
+
+    monkeypatch.setattr(Kernel, "__call__", both)
+    data = simulate.noisy(24, 12, persistence=0.5, unequal=True).data.sample(
+        frac=0.9, random_state=0
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        smf.mixture("y ~ x1 + x2", data, **KEYS, noise="autoregressive").fit(2, spread=True)
+        smf.markov("y ~ x1", data, **KEYS, common="x2", transitions="x1").fit(
+            3, n_init=1, max_iter=3
+        )
+    assert checked >= {"_demean", "_run", "marginal_grams", "spread_moments", "score_moments"}
 
 
 def test_no_bit_of_a_result_depends_on_where_its_arrays_lie():

@@ -11,7 +11,7 @@ from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.whitening import Whitening
 from panelgroups.exceptions import DataRemoved
 from panelgroups.numerics.jit import kernel, stands_in_for
-from panelgroups.numerics.linalg import longest_run, run_of_row
+from panelgroups.numerics.linalg import longest_run, run_of_row, run_sums
 from panelgroups.numerics.memory import require_memory
 
 # What is left of a column after projection counts as rounding below this share of its length.
@@ -311,3 +311,19 @@ def _demean(values: Array, roots: Array, starts: Array) -> None:
             if is_zero or len(roots) > 0:
                 for at in range(count):
                     values[start + at, column] *= 0.0 if is_zero else roots[start + at]
+
+
+@stands_in_for(_demean)
+def _demean_in_numpy(values: Array, roots: Array, starts: Array) -> None:
+    rows = slice(starts[0], starts[-1])
+    starts = starts - starts[0]
+    own = values[rows]
+    scales = roots[rows, None] if len(roots) else np.ones((len(own), 1))
+    weights = scales**2
+    entity = run_of_row(starts)
+    before = run_sums(weights * own**2, starts)
+    totals = np.maximum(run_sums(weights, starts), 1e-300)
+    for _ in range(2):
+        own -= (run_sums(weights * own, starts) / totals)[entity]
+    is_zero = run_sums(weights * own**2, starts) <= _ROUNDING**2 * before
+    own *= np.where(is_zero[entity], 0.0, scales)

@@ -13,7 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from panelgroups._typing import Array
-from panelgroups.numerics.jit import kernel
+from panelgroups.numerics.jit import kernel, stands_in_for
+from panelgroups.numerics.linalg import rows_by_position
 
 _LONGEST_MEMORY = 20_000  # steps, after which even the most persistent error is forgotten
 
@@ -66,6 +67,21 @@ def _run(values: Array, steps: Array, backwards: bool) -> None:
             earlier = steps[row, 3] * last + steps[row, 4] * earlier + steps[row, 5] * surprise
             last = expected + surprise if backwards else given
             values[row, column] = last if backwards else surprise * steps[row, 2]
+
+
+@stands_in_for(_run)
+def _run_in_numpy(values: Array, steps: Array, backwards: bool) -> None:
+    """All the entities side by side. One begins wherever a step looks at nothing before it."""
+    firsts = np.flatnonzero(~steps[:, [0, 1, 3, 4]].any(axis=1))
+    last, earlier = np.zeros((2, *values.shape))
+    for rows in (firsts, *rows_by_position(np.append(firsts, len(values)))):
+        a, b, gain, c, d, k = steps[rows].T[:, :, None]
+        expected = a * last[rows - 1] + b * earlier[rows - 1]
+        given = values[rows]
+        surprise = given / gain if backwards else given - expected
+        earlier[rows] = c * last[rows - 1] + d * earlier[rows - 1] + k * surprise
+        last[rows] = expected + surprise if backwards else given
+        values[rows] = last[rows] if backwards else surprise * gain
 
 
 class Whitening:

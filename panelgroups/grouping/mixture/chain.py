@@ -4,7 +4,6 @@ The components' units are the distinct *kinds* of cell, and a cell is an entity 
 ``k`` of the logits has those of starting in state ``k``, and then of moving to it from each state.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, cast
@@ -25,7 +24,7 @@ from panelgroups.grouping.mixture.newton import (
 )
 from panelgroups.grouping.mixture.series import distinct_runs
 from panelgroups.grouping.mixture.shares import drawn_labels, ridged
-from panelgroups.numerics.linalg import cross_codes
+from panelgroups.numerics.linalg import cross_codes, rows_by_position
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -206,14 +205,6 @@ class Chain:
 
     # Paths
 
-    def _by_position(self) -> Iterator[Array]:
-        """The second cell of every entity that has one, then the third, and so on."""
-        lengths = np.diff(self.starts)
-        firsts = self.starts[:-1][np.argsort(-lengths, kind="stable")]
-        n_reaching = len(lengths) - np.cumsum(np.bincount(lengths))
-        for position in range(1, lengths.max()):
-            yield firsts[: n_reaching[position]] + position
-
     def likeliest_path(self, posterior: ChainPosterior) -> Array:
         """By cell, the states of each entity's likeliest whole series (Viterbi, 1967)."""
         best = np.ascontiguousarray(posterior.densities.log_prob.T)[self.kinds]
@@ -221,7 +212,7 @@ class Chain:
         best[firsts] += np.log(posterior.shares.T + 1e-300)[self.patterns[firsts]]
         logs = np.log(posterior.matrices + 1e-300)
         origins = np.zeros(best.shape, np.int64)
-        steps = list(self._by_position())
+        steps = list(rows_by_position(self.starts))
         for cells in steps:
             ways = best[cells - 1, :, None] + logs[self.patterns[cells]]
             origins[cells] = ways.argmax(axis=1)
@@ -236,7 +227,7 @@ class Chain:
         states = np.zeros(len(self.kinds), np.int64)
         firsts = self.starts[:-1]
         states[firsts] = drawn_labels(initial[self.patterns[firsts]].T, generator)
-        for cells in self._by_position():
+        for cells in rows_by_position(self.starts):
             states[cells] = drawn_labels(
                 matrices[self.patterns[cells], states[cells - 1]].T, generator
             )

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.numerics.jit import kernel
+from panelgroups.numerics.jit import kernel, stands_in_for
+from panelgroups.numerics.linalg import rows_by_position, run_of_row
 
 _TINY = 1e-300
 
@@ -68,6 +69,33 @@ def forward_backward(
         for state in range(count):
             by_kind[kinds[first], state] += weight * smoothed[first, state]
             by_opening[patterns[first], state] += weight * smoothed[first, state]
+
+
+@stands_in_for(forward_backward)
+def _forward_backward_in_numpy(
+    layout: Any, weights: Array, densities: Array, initial: Array, matrices: Array, found: Any
+) -> None:
+    starts, kinds, patterns = layout
+    filtered, smoothed, predictive, by_kind, by_opening, by_move = found
+    firsts = starts[:-1]
+    later = list(rows_by_position(starts))
+    cell_weights = weights[run_of_row(starts), None]
+    ahead = np.empty(filtered.shape)
+    ahead[firsts] = initial[patterns[firsts]] + _TINY
+    for cells in (firsts, *later):
+        if cells is not firsts:
+            ahead[cells] = (filtered[cells - 1, None] @ matrices[patterns[cells]])[:, 0] + _TINY
+        joint = ahead[cells] * densities[kinds[cells]]
+        predictive[cells] = joint.sum(axis=1)
+        filtered[cells] = joint / predictive[cells, None]
+    smoothed[:] = filtered
+    for cells in reversed(later):
+        ratios = smoothed[cells] / ahead[cells]
+        moves = filtered[cells - 1, :, None] * matrices[patterns[cells]] * ratios[:, None]
+        np.add.at(by_move, patterns[cells], cell_weights[cells, None] * moves)
+        smoothed[cells - 1] = moves.sum(axis=2)
+    np.add.at(by_kind, kinds, cell_weights * smoothed)
+    np.add.at(by_opening, patterns[firsts], weights[:, None] * smoothed[firsts])
 
 
 @kernel
@@ -151,3 +179,39 @@ def score_moments(
             share = smoothed[starts[entity + 1] - 1, state]
             for at in range(size):
                 scores[entity, at] += share * sums[state, at]
+
+
+@stands_in_for(score_moments)
+def _score_moments_in_numpy(
+    layout: Any, weights: Array, posterior: Any, terms: Any, scores: Array, products: Array
+) -> None:
+    starts, kinds, patterns = layout
+    filtered, smoothed = posterior
+    own_scores, places, opening_scores, matrices, columns = terms
+    count = len(places)
+    size = len(products)
+    placed = np.zeros((len(own_scores), count, size))
+    placed[:, np.arange(count)[:, None], places] = own_scores
+    # (patterns, from, to, parameters): the score of a move that is seen.
+    moves = np.zeros((*matrices.shape, size))
+    slots = np.arange(size - count * (count - 1) * columns.shape[1], size)
+    pairs = np.argwhere(~np.eye(count, dtype=bool))
+    for (origin, to), own in zip(pairs, slots.reshape(-1, columns.shape[1])):
+        surprises = np.eye(count)[to] - matrices[:, origin, to, None]
+        moves[:, origin][:, :, own] = surprises[:, :, None] * columns[:, None]
+    cell_weights = weights[run_of_row(starts), None]
+    sums = np.empty((len(kinds), count, size))
+    firsts = starts[:-1]
+    sums[firsts] = opening_scores[patterns[firsts]] + placed[kinds[firsts]]
+    for cells in rows_by_position(starts):
+        back = filtered[cells - 1, :, None] * matrices[patterns[cells]]
+        back /= back.sum(axis=1, keepdims=True) + _TINY
+        of_moves = back[..., None] * moves[patterns[cells]]
+        expected = np.einsum("cotp,ct->cop", of_moves, cell_weights[cells] * smoothed[cells])
+        products += np.tensordot(expected, sums[cells - 1], ([0, 1], [0, 1]))
+        earlier = np.swapaxes(back, 1, 2) @ sums[cells - 1]
+        sums[cells] = earlier + of_moves.sum(axis=1) + placed[kinds[cells]]
+    weighted = (cell_weights * smoothed)[:, :, None] * placed[kinds]
+    products += np.tensordot(weighted, sums - placed[kinds] / 2, ([0, 1], [0, 1]))
+    lasts = starts[1:] - 1
+    scores += np.einsum("ek,ekp->ep", smoothed[lasts], sums[lasts])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.numerics.jit import kernel
+from panelgroups.numerics.jit import kernel, stands_in_for
 
 _BLOCK = 64  # units side by side, so that the loops over them vectorise
 
@@ -61,6 +61,18 @@ def marginal_grams(grams: Array, factor: Array) -> tuple[Array, Array]:
     return marginal, volumes
 
 
+@stands_in_for(marginal_grams)
+def _marginal_grams_in_numpy(grams: Array, factor: Array) -> tuple[Array, Array]:
+    marginal = grams.copy()
+    volumes = np.zeros(len(grams))
+    for column in factor.T:
+        reach = marginal[:, :, :-1] @ column
+        pivots = np.maximum(1 + reach[:, :-1] @ column, 1.0)
+        marginal -= reach[:, :, None] * (reach / pivots[:, None])[:, None]
+        volumes += np.log(pivots) / 2
+    return marginal, volumes
+
+
 @kernel
 def spread_moments(grams: Array, centers: Array, weights: Array) -> tuple[Array, Array]:
     """``sum_i P_i`` and ``sum_ig w_gi s_ig s_ig'``, with the gradient ``s_ig = c_i - P_i b_g``."""
@@ -98,3 +110,11 @@ def spread_moments(grams: Array, centers: Array, weights: Array) -> tuple[Array,
         for column in range(row):
             outer[column, row] = outer[row, column]
     return total, outer
+
+
+@stands_in_for(spread_moments)
+def _spread_moments_in_numpy(grams: Array, centers: Array, weights: Array) -> tuple[Array, Array]:
+    precisions = grams[:, :-1, :-1]
+    gradients = grams[:, :-1, -1:] - precisions @ centers.T  # (units, p, groups)
+    outer = np.tensordot(gradients * weights.T[:, None], gradients, ([0, 2], [0, 2]))
+    return precisions.sum(axis=0), outer
