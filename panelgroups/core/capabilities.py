@@ -85,7 +85,8 @@ LIMITS = (
     Limit(
         "dask",
         ("time paths", "absorb", "classify_by", "family", "instruments", "n_factors", "traits"),
-        "Only each entity's own least-squares moments leave the workers. Call .compute() first.",
+        "Only each entity's own least-squares moments leave the workers. Call .compute() first. "
+        "mixture and markov do take a family, and the former then takes membership= too.",
     ),
     Limit(
         "dask",

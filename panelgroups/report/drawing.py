@@ -29,7 +29,7 @@ _TINT = 0.35
 
 def criterion(table: pd.DataFrame, names: dict[str, str], canvas: Canvas) -> "Figure":
     """``names`` gives the legend of each criterion's column; the first one chose."""
-    ax = axes_or_new(canvas.ax)
+    ax: Any = axes_or_new(canvas.ax)
     canvas = canvas.of_series(list(names.values())[:2])
     for number, column, dash, shade in zip(canvas.titles, names, _DASHES, ("black", "#888888")):
         least = table.groupby("n_groups")[column].min()
@@ -46,7 +46,7 @@ def entities(
     own: pd.DataFrame, groups: pd.Series, centers: pd.DataFrame, canvas: Canvas
 ) -> "Figure":
     """Two terms against each other, or one against its rank."""
-    ax = axes_or_new(canvas.ax)
+    ax: Any = axes_or_new(canvas.ax)
     size = float(np.clip(70 / np.sqrt(len(own)), 1.5, 6))
     up = own.columns[-1]
     across = own.iloc[:, 0] if own.shape[1] == 2 else own[up].rank(method="first")
@@ -127,7 +127,7 @@ def path(
     coefs: pd.DataFrame, groups: pd.Series, chosen: float, term: str, canvas: Canvas
 ) -> "Figure":
     """``coefs`` has a row per penalty and a column per entity."""
-    ax = axes_or_new(canvas.ax)
+    ax: Any = axes_or_new(canvas.ax)
     faint = float(np.clip(7 / np.sqrt(coefs.shape[1]), 0.05, 0.9))
     for group in np.unique(groups):
         lines = coefs.to_numpy()[:, (groups == group).to_numpy()]
@@ -285,7 +285,7 @@ def forecasts(history: pd.Series, table: pd.DataFrame, entities: list, canvas: C
 
 def spread(own: pd.Series, densities: pd.DataFrame, term: str, canvas: Canvas) -> "Figure":
     """A histogram of the entities, under each group's density."""
-    ax = axes_or_new(canvas.ax)
+    ax: Any = axes_or_new(canvas.ax)
     if densities.shape[1] == 1:
         canvas = canvas.of_series(["Fitted distribution"])
     bins = np.linspace(densities.index[0], densities.index[-1], 41)

@@ -184,4 +184,6 @@ def _cell(figure: Any, digits: int) -> Cell:
         return "yes" if figure else "no"
     if not isinstance(figure, float):
         return str(figure)
+    if abs(figure) >= 1e6:  # in powers of ten, a register's candidates would all look alike
+        digits = 0
     return "" if np.isnan(figure) else Number(figure, digits)

@@ -197,3 +197,12 @@ def test_what_needs_all_rows_is_refused_by_name(data):
     marked = whole.assign(region=np.where(whole.index.isin(odd.index), "odd", whole["region"]))
     with pytest.raises(PanelDataError, match="too rare.*'odd'"):
         build("count ~ L(x)", marked, common="region")
+
+
+def test_workers_for_the_starts_change_nothing(data):
+    for model in (
+        smf.markov("y ~ x", data, **KEYS),
+        smf.mixture("y ~ x", data, **KEYS),
+        smf.mixture("count ~ x", data, **KEYS, family="poisson"),
+    ):
+        assert model.fit(2, n_jobs=2).params.equals(model.fit(2).params)

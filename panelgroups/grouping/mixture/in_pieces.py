@@ -4,6 +4,7 @@ Each move of the shared terms then costs two passes. So EM holds them while it c
 them only when it has arrived.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -21,14 +22,17 @@ from panelgroups.losses.pieces import Pieces
 class EstimatesInPieces(OwnEstimates):
     """``shared`` has no unit's loadings."""
 
-    loadings: Pieces  # each is (units, p, m)
-    problems: Pieces  # each is the mixture of its own units, with their loadings
+    # In the shared columns' own coordinates, which spares each pass a product for every unit.
+    basis: Array  # (shared columns, the solver's coordinates)
+    moves: Callable[[Array], Array]  # from the columns' coefficients to (units, p)
+    plain_problems: Pieces  # each is the mixture of its own units, with their loadings
+    problems: Pieces  # the same in the solver's coordinates
     held: Recent[OwnEstimates] = field(default_factory=lambda: Recent(1))
 
     def _held_at(self, shared: Array) -> OwnEstimates:
         scores = self.scores
         if shared.any():
-            scores = scores - self.loadings.by_unit(partial(_times, shared))
+            scores = scores - self.moves(self.basis @ shared)
         return OwnEstimates(
             self.roots, scores, self.ranks, self.variance_dfs, self.axes, None, self.residuals
         )
@@ -37,7 +41,10 @@ class EstimatesInPieces(OwnEstimates):
         return self.held.get(shared.tobytes(), partial(self._held_at, shared))
 
     def shared_sums(self, params: Parameters, weights: Array) -> tuple[Array, ...]:
-        return self.problems.total(partial(_shared_sums, params), weights)
+        basis = self.basis
+        plain = replace(params, shared=basis @ params.shared)
+        mixed, gram, side = self.plain_problems.total(partial(_shared_sums, plain), weights)
+        return mixed @ basis, basis.T @ gram @ basis, side @ basis
 
 
 class MixtureInPieces(Mixture[OwnEstimates]):
@@ -60,10 +67,6 @@ class MixtureInPieces(Mixture[OwnEstimates]):
     def _expected_gain(self, step: Array) -> float:
         """The shared terms' coordinates have a curvature of about one for each unit."""
         return len(self.components.ranks) * float(np.sum(step**2)) / 2
-
-
-def _times(shared: Array, loadings: Array) -> Array:
-    return loadings @ shared
 
 
 def _shared_sums(params: Parameters, problem: OwnMixture, weights: Array) -> tuple[Array, ...]:

@@ -86,10 +86,27 @@ def _differences(function: Callable[[Parameters], Array], params: Parameters, fr
 
 
 def _score_differences(params: Parameters, free: Array, problem: OwnMixture) -> tuple[Array]:
+    """The shared terms may be many, but reach a unit only through its few own scores."""
+
     def total(moved: Parameters) -> Array:
         return unit_scores(problem, problem.e_step(moved)).sum(axis=0)
 
-    return (_differences(total, params, free),)
+    components = problem.components
+    if components.shared is None:
+        return (_differences(total, params, free),)
+
+    def by_unit(step: Array) -> Array:
+        moved = replace(problem, components=replace(components, scores=components.scores + step))
+        return unit_scores(moved, moved.e_step(params))
+
+    in_shared = free[params.at(np.arange(params.flat.size)).shared]
+    is_shared = in_shared.any(axis=0)
+    columns = np.zeros(free.shape)
+    columns[:, ~is_shared] = _differences(total, params, free[:, ~is_shared])
+    loadings = np.swapaxes(components.shared.loadings, 0, 1)
+    for step, own in zip(_STEP * np.eye(len(loadings)), loadings):
+        columns += (by_unit(step) - by_unit(-step)).T @ own @ in_shared / (2 * _STEP)
+    return (columns,)
 
 
 def _combined_scores(

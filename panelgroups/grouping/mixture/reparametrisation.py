@@ -24,7 +24,7 @@ from panelgroups.losses.noise.model import log_jacobian
 from panelgroups.losses.noise.standard_estimates import UnitEstimates
 from panelgroups.losses.pieces import Pieces, Whole
 from panelgroups.losses.values import GroupFit
-from panelgroups.numerics.linalg import RANK_TOLERANCE, pieces, sum_by
+from panelgroups.numerics.linalg import RANK_TOLERANCE, apply, pieces, sum_by
 from panelgroups.numerics.memory import require_memory
 
 _MAX_AXES = 3  # of a reduced spread; groups that span more directions than this are rare
@@ -109,20 +109,37 @@ class Reparametrisation:
             return Mixture(
                 OwnEstimates(*by_unit, axes, shared, self._residuals), Shares(traits, allowed)
             )
-        loadings = self._products.derived(
-            partial(_loadings, self.shared_basis), self._with_common, estimates.maps
-        )
         optional = (self._residuals, traits, None if allowed is None else allowed.T)
         nothing = np.zeros((panel.n_units, 0))
-        problems = loadings.derived(
-            partial(_problem_of_piece, axes),
-            *by_unit,
-            *(nothing if part is None else part for part in optional),
-        )
+
+        def problems(basis: Array | None) -> Pieces:
+            loadings = self._products.derived(
+                partial(_loadings, basis), self._with_common, estimates.maps
+            )
+            return loadings.derived(
+                partial(_problem_of_piece, axes),
+                *by_unit,
+                *(nothing if part is None else part for part in optional),
+            )
+
         components = EstimatesInPieces(
-            *by_unit, axes, shared, self._residuals, loadings=loadings, problems=problems
+            *by_unit,
+            axes,
+            shared,
+            self._residuals,
+            basis=self.shared_basis,
+            moves=self._moves,
+            plain_problems=problems(None),
+            problems=problems(self.shared_basis),
         )
         return MixtureInPieces(components, Shares(traits, allowed))
+
+    def _moves(self, coefs: Array) -> Array:
+        """(units, p): what these coefficients of the shared columns take from the units' scores."""
+        with_common = self._with_common
+        common, effects = np.split(coefs, [with_common.shape[2]])
+        moments = self._products.by_unit(partial(_with_effects, effects, self.loss.grams.shape[1]))
+        return apply(self.estimates.maps, with_common @ common + moments[:, : len(self.loss.x)])
 
     @property
     def problems(self) -> Pieces:
@@ -356,14 +373,22 @@ def _fitted_by_own_slopes(
 
 
 def _loadings(
-    basis: Array, products: sparse.csr_array | None, with_common: Array, maps: Array
+    basis: Array | None, products: sparse.csr_array | None, with_common: Array, maps: Array
 ) -> Array:
-    """(units, p, coordinates): how the units' scores move with the shared coordinates."""
-    found = np.empty((*maps.shape[:2], basis.shape[1]))
+    """(units, p, coordinates): how the units' scores move with the shared coordinates or, without
+    a basis, with the shared columns' coefficients.
+    """
+    n_columns = with_common.shape[2] + (0 if products is None else products.shape[1])
+    found = np.empty((*maps.shape[:2], n_columns if basis is None else basis.shape[1]))
     for units, moments in _shared_moments(products, with_common):
-        mapped = maps[units] @ moments
-        found[units] = (mapped.reshape(-1, len(basis)) @ basis).reshape(found[units].shape)
+        mapped = (maps[units] @ moments).reshape(-1, n_columns)
+        found[units] = (mapped if basis is None else mapped @ basis).reshape(found[units].shape)
     return found
+
+
+def _with_effects(effects: Array, width: int, products: sparse.csr_array) -> Array:
+    """(units, columns): their products with the dummies' effects."""
+    return (products @ effects).reshape(-1, width)
 
 
 def _problem_of_piece(

@@ -23,6 +23,7 @@ from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.noise.model import NoiseModel
 from panelgroups.losses.noise.standard_estimates import standard_estimates
 from panelgroups.losses.noise.unit_estimates import unit_estimates
+from panelgroups.numerics.parallel import parallel_map
 
 _ROUGH = 0.02  # gain in log-likelihood per round at which a candidate is good enough to compare
 _MANY_UNITS = 5000  # beyond these that gain grows with them, as all differences in likelihood do
@@ -120,7 +121,9 @@ class MixtureClassifier(Classifier):
 
     def search(self, loss: Loss, options: FitOptions, criteria: Criteria) -> list[Classification]:
         coordinates = self.coordinates(loss)
-        path = _WarmStartPath(coordinates.problem, self, options.rng, self.spreads(loss))
+        path = _WarmStartPath(
+            coordinates.problem, self, options.rng, self.spreads(loss), options.n_jobs
+        )
 
         def fit_count(count: int) -> list[Classification]:
             return [
@@ -238,8 +241,14 @@ class _WarmStartPath:
     """
 
     def __init__(
-        self, problem: OwnMixture, settings: MixtureClassifier, seed: int, spreads: tuple[bool, ...]
+        self,
+        problem: OwnMixture,
+        settings: MixtureClassifier,
+        seed: int,
+        spreads: tuple[bool, ...],
+        n_jobs: int = 1,
     ) -> None:
+        self.n_jobs = n_jobs
         self.shared = np.zeros(
             0 if problem.components.shared is None else len(problem.components.shared.linear)
         )
@@ -265,7 +274,7 @@ class _WarmStartPath:
         seen to reach the best.
         """
         climbed = starts if self.is_thorough else starts[:_CLIMBED]
-        maxima = [self._climb(params) for params in climbed]
+        maxima = parallel_map(self._climb, climbed, self.n_jobs)
         best = max(maxima, key=lambda maximum: round(maximum.log_likelihood, 6))
         n_best = sum(item.log_likelihood > best.log_likelihood - self.resolution for item in maxima)
         key = len(best.params.centers), bool(best.params.root.size)
