@@ -159,8 +159,7 @@ class PooledProblem(GroupedByMixture):
         speeds = details.coefs[:, 0]
         if (is_stuck := (speeds >= 0) | (speeds <= -2)).any():
             notes.warn(
-                f"{is_stuck.sum()} entities do not adjust to the long run, since their speed "
-                "is not "
+                "Some entities do not adjust to the long run, since their speed is not "
                 f"between -2 and 0 ({name_list(self.setup.sample.entities[is_stuck])}). See speeds."
             )
         if self.bias_correction:
