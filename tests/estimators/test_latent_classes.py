@@ -16,6 +16,7 @@ import panelgroups
 import panelgroups.formula.api as smf
 from benchmarks.classes import short_panel
 from benchmarks.defaults_speed import paths
+from benchmarks.real_continua import train
 from panelgroups import IdentificationWarning, PanelDataError
 from panelgroups.estimators.latent_classes import equation
 from panelgroups.grouping.mixture import newton
@@ -345,3 +346,12 @@ def test_the_compiled_exponential_is_numpys():
     found = values.copy()
     exponentiate(found, 700.0)
     np.testing.assert_allclose(found, np.exp(np.clip(values, -700, 700)), rtol=2e-13)
+
+
+@pytest.mark.filterwarnings("ignore::panelgroups.PanelGroupsWarning")
+def test_an_open_search_finds_the_maxima_of_a_given_range():
+    """On these choices the best seven groups lie beyond a plateau."""
+    model = train()
+    searched = model.fit(spread=False).ic_table
+    given = model.fit(searched["n_groups"].tolist()).ic_table
+    np.testing.assert_allclose(searched["llf"], given["llf"], atol=0.01)

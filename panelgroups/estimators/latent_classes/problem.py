@@ -133,7 +133,6 @@ class ClassProblem(FormulaProblem):
             self.n_random_starts(variant),
             self.max_iter,
             self.rng,
-            self.n_groups is None,
             self.n_jobs,
         )
 

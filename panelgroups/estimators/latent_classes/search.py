@@ -56,11 +56,8 @@ class Path:
         n_init: int,
         max_iter: int,
         seed: int,
-        is_open: bool = False,
         n_jobs: int = 1,
     ) -> None:
-        """If the count ``is_open``, starts that cannot pay half of a group's price are given up."""
-        self._is_open = is_open
         self._n_jobs = n_jobs
         self._mixture = mixture
         self._n_init = n_init
@@ -111,11 +108,7 @@ class Path:
             n_finalists = max(_FINALISTS, self._n_init // 2)
             n_abandoned = max(len(starts) - n_finalists, 0)
             starts = [found.params for found in self._run(starts, _TRIAL_STEPS)[:n_finalists]]
-        needed = -np.inf
-        if self._is_open and len(self.order) == len(self._sketched):
-            n_more = fewer.centers.shape[1] + 1
-            needed = sketch.e_step(fewer).log_likelihood + n_more * np.log(len(self.order)) / 4
-        tried = self._run(starts, _START_STEPS, needed=needed)
+        tried = self._run(starts, _START_STEPS)
         for _ in range(_RESHAPINGS):
             before = tried[0].log_likelihood
             tried = ranked(
@@ -181,13 +174,12 @@ class Path:
         starts: Iterable[Parameters],
         steps: int,
         sketch: Mixture[Outcomes] | None = None,
-        needed: float = -np.inf,
     ) -> list[Posterior]:
         steps = min(steps, self._max_iter)
         sketch = sketch or self._sketch
 
         def climbed(start: Parameters) -> Posterior:
-            return maximise(sketch, start, self._rough, steps, needed=needed)[0]
+            return maximise(sketch, start, self._rough, steps)[0]
 
         return ranked(parallel_map(climbed, list(starts), self._n_jobs), self._sketch.components)
 

@@ -25,7 +25,8 @@ from panelgroups.grouping.mixture.spread import Integrated
 _BLENDS = (1.0, 0.95, 0.8, 0.5, 0.0)  # values of t, tried in turn
 _RIDGE = 1e-10  # of the mean information; it only stops a coefficient that runs to infinity
 # A climb is hopeless if so many times the gain of its recent steps would not reach what is needed.
-_HOPE = 10
+# That holds only near a maximum: from a fresh start, a climb may cross a long plateau.
+_HOPE = 30
 _RECENT = 2
 _FEW_KINDS = 0.5  # of the units, up to which each kind of unit is worked out once
 _LONGEST_STEP = 8.0  # in any coefficient of standardised columns
