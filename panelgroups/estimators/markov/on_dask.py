@@ -58,10 +58,8 @@ class DaskMarkovProblem(OnRegister, MarkovProblem):
         pieces = self._pieces.derived(attrgetter("condensed"))
         return Summed(self.path.condensed, pieces, ChainSlopes)
 
-    def _total(
-        self, function: Callable[..., tuple[Any, ...]], is_condensed: bool = False
-    ) -> tuple[Any, ...]:
-        return self._summed.pieces.total(function)  # the sums are the same
+    def _total(self, function: Callable[..., tuple[Any, ...]]) -> tuple[Any, ...]:
+        return self._summed.pieces.total(function)
 
     def _climbed(self, maximum: Maximum, is_final: bool, beats: float = np.inf) -> Maximum:
         params = maximum.posterior.params

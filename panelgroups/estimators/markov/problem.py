@@ -144,11 +144,9 @@ class MarkovProblem(FormulaProblem):
     def _scoured(self, maximum: Maximum) -> Maximum:
         return self.path.scoured(maximum)
 
-    def _total(
-        self, function: Callable[..., tuple[Any, ...]], is_condensed: bool = False
-    ) -> tuple[Any, ...]:
-        """Sums over the entities, which ``function`` takes from the likelihood of some of them."""
-        return function(self.path.condensed if is_condensed else self.model)
+    def _total(self, function: Callable[..., tuple[Any, ...]]) -> tuple[Any, ...]:
+        """Weighted sums over the entities, which ``function`` takes from their distinct series."""
+        return function(self.path.condensed)
 
     def _polished(self, maximum: Maximum) -> Maximum:
         posterior, converged = self.path.condensed.climbed(
@@ -169,7 +167,7 @@ class MarkovProblem(FormulaProblem):
         count = len(params.centers)
         n_parameters = self._n_parameters(params)
         deviance = -2 * maximum.posterior.log_likelihood
-        entropy, sizes = self._total(partial(sharpness, params), is_condensed=True)
+        entropy, sizes = self._total(partial(sharpness, params))
         if self._has_collapsed(maximum.posterior, sizes):
             deviance = np.inf
         figures = {
@@ -244,7 +242,7 @@ class MarkovProblem(FormulaProblem):
         names = [f"{item.names.outcome}={name}" for item in equations for name in item.categories]
         if not names:
             return (), np.zeros((len(params.centers), 0))
-        totals = self._total(partial(category_totals, params), is_condensed=True)
+        totals = self._total(partial(category_totals, params))
         return tuple(names), np.hstack([own / own.sum(axis=1, keepdims=True) for own in totals])
 
     def logits_to_user(self, count: int) -> Array:
