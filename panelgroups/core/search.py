@@ -7,7 +7,7 @@ from typing import Any, Generic, Protocol, TypeVar
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.numerics.parallel import progress_bar
+from panelgroups.numerics.parallel import parallel_map, progress_bar
 
 MAX_GROUPS = 20  # of the open search; beyond that, groups stand in for a continuum
 TIE = 1e-11  # criteria that are as close are equal
@@ -121,27 +121,31 @@ def search_counts(
     progress: bool | None,
     resolution: float = 0.0,
     patience: int = PATIENCE,
+    n_jobs: int = 1,
 ) -> list[AnyCandidate]:
     """Candidates for the given counts, or upward from one until the criterion has turned.
 
     Candidates with and without a spread must each have turned. A spread stands in well for many
     groups on a line, until there are enough groups to beat it. A gain below ``resolution``, the
     precision to which the candidates' criteria are known, is no reason to go on.
+
+    ``n_jobs`` is for counts that do not start from one another. Those that are sure to be needed
+    run side by side.
     """
     candidates: list[AnyCandidate] = []
     least = {False: np.inf, True: np.inf}  # by whether there is a spread
     last_gain = 0
+    waiting = list(counts or range(1, min(most, MAX_GROUPS) + 1))
     with progress_bar(progress, "group counts", None if counts is None else len(counts)) as bar:
-        for count in counts or range(1, min(most, MAX_GROUPS) + 1):
-            for candidate in fit_count(count):
-                candidates.append(candidate)
-                value = candidate.figures[criterion]
-                if value < least[candidate.has_spread] - resolution:
-                    last_gain = count
-                least[candidate.has_spread] = min(least[candidate.has_spread], value)
-            bar.update()
-            if counts is None and count - last_gain >= patience:
-                break
+        while due := [k for k in waiting if counts is not None or k <= last_gain + patience]:
+            waiting = waiting[len(due) :]
+            for count, found in zip(due, parallel_map(fit_count, due, n_jobs, bar)):
+                for candidate in found:
+                    candidates.append(candidate)
+                    value = candidate.figures[criterion]
+                    if value < least[candidate.has_spread] - resolution:
+                        last_gain = count
+                    least[candidate.has_spread] = min(least[candidate.has_spread], value)
     return candidates
 
 

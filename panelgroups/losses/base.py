@@ -69,6 +69,10 @@ class Loss(ABC):
         """Unit by group: what it would pay there, up to a constant per unit."""
         return self.around(grouped).losses(self.coordinates.from_data(grouped.centers))
 
+    def deciding_losses(self, grouped: GroupFit) -> Array:
+        """As ``unit_losses``, but they may be rough for a unit whose own group is surely best."""
+        return self.unit_losses(grouped)
+
 
 @runtime_checkable
 class HasEvidence(Protocol):

@@ -4,8 +4,8 @@ import numpy as np
 
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
-from panelgroups.numerics.jit import kernel
-from panelgroups.numerics.linalg import pieces
+from panelgroups.numerics.jit import kernel, stands_in_for
+from panelgroups.numerics.linalg import pieces, run_of_row
 
 KERNELS = {
     "bartlett": "bartlett",
@@ -91,6 +91,23 @@ def smooth(values: Array, time: Array, starts: Array, weights: Array) -> Array:
                 for column in range(values.shape[1]):
                     smoothed[row, column] += weights[lag] * values[other, column]
                     smoothed[other, column] += weights[lag] * values[row, column]
+    return smoothed
+
+
+@stands_in_for(smooth)
+def _smooth_in_numpy(values: Array, time: Array, starts: Array, weights: Array) -> Array:
+    smoothed = values * weights[0]
+    rows = np.arange(starts[0], starts[-1])
+    stops = starts[1:][run_of_row(starts)]
+    for step in range(1, int(np.diff(starts).max(initial=0))):
+        earlier = rows[rows + step < stops]
+        earlier = earlier[time[earlier + step] - time[earlier] < len(weights)]
+        if not len(earlier):
+            break
+        later = earlier + step
+        shares = weights[time[later] - time[earlier], None]
+        smoothed[earlier] += shares * values[later]
+        smoothed[later] += shares * values[earlier]
     return smoothed
 
 

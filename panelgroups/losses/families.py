@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from panelgroups._typing import Array
+from panelgroups.numerics.exponential import log_logistic
 
 _LOG_ROOT_TWO_PI = np.log(2 * np.pi) / 2
 
@@ -109,11 +110,8 @@ class Probit(_Binary):
 class Logit(_Binary):
     def derivatives(self, y: Array, index: Array, scale: float) -> Derivatives:
         sign = self.bound(y)
-        z = sign * index
-        odds = np.exp(-np.abs(z))  # one exponential serves all three, and cannot overflow
-        likelier = 1 / (1 + odds)
-        score = sign * likelier * np.maximum(odds, z < 0)
-        return Derivatives(np.minimum(z, 0.0) - np.log1p(odds), score, odds * likelier**2)
+        value, slope, curvature = log_logistic(sign * index)
+        return Derivatives(value, sign * slope, curvature)
 
     def third(self, y: Array, index: Array, scale: float) -> Array:
         return self.slope(index, scale) * np.tanh(index / 2)

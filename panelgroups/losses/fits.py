@@ -87,7 +87,7 @@ def quick_kmeans(
 
 def better_labels(loss: Loss, grouped: GroupFit) -> Array:
     """Each unit's best group; it stays unless another is better beyond rounding."""
-    losses = loss.unit_losses(grouped)
+    losses = loss.deciding_losses(grouped)
     current = np.take_along_axis(losses, grouped.labels[:, None], 1)[:, 0]
     margin = _ROUNDING * np.abs(losses).max(axis=1)
     moves = (losses.min(axis=1) < current - margin) & loss.panel.active

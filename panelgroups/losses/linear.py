@@ -167,8 +167,11 @@ class LinearLoss(Loss):
         reference = gram.diagonal().copy()
         with_dummies = None
         if self.shared is not None:
-            gather = partial(dummy_products.gathered, len(gram))
-            (with_dummies,) = self.dummy_moments.total(gather, place[labels])
+            if n_groups == 1:  # which spares Dask's workers a pass
+                with_dummies = flat.T @ self.dummy_totals.T
+            else:
+                gather = partial(dummy_products.gathered, len(gram))
+                (with_dummies,) = self.dummy_moments.total(gather, place[labels])
             explained = self.shared.whiten(with_dummies.T)
             gram -= explained.T @ explained
         x, z = (np.append(place[:, role], place[0, self.w]) for role in (self.x, self.z))

@@ -25,6 +25,7 @@ from panelgroups.numerics.solvers.problem import Quadratic
 _MANY_ROWS = 5000  # from here on it pays to set aside the rows that are far from the fit
 _ROOM = 6_000_000  # the panel's rows, times the fits of single groups that are remembered
 _FAR = 30.0  # upper quartiles of the distance from the median; normal errors stay within five
+_MANY_DOUBTFUL = 0.3  # of the units, beyond which it is as quick to work out all their losses
 _MANY_TIES = 0.1  # of a group's rows, beyond those that any quantile fit passes through
 _MAX_DISPERSION = 3.0  # a rare dummy's density is too poorly known to count for more
 
@@ -81,7 +82,7 @@ def pulled_in(panel: Panel) -> Array:
     first = panel.starts[:-1]
     means = np.repeat(np.add.reduceat(panel.y, first) / panel.lengths, panel.lengths)
     distances = np.abs(panel.y - means)
-    if distances.max() < _FAR * np.median(distances):
+    if 2 * np.count_nonzero(_FAR * distances > distances.max()) > len(distances):
         return panel.y
 
     def by_entity(values: Array, q: float) -> Array:
@@ -124,6 +125,7 @@ class Quantile(Loss):
         # A search meets the same group again, in its next step and from its other starts.
         self._group_fits = Recent[_OneGroup](max(_ROOM // self.tall.n_rows, 1))
         self._losses_at = Recent[Array](max(_ROOM // 10 // self.tall.n_units, 1))
+        self._latest_losses = np.zeros(0), np.zeros(0)  # with their centres first
 
     def on(self, panel: Panel) -> "Quantile":
         return Quantile(panel, self.quantiles, self.scaled)
@@ -131,21 +133,27 @@ class Quantile(Loss):
     # Exact fits
 
     def _checks(self, errors: Array) -> Array:
-        return self.weights * errors * (self.q - (errors < 0))
+        checks = self.q * errors - np.minimum(errors, 0.0)
+        return checks if self.tall.weights is None else self.weights * checks
 
     @property
     def _has_constants_only(self) -> bool:
         return self.tall.entity_effects and self.tall.weights is None and not self.tall.own.size
 
-    def _solve(self, errors: Array, columns: Array, members: Array) -> tuple[Array, Array, bool]:
-        """A fit to the marked units' part of ``errors``; ``columns`` has their rows only."""
+    def _rows_of(self, members: Array) -> tuple[Array, Array]:
+        """The marked units' rows, and where each entity's start among those."""
         panel = self.tall
-        rows = self.tall.per_row(members)
         starts = np.append(0, np.cumsum(panel.lengths[members[panel.unit]]))
-        weights = self.weights[rows]
+        return np.flatnonzero(panel.per_row(members)), starts
+
+    def _solve(
+        self, errors: Array, columns: Array, rows: Array | slice, starts: Array
+    ) -> tuple[Array, Array, bool]:
+        """A fit to those ``rows`` of ``errors``; ``columns`` has no others."""
         is_large = self._has_constants_only and len(columns) > _MANY_ROWS
         if is_large and (found := banded_fit(errors[rows], columns, starts, self.q[rows])):
             return found
+        weights = self.weights[rows]
         own = self.plain.within.basis[rows] * weights[:, None]
         coefs, left, converged = quantile_fit(
             errors[rows] * weights, columns * weights[:, None], own, starts, self.q[rows]
@@ -158,13 +166,13 @@ class Quantile(Loss):
         """From its least-squares slopes ``start``, which of them are ``known``, and their
         errors.
         """
-        rows = np.flatnonzero(self.tall.per_row(members))
+        rows, starts = self._rows_of(members)
         columns = self._by_column[: len(start)].take(rows, axis=1).T
         used = known
         if not known.all():
             used = _independent(columns)
             columns = columns[:, used]
-        change, left, converged = self._solve(errors, columns, members)
+        change, left, converged = self._solve(errors, columns, rows, starts)
         center = start.copy()
         center[used] += change
         return _OneGroup(center, rows, left, converged)
@@ -200,7 +208,7 @@ class Quantile(Loss):
             columns = np.hstack(blocks)
             used = _independent(columns)
             change, errors, converged = self._solve(
-                errors, columns[:, used], np.ones(len(labels), bool)
+                errors, columns[:, used], slice(None), self.tall.starts
             )
             every[used] += change
             centers, common, effects = np.split(
@@ -228,15 +236,14 @@ class Quantile(Loss):
 
     def _losses_with(self, grouped: GroupFit, center: Array) -> Array:
         """(units,): with these slopes, and the best terms of their own."""
-        everyone = np.ones(self.panel.n_units, bool)
         if self.tall.dummies is None:
             errors = np.concatenate([-center, -grouped.common, [1.0]]) @ self._by_column
         else:
-            slopes = np.tile(center, (len(everyone), 1))
+            slopes = np.tile(center, (self.panel.n_units, 1))
             errors = self.plain.residuals(slopes, grouped.common, grouped.effects)
         if self._has_constants_only:
             return np.bincount(self.tall.unit, brackets(errors, self.tall.starts, self.q)[2])
-        errors = self._solve(errors, self.tall.x[:, :0], everyone)[1]
+        errors = self._solve(errors, self.tall.x[:, :0], slice(None), self.tall.starts)[1]
         return np.add.reduceat(self._checks(errors), self.tall.unit_starts[:-1])
 
     def unit_losses(self, grouped: GroupFit) -> Array:
@@ -244,7 +251,40 @@ class Quantile(Loss):
         for center in grouped.centers:
             key = np.concatenate([center, grouped.common, grouped.effects]).tobytes()
             columns.append(self._losses_at.get(key, partial(self._losses_with, grouped, center)))
-        return np.transpose(columns)
+        losses = np.transpose(columns)
+        self._latest_losses = grouped.centers, losses
+        return losses
+
+    def deciding_losses(self, grouped: GroupFit) -> Array:
+        """Units that cannot prefer another group keep their losses at the latest centres.
+
+        Moving the slopes by ``d`` moves a unit's loss by at most ``max(q, 1 - q) sum_t |x_t'd|``,
+        and so by that factor times ``sqrt(T d'X'X d)``.
+        """
+        centers, losses = self._latest_losses
+        is_simple = self._has_constants_only and not self.tall.has_shared_terms
+        if not is_simple or centers.shape != grouped.centers.shape:
+            return self.unit_losses(grouped)
+        moves = grouped.centers - centers
+        products = (moves[:, :, None] * moves[:, None]).reshape(len(moves), -1)
+        squares = products @ self.plain.hessians.reshape(len(losses), -1).T  # (groups, units)
+        slack = np.sqrt(np.maximum(squares, 0.0) * np.diff(self.tall.unit_starts))
+        slack *= max(max(q, 1 - q) for q in self.quantiles)
+        is_own = grouped.labels == np.arange(len(centers))[:, None]
+        own_most = np.where(is_own, losses.T + slack, 0.0).sum(axis=0)
+        is_doubtful = np.where(is_own, np.inf, losses.T - slack).min(axis=0) <= own_most
+        if is_doubtful.mean() > _MANY_DOUBTFUL:
+            return self.unit_losses(grouped)
+        losses = losses.copy("K")
+        if is_doubtful.any():
+            rows, starts = self._rows_of(is_doubtful)
+            data = self._by_column.take(rows, axis=1)
+            units = self.tall.unit[is_doubtful[self.tall.unit]]
+            levels = self.q[rows]
+            for group, center in enumerate(grouped.centers):
+                by_entity = brackets(np.append(-center, 1.0) @ data, starts, levels)[2]
+                losses[is_doubtful, group] = np.bincount(units, by_entity, len(losses))[is_doubtful]
+        return losses
 
     # Criteria
 

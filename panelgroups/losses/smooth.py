@@ -44,6 +44,7 @@ class SmoothLoss(Loss):
         self._scale = scale
         self.informative = np.repeat(~uninformative(panel, objective), panel.lengths)
         self.weights = self.informative * (1.0 if panel.weights is None else panel.weights)
+        self._uninformative_rows = np.flatnonzero(~self.informative)
 
     def on(self, panel: Panel) -> "SmoothLoss":
         return type(self)(panel, self.objective, self.scaled, self._scale)
@@ -57,10 +58,12 @@ class SmoothLoss(Loss):
     def _working(self, point: Point, held: Array | None = None) -> Panel:
         """The regression of a Newton step. ``held`` takes the place of the shared terms."""
         curvature = np.maximum(point.at.curvature, 1e-12 * self._first.at.curvature)
-        panel = self.panel.replace(
-            y=point.index + np.where(self.informative, point.at.score / curvature, 0.0),
-            weights=curvature * np.where(self.informative, self.weights, 1e-30),
-        )
+        steps = point.at.score / curvature
+        weights = curvature * self.weights
+        idle = self._uninformative_rows
+        steps[idle] = 0.0
+        weights[idle] = 1e-30 * curvature[idle]
+        panel = self.panel.replace(y=point.index + steps, weights=weights)
         return panel if held is None else panel.holding(held)
 
     @cached_property
@@ -100,12 +103,14 @@ class SmoothLoss(Loss):
         if n_groups == 1:
             fit = self._flat.fit_groups(labels)
             point = self.point(self._flat.index(fit), self._first.scale)
+            step = LeastSquares(self._working(point), False)
         else:
             fit = single_group(self)
-            point = self.point_of(single_group(self))
             fit = replace(fit, labels=labels, centers=np.repeat(fit.centers, n_groups, axis=0))
-        for _ in range(_MAX_STEPS):
-            step = LeastSquares(self._working(point), False)
+            point, step = self._from_pooled
+        for done in range(_MAX_STEPS):
+            if done:
+                step = LeastSquares(self._working(point), False)
             target = step.fit_groups(labels)
             index = step.index(target)
             decrement = step.panel.weights @ (index - point.index) ** 2 / self.information
@@ -134,6 +139,12 @@ class SmoothLoss(Loss):
             scale=point.scale,
             index=point.index,
         )
+
+    @cached_property
+    def _from_pooled(self) -> tuple[Point, LeastSquares]:
+        """The pooled fit and the regression of a step from it, where every partition starts."""
+        point = self.point_of(single_group(self))
+        return point, LeastSquares(self._working(point))
 
     @cached_property
     def information(self) -> float:
@@ -280,7 +291,7 @@ class SmoothLoss(Loss):
     @cached_property
     def regression(self) -> Loss:
         """A Newton step from the pooled fit, whose weights no sorting of the units has touched."""
-        return self.linear_at(single_group(self))
+        return self._from_pooled[1]
 
     @property
     def is_self_scaled(self) -> bool:

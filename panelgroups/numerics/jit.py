@@ -30,8 +30,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _FAST = {"contract", "reassoc", "arcp", "nsz"}
 # The most array elements with which one interpreted call stays within about half a second.
 _SMALL_FOR_ONE_PASS = 20_000
-_SMALL_FOR_A_SEARCH = 1000
 _SMALL_FOR_A_STAND_IN = 300_000
+_SHORT_FOR_A_SEARCH = 250  # units, over which the interpreter loops hundreds of times in one call
+_NARROW = 20  # elements a unit, below which a search's own loops are quicker than calls of numpy
 _PATIENCE_PER_LINE = 0.015  # seconds; compiling a line takes about three times as long
 
 
@@ -39,11 +40,19 @@ class Kernel:
     """A function that numba compiles on first use. Python and other kernels can call it."""
 
     def __init__(
-        self, function: FunctionType, small: int, is_inlined: bool = False, allocates: bool = True
+        self,
+        function: FunctionType,
+        small: int,
+        short: float = np.inf,
+        is_inlined: bool = False,
+        allocates: bool = True,
     ) -> None:
-        """Arguments with ``small`` elements or more are never left to the interpreter."""
+        """Arguments with ``small`` elements in all, or one with ``short`` rows, are never left to
+        the interpreter.
+        """
         self.py_func = function
         self.small = small
+        self.short = short
         self.is_inlined = is_inlined
         self.allocates = allocates
         self.seconds_interpreted = 0.0
@@ -59,7 +68,9 @@ class Kernel:
             return numba.njit(inline="always")(function)
         # numba names its cache after the function, and watches only that function's own file.
         function.__qualname__ = f"{function.__name__}_{_fingerprint(self.py_func)}"
-        compile_with = partial(numba.njit, nogil=True, error_model="numpy", fastmath=_FAST)
+        compile_with = partial(
+            numba.njit, nogil=True, error_model="numpy", fastmath=_FAST, no_cfunc_wrapper=True
+        )
         if not self.allocates:
             compile_with = partial(compile_with, _nrt=False)
         try:
@@ -82,12 +93,16 @@ class Kernel:
     def _is_worth_compiling(self, args: tuple[Any, ...]) -> bool:
         patience = _PATIENCE_PER_LINE * _count_lines(self.py_func)
         small = self.small if self.stand_in is None else _SMALL_FOR_A_STAND_IN
-        return _count_elements(args) >= small or self.seconds_interpreted > patience
+        is_large = _count_elements(args) >= small or _count_rows(args) >= self.short
+        return is_large or self.seconds_interpreted > patience
 
     def _interpret(self, args: tuple[Any, ...]) -> object:
         start = time.perf_counter()
+        is_search = self.short < np.inf
+        is_narrow = is_search and _count_elements(args) < _NARROW * _count_rows(args)
+        function = self.stand_in or _interpreted(self.py_func, not is_narrow)
         with np.errstate(all="ignore"):
-            result = (self.stand_in or _interpreted(self.py_func))(*map(_signed, args))
+            result = function(*map(_signed, args))
         self.seconds_interpreted += time.perf_counter() - start
         return result
 
@@ -114,8 +129,9 @@ def kernel(function: Function) -> Function:
 
 
 def search_kernel(function: Function) -> Function:
-    """For work that passes over its arguments hundreds of times."""
-    return cast(Function, Kernel(cast(FunctionType, function), _SMALL_FOR_A_SEARCH))
+    """For work that loops over its units hundreds of times. Its helpers should have stand-ins."""
+    found = Kernel(cast(FunctionType, function), _SMALL_FOR_ONE_PASS, _SHORT_FOR_A_SEARCH)
+    return cast(Function, found)
 
 
 def heavy_kernel(function: Function) -> Function:
@@ -136,7 +152,8 @@ def inlined(function: Function) -> Function:
 def stands_in_for(compiled: Callable[..., Any]) -> Callable[[Function], Function]:
     """The same function in whole-array operations, which serves until the kernel is compiled.
 
-    It is for kernels that a small panel calls so often that the interpreter would not do.
+    It is for kernels that a small panel calls so often that the interpreter would not do. It also
+    serves the kernels that call this one, while they are interpreted.
     """
 
     def register(function: Function) -> Function:
@@ -171,9 +188,14 @@ class _PrivateRandom(threading.local):
 
 
 @cache
-def _interpreted(function: FunctionType) -> FunctionType:
+def _interpreted(function: FunctionType, with_stand_ins: bool) -> FunctionType:
     """A copy that calls nothing compiled."""
-    helpers = {name: _interpreted(helper.py_func) for name, helper in _helpers(function).items()}
+    helpers: dict[str, Callable[..., object]] = {}
+    for name, helper in _helpers(function).items():
+        if with_stand_ins and helper.stand_in is not None:
+            helpers[name] = helper.stand_in
+        else:
+            helpers[name] = _interpreted(helper.py_func, with_stand_ins)
     return _rebound(function, {**helpers, "random": _PrivateRandom()})
 
 
@@ -195,6 +217,11 @@ def _count_elements(value: Any) -> int:
     if isinstance(value, tuple):
         return sum(_count_elements(part) for part in value)
     return value.size if isinstance(value, np.ndarray) else 0
+
+
+def _count_rows(args: tuple[Any, ...]) -> int:
+    """Of the longest array."""
+    return max((len(arg) for arg in args if isinstance(arg, np.ndarray) and arg.ndim), default=0)
 
 
 @cache

@@ -1,11 +1,12 @@
 """Small linear algebra that does not depend on units of measurement."""
 
+import inspect
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from panelgroups._typing import Array
 from panelgroups.numerics.jit import inlined, kernel, stands_in_for
@@ -13,6 +14,7 @@ from panelgroups.numerics.jit import inlined, kernel, stands_in_for
 CONSTANT = 1e-26  # of the outcome's square: a smaller variance is the rounding of its mean
 RANK_TOLERANCE = 1e-11
 _RUNS_PER_PIECE = 4096
+_FEW_COLUMNS = 5
 _WIDE = 16  # columns, from which loops along a row beat loops down the rows
 
 
@@ -93,6 +95,17 @@ def apply(matrices: Array, vectors: Array) -> Array:
     return np.einsum("...ij,...j->...i", matrices, vectors)
 
 
+def side_by_side(blocks: Sequence[Array]) -> Array:
+    """``np.column_stack`` in floats and by row. That is slow to copy blocks of a few columns."""
+    columns = [column for block in blocks for column in np.atleast_2d(np.transpose(block))]
+    if not 0 < len(columns) <= _FEW_COLUMNS:
+        return np.ascontiguousarray(np.column_stack(blocks), dtype=float)
+    values = np.empty((len(columns[0]), len(columns)))
+    for at, column in enumerate(columns):
+        values[:, at] = column
+    return values
+
+
 def sum_by(values: Array, codes: Array, count: int) -> Array:
     """Sums of the leading axis of ``values`` by code."""
     flat = np.ascontiguousarray(values, dtype=float).reshape(
@@ -166,7 +179,7 @@ def _grams_down_columns(values: Array, starts: Array) -> Array:
         for j in range(width):
             for k in range(j + 1):
                 total = 0.0
-                for row in range(starts[block], starts[block + 1]):
+                for row in range(np.uint64(starts[block]), np.uint64(starts[block + 1])):
                     total += values[row, j] * values[row, k]
                 grams[block, j, k] = total
                 grams[block, k, j] = total
@@ -219,9 +232,11 @@ def block_products(values: Array, starts: Array, weights: Array) -> Array:
     """Each row's leading columns times the weights of its run of rows."""
     products = np.zeros(len(values))
     for block in range(len(starts) - 1):
-        for row in range(starts[block], starts[block + 1]):
+        for row in range(np.uint64(starts[block]), np.uint64(starts[block + 1])):
+            total = 0.0
             for column in range(weights.shape[1]):
-                products[row] += values[row, column] * weights[block, column]
+                total += values[row, column] * weights[block, column]
+            products[row] = total
     return products
 
 
@@ -245,6 +260,15 @@ def cholesky(matrix: Array, floor: float) -> None:
             matrix[i, j] = np.sqrt(max(total, floor)) if i == j else total / matrix[j, j]
 
 
+@stands_in_for(cholesky)
+def _cholesky_by_lapack(matrix: Array, floor: float) -> None:
+    factor, failed = lapack.dpotrf(matrix, lower=1, clean=0)
+    if failed or factor.diagonal().min(initial=np.inf) ** 2 < floor:
+        inspect.unwrap(cholesky)(matrix, floor)
+    else:
+        matrix[:] = factor
+
+
 @kernel
 def forward_solve(factor: Array, vector: Array) -> float:
     """Overwrite ``vector`` with ``factor^-1 vector`` and return its squared length."""
@@ -256,6 +280,13 @@ def forward_solve(factor: Array, vector: Array) -> float:
         vector[i] = total / factor[i, i]
         length += vector[i] ** 2
     return length
+
+
+@stands_in_for(forward_solve)
+def _forward_solve_by_blas(factor: Array, vector: Array) -> float:
+    if len(vector):
+        vector[:] = blas.dtrsv(factor, vector, lower=1)
+    return float(vector @ vector)
 
 
 @kernel

@@ -328,7 +328,8 @@ def test_subsets_equal_their_enumeration_even_with_huge_odds(size):
     starts = np.append(0, np.cumsum(lengths))
     columns, offset = rng.normal(size=(starts[-1], 2)), size * rng.normal(size=starts[-1])
     coefs, weights = np.array([0.5, -1.0]), rng.random(6)
-    found = Subsets.of(columns, offset, starts, counts).moments(coefs, weights)
+    batched = Subsets.of(columns, offset, starts, counts)
+    found = [part[0] for part in batched.moments(batched.odds(coefs[None]), weights[None])]
     information = 0.0
     for at, count in enumerate(counts):
         subsets = list(map(list, combinations(range(starts[at], starts[at + 1]), count)))

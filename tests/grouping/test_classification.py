@@ -196,3 +196,14 @@ def test_arrays_index_and_pickle_give_the_same_fit(truth):
     assert "row order" in str(others[0].summary())
     assert_allclose(others[-1].predict(data), fit.fittedvalues)
     pd.testing.assert_frame_equal(data, before)
+
+
+@pytest.mark.parametrize("build", [smf.kmeans, smf.grouped_quantreg])
+@pytest.mark.parametrize("counts", [None, [4, 2, 3]])
+def test_counts_side_by_side_give_the_same_search(build, counts):
+    data = simulate.su_shi_phillips(1, 45, 30).data
+    one, two = (
+        build(FORMULA, data, "entity", "time").fit(counts, cov_type="cluster", n_jobs=n_jobs)
+        for n_jobs in (1, 2)
+    )
+    assert one.ic_table.equals(two.ic_table) and one.params.equals(two.params)

@@ -4,9 +4,9 @@ import pytest
 
 from benchmarks import baselines
 from panelgroups import simulate
-from panelgroups.numerics.solvers.blocks import BLOCK, blocked
-from panelgroups.numerics.solvers.classo import classo, step
-from panelgroups.numerics.solvers.classo_kernels import _profile
+from panelgroups.numerics.solvers.blocks import BLOCK
+from panelgroups.numerics.solvers.classo import blocked_units, classo, step
+from panelgroups.numerics.solvers.classo_blocks import profile
 from panelgroups.numerics.solvers.problem import Curvature, Quadratic
 
 
@@ -37,20 +37,22 @@ def test_step_reaches_cvxpy_objective(size, penalty, with_metric):
     assert objective.value == pytest.approx(best, abs=1e-6, rel=1e-8)
 
 
-def test_the_blocked_profile_equals_the_unrolled_one():
+@pytest.mark.parametrize("size", [1, 3])
+def test_the_blocked_profile_equals_its_stand_in(size):
     rng = np.random.default_rng(0)
     count = 2 * BLOCK + 5
-    x, y = rng.normal(size=(count, 6, 3)), rng.normal(size=(count, 6))
+    x, y = rng.normal(size=(count, 6, size)), rng.normal(size=(count, 6))
     x[:9, :, 0] = 0  # singular entities
     problem = Quadratic(Curvature(x.transpose(0, 2, 1) @ x), np.einsum("itj,it->ij", x, y))
     weights = 12 * rng.uniform(size=count) * (np.arange(count) % 7 > 0)
-    values, rotations = problem.curvature.spectrum
-    units = (rotations, values, problem.rotated)
     found = []
-    for layouts in (((0, 0, 0), *units), None), (None, tuple(map(blocked, units))):
-        distances, model = np.empty(count), np.empty((3, 3, 3))
-        value = _profile(*layouts, weights, np.full(3, 0.1), distances, model, True)
-        found.append(np.r_[value, distances, model.ravel()])
+    for function in profile.dispatcher, profile.stand_in:
+        distances, model = np.empty(count), np.empty((3, size, size))
+        with np.errstate(all="ignore"):
+            value = function(
+                blocked_units(problem), weights, np.full(size, 0.1), distances, model, True
+            )
+        found.append(np.r_[value, distances, np.tril(model[:2]).ravel(), model[2, 0]])
     assert 10 < np.sum(distances == 0) < count - 30
     np.testing.assert_allclose(*found, rtol=1e-6, atol=1e-9)
 

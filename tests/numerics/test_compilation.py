@@ -13,8 +13,10 @@ from numpy.testing import assert_allclose
 import panelgroups.formula.api as smf
 from panelgroups import simulate
 from panelgroups.data.panel import effects
-from panelgroups.numerics import linalg
+from panelgroups.losses import dependence
+from panelgroups.numerics import exponential, linalg
 from panelgroups.numerics.jit import Kernel
+from panelgroups.numerics.solvers import kmeans_kernels
 from tests.helpers import KEYS
 
 
@@ -28,7 +30,7 @@ def signatures():
     }
 
 
-def test_wide_formulas_share_their_kernels():
+def test_formulas_of_any_width_share_their_kernels():
     data = simulate.su_shi_phillips(1, 40, 40).data
     data[[f"x{k}" for k in range(3, 11)]] = np.random.default_rng(0).normal(size=(len(data), 8))
 
@@ -37,7 +39,7 @@ def test_wide_formulas_share_their_kernels():
         smf.classo(formula, data, **KEYS).fit(2)
         return {found for found in signatures() if found[0] == "sweep"}
 
-    before = solver_kernels(4)
+    before = solver_kernels(1)
     assert before and solver_kernels(10) == before
 
 
@@ -87,19 +89,29 @@ def test_stand_ins_equal_their_kernels():
     basis[:6, 2] = basis[:6, 0] + basis[:6, 1]
     orthonormal = basis.copy()
     effects._orthonormalise.dispatcher(orthonormal, starts)
+    gram, hessians = values.T @ values, rng.normal(size=(20, 3, 3))
+    by_group = np.ones((3, 3, 3)), np.ones((3, 3)), np.ones(3, np.int64)
     for kernel, arguments in [
         (linalg._sum_by, (values, rng.integers(0, 3, 20), 4)),
         (linalg._grams_down_columns, (values, starts)),
         (linalg.block_products, (values, starts, rng.normal(size=(4, 2)))),
         (effects._orthonormalise, (basis, starts)),
         (effects._project_out, (values, orthonormal, starts)),
+        (linalg.cholesky, (gram, 1e-9)),
+        (linalg.cholesky, (np.ones((3, 3)), 1e-9)),
+        (linalg.forward_solve, (np.linalg.cholesky(gram), values[0])),
+        (exponential._log_logistic, (np.append(10 * values, [-800, -1e-20, 0, 40, 800]),)),
+        (kmeans_kernels._unit_loss, (hessians, values, 4, basis, 1, np.zeros(3))),
+        (kmeans_kernels._tally, (hessians, values, np.arange(20) % 2, *by_group)),
+        (dependence.smooth, (values, np.cumsum(rng.integers(1, 4, 20)), starts, rng.random(6))),
     ]:
         found = []
         for function in (kernel.stand_in, kernel.dispatcher):
             copies = [copy.copy(argument) for argument in arguments]
             result = function(*copies)
-            found.append(np.append(copies[0], [] if result is None else result))
-        assert_allclose(*found, atol=1e-12)
+            parts = [*copies, [] if result is None else result]
+            found.append(np.concatenate([np.ravel(part) for part in parts]))
+        assert_allclose(*found, atol=1e-12, err_msg=kernel.__name__)
 
 
 def test_stand_ins_equal_their_kernels_within_fits(monkeypatch):
@@ -114,7 +126,9 @@ def test_stand_ins_equal_their_kernels_within_fits(monkeypatch):
     def both(kernel, *arguments):
         copies = copy.deepcopy(arguments)
         result = compiled(kernel, *arguments)
-        if kernel.stand_in is not None:
+        # Near its end, an interior point's step magnifies rounding without bound.
+        is_ending = kernel.__name__ == "_step" and result < 1e-3
+        if kernel.stand_in is not None and not is_ending:
             checked.add(kernel.__name__)
             others = arrays([kernel.stand_in(*copies), copies])
             for ours, theirs in zip(others, arrays([result, arguments]), strict=True):
@@ -131,6 +145,11 @@ def test_stand_ins_equal_their_kernels_within_fits(monkeypatch):
         smf.markov("y ~ x1", data, **KEYS, common="x2", transitions="x1").fit(
             3, n_init=1, max_iter=3
         )
+        smf.grouped_quantreg("y ~ x1 + x2", data, **KEYS, individual="time").fit(
+            1, cov_type="cluster"
+        )
+        smf.grouped_quantreg("y ~ x1 + x2", data, **KEYS).fit(2, cov_type="cluster")
+    assert checked >= {"_step", "brackets", "excess_sums"}
     assert checked >= {"_demean", "_run", "marginal_grams", "spread_moments", "score_moments"}
 
 

@@ -246,7 +246,11 @@ class Panel:
         self, rows: Array, entities: Array, lengths: Array, unit: Array, units: Array
     ) -> "Panel":
         def take(values: Any) -> Any:
-            return values[rows] if sparse.issparse(values) else values.take(rows, axis=0)
+            if sparse.issparse(values):
+                return values[rows]
+            if values.ndim == 2 and not values.shape[1]:  # numpy would still visit every row
+                return np.empty((len(rows), 0), values.dtype)
+            return values.take(rows, axis=0)
 
         taken = {n: take(getattr(self, n)) for n in PER_ROW if getattr(self, n) is not None}
         for name in ("variances", "variance_dfs"):

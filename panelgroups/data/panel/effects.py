@@ -11,7 +11,7 @@ from panelgroups.data.panel.arrays import Panel
 from panelgroups.data.panel.whitening import Whitening
 from panelgroups.exceptions import DataRemoved
 from panelgroups.numerics.jit import kernel, stands_in_for
-from panelgroups.numerics.linalg import longest_run, run_of_row, run_sums
+from panelgroups.numerics.linalg import longest_run, run_of_row, run_sums, side_by_side
 from panelgroups.numerics.memory import require_memory
 
 # What is left of a column after projection counts as rounding below this share of its length.
@@ -63,7 +63,7 @@ class Within:
         return np.einsum("ij,ij->i", self.basis[rows], self.basis[rows])
 
     def weigh(self, blocks: Sequence[Array]) -> Array:
-        values = np.ascontiguousarray(np.column_stack(blocks), dtype=float)
+        values = side_by_side(blocks)
         if self.root_weights is not None:
             values *= self.root_weights[:, None]
         if self.whitening is not None:
@@ -81,7 +81,7 @@ class Within:
             _project_out(values := self.weigh(blocks), self.basis, self.panel.starts)
             return values
         # The usual case needs no basis, which is as long as the data.
-        values = np.ascontiguousarray(np.column_stack(blocks), dtype=float)
+        values = side_by_side(blocks)
         roots = np.zeros(0) if self.root_weights is None else self.root_weights
         _demean(values, roots, self.panel.starts)
         return values
@@ -284,8 +284,8 @@ def _demean(values: Array, roots: Array, starts: Array) -> None:
     """Take out each entity's weighted means, then multiply by ``roots``, unless that is empty."""
     weights = np.ones(longest_run(starts))
     for entity in range(len(starts) - 1):
-        start = starts[entity]
-        count = starts[entity + 1] - starts[entity]
+        start = np.uint64(starts[entity])  # which spares the test for a negative index
+        count = np.uint64(starts[entity + 1] - starts[entity])
         if len(roots):
             for at in range(count):
                 weights[at] = roots[start + at] ** 2

@@ -1,5 +1,6 @@
 """Least squares on moments. Whatever else it needs takes a pass over the workers' rows."""
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
@@ -13,10 +14,11 @@ from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import PER_ROW, Panel, ranges
 from panelgroups.data.panel.effects import DummySystem
 from panelgroups.data.panel.sample import Sample
-from panelgroups.estimators.distributed.moments import MomentPanel, moments_of
+from panelgroups.estimators.distributed.moments import MOMENTS, MomentPanel, moments_of
 from panelgroups.estimators.distributed.running import current_client
 from panelgroups.inference.covariance.from_moments import MomentScores, row_directions
 from panelgroups.losses.base import Loss
+from panelgroups.losses.fits import Recent
 from panelgroups.losses.inflation import score_sums
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.noise.model import OwnRegressions, enough_units, holding
@@ -50,6 +52,7 @@ class _PeriodMoments(NamedTuple):
     gram: Array
     squares: Array
     totals: Array
+    by_unit: Array  # a record of ``moments_of`` for each
 
 
 class MomentLeastSquares(LeastSquares):
@@ -61,6 +64,7 @@ class MomentLeastSquares(LeastSquares):
         self._lay_out(0)
         self.grams = self.panel.grams
         self._rows = rows
+        self._latest_squares = Recent[Array](1)  # a fit's report asks for them more than once
 
     @property
     def shared(self) -> DummySystem | None:  # type: ignore[override]
@@ -71,9 +75,18 @@ class MomentLeastSquares(LeastSquares):
         return kind(panel, self.scaled)
 
     def under(self, noise: Panel) -> LeastSquares:
-        parts, order = MomentLeastSquares(noise, rows=self._rows)._in_pieces(moments_of)
-        moments = {name: np.concatenate([part[name] for part in parts])[order] for name in parts[0]}
-        return MomentLeastSquares(noise.replace(**moments), self.scaled, self._rows)
+        """One pass gives the moments and, where the workers keep those, the time effects' too."""
+        before = MomentLeastSquares(noise, rows=self._rows)
+        if not before._keeps_products:
+            parts, order = before._in_pieces(moments_of)
+            found = {name: np.concatenate([own[name] for own in parts])[order] for name in parts[0]}
+            return MomentLeastSquares(noise.replace(**found), self.scaled, self._rows)
+        kept = before._kept_moments
+        records = kept.by_unit(attrgetter("by_unit"))
+        found = {name: records[name].copy() for name in MOMENTS}
+        loss = MomentLeastSquares(noise.replace(**found), self.scaled, self._rows)
+        loss._kept_moments = kept
+        return loss
 
     def mean_weights(self) -> Array:
         return self.panel.sums[:, -1] / self.panel.lengths
@@ -121,24 +134,32 @@ class MomentLeastSquares(LeastSquares):
 
     # Time effects
 
+    @property
+    def _keeps_products(self) -> bool:
+        n_products = self.grams.shape[1] * self.panel.n_rows
+        return bool(self.panel.time_effects) and n_products > _MAX_LOCAL_PRODUCTS
+
+    @cached_property
+    def _kept_moments(self) -> Pieces:
+        assert self._rows is not None
+        if current_client() is None:  # a local scheduler keeps them in this process
+            require_memory(
+                12.0 * self.grams.shape[1] * self.panel.n_rows,
+                f"Holding the time effects' products with {self.panel.n_rows:,} rows",
+                "Start a dask.distributed Client, whose workers keep them or spill to disk.",
+            )
+        return self._rows.keep(*self.task_under_noise(partial(_on_piece, _period_moments)))
+
     @cached_property
     def _periods(self) -> _Periods:
-        n_products = self.grams.shape[1] * self.panel.n_rows
-        if n_products > _MAX_LOCAL_PRODUCTS:
-            assert self._rows is not None
-            if current_client() is None:  # a local scheduler keeps them in this process
-                require_memory(
-                    12.0 * n_products,
-                    f"Holding the time effects' products with {self.panel.n_rows:,} rows",
-                    "Start a dask.distributed Client, whose workers keep them or spill to disk.",
-                )
-            kept = self._rows.keep(*self.task_under_noise(partial(_on_piece, _period_moments)))
+        if self._keeps_products:
+            kept = self._kept_moments
             gram, squares, totals = kept.total(attrgetter("gram", "squares", "totals"))
             return _Periods(
                 kept.derived(attrgetter("products")), DummySystem(gram, squares), totals
             )
         parts, order = self._in_pieces(_period_moments)
-        products, *sums = zip(*parts)
+        products, *sums, _ = zip(*parts)
         gram, squares, totals = (np.sum(part, axis=0) for part in sums)
         width = self.grams.shape[1]
         stacked = sparse.vstack(products, format="csr")[ranges(order * width, (order + 1) * width)]
@@ -182,7 +203,10 @@ class MomentLeastSquares(LeastSquares):
     def unit_squares(self, grouped: GroupFit) -> Array:
         if self.shared is not None:
             squares = partial(_squares, grouped.common, grouped.effects)
-            return self.by_units(squares, grouped.centers[grouped.labels])
+            coefs = grouped.centers[grouped.labels]
+            every = np.concatenate([coefs.ravel(), grouped.common, grouped.effects])
+            key = hashlib.sha256(every.data).digest()
+            return self._latest_squares.get(key, partial(self.by_units, squares, coefs))
         contrasts = self.fit_contrasts(grouped)
         return np.einsum("ij,ijk,ik->i", contrasts, self.grams, contrasts)
 
@@ -270,7 +294,10 @@ def _period_moments(loss: LeastSquares) -> _PeriodMoments:
     found = loss.shared.moments(loss.data, loss.panel.unit_starts)
     compact = (found.data, found.indices.astype(np.int32), found.indptr.astype(np.int32))
     products = sparse.csr_array(compact, found.shape)
-    return _PeriodMoments(products, loss.shared.gram, loss.shared.squares, loss.dummy_totals)
+    sums = loss.shared.gram, loss.shared.squares, loss.dummy_totals
+    moments = moments_of(loss)
+    fields = [(name, values.dtype, values.shape[1:]) for name, values in moments.items()]
+    return _PeriodMoments(products, *sums, np.rec.fromarrays(list(moments.values()), fields))
 
 
 def _score_sums(common: Array, effects: Array, loss: LeastSquares, coefs: Array) -> Array:

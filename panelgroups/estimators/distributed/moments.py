@@ -10,6 +10,8 @@ from panelgroups.data.panel.basis import FAR, Basis
 from panelgroups.data.panel.sample import Sample
 from panelgroups.losses.least_squares import LeastSquares
 
+MOMENTS = ("grams", "ranks", "sums")
+
 
 def _none() -> Array:
     return np.zeros(0)
@@ -24,7 +26,7 @@ class MomentPanel(Panel):
     sums: Array = field(default_factory=_none)  # of the weighted columns, then of the weights
 
     def resample(self, units: Array) -> "MomentPanel":
-        names = ("grams", "ranks", "sums", "unclassifiable", "variances", "variance_dfs")
+        names = (*MOMENTS, "unclassifiable", "variances", "variance_dfs")
         taken = {n: getattr(self, n)[units] for n in names if getattr(self, n) is not None}
         starts = np.append(0, np.cumsum(self.lengths[units]))
         return replace(self, **taken, starts=starts, unit=np.arange(len(units)))

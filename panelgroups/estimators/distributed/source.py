@@ -18,7 +18,12 @@ from panelgroups.data.frame.time import infer_axis
 from panelgroups.data.panel.basis import Basis
 from panelgroups.data.panel.sample import Sample
 from panelgroups.data.source import Source
-from panelgroups.estimators.distributed.moments import MomentPanel, MomentSample, moments_of
+from panelgroups.estimators.distributed.moments import (
+    MOMENTS,
+    MomentPanel,
+    MomentSample,
+    moments_of,
+)
 from panelgroups.estimators.distributed.partitions import (
     NEEDS_TIME,
     only_columns,
@@ -240,7 +245,7 @@ def _joined(parts: list[Sample], dropped: pd.Series, steps: pd.Series, n_rows: i
 
     periods = np.unique(joined("periods"))
     panel = first.panel.replace(
-        **{name: joined(name) for name in ("grams", "ranks", "sums")},
+        **{name: joined(name) for name in MOMENTS},
         starts=np.append(0, np.cumsum(joined("lengths"))),
         periods=periods,
     ).resample(order)

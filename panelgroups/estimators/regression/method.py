@@ -48,6 +48,8 @@ class Method:
     spec: Spec
     n_factors: int = 0
     noise: NoiseModel | None = field(default=None, kw_only=True)
+    # As found for the noise model. To ask Dask's workers again would cost a pass.
+    was_dynamic: bool | None = field(default=None, kw_only=True, compare=False)
 
     @property
     def model(self) -> ModelSpec:
@@ -170,10 +172,12 @@ class Method:
         if self.spec.noise is None and not self.always_models_noise:
             return self, sample, linear
         assert isinstance(linear, LeastSquares)
-        noise, linear = self.estimate_noise(linear, not self.is_dynamic(sample, linear))
+        is_dynamic = self.is_dynamic(sample, linear)
+        noise, linear = self.estimate_noise(linear, not is_dynamic)
         if noise.partials is not None and not self.corrects_long_run:
             noise = replace(noise, shift=whitening_shift(linear))
-        return replace(self, noise=noise), replace(sample, panel=linear.panel), linear
+        method = replace(self, noise=noise, was_dynamic=is_dynamic)
+        return method, replace(sample, panel=linear.panel), linear
 
     def estimate_noise(
         self, linear: LeastSquares, may_whiten: bool
@@ -185,6 +189,8 @@ class Method:
         if has_lagged_outcome(self.spec.terms, sample.user_panel):
             return True
         if isinstance(loss, LeastSquares) and not len(sample.panel.y):  # the workers have the rows
+            if self.was_dynamic is not None:
+                return self.was_dynamic
             return any(loss.by_rows(partial(_is_dynamic, self.spec.terms)))
         return False
 

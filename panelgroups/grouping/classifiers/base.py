@@ -65,6 +65,7 @@ class CountedClassifier(HardClassifier):
     """A classifier that is told the number of groups."""
 
     counts_beyond_best: ClassVar[int] = PATIENCE
+    shares_out_counts: ClassVar[bool] = True  # among ``n_jobs`` workers
 
     @abstractmethod
     def candidates(
@@ -85,6 +86,7 @@ class CountedClassifier(HardClassifier):
             loss.panel.n_active,
             options.progress,
             patience=self.counts_beyond_best,
+            n_jobs=options.n_jobs if self.shares_out_counts else 1,
         )
 
 

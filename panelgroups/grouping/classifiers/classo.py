@@ -28,6 +28,7 @@ _CLEAR_GAIN = 0.02  # in the criterion, times T: a thirtieth of what sorting pur
 @dataclass(frozen=True)
 class CLassoClassifier(CountedClassifier):
     alternates: ClassVar[bool] = True  # between the labels and the terms that all units share
+    shares_out_counts = False  # the penalties of one count are more alike in cost
 
     assign: str = "nearest"
     max_iter: int = 2000

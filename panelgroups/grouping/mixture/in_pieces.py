@@ -17,6 +17,10 @@ from panelgroups.grouping.mixture.shares import Mixture
 from panelgroups.losses.fits import Recent
 from panelgroups.losses.pieces import Pieces
 
+# A move is exact but for the change in the units' probabilities, so the next one gains this many
+# times less.
+_SHRINKING = 100
+
 
 @dataclass(frozen=True, kw_only=True)
 class EstimatesInPieces(OwnEstimates):
@@ -51,18 +55,23 @@ class MixtureInPieces(Mixture[OwnEstimates]):
     def run_em(
         self, posterior: Posterior, tolerance: float, max_rounds: int
     ) -> tuple[Posterior, bool]:
-        """Until a move of the shared terms would gain less than ``tolerance``."""
-        held = Mixture(replace(self.components, holds_shared=True), self.latent)
-        for _ in range(max_rounds):
-            posterior, converged = held.run_em(posterior, tolerance, max_rounds)
+        """Until a move of the shared terms is so small that the next would gain less than
+        ``tolerance``.
+        """
+        held = self.with_shared_held()
+        posterior, converged = held.run_em(posterior, tolerance, max_rounds)
+        for _ in range(max_rounds if converged else 0):
             moved = self.m_step(posterior)
-            if (
-                not converged
-                or self._expected_gain(moved.shared - posterior.params.shared) < tolerance
-            ):
+            gain = self._expected_gain(moved.shared - posterior.params.shared)
+            if gain < tolerance:
+                return posterior, True
+            posterior, converged = held.run_em(self.e_step(moved), tolerance, max_rounds)
+            if not converged or gain < _SHRINKING * tolerance:
                 return posterior, converged
-            posterior = self.e_step(moved)
         return posterior, False
+
+    def with_shared_held(self) -> OwnMixture:
+        return Mixture(replace(self.components, holds_shared=True), self.latent)
 
     def _expected_gain(self, step: Array) -> float:
         """The shared terms' coordinates have a curvature of about one for each unit."""

@@ -42,8 +42,8 @@ class Outcomes:
 
     def all_coefs(self, params: Parameters) -> Array:
         """(groups, own + shared)."""
-        shared = np.broadcast_to(params.shared, (len(params.centers), len(params.shared)))
-        return self.restrictions.floored(np.hstack([params.centers, shared]))
+        shared = params.shared[None].repeat(len(params.centers), axis=0)
+        return self.restrictions.floored(np.concatenate([params.centers, shared], axis=1))
 
     def coefs(self, params: Parameters) -> list[Array]:
         every = self.all_coefs(params)

@@ -15,7 +15,7 @@ from panelgroups._typing import Array
 from panelgroups.grouping.mixture import canonical
 from panelgroups.grouping.mixture.rows import RowFamily, RowTerms
 from panelgroups.grouping.mixture.series import Series
-from panelgroups.grouping.mixture.subsets import Subsets
+from panelgroups.grouping.mixture.subsets import Odds, Subsets
 from panelgroups.losses.families import Poisson
 
 _PRIOR_NODES = 21  # of plain quadrature; a mean then has three digits up to a deviation of three
@@ -347,13 +347,20 @@ class ConditionalLogit(_Conditional):
         of_columns = series.adding @ (series.y[:, None] * series.first)
         return of_columns, series.adding @ (series.y * series.offset)
 
+    def _odds(self, coefs: Array) -> Odds:
+        """The latest are remembered, since derivatives follow densities."""
+        latest = vars(self).get("_latest")
+        if latest is None or not np.array_equal(latest.coefs, coefs):
+            latest = vars(self)["_latest"] = self._subsets.odds(coefs)
+        return latest
+
     def log_prob(self, coefs: Array) -> Array:
         of_columns, of_offsets = self._observed
-        volumes = [self._subsets.moments(own, None)[0] for own in coefs]
+        volumes = self._subsets.moments(self._odds(coefs), None)[0]
         return np.dot(coefs, of_columns.T) + of_offsets - volumes
 
     def derivatives(self, coefs: Array, weights: Array) -> tuple[Array, Array]:
-        _, means, information = map(np.array, zip(*map(self._subsets.moments, coefs, weights)))
+        _, means, information = self._subsets.moments(self._odds(coefs), weights)
         return self._observed[0] - means, information
 
     def draw(self, coefs: Array, labels: Array, generator: np.random.Generator) -> Array:

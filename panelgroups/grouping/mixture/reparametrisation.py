@@ -19,6 +19,8 @@ from panelgroups.grouping.mixture.own_estimates import (
     symmetric_root,
 )
 from panelgroups.grouping.mixture.shares import Mixture, Shares
+from panelgroups.losses.dummy_products import with_effects
+from panelgroups.losses.fits import once_per_loss
 from panelgroups.losses.least_squares import LeastSquares
 from panelgroups.losses.noise.model import log_jacobian
 from panelgroups.losses.noise.standard_estimates import UnitEstimates
@@ -138,7 +140,7 @@ class Reparametrisation:
         """(units, p): what these coefficients of the shared columns take from the units' scores."""
         with_common = self._with_common
         common, effects = np.split(coefs, [with_common.shape[2]])
-        moments = self._products.by_unit(partial(_with_effects, effects, self.loss.grams.shape[1]))
+        moments = self._products.by_unit(partial(with_effects, effects, self.loss.grams.shape[1]))
         return apply(self.estimates.maps, with_common @ common + moments[:, : len(self.loss.x)])
 
     @property
@@ -256,7 +258,7 @@ class Reparametrisation:
         estimates = self.estimates
         residual_df = panel.n_rows - self.loss.ranks.sum() - estimates.ranks.sum()
         residuals = -(residual_df * np.log(2 * np.pi) + estimates.squares.sum()) / 2
-        jacobian = sum(self.loss.by_rows(_log_jacobian))
+        jacobian = _total_log_jacobian(self.loss)
         return float(residuals + jacobian + estimates.log_volume + self.problem.components.constant)
 
     def _spread_terms(self, params: Parameters, value: float) -> float:
@@ -386,11 +388,6 @@ def _loadings(
     return found
 
 
-def _with_effects(effects: Array, width: int, products: sparse.csr_array) -> Array:
-    """(units, columns): their products with the dummies' effects."""
-    return (products @ effects).reshape(-1, width)
-
-
 def _problem_of_piece(
     axes: Array,
     loadings: Array,
@@ -410,6 +407,11 @@ def _problem_of_piece(
     )
     shares = Shares(traits if traits.size else None, allowed.T if allowed.size else None)
     return Mixture(components, shares)
+
+
+@once_per_loss
+def _total_log_jacobian(loss: LeastSquares) -> float:
+    return sum(loss.by_rows(_log_jacobian))
 
 
 def _log_jacobian(loss: LeastSquares) -> float:

@@ -5,6 +5,8 @@ or lacks it, which gives a recursion over the rows.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,12 @@ from panelgroups.numerics.jit import kernel
 
 _LARGEST_LOG = 600.0  # of a float, with room to spare
 _BATCH = 128  # entities, whose recursions stay in the processor's nearest cache
+
+
+class Odds(NamedTuple):
+    coefs: Array
+    values: Array  # (groups, rows), in the order of ``Subsets.columns``
+    in_logs: Array  # marks the groups whose sums could overflow, and whose values are the indices
 
 
 @dataclass(frozen=True)
@@ -43,25 +51,45 @@ class Subsets:
             np.ascontiguousarray(columns[order].T), offset[order], np.array(batches), entities
         )
 
-    def moments(self, coefs: Array, weights: Array | None) -> tuple[Array, Array, Array]:
-        """For one group: by entity the log of the total odds and the mean of the columns' sums;
-        and the weighted total of those sums' covariances. Without weights, the first alone.
-        """
-        index = np.dot(coefs, self.columns) + self.offset
-        columns = self.columns[:0] if weights is None else self.columns
-        in_order = np.zeros(len(self.entities)) if weights is None else weights[self.entities]
+    @cached_property
+    def places(self) -> Array:
+        """Of each entity, in the order of the batches."""
+        return np.argsort(self.entities)
+
+    @cached_property
+    def _has_offset(self) -> bool:
+        return bool(self.offset.any())
+
+    def odds(self, coefs: Array) -> Odds:
+        """At (groups, d) coefficients."""
+        values = np.dot(coefs, self.columns)
+        if self._has_offset:
+            values += self.offset
         longest = self.batches[-1, 1]
         # 0.7 a row is above the log of the number of subsets.
-        if longest * (0.7 + max(index.max(), -index.min())) < _LARGEST_LOG:
-            exponentiate(index, _LARGEST_LOG)
-            totals, means, information = _by_sums(index, columns, self.batches, in_order)
-            volumes = np.log(totals)
-        else:
-            volumes, means, information = _by_shares(index, columns, self.batches, in_order)
-        found = np.empty((1 + len(columns), len(volumes)))
-        found[0, self.entities] = volumes
-        found[1:, self.entities] = means
-        return found[0], found[1:].T, information
+        in_logs = longest * (0.7 + np.maximum(values.max(1), -values.min(1))) >= _LARGEST_LOG
+        for group in np.flatnonzero(~in_logs):
+            exponentiate(values[group], _LARGEST_LOG)
+        return Odds(coefs.copy(), values, in_logs)
+
+    def moments(self, odds: Odds, weights: Array | None) -> tuple[Array, Array, Array]:
+        """By group: each entity's log of the total odds and mean of the columns' sums; and the
+        weighted total of those sums' covariances. Without weights, the first alone.
+        """
+        columns = self.columns[:0] if weights is None else self.columns
+        shape = len(odds.values), len(self.entities)
+        in_order = np.zeros(shape) if weights is None else weights.take(self.entities, axis=1)
+        found = []
+        for values, in_logs, own_weights in zip(odds.values, odds.in_logs, in_order):
+            recursion = _by_shares if in_logs else _by_sums
+            totals, means, information = recursion(values, columns, self.batches, own_weights)
+            found.append((totals if in_logs else np.log(totals), means, information))
+        volumes, means, information = map(np.array, zip(*found))
+        return (
+            volumes.take(self.places, -1),
+            means.take(self.places, -1).swapaxes(1, 2),
+            information,
+        )
 
 
 @kernel

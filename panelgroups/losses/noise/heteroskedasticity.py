@@ -4,10 +4,11 @@ import numpy as np
 
 from panelgroups._typing import Array
 from panelgroups.data.panel.arrays import Panel
-from panelgroups.numerics.jit import kernel
-from panelgroups.numerics.linalg import block_grams, cross_codes, sum_by
+from panelgroups.numerics.jit import kernel, stands_in_for
+from panelgroups.numerics.linalg import block_grams, cross_codes, run_of_row, run_sums, sum_by
 
 _MIN_ROOM = 0.25  # of one less the leverage, where it undoes the blurring of a row's variance
+_NO_ROOM = 1e-6  # a row with less is fitted exactly, and says nothing of its variance
 _MIN_RATIO = 0.25  # no direction counts as more than four times as precise
 _CHANCE = 4.0  # squared standard errors of a departure from the identity that are put down to luck
 
@@ -43,7 +44,7 @@ def excess_sums(
                     value += maps[unit, j, k] * regressors[row, k]
                 u[j] = value
                 room -= own_fit * value**2
-            if room > 1e-6:
+            if room > _NO_ROOM:
                 gap = (residuals[row] ** 2 / room - variances[unit]) / max(room, _MIN_ROOM)
                 for j in range(size):
                     for k in range(size):
@@ -53,6 +54,28 @@ def excess_sums(
                 total[j, k] += own[j, k]
                 squares += own[j, k] ** 2
     return total, squares
+
+
+@stands_in_for(excess_sums)
+def _excess_sums_in_numpy(
+    regressors: Array,
+    residuals: Array,
+    leverage: Array,
+    starts: Array,
+    maps: Array,
+    variances: Array,
+    own_fit: bool,
+) -> tuple[Array, float]:
+    rows = slice(starts[0], starts[-1])
+    unit = run_of_row(starts)
+    u = np.einsum("rjk,rk->rj", maps[unit], regressors[rows, : maps.shape[2]])
+    room = 1 - leverage[rows]
+    if own_fit:
+        room -= np.sum(u**2, axis=1)
+    gaps = (residuals[rows] ** 2 / room - variances[unit]) / np.maximum(room, _MIN_ROOM)
+    weighted = u * np.where(room > _NO_ROOM, gaps, 0.0)[:, None]
+    own = run_sums(weighted[:, :, None] * u[:, None], starts - starts[0])
+    return own.sum(axis=0), float(np.sum(own**2))
 
 
 def pooled_excess(total: Array, squares: float, projectors: Array) -> Array:

@@ -271,7 +271,8 @@ def estimate_noise(
     """
     measures = _measures(loss)
     model, panel = _estimate(loss, kind, may_whiten, measures)
-    if kind is not None and panel.has_shared_terms:
+    is_plain = panel.persistence is None and not np.ptp(np.asarray(panel.variances))
+    if panel.has_shared_terms and kind is not None and not is_plain:
         for _ in range(_MAX_PASSES):
             before = np.median(np.asarray(panel.variances))
             model, panel = _estimate(loss.under(panel), kind, may_whiten, measures)

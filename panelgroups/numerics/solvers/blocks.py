@@ -23,6 +23,12 @@ def blocked(by_unit: Array) -> Array:
     return blocks
 
 
+def unblocked(blocks: Array, n_units: int) -> Array:
+    """The inverse of ``blocked``."""
+    units_first = blocks.reshape(len(blocks), -1, BLOCK).swapaxes(1, 2)
+    return units_first.reshape(-1, *blocks.shape[1:-1])[:n_units]
+
+
 @kernel
 def multiply(matrices: Array, vector: Array, products: Array) -> None:
     """Each of one block's (p, p, ``BLOCK``) matrices times ``vector``, into (p, ``BLOCK``)."""

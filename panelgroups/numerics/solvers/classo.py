@@ -12,19 +12,13 @@ import numpy as np
 
 from panelgroups._typing import Array
 from panelgroups.numerics.solvers.blocks import blocked
-from panelgroups.numerics.solvers.classo_kernels import (
-    Narrow,
-    Wide,
-    move_center,
-    shrink_in_place,
-    sweep,
-)
+from panelgroups.numerics.solvers.classo_blocks import Units, ridges_by_unit
+from panelgroups.numerics.solvers.classo_kernels import move_center, sweep
 from panelgroups.numerics.solvers.kmeans import kmeans, search_effort
 from panelgroups.numerics.solvers.problem import Partition, Quadratic
 
 _WORK_PER_CALL = 2_000_000  # returning to Python this often keeps Ctrl-C responsive
 _SKETCH = 1000  # the fewest units on which a long problem is solved first
-_MAX_UNROLLED = 3  # coefficients; the kernels are compiled anew for each such width
 _MAX_COEFS_FROM_ZERO = 8  # with more, centres that start together fail to part
 
 
@@ -93,29 +87,18 @@ def _iterate(
     noise = problem.curvature.noise
     n_groups, size = state.centers.shape
     n_units = len(problem.linear)
-    units = _kernel_arguments(problem)
+    units = blocked_units(problem)
     penalties = penalty * (np.ones(n_units) if noise is None else noise ** (2.0 - n_groups))
     batch = max(1, _WORK_PER_CALL // (n_units * n_groups * size**2))
     return any(
-        sweep(
-            *units,
-            penalties,
-            state.centers,
-            state.distances,
-            tol,
-            min(batch, max_iter - done),
-        )
+        sweep(units, penalties, state.centers, state.distances, tol, min(batch, max_iter - done))
         for done in range(0, max_iter, batch)
     )
 
 
-def _kernel_arguments(problem: Quadratic) -> tuple[Narrow, Wide]:
-    size = problem.linear.shape[1]
-    if size > _MAX_UNROLLED:
-        values, rotations = problem.curvature.blocked_spectrum
-        return None, (rotations, values, blocked(problem.rotated))
-    values, rotations = problem.curvature.spectrum
-    return ((0,) * size, rotations, values, problem.rotated), None
+def blocked_units(problem: Quadratic) -> Units:
+    values, rotations = problem.curvature.blocked_spectrum
+    return rotations, values, blocked(problem.rotated)
 
 
 def with_coefs(problem: Quadratic, partition: Partition, penalty: float) -> Partition:
@@ -134,8 +117,8 @@ def with_coefs(problem: Quadratic, partition: Partition, penalty: float) -> Part
 def step(problem: Quadratic, weights: Array, center: Array) -> tuple[Array, Array]:
     """One convex step, to full accuracy: the centre and the units' coefficients."""
     center = np.array(center, dtype=float)
-    units = _kernel_arguments(problem)
-    move_center(*units, weights, center, np.empty(len(weights)), 1e-20, 0.0, 1000)
+    units = blocked_units(problem)
+    move_center(units, weights, center, np.empty(len(weights)), 1e-20, 0.0, 1000)
     return center, shrink(problem, weights, np.tile(center, (len(weights), 1)))
 
 
@@ -143,8 +126,9 @@ def shrink(problem: Quadratic, weights: Array, targets: Array) -> Array:
     """Each unit's minimiser of ``loss_i(b) + weights[i] |b - targets[i]|``."""
     values, rotations = problem.curvature.spectrum
     gradient = problem.rotated - values * np.einsum("ijk,ik->ij", rotations, targets)
-    shrink_in_place(values, gradient, weights)
-    return targets + problem.curvature.rotate_back(gradient)
+    ridges = ridges_by_unit(values, gradient, weights / 2)
+    moves = gradient / np.where(values > 0, values + ridges[:, None], np.inf)
+    return targets + problem.curvature.rotate_back(moves)
 
 
 def _assign(problem: Quadratic, centers: Array, distances: Array, rule: str) -> Array:

@@ -1,18 +1,19 @@
-"""The C-Lasso's profile objective for many coefficients, a block of units at a time.
+"""The C-Lasso's objective at one centre, with the units' own coefficients minimised out.
 
-It is ``classo_kernels._narrow_profile`` with the loop over units innermost. Arrays of one block are
-(p, ``BLOCK``) or (``BLOCK``,).
+The loop over units is innermost. Arrays of one block are (p, ``BLOCK``) or (``BLOCK``,).
 """
 
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.numerics.jit import kernel
-from panelgroups.numerics.solvers.blocks import BLOCK, multiply
+from panelgroups.numerics.jit import kernel, stands_in_for
+from panelgroups.numerics.solvers.blocks import BLOCK, multiply, unblocked
 
-MAX_RIDGE_STEPS = 60
-RIDGE_TOLERANCE = 1e-4  # of the last Newton step, whose error is about its square
-UNPENALISED = 1e-200  # a squared radius below this share of the squared gradient counts as zero
+Units = tuple[Array, Array, Array]  # rotations, eigenvalues and rotated linear terms, ``blocked``
+
+_MAX_RIDGE_STEPS = 60
+_RIDGE_TOLERANCE = 1e-4  # of the last Newton step, whose error is about its square
+_UNPENALISED = 1e-200  # a squared radius below this share of the squared gradient counts as zero
 
 
 @kernel
@@ -30,14 +31,14 @@ def _ridges(values: Array, gradient: Array, radii: Array, ridges: Array, scratch
             squares[at] += gradient[j, at] ** 2
             cubes[at] += gradient[j, at] ** 2 * values[j, at]
     for at in range(BLOCK):
-        if radii[at] ** 2 <= UNPENALISED * squares[at]:
+        if radii[at] ** 2 <= _UNPENALISED * squares[at]:
             ridges[at] = 0.0
         elif squares[at] <= radii[at] ** 2:
             ridges[at] = np.inf
         else:
             ridges[at] = radii[at] * cubes[at] / (squares[at] * (np.sqrt(squares[at]) - radii[at]))
             is_open[at] = 1.0
-    for _ in range(MAX_RIDGE_STEPS):
+    for _ in range(_MAX_RIDGE_STEPS if len(values) > 1 else 0):  # with one, the start is exact
         n_open = 0.0
         for at in range(BLOCK):
             n_open += is_open[at]
@@ -57,7 +58,7 @@ def _ridges(values: Array, gradient: Array, radii: Array, ridges: Array, scratch
             change /= cubes[at] * radii[at] / squares[at] - norm
             moves = (is_open[at] > 0) & (change > 0) & (change < ridges[at])
             ridges[at] -= change if moves else 0.0
-            is_open[at] = 1.0 if moves & (change >= RIDGE_TOLERANCE * ridges[at]) else 0.0
+            is_open[at] = 1.0 if moves & (change >= _RIDGE_TOLERANCE * ridges[at]) else 0.0
 
 
 @kernel
@@ -89,17 +90,21 @@ def _add_curvature(
 
 
 @kernel
-def wide_profile(
-    rotations: Array,
-    values: Array,
-    linear: Array,
+def profile(
+    units: Units,
     weights: Array,
     center: Array,
     distances: Array,
     model: Array,
     with_curvature: bool,
 ) -> float:
-    """The first three arguments are ``blocked``."""
+    """The objective, and a quadratic model of it. It fills in the units' ``distances``.
+
+    ``model`` receives a majorising curvature, the part of it that the exact curvature lacks,
+    and in ``model[2, 0]`` the downhill direction; all are halved. The first two are lower
+    triangles, and are left out unless ``with_curvature``.
+    """
+    rotations, values, linear = units
     size = len(center)
     positions = np.empty((size, BLOCK))
     gradient = np.empty((size, BLOCK))
@@ -164,3 +169,60 @@ def wide_profile(
         for at in range(BLOCK):
             model[2, 0, k] += downhill[k, at]
     return total
+
+
+def ridges_by_unit(values: Array, gradient: Array, radii: Array) -> Array:
+    """As ``_ridges``, from (units, p) arrays and in numpy."""
+    squared = gradient**2
+    ones = np.ones(values.shape[1])  # a product sums short rows far sooner than ``sum``
+    squares = squared @ ones
+    is_penalised = radii**2 > _UNPENALISED * squares
+    found = np.where(is_penalised, np.inf, 0.0)
+    apart = np.flatnonzero(is_penalised & (squares > radii**2))
+    values, squared, squares, radii = (part[apart] for part in (values, squared, squares, radii))
+    ridges = radii * ((squared * values) @ ones) / (squares * (np.sqrt(squares) - radii))
+    is_open = np.full(len(apart), len(ones) > 1)
+    for _ in range(_MAX_RIDGE_STEPS):
+        if not is_open.any():
+            break
+        inverses = 1 / (values + ridges[:, None])
+        moves = squared * inverses**2
+        squares = moves @ ones
+        norms = np.sqrt(squares)
+        change = (radii - ridges * norms) / ((moves * inverses) @ ones * radii / squares - norms)
+        is_open &= (change > 0) & (change < ridges)
+        ridges -= np.where(is_open, change, 0.0)
+        is_open &= change >= _RIDGE_TOLERANCE * ridges
+    found[apart] = ridges
+    return found
+
+
+@stands_in_for(profile)
+def _profile_in_numpy(
+    units: Units,
+    weights: Array,
+    center: Array,
+    distances: Array,
+    model: Array,
+    with_curvature: bool,
+) -> float:
+    rotations, values, linear = (unblocked(part, len(weights)) for part in units)
+    axes = rotations.reshape(-1, len(center))
+    ones = np.ones(len(center))
+    positions = (axes @ center).reshape(values.shape)
+    gradient = linear - values * positions
+    ridges = ridges_by_unit(values, gradient, weights / 2)[:, None]
+    inverses = np.where(values > 0, 1 / (values + ridges), 0.0)
+    moves = gradient * inverses
+    held = np.where(ridges < np.inf, ridges * inverses, 1.0)
+    distances[:] = np.sqrt(moves**2 @ ones)
+    model[:] = 0.0
+    model[2, 0] = (held * gradient).ravel() @ axes
+    if with_curvature:
+        along = values * inverses * moves
+        curves = (along * moves) @ ones
+        directions = np.einsum("ijk,ij->ik", rotations, along)
+        model[0] = (axes.T * (values * held).ravel()) @ axes
+        model[1] = (directions.T * np.where(curves > 0, ridges[:, 0] / curves, 0.0)) @ directions
+    savings = (positions * (linear + gradient) + moves * (2 * gradient - values * moves)) @ ones
+    return float((weights * distances - savings) @ (ridges[:, 0] > 0))

@@ -4,7 +4,7 @@ import numpy as np
 from numpy import random
 
 from panelgroups._typing import Array
-from panelgroups.numerics.jit import kernel, search_kernel
+from panelgroups.numerics.jit import kernel, search_kernel, stands_in_for
 from panelgroups.numerics.linalg import cholesky, cholesky_solve, forward_solve
 from panelgroups.numerics.solvers.blocks import BLOCK, add_forward_lengths, multiply
 
@@ -53,6 +53,16 @@ def _tally(
             sums[group, j] += linear[unit, j]
         for j in range(size * size):
             flat[group, j] += entries[unit, j]
+
+
+@stands_in_for(_tally)
+def _tally_in_numpy(
+    hessians: Array, linear: Array, labels: Array, totals: Array, sums: Array, counts: Array
+) -> None:
+    is_member = labels == np.arange(len(counts))[:, None]
+    totals[:] = np.tensordot(is_member, hessians, 1)
+    sums[:] = is_member @ linear
+    counts[:] = is_member.sum(axis=1)
 
 
 @kernel
@@ -135,6 +145,15 @@ def _unit_loss(
         gradient[j] = rest
         loss -= centers[group, j] * (linear[unit, j] + rest)
     return loss
+
+
+@stands_in_for(_unit_loss)
+def _unit_loss_in_numpy(
+    hessians: Array, linear: Array, unit: int, centers: Array, group: int, gradient: Array
+) -> float:
+    center = centers[group]
+    np.subtract(linear[unit], hessians[unit].dot(center), gradient)
+    return -center.dot(linear[unit] + gradient)
 
 
 @kernel

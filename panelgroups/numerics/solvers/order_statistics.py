@@ -3,13 +3,14 @@
 import numpy as np
 
 from panelgroups._typing import Array
-from panelgroups.numerics.jit import inlined, kernel
-from panelgroups.numerics.linalg import longest_run, solve
+from panelgroups.numerics.jit import inlined, kernel, stands_in_for
+from panelgroups.numerics.linalg import longest_run, run_of_row, solve
 from panelgroups.numerics.solvers.blocks import BLOCK
 from panelgroups.numerics.solvers.interior_point import quantile_fit
 
 _BAND = 0.06  # of the residuals' mean size, on each side of an entity's quantile
 _NEWTON_STEPS = 2
+_WELL_INSIDE = 0.2  # of the band: a step that moves a typical row by less is not worth a pass
 _ATTEMPTS = 4
 _MAX_SORTED = 80  # rows of an entity, up to which sorting a block beats selecting in each
 
@@ -116,6 +117,21 @@ def brackets(errors: Array, starts: Array, q: Array) -> Array:
     return found
 
 
+@stands_in_for(brackets)
+def _brackets_in_numpy(errors: Array, starts: Array, q: Array) -> Array:
+    firsts = starts[:-1]
+    counts = np.diff(starts)
+    entity = run_of_row(starts)
+    ordered = errors[np.lexsort((errors, entity))]
+    places = counts * q[firsts]
+    ranks = np.clip(np.ceil(places - 1e-9).astype(int) - 1, 0, counts - 1)
+    is_flat = (np.abs(places - ranks - 1) < 1e-9) & (ranks + 1 < counts)
+    low = ordered[firsts + ranks]
+    high = ordered[firsts + np.where(is_flat, ranks + 1, ranks)]
+    gaps = errors - low[entity]
+    return np.array([low, high, np.add.reduceat(gaps * (q - (gaps < 0)), firsts)])
+
+
 @kernel
 def _merged(errors: Array, x: Array, starts: Array, sides: Array) -> tuple[Array, Array]:
     """The rows whose side is zero and, for each entity, the sums of those below and above.
@@ -181,6 +197,18 @@ def _slopes(errors: Array, q: Array, reach: float) -> tuple[int, Array]:
     return n_near, slopes
 
 
+@kernel
+def _keep_their_sides(errors: Array, constants: Array, starts: Array, sides: Array) -> bool:
+    """Take each entity's constant from its errors, in place, and say if none has changed sides."""
+    n_crossed = 0
+    for entity in range(len(constants)):
+        constant = constants[entity]
+        for row in range(np.uint64(starts[entity]), np.uint64(starts[entity + 1])):
+            errors[row] -= constant
+            n_crossed += not errors[row] * sides[row] >= 0
+    return n_crossed == 0
+
+
 def banded_fit(y: Array, x: Array, starts: Array, q: Array) -> tuple[Array, Array, bool] | None:
     """As ``quantile_fit``, for a constant per entity and demeaned ``x``; None if that fails.
 
@@ -197,19 +225,21 @@ def banded_fit(y: Array, x: Array, starts: Array, q: Array) -> tuple[Array, Arra
     for _ in range(_NEWTON_STEPS):
         n_near, slopes = _slopes(errors, q, 5 * band)
         density = max(n_near / len(y), 0.01) / (10 * band)
-        coefs = coefs + solve(gram, slopes @ x) / density
+        step = solve(gram, slopes @ x) / density
+        if step @ gram @ step < len(y) * (_WELL_INSIDE * band) ** 2:
+            break
+        coefs = coefs + step
         errors, sides = _sides(y - x @ coefs, starts, q, band)
     for _ in range(_ATTEMPTS):
         rows, firsts = _merged(errors, x.T, starts, sides)
         levels = np.repeat(q[starts[:-1]], np.diff(firsts))
         change, left, converged = quantile_fit(
-            rows[:, 0], rows[:, 2:], rows[:, 1:2], firsts, levels
+            rows[:, 0], rows[:, 2:], rows[:, 1:2], firsts, levels, band
         )
         moved = rows[:, 0] - rows[:, 2:] @ change - left
         constants = np.add.reduceat(moved, firsts[:-1]) / lengths
-        residuals = errors - x @ change - np.repeat(constants, lengths)
-        margins = residuals * sides
-        if margins.min() >= 0:
+        residuals = errors - x @ change
+        if _keep_their_sides(residuals, constants, starts, sides):
             return (coefs + change, residuals, True) if converged else None
-        sides = np.where(margins < band, 0, sides)
+        sides = np.where(residuals * sides < band, 0, sides)
     return None
