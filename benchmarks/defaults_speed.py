@@ -63,6 +63,5 @@ def run() -> Iterator[Figure]:
     found = cost(smf.mixture, ["x"], data, 1, family="logit", entity_effects=False)
     yield at_most("logit trajectories, (200000, 8): PanelOLS fits", found, 2)
     for name, (build, options, target) in LONG.items():
-        rounds = 1 if build is smf.grouped_quantreg else 3
-        found = cost(build, ["x1", "x2"], design(1000, "family" in options), rounds, **options)
+        found = cost(build, ["x1", "x2"], design(1000, "family" in options), **options)
         yield at_most(f"{name}, (1000, 50): PanelOLS fits", found, target)

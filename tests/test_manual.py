@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import matplotlib
+import pandas as pd
 import pytest
 
 import panelgroups
@@ -59,3 +60,27 @@ def test_a_models_page_has_the_usual_parts(page):
 def test_no_page_has_code_that_does_not_run():
     pages = [*DOCS.glob("*.rst"), *MODEL_PAGES]
     assert not [page.name for page in pages if "code-block:: python" in page.read_text("utf-8")]
+
+
+def test_the_bibliography_has_every_paper_that_a_page_cites():
+    papers = re.findall(r"^- (.+?) \((\d{4})\)\.", (DOCS / "citing.rst").read_text("utf-8"), re.M)
+    cited = set()
+    for page in [*DOCS.glob("*.rst"), *MODEL_PAGES, *(DOCS / "benchmarks").glob("*.rst")]:
+        text = " ".join(page.read_text("utf-8").split())
+        cited |= set(
+            re.findall(r"([A-Z]\w+?)(?:'s?| and others)?(?:, | \()(19\d\d|20\d\d)\b", text)
+        )
+    missing = [
+        (name, year)
+        for name, year in cited
+        if not any(name in authors and year == listed for authors, listed in papers)
+    ]
+    assert len(cited) > 40 and not missing
+
+
+def test_the_count_of_surviving_groups_is_that_of_the_findings():
+    findings = pd.read_csv(DOCS / "figures" / "findings.csv")
+    surviving = findings["Case"][findings["Measured"].str.startswith("survives")]
+    assert "survive in four of the thirteen regressions" in (DOCS / "real.rst").read_text("utf-8")
+    assert len(findings) == 13
+    assert set(surviving.str.split(",").str[0]) == {"SumHes", "savings", "Grunfeld", "Munnell"}

@@ -40,6 +40,9 @@ def test_hansens_investment(read_data):
     )
     assert_allclose([his, ours], [17.726757, squares[2]], atol=1e-6)
     assert ours < his and fits[2].threshold_sets.iloc[1]["lower"] < 0.53616
+    assert fits[2].thresholds == {1: [0.0157, 0.54003]}
+    assert model.fit(1).thresholds == {1: []}
+    assert abs(fits[1].test_thresholds(1)["pvalue"].iloc[0] - 0.11) < 0.03
 
 
 @pytest.mark.parametrize("options", [{}, {"time_effects": True}, {"weights": "w"}])
