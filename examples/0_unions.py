@@ -1,5 +1,5 @@
 """
-Union membership: trajectories, traits and forecasts
+Union membership: trajectories, rivals and forecasts
 ====================================================
 
 Vella and Verbeek's (1998) panel follows 545 young men from 1980 to 1987. Are there kinds of men who

@@ -222,7 +222,9 @@ class LatentClassResults(OutcomeResults, SpreadResults):
             "BIC:": f"{self.bic:.2f}, with log-likelihood {self.llf:.2f}",
         }
         if rival is not None:
-            facts["Continuum:"] = f"BIC {rival:.2f}, for one group with a spread"
+            # One that loses may have kept the roughest rule of integration.
+            figure = f"{rival:.2f}" if rival < self.bic else f"about {rival:.0f}"
+            facts["Continuum:"] = f"BIC {figure}, for one group with a spread"
         if self.n_groups > 1:
             facts["Entropy:"] = f"{self.entropy:.3f}"
             facts["Starts:"] = f"{self.n_best_starts} of {self.n_starts} reached this maximum"

@@ -79,6 +79,10 @@ class StateChallenge(Challenge):
             )
             if row["note"]:
                 notes.append(f"{str(name).capitalize()}: {row['note']}")
+        notes.append(
+            "The states' BIC is that of their best number. Dynamics are compared on the rows that "
+            "have a lag."
+        )
         notes.append(f"The model to fit: {self.call}")
         table = Table(["Rival", "Found", "Its BIC", "The states' BIC"], rows)
         return Report(title or f"Rivals of the states in {self._fit.outcome}", [table], notes)

@@ -1,5 +1,6 @@
 """Mixtures for counts, choices and trajectories."""
 
+import re
 from itertools import combinations
 
 import numpy as np
@@ -17,7 +18,7 @@ import panelgroups.formula.api as smf
 from benchmarks.classes import short_panel
 from benchmarks.defaults_speed import paths
 from benchmarks.real_continua import train
-from panelgroups import IdentificationWarning, PanelDataError
+from panelgroups import IdentificationWarning, PanelDataError, SelectionWarning
 from panelgroups.estimators.latent_classes import equation
 from panelgroups.grouping.mixture import newton
 from panelgroups.grouping.mixture.subsets import Subsets
@@ -356,3 +357,11 @@ def test_an_open_search_finds_the_maxima_of_a_given_range():
     searched = model.fit(spread=False).ic_table
     given = model.fit(searched["n_groups"].tolist()).ic_table
     np.testing.assert_allclose(searched["llf"], given["llf"], atol=0.01)
+
+
+def test_the_warning_quotes_the_bic_that_the_continuum_has(wages):
+    model = trajectories("union ~ t", wages, "nr", "year", family="logit")
+    with pytest.warns(SelectionWarning, match="fits better") as caught:
+        model.fit()
+    quoted = float(re.search(r"BIC (\S+) against", str(caught.pop(SelectionWarning).message))[1])
+    assert quoted == pytest.approx(model.fit(1, spread=True).bic, abs=1.0)

@@ -141,7 +141,7 @@ class DaskClassProblem(OnRegister, ClassProblem):
         everyone = np.ones((1, self.n_classified))
         whole = Posterior(params, height, everyone[:, :1], everyone, NO_DENSITIES)
         found = replace(continuum, maximum=replace(continuum.maximum, posterior=whole))
-        if self._is_close(found, rival_bic):
+        if abs(found.bic - rival_bic) < self._rough_error:
             return self._climbed(continuum.comparable(), False, rival_bic)
         return found
 

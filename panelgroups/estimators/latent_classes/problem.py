@@ -195,7 +195,7 @@ class ClassProblem(FormulaProblem):
         return _scored(found, self.entities.weights)
 
     def continuum(self, rival_bic: float) -> Fitted:
-        """One group with a spread, normal or skewed. It stays rough if it is far from a rival."""
+        """One group with a spread, normal or skewed. It stays rough if far behind a rival."""
         design = self.setup.design_for(Variant(self.setup.random_terms(None)))
         found = from_probabilities(design, np.ones((1, len(self.setup.entities))))
         if design.can_be_skewed:
@@ -203,10 +203,13 @@ class ClassProblem(FormulaProblem):
         return self._against(found, rival_bic)
 
     def _against(self, continuum: Fitted, rival_bic: float) -> Fitted:
-        return continuum.comparable() if self._is_close(continuum, rival_bic) else continuum
+        """One that may win is refined, since a warning would then quote its BIC."""
+        may_win = continuum.bic < rival_bic + self._rough_error
+        return continuum.comparable() if may_win else continuum
 
-    def _is_close(self, continuum: Fitted, rival_bic: float) -> bool:
-        return abs(continuum.bic - rival_bic) < _DECIDED * self.n_classified
+    @property
+    def _rough_error(self) -> float:
+        return _DECIDED * self.n_classified
 
     def solve(self, candidate: Scored, notes: Notes) -> Solution:
         fitted = self._polished(candidate.solution)

@@ -97,8 +97,9 @@ def _iterate(
 
 
 def blocked_units(problem: Quadratic) -> Units:
-    values, rotations = problem.curvature.blocked_spectrum
-    return rotations, values, blocked(problem.rotated)
+    """Made afresh for each problem, since to keep them would raise a large fit's peak of memory."""
+    values, rotations = problem.curvature.spectrum
+    return blocked(rotations), blocked(values), blocked(problem.rotated)
 
 
 def with_coefs(problem: Quadratic, partition: Partition, penalty: float) -> Partition:

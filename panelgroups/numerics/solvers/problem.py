@@ -9,7 +9,6 @@ import numpy as np
 
 from panelgroups._typing import Array
 from panelgroups.numerics.linalg import apply, solve
-from panelgroups.numerics.solvers.blocks import blocked
 
 Value = TypeVar("Value")
 
@@ -42,11 +41,6 @@ class Curvature:
     def spectrum(self) -> tuple[Array, Array]:
         """Eigenvalues, exactly zero in singular directions, and maps into each eigenbasis."""
         return self._decomposed[:2]
-
-    @cached_property
-    def blocked_spectrum(self) -> tuple[Array, Array]:
-        values, rotations = self.spectrum
-        return blocked(values), blocked(rotations)
 
     def is_regular(self) -> bool:
         """A quick test that no matrix is close to singular, which spares the spectrum."""
