@@ -65,7 +65,7 @@ def interrupted(model: str, n: int, options: str) -> float:
         time.sleep(2)
         process.send_signal(signal.SIGINT)
         start, errors = time.perf_counter(), process.communicate()[1]
-    assert "KeyboardInterrupt" in errors, errors
+    assert "KeyboardInterrupt" in errors and errors.count("Traceback") == 1, errors
     return time.perf_counter() - start
 
 

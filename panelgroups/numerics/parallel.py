@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, wait
 from typing import Any, TypeVar
 
 from tqdm import tqdm
@@ -14,6 +14,7 @@ from tqdm import tqdm
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_SECONDS_ASLEEP = 0.1  # Ctrl-C does not always end a wait that has no timeout
 _SECONDS_BEFORE_BAR = 3.0
 _WORTH_NEW_PROCESSES = 3.0  # seconds of work; about what they need to start, which they do once
 _INHERITED: list[Callable[[Any], Any]] = []  # in a forked worker, what it is to call
@@ -109,8 +110,11 @@ def _forked(
     pool = ProcessPoolExecutor(count, multiprocessing.get_context("fork"), _inherit, (function,))
     results = []
     try:
-        for result in pool.map(_call_inherited, items):
-            results.append(result)
+        # Not ``map``: on Ctrl-C it cancels the futures, and the broken pool then trips over them.
+        for future in [pool.submit(_call_inherited, item) for item in items]:
+            while not wait([future], _SECONDS_ASLEEP).done:
+                pass
+            results.append(future.result())
             bar.update()
     except BaseException:
         for child in set(multiprocessing.active_children()) - before:
