@@ -21,6 +21,7 @@ HELPERS = {
     "baselines",
     "real_panels",
     "literature",
+    "peak",
     "snapshot",
     "trajectory_cases",
 }

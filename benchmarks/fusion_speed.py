@@ -20,12 +20,13 @@ from panelgroups.numerics.solvers.problem import Curvature, Quadratic
 
 TERMS = ["x1", "x2"]
 LARGE = """
-import resource, time
+import time
+from benchmarks.peak import peak_bytes
 import panelgroups.formula.api as smf
 from panelgroups import simulate
 truth, start = simulate.mehrabani(1, 10_000, 50), time.perf_counter()
 fit = smf.pagfl(truth.formula, truth.data, "entity", "time").fit()
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+print(time.perf_counter() - start, peak_bytes() / 1e9)
 print(simulate.accuracy(fit.groups, truth.groups))
 """
 

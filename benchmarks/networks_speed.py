@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from benchmarks.common import Figure, at_most, in_new_process, shown
 
 CODE = """
-import resource
 from benchmarks.common import seconds
 from benchmarks.networks import fit
+from benchmarks.peak import peak_bytes
 from panelgroups import simulate
 for n in ({n} // 10, {n}):
     truth = simulate.{generator}(n)
     print(seconds(lambda: fit(truth).summary(), 2))
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+print(peak_bytes() / 1e9)
 """
 
 

@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import resource
 import signal
 import tempfile
 import threading
@@ -17,6 +16,7 @@ import pandas as pd
 
 import panelgroups.formula.api as smf
 from benchmarks.common import KEYS, Figure, at_least, at_most, shown, timed
+from benchmarks.peak import peak_bytes
 from panelgroups import simulate
 
 FILES, ENTITIES, PERIODS = 200, 1000, 100
@@ -105,7 +105,7 @@ def on_all(name: str, folder: str) -> tuple[float, float, int, pd.Series]:
     with cluster(MODELS[name][-1]):
         elapsed, found = timed(partial(fit, name, dd.read_parquet(folder)), 1, False)
         str(found.summary())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    peak = peak_bytes() / 1e9
     return (
         elapsed,
         peak,

@@ -21,12 +21,12 @@ from panelgroups import simulate
 
 MILLION = """
 import time, pandas as pd
+from benchmarks.peak import peak_bytes
 import panelgroups.formula.api as smf
 data, start = pd.read_pickle({path!r}), time.perf_counter()
 fit = smf.classo("y ~ x1 + x2", data, "entity", "time").fit()
 fit.summary()
-peak = next(line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line)
-print(time.perf_counter() - start, 1024 * int(peak), fit.n_groups)
+print(time.perf_counter() - start, peak_bytes(), fit.n_groups)
 """
 
 
