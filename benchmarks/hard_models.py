@@ -76,6 +76,7 @@ def against_peer(n_entities: int, n_periods: int, seed: int) -> list[float]:
         return fit.groups - 1, fit.group_params.to_numpy()
 
     def theirs() -> tuple[pd.Series, np.ndarray]:
+        np.random.seed(seed)  # the peer draws its starts from numpy's global state
         model = GroupedInteractiveFixedEffects(
             values[:, :, :1], values[:, :, 1:], 3, hide_progressbar=True
         ).fit()

@@ -17,6 +17,7 @@ TERMS = ["x1", "x2"]
 def peer_labels(y: np.ndarray, x: np.ndarray, n_groups: int, **options: Any) -> np.ndarray:
     from groupedpaneldatamodels import GroupedFixedEffects
 
+    np.random.seed(0)  # the peer draws its starts from numpy's global state
     model = GroupedFixedEffects(y[:, :, None], x, n_groups, hide_progressbar=True, **options).fit()
     return labels_of(model, len(y))
 
